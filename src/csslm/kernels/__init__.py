@@ -1,0 +1,1 @@
+"""Kernel functions and the tiled products that everything else calls. Private."""

@@ -1,0 +1,28 @@
+"""Names for the array types that the package passes around."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Bools: TypeAlias = NDArray[np.bool_]
+
+#: Rows as a kernel reads them: a C-ordered float64 matrix, a CSR array with sorted indices, or, for a
+#: precomputed kernel, row numbers. All three have ``shape[0]`` and can be indexed by row.
+Rows: TypeAlias = Any
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+def dot(left: Floats, right: Floats) -> float:
+    """Return Σ left·right without waking BLAS, whose idle threads spin and would slow ours."""
+    return float((left * right).sum())
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """Return a read-only view, so that writable and memory-mapped input share one compiled function."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,159 @@
+"""Kernels behind one interface: the diagonal, a block of the matrix, and the matrix times a vector."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from csslm.kernels.arrays import Floats, Rows, dot
+from csslm.kernels.dense import DenseColumns
+from csslm.kernels.formulas import KINDS, POLY, Formula
+from csslm.kernels.simd import aligned_empty, padded
+from csslm.kernels.sparse import SparseColumns
+from csslm.kernels.threads import over_rows
+
+_TILE = 1024
+_CHUNK_VALUES = 1 << 20
+_NO_COEF = np.empty(0)
+
+
+class Kernel(ABC):
+    """A kernel, up to terms c(x) + c(z), which no distance depends on (see `formulas`)."""
+
+    #: Whether it is positive semidefinite by construction, so that it needs no check.
+    proven = False
+    #: Whether distinct rows always have linearly independent features.
+    strictly_definite = False
+
+    @abstractmethod
+    def diagonal(self, X: Rows) -> Floats:
+        """Return k(xᵢ, xᵢ)."""
+
+    @abstractmethod
+    def matrix(self, X: Rows, Z: Rows, buffer: Floats | None = None) -> Floats:
+        """Return k(xᵢ, zⱼ), in `buffer` if the kernel can use one. It must hold whole vectors per row."""
+
+    def product(self, X: Rows, Z: Rows, coef: Floats) -> Floats:
+        """Return Σⱼ coefⱼ k(xᵢ, zⱼ), in memory that does not grow with the size of the matrix."""
+        out = np.zeros(X.shape[0])
+        for left in range(0, Z.shape[0], _TILE):
+            columns, weights = Z[left : left + _TILE], coef[left : left + _TILE]
+            for top in range(0, X.shape[0], _TILE):
+                out[top : top + _TILE] += np.einsum("ij,j", self.matrix(X[top : top + _TILE], columns), weights)
+        return out
+
+
+class CompiledKernel(Kernel):
+    """A built-in kernel, on dense or sparse rows."""
+
+    def __init__(self, name: str, gamma: float, degree: int, coef0: float, threads: int) -> None:
+        self.formula = Formula(KINDS[name], float(gamma), float(coef0), int(degree))
+        self.threads = threads
+        self.proven = name != "poly" or coef0 >= 0
+        self.strictly_definite = name in ("rbf", "laplacian")
+
+    def diagonal(self, X: Rows) -> Floats:
+        if self.formula.kind != POLY:
+            return np.zeros(X.shape[0])
+        with np.errstate(over="ignore"):
+            return (self.formula.gamma * _squared_norms(X) + self.formula.coef0) ** self.formula.degree
+
+    def matrix(self, X: Rows, Z: Rows, buffer: Floats | None = None) -> Floats:
+        size = X.shape[0] * padded(Z.shape[0])
+        out = aligned_empty(size) if buffer is None else buffer[:size]
+        self._evaluate(X, Z, _NO_COEF, out)
+        return out.reshape(X.shape[0], -1)[:, : Z.shape[0]]
+
+    def product(self, X: Rows, Z: Rows, coef: Floats) -> Floats:
+        out = np.zeros(X.shape[0])
+        if len(coef):
+            weights = aligned_empty(padded(len(coef)))
+            weights[: len(coef)], weights[len(coef) :] = coef, 0.0
+            self._evaluate(X, Z, weights, out)
+        return out
+
+    def _evaluate(self, X: Rows, Z: Rows, coef: Floats, out: Floats) -> None:
+        columns = SparseColumns(Z, self.formula.kind) if sparse.issparse(Z) else DenseColumns(Z)
+
+        def task(start: int, stop: int) -> None:
+            columns.evaluate(X, start, stop, self.formula, coef, out)
+
+        over_rows(task, X.shape[0], columns.work_per_row, self.threads)
+
+
+class LinearKernel(CompiledKernel):
+    """The linear kernel, whose product needs only one weighted sum of the right-hand rows."""
+
+    def __init__(self, threads: int) -> None:
+        super().__init__("linear", 1.0, 1, 0.0, threads)
+
+    def product(self, X: Rows, Z: Rows, coef: Floats) -> Floats:
+        out = np.zeros(X.shape[0])
+        if not len(coef):
+            return out
+        # Rows are measured from a point among Z, or a large offset would cancel. A sparse column can have
+        # such an offset only if it is full.
+        if sparse.issparse(Z):
+            present, counts = np.unique(Z.indices, return_counts=True)
+            full = present[counts == Z.shape[0]]
+            middle = Z[:, full].toarray().mean(axis=0)
+            origin = sparse.csr_array((middle, full, [0, len(full)]), shape=(1, Z.shape[1]))
+            step = max(1, _CHUNK_VALUES // max(len(full), 16))
+        else:
+            origin, step = Z.mean(axis=0), max(1, _CHUNK_VALUES // 16 // Z.shape[1])
+
+        def centred(rows: Rows) -> Rows:
+            return rows - (origin[np.zeros(rows.shape[0], int)] if sparse.issparse(rows) else origin)
+
+        Z = centred(Z)
+        pull = Z.T @ coef if sparse.issparse(Z) else np.einsum("j,jk", coef, Z)
+        with np.errstate(over="ignore", invalid="ignore"):
+            mass, constant = coef.sum(), dot(coef, _squared_norms(Z))
+            for top in range(0, X.shape[0], step):
+                rows = centred(X[top : top + step])
+                along = rows @ pull if sparse.issparse(rows) else np.einsum("ik,k", rows, pull)
+                out[top : top + step] = along - 0.5 * (mass * _squared_norms(rows) + constant)
+        return out
+
+
+class CallableKernel(Kernel):
+    """The caller's ``function(X, Z)``. It is only ever called from the calling thread."""
+
+    def __init__(self, function: Callable[[Any, Any], Any]) -> None:
+        self.function = function
+
+    def diagonal(self, X: Rows) -> Floats:
+        blocks = (X[top : top + 64] for top in range(0, X.shape[0], 64))
+        return np.concatenate([self.matrix(block, block).diagonal() for block in blocks])
+
+    def matrix(self, X: Rows, Z: Rows, buffer: Floats | None = None) -> Floats:
+        values = self.function(X, Z)
+        values = np.asarray(values.toarray() if sparse.issparse(values) else values, dtype=np.float64)
+        if values.shape != (X.shape[0], Z.shape[0]):
+            raise ValueError(
+                f"The kernel function returned shape {values.shape} for {X.shape[0]} and {Z.shape[0]} rows. "
+                "It must take two matrices and return the matrix of k(x, z) for every pair of their rows."
+            )
+        return values
+
+
+class GramKernel(Kernel):
+    """A precomputed matrix. Its "rows" are row numbers on the left and column numbers on the right."""
+
+    def __init__(self, gram: Floats, diagonal: Floats) -> None:
+        self.gram = gram
+        self._diagonal = diagonal
+
+    def diagonal(self, X: Rows) -> Floats:
+        return self._diagonal[X]
+
+    def matrix(self, X: Rows, Z: Rows, buffer: Floats | None = None) -> Floats:
+        return self.gram[np.ix_(X, Z)]
+
+
+def _squared_norms(X: Rows) -> Floats:
+    if sparse.issparse(X):
+        return np.asarray(X.power(2).sum(axis=1)).ravel()
+    return np.einsum("ij,ij->i", X, X)

@@ -1,0 +1,252 @@
+"""A vector of `LANES` float64 values for compiled code, with the few operations that the hot loops need.
+
+LLVM's loop vectoriser neither keeps a tile of sums in registers nor vectorises ``exp`` or an arg-max. With
+this type a loop says so itself. The operations are plain LLVM instructions, which it maps onto whatever
+registers the processor has.
+
+Numba notices edits only in the file of a cached function. After changing this file, delete the package's
+``__pycache__`` folders.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import config, types
+from numba.core.cgutils import get_or_insert_function
+from numba.extending import intrinsic, models, overload, register_model
+
+from csslm.kernels.arrays import Floats
+from csslm.kernels.jit import inlined
+
+Vector: TypeAlias = Any
+
+
+def _has_wide_registers() -> bool:
+    # Code built for a named processor may be cached for other machines, so it must not depend on this one.
+    if config.CPU_NAME is not None or config.CPU_FEATURES is not None:
+        return False
+    try:
+        return bool(binding.get_host_cpu_features().get("avx512f", False))
+    except RuntimeError:
+        return False
+
+
+#: Four vectors fill half of the registers, on AVX-512 as on AVX2 and NEON.
+LANES = 32 if _has_wide_registers() else 8
+
+_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+_WORDS = ir.VectorType(ir.IntType(64), LANES)
+_INDEX = ir.IntType(32)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name=f"csslm.float64x{LANES}")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _DOUBLES)
+
+
+_VECTOR = _VectorType()
+
+
+def padded(count: int) -> int:
+    """Round up to whole vectors."""
+    return -(-count // LANES) * LANES
+
+
+def aligned_empty(size: int) -> Floats:
+    """Allocate values that start on a cache line, so that no vector load straddles two."""
+    raw = np.empty(size + 8)
+    start = -raw.ctypes.data % 64 // 8
+    return raw[start : start + size]
+
+
+def _shuffle(builder: Any, value: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes))
+
+
+def _widen(builder: Any, value: Any) -> Any:
+    if value.type == _DOUBLES:
+        return value
+    first = builder.insert_element(ir.Constant(_DOUBLES, ir.Undefined), value, _INDEX(0))
+    return _shuffle(builder, first, [0] * LANES)
+
+
+def _lanewise(emit: Callable[..., Any], *operands: Any, result: Any = _VECTOR) -> Any:
+    """Type and build an operation on vectors. A scalar operand stands for itself in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, *(_widen(builder, value) for value in values))
+
+    return result(*(_VECTOR if kind == _VECTOR else types.float64 for kind in operands)), generate
+
+
+def _call(builder: Any, name: str, *values: Any) -> Any:
+    kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(values))
+    return builder.call(get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64"), values)
+
+
+def _larger(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+
+def _fold(builder: Any, value: Any, combine: Callable[..., Any]) -> Any:
+    """Combine the lanes pairwise, in an order that is always the same."""
+    width = LANES
+    while width > 1:
+        width //= 2
+        low, high = list(range(width)), list(range(width, 2 * width))
+        value = combine(builder, _shuffle(builder, value, low), _shuffle(builder, value, high))
+    return builder.extract_element(value, _INDEX(0))
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [offset]), _DOUBLES.as_pointer())
+
+
+@intrinsic
+def load(typing: Any, array: Any, offset: Any) -> Any:
+    """Read a vector from a C-ordered float64 array, at a flat offset. Bounds are not checked."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, *values), align=8, typ=_DOUBLES)
+
+    return _VECTOR(array, types.intp), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Write a vector into a C-ordered float64 array, at a flat offset. Bounds are not checked."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, array, *values[:2]), align=8)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, _VECTOR), generate
+
+
+@intrinsic
+def splat(typing: Any, value: Any) -> Any:
+    """Repeat a number in every lane."""
+    return _lanewise(lambda builder, wide: wide, value)
+
+
+@intrinsic
+def lane_numbers(typing: Any) -> Any:
+    """Return 0, 1, 2 and so on."""
+    return _lanewise(lambda builder: ir.Constant(_DOUBLES, [float(lane) for lane in range(LANES)]))
+
+
+@intrinsic
+def fma(typing: Any, left: Any, right: Any, addend: Any) -> Any:
+    """Return left·right + addend, in one instruction where there is one."""
+    return _lanewise(lambda builder, *values: _call(builder, "fmuladd", *values), left, right, addend)
+
+
+@intrinsic
+def magnitude(typing: Any, value: Any) -> Any:
+    """Return the absolute values."""
+    return _lanewise(lambda builder, wide: _call(builder, "fabs", wide), value)
+
+
+@intrinsic
+def maximum(typing: Any, left: Any, right: Any) -> Any:
+    """Return the larger value in each lane, or `right` where either is NaN."""
+    return _lanewise(_larger, left, right)
+
+
+@intrinsic
+def if_greater(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """Return `then` in the lanes where left > right, and `otherwise` in the rest."""
+
+    def emit(builder: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", a, b), yes, no)
+
+    return _lanewise(emit, left, right, then, otherwise)
+
+
+@intrinsic
+def total(typing: Any, value: Any) -> Any:
+    """Return the sum of the lanes."""
+    return _lanewise(lambda builder, wide: _fold(builder, wide, ir.IRBuilder.fadd), value, result=types.float64)
+
+
+@intrinsic
+def largest(typing: Any, value: Any) -> Any:
+    """Return the largest lane."""
+    return _lanewise(lambda builder, wide: _fold(builder, wide, _larger), value, result=types.float64)
+
+
+@intrinsic
+def _low_bits_as_exponent(typing: Any, value: Any) -> Any:
+    def emit(builder: Any, wide: Any) -> Any:
+        shifted = builder.shl(builder.bitcast(wide, _WORDS), ir.Constant(_WORDS, [52] * LANES))
+        return builder.bitcast(shifted, _DOUBLES)
+
+    return _lanewise(emit, value)
+
+
+def _define(symbol: Callable[..., Any], instruction: Callable[..., Any]) -> None:
+    @intrinsic
+    def operation(typing: Any, left: Any, right: Any) -> Any:
+        return _lanewise(instruction, left, right)
+
+    # Numba compares the two signatures, annotations included, so both are spelled alike.
+    def implement(left: Any, right: Any) -> Any:
+        return operation(left, right)
+
+    @overload(symbol, jit_options={"forceinline": True})
+    def choose(left: Any, right: Any) -> Any:
+        return implement if _VECTOR in (left, right) else None
+
+
+_define(operator.add, ir.IRBuilder.fadd)
+_define(operator.sub, ir.IRBuilder.fsub)
+_define(operator.mul, ir.IRBuilder.fmul)
+_define(operator.truediv, ir.IRBuilder.fdiv)
+
+LOG2_E = 1.0 / math.log(2.0)
+
+# Adding this rounds to an integer n and leaves the biased exponent of 2ⁿ in the lowest bits.
+_ROUNDER = 1.5 * 2.0**52 + 1023.0
+
+# The Chebyshev interpolant of (2ᶠ − 1)/f on [−½, ½], highest power first. Its error is below 2e-17.
+_POLYNOMIAL = (
+    4.4549605981865186e-10,
+    7.072585949269223e-09,
+    1.0178062445845774e-07,
+    1.321544258792169e-06,
+    1.525273382983612e-05,
+    0.0001540353044173605,
+    0.0013333558146416936,
+    0.009618129107606888,
+    0.0555041086648216,
+    0.24022650695910097,
+    0.6931471805599453,
+)
+
+
+@inlined
+def exp2_minus_one(exponent: Vector) -> Vector:
+    """Return 2ˣ − 1 for x ≤ 0, to a few units in the last place."""
+    exponent = maximum(exponent, -64.0)
+    rounded = exponent + _ROUNDER
+    fraction = exponent - (rounded - _ROUNDER)
+    power = _low_bits_as_exponent(rounded)
+    # Estrin's scheme: Horner's would leave the arithmetic units waiting on one long chain.
+    c10, c9, c8, c7, c6, c5, c4, c3, c2, c1, c0 = _POLYNOMIAL
+    square = fraction * fraction
+    fourth = square * square
+    low = fma(fma(fraction, c3, c2), square, fma(fraction, c1, c0))
+    middle = fma(fma(fraction, c7, c6), square, fma(fraction, c5, c4))
+    high = fma(square, c10, fma(fraction, c9, c8))
+    return fma(fma(fma(high, fourth, middle), fourth, low), fraction * power, power - 1.0)

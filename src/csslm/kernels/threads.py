@@ -1,0 +1,67 @@
+"""Run a GIL-free function over ranges of rows on a shared pool of threads.
+
+A plain pool is used in place of Numba's ``prange``, whose threading layers are not all safe when called from
+several threads or after a fork. Each row's result comes from one call, whichever thread makes it, so results
+do not depend on the number of threads.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+
+import joblib
+
+# Work is counted in multiply-adds. Waking a thread costs about as much as the first figure; the second keeps
+# one call to some tens of milliseconds, so that Ctrl-C is heard between calls.
+_LEAST_WORK = 3e6
+_MOST_WORK = 3e8
+_RANGES_PER_THREAD = 4
+
+
+@cache
+def _cores() -> int:
+    return int(joblib.cpu_count())
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(_cores(), 4), thread_name_prefix="csslm")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def thread_count(n_jobs: int | None) -> int:
+    """Resolve ``n_jobs``. None is every core, within OMP_NUM_THREADS, which joblib sets in its workers."""
+    if n_jobs is None:
+        limit = os.environ.get("OMP_NUM_THREADS", "")
+        return min(_cores(), int(limit)) if limit.isdecimal() and int(limit) > 0 else _cores()
+    return n_jobs if n_jobs > 0 else max(1, _cores() + 1 + n_jobs)
+
+
+def over_rows(task: Callable[[int, int], None], rows: int, work_per_row: float, threads: int) -> None:
+    """Call ``task(start, stop)`` on ranges that cover ``rows``. The calling thread works too."""
+    work = min(max(rows * work_per_row / (threads * _RANGES_PER_THREAD), _LEAST_WORK), _MOST_WORK)
+    step = 4 * (int(work / max(work_per_row, 1.0)) // 4 + 1)
+    starts = iter(range(0, rows, step))
+
+    def drain() -> None:
+        for start in starts:
+            task(start, min(start + step, rows))
+
+    helpers: list[Future[None]] = []
+    try:
+        for _ in range(min(threads, -(-rows // step)) - 1):
+            try:
+                helpers.append(_pool().submit(drain))
+            except RuntimeError:
+                break  # The interpreter is shutting down, or may start no more threads.
+        drain()
+    finally:
+        for _ in starts:
+            pass  # After an interrupt, leave the helpers nothing more to take.
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()

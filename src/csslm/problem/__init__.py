@@ -1,0 +1,1 @@
+"""The paper's mathematics: regimes, objective, optimal set, certificate and ν-property. Private."""

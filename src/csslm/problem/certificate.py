@@ -1,0 +1,60 @@
+"""The objective, and the duality gap that proves how near it is to the global optimum.
+
+For any centre, r ≥ 0 and t ≥ 0, the objective g is an upper bound on the optimum. For any feasible α, with d²
+measured from the centre that α defines, the dual objective reduces to (1/2ℓ) Σ yα d², a lower bound.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from csslm.kernels.arrays import Floats, dot
+from csslm.problem.radii import Radii, best_radii
+from csslm.problem.regimes import Parameters
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """Bounds on the optimal objective: ``dual <= optimum <= primal``, up to float64 rounding.
+
+    Attributes:
+        primal: The objective g of the fitted model.
+        dual: The dual objective, on the same scale.
+        gap: (primal − dual) / (½νr + ½μt + the two losses).
+        converged: Whether the gap is at most ``tol``.
+    """
+
+    primal: float
+    dual: float
+    gap: float
+    converged: bool
+
+
+class Assessment(NamedTuple):
+    """A centre's best radii, its certificate, and the gap's denominator."""
+
+    radii: Radii
+    certificate: Certificate
+    scale: float
+
+
+def assess(
+    distances: Floats, bounds: Floats, normal: int, parameters: Parameters, dual: float, tol: float
+) -> Assessment:
+    """Evaluate a centre, given its squared distances and a lower bound on the optimum."""
+    radii = best_radii(distances, bounds, normal, parameters)
+    r, t = radii.radius_squared, radii.margin
+    outside = dot(bounds[:normal], np.maximum(distances[:normal] - r, 0.0))
+    inside = dot(bounds[normal:], np.maximum(r + t - distances[normal:], 0.0))
+    costs = 0.5 * parameters.nu * r + (outside + inside) / (2 * parameters.total)
+    reward = 0.5 * parameters.mu * t
+    primal, scale = costs - reward, costs + reward
+    # Only rounding can put the dual above the primal, and then the excess is the honest measure of the gap.
+    gap = abs(primal - dual) / scale if scale > 0 else 0.0
+    return Assessment(radii, Certificate(primal, dual, gap, gap <= tol), scale)
+
+
+def dual_objective(multipliers: Floats, distances: Floats, parameters: Parameters) -> float:
+    """Return the dual objective, on g's scale, for signed multipliers yα."""
+    return dot(multipliers, distances) / (2 * parameters.total)

@@ -1,0 +1,114 @@
+"""The training rows in canonical form: no zero weights, no duplicates, and an order set by content alone.
+
+Merging equal rows into weights leaves the problem as it was. It makes the fit independent of row order and of
+weights versus repeats, and it removes the exact singularities that duplicates put in the kernel matrix.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from csslm.kernels.arrays import Bools, Floats, Ints, Rows, read_only
+from csslm.kernels.jit import compiled, inlined
+from csslm.kernels.sparse import compressed
+
+Keys = NDArray[np.uint64]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Distinct weighted rows, the normal ones first. Within a class the order is as good as random."""
+
+    rows: Rows
+    weights: Floats
+    #: How many of the rows are normal.
+    normal: int
+    #: A hash of each row and its class, ascending.
+    keys: Keys
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
+    def m(self) -> float:
+        """The weight of the normal rows."""
+        return float(self.weights[: self.normal].sum())
+
+    @property
+    def n(self) -> float:
+        """The weight of the anomalies."""
+        return float(self.weights[self.normal :].sum())
+
+    def take(self, index: Ints, weights: Floats) -> "Sample":
+        """Return the rows at ascending positions, with new weights."""
+        return Sample(self.rows[index], weights, int(np.searchsorted(index, self.normal)), self.keys[index])
+
+
+def canonical(X: Rows, anomalous: Bools, weights: Floats, *, numbered: bool = False) -> tuple[Sample, Ints]:
+    """Return the sample, and for each row of X its position there, or −1 if its weight is zero.
+
+    With `numbered`, X is a kernel matrix and the sample holds row numbers in place of rows.
+    """
+    if sparse.issparse(X):
+        pointers, columns, values = compressed(X)
+    else:
+        pointers, columns = np.arange(len(X) + 1) * X.shape[1], np.empty(0, np.int64)
+        values = read_only(X).ravel()
+    bits = values.view(np.uint64)
+    keys = _hash_rows(pointers, columns, bits) >> np.uint64(1) | anomalous.astype(np.uint64) << np.uint64(63)
+    kept = np.flatnonzero(weights)
+    order = kept[np.argsort(keys[kept])]
+    keys = keys[order]
+    fresh = _differs_from_previous(pointers, columns, values, order, keys)
+    starts = np.flatnonzero(fresh)
+    first = order[starts]
+    position = np.full(X.shape[0], -1)
+    position[order] = np.cumsum(fresh) - 1
+    merged = np.add.reduceat(weights[order], starts)
+    normal = len(first) - int(np.count_nonzero(anomalous[first]))
+    rows = first if numbered else X[first] if sparse.issparse(X) else X.take(first, axis=0)
+    return Sample(rows, merged, normal, keys[starts]), position
+
+
+@inlined
+def _mix(word: np.uint64) -> np.uint64:
+    word = (word ^ word >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
+    word = (word ^ word >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
+    return word ^ word >> np.uint64(32)
+
+
+@compiled
+def _hash_rows(pointers: Ints, columns: Ints, bits: Keys) -> Keys:
+    """Sum a hash of each nonzero entry, so that a row hashes alike dense or sparse, and −0 like 0."""
+    keys = np.empty(len(pointers) - 1, np.uint64)
+    for row in range(len(keys)):
+        key = np.uint64(0)
+        for entry in range(pointers[row], pointers[row + 1]):
+            column = columns[entry] if len(columns) else entry - pointers[row]
+            word = bits[np.uintp(entry)]
+            mixed = _mix(word + np.uint64(column + 1) * np.uint64(0x9E3779B97F4A7C15))
+            key += mixed if word << np.uint64(1) else np.uint64(0)
+        keys[row] = key
+    return keys
+
+
+@compiled
+def _differs_from_previous(pointers: Ints, columns: Ints, values: Floats, order: Ints, keys: Keys) -> Bools:
+    """Compare neighbours with equal keys value by value, so that a hash collision merges nothing."""
+    fresh = np.empty(len(order), np.bool_)
+    for place in range(len(order)):
+        fresh[place] = True
+        if place == 0 or keys[place] != keys[place - 1]:
+            continue
+        this, that = pointers[order[place]], pointers[order[place - 1]]
+        length = pointers[order[place] + 1] - this
+        differs = length != pointers[order[place - 1] + 1] - that
+        if not differs:
+            for k in range(length):
+                differs |= values[this + k] != values[that + k]
+            for k in range(length if len(columns) else 0):
+                differs |= columns[this + k] != columns[that + k]
+        fresh[place] = differs
+    return fresh

@@ -1,0 +1,1 @@
+"""The algorithms: arrays in, a Solution out, no scikit-learn. Private."""

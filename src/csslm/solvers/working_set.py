@@ -1,0 +1,146 @@
+"""The dual over a working set of rows, with every other multiplier held, solved a block at a time.
+
+A round picks the free rows and the worst violators, forms their kernel matrix, solves that block by SMO and
+Newton's method in turn, and corrects the working set's gradient for the multipliers that changed.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from csslm.kernels.arrays import Floats, Ints, Rows
+from csslm.kernels.checks import check_finite
+from csslm.kernels.functions import Kernel
+from csslm.kernels.simd import aligned_empty, padded
+from csslm.solvers.newton import Newton, factor_work
+from csslm.solvers.smo import Block, take_steps
+
+BLOCK_ROWS = 512
+# A block grows to hold the free rows, up to a matrix of 128 MB.
+_MOST_BLOCK_ROWS = 4096
+# A round need only cut the violation by this factor: its neighbours will move next.
+_ROUND_FACTOR = 0.03
+_FEWEST_STEPS = 24
+_STEPS_PER_CALL = 20_000
+_TURNS_PER_BLOCK = 400
+# Rounds without a new least violation, after which rounding is taken to be in the way.
+_PATIENCE = 30
+
+
+@dataclass
+class WorkingSet:
+    """Rows and their part of the dual, in the notation of `smo`. The first `normal` rows are normal."""
+
+    rows: Rows
+    normal: int
+    x: Floats
+    lower: Floats
+    upper: Floats
+    gradient: Floats
+    slack: float
+    rate: float
+
+
+class BlockSolver:
+    """Improves working sets, and keeps the memory that their rounds share."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self._kernel = kernel
+        self._newton = Newton()
+        self._buffer = np.empty(0)
+
+    def rounds(self, work: WorkingSet, precision: float) -> Iterator[float]:
+        """Change `work` in place until no pair violates by `precision`. Yield each round's first violation."""
+        least, idle = np.inf, 0
+        while idle < _PATIENCE:
+            violation = _violation(work)
+            if not violation > precision:
+                return
+            least, idle = (violation, 0) if violation < least else (least, idle + 1)
+            chosen = _choose_block(work)
+            whole = len(chosen) == len(work.x)
+            self._solve(work, chosen, 0.5 * precision if whole else max(0.5 * precision, _ROUND_FACTOR * violation))
+            yield violation
+            if whole:
+                return
+
+    def _solve(self, work: WorkingSet, chosen: Ints, precision: float) -> None:
+        block, places = self._gather(work, chosen)
+        size = len(block.x)
+        step_work = 25.0 * (size + 256)
+        steps, owed = _FEWEST_STEPS, 0.0
+        for _ in range(_TURNS_PER_BLOCK):
+            work.slack, violation, free = take_steps(block, work.slack, precision, steps, _STEPS_PER_CALL)
+            if not violation > precision:
+                break
+            # Newton's method gets as much time as SMO's zigzags, so the worse of the two at most doubles it.
+            owed -= min(steps, _STEPS_PER_CALL) * step_work
+            if owed + factor_work(free, size) <= 0:
+                work.slack, owed = self._newton.walk(block, work.slack)
+                owed -= factor_work(free, size)
+            steps = max(_FEWEST_STEPS, int((owed + factor_work(free, size)) / step_work) + 1)
+
+        change = block.x[places] - work.x[chosen]
+        work.x[chosen] = block.x[places]
+        if len(chosen) == len(work.x):
+            work.gradient = block.gradient[places]
+        else:
+            moved = np.flatnonzero(change)
+            work.gradient -= self._kernel.product(work.rows, work.rows[chosen[moved]], work.rate * change[moved])
+
+    def _gather(self, work: WorkingSet, chosen: Ints) -> tuple[Block, Ints]:
+        """Build the block, and give the chosen rows' places in it. Padding repeats a row and cannot move."""
+        normal = int(np.searchsorted(chosen, work.normal))
+        split = padded(normal)
+        size = split + padded(len(chosen) - normal)
+        places = np.arange(len(chosen))
+        places[normal:] += split - normal
+        index = np.full(size, chosen[0])
+        index[places] = chosen
+
+        if len(self._buffer) < size * size:
+            self._buffer = aligned_empty(size * size)
+        rows = work.rows[index]
+        matrix = np.ascontiguousarray(self._kernel.matrix(rows, rows, self._buffer))
+        diagonal, gradient, x, lower, upper = state = aligned_empty(5 * size).reshape(5, size)
+        state[2:] = 0.0
+        diagonal[:], gradient[:] = matrix.diagonal(), work.gradient[index]
+        check_finite(state[:2])
+        x[places], lower[places], upper[places] = work.x[chosen], work.lower[chosen], work.upper[chosen]
+        return Block(matrix, diagonal, gradient, x, lower, upper, split, work.rate), places
+
+
+def _violation(work: WorkingSet) -> float:
+    """Return the largest difference in d² that a feasible pair could profit from."""
+    rising = np.where(work.x < work.upper, work.gradient, -np.inf)
+    falling = np.where(work.x > work.lower, work.gradient, np.inf)
+    if work.slack > 0 or work.normal == len(work.x):
+        return float(rising.max() - falling.min())
+    among_anomalies = rising[work.normal :].max() - falling[work.normal :].min()
+    return float(max(rising[: work.normal].max(initial=-np.inf) - falling.min(), among_anomalies))
+
+
+def _choose_block(work: WorkingSet) -> Ints:
+    """Pick the free rows and, from each class, the farthest that can rise and the nearest that can fall."""
+    rises, falls = work.x < work.upper, work.x > work.lower
+    free = rises & falls
+    count = int(np.count_nonzero(free))
+    size = min(max(BLOCK_ROWS, count + max(BLOCK_ROWS // 2, count // 3)), _MOST_BLOCK_ROWS)
+    if len(work.x) <= min(1.5 * size, _MOST_BLOCK_ROWS):
+        return np.arange(len(work.x))
+    chosen = free if count <= size - BLOCK_ROWS // 2 else np.zeros_like(free)
+    room = size - int(np.count_nonzero(chosen))
+
+    queues = [
+        (start + np.flatnonzero(movable[start:stop] & ~chosen[start:stop]), sign)
+        for start, stop in ((0, work.normal), (work.normal, len(work.x)))
+        for movable, sign in ((rises, -1.0), (falls, 1.0))
+    ]
+    for done, (queue, sign) in enumerate(sorted(queues, key=lambda entry: len(entry[0]))):
+        share = room // (len(queues) - done)
+        if len(queue) > share:
+            queue = queue[np.argpartition(sign * work.gradient[queue], share)[:share]]
+        chosen[queue] = True
+        room -= len(queue)
+    return np.flatnonzero(chosen)
