@@ -23,12 +23,15 @@ class Certificate:
         dual: The dual objective, on the same scale.
         gap: (primal − dual) / (½νr + ½μt + the two losses).
         converged: Whether the gap is at most ``tol``.
+        problem: The problem that `dual`, `gap` and `converged` refer to. "exact" is the paper's. "nystroem" is
+            the same with the centre restricted to the span of the landmarks. `primal` is an upper bound for both.
     """
 
     primal: float
     dual: float
     gap: float
     converged: bool
+    problem: str = "exact"
 
 
 class Assessment(NamedTuple):

@@ -16,8 +16,6 @@ is to do little more than that:
    Unless it is small enough, go back to 2.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
 
@@ -28,24 +26,19 @@ from csslm.kernels.centre import Centre, checked_distances
 from csslm.problem.certificate import assess, dual_objective
 from csslm.problem.radii import descending
 from csslm.problem.regimes import Parameters
-from csslm.solvers.solution import Point, Solution, conclude, limits, rounding
+from csslm.solvers.solution import Point, Progress, Settings, Solution, conclude, limits, rounding
 from csslm.solvers.store import Listing, RowStore
 from csslm.solvers.working_set import BLOCK_ROWS, BlockSolver, WorkingSet
 
 # The precision, as a share of a typical d², to which a cold start's first working set is solved.
-_ROUGH = 1e-4
+_ROUGH = 3e-3
+_HURRY = 0.02
+# Violators in a working set, as a multiple of its band.
+_MOST_VIOLATORS = 8
 _SMALLEST_THINNED = 3 * BLOCK_ROWS
 _GUIDE_ROWS = 128
 # Sweeps that improve neither bound, after which float64 is taken to have reached its limit.
 _PATIENCE = 3
-
-
-class Progress(NamedTuple):
-    """The state after a round, and the gap at the last sweep over all rows."""
-
-    rounds: int
-    working_rows: int
-    gap: float
 
 
 class Start(NamedTuple):
@@ -55,16 +48,9 @@ class Start(NamedTuple):
     x: Floats
 
 
-@dataclass(frozen=True)
-class Settings:
-    """When to stop, and whom to tell on the way."""
-
-    tol: float
-    max_rounds: int
-    report: Callable[[Progress], None] | None = None
-
-
-def solve(store: RowStore, parameters: Parameters, settings: Settings, start: Start | None = None) -> Solution:
+def solve(
+    store: RowStore, parameters: Parameters, settings: Settings, start: Start | None = None
+) -> Solution:
     """Solve to a gap of ``settings.tol``, or as near as the round limit and float64 allow."""
     run = _Run(store, parameters, settings, BlockSolver(store.kernel))
     if start is None:
@@ -72,7 +58,9 @@ def solve(store: RowStore, parameters: Parameters, settings: Settings, start: St
     else:
         run.start_warm(start)
     run.optimise(settings.tol if start is not None else max(settings.tol, _ROUGH))
-    return conclude(run.point, run.centre(), np.flatnonzero(run.point.x), store.kernel, parameters, run.rounds)
+    return conclude(
+        run.point, run.centre(), np.flatnonzero(run.point.x), store.kernel, parameters, run.rounds
+    )
 
 
 def band_rows(support_vectors: int) -> int:
@@ -86,9 +74,12 @@ class _Run:
     _applied: Floats | None
     _constant: float
 
-    def __init__(self, store: RowStore, parameters: Parameters, settings: Settings, blocks: BlockSolver) -> None:
+    def __init__(
+        self, store: RowStore, parameters: Parameters, settings: Settings, blocks: BlockSolver
+    ) -> None:
         self.store, self.parameters, self.settings, self.blocks = store, parameters, settings, blocks
         self.rounds = 0
+        self._most_rounds = settings.max_iter or 2000 + len(store) // 20
         self._gap = np.inf
 
     def centre(self) -> Centre:
@@ -101,7 +92,7 @@ class _Run:
         """Rank the rows by a rough centre, and give the multipliers to those that are most out of place."""
         store = self.store
         if len(store) > _SMALLEST_THINNED and self.parameters.regime != "mean":
-            coarse = _Run(store.thinned(), self.parameters, Settings(_ROUGH, 1000), self.blocks)
+            coarse = _Run(store.thinned(), self.parameters, Settings(_ROUGH), self.blocks)
             coarse.start_cold()
             coarse._improve(_ROUGH * coarse.point.typical_distance(self.parameters))
             guide = coarse.centre()
@@ -131,7 +122,7 @@ class _Run:
             wanted = tol * point.typical_distance(self.parameters)
             violation = float(point.violations().max())
             # Rows of tiny weight hardly show in the gap, so the violation has to be small as well.
-            if (certificate.converged and violation <= 4 * wanted) or self.rounds >= self.settings.max_rounds:
+            if (certificate.converged and violation <= 4 * wanted) or self.rounds >= self._most_rounds:
                 return
             gained = certificate.gap < 0.9 * least_gap or certificate.dual > best_dual + 1e-13 * scale
             idle = 0 if gained else idle + 1
@@ -140,7 +131,10 @@ class _Run:
             least_gap, best_dual = min(least_gap, certificate.gap), max(best_dual, certificate.dual)
             distances = point.distances[point.x != 0]
             noise = rounding(self.store.kernel, self.centre(), distances, radii.radius_squared + radii.margin)
-            precision = max(min(wanted, 0.25 * violation), noise / 256)
+            # A violation far above the precision reached comes from rows outside the working set. More of
+            # them are likely to turn up, so the next one is not worth solving to the end either.
+            hurry = _HURRY * violation if violation > 4 * precision else 0.0
+            precision = max(min(wanted, 0.25 * violation), hurry, noise / 256)
 
     def _improve(self, precision: float) -> None:
         """Solve over a working set, then measure all rows."""
@@ -150,7 +144,7 @@ class _Run:
         done = 0
         if len(chosen):
             work = self._working_set(chosen)
-            for _ in islice(self.blocks.rounds(work, precision), self.settings.max_rounds - self.rounds):
+            for _ in islice(self.blocks.rounds(work, precision), self._most_rounds - self.rounds):
                 done += 1
                 self._report(self.rounds + done, len(chosen))
             x[chosen] = work.x
@@ -172,9 +166,12 @@ class _Run:
         chosen, excess = rises & falls, point.excess()
         for part in (slice(normal), slice(normal, None)):
             band = band_rows(int(np.count_nonzero(point.x[part])))
+            # Short of the optimum, the free rows lie at a level of their own, and others violate against that.
+            if (free := excess[part][chosen[part]]).size:
+                excess[part] -= np.partition(free, len(free) // 2)[len(free) // 2]
             for movable, safety in ((rises[part], -excess[part]), (falls[part], excess[part])):
                 margins = safety[movable]
-                count = band + int(np.count_nonzero(margins < 0))
+                count = band + min(int(np.count_nonzero(margins < 0)), _MOST_VIOLATORS * band)
                 limit = np.partition(margins, count)[count] if count < len(margins) else np.inf
                 chosen[part] |= movable & (safety <= limit)
         return np.flatnonzero(chosen)
@@ -222,7 +219,9 @@ class _Run:
             raw = listing.gradient + self._constant
         distances = checked_distances(self.store.kernel, raw, self._constant, coef)
         dual = dual_objective(x, distances, parameters)
-        assessment = assess(distances, listing.bounds(parameters.b), listing.normal, parameters, dual, self.settings.tol)
+        assessment = assess(
+            distances, listing.bounds(parameters.b), listing.normal, parameters, dual, self.settings.tol
+        )
         self.point = Point(listing, x, *limits(listing, parameters), distances, assessment)
 
     def _make_feasible(self) -> None:
@@ -230,7 +229,7 @@ class _Run:
         parameters, point = self.parameters, self.point
         normal, radii = point.listing.normal, point.assessment.radii
         bounds = point.listing.bounds(parameters.b)
-        alpha = np.minimum(np.abs(point.x), bounds)
+        alpha = np.where(np.abs(point.x) < bounds * (1 - 4 * EPSILON), np.abs(point.x), bounds)
         mass = parameters.margin_mass
         if parameters.regime == "sphere" and radii.margin == 0:
             inside = bounds[normal:][point.distances[normal:] < radii.radius_squared].sum()

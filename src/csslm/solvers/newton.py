@@ -38,11 +38,11 @@ class Newton:
     def __init__(self) -> None:
         self._ridge = _FIRST_RIDGE
 
-    def walk(self, block: Block, slack: float) -> tuple[float, float]:
-        """Improve the block in place. Return the slack, and the work done in multiply-adds at full speed."""
+    def walk(self, block: Block, slack: float, budget: float) -> tuple[float, float]:
+        """Improve the block in place, within a budget of work. Return the slack and the work done."""
         work = 0.0
         blocked = True
-        while blocked:
+        while blocked and work < budget:
             rows, anchors = _free_rows(block, slack)
             size = len(rows)
             if size == 0:
@@ -50,13 +50,16 @@ class Newton:
             face = self._factorise(block, rows, anchors)
             before = block.x.copy()
             slope = (block.gradient[rows] - block.gradient[anchors]) / block.rate
-            turns, allowed = 0, max(1, int(_WORK_PER_CALL / (6 * size**2)))
+            _solve_forward(face.factor, slope)
+            work += factor_work(size, len(block.x))
+            turn_work = 6.0 * size * (size + 100)
             finished = False
             while not finished:
-                slack, taken, finished, blocked = _advance(block, face, slope, slack, allowed)
-                turns += taken
+                allowed = max(1, int(min(_WORK_PER_CALL, budget - work) / turn_work))
+                slack, turns, finished, blocked = _advance(block, face, slope, slack, allowed)
+                work += turns * turn_work
+                finished |= work >= budget
             _update_gradient(block, before)
-            work += factor_work(size, len(block.x)) + 4.0 * turns * size * (size + 100)
         return slack, work
 
     def _factorise(self, block: Block, rows: Ints, anchors: Ints) -> _Face:
@@ -64,7 +67,10 @@ class Newton:
         face = _Face(rows, anchors, aligned_empty(width * width).reshape(width, width))
         step = padded(int(_WORK_PER_CALL / width**2) + 1)
         while self._ridge <= _LAST_RIDGE:
-            if all(_factor(block, face, self._ridge, top, min(top + step, width)) for top in range(0, width, step)):
+            if all(
+                _factor(block, face, self._ridge, top, min(top + step, width))
+                for top in range(0, width, step)
+            ):
                 return face
             self._ridge *= 10
         raise not_semidefinite("its matrix on the support vectors has a clearly negative eigenvalue")
@@ -149,26 +155,29 @@ def _add_multiple(target: Floats, source: Floats, factor: float) -> None:
 
 
 @compiled_sums
-def _solve(face: _Face, slope: Floats, direction: Floats) -> None:
-    """Solve RᵀR·direction = slope, with zeros for the rows that have left."""
+def _solve_forward(R: Floats, slope: Floats) -> None:
+    """Replace the slope by R⁻ᵀ·slope. The walk then minimises ‖R·direction − slope‖²."""
+    for a in range(len(slope)):
+        slope[a] /= R[a, a]
+        _add_multiple(slope[a + 1 :], R[a, a + 1 : len(slope)], -slope[a])
+
+
+@compiled_sums
+def _solve_back(face: _Face, slope: Floats, direction: Floats) -> None:
+    """Solve R·direction = slope, with zeros for the rows that have left."""
     rows, _, R = face
     size = len(rows)
-    for a in range(size):
-        direction[a] = slope[a]
-    for a in range(size):
-        direction[a] = direction[a] / R[a, a] if rows[a] >= 0 else 0.0
-        if rows[a] >= 0:
-            _add_multiple(direction[a + 1 :], R[a, a + 1 : size], -direction[a])
     for a in range(size - 1, -1, -1):
+        direction[a] = 0.0
         if rows[a] >= 0:
-            known, tail, remainder = direction[a + 1 :], R[a, a + 1 : size], direction[a]
+            known, tail, remainder = direction[a + 1 :], R[a, a + 1 : size], slope[a]
             for b in range(len(known)):
                 remainder -= tail[b] * known[b]
             direction[a] = remainder / R[a, a]
 
 
 @compiled_sums
-def _remove(face: _Face, slot: int) -> None:
+def _remove(face: _Face, slope: Floats, slot: int) -> None:
     """Take a row off the face, rotating its row of R into the rows below."""
     rows, _, R = face
     rows[slot] = -1
@@ -177,6 +186,10 @@ def _remove(face: _Face, slot: int) -> None:
             kept, spare = R[a, a : len(rows)], R[slot, a : len(rows)]
             length = math.sqrt(kept[0] ** 2 + spare[0] ** 2)
             cosine, sine = kept[0] / length, spare[0] / length
+            slope[a], slope[slot] = (
+                cosine * slope[a] + sine * slope[slot],
+                cosine * slope[slot] - sine * slope[a],
+            )
             for b in range(len(kept)):
                 kept[b], spare[b] = cosine * kept[b] + sine * spare[b], cosine * spare[b] - sine * kept[b]
 
@@ -198,7 +211,9 @@ def _move(block: Block, row: int, speed: float, length: float) -> None:
 
 
 @compiled
-def _advance(block: Block, face: _Face, slope: Floats, slack: float, allowed: int) -> tuple[float, int, bool, bool]:
+def _advance(
+    block: Block, face: _Face, slope: Floats, slack: float, allowed: int
+) -> tuple[float, int, bool, bool]:
     """Walk for at most `allowed` turns.
 
     Returns the slack, the turns taken, whether the walk is over, and whether that is because an anchor or the
@@ -208,7 +223,7 @@ def _advance(block: Block, face: _Face, slope: Floats, slack: float, allowed: in
     first, last = anchors[0], anchors[len(rows) - 1]
     direction = np.empty(len(rows))
     for turn in range(1, allowed + 1):
-        _solve(face, slope, direction)
+        _solve_back(face, slope, direction)
         length, stopper = 1.0, -1
         first_speed = last_speed = slack_speed = 0.0
         for a in range(len(rows)):
@@ -237,7 +252,7 @@ def _advance(block: Block, face: _Face, slope: Floats, slack: float, allowed: in
         slack = 0.0 if slack_reach <= length else slack + length * slack_speed
         if limit <= length or stopper < 0:
             return slack, turn, True, limit <= length
-        _remove(face, stopper)
+        _remove(face, slope, stopper)
     return slack, allowed, False, False
 
 

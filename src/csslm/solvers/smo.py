@@ -71,7 +71,9 @@ def _mark(block: Block, rise: Floats, fall: Floats, row: int) -> None:
 
 
 @compiled
-def take_steps(block: Block, slack: float, precision: float, interior_steps: int, steps: int) -> tuple[float, float, int]:
+def take_steps(
+    block: Block, slack: float, precision: float, interior_steps: int, steps: int
+) -> tuple[float, float, int]:
     """Step until no pair violates by more than `precision`, or either budget is spent.
 
     `interior_steps` counts only the steps that reach no bound: many of those are the sign of zigzagging.

@@ -1,5 +1,6 @@
-"""What every solver returns."""
+"""What every solver takes and returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,6 +18,23 @@ from csslm.solvers.store import Listing
 
 # However loose the fit, a row further than this share of a typical d² beyond a sphere is not "on" it.
 _WIDEST_BOUNDARY = 1e-6
+
+
+class Progress(NamedTuple):
+    """The state after an iteration, with the gap as last measured."""
+
+    iterations: int
+    working_rows: int
+    gap: float
+
+
+@dataclass(frozen=True)
+class Settings:
+    """When to stop, and whom to tell on the way. Each solver has its own default for `max_iter`."""
+
+    tol: float
+    max_iter: int | None = None
+    report: Callable[[Progress], None] | None = None
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,8 @@ _MOST_BLOCK_ROWS = 4096
 # A round need only cut the violation by this factor: its neighbours will move next.
 _ROUND_FACTOR = 0.03
 _FEWEST_STEPS = 24
+# A Newton walk stops at this multiple of the work that SMO has put into the block.
+_LONGEST_WALK = 8.0
 _STEPS_PER_CALL = 20_000
 _TURNS_PER_BLOCK = 400
 # Rounds without a new least violation, after which rounding is taken to be in the way.
@@ -60,7 +62,9 @@ class BlockSolver:
             least, idle = (violation, 0) if violation < least else (least, idle + 1)
             chosen = _choose_block(work)
             whole = len(chosen) == len(work.x)
-            self._solve(work, chosen, 0.5 * precision if whole else max(0.5 * precision, _ROUND_FACTOR * violation))
+            self._solve(
+                work, chosen, 0.5 * precision if whole else max(0.5 * precision, _ROUND_FACTOR * violation)
+            )
             yield violation
             if whole:
                 return
@@ -69,15 +73,16 @@ class BlockSolver:
         block, places = self._gather(work, chosen)
         size = len(block.x)
         step_work = 25.0 * (size + 256)
-        steps, owed = _FEWEST_STEPS, 0.0
+        steps, owed, spent = _FEWEST_STEPS, 0.0, 0.0
         for _ in range(_TURNS_PER_BLOCK):
             work.slack, violation, free = take_steps(block, work.slack, precision, steps, _STEPS_PER_CALL)
             if not violation > precision:
                 break
             # Newton's method gets as much time as SMO's zigzags, so the worse of the two at most doubles it.
             owed -= min(steps, _STEPS_PER_CALL) * step_work
+            spent += min(steps, _STEPS_PER_CALL) * step_work
             if owed + factor_work(free, size) <= 0:
-                work.slack, owed = self._newton.walk(block, work.slack)
+                work.slack, owed = self._newton.walk(block, work.slack, _LONGEST_WALK * spent)
                 owed -= factor_work(free, size)
             steps = max(_FEWEST_STEPS, int((owed + factor_work(free, size)) / step_work) + 1)
 
@@ -87,7 +92,9 @@ class BlockSolver:
             work.gradient = block.gradient[places]
         else:
             moved = np.flatnonzero(change)
-            work.gradient -= self._kernel.product(work.rows, work.rows[chosen[moved]], work.rate * change[moved])
+            work.gradient -= self._kernel.product(
+                work.rows, work.rows[chosen[moved]], work.rate * change[moved]
+            )
 
     def _gather(self, work: WorkingSet, chosen: Ints) -> tuple[Block, Ints]:
         """Build the block, and give the chosen rows' places in it. Padding repeats a row and cannot move."""
@@ -126,7 +133,8 @@ def _choose_block(work: WorkingSet) -> Ints:
     rises, falls = work.x < work.upper, work.x > work.lower
     free = rises & falls
     count = int(np.count_nonzero(free))
-    size = min(max(BLOCK_ROWS, count + max(BLOCK_ROWS // 2, count // 3)), _MOST_BLOCK_ROWS)
+    least = min(max(BLOCK_ROWS, len(work.x) // 12), 2 * BLOCK_ROWS)
+    size = min(max(least, count + max(least // 2, count // 3)), _MOST_BLOCK_ROWS)
     if len(work.x) <= min(1.5 * size, _MOST_BLOCK_ROWS):
         return np.arange(len(work.x))
     chosen = free if count <= size - BLOCK_ROWS // 2 else np.zeros_like(free)

@@ -1,0 +1,1 @@
+"""Speed, accuracy and scale beside peers. Run each as ``python -m benchmarks.NAME``."""

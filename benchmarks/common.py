@@ -1,0 +1,56 @@
+"""What the benchmarks share: the data folder, timing, and Markdown tables."""
+
+import argparse
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+DEFAULT_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    """Start a command line that takes the data folder."""
+    arguments = argparse.ArgumentParser(description=description)
+    arguments.add_argument("--data-dir", type=Path, default=DEFAULT_DATA, help="see docs/data.md")
+    return arguments
+
+
+def timed(action: Callable[..., Any], *arguments: Any, budget: float = 1.0) -> tuple[float, Any]:
+    """Return the least time of up to five calls, and the result. Calls stop once `budget` seconds are spent."""
+    times: list[float] = []
+    while len(times) < 5 and sum(times) < budget:
+        start = time.perf_counter()
+        result = action(*arguments)
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def standardised(X: np.ndarray) -> np.ndarray:
+    """Centre each column and scale it to unit variance, unless it is constant."""
+    spread = X.std(axis=0)
+    return (X - X.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
+
+
+def adbench(folder: Path) -> dict[str, Path]:
+    """Find the ADBench sets by name."""
+    paths = {path.stem.partition("_")[2]: path for path in (folder / "adbench").glob("*.npz")}
+    if not paths:
+        raise SystemExit(f"No ADBench files in {folder / 'adbench'}. See docs/data.md, and pass --data-dir.")
+    return dict(sorted(paths.items(), key=lambda item: item[0].lower()))
+
+
+def sample_of(path: Path, most_rows: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Load at most so many rows of an ADBench set, at random."""
+    with np.load(path) as data:
+        rows = np.random.default_rng(seed).permutation(len(data["y"]))[:most_rows]
+        return data["X"][rows].astype(np.float64), data["y"][rows].astype(int)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table, a row as soon as it is ready."""
+    print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)

@@ -1,0 +1,1 @@
+"""The paper's tables and figures. Run them as ``python -m experiments``."""

@@ -1,0 +1,58 @@
+"""Checks of constructor arguments, with errors that say what is allowed."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+def _refuse(name: str, value: Any, kind: str, words: Collection[Any]) -> ValueError:
+    allowed = [kind] * bool(kind) + [repr(word) for word in words]
+    listed = allowed[0] if len(allowed) == 1 else f"{', '.join(allowed[:-1])} or {allowed[-1]}"
+    return ValueError(f"{name} must be {listed}, not {value!r}.")
+
+
+def _is_word(value: Any, words: Collection[Any]) -> bool:
+    return (value is None or isinstance(value, str)) and value in words
+
+
+def check_word(name: str, value: Any, words: Collection[Any], otherwise: str = "") -> None:
+    """Require one of `words`. `otherwise` describes whatever else the caller has already allowed."""
+    if not _is_word(value, words):
+        raise _refuse(name, value, otherwise, words)
+
+
+def check_number(name: str, value: Any, sign: str = "positive", words: Collection[Any] = ()) -> None:
+    """Require one of `words`, or a finite number that is "positive", "non-negative" or just "finite"."""
+    if _is_word(value, words):
+        return
+    if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
+        number = float(value)
+        if sign == "finite" or number > 0 or (number == 0 and sign == "non-negative"):
+            return
+    raise _refuse(name, value, f"a {sign} number", words)
+
+
+def check_integer(name: str, value: Any, least: int = 1, words: Collection[Any] = ()) -> None:
+    """Require one of `words`, or an integer from `least` up."""
+    if not _is_word(value, words) and (not isinstance(value, Integral) or int(value) < least):
+        raise _refuse(name, value, f"an integer of at least {least}", words)
+
+
+def check_flag(name: str, value: Any) -> None:
+    """Require True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise _refuse(name, value, "", (True, False))
+
+
+def check_jobs(value: Any) -> None:
+    """Require a valid ``n_jobs``."""
+    if value is not None and (not isinstance(value, Integral) or value == 0):
+        raise ValueError(f"n_jobs must be a number of threads, or None or -1 for every core, not {value!r}.")
+
+
+def given(value: Any) -> float | None:
+    """Return a checked parameter as a float, or None for "auto"."""
+    return None if isinstance(value, str) else float(value)

@@ -1,0 +1,201 @@
+"""The fit that every estimator shares, and the scoring methods of the detectors."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, OutlierMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from csslm.estimators import arguments, progress
+from csslm.estimators.fitted import THRESHOLDS, Fitted, cut
+from csslm.estimators.inputs import as_rows, as_weights, sliceable
+from csslm.estimators.labels import find_anomalies
+from csslm.estimators.training import Training
+from csslm.kernels import choice
+from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.checks import check_semidefinite
+from csslm.kernels.functions import Kernel
+from csslm.kernels.threads import thread_count
+from csslm.problem.regimes import Parameters
+from csslm.solvers import exact
+from csslm.solvers.solution import Settings, Solution
+from csslm.solvers.store import MemoryStore
+
+
+class SphereModel(BaseEstimator):
+    """Fits one sphere. A subclass maps its own parameters onto ν, μ and b."""
+
+    kernel: Any
+    gamma: Any
+    degree: int
+    coef0: float
+    threshold: str
+    tol: float
+    max_iter: int | None
+    warm_start: bool
+    n_jobs: int | None
+    verbose: int
+    _fitted: Fitted
+
+    def _parameters(self, m: float, n: float) -> Parameters:
+        """Return ν, μ and b for data with these class weights."""
+        raise NotImplementedError
+
+    def _check_arguments(self) -> None:
+        if not callable(self.kernel):
+            arguments.check_word("kernel", self.kernel, choice.NAMES, "a function of two matrices")
+        arguments.check_number("gamma", self.gamma, words=choice.GAMMA_RULES)
+        arguments.check_integer("degree", self.degree)
+        arguments.check_number("coef0", self.coef0, "finite")
+        arguments.check_word("threshold", self.threshold, THRESHOLDS)
+        arguments.check_number("tol", self.tol)
+        arguments.check_integer("max_iter", self.max_iter, words=[None])
+        arguments.check_flag("warm_start", self.warm_start)
+        arguments.check_jobs(self.n_jobs)
+        arguments.check_integer("verbose", self.verbose, least=0)
+
+    def _fit(self, X: Any, training: Training) -> None:
+        """Solve, and only then change the estimator, so that a failed or interrupted fit loses nothing."""
+        sample = training.sample
+        parameters = self._parameters(sample.m, sample.n)
+        chosen = self._choose_kernel(training)
+        kernel = training.gram or chosen.build(thread_count(self.n_jobs))
+        check_semidefinite(kernel, sample.rows)
+        with progress.display(type(self).__name__, self.tol, self.verbose) as report:
+            solution = self._solve(training, kernel, parameters, Settings(self.tol, self.max_iter, report))
+        check_semidefinite(kernel, solution.centre.rows)
+
+        shared_diagonal = None
+        if training.gram is not None:
+            diagonal = training.gram.diagonal(sample.rows)
+            if len(diagonal) > 1 and np.ptp(diagonal) <= 1e-12 * abs(diagonal[0]):
+                shared_diagonal = float(diagonal[0])
+        support, dual_coef = training.spread(solution.support, solution.centre.coef)
+        validate_data(self, X, skip_check_array=True)
+        self._adopt(Fitted(chosen, parameters, solution, self.threshold, support, dual_coef, shared_diagonal))
+        self._warn()
+
+    def _choose_kernel(self, training: Training) -> choice.KernelChoice:
+        gamma = None
+        if self.kernel in choice.WITH_GAMMA:
+            by_rule = isinstance(self.gamma, str)
+            gamma = choice.gamma_by_rule(self.gamma, training.moments()) if by_rule else float(self.gamma)
+        return choice.KernelChoice(self.kernel, gamma, int(self.degree), float(self.coef0))
+
+    def _solve(
+        self, training: Training, kernel: Kernel, parameters: Parameters, settings: Settings
+    ) -> Solution:
+        if parameters.regime == "linear":
+            # SciPy's optimisers are slow to import, and this regime is rare.
+            from csslm.solvers import linear_program
+
+            return linear_program.solve(training.sample, kernel, parameters, settings.tol)
+        start = None
+        if self.warm_start and self.__sklearn_is_fitted__() and self._fitted.parameters.regime != "linear":
+            start = training.resume(self._fitted.solution.centre, self._fitted.parameters.net_mass)
+        return exact.solve(MemoryStore(training.sample, kernel), parameters, settings, start)
+
+    def _adopt(self, fitted: Fitted) -> None:
+        """Take on a fit, and publish it as attributes."""
+        self._fitted = fitted
+        parameters, solution = fitted.parameters, fitted.solution
+        self.nu_, self.mu_, self.b_, self.regime_ = (
+            parameters.nu,
+            parameters.mu,
+            parameters.b,
+            parameters.regime,
+        )
+        self.gamma_ = fitted.kernel.gamma
+        self.radius_squared_, self.margin_ = solution.radius_squared, solution.margin
+        self.offset_ = -cut(solution, fitted.threshold)
+        self.objective_, self.certificate_ = solution.certificate.primal, solution.certificate
+        self.optimal_set_, self.nu_property_ = solution.optimal_set, solution.nu_property
+        self.support_, self.dual_coef_ = fitted.support, fitted.dual_coef
+        self.n_iter_ = solution.iterations
+
+    def _warn(self) -> None:
+        parameters = self._fitted.parameters
+        if parameters.regime == "mean" or (parameters.regime != "sphere" and self.threshold == "radius"):
+            warnings.warn(
+                f"The sphere has no volume (regime {parameters.regime!r}), so predict flags nearly every row, "
+                f"though the scores still rank them. For a radius above zero, nu + mu = "
+                f"{parameters.nu + parameters.mu:.6g} must be below m/(m + n) = {parameters.m / parameters.total:.6g}.",
+                UserWarning,
+                stacklevel=4,
+            )
+        if not self.certificate_.converged:
+            capped = self.max_iter is not None and self.n_iter_ >= self.max_iter
+            advice = "Raise max_iter or tol." if capped else "Scale the columns, or raise tol."
+            warnings.warn(
+                f"{type(self).__name__} stopped after {self.n_iter_} iterations with a gap of "
+                f"{self.certificate_.gap:.2g}, above tol={self.tol:g}. The model is usable but not certified. {advice}",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+
+    def _distances(self, X: Any, diagonal: Any) -> Floats:
+        check_is_fitted(self)
+        arguments.check_jobs(self.n_jobs)
+        X = sliceable(X)
+        validate_data(self, X, skip_check_array=True, reset=False)
+        return self._fitted.distances(X, diagonal, thread_count(self.n_jobs))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fitted")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.pairwise = self.kernel == "precomputed"
+        return tags
+
+
+class Detector(OutlierMixin, SphereModel):
+    """A sphere with scikit-learn's conventions for outlier detectors."""
+
+    normal_label: Any
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit the sphere.
+
+        Parameters
+        ----------
+        X : array, sparse matrix or data frame of shape (rows, columns)
+            Numeric rows, or their kernel matrix if ``kernel="precomputed"``.
+        y : array of shape (rows,), optional
+            In {-1, +1}, -1 marks an anomaly. In {0, 1} or booleans, 1 does. For other labels, set
+            ``normal_label``. Without y, every row is normal.
+        sample_weight : array of shape (rows,), optional
+            A weight of 2 is the same as giving the row twice.
+        """
+        self._check_arguments()
+        rows = as_rows(X)
+        weights = as_weights(sample_weight, rows.shape[0])
+        anomalous = find_anomalies(y, weights, self.normal_label)
+        self._fit(X, Training.of(rows, anomalous, weights, self.kernel))
+        return self
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Ints:
+        """Fit with the labels and weights, then `predict` the same rows."""
+        self.fit(X, y, sample_weight)
+        return self.predict(X, diagonal=as_rows(X).diagonal() if self.kernel == "precomputed" else None)
+
+    def score_samples(self, X: Any, *, diagonal: Any = None) -> Floats:
+        """Return −d², the negated squared distance to the centre. Lower is more anomalous.
+
+        With a precomputed kernel, X holds k(new row, training row) and `diagonal` holds k(new row, new row).
+        """
+        distances = self._distances(X, diagonal)
+        return np.negative(distances, out=distances)
+
+    def decision_function(self, X: Any, *, diagonal: Any = None) -> Floats:
+        """Return ``score_samples(X) - offset_``, which is negative for the rows that are flagged."""
+        scores = self.score_samples(X, diagonal=diagonal)
+        scores -= self.offset_
+        return scores
+
+    def predict(self, X: Any, *, diagonal: Any = None) -> Ints:
+        """Return +1 for a normal row and −1 for an anomaly. A row on the boundary is normal."""
+        return np.where(self.decision_function(X, diagonal=diagonal) < 0, -1, 1)

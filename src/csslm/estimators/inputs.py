@@ -1,0 +1,113 @@
+"""From arrays, sparse matrices and data frames to rows that a kernel can read."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils.validation import check_array
+
+from csslm.kernels.arrays import Floats, Rows
+
+_CHUNK_VALUES = 1 << 20
+_MOST_CHUNK_ROWS = 1 << 16
+
+
+def as_rows(X: Any, first_row: int = 0) -> Rows:
+    """Return finite float64 rows, dense or canonical CSR, without changing X. Errors count from `first_row`."""
+    names = getattr(X, "columns", None)
+    if names is not None:
+        _refuse_text_and_dates(X)
+    if isinstance(X, np.ma.MaskedArray):
+        X = X.astype(np.float64).filled(np.nan)
+    rows = check_array(
+        X, accept_sparse="csr", dtype=np.float64, order="C", ensure_all_finite=False, input_name="X"
+    )
+    if sparse.issparse(rows):
+        rows = sparse.csr_array(rows)
+        if not rows.has_canonical_format or not rows.data.all():
+            rows = rows.copy()
+            rows.sum_duplicates()
+            rows.eliminate_zeros()
+    values = rows.data if sparse.issparse(rows) else rows.ravel()
+    with np.errstate(over="ignore", invalid="ignore"):
+        suspect = not np.isfinite(values.sum())
+    if suspect and not (finite := np.isfinite(values)).all():
+        place = int(finite.argmin())
+        if sparse.issparse(rows):
+            row, column = int(np.searchsorted(rows.indptr, place, side="right")) - 1, int(rows.indices[place])
+        else:
+            row, column = divmod(place, rows.shape[1])
+        raise ValueError(
+            f"X contains {'NaN' if np.isnan(values[place]) else 'infinity'} in row {first_row + row}, column "
+            f"{column if names is None else names[column]!r}. Drop or impute such values, or use AutoCSSLM, "
+            "which accepts them."
+        )
+    return rows
+
+
+def _refuse_text_and_dates(frame: Any) -> None:
+    for position, (name, dtype) in enumerate(zip(frame.columns, frame.dtypes, strict=True)):
+        from_pandas = hasattr(dtype, "kind")
+        if dtype.kind in "biufc" if from_pandas else dtype.is_numeric() or str(dtype) == "Boolean":
+            continue
+        if from_pandas and dtype.kind == "O":
+            try:
+                frame.iloc[:, position].astype(np.float64)
+                continue
+            except (TypeError, ValueError):
+                pass
+        raise ValueError(
+            f"Column {name!r} holds {dtype}, not numbers. Encode it or leave it out, or use AutoCSSLM, which "
+            "accepts text and dates."
+        )
+
+
+def denser_if_cheap(rows: Rows) -> Rows:
+    """Make sparse rows dense where that is faster and costs little memory. Wide ones stay sparse."""
+    if sparse.issparse(rows) and rows.shape[1] <= max(32, 8 * rows.nnz / rows.shape[0]):
+        return rows.toarray()
+    return rows
+
+
+def stored_like(rows: Rows, model: Rows) -> Rows:
+    """Return rows that are sparse or dense as `model` is."""
+    if sparse.issparse(rows) == sparse.issparse(model):
+        return rows
+    return rows.toarray() if sparse.issparse(rows) else sparse.csr_array(rows)
+
+
+def sliceable(X: Any) -> Any:
+    """Return X as a non-empty matrix that `chunks` can cut, converting it only if it is not one already."""
+    if sparse.issparse(X) and X.ndim == 2 and 0 not in X.shape:
+        return X.tocsr()
+    cuttable = isinstance(X, np.ndarray) or hasattr(X, "iloc") or hasattr(X, "iter_slices")
+    return X if cuttable and len(X.shape) == 2 and 0 not in X.shape else as_rows(X)
+
+
+def chunks(X: Any, *, stays_sparse: bool = False) -> Iterator[tuple[slice, Rows]]:
+    """Yield a `sliceable` X as checked rows, a bounded number of values at a time."""
+    width = X.nnz // X.shape[0] + 1 if stays_sparse and sparse.issparse(X) else X.shape[1]
+    step = min(max(_CHUNK_VALUES // width, 16), _MOST_CHUNK_ROWS)
+    for top in range(0, X.shape[0], step):
+        part = slice(top, top + step)
+        yield part, as_rows(X.iloc[part] if hasattr(X, "iloc") else X[part], top)
+
+
+def as_weights(sample_weight: Any, rows: int) -> Floats:
+    """Return one finite, non-negative weight per row, not all zero."""
+    weights = np.asarray(1.0 if sample_weight is None else sample_weight, dtype=np.float64)
+    if weights.ndim == 0:
+        weights = np.full(rows, weights)
+    if weights.shape != (rows,):
+        raise ValueError(
+            f"sample_weight must hold one weight for each of the {rows} rows of X, but its shape is {weights.shape}."
+        )
+    if not (valid := np.isfinite(weights) & (weights >= 0)).all():
+        row = int(valid.argmin())
+        raise ValueError(f"sample_weight must be finite and not negative, but row {row} has {weights[row]}.")
+    if not weights.any():
+        raise ValueError(
+            "Every sample weight is zero, so there is nothing to fit. Give some rows a positive weight."
+        )
+    return weights

@@ -1,0 +1,183 @@
+"""The exact solver against a general QP solver, LIBSVM and the paper's theorems."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+from sklearn.datasets import make_moons
+from sklearn.metrics.pairwise import rbf_kernel
+from sklearn.svm import OneClassSVM
+
+from csslm import CSSLM
+from tests import reference
+from tests.reference import two_classes
+
+pytestmark = pytest.mark.filterwarnings("ignore:The sphere has no volume")
+
+
+def rational(X, Z):
+    return 3.0 / (1.0 + ((X[:, None] - Z[None]) ** 2).sum(axis=2)) + X @ Z.T
+
+
+KERNELS = ["rbf", "laplacian", "poly", "linear", rational]
+
+# ν and μ as shares of m/ℓ, and b as a multiple of m/n.
+CASES = {
+    "sphere with a margin": ("sphere", 0.1, 0.4, 1.0),
+    "sphere pressed to t = 0": ("sphere", 0.02, 0.01, 1.0),
+    "sphere with mu = 0": ("sphere", 0.2, 0.0, 0.5),
+    "sphere with mu = bn/l": ("sphere", 0.1, 0.3, 0.3),
+    "point": ("point", 0.8, 0.5, 1.0),
+    "point on the border": ("point", 0.75, 0.25, 2.0),
+    "mean": ("mean", 1.3, 0.0, 1.0),
+    "mean on the border": ("mean", 1.0, 0.0, 1.0),
+}
+
+
+def assert_optimal(model, K, y, w, scores):
+    """Check the fit's own figures by recomputing them, and its optimality by the KKT conditions."""
+    nu, mu, b, r, t = model.nu_, model.mu_, model.b_, model.radius_squared_, model.margin_
+    beta = reference.coefficients(model, len(y))
+    d2 = reference.distances(K, beta)
+    g, scale = reference.objective(d2, y, w, nu, mu, b, r, t)
+    noise = 1e-12 * np.abs(K).max() * np.abs(beta).sum() ** 2
+    np.testing.assert_allclose(-scores, d2, atol=noise)
+    assert model.objective_ == pytest.approx(g, abs=noise)
+    assert model.certificate_.converged
+    assert r >= 0
+    assert t >= 0
+
+    total = w.sum()
+    net = total * nu if model.regime_ == "sphere" else w[y == 0].sum() - total * mu
+    dual = net / (2 * total) * (beta @ np.diag(K) - beta @ K @ beta)
+    assert model.certificate_.dual == pytest.approx(dual, abs=noise)
+    assert g - dual <= model.tol * scale + noise
+
+    sign = np.where(y == 1, -1, 1)
+    alpha, bound = sign * beta * net, w * np.where(y == 1, b, 1)
+    assert beta.sum() == pytest.approx(1, abs=1e-9)
+    assert (alpha >= 0).all()
+    assert (alpha <= bound * (1 + 1e-12)).all()
+    close = 2e-6 * 2 * total * scale / alpha.sum() + noise
+    assert alpha[y == 1].sum() >= total * mu * (1 - 1e-9)
+    assert t <= close or alpha[y == 1].sum() == pytest.approx(total * mu, rel=1e-9)
+    beyond = sign * (d2 - r - t * y)
+    assert (beyond[alpha < bound * (1 - 1e-9)] <= close).all()
+    assert (beyond[alpha > 0] >= -close).all()
+    return scale
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("kernel", [*KERNELS, "precomputed"])
+@pytest.mark.parametrize("case", CASES)
+def test_objective_agrees_with_clarabel(case, kernel, weighted):
+    regime, nu, mu, b = CASES[case]
+    X, y = two_classes(seed=len(case))
+    w = np.random.default_rng(1).uniform(0.2, 3, len(y)) if weighted else np.ones(len(y))
+    m, n = w[y == 0].sum(), w[y == 1].sum()
+    nu, mu, b = nu * m / (m + n), mu * m / (m + n), b * m / n
+    model = CSSLM(nu=nu, mu=mu, b=b, kernel=kernel)
+    if kernel == "precomputed":
+        K = rational(X, X)
+        scores = model.fit(K, y, w).score_samples(K, diagonal=np.diag(K))
+    else:
+        scores = model.fit(X, y, w).score_samples(X)
+        K = reference.gram(model, X)
+    assert model.regime_ == regime
+    scale = assert_optimal(model, K, y, w, scores)
+    assert abs(model.objective_ - reference.primal_optimum(K, y, w, nu, mu, b)) <= 1e-6 * scale
+
+
+@st.composite
+def problems(draw):
+    m, n = draw(st.integers(1, 60)), draw(st.integers(0, 25))
+    seed = draw(st.integers(0, 10**6))
+    X, y = two_classes(m, n, draw(st.integers(1, 4)), seed, draw(st.sampled_from([0.0, 1.0, 4.0])))
+    if draw(st.booleans()):
+        X = X.round()
+    rng = np.random.default_rng(seed)
+    w = draw(st.sampled_from([np.ones(m + n), rng.integers(1, 4, m + n) * 1.0, rng.lognormal(0, 2, m + n)]))
+    m, n = w[y == 0].sum(), w[y == 1].sum()
+    b = draw(st.sampled_from([0.1, 1.0, 7.0]))
+    mu = draw(st.sampled_from([0.0, 0.01, 0.2, 0.5, 1.0])) * min(0.9 * m, b * n) / (m + n)
+    nu = draw(st.sampled_from([1e-3, 0.05, 0.25, 0.5, 1.0])) * m / (m + n)
+    model = CSSLM(
+        nu=nu, mu=mu, b=b, kernel=draw(st.sampled_from(KERNELS)), gamma=draw(st.sampled_from([0.05, 1.0]))
+    )
+    return model, X, y, w
+
+
+@settings(max_examples=400)
+@given(problems())
+def test_kkt_conditions_hold(problem):
+    model, X, y, w = problem
+    model.fit(X, y, w)
+    assert_optimal(model, reference.gram(model, X), y, w, model.score_samples(X))
+
+
+@settings(max_examples=200)
+@given(problems())
+def test_nu_property_holds_and_its_counts_are_true(problem):
+    model, X, y, w = problem
+    report = model.fit(X, y, w).nu_property_
+    assert report.holds
+    beyond = np.where(y == 1, -1, 1) * (-model.score_samples(X) - model.radius_squared_ - model.margin_ * y)
+    close = 1e-5 * (model.radius_squared_ + model.margin_ + np.abs(beyond).max()) + 1e-9
+    supports = np.isin(np.arange(len(y)), model.support_)
+    for label, counts in enumerate([report.normal, report.anomaly]):
+        own = w * (y == label)
+        assert counts.support_vectors == pytest.approx(own[supports].sum())
+        assert own[beyond > close].sum() - 1e-9 <= counts.margin_errors <= own[beyond > -close].sum() + 1e-9
+    if model.margin_ > close and model.regime_ == "sphere":
+        assert report.normal.max_margin_errors == pytest.approx(w.sum() * (model.nu_ + model.mu_))
+        assert report.anomaly.min_support_vectors == pytest.approx(w.sum() * model.mu_ / model.b_)
+
+
+@pytest.mark.parametrize("nu", [0.01, 0.1, 0.5])
+@pytest.mark.parametrize("rows", [300, 4000])
+def test_without_labels_it_is_the_one_class_svm(nu, rows):
+    X, _ = two_classes(rows, 0, 4)
+    new = 2 * two_classes(500, 0, 4, seed=1)[0]
+    ours, peer = CSSLM(nu=nu, gamma=0.3).fit(X), OneClassSVM(nu=nu, gamma=0.3, tol=1e-9).fit(X)
+    np.testing.assert_allclose(
+        ours.decision_function(new), 2 * peer.decision_function(new) / (nu * rows), atol=2e-6
+    )
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"nu": 0.001, "mu": 0.05, "b": 1, "gamma": 0.3762},
+        {"nu": 0.001, "mu": 0.05, "b": 1, "gamma": 1.0, "kernel": "poly"},
+        {"nu": 0.05, "mu": 0.3, "kernel": "laplacian"},
+        {"nu": 0.01, "mu": 0.0, "gamma": 200.0},
+        {"nu": 0.6, "mu": 0.2, "kernel": "linear"},
+    ],
+)
+def test_problems_larger_than_a_block_are_solved_even_when_ill_conditioned(settings):
+    X, y = make_moons((2000, 1000), noise=0.25, random_state=0)
+    model = CSSLM(**settings).fit(X, y)
+    assert_optimal(model, reference.gram(model, X), y, np.ones(len(y)), model.score_samples(X))
+
+
+def test_rows_of_tiny_weight_also_obey_the_kkt_conditions():
+    X, y = two_classes(2500, 100)
+    w = np.random.default_rng(0).choice([1e-9, 1.0, 50.0], len(y))
+    model = CSSLM().fit(X, y, w)
+    assert_optimal(model, reference.gram(model, X), y, w, model.score_samples(X))
+
+
+@pytest.mark.parametrize("kernel", KERNELS[:4])
+def test_wide_sparse_rows_are_solved_like_dense_ones(kernel):
+    X = sparse.random_array((300, 2000), density=0.01, random_state=0, format="csr")
+    y = (np.arange(300) % 10 == 0).astype(int)
+    model = CSSLM(kernel=kernel).fit(X, y)
+    assert_optimal(model, reference.gram(model, X.toarray()), y, np.ones(300), model.score_samples(X))
+
+
+def test_a_kernel_matrix_computed_in_float32_is_solved():
+    X, y = make_moons(400, noise=0.2, random_state=0)
+    K = rbf_kernel(X.astype(np.float32), gamma=0.5)
+    single = CSSLM(kernel="precomputed").fit(K, y)
+    assert single.objective_ == pytest.approx(CSSLM(gamma=0.5).fit(X, y).objective_, rel=1e-3)
