@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-DEFAULT_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+from experiments.datasets import DEFAULT_DATA
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:

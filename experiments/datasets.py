@@ -8,6 +8,8 @@ import numpy as np
 import polars as pl
 from sklearn.datasets import load_breast_cancer
 
+DEFAULT_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
 
 class Labelled(NamedTuple):
     X: np.ndarray

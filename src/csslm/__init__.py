@@ -8,18 +8,45 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from csslm.estimators.classic import SSLM, SVDD
+    from csslm.estimators.classifier import CSSLMClassifier
     from csslm.estimators.csslm import CSSLM
-    from csslm.io.model_file import load, save
+    from csslm.estimators.metrics import anomaly_error, g_means, get_scorer, normal_error
+    from csslm.estimators.search import CSSLMCV
     from csslm.problem.regimes import IllPosedError
+    from csslm.report.displays import DistanceDisplay, RegimeDisplay, SphereDisplay
 
 __version__ = "0.1.0"
-__all__ = ["CSSLM", "IllPosedError", "load", "save"]
+__all__ = [
+    "CSSLM",
+    "CSSLMCV",
+    "SSLM",
+    "SVDD",
+    "CSSLMClassifier",
+    "DistanceDisplay",
+    "IllPosedError",
+    "RegimeDisplay",
+    "SphereDisplay",
+    "anomaly_error",
+    "g_means",
+    "get_scorer",
+    "normal_error",
+]
 
 _HOMES = {
     "CSSLM": "estimators.csslm",
+    "CSSLMCV": "estimators.search",
+    "CSSLMClassifier": "estimators.classifier",
+    "DistanceDisplay": "report.displays",
     "IllPosedError": "problem.regimes",
-    "load": "io.model_file",
-    "save": "io.model_file",
+    "RegimeDisplay": "report.displays",
+    "SSLM": "estimators.classic",
+    "SVDD": "estimators.classic",
+    "SphereDisplay": "report.displays",
+    "anomaly_error": "estimators.metrics",
+    "g_means": "estimators.metrics",
+    "get_scorer": "estimators.metrics",
+    "normal_error": "estimators.metrics",
 }
 
 

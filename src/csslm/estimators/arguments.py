@@ -56,3 +56,13 @@ def check_jobs(value: Any) -> None:
 def given(value: Any) -> float | None:
     """Return a checked parameter as a float, or None for "auto"."""
     return None if isinstance(value, str) else float(value)
+
+
+def generator(random_state: Any) -> np.random.Generator:
+    """Return the random numbers for a ``random_state``. None is a fixed seed, so that every fit can be repeated."""
+    if isinstance(random_state, np.random.Generator):
+        return random_state
+    if isinstance(random_state, np.random.RandomState):
+        return np.random.default_rng(random_state.randint(2**31 - 1))
+    check_integer("random_state", random_state, least=0, words=[None])
+    return np.random.default_rng(random_state or 0)

@@ -1,6 +1,7 @@
 """The fit that every estimator shares, and the scoring methods of the detectors."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -8,7 +9,7 @@ from sklearn.base import BaseEstimator, OutlierMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from csslm.estimators import arguments, progress
+from csslm.estimators import arguments, progress, routes
 from csslm.estimators.fitted import THRESHOLDS, Fitted, cut
 from csslm.estimators.inputs import as_rows, as_weights, sliceable
 from csslm.estimators.labels import find_anomalies
@@ -16,12 +17,9 @@ from csslm.estimators.training import Training
 from csslm.kernels import choice
 from csslm.kernels.arrays import Floats, Ints
 from csslm.kernels.checks import check_semidefinite
-from csslm.kernels.functions import Kernel
 from csslm.kernels.threads import thread_count
 from csslm.problem.regimes import Parameters
-from csslm.solvers import exact
-from csslm.solvers.solution import Settings, Solution
-from csslm.solvers.store import MemoryStore
+from csslm.solvers.solution import Settings
 
 
 class SphereModel(BaseEstimator):
@@ -32,15 +30,22 @@ class SphereModel(BaseEstimator):
     degree: int
     coef0: float
     threshold: str
+    solver: str
+    n_components: int
     tol: float
     max_iter: int | None
     warm_start: bool
     n_jobs: int | None
     verbose: int
+    random_state: Any
     _fitted: Fitted
 
     def _parameters(self, m: float, n: float) -> Parameters:
         """Return ν, μ and b for data with these class weights."""
+        raise NotImplementedError
+
+    def _volume_advice(self, parameters: Parameters) -> str:
+        """Say, in the model's own parameters, what the sphere regime needs."""
         raise NotImplementedError
 
     def _check_arguments(self) -> None:
@@ -50,6 +55,8 @@ class SphereModel(BaseEstimator):
         arguments.check_integer("degree", self.degree)
         arguments.check_number("coef0", self.coef0, "finite")
         arguments.check_word("threshold", self.threshold, THRESHOLDS)
+        arguments.check_word("solver", self.solver, routes.SOLVERS)
+        arguments.check_integer("n_components", self.n_components)
         arguments.check_number("tol", self.tol)
         arguments.check_integer("max_iter", self.max_iter, words=[None])
         arguments.check_flag("warm_start", self.warm_start)
@@ -60,11 +67,16 @@ class SphereModel(BaseEstimator):
         """Solve, and only then change the estimator, so that a failed or interrupted fit loses nothing."""
         sample = training.sample
         parameters = self._parameters(sample.m, sample.n)
-        chosen = self._choose_kernel(training)
-        kernel = training.gram or chosen.build(thread_count(self.n_jobs))
+        chosen = self._choose_kernel(training.moments, unshifted=self.solver in routes.NEED_UNSHIFTED)
+        threads = thread_count(self.n_jobs)
+        kernel = training.gram or chosen.build(threads)
         check_semidefinite(kernel, sample.rows)
         with progress.display(type(self).__name__, self.tol, self.verbose) as report:
-            solution = self._solve(training, kernel, parameters, Settings(self.tol, self.max_iter, report))
+            route = routes.Route(
+                self.solver, int(self.n_components), arguments.generator(self.random_state), threads
+            )
+            settings = Settings(self.tol, self.max_iter, report)
+            solution = route.solve(training, kernel, parameters, settings, self._earlier_fit())
         check_semidefinite(kernel, solution.centre.rows)
 
         shared_diagonal = None
@@ -77,25 +89,28 @@ class SphereModel(BaseEstimator):
         self._adopt(Fitted(chosen, parameters, solution, self.threshold, support, dual_coef, shared_diagonal))
         self._warn()
 
-    def _choose_kernel(self, training: Training) -> choice.KernelChoice:
+    def _choose_kernel(
+        self, moments: Callable[[], choice.Moments], *, unshifted: bool
+    ) -> choice.KernelChoice:
         gamma = None
         if self.kernel in choice.WITH_GAMMA:
-            by_rule = isinstance(self.gamma, str)
-            gamma = choice.gamma_by_rule(self.gamma, training.moments()) if by_rule else float(self.gamma)
-        return choice.KernelChoice(self.kernel, gamma, int(self.degree), float(self.coef0))
+            gamma = (
+                choice.gamma_by_rule(self.gamma, moments())
+                if isinstance(self.gamma, str)
+                else float(self.gamma)
+            )
+        chosen = choice.KernelChoice(self.kernel, gamma, int(self.degree), float(self.coef0))
+        return chosen.unshifted() if unshifted else chosen
 
-    def _solve(
-        self, training: Training, kernel: Kernel, parameters: Parameters, settings: Settings
-    ) -> Solution:
-        if parameters.regime == "linear":
-            # SciPy's optimisers are slow to import, and this regime is rare.
-            from csslm.solvers import linear_program
-
-            return linear_program.solve(training.sample, kernel, parameters, settings.tol)
-        start = None
-        if self.warm_start and self.__sklearn_is_fitted__() and self._fitted.parameters.regime != "linear":
-            start = training.resume(self._fitted.solution.centre, self._fitted.parameters.net_mass)
-        return exact.solve(MemoryStore(training.sample, kernel), parameters, settings, start)
+    def _earlier_fit(self) -> Fitted | None:
+        """Return the fit to start from, if there is one whose coefficients are multipliers."""
+        if not (self.warm_start and self.__sklearn_is_fitted__()):
+            return None
+        usable = (
+            self._fitted.parameters.regime != "linear"
+            and self._fitted.solution.certificate.problem == "exact"
+        )
+        return self._fitted if usable else None
 
     def _adopt(self, fitted: Fitted) -> None:
         """Take on a fit, and publish it as attributes."""
@@ -120,13 +135,12 @@ class SphereModel(BaseEstimator):
         if parameters.regime == "mean" or (parameters.regime != "sphere" and self.threshold == "radius"):
             warnings.warn(
                 f"The sphere has no volume (regime {parameters.regime!r}), so predict flags nearly every row, "
-                f"though the scores still rank them. For a radius above zero, nu + mu = "
-                f"{parameters.nu + parameters.mu:.6g} must be below m/(m + n) = {parameters.m / parameters.total:.6g}.",
+                f"though the scores still rank them. For a radius above zero, {self._volume_advice(parameters)}.",
                 UserWarning,
                 stacklevel=4,
             )
         if not self.certificate_.converged:
-            capped = self.max_iter is not None and self.n_iter_ >= self.max_iter
+            capped = self.n_iter_ == self.max_iter or self.solver.startswith("ssgm")
             advice = "Raise max_iter or tol." if capped else "Scale the columns, or raise tol."
             warnings.warn(
                 f"{type(self).__name__} stopped after {self.n_iter_} iterations with a gap of "

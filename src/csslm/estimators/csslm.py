@@ -3,11 +3,66 @@
 from typing import Any
 
 from csslm.estimators import arguments
-from csslm.estimators.base import Detector
+from csslm.estimators.base import Detector, SphereModel
 from csslm.problem.regimes import Parameters, resolve
 
 
-class CSSLM(Detector):
+class PaperModel(SphereModel):
+    """The constructor that `CSSLM` and `CSSLMClassifier` share."""
+
+    def __init__(
+        self,
+        *,
+        nu: float | str = "auto",
+        mu: float | str = "auto",
+        b: float | str = "auto",
+        kernel: Any = "rbf",
+        gamma: float | str = "variance",
+        degree: int = 3,
+        coef0: float = 1.0,
+        threshold: str = "midpoint",
+        normal_label: Any = None,
+        solver: str = "exact",
+        n_components: int = 512,
+        tol: float = 1e-7,
+        max_iter: int | None = None,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = None,
+    ) -> None:
+        self.nu = nu
+        self.mu = mu
+        self.b = b
+        self.kernel = kernel
+        self.gamma = gamma
+        self.degree = degree
+        self.coef0 = coef0
+        self.threshold = threshold
+        self.normal_label = normal_label
+        self.solver = solver
+        self.n_components = n_components
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        arguments.check_number("nu", self.nu, words=["auto"])
+        arguments.check_number("mu", self.mu, "non-negative", words=["auto"])
+        arguments.check_number("b", self.b, words=["auto"])
+
+    def _parameters(self, m: float, n: float) -> Parameters:
+        return resolve(arguments.given(self.nu), arguments.given(self.mu), arguments.given(self.b), m, n)
+
+    def _volume_advice(self, parameters: Parameters) -> str:
+        return f"nu + mu must be below m/(m + n) = {parameters.m / parameters.total:.6g}"
+
+
+class CSSLM(PaperModel, Detector):
     """A small kernel sphere round the normal rows, with a wide margin to the known anomalies.
 
     With m normal rows, n anomalies, ℓ = m + n, and d² a row's squared distance from the centre in feature
@@ -36,18 +91,23 @@ class CSSLM(Detector):
         Flag the rows with d² above r, r + t/2 or r + t.
     normal_label : optional
         The value in y that marks normal rows. Every other value is then an anomaly.
-    solver : "exact"
-        The algorithm.
+    solver : "exact", "nystroem", "ssgm" or "ssgm-printed"
+        "nystroem" restricts the centre to the span of landmarks, and takes time linear in the rows. "ssgm" is
+        a steadier form of the paper's stochastic subgradient method, and "ssgm-printed" the method as printed.
+    n_components : int
+        The most landmarks, for "nystroem" and `partial_fit`.
     tol : float
         The relative duality gap at which the fit is certified.
     max_iter : int, optional
-        The most iterations. The default limit grows with the rows, and is far above what fits need.
+        The most iterations: blocks solved, or passes for SSGM. The default depends on the number of rows.
     warm_start : bool
         Start from the last fit's support vectors, wherever they are among the new rows.
     n_jobs : int, optional
         Threads. None and -1 mean every core.
     verbose : int
         1 shows progress on standard error, and 2 logs every iteration.
+    random_state : int, RandomState or Generator, optional
+        Seeds SSGM and the choice of landmarks. None is the same as 0. The exact solver draws nothing.
 
     Attributes
     ----------
@@ -60,53 +120,8 @@ class CSSLM(Detector):
         Minus the threshold on d², widened by the precision of the fit.
     support_, dual_coef_ : 1-D arrays
         The centre is Σₖ dual_coef_[k] Φ(X[support_[k]]).
-    certificate_ : with ``primal``, ``dual``, ``gap`` and ``converged``
+    certificate_ : with ``primal``, ``dual``, ``gap``, ``converged`` and ``problem``
     optimal_set_ : the ranges of optimal r and t, and whether they are ``unique``
     nu_property_ : each class's margin errors and support vectors, with their bounds
     n_iter_ : int
     """
-
-    def __init__(
-        self,
-        *,
-        nu: float | str = "auto",
-        mu: float | str = "auto",
-        b: float | str = "auto",
-        kernel: Any = "rbf",
-        gamma: float | str = "variance",
-        degree: int = 3,
-        coef0: float = 1.0,
-        threshold: str = "midpoint",
-        normal_label: Any = None,
-        solver: str = "exact",
-        tol: float = 1e-7,
-        max_iter: int | None = None,
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-        verbose: int = 0,
-    ) -> None:
-        self.nu = nu
-        self.mu = mu
-        self.b = b
-        self.kernel = kernel
-        self.gamma = gamma
-        self.degree = degree
-        self.coef0 = coef0
-        self.threshold = threshold
-        self.normal_label = normal_label
-        self.solver = solver
-        self.tol = tol
-        self.max_iter = max_iter
-        self.warm_start = warm_start
-        self.n_jobs = n_jobs
-        self.verbose = verbose
-
-    def _check_arguments(self) -> None:
-        super()._check_arguments()
-        arguments.check_number("nu", self.nu, words=["auto"])
-        arguments.check_number("mu", self.mu, "non-negative", words=["auto"])
-        arguments.check_number("b", self.b, words=["auto"])
-        arguments.check_word("solver", self.solver, ["exact"])
-
-    def _parameters(self, m: float, n: float) -> Parameters:
-        return resolve(arguments.given(self.nu), arguments.given(self.mu), arguments.given(self.b), m, n)

@@ -10,7 +10,7 @@ from scipy import sparse
 from csslm.estimators.inputs import chunks, stored_like
 from csslm.kernels.arrays import Floats, Ints
 from csslm.kernels.choice import KernelChoice
-from csslm.kernels.functions import GramKernel
+from csslm.kernels.gram import GramKernel
 from csslm.problem.regimes import Parameters
 from csslm.solvers.solution import Solution
 

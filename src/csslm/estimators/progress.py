@@ -12,15 +12,37 @@ _SECONDS_BETWEEN_LINES = 2.0
 
 
 @contextmanager
-def display(name: str, tol: float, verbose: int) -> Iterator[Callable[[Progress], None] | None]:
-    """Yield the function that a solver reports to, or None to stay quiet."""
+def display(name: str, tol: float, verbose: int) -> Iterator[Callable[[Progress], None]]:
+    """Yield the function that a solver reports to."""
     if not verbose:
-        yield None
+        yield lambda progress: None
     elif sys.stderr.isatty() and verbose == 1:
         with _live(name, tol) as report:
             yield report
     else:
         yield _log(name, every_round=verbose > 1)
+
+
+@contextmanager
+def counter(name: str, total: int, verbose: int) -> Iterator[Callable[[int], None]]:
+    """Yield a function that counts finished fits."""
+    if verbose and sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import Progress as Bar
+
+        with Bar(console=Console(stderr=True)) as bar:
+            task = bar.add_task(name, total=total)
+            yield lambda count: bar.advance(task, count)
+        return
+    done = 0
+
+    def advance(count: int) -> None:
+        nonlocal done
+        done += count
+        if verbose:
+            print(f"{name}: {done} of {total} fits", file=sys.stderr, flush=True)
+
+    yield advance
 
 
 def _describe(progress: Progress) -> str:

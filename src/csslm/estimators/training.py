@@ -11,7 +11,7 @@ from csslm.kernels.arrays import Bools, Floats, Ints, Rows
 from csslm.kernels.centre import Centre
 from csslm.kernels.checks import check_symmetric
 from csslm.kernels.choice import Moments, column_moments
-from csslm.kernels.functions import GramKernel
+from csslm.kernels.gram import GramKernel
 from csslm.problem.sample import Sample, canonical
 from csslm.solvers.exact import Start
 
@@ -37,7 +37,7 @@ class Training:
                 )
             rows = rows.toarray() if sparse.issparse(rows) else rows
             check_symmetric(rows)
-            gram = GramKernel(rows, rows.diagonal())
+            gram = GramKernel(rows, rows.diagonal(), symmetric=True)
         elif not callable(kernel):
             rows = denser_if_cheap(rows)
         return cls(*canonical(rows, anomalous, weights, numbered=gram is not None), weights, gram)
@@ -45,6 +45,12 @@ class Training:
     def moments(self) -> Moments:
         """Return the columns' weighted means and variances."""
         return column_moments(self.sample.rows, self.sample.weights)
+
+    def part(self, rows: Ints) -> tuple[Ints, Floats]:
+        """Return the positions and merged weights of some of the caller's rows."""
+        totals = np.bincount(self.position[rows] + 1, self.weights[rows], len(self.sample) + 1)[1:]
+        places = np.flatnonzero(totals)
+        return places, totals[places]
 
     def spread(self, support: Ints, coef: Floats) -> tuple[Ints, Floats]:
         """Return the caller's row numbers and coefficients. Equal rows share theirs in proportion to weight."""

@@ -1,6 +1,6 @@
 """Names for the array types that the package passes around."""
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,13 @@ Bools: TypeAlias = NDArray[np.bool_]
 Rows: TypeAlias = Any
 
 EPSILON = float(np.finfo(np.float64).eps)
+
+
+class Expansion(NamedTuple):
+    """The vector Σⱼ coefⱼ Φ(rowsⱼ). Under a Nyström kernel, `rows` may be None, for its landmarks."""
+
+    rows: Rows
+    coef: Floats
 
 
 def dot(left: Floats, right: Floats) -> float:

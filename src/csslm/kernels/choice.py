@@ -25,6 +25,10 @@ class KernelChoice:
     degree: int
     coef0: float
 
+    def unshifted(self) -> "KernelChoice":
+        """Return the same kernel in a form that differs from the literal one by its `offset` at most."""
+        return KernelChoice("poly", 1.0, 1, 0.0) if self.name == "linear" else self
+
     def build(self, threads: int) -> Kernel:
         """Return the kernel. A precomputed one is a `GramKernel`, which comes with its matrix instead."""
         if callable(self.name):

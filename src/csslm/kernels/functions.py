@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from csslm.kernels.arrays import Floats, Rows, dot
+from csslm.kernels.arrays import Expansion, Floats, Rows, dot
 from csslm.kernels.dense import DenseColumns
 from csslm.kernels.formulas import KINDS, POLY, Formula
 from csslm.kernels.simd import aligned_empty, padded
@@ -26,6 +26,8 @@ class Kernel(ABC):
     proven = False
     #: Whether distinct rows always have linearly independent features.
     strictly_definite = False
+    #: The constant that the kernel has lost. It matters to a centre whose coefficients do not sum to one.
+    offset = 0.0
 
     @abstractmethod
     def diagonal(self, X: Rows) -> Floats:
@@ -46,6 +48,10 @@ class Kernel(ABC):
                 )
         return out
 
+    def condense(self, Z: Rows, coef: Floats) -> Expansion:
+        """Return Σⱼ coefⱼ Φ(zⱼ) in the form that is cheapest to pass to `product`."""
+        return Expansion(Z, coef)
+
 
 class CompiledKernel(Kernel):
     """A built-in kernel, on dense or sparse rows."""
@@ -55,6 +61,7 @@ class CompiledKernel(Kernel):
         self.threads = threads
         self.proven = name != "poly" or coef0 >= 0
         self.strictly_definite = name in ("rbf", "laplacian")
+        self.offset = float(self.strictly_definite)
 
     def diagonal(self, X: Rows) -> Floats:
         if self.formula.kind != POLY:
@@ -139,20 +146,6 @@ class CallableKernel(Kernel):
                 "It must take two matrices and return the matrix of k(x, z) for every pair of their rows."
             )
         return values
-
-
-class GramKernel(Kernel):
-    """A precomputed matrix. Its "rows" are row numbers on the left and column numbers on the right."""
-
-    def __init__(self, gram: Floats, diagonal: Floats) -> None:
-        self.gram = gram
-        self._diagonal = diagonal
-
-    def diagonal(self, X: Rows) -> Floats:
-        return self._diagonal[X]
-
-    def matrix(self, X: Rows, Z: Rows, buffer: Floats | None = None) -> Floats:
-        return self.gram[np.ix_(X, Z)]
 
 
 def _squared_norms(X: Rows) -> Floats:

@@ -14,11 +14,11 @@ from csslm.kernels.arrays import Floats, Ints, Rows, dot
 from csslm.kernels.centre import Centre
 from csslm.kernels.checks import check_finite
 from csslm.kernels.functions import Kernel
-from csslm.problem.certificate import assess, dual_objective
+from csslm.problem.certificate import dual_objective
 from csslm.problem.regimes import SAME, IllPosedError, Parameters
-from csslm.problem.sample import Sample, canonical
-from csslm.solvers.solution import Point, Solution, conclude, limits
-from csslm.solvers.store import Listing
+from csslm.problem.sample import Sample
+from csslm.solvers.solution import Point, Solution, conclude
+from csslm.solvers.store import MemoryStore
 
 # A squared distance from the affine hull below this share of the kernel's size is rounding.
 _FLAT = 1e-13
@@ -35,12 +35,10 @@ def solve(sample: Sample, kernel: Kernel, parameters: Parameters, tol: float) ->
         centre = Centre.of(kernel, sample.rows[support], coef)
 
     distances = centre.distances(kernel, sample.rows)
-    listing = Listing(np.arange(len(sample)), sample.weights, sample.normal, distances - centre.constant)
     x = np.concatenate([sample.weights[: sample.normal], -alpha])
     dual = dual_objective(x, distances, parameters)
-    assessment = assess(distances, listing.bounds(parameters.b), sample.normal, parameters, dual, tol)
-    point = Point(listing, x, *limits(listing, parameters), distances, assessment)
-    return conclude(point, centre, support, kernel, parameters, 1)
+    point = Point.of(MemoryStore(sample, kernel).listing, x, distances, parameters, dual, tol)
+    return conclude(point, centre, support, parameters, 1)
 
 
 def _unbounded(parameters: Parameters) -> IllPosedError:
@@ -53,7 +51,8 @@ def _unbounded(parameters: Parameters) -> IllPosedError:
 
 def _matching_multipliers(sample: Sample, parameters: Parameters) -> Floats:
     """With independent features, each normal row has to be cancelled by the same row among the anomalies."""
-    distinct, position = canonical(sample.rows, np.zeros(len(sample), bool), sample.weights)
+    # A key's top bit is its class, and the rest identifies the row.
+    distinct, position = np.unique(sample.keys << np.uint64(1), return_inverse=True)
     needed, offered = np.zeros((2, len(distinct)))
     needed[position[: sample.normal]] = sample.weights[: sample.normal]
     offered[position[sample.normal :]] = parameters.b * sample.weights[sample.normal :]

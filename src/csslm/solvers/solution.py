@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csslm.kernels.arrays import EPSILON, Floats, Ints
+from csslm.kernels.arrays import EPSILON, Floats, Ints, dot
 from csslm.kernels.centre import Centre
-from csslm.kernels.functions import Kernel
 from csslm.problem import nu_property
-from csslm.problem.certificate import Assessment, Certificate
+from csslm.problem.certificate import Assessment, Certificate, assess
 from csslm.problem.nu_property import NuProperty
 from csslm.problem.radii import OptimalSet
 from csslm.problem.regimes import Parameters
@@ -34,7 +33,7 @@ class Settings:
 
     tol: float
     max_iter: int | None = None
-    report: Callable[[Progress], None] | None = None
+    report: Callable[[Progress], None] = lambda progress: None
 
 
 @dataclass(frozen=True)
@@ -64,6 +63,21 @@ class Point(NamedTuple):
     distances: Floats
     assessment: Assessment
 
+    @classmethod
+    def of(
+        cls, listing: Listing, x: Floats, distances: Floats, parameters: Parameters, dual: float, tol: float
+    ) -> "Point":
+        """Assess a centre against a lower bound. Outside the sphere regime the normal rows are pinned."""
+        normal, bounds = listing.normal, listing.bounds(parameters.b)
+        assessment = assess(distances, bounds, normal, parameters, dual, tol)
+        lower, upper = np.zeros(len(x)), bounds
+        if parameters.regime != "mean":
+            lower[normal:] = -bounds[normal:]
+        if parameters.regime != "sphere":
+            lower[:normal] = bounds[:normal]
+        upper[normal:] = 0.0
+        return cls(listing, x, lower, upper, distances, assessment)
+
     def excess(self) -> Floats:
         """Return each row's d² less the squared radius of its own sphere."""
         radii = self.assessment.radii
@@ -76,37 +90,25 @@ class Point(NamedTuple):
         excess = self.excess()
         return np.maximum(excess * (self.x < self.upper), -excess * (self.x > self.lower))
 
+    def rounding(self, support: Ints, coef: Floats, constant: float) -> float:
+        """Bound the rounding error in the d² of a row near the spheres, for a centre made of these rows."""
+        radii = self.assessment.radii
+        sizes = np.abs(self.listing.diagonal[support]) + self.distances[support]
+        return 32 * EPSILON * (dot(np.abs(coef), sizes + radii.radius_squared + radii.margin) + abs(constant))
+
     def typical_distance(self, parameters: Parameters) -> float:
         """Return the d² that, were every multiplier to violate by it, would make a gap of one."""
         return 2 * parameters.total * self.assessment.scale / float(np.abs(self.x).sum())
 
 
-def limits(listing: Listing, parameters: Parameters) -> tuple[Floats, Floats]:
-    """Return the limits on x = yα. Outside the sphere regime every normal row is pinned at its weight."""
-    lower, upper = np.zeros((2, len(listing.ids)))
-    upper[: listing.normal] = listing.weights[: listing.normal]
-    lower[listing.normal :] = -parameters.b * listing.weights[listing.normal :]
-    if parameters.regime != "sphere":
-        lower[: listing.normal] = upper[: listing.normal]
-    if parameters.regime == "mean":
-        lower[listing.normal :] = 0.0
-    return lower, upper
-
-
-def rounding(kernel: Kernel, centre: Centre, support_distances: Floats, radius_squared: float) -> float:
-    """Bound the rounding error in the d² of a row near the spheres."""
-    sizes = np.abs(kernel.diagonal(centre.rows)) if len(centre.coef) else 0.0
-    terms = np.abs(centre.coef) * (sizes + support_distances + radius_squared)
-    return 32 * EPSILON * (float(terms.sum()) + abs(centre.constant))
-
-
 def conclude(
-    point: Point, centre: Centre, support: Ints, kernel: Kernel, parameters: Parameters, iterations: int
+    point: Point, centre: Centre, support: Ints, parameters: Parameters, iterations: int
 ) -> Solution:
-    """Describe a point. `support` holds the places in its listing of the centre's rows."""
+    """Describe a point. `support` holds the places in its listing of the rows that make the centre."""
     radii, certificate, _ = point.assessment
     listing = point.listing
-    noise = rounding(kernel, centre, point.distances[support], radii.radius_squared + radii.margin)
+    coef = point.x[support] / parameters.net_mass if centre.rows is None else centre.coef
+    noise = point.rounding(support, coef, centre.constant)
     violation = float(point.violations().max())
     width = noise + min(violation, _WIDEST_BOUNDARY * point.typical_distance(parameters))
     resolution = noise + violation if certificate.converged else width

@@ -1,0 +1,1 @@
+"""Tables to features, the choice of settings, calibration and explanations. Private."""

@@ -1,0 +1,61 @@
+"""CSSLM as a binary classifier."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import ClassifierMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import column_or_1d
+
+from csslm.estimators.csslm import PaperModel
+from csslm.estimators.inputs import as_rows, as_weights
+from csslm.estimators.labels import as_labels, find_normal_label, tally
+from csslm.estimators.training import Training
+from csslm.kernels.arrays import Floats
+
+
+class CSSLMClassifier(ClassifierMixin, PaperModel):
+    """CSSLM that predicts the caller's own two labels, so that scorers and calibrators work with it.
+
+    The parameters and attributes are `CSSLM`'s, and so is the rule for which label is normal.
+
+    Attributes
+    ----------
+    classes_ : array of shape (2,)
+    normal_label_ : the class inside the sphere
+    """
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit a sphere round the normal class. The arguments are those of `CSSLM.fit`."""
+        self._check_arguments()
+        rows = as_rows(X)
+        weights = as_weights(sample_weight, rows.shape[0])
+        labels = as_labels(column_or_1d(y, warn=True), len(weights))
+        check_classification_targets(labels)
+        totals = tally(labels, weights)
+        if len(totals) != 2:
+            raise ValueError(
+                f"Only binary classification is supported, but y has {len(totals)} class{'es' * (len(totals) > 1)}. "
+                "Use CSSLM, which takes one class or several kinds of anomaly."
+            )
+        normal = find_normal_label(totals, self.normal_label)
+        self._fit(X, Training.of(rows, np.asarray(labels != normal), weights, self.kernel))
+        self.classes_ = np.array(list(totals), dtype=labels.dtype)
+        self.normal_label_ = self.classes_[list(totals).index(normal)]
+        return self
+
+    def decision_function(self, X: Any, *, diagonal: Any = None) -> Floats:
+        """Return d² less the threshold, signed so that a positive value means ``classes_[1]``."""
+        beyond = self._distances(X, diagonal) + self.offset_
+        return beyond if self.normal_label_ == self.classes_[0] else -beyond
+
+    def predict(self, X: Any, *, diagonal: Any = None) -> NDArray[Any]:
+        """Return a label for each row. A row on the boundary is normal."""
+        flagged = self._distances(X, diagonal) > -self.offset_
+        return self.classes_[(flagged == (self.normal_label_ == self.classes_[0])).astype(int)]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags

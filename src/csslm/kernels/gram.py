@@ -1,0 +1,67 @@
+"""A kernel that is read from a stored matrix."""
+
+import numpy as np
+
+from csslm.kernels.arrays import Floats, Ints, Rows, read_only
+from csslm.kernels.functions import Kernel
+from csslm.kernels.jit import compiled, compiled_sums
+
+
+class GramKernel(Kernel):
+    """A precomputed matrix. Its "rows" are row numbers on the left and column numbers on the right."""
+
+    def __init__(self, gram: Floats, diagonal: Floats, *, symmetric: bool = False) -> None:
+        self._gram = read_only(gram)
+        self._diagonal = diagonal
+        self._symmetric = symmetric
+
+    @classmethod
+    def of(cls, kernel: Kernel, rows: Rows) -> "GramKernel":
+        """Compute a kernel's matrix once, to be read many times."""
+        gram = np.ascontiguousarray(kernel.matrix(rows, rows))
+        stored = cls(gram, gram.diagonal(), symmetric=True)
+        stored.proven, stored.strictly_definite = kernel.proven, kernel.strictly_definite
+        return stored
+
+    def diagonal(self, X: Rows) -> Floats:
+        return self._diagonal[X]
+
+    def matrix(self, X: Rows, Z: Rows, buffer: Floats | None = None) -> Floats:
+        out = np.empty((len(X), len(Z))) if buffer is None else buffer[: len(X) * len(Z)].reshape(len(X), -1)
+        _gather(self._gram, read_only(X), read_only(Z), out)
+        return out
+
+    def product(self, X: Rows, Z: Rows, coef: Floats) -> Floats:
+        if self._symmetric and 8 * len(X) > len(self._gram):
+            return _sum_rows(self._gram, read_only(Z), coef)[X]
+        return _gather_products(self._gram, read_only(X), read_only(Z), coef)
+
+
+@compiled
+def _gather(gram: Floats, rows: Ints, columns: Ints, out: Floats) -> None:
+    for i in range(len(rows)):
+        source, target = gram[rows[i]], out[i]
+        for j in range(len(columns)):
+            target[j] = source[np.uintp(columns[j])]
+
+
+@compiled_sums
+def _gather_products(gram: Floats, rows: Ints, columns: Ints, coef: Floats) -> Floats:
+    out = np.empty(len(rows))
+    for i in range(len(rows)):
+        source, running = gram[rows[i]], 0.0
+        for j in range(len(columns)):
+            running += coef[j] * source[np.uintp(columns[j])]
+        out[i] = running
+    return out
+
+
+@compiled_sums
+def _sum_rows(gram: Floats, rows: Ints, coef: Floats) -> Floats:
+    """Read the columns as rows, whole and in order, which is several times as fast as gathering."""
+    out = np.zeros(gram.shape[1])
+    for j in range(len(rows)):
+        source, weight = gram[rows[j]], coef[j]
+        for i in range(len(out)):
+            out[i] += weight * source[i]
+    return out

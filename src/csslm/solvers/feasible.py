@@ -1,0 +1,45 @@
+"""From any multipliers to ones that satisfy the dual's constraints."""
+
+import numpy as np
+
+from csslm.kernels.arrays import EPSILON, Floats
+from csslm.problem.radii import descending
+from csslm.problem.regimes import Parameters
+from csslm.solvers.solution import Point
+
+
+def feasible_multipliers(point: Point, parameters: Parameters) -> Floats:
+    """Bring each class's multipliers to its total, changing the rows whose distance most asks for it."""
+    normal, radii = point.listing.normal, point.assessment.radii
+    bounds = point.listing.bounds(parameters.b)
+    alpha = np.where(np.abs(point.x) < bounds * (1 - 4 * EPSILON), np.abs(point.x), bounds)
+    mass = parameters.margin_mass
+    if parameters.regime == "sphere" and radii.margin == 0:
+        inside = bounds[normal:][point.distances[normal:] < radii.radius_squared].sum()
+        wish = alpha[normal:].sum() if alpha.any() else inside
+        mass = max(mass, min(wish, bounds[:normal].sum() - parameters.net_mass))
+    _adjust(alpha[:normal], bounds[:normal], point.distances[:normal], parameters.net_mass + mass)
+    _adjust(alpha[normal:], bounds[normal:], -point.distances[normal:], mass)
+    alpha[normal:] *= -1.0
+    return np.clip(alpha, point.lower, point.upper)
+
+
+def _adjust(alpha: Floats, bounds: Floats, merit: Floats, total: float) -> None:
+    """Make `alpha` sum to `total` in place: fill the rows of most merit first, or empty those of least."""
+    missing = total - float(alpha.sum())
+    crumb = 4 * EPSILON * total
+    if abs(missing) <= crumb:
+        return
+    goal = bounds if missing > 0 else np.zeros_like(bounds)
+    open_rows = np.flatnonzero(alpha != goal)
+    if len(open_rows) == 0:
+        return
+    room = np.abs(goal - alpha)[open_rows]
+    order = descending(np.sign(missing) * merit[open_rows], room, abs(missing))
+    filled = np.cumsum(room[order], dtype=np.longdouble)
+    whole = int(np.searchsorted(filled, abs(missing) + crumb, side="right")) if total > 0 else len(order)
+    alpha[open_rows[order[:whole]]] = goal[open_rows[order[:whole]]]
+    rest = total - float(alpha.sum())
+    if whole < len(order) and abs(rest) > crumb:
+        row = open_rows[order[whole]]
+        alpha[row] = min(max(alpha[row] + rest, 0.0), bounds[row])
