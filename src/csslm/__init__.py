@@ -8,11 +8,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from csslm.auto.estimator import AutoCSSLM
     from csslm.estimators.classic import SSLM, SVDD
     from csslm.estimators.classifier import CSSLMClassifier
     from csslm.estimators.csslm import CSSLM
     from csslm.estimators.metrics import anomaly_error, g_means, get_scorer, normal_error
     from csslm.estimators.search import CSSLMCV
+    from csslm.io.model_file import load, save
+    from csslm.io.reading import read_table
     from csslm.problem.regimes import IllPosedError
     from csslm.report.displays import DistanceDisplay, RegimeDisplay, SphereDisplay
 
@@ -22,6 +25,7 @@ __all__ = [
     "CSSLMCV",
     "SSLM",
     "SVDD",
+    "AutoCSSLM",
     "CSSLMClassifier",
     "DistanceDisplay",
     "IllPosedError",
@@ -30,10 +34,14 @@ __all__ = [
     "anomaly_error",
     "g_means",
     "get_scorer",
+    "load",
     "normal_error",
+    "read_table",
+    "save",
 ]
 
 _HOMES = {
+    "AutoCSSLM": "auto.estimator",
     "CSSLM": "estimators.csslm",
     "CSSLMCV": "estimators.search",
     "CSSLMClassifier": "estimators.classifier",
@@ -46,7 +54,10 @@ _HOMES = {
     "anomaly_error": "estimators.metrics",
     "g_means": "estimators.metrics",
     "get_scorer": "estimators.metrics",
+    "load": "io.model_file",
     "normal_error": "estimators.metrics",
+    "read_table": "io.reading",
+    "save": "io.model_file",
 }
 
 

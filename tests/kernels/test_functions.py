@@ -11,8 +11,8 @@ from csslm.kernels.choice import KernelChoice, column_moments
 NAMES = ["rbf", "laplacian", "linear", "poly"]
 
 
-def build(name, gamma=0.3, threads=1):
-    return KernelChoice(name, None if name == "linear" else gamma, 3, 0.5).build(threads)
+def build(name, gamma=0.3, n_jobs=1):
+    return KernelChoice(name, None if name == "linear" else gamma, 3, 0.5).build(n_jobs)
 
 
 def expected(name, X, Z, gamma=0.3):
@@ -61,7 +61,7 @@ def test_a_rows_result_depends_on_neither_threads_nor_neighbours(name):
     rng = np.random.default_rng(0)
     X, coef = rng.normal(size=(5001, 7)), rng.normal(size=333)
     alone = build(name).product(X, X[:333], coef)
-    np.testing.assert_array_equal(build(name, threads=3).product(X, X[:333], coef), alone)
+    np.testing.assert_array_equal(build(name, n_jobs=3).product(X, X[:333], coef), alone)
     np.testing.assert_array_equal(build(name).product(X[77:80], X[:333], coef), alone[77:80])
 
 

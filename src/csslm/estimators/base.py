@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -9,15 +11,16 @@ from sklearn.base import BaseEstimator, OutlierMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from csslm.estimators import arguments, progress, routes
+from csslm.estimators import arguments, partitioned, progress, routes, streaming
 from csslm.estimators.fitted import THRESHOLDS, Fitted, cut
 from csslm.estimators.inputs import as_rows, as_weights, sliceable
 from csslm.estimators.labels import find_anomalies
+from csslm.estimators.partitioned import PartitionedTraining
 from csslm.estimators.training import Training
 from csslm.kernels import choice
 from csslm.kernels.arrays import Floats, Ints
-from csslm.kernels.checks import check_semidefinite
-from csslm.kernels.threads import thread_count
+from csslm.kernels.checks import SAMPLE_ROWS, check_semidefinite
+from csslm.partitions.parts import is_dask
 from csslm.problem.regimes import Parameters
 from csslm.solvers.solution import Settings
 
@@ -63,30 +66,34 @@ class SphereModel(BaseEstimator):
         arguments.check_jobs(self.n_jobs)
         arguments.check_integer("verbose", self.verbose, least=0)
 
-    def _fit(self, X: Any, training: Training) -> None:
-        """Solve, and only then change the estimator, so that a failed or interrupted fit loses nothing."""
-        sample = training.sample
-        parameters = self._parameters(sample.m, sample.n)
-        chosen = self._choose_kernel(training.moments, unshifted=self.solver in routes.NEED_UNSHIFTED)
-        threads = thread_count(self.n_jobs)
-        kernel = training.gram or chosen.build(threads)
-        check_semidefinite(kernel, sample.rows)
+    def _fit(
+        self, X: Any, training: Training | PartitionedTraining, normal: Any, solver: str | None = None
+    ) -> None:
+        """Solve, and only then change the estimator, so that a failed or interrupted fit loses nothing.
+
+        X is used only for the number and names of its columns.
+        """
+        solver = solver or self.solver
+        parameters = self._parameters(training.m, training.n)
+        chosen = self._choose_kernel(training.moments, unshifted=solver in routes.NEED_UNSHIFTED)
+        kernel = training.gram or chosen.build(self.n_jobs)
+        if not kernel.proven:
+            check_semidefinite(kernel, training.thinned(SAMPLE_ROWS, 1).rows)
+        route = routes.Route(
+            solver, int(self.n_components), arguments.generator(self.random_state), self.n_jobs
+        )
         with progress.display(type(self).__name__, self.tol, self.verbose) as report:
-            route = routes.Route(
-                self.solver, int(self.n_components), arguments.generator(self.random_state), threads
-            )
             settings = Settings(self.tol, self.max_iter, report)
             solution = route.solve(training, kernel, parameters, settings, self._earlier_fit())
         check_semidefinite(kernel, solution.centre.rows)
 
-        shared_diagonal = None
-        if training.gram is not None:
-            diagonal = training.gram.diagonal(sample.rows)
-            if len(diagonal) > 1 and np.ptp(diagonal) <= 1e-12 * abs(diagonal[0]):
-                shared_diagonal = float(diagonal[0])
-        support, dual_coef = training.spread(solution.support, solution.centre.coef)
+        support = training.spread(solution.support, solution.centre.coef)
+        solution = replace(solution, support=support.examples)
+        diagonal = training.gram and training.gram.shared_diagonal()
         validate_data(self, X, skip_check_array=True)
-        self._adopt(Fitted(chosen, parameters, solution, self.threshold, support, dual_coef, shared_diagonal))
+        self._adopt(
+            Fitted(chosen, parameters, solution, self.threshold, support.rows, support.coef, diagonal, normal)
+        )
         self._warn()
 
     def _choose_kernel(
@@ -130,6 +137,12 @@ class SphereModel(BaseEstimator):
         self.support_, self.dual_coef_ = fitted.support, fitted.dual_coef
         self.n_iter_ = solution.iterations
 
+    def _settings(self) -> dict[str, Any]:
+        """Describe the fit's settings, for reports."""
+        settings = {"kernel": self.kernel, "gamma": self.gamma_, "nu": self.nu_, "mu": self.mu_, "b": self.b_}
+        solver = self.solver if self.certificate_.problem == "exact" else self.certificate_.problem
+        return settings | {"solver": solver, "regime": self.regime_, "support_vectors": len(self.support_)}
+
     def _warn(self) -> None:
         parameters = self._fitted.parameters
         if parameters.regime == "mean" or (parameters.regime != "sphere" and self.threshold == "radius"):
@@ -149,12 +162,19 @@ class SphereModel(BaseEstimator):
                 stacklevel=4,
             )
 
-    def _distances(self, X: Any, diagonal: Any) -> Floats:
+    def _distances(self, X: Any, diagonal: Any) -> Any:
+        """Return d² for each row: as an array, or lazily as a Dask array for Dask input."""
         check_is_fitted(self)
         arguments.check_jobs(self.n_jobs)
+        measure = partial(self._fitted.distances, diagonal=diagonal, n_jobs=self.n_jobs)
+        if is_dask(X):
+            from csslm.partitions import cluster
+
+            validate_data(self, cluster.sample_block(X), skip_check_array=True, reset=False)
+            return cluster.by_rows(measure, X)
         X = sliceable(X)
         validate_data(self, X, skip_check_array=True, reset=False)
-        return self._fitted.distances(X, diagonal, thread_count(self.n_jobs))
+        return measure(X)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
@@ -176,7 +196,7 @@ class Detector(OutlierMixin, SphereModel):
 
         Parameters
         ----------
-        X : array, sparse matrix or data frame of shape (rows, columns)
+        X : array, sparse matrix, data frame, or Dask array or frame, of shape (rows, columns)
             Numeric rows, or their kernel matrix if ``kernel="precomputed"``.
         y : array of shape (rows,), optional
             In {-1, +1}, -1 marks an anomaly. In {0, 1} or booleans, 1 does. For other labels, set
@@ -185,10 +205,52 @@ class Detector(OutlierMixin, SphereModel):
             A weight of 2 is the same as giving the row twice.
         """
         self._check_arguments()
+        if is_dask(X):
+            from csslm.partitions import cluster
+
+            if self.kernel == "precomputed":
+                raise ValueError(
+                    "A precomputed kernel must be in memory. Call .compute() on it, or name a kernel."
+                )
+            parts = cluster.parts_of(X, y=y, sample_weight=sample_weight)
+            normal = None if y is None else partitioned.normal_label_of(parts, self.normal_label)
+            self._fit(cluster.sample_block(X), partitioned.from_blocks(parts, normal), normal)
+        else:
+            self._fit(X, *self._training(X, y, sample_weight))
+        return self
+
+    def _training(self, X: Any, y: Any, sample_weight: Any) -> tuple[Training, Any]:
         rows = as_rows(X)
         weights = as_weights(sample_weight, rows.shape[0])
-        anomalous = find_anomalies(y, weights, self.normal_label)
-        self._fit(X, Training.of(rows, anomalous, weights, self.kernel))
+        anomalous, normal = find_anomalies(y, weights, self.normal_label)
+        return Training.of(rows, anomalous, weights, self.kernel), normal
+
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Learn from one more batch of a stream, in memory that does not grow. The arguments are `fit`'s.
+
+        The first batch fixes γ and at most ``n_components`` landmarks, and is fitted by the Nyström solver, so
+        make it large and typical. After `fit`, the landmarks come from the support vectors instead. Each later
+        row takes one SSGM step. The result is an approximation, with ``certificate_.problem == "stream"``.
+        """
+        self._check_arguments()
+        if self.kernel == "precomputed":
+            raise ValueError(
+                "partial_fit cannot use a precomputed kernel. Name a kernel, or pass a function."
+            )
+        if not self.__sklearn_is_fitted__():
+            self._fit(X, *self._training(X, y, sample_weight), solver="nystroem")
+            return self
+        rows, fitted = as_rows(X), self._fitted
+        validate_data(self, X, skip_check_array=True, reset=False)
+        weights = as_weights(sample_weight, rows.shape[0])
+        anomalous, normal = streaming.batch_anomalies(y, weights, fitted.normal_label, self.normal_label)
+        m, n = np.bincount(anomalous, weights, 2).tolist()
+        parameters = self._parameters(fitted.parameters.m + m, fitted.parameters.n + n)
+        # Seeding by the count of batches makes a stream that was saved and loaded go on exactly as it would have.
+        rng = np.random.default_rng([arguments.generator(self.random_state).integers(2**62), self.n_iter_])
+        fitted = replace(fitted, threshold=self.threshold, normal_label=normal)
+        batch = rows, anomalous, weights
+        self._adopt(streaming.continued(fitted, parameters, batch, int(self.n_components), rng, self.n_jobs))
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Ints:
@@ -202,7 +264,8 @@ class Detector(OutlierMixin, SphereModel):
         With a precomputed kernel, X holds k(new row, training row) and `diagonal` holds k(new row, new row).
         """
         distances = self._distances(X, diagonal)
-        return np.negative(distances, out=distances)
+        distances *= -1.0
+        return distances
 
     def decision_function(self, X: Any, *, diagonal: Any = None) -> Floats:
         """Return ``score_samples(X) - offset_``, which is negative for the rows that are flagged."""

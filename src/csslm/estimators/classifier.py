@@ -40,10 +40,13 @@ class CSSLMClassifier(ClassifierMixin, PaperModel):
                 "Use CSSLM, which takes one class or several kinds of anomaly."
             )
         normal = find_normal_label(totals, self.normal_label)
-        self._fit(X, Training.of(rows, np.asarray(labels != normal), weights, self.kernel))
-        self.classes_ = np.array(list(totals), dtype=labels.dtype)
-        self.normal_label_ = self.classes_[list(totals).index(normal)]
+        self._fit(X, Training.of(rows, np.asarray(labels != normal), weights, self.kernel), normal)
+        self._adopt_classes(np.array(list(totals), dtype=labels.dtype))
         return self
+
+    def _adopt_classes(self, classes: NDArray[Any]) -> None:
+        self.classes_ = classes
+        self.normal_label_ = classes[classes.tolist().index(self._fitted.normal_label)]
 
     def decision_function(self, X: Any, *, diagonal: Any = None) -> Floats:
         """Return d² less the threshold, signed so that a positive value means ``classes_[1]``."""

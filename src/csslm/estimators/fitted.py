@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from csslm.estimators.inputs import chunks, stored_like
+from csslm.estimators.inputs import chunks, sliceable, stored_like
 from csslm.kernels.arrays import Floats, Ints
 from csslm.kernels.choice import KernelChoice
 from csslm.kernels.gram import GramKernel
 from csslm.problem.regimes import Parameters
 from csslm.solvers.solution import Solution
+from csslm.solvers.stream import Stream
 
 #: Each threshold, as the share of the margin t that it adds to r.
 THRESHOLDS = {"radius": 0.0, "midpoint": 0.5, "margin": 1.0}
@@ -25,7 +26,10 @@ def cut(solution: Solution, threshold: str) -> float:
 
 @dataclass(frozen=True)
 class Fitted:
-    """A solution, with what is needed to score new rows and to describe it in the caller's terms."""
+    """A solution, with what is needed to score new rows and to describe it in the caller's terms.
+
+    Here ``solution.support`` holds a row number of the caller's for each row of the centre.
+    """
 
     kernel: KernelChoice
     parameters: Parameters
@@ -35,9 +39,13 @@ class Fitted:
     dual_coef: Floats
     #: For a precomputed kernel, the k(x, x) that all training rows share, if they do.
     shared_diagonal: float | None
+    #: The label that marked the normal rows, if there were labels.
+    normal_label: Any
+    stream: Stream | None = None
 
-    def distances(self, X: Any, diagonal: Any, threads: int) -> Floats:
-        """Return d² for each row of a `sliceable` X whose columns have been checked."""
+    def distances(self, X: Any, diagonal: Any, n_jobs: int | None) -> Floats:
+        """Return d² for each row of an X whose columns have been checked."""
+        X = sliceable(X)
         centre, out = self.solution.centre, np.empty(X.shape[0])
         if self.kernel.name == "precomputed":
             diagonal = self._diagonal(diagonal, len(out))
@@ -49,7 +57,7 @@ class Fitted:
             raise ValueError(
                 "diagonal is only for kernel='precomputed'. Other kernels compute it: leave it out."
             )
-        kernel = self.kernel.build(threads)
+        kernel = self.kernel.build(n_jobs)
         for part, rows in chunks(X, stays_sparse=sparse.issparse(centre.rows)):
             out[part] = centre.distances(kernel, stored_like(rows, centre.rows))
         return out

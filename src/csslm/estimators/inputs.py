@@ -94,8 +94,8 @@ def chunks(X: Any, *, stays_sparse: bool = False) -> Iterator[tuple[slice, Rows]
         yield part, as_rows(X.iloc[part] if hasattr(X, "iloc") else X[part], top)
 
 
-def as_weights(sample_weight: Any, rows: int) -> Floats:
-    """Return one finite, non-negative weight per row, not all zero."""
+def as_weights(sample_weight: Any, rows: int, *, may_all_be_zero: bool = False) -> Floats:
+    """Return one finite, non-negative weight per row."""
     weights = np.asarray(1.0 if sample_weight is None else sample_weight, dtype=np.float64)
     if weights.ndim == 0:
         weights = np.full(rows, weights)
@@ -106,7 +106,7 @@ def as_weights(sample_weight: Any, rows: int) -> Floats:
     if not (valid := np.isfinite(weights) & (weights >= 0)).all():
         row = int(valid.argmin())
         raise ValueError(f"sample_weight must be finite and not negative, but row {row} has {weights[row]}.")
-    if not weights.any():
+    if not (may_all_be_zero or weights.any()):
         raise ValueError(
             "Every sample weight is zero, so there is nothing to fit. Give some rows a positive weight."
         )

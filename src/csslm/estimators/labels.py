@@ -50,7 +50,7 @@ def tally(labels: NDArray[Any], weights: Floats) -> dict[Any, float]:
     return {value: total for value, total in zip(values.tolist(), totals.tolist(), strict=True) if total > 0}
 
 
-def find_normal_label(totals: dict[Any, float], normal_label: Any, *, warn: bool = True) -> Any:
+def find_normal_label(totals: dict[Any, float], normal_label: Any) -> Any:
     """Decide which of the tallied labels marks the normal rows."""
     shown = ", ".join(repr(value) for value in list(totals)[:10]) + (", ..." if len(totals) > 10 else "")
     if normal_label is not None:
@@ -68,19 +68,18 @@ def find_normal_label(totals: dict[Any, float], normal_label: Any, *, warn: bool
     if values in ({0}, {0, 1}):
         return 0
     commonest = max(totals, key=totals.__getitem__)
-    if warn:
-        warnings.warn(
-            f"y has the labels {shown}. The most frequent, {commonest!r}, is taken as normal and any other as "
-            "an anomaly. Pass normal_label to choose.",
-            UserWarning,
-            stacklevel=5,
-        )
+    warnings.warn(
+        f"y has the labels {shown}. The most frequent, {commonest!r}, is taken as normal and any other as "
+        "an anomaly. Pass normal_label to choose.",
+        stacklevel=4,
+    )
     return commonest
 
 
-def find_anomalies(y: Any, weights: Floats, normal_label: Any) -> Bools:
-    """Mark the anomalies. Without y there are none."""
+def find_anomalies(y: Any, weights: Floats, normal_label: Any) -> tuple[Bools, Any]:
+    """Mark the anomalies, and return the normal label too. Without y there are neither."""
     if y is None:
-        return np.zeros(len(weights), bool)
+        return np.zeros(len(weights), bool), None
     labels = as_labels(y, len(weights))
-    return np.asarray(labels != find_normal_label(tally(labels, weights), normal_label))
+    normal = find_normal_label(tally(labels, weights), normal_label)
+    return np.asarray(labels != normal), normal

@@ -24,25 +24,31 @@ def display(name: str, tol: float, verbose: int) -> Iterator[Callable[[Progress]
 
 
 @contextmanager
-def counter(name: str, total: int, verbose: int) -> Iterator[Callable[[int], None]]:
-    """Yield a function that counts finished fits."""
-    if verbose and sys.stderr.isatty():
+def steps(name: str, verbose: int) -> Iterator[Callable[[int, int | None], None]]:
+    """Yield a function that takes the number of steps done, and the number in all if that is known."""
+    if not verbose:
+        yield lambda done, total: None
+    elif sys.stderr.isatty():
+        from rich import progress as bars
         from rich.console import Console
-        from rich.progress import Progress as Bar
 
-        with Bar(console=Console(stderr=True)) as bar:
-            task = bar.add_task(name, total=total)
-            yield lambda count: bar.advance(task, count)
-        return
-    done = 0
-
-    def advance(count: int) -> None:
-        nonlocal done
-        done += count
-        if verbose:
-            print(f"{name}: {done} of {total} fits", file=sys.stderr, flush=True)
-
-    yield advance
+        count = bars.TextColumn("{task.completed:,.0f}{task.description}")
+        columns = (
+            bars.SpinnerColumn(),
+            bars.TextColumn(name),
+            bars.BarColumn(),
+            count,
+            bars.TimeElapsedColumn(),
+        )
+        with bars.Progress(
+            *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+        ) as bar:
+            task = bar.add_task("", total=None)
+            yield lambda done, total: bar.update(
+                task, completed=done, total=total, description=f" of {total:,}" if total else " rows"
+            )
+    else:
+        yield lambda done, total: print(f"{name}: {done} of {total}", file=sys.stderr, flush=True)
 
 
 def _describe(progress: Progress) -> str:

@@ -5,15 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from csslm.estimators.fitted import Fitted
+from csslm.estimators.partitioned import PartitionedTraining
 from csslm.estimators.training import Training
-from csslm.kernels.arrays import Ints
 from csslm.kernels.functions import Kernel
-from csslm.kernels.nystroem import NystroemKernel
 from csslm.problem.regimes import Parameters
-from csslm.problem.sample import Sample
 from csslm.solvers import exact, nystroem, ssgm
 from csslm.solvers.solution import Settings, Solution
-from csslm.solvers.store import MemoryStore, thinned
 
 SOLVERS = ("exact", "nystroem", "ssgm", "ssgm-printed")
 #: The solvers whose coefficients need not sum to one.
@@ -27,37 +24,41 @@ class Route:
     solver: str
     components: int
     rng: np.random.Generator
-    threads: int
+    n_jobs: int | None
 
     def solve(
         self,
-        training: Training,
+        training: Training | PartitionedTraining,
         kernel: Kernel,
         parameters: Parameters,
         settings: Settings,
         earlier: Fitted | None,
     ) -> Solution:
-        """Solve a problem whose rows are in memory. Only the exact solver can use an `earlier` fit."""
-        sample = training.sample
+        """Solve. Only the exact solver, on rows in memory, can use an `earlier` fit."""
+        if self.solver == "nystroem" and parameters.regime != "linear":
+            pilot = training.thinned(
+                nystroem.pilot_rows(parameters, self.components), self.components, self.rng.random()
+            )
+            restricted, places = nystroem.choose_landmarks(
+                pilot, kernel, parameters, self.components, self.n_jobs
+            )
+            return nystroem.solve(
+                training.store(restricted), training.locate(pilot.keys[places]), parameters, settings
+            )
+        if isinstance(training, PartitionedTraining):
+            if self.solver != "exact" or parameters.regime == "linear":
+                raise ValueError(
+                    "Rows in partitions need solver='exact' or 'nystroem', and mu below m/(m + n). For anything "
+                    "else, bring them into memory with .compute()."
+                )
+            return exact.solve(training.store(kernel), parameters, settings)
         if parameters.regime == "linear":
             # SciPy's optimisers are slow to import, and this regime is rare.
             from csslm.solvers import linear_program
 
-            return linear_program.solve(sample, kernel, parameters, settings.tol)
-        if self.solver == "nystroem":
-            restricted, landmarks = self.restrict(sample, kernel, parameters)
-            return nystroem.solve(MemoryStore(sample, restricted), landmarks, parameters, settings)
-        store = MemoryStore(sample, kernel)
+            return linear_program.solve(training, kernel, parameters, settings.tol)
         if self.solver != "exact":
-            return ssgm.solve(store, parameters, settings, self.rng, as_printed=self.solver == "ssgm-printed")
-        start = earlier and training.resume(earlier.solution.centre, earlier.parameters.net_mass)
-        return exact.solve(store, parameters, settings, start)
-
-    def restrict(self, sample: Sample, kernel: Kernel, parameters: Parameters) -> tuple[NystroemKernel, Ints]:
-        """Choose landmarks, and return the restricted kernel and their positions in the sample."""
-        factor = len(sample) / nystroem.pilot_rows(parameters, self.components)
-        pilot = thinned(sample, factor, self.components, self.rng.random())
-        restricted, places = nystroem.choose_landmarks(
-            pilot, kernel, parameters, self.components, self.threads
-        )
-        return restricted, np.searchsorted(sample.keys, pilot.keys[places])
+            printed = self.solver == "ssgm-printed"
+            return ssgm.solve(training.store(kernel), parameters, settings, self.rng, as_printed=printed)
+        start = training.resume(earlier.solution.centre, earlier.parameters.net_mass) if earlier else None
+        return exact.solve(training.store(kernel), parameters, settings, start)

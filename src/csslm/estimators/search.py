@@ -24,7 +24,6 @@ from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.checks import check_semidefinite
 from csslm.kernels.functions import Kernel
 from csslm.kernels.gram import GramKernel
-from csslm.kernels.threads import thread_count
 from csslm.problem.regimes import IllPosedError, Parameters, resolve
 from csslm.problem.sample import Sample
 from csslm.solvers.solution import Settings
@@ -93,7 +92,7 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
         arguments.check_integer("verbose", self.verbose, least=0)
         rows = as_rows(X)
         weights = as_weights(sample_weight, rows.shape[0])
-        anomalous = find_anomalies(y, weights, self.normal_label)
+        anomalous, normal = find_anomalies(y, weights, self.normal_label)
         training = Training.of(rows, anomalous, weights, self.kernel)
         cells = self._cells(training)
         splits = self._splits(rows, anomalous, weights)
@@ -106,11 +105,10 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
             )
         ranks = rankdata(-np.nan_to_num(means, nan=-1.0), method="min").astype(int)
         best = int(ranks.argmin()) if splits else _middle(cells)
-        model.set_params(**cells[best])._fit(X, training)
+        model.set_params(**cells[best])._fit(X, training, normal)
 
         validate_data(self, X, skip_check_array=True)
-        self.best_estimator_, self.best_index_, self.n_splits_ = model, best, len(splits)
-        self.cv_results_ = {
+        results = {
             "params": cells,
             **{f"param_{name}": _column(cells, name) for name in cells[0]},
             **{f"split{fold}_test_score": column for fold, column in enumerate(scores.T)},
@@ -118,11 +116,16 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
             "std_test_score": scores.std(axis=1) if splits else means.copy(),
             "rank_test_score": ranks,
         }
-        self.best_params_, self.best_score_ = cells[best], float(means[best])
+        self._adopt(model, results, best)
         return self
 
+    def _adopt(self, model: CSSLM, results: dict[str, Any], best: int) -> None:
+        self.best_estimator_, self.cv_results_, self.best_index_ = model, results, best
+        self.best_params_, self.best_score_ = results["params"][best], float(results["mean_test_score"][best])
+        self.n_splits_ = sum(name.startswith("split") for name in results)
+
     def _cells(self, training: Training) -> list[grid.Cell]:
-        sample, norm = training.sample, None
+        norm = None
         if self.kernel in choice.WITH_GAMMA:
             moments = training.moments()
             spread = 1 / choice.gamma_by_rule("variance", moments)
@@ -134,8 +137,8 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
                     UserWarning,
                     stacklevel=3,
                 )
-        cells = grid.cells(self.param_grid, grid.paper_grid(sample.m, sample.n, norm), choice.GAMMA_RULES)
-        valid = [cell for cell in cells if _bounded(cell, sample)]
+        cells = grid.cells(self.param_grid, grid.paper_grid(training.m, training.n, norm), choice.GAMMA_RULES)
+        valid = [cell for cell in cells if _bounded(cell, training)]
         if not valid:
             raise IllPosedError(
                 "Every cell of param_grid is unbounded. Add a mu of at most min(m, b*n)/(m + n)."
@@ -174,9 +177,9 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
     ) -> Floats:
         """Return each cell's average precision on each fold, or NaN where it is unbounded."""
         scores = np.full((len(cells), len(splits)), np.nan)
-        uncertified = 0
+        done = uncertified = 0
         gammas = list(dict.fromkeys(cell.get("gamma", "variance") for cell in cells))
-        with progress.counter("CSSLMCV", scores.size, self.verbose) as advance:
+        with progress.steps("CSSLMCV", self.verbose) as report:
             for gamma in gammas:
                 folds = self._folds(model.set_params(gamma=gamma), training, splits)
                 for fold, (train, test, kernel) in enumerate(folds):
@@ -192,7 +195,8 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
                     ):
                         scores[number, fold] = average_precision(anomalous, d2, test.weights)
                         uncertified += not solution.certificate.converged
-                    advance(len(chosen))
+                    done += len(chosen)
+                    report(done, scores.size)
         if uncertified:
             message = f"{uncertified} of the {scores.size} fits stopped above tol. Raise max_iter or tol."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -202,7 +206,8 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
         self, model: CSSLM, training: Training, splits: list[tuple[Ints, Ints]]
     ) -> Iterator[tuple[Sample, Sample, Kernel]]:
         """Yield each fold's samples and kernel. While γ stays the same, so does the kernel matrix."""
-        whole, last = training.sample, None
+        whole: Sample = training
+        last = None
         for split in splits:
             parts = [training.part(rows) for rows in split]
             train = whole.take(*parts[0])
@@ -210,7 +215,7 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
                 partial(choice.column_moments, train.rows, train.weights), unshifted=False
             )
             if chosen != last:
-                kernel, sample, last = training.gram or chosen.build(thread_count(self.n_jobs)), whole, chosen
+                kernel, sample, last = training.gram or chosen.build(self.n_jobs), whole, chosen
                 check_semidefinite(kernel, whole.rows)
                 if training.gram is None and len(whole) <= _MOST_SHARED_ROWS:
                     kernel = GramKernel.of(kernel, whole.rows)

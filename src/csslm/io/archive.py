@@ -115,7 +115,7 @@ def _member(archive: zipfile.ZipFile, name: str) -> bytes:
 
 
 def _digest(model: Any, members: dict[str, bytes]) -> str:
-    digest = hashlib.sha256(json.dumps(model, sort_keys=True, allow_nan=False).encode())
+    digest = hashlib.sha256(json.dumps(model, allow_nan=False).encode())
     for name in sorted(members):
         digest.update(name.encode() + hashlib.sha256(members[name]).digest())
     return digest.hexdigest()

@@ -7,7 +7,7 @@ from csslm.kernels.functions import Kernel
 
 #: Relative departures below this are taken for rounding. It admits matrices computed in float32.
 ROUNDING = 1e-5
-_SAMPLE_ROWS = 768
+SAMPLE_ROWS = 768
 
 
 def not_semidefinite(evidence: str) -> ValueError:
@@ -42,7 +42,7 @@ def check_semidefinite(kernel: Kernel, rows: Rows) -> None:
     """Test the eigenvalues on an even sample of the rows, unless the kernel is known to be sound."""
     if kernel.proven or rows.shape[0] == 0:
         return
-    sample = rows[:: -(-rows.shape[0] // _SAMPLE_ROWS)]
+    sample = rows[:: -(-rows.shape[0] // SAMPLE_ROWS)]
     matrix = kernel.matrix(sample, sample)
     check_finite(matrix)
     check_symmetric(matrix)

@@ -29,13 +29,13 @@ class KernelChoice:
         """Return the same kernel in a form that differs from the literal one by its `offset` at most."""
         return KernelChoice("poly", 1.0, 1, 0.0) if self.name == "linear" else self
 
-    def build(self, threads: int) -> Kernel:
+    def build(self, n_jobs: int | None) -> Kernel:
         """Return the kernel. A precomputed one is a `GramKernel`, which comes with its matrix instead."""
         if callable(self.name):
             return CallableKernel(self.name)
         if self.gamma is None:
-            return LinearKernel(threads)
-        return CompiledKernel(self.name, self.gamma, self.degree, self.coef0, threads)
+            return LinearKernel(n_jobs)
+        return CompiledKernel(self.name, self.gamma, self.degree, self.coef0, n_jobs)
 
 
 class Moments(NamedTuple):

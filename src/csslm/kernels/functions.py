@@ -19,6 +19,11 @@ _CHUNK_VALUES = 1 << 20
 _NO_COEF = np.empty(0)
 
 
+def dot_kernel(n_jobs: int | None) -> "CompiledKernel":
+    """Return x·z. It multiplies matrices without BLAS, so a row's result never depends on its neighbours."""
+    return CompiledKernel("poly", 1.0, 1, 0.0, n_jobs)
+
+
 class Kernel(ABC):
     """A kernel, up to terms c(x) + c(z), which no distance depends on (see `formulas`)."""
 
@@ -56,9 +61,9 @@ class Kernel(ABC):
 class CompiledKernel(Kernel):
     """A built-in kernel, on dense or sparse rows."""
 
-    def __init__(self, name: str, gamma: float, degree: int, coef0: float, threads: int) -> None:
+    def __init__(self, name: str, gamma: float, degree: int, coef0: float, n_jobs: int | None) -> None:
         self.formula = Formula(KINDS[name], float(gamma), float(coef0), int(degree))
-        self.threads = threads
+        self.n_jobs = n_jobs
         self.proven = name != "poly" or coef0 >= 0
         self.strictly_definite = name in ("rbf", "laplacian")
         self.offset = float(self.strictly_definite)
@@ -84,19 +89,21 @@ class CompiledKernel(Kernel):
         return out
 
     def _evaluate(self, X: Rows, Z: Rows, coef: Floats, out: Floats) -> None:
+        if X.shape[1] != Z.shape[1] or len(coef) not in (0, padded(Z.shape[0])):
+            raise ValueError("The rows and the coefficients of a kernel product do not match in shape.")
         columns = SparseColumns(Z, self.formula.kind) if sparse.issparse(Z) else DenseColumns(Z)
 
         def task(start: int, stop: int) -> None:
             columns.evaluate(X, start, stop, self.formula, coef, out)
 
-        over_rows(task, X.shape[0], columns.work_per_row, self.threads)
+        over_rows(task, X.shape[0], columns.work_per_row, self.n_jobs)
 
 
 class LinearKernel(CompiledKernel):
     """The linear kernel, whose product needs only one weighted sum of the right-hand rows."""
 
-    def __init__(self, threads: int) -> None:
-        super().__init__("linear", 1.0, 1, 0.0, threads)
+    def __init__(self, n_jobs: int | None) -> None:
+        super().__init__("linear", 1.0, 1, 0.0, n_jobs)
 
     def product(self, X: Rows, Z: Rows, coef: Floats) -> Floats:
         out = np.zeros(X.shape[0])

@@ -26,6 +26,11 @@ class GramKernel(Kernel):
     def diagonal(self, X: Rows) -> Floats:
         return self._diagonal[X]
 
+    def shared_diagonal(self) -> float | None:
+        """Return the k(x, x) that all rows have, if they do and are more than one."""
+        values = self._diagonal
+        return float(values[0]) if len(values) > 1 and np.ptp(values) <= 1e-12 * abs(values[0]) else None
+
     def matrix(self, X: Rows, Z: Rows, buffer: Floats | None = None) -> Floats:
         out = np.empty((len(X), len(Z))) if buffer is None else buffer[: len(X) * len(Z)].reshape(len(X), -1)
         _gather(self._gram, read_only(X), read_only(Z), out)

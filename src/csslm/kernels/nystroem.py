@@ -4,7 +4,7 @@ import numpy as np
 
 from csslm.kernels.arrays import Expansion, Floats, Rows
 from csslm.kernels.centre import Centre
-from csslm.kernels.functions import CompiledKernel, Kernel
+from csslm.kernels.functions import Kernel, dot_kernel
 
 _CHUNK_ROWS = 1 << 14
 
@@ -18,10 +18,10 @@ class NystroemKernel(Kernel):
 
     proven = True
 
-    def __init__(self, base: Kernel, landmarks: Rows, whitening: Floats, threads: int) -> None:
+    def __init__(self, base: Kernel, landmarks: Rows, whitening: Floats, n_jobs: int | None) -> None:
         """`whitening` maps a row's kernel values at the landmarks to orthonormal coordinates."""
         self.base, self.landmarks, self.whitening = base, landmarks, whitening
-        self._dot = CompiledKernel("poly", 1.0, 1, 0.0, threads)
+        self._dot = dot_kernel(n_jobs)
 
     def coordinates(self, X: Rows) -> Floats:
         """Return PΦ(x) in an orthonormal basis of the span."""

@@ -34,15 +34,16 @@ if hasattr(os, "register_at_fork"):
 
 
 def thread_count(n_jobs: int | None) -> int:
-    """Resolve ``n_jobs``. None is every core, within OMP_NUM_THREADS, which joblib sets in its workers."""
+    """Resolve ``n_jobs``. None is every core, within OMP_NUM_THREADS, which joblib and Dask set in workers."""
     if n_jobs is None:
         limit = os.environ.get("OMP_NUM_THREADS", "")
         return min(_cores(), int(limit)) if limit.isdecimal() and int(limit) > 0 else _cores()
     return n_jobs if n_jobs > 0 else max(1, _cores() + 1 + n_jobs)
 
 
-def over_rows(task: Callable[[int, int], None], rows: int, work_per_row: float, threads: int) -> None:
+def over_rows(task: Callable[[int, int], None], rows: int, work_per_row: float, n_jobs: int | None) -> None:
     """Call ``task(start, stop)`` on ranges that cover ``rows``. The calling thread works too."""
+    threads = thread_count(n_jobs)
     work = min(max(rows * work_per_row / (threads * _RANGES_PER_THREAD), _LEAST_WORK), _MOST_WORK)
     step = 4 * (int(work / max(work_per_row, 1.0)) // 4 + 1)
     starts = iter(range(0, rows, step))

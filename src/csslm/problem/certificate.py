@@ -25,6 +25,7 @@ class Certificate:
         converged: Whether the gap is at most ``tol``.
         problem: The problem that `dual`, `gap` and `converged` refer to. "exact" is the paper's. "nystroem" is
             the same with the centre restricted to the span of the landmarks. `primal` is an upper bound for both.
+            After ``partial_fit`` it is "stream": `primal` is then only an estimate, and there is no lower bound.
     """
 
     primal: float

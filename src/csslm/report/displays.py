@@ -12,8 +12,8 @@ from csslm.estimators.base import SphereModel
 from csslm.estimators.inputs import as_rows
 from csslm.estimators.labels import find_anomalies
 from csslm.kernels.arrays import Bools, Floats, Ints
+from csslm.report.colours import ANOMALY, NORMAL
 
-NORMAL, ANOMALY = "#0072b2", "#d55e00"
 _SPHERES = (("r", "-"), ("r + t", "--"))
 
 
@@ -29,7 +29,7 @@ def _sphere_of(estimator: Any) -> Any:
 
 
 def _anomalies(model: Any, y: Any, rows: int) -> Bools:
-    return find_anomalies(y, np.ones(rows), getattr(model, "normal_label_", model.normal_label))
+    return find_anomalies(y, np.ones(rows), getattr(model, "normal_label_", model.normal_label))[0]
 
 
 def _levels(radius_squared: float, margin: float) -> list[tuple[float, str, str]]:

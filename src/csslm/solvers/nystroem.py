@@ -14,7 +14,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from csslm.kernels.arrays import EPSILON, Floats, Ints
+from csslm.kernels.arrays import EPSILON, Floats, Ints, Rows
+from csslm.kernels.centre import Centre
 from csslm.kernels.checks import check_finite
 from csslm.kernels.functions import Kernel
 from csslm.kernels.nystroem import NystroemKernel
@@ -39,26 +40,33 @@ def pilot_rows(parameters: Parameters, components: int) -> int:
 
 
 def choose_landmarks(
-    pilot: Sample, kernel: Kernel, parameters: Parameters, components: int, threads: int
+    pilot: Sample, kernel: Kernel, parameters: Parameters, components: int, n_jobs: int | None
 ) -> tuple[NystroemKernel, Ints]:
-    """Return the restricted kernel, and its landmarks' ascending positions in the pilot sample."""
+    """Return the restricted kernel, and its landmarks' positions in the pilot sample."""
     rough = exact.solve(MemoryStore(pilot, kernel), parameters, Settings(1e-2, max_iter=30))
     idle = np.ones(len(pilot), bool)
     idle[rough.support] = False
     # Support vectors come first. The keys are hashes, so they break ties at random.
-    count = max(min(_CANDIDATES_PER_LANDMARK * components, _MOST_CANDIDATES), components)
-    candidates = np.sort(np.lexsort((pilot.keys << np.uint64(1), idle))[:count])
-    rows = pilot.rows[candidates]
-    matrix = kernel.matrix(rows, rows) + kernel.offset
+    candidates = np.lexsort((pilot.keys << np.uint64(1), idle))[: candidate_count(components)]
+    restricted, chosen = spanning(rough.centre, pilot.rows[candidates], kernel, components, n_jobs)
+    return restricted, candidates[chosen]
+
+
+def candidate_count(components: int) -> int:
+    """Return how many rows the landmarks are chosen among."""
+    return max(min(_CANDIDATES_PER_LANDMARK * components, _MOST_CANDIDATES), components)
+
+
+def spanning(
+    centre: Centre, candidates: Rows, kernel: Kernel, components: int, n_jobs: int | None
+) -> tuple[NystroemKernel, Ints]:
+    """Restrict the kernel to the candidates that best span a centre. Return it and their positions."""
+    matrix = kernel.matrix(candidates, candidates) + kernel.offset
     check_finite(matrix)
-    products = kernel.product(rows, rough.centre.rows, rough.centre.coef) + kernel.offset
+    products = kernel.product(candidates, centre.rows, centre.coef) + kernel.offset * centre.coef.sum()
     pivots, factor = _pivoted_cholesky(matrix, products, components)
-    whitening = solve_triangular(factor, np.eye(len(pivots)), lower=True)
-    order = np.argsort(pivots)
-    positions = candidates[pivots[order]]
-    return NystroemKernel(
-        kernel, pilot.rows[positions], np.ascontiguousarray(whitening[:, order]), threads
-    ), positions
+    whitening = np.ascontiguousarray(solve_triangular(factor, np.eye(len(pivots)), lower=True))
+    return NystroemKernel(kernel, candidates[pivots], whitening, n_jobs), pivots
 
 
 def _pivoted_cholesky(matrix: Floats, products: Floats, rank: int) -> tuple[Ints, Floats]:

@@ -48,8 +48,9 @@ class Solution:
     #: How far beyond a sphere rounding and the tolerance may put a row that lies on it.
     boundary_width: float
     certificate: Certificate
-    optimal_set: OptimalSet
-    nu_property: NuProperty
+    #: These two are None for a stream, whose rows are gone.
+    optimal_set: OptimalSet | None
+    nu_property: NuProperty | None
     iterations: int
 
 

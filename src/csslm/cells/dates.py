@@ -1,0 +1,91 @@
+"""Dates and times as people write them. A time with an offset becomes UTC."""
+
+import polars as pl
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_WORD = rf"(?:{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
+_PARTS = (
+    r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    rf"(?:(?<a>\d{{4}}|\d\d?|{_WORD})(?<mark>[-/ ]|\. ?)(?<b>\d\d?|{_WORD})(?:st|nd|rd|th)?(?:[-/ ]|[.,] ?)(?<c>\d{{4}}|\d\d?))?"
+    r"(?:(?:^|t|,? )(?<hour>[01]?\d|2[0-3]):(?<minute>[0-5]\d)(?::(?<second>[0-5]\d(?:[.,]\d+)?))? ?(?<half>[ap]m)?"
+    r" ?(?:z|utc|gmt)?(?:(?<ahead>[-+])(?<zone_hours>\d\d):?(?<zone_minutes>\d\d)?)?)?$"
+)
+
+TYPE = pl.Datetime("us")
+#: Spreadsheets count days from 1899-12-30. These are the counts for 1970 and 2070.
+SERIALS = (25_569, 62_094)
+
+
+def read(text: pl.Series) -> dict[str, pl.Series]:
+    """Read cleaned text with the day first ("dmy") and with the month first ("mdy"). Null means no date.
+
+    The two agree on dates that begin with the year, name the month, or are written with dots, which always puts
+    the day first. A time alone falls on 1970-01-01.
+    """
+    parts = text.str.to_lowercase().str.extract_groups(_PARTS).struct.unnest()
+    a, b, c = pl.col("a"), pl.col("b"), pl.col("c")
+
+    def number(part: pl.Expr) -> pl.Expr:
+        named = part.str.slice(0, 3).replace_strict(
+            _MONTHS, range(1, 13), default=None, return_dtype=pl.Int64
+        )
+        return pl.coalesce(part.cast(pl.Int64, strict=False), named)
+
+    year_first, dotted = a.str.contains(r"^\d{4}$"), pl.col("mark").str.starts_with(".")
+    a_named, b_named = a.str.contains("[a-z]"), b.str.contains("[a-z]")
+    # Otherwise version numbers such as 1.2.10, and spaced codes, would pass for dates.
+    plausible = (
+        year_first
+        | (c.str.len_bytes() == 4)
+        | (c.str.len_bytes() == 2) & (~dotted | (a.str.len_bytes() + b.str.len_bytes() == 4))
+    )
+    plausible &= (pl.col("mark") != " ") | a_named | b_named
+    short = (
+        pl.when(c.str.len_bytes() == 2).then(pl.when(number(c) < 69).then(2000).otherwise(1900)).otherwise(0)
+    )
+    year = pl.when(year_first).then(number(a)).otherwise(number(c) + short)
+
+    def clock(name: str) -> pl.Expr:
+        return pl.col(name).str.replace(",", ".", literal=True).cast(pl.Float64, strict=False).fill_null(0.0)
+
+    hour = (
+        pl.when(pl.col("half").is_null())
+        .then(clock("hour"))
+        .otherwise(clock("hour") % 12 + 12 * (pl.col("half") == "pm"))
+    )
+    zone = (60 * clock("zone_hours") + clock("zone_minutes")) * pl.when(pl.col("ahead") == "-").then(
+        -1
+    ).otherwise(1)
+    time = pl.duration(
+        microseconds=((60 * (60 * hour + clock("minute") - zone) + clock("second")) * 1e6)
+        .round()
+        .cast(pl.Int64)
+    )
+
+    def moment(order: str) -> pl.Expr:
+        month_first = a_named | ~b_named & ~dotted & (order == "mdy")
+        month = pl.when(~year_first & month_first).then(number(a)).otherwise(number(b))
+        day = pl.when(year_first).then(number(c)).when(month_first).then(number(b)).otherwise(number(a))
+        written = pl.when(plausible).then(pl.concat_str(year, month, day, separator="-"))
+        written = (
+            pl.when(a.is_null() & pl.col("hour").is_not_null()).then(pl.lit("1970-1-1")).otherwise(written)
+        )
+        return written.str.to_date("%Y-%m-%d", strict=False).cast(TYPE) + time
+
+    return parts.select(dmy=moment("dmy"), mdy=moment("mdy")).to_dict()
+
+
+def from_serials(days: pl.Series) -> pl.Series:
+    """Read a spreadsheet's day counts to the second, with null for a number outside `SERIALS`."""
+    days = days.cast(pl.Float64)
+    days = days.set(~days.is_between(*SERIALS).fill_null(True), None)
+    return (((days - SERIALS[0]) * 86_400).round().cast(pl.Int64) * 1_000_000).cast(TYPE)
+
+
+def from_typed(values: pl.Series) -> pl.Series:
+    """Bring a date, time or timestamp column to one type."""
+    if values.dtype == pl.Time:
+        return (values.to_physical() // 1000).cast(TYPE)
+    if isinstance(values.dtype, pl.Datetime) and values.dtype.time_zone:
+        values = values.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+    return values.cast(TYPE)

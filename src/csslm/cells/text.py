@@ -1,0 +1,52 @@
+"""Cleaning of cells, and the spellings of missing values and booleans."""
+
+import unicodedata
+from collections.abc import Iterable
+
+import polars as pl
+
+_EDGES = " \t\r\n\x00\u200b\ufeff"
+
+#: These mean "no value" in any column.
+MISSING = (
+    *("", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "\\n", "?", "-", "--", "–", "—", "."),
+    *("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
+)
+#: These do too among numbers, dates and booleans, but among words they are words.
+MISSING_AMONG_VALUES = ("none", "nil", "missing", "unknown")
+
+TRUE, FALSE = ("true", "yes", "t", "y"), ("false", "no", "f", "n")
+
+
+def key(name: object) -> str:
+    """Return the form in which column names and labels are compared."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).strip(_EDGES).lower().split())
+
+
+def cleaned(cells: pl.Series, missing: Iterable[str] = ()) -> pl.Series:
+    """Normalise Unicode, trim, and turn the spellings of a missing value into nulls."""
+    text = cells.cast(pl.String)
+    if (text.str.len_bytes() != text.str.len_chars()).any():
+        text = text.str.normalize("NFKC")
+    text = text.str.strip_chars(_EDGES)
+    return without(text, [*MISSING, *map(key, missing)])
+
+
+def without(text: pl.Series, words: Iterable[str]) -> pl.Series:
+    """Turn these lower-case words into nulls."""
+    return text.set(text.str.to_lowercase().is_in(list(words)).fill_null(False), None)
+
+
+def categories(cells: pl.Series) -> pl.Series:
+    """Return each cell's category. Letter case and spacing do not count, and 7, 7.0 and 007 are one."""
+    text = cells.cast(pl.String)
+    distinct = text.drop_nulls().unique()
+    names = cleaned(distinct).str.to_lowercase().str.replace_all(r"\s+", " ")
+    names = names.str.replace(r"^(-?)0*(\d+?)(?:\.0+)?$", "${1}${2}")
+    return text.replace_strict(distinct, names, default=None, return_dtype=pl.String)
+
+
+def booleans(text: pl.Series) -> pl.Series:
+    """Read cleaned text as booleans, with null for anything else."""
+    meanings = dict.fromkeys(TRUE, True) | dict.fromkeys(FALSE, False)
+    return text.str.to_lowercase().replace_strict(meanings, default=None, return_dtype=pl.Boolean)

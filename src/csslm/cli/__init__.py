@@ -1,0 +1,46 @@
+"""The ``csslm`` command. Each command imports what it needs only when it runs, so that help is quick."""
+
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+import csslm
+from csslm.cli import console, demo, evaluate, fit, info, score
+
+app = typer.Typer(
+    help="Find anomalies in a table: fit a model to your rows, then score new ones.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+for command in (demo.demo, fit.fit, score.score, evaluate.evaluate, info.info):
+    app.command()(console.guarded(command))
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"csslm {csslm.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Hold the options that come before a command."""
+
+
+def main() -> None:
+    """Run the command line."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    # Unwind on a plain kill too, so that drafts and temporary files are removed.
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    app(prog_name="csslm")

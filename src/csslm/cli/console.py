@@ -1,0 +1,113 @@
+"""Printing, and the turning of errors and warnings into plain messages. Nothing printed here is markup."""
+
+import functools
+import json
+import math
+import os
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import typer
+
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def safe(text: object) -> str:
+    """Spell out the characters with which text from a file could steer the terminal."""
+    return _CONTROL.sub(lambda found: found.group().encode("unicode_escape").decode(), str(text))
+
+
+def say(message: object) -> None:
+    """Print a message on standard error."""
+    print(safe(message), file=sys.stderr)
+
+
+def notes(messages: Iterable[str]) -> None:
+    """Print what the user should know."""
+    for message in dict.fromkeys(messages):
+        say(f"Note: {message}")
+
+
+def facts(pairs: Iterable[tuple[str, str]]) -> None:
+    """Print names and values, aligned, on standard output."""
+    rows = list(pairs)
+    width = max(len(name) for name, _ in rows)
+    for name, value in rows:
+        print(safe(f"{name:{width}}  {value}".replace("\n", " ")))
+
+
+def as_json(content: Any) -> None:
+    """Print strict JSON, in which a number that is not finite becomes null."""
+
+    def strict(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {str(key): strict(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [strict(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    print(json.dumps(strict(content), indent=2))
+
+
+def check_output(output: Path, *inputs: str | Path) -> None:
+    """Refuse, before any work is done, an output that cannot be written or that would overwrite an input."""
+    for given in inputs:
+        if str(given) == "-":
+            same = output.is_file() and not sys.stdin.closed and _is_standard_input(output)
+        else:
+            source = Path(given)
+            inside = (
+                source.is_dir()
+                and output.suffix.lower() == ".parquet"
+                and source.resolve() in output.resolve().parents
+            )
+            same = inside or (output.is_file() and source.exists() and output.samefile(source))
+        if same:
+            raise ValueError(f"The output {output} is also an input, or part of one. Choose another name.")
+    if output.is_dir():
+        raise ValueError(f"The output {output} is a folder. Give the name of a file to write.")
+    if not output.parent.is_dir():
+        raise ValueError(
+            f"Cannot write {output}: the folder {output.parent} does not exist. Create it first."
+        )
+
+
+def _is_standard_input(file: Path) -> bool:
+    try:
+        return os.path.samestat(os.fstat(sys.stdin.fileno()), file.stat())
+    except (OSError, ValueError):
+        return False
+
+
+def guarded(command: Callable[..., None]) -> Callable[..., None]:
+    """Make a user's mistake a message and exit status 2, and a warning a note."""
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: notes([str(message)])
+                command(**arguments)
+        except BrokenPipeError:
+            # The reader, such as head, has all that it wants. Python must not flush into the closed pipe.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except KeyboardInterrupt:
+            say("Interrupted. No file was changed.")
+            raise typer.Exit(130) from None
+        except MemoryError:
+            say("Error: out of memory. Use fewer rows or columns, or --solver nystroem.")
+            raise typer.Exit(1) from None
+        except (ValueError, OSError, ImportError) as error:
+            named = isinstance(error, OSError) and error.filename
+            say(
+                f"Error: {error.filename}: {error.strerror}."
+                if named and isinstance(error, OSError)
+                else f"Error: {error}"
+            )
+            raise typer.Exit(2) from None
+
+    return run

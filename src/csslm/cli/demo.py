@@ -1,0 +1,62 @@
+"""``csslm demo``."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from csslm.cli import console
+
+_LABELLED = 5
+
+
+def demo(
+    report: Annotated[Path, Option(metavar="OUT.html", help="Where to write the report.")] = Path(
+        "csslm-demo.html"
+    ),
+) -> None:
+    """Detect malignant tumours from five labelled examples, beside OneClassSVM."""
+    console.check_output(report)
+    console.say("Fitting. The first run also compiles the solver, which takes a few seconds.")
+    import numpy as np
+    import polars as pl
+    from sklearn.datasets import load_breast_cancer
+    from sklearn.model_selection import train_test_split
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import StandardScaler
+    from sklearn.svm import OneClassSVM
+
+    from csslm import CSSLM, AutoCSSLM, get_scorer
+    from csslm.io.scoring_file import Scoring
+    from csslm.io.source import Options, Source
+    from csslm.report import evaluation, page
+
+    data = load_breast_cancer()
+    table, malignant = pl.DataFrame(data.data, data.feature_names.tolist(), orient="row"), data.target == 0
+    pool, test = train_test_split(np.arange(len(table)), test_size=0.4, stratify=malignant, random_state=0)
+    train = np.concatenate([pool[~malignant[pool]], pool[malignant[pool]][:_LABELLED]])
+    X, y = table[train], malignant[train]
+    models = {
+        "AutoCSSLM": AutoCSSLM().fit(X, y),
+        "CSSLM": make_pipeline(StandardScaler(), CSSLM()).fit(X, y),
+        "OneClassSVM": make_pipeline(StandardScaler(), OneClassSVM(nu=0.05)).fit(table[train[~y]]),
+    }
+
+    print(f"Breast Cancer Wisconsin: trained on {(~y).sum()} benign rows and {_LABELLED} malignant ones.")
+    print(f"Held out: {(~malignant[test]).sum()} benign and {malignant[test].sum()} malignant.\n")
+    print(f"{'':12}{'AUROC':>8}{'Avg. precision':>16}{'Caught':>9}{'False alarms':>14}")
+    for name, model in models.items():
+        scorers = ("roc_auc", "average_precision", "neg_anomaly_error", "neg_normal_error")
+        auroc, precision, missed, false = (
+            abs(get_scorer(own)(model, table[test], malignant[test])) for own in scorers
+        )
+        print(f"{name:12}{auroc:8.3f}{precision:16.3f}{1 - missed:9.1%}{false:14.1%}")
+    gap = max(models["AutoCSSLM"].certificate_.gap, models["CSSLM"][-1].certificate_.gap)
+    print(f"\nOneClassSVM cannot use the labels. The largest duality gap among the CSSLM fits is {gap:.0e}.")
+
+    held_out = table[test].with_columns(malignant=pl.Series(malignant[test]))
+    source = Source.whole("parquet", held_out, (test + 1).tolist())
+    source.name = "Breast Cancer Wisconsin, held-out rows"
+    scoring = Scoring(models["AutoCSSLM"], source, Options())
+    page.write(evaluation.of_file(scoring, "malignant", [], [], None, False), models["AutoCSSLM"], report)
+    console.say(f"Wrote {report}")

@@ -1,0 +1,48 @@
+"""``csslm evaluate``."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from csslm.cli import console, flags
+
+
+@flags.reads_a_table
+def evaluate(
+    reading: Any,
+    model: flags.Model,
+    data: flags.Data,
+    report: Annotated[
+        Path | None, Option(metavar="OUT.html", help="Also write a report, as one HTML page.")
+    ] = None,
+    as_json: flags.Json = False,
+    label: flags.Label = None,
+    normal: flags.Normal = None,
+    anomaly: flags.Anomaly = None,
+    false_alarm_rate: flags.Rate = None,
+    jobs: flags.Jobs = None,
+    cluster: flags.Cluster = None,
+) -> None:
+    """Count a table's alarms and, if it has labels, measure how good they are."""
+    if report is not None:
+        console.check_output(report, model, data)
+    from csslm.io.reading import opened
+    from csslm.io.scoring_file import Scoring, load_for_scoring
+    from csslm.report import evaluation
+
+    detector = load_for_scoring(model, false_alarm_rate, jobs)
+    with opened(data, reading) as source, flags.client_for(cluster) as client:
+        scoring = Scoring(detector, source, reading)
+        found = evaluation.of_file(scoring, label, normal or [], anomaly or [], client, sys.stderr.isatty())
+    console.notes(found.notes)
+    if report is not None:
+        from csslm.report import page
+
+        page.write(found, detector, report)
+        console.say(f"Wrote {report}")
+    if as_json:
+        console.as_json(found.figures())
+    else:
+        console.facts(found.facts())

@@ -1,0 +1,69 @@
+"""``csslm fit``."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from csslm.cli import console, flags
+
+
+def _columns(help: str) -> Any:
+    return Option(metavar="COL", help=f"{help} Repeatable.")
+
+
+def _pinned(help: str, name: str) -> Any:
+    return Option(name, metavar="X", help=help)
+
+
+@flags.reads_a_table
+def fit(
+    reading: Any,
+    train: Annotated[str, Argument(metavar="TRAIN", help="The table to learn from. '-' is standard input.")],
+    output: Annotated[Path, Option("--output", "-o", metavar="MODEL", help="The model file to write.")],
+    label: flags.Label = None,
+    normal: flags.Normal = None,
+    anomaly: flags.Anomaly = None,
+    ignore: Annotated[list[str] | None, _columns("A column to leave out.")] = None,
+    number: Annotated[list[str] | None, _columns("A column to read as numbers.")] = None,
+    category: Annotated[list[str] | None, _columns("A column to read as categories.")] = None,
+    date: Annotated[list[str] | None, _columns("A column to read as dates.")] = None,
+    false_alarm_rate: Annotated[float, Option(metavar="P", help="The share of normal rows to flag.")] = 0.05,
+    kernel: Annotated[str, Option(metavar="NAME", help="laplacian, rbf, poly or linear.")] = "auto",
+    solver: Annotated[str, Option(metavar="NAME", help="exact, nystroem or ssgm.")] = "auto",
+    nu: Annotated[float | None, _pinned("Pin the paper's nu, the price of volume.", "--nu")] = None,
+    mu: Annotated[float | None, _pinned("Pin the paper's mu, the reward for margin.", "--mu")] = None,
+    b: Annotated[float | None, _pinned("Pin the paper's b, the weight of an anomaly.", "--b")] = None,
+    gamma: Annotated[float | None, _pinned("Pin the kernel's gamma.", "--gamma")] = None,
+    degree: Annotated[int, Option(metavar="N", help="The polynomial kernel's degree.")] = 3,
+    coef0: Annotated[float, Option(metavar="X", help="The polynomial kernel's constant.")] = 1.0,
+    n_components: Annotated[int, Option(metavar="N", help="Landmarks for the nystroem solver.")] = 512,
+    tol: Annotated[float, Option(metavar="X", help="The duality gap at which a fit is certified.")] = 1e-7,
+    seed: Annotated[int, Option(metavar="N", help="Seeds the choice of held-out rows.")] = 0,
+    jobs: flags.Jobs = None,
+    cluster: flags.Cluster = None,
+) -> None:
+    """Learn what is normal from a table, with or without labelled anomalies."""
+    console.check_output(output, train)
+    from csslm.auto.estimator import AutoCSSLM
+    from csslm.io import model_file, training_file
+    from csslm.io.reading import opened
+    from csslm.report import description
+
+    pinned = {
+        name: value
+        for name, value in {"nu": nu, "mu": mu, "b": b, "gamma": gamma}.items()
+        if value is not None
+    }
+    settings = {"degree": degree, "coef0": coef0, "n_components": n_components, "tol": tol, "n_jobs": jobs}
+    model = AutoCSSLM(false_alarm_rate, kernel=kernel, solver=solver, random_state=seed, **settings, **pinned)
+    model._check_arguments()
+    kinds = {"ignore": ignore or [], "number": number or [], "category": category or [], "date": date or []}
+    request = training_file.Request(label, normal or [], anomaly or [], kinds)
+    with opened(train, reading) as source, flags.client_for(cluster) as client:
+        training_file.fit(model, source, reading, request, client, show_progress=sys.stderr.isatty())
+    model_file.save(model, output)
+    console.notes(model._learnt.notes)
+    console.facts(description.facts(model))
+    console.say(f"Wrote {output}")

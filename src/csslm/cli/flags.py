@@ -1,0 +1,105 @@
+"""The arguments and flags that several commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+Model = Annotated[Path, Argument(metavar="MODEL", help="A model file.", show_default=False)]
+Data = Annotated[
+    str,
+    Argument(
+        metavar="DATA",
+        help="A table: CSV, TSV, xlsx, Parquet, JSON Lines, ARFF or LIBSVM. '-' is standard input.",
+        show_default=False,
+    ),
+]
+Label = Annotated[
+    str | None,
+    Option(metavar="COL", help="The column that marks known anomalies: a name, a number from 1, or 'last'."),
+]
+Normal = Annotated[
+    list[str] | None,
+    Option(metavar="VALUE", help="The label of normal rows; any other is an anomaly. Repeatable."),
+]
+Anomaly = Annotated[
+    list[str] | None, Option(metavar="VALUE", help="The label of anomalies; any other is normal. Repeatable.")
+]
+Rate = Annotated[
+    float | None, Option(metavar="P", help="The share of normal rows to flag, in place of the model's.")
+]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Jobs = Annotated[int | None, Option(metavar="N", help="Threads. The default is every core.")]
+Cluster = Annotated[
+    str | None, Option(metavar="ADDRESS", help="A Dask scheduler to work on, or 'local' to start one here.")
+]
+
+
+def _reading(
+    format: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help="csv, xlsx, parquet, jsonl, arff or libsvm. This and the flags below are detected if left out.",
+        ),
+    ] = None,
+    encoding: Annotated[str | None, Option(metavar="NAME", help="The code page, such as cp1251.")] = None,
+    delimiter: Annotated[
+        str | None, Option(metavar="CHAR", help="The character between cells, or 'tab'.")
+    ] = None,
+    decimal: Annotated[str | None, Option(metavar="CHAR", help="The decimal mark: '.' or ','.")] = None,
+    date_order: Annotated[str | None, Option(metavar="ORDER", help="dmy or mdy.")] = None,
+    header: Annotated[
+        bool | None, Option(help="Whether the table's first row holds the names.", show_default=False)
+    ] = None,
+    skip_rows: Annotated[
+        int, Option(metavar="N", help="Rows to pass over at the top.", show_default=False)
+    ] = 0,
+    sheet: Annotated[
+        str | None, Option(metavar="NAME", help="The workbook's sheet, by name or number.")
+    ] = None,
+    missing: Annotated[
+        list[str] | None,
+        Option(
+            metavar="TEXT",
+            help="Another word for a missing value, or '*' for any word among numbers. Repeatable.",
+        ),
+    ] = None,
+) -> None:
+    """Declare the flags of `csslm.io.source.Options`."""
+
+
+def reads_a_table(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the reading flags, gathered into its ``reading`` argument."""
+    own, shared = inspect.signature(command), inspect.signature(_reading).parameters
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        from csslm.io.source import Options
+
+        given = {name: arguments.pop(name) for name in shared}
+        command(reading=Options(**given | {"missing": given["missing"] or ()}), **arguments)
+
+    kept = [parameter for name, parameter in own.parameters.items() if name != "reading"]
+    everything = [
+        parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in (*kept, *shared.values())
+    ]
+    run.__dict__["__signature__"] = own.replace(parameters=everything)
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in everything}
+    return run
+
+
+@contextmanager
+def client_for(address: str | None) -> Iterator[Any]:
+    """Yield the Dask client that ``--cluster`` asks for, or None."""
+    if address is None:
+        yield None
+        return
+    from csslm.partitions.cluster import connected
+
+    with connected(address) as client:
+        yield client

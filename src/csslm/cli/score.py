@@ -1,0 +1,49 @@
+"""``csslm score``."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from csslm.cli import console, flags
+
+
+@flags.reads_a_table
+def score(
+    reading: Any,
+    model: flags.Model,
+    data: flags.Data,
+    output: Annotated[
+        Path | None,
+        Option(
+            "--output",
+            "-o",
+            metavar="OUT",
+            help="A .csv, .tsv, .xlsx, .parquet or .jsonl file. The default is CSV on standard output.",
+        ),
+    ] = None,
+    false_alarm_rate: flags.Rate = None,
+    jobs: flags.Jobs = None,
+    cluster: flags.Cluster = None,
+) -> None:
+    """Add a score, a p-value, an alarm and its reason to every row of a table."""
+    from csslm.io import writing
+
+    if output is not None and str(output) == "-":
+        output = None
+    if output is not None:
+        console.check_output(output, model, data)
+        writing.check_name(output)
+    from csslm.io.reading import opened
+    from csslm.io.scoring_file import Scoring, load_for_scoring
+
+    detector = load_for_scoring(model, false_alarm_rate, jobs)
+    with opened(data, reading) as source, flags.client_for(cluster) as client:
+        scoring = Scoring(detector, source, reading)
+        show_progress = sys.stderr.isatty() and (output is not None or not sys.stdout.isatty())
+        writing.write(scoring.annotated(client, show_progress), output)
+    console.notes(scoring.notes())
+    console.say(
+        f"Flagged {scoring.flagged:,} of {scoring.rows:,} rows." + (f" Wrote {output}" if output else "")
+    )

@@ -1,0 +1,117 @@
+"""Training data that stays in its parts."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from csslm.estimators.inputs import as_rows, as_weights
+from csslm.estimators.labels import as_labels, find_normal_label, tally
+from csslm.kernels.arrays import Bools, Floats, Ints
+from csslm.kernels.choice import Moments, column_moments
+from csslm.kernels.functions import Kernel
+from csslm.partitions.parts import Each, Parts
+from csslm.problem.sample import Keys, Sample
+from csslm.solvers.partition_store import PartitionStore, gathered, ids_of, split_ids
+from csslm.estimators.training import Support, Training
+
+
+class PartitionedTraining:
+    """What `Training` offers the exact and Nyström solvers, for parts that are `Training`s themselves."""
+
+    gram = None
+
+    def __init__(self, trainings: Parts) -> None:
+        self._trainings = trainings
+        sizes, given, m, n = np.array(trainings.gather(_counts)).T
+        self._size, self.m, self.n = int(sizes.sum()), float(m.sum()), float(n.sum())
+        self._first_rows = np.cumsum(given).astype(np.int64) - given.astype(np.int64)
+        if self.m == 0:
+            raise ValueError("X has no normal row with a weight above zero, so there is nothing to fit.")
+
+    def __len__(self) -> int:
+        return self._size
+
+    def moments(self) -> Moments:
+        """Return the columns' weighted means and variances."""
+        found = [piece for piece in self._trainings.gather(_moments) if piece is not None]
+        weights = np.array([weight for weight, _ in found])
+        between = column_moments(np.array([piece.mean for _, piece in found]), weights)
+        within = np.average([piece.variance for _, piece in found], axis=0, weights=weights)
+        return Moments(between.mean, between.variance + within)
+
+    def store(self, kernel: Kernel) -> PartitionStore:
+        """Return the rows as the exact solver reads them."""
+        return PartitionStore(self._trainings, self._size, kernel)
+
+    def thinned(self, count: int, fewest: int, phase: float = 0.5) -> Sample:
+        """Return about `count` rows, and `fewest` of a class that has so many."""
+        return gathered(self._trainings, self._size / count, fewest, phase)
+
+    def locate(self, keys: Keys) -> Ints:
+        """Return the id of a row with each key."""
+        return np.max(self._trainings.gather(_locate, Each(range(len(self._trainings))), keys), axis=0)
+
+    def spread(self, support: Ints, coef: Floats) -> Support:
+        """Return the caller's row numbers, counted through the parts in order, and their coefficients."""
+        order, places = split_ids(support, len(self._trainings))
+        shares = Each(np.split(coef[order], np.cumsum([len(own) for own in places])[:-1]))
+        pieces = self._trainings.gather(Training.spread, places, shares)
+        shifted = [
+            (piece.rows + first, piece.coef, piece.examples + first)
+            for piece, first in zip(pieces, self._first_rows, strict=True)
+        ]
+        rows, spread, examples = map(np.concatenate, zip(*shifted, strict=True))
+        return Support(rows, spread, examples[np.argsort(order)])
+
+
+def normal_label_of(parts: Parts, normal_label: Any) -> Any:
+    """Decide which label is normal, for parts that are (X, y, sample_weight)."""
+    totals: Counter[Any] = Counter()
+    for found in parts.gather(_tally):
+        totals.update(found)
+    return find_normal_label(dict(sorted(totals.items())), normal_label) if totals else None
+
+
+def from_blocks(parts: Parts, normal: Any) -> PartitionedTraining:
+    """Prepare parts that are (X, y, sample_weight)."""
+    return PartitionedTraining(parts.map(_prepare, normal))
+
+
+def _weights(block: tuple[Any, ...]) -> Floats:
+    return as_weights(block[2], block[0].shape[0], may_all_be_zero=True)
+
+
+def _tally(block: tuple[Any, ...]) -> dict[Any, float]:
+    return {} if block[1] is None else tally(as_labels(block[1], block[0].shape[0]), _weights(block))
+
+
+def anomalies_in(block: tuple[Any, ...], normal: Any) -> Bools:
+    """Mark the anomalies of a part that is (X, y, sample_weight)."""
+    count = block[0].shape[0]
+    return np.zeros(count, bool) if block[1] is None else np.asarray(as_labels(block[1], count) != normal)
+
+
+def _prepare(block: tuple[Any, ...], normal: Any) -> Training:
+    X = block[0]
+    rows = (
+        as_rows(X) if X.shape[0] else sparse.csr_array(X.shape) if sparse.issparse(X) else np.empty(X.shape)
+    )
+    # Sparse rows stay sparse, since every part must be stored alike.
+    return Training.merged(rows, anomalies_in(block, normal), _weights(block))
+
+
+def _counts(training: Training) -> tuple[int, int, float, float]:
+    return len(training), len(training.position), training.m, training.n
+
+
+def _moments(sample: Sample) -> tuple[float, Moments] | None:
+    return (sample.m + sample.n, column_moments(sample.rows, sample.weights)) if len(sample) else None
+
+
+def _locate(sample: Sample, part: int, keys: Keys) -> Ints:
+    if len(sample) == 0:
+        return np.full(len(keys), -1)
+    places = np.minimum(np.searchsorted(sample.keys, keys), len(sample) - 1)
+    return np.where(sample.keys[places] == keys, ids_of(sample, part, places), -1)

@@ -1,0 +1,124 @@
+"""The report: one HTML page that needs no script and no other file."""
+
+import base64
+import io
+import math
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from sklearn.metrics import precision_recall_curve
+
+import csslm
+from csslm.io.atomic import replacing
+from csslm.report import description
+from csslm.report.colours import ANOMALY, NORMAL
+from csslm.report.evaluation import Evaluation
+
+_STYLE = {
+    "font.size": 11,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "svg.hashsalt": "csslm",
+    "legend.frameon": False,
+}
+_MOST_CELLS = 200
+
+
+def write(found: Evaluation, model: Any, path: Path) -> None:
+    """Write the page, atomically."""
+    figures = found.figures()
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
+    identifiers = [name for name, reason in getattr(model, "left_out_", {}).items() if reason == "identifier"]
+    with matplotlib.rc_context(_STYLE):
+        html = template.render(
+            found=found,
+            title=Path(found.name).name,
+            figures=figures,
+            identifier=next(
+                (name for name in identifiers if found.alarms and name in found.alarms[0].cells), None
+            ),
+            histogram=_histogram(found),
+            curve=_precision_recall(found, figures) if figures.get("auroc") is not None else None,
+            facts=description.facts(model),
+            spheres=description.spheres(model),
+            most_cells=_MOST_CELLS,
+            version=csslm.__version__,
+        )
+    with replacing(path) as stream:
+        stream.write(html.encode("utf-8", "replace"))
+
+
+def _axes() -> Axes:
+    return Figure(figsize=(5.2, 3.4), layout="constrained").subplots()
+
+
+def _as_image(ax: Axes) -> str:
+    content = io.BytesIO()
+    figure = ax.get_figure()
+    assert isinstance(figure, Figure)
+    figure.savefig(content, format="svg", metadata={"Date": None, "Creator": None})
+    return f"data:image/svg+xml;base64,{base64.b64encode(content.getvalue()).decode()}"
+
+
+def _histogram(found: Evaluation) -> str:
+    ax, edges = _axes(), np.histogram_bin_edges(found.scores, 40)
+    groups = [(np.ones(len(found.scores), bool), "all rows", NORMAL)]
+    if found.anomalous is not None:
+        groups = [
+            (~found.anomalous, "labelled normal", NORMAL),
+            (found.anomalous, "labelled anomaly", ANOMALY),
+        ]
+    for chosen, name, colour in groups:
+        if chosen.any():
+            ax.stairs(
+                np.histogram(found.scores[chosen], edges)[0],
+                edges,
+                fill=True,
+                color=colour,
+                alpha=0.65,
+                label=name,
+            )
+    if math.isfinite(found.threshold):
+        ax.axvline(found.threshold, color="k", linestyle="--", label="alarm threshold")
+    # Among many rows, the few that matter would not show on a linear scale.
+    if len(found.scores) > 2000:
+        ax.set(yscale="log", ylim=(0.5, None))
+    ax.set(xlabel="score (higher is more anomalous)", ylabel="rows")
+    ax.legend(
+        fontsize=10,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1.0),
+        ncols=3,
+        columnspacing=1.0,
+        handlelength=1.3,
+    )
+    return _as_image(ax)
+
+
+def _precision_recall(found: Evaluation, figures: dict[str, Any]) -> str:
+    precision, recall, _ = precision_recall_curve(found.anomalous, found.scores, drop_intermediate=True)
+    shown = np.unique(np.linspace(0, len(recall) - 1, 1000).astype(int))
+    ax = _axes()
+    ax.step(recall[shown], precision[shown], where="post", color=NORMAL, linewidth=2)
+    ax.axhline(figures["anomalies"] / figures["rows"], color="0.5", linestyle=":", label="chance")
+    if figures["flagged"]:
+        ax.plot(
+            figures["recall"],
+            figures["precision"],
+            "o",
+            color=ANOMALY,
+            markersize=8,
+            label="at the threshold",
+        )
+    ax.set(xlabel="recall: share of anomalies caught", ylabel="precision", xlim=(-0.02, 1.02), ylim=(0, 1.04))
+    ax.legend(fontsize=10, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2)
+    return _as_image(ax)

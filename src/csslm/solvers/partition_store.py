@@ -1,0 +1,175 @@
+"""The exact solver's rows when they lie in parts. Only working sets, support vectors and summaries travel.
+
+A row's id is its class, its part and its position there, so ids ascend with the normal rows first. Each sweep
+has two steps. Every part measures its rows and returns a sketch of their distances. From the sketches come two
+cuts that are sure to enclose the best radii, and every part then lists its rows beyond them.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from csslm.kernels.arrays import Expansion, Floats, Ints, Rows
+from csslm.kernels.checks import check_finite
+from csslm.kernels.functions import Kernel
+from csslm.partitions.parts import Each, Parts
+from csslm.problem.radii import best_radii
+from csslm.problem.regimes import Parameters
+from csslm.problem.sample import Sample, canonical
+from csslm.solvers.store import (
+    FEWEST_THINNED,
+    MEAN_ROWS,
+    THINNING,
+    Listing,
+    MemoryStore,
+    RowStore,
+    band_rows,
+    thinned,
+)
+
+_CLASS_SHIFT, _PART_SHIFT = 62, 36
+_SKETCH_BINS = 256
+#: A thinned copy of at most this many rows is brought here, where it is solved without round trips.
+GATHERED_ROWS = 32_000
+
+
+class PartitionStore:
+    """A `RowStore` over parts that are `Sample`s. Equal rows in different parts stay apart, which is harmless."""
+
+    def __init__(self, samples: Parts, size: int, kernel: Kernel) -> None:
+        self.samples, self.size, self.kernel = samples, size, kernel
+        self._numbers = Each(range(len(samples)))
+        self._gradients: Parts | None = None
+
+    def __len__(self) -> int:
+        return self.size
+
+    def thinned(self) -> RowStore:
+        if self.size <= THINNING * max(GATHERED_ROWS, 2 * len(self.samples)):
+            return MemoryStore(gathered(self.samples, THINNING, FEWEST_THINNED), self.kernel)
+        samples = self.samples.map(thinned, THINNING, -(-FEWEST_THINNED // len(self.samples)))
+        return PartitionStore(samples, sum(samples.gather(len)), self.kernel)
+
+    def rough_mean(self) -> Expansion:
+        return MemoryStore(gathered(self.samples, self.size / MEAN_ROWS, 1), self.kernel).rough_mean()
+
+    def expand(self, ids: Ints, coef: Floats) -> Expansion:
+        order, places = split_ids(ids, len(self.samples))
+        shares = Each(np.split(coef[order], np.cumsum([len(own) for own in places])[:-1]))
+        pieces = self.samples.gather(_expand, self.kernel, places, shares)
+        if pieces[0].rows is None:
+            return Expansion(None, sum(piece.coef for piece in pieces))
+        return Expansion(stacked([piece.rows for piece in pieces])[np.argsort(order)], coef)
+
+    def take(self, ids: Ints, others: Ints, coef: Floats) -> tuple[Rows, Floats]:
+        order, places = split_ids(ids, len(self.samples))
+        rows = stacked(self.samples.gather(_take, places))[np.argsort(order)]
+        return rows, self.kernel.product(rows, *self.expand(others, coef)) if len(others) else np.zeros(
+            len(ids)
+        )
+
+    def survey(self, move: Expansion, from_origin: bool, parameters: Parameters, keep: Ints) -> Listing:
+        self._gradients = self.samples.map(
+            _measure, self.kernel, move, None if from_origin else self._gradients
+        )
+        cuts = _cuts(self.samples.gather(_sketch, self._gradients), parameters)
+        _, kept = split_ids(keep, len(self.samples))
+        pieces = self.samples.gather(_list, self._gradients, self.kernel, self._numbers, cuts, kept)
+
+        def joined(field: str) -> Floats:
+            halves = [np.split(getattr(piece, field), [piece.normal]) for piece in pieces]
+            return np.concatenate([half[side] for side in (0, 1) for half in halves])
+
+        normal = sum(piece.normal for piece in pieces)
+        return Listing(joined("ids"), joined("weights"), normal, joined("diagonal"), joined("gradient"))
+
+
+def ids_of(sample: Sample, part: int, places: Ints) -> Ints:
+    """Return the ids of the rows at these positions of a part."""
+    return (places >= sample.normal).astype(np.int64) << _CLASS_SHIFT | part << _PART_SHIFT | places
+
+
+def split_ids(ids: Ints, parts: int) -> tuple[Ints, Each]:
+    """Return the order that groups the ids by part, and each part's positions in that order."""
+    owners = (ids >> _PART_SHIFT & (1 << _CLASS_SHIFT - _PART_SHIFT) - 1).astype(np.int32)
+    order = np.argsort(owners, kind="stable")
+    borders = np.cumsum(np.bincount(owners, minlength=parts))[:-1]
+    return order, Each(np.split(ids[order] & (1 << _PART_SHIFT) - 1, borders))
+
+
+def stacked(blocks: Sequence[Rows]) -> Rows:
+    """Join blocks of dense or sparse rows."""
+    return sparse.vstack(blocks, format="csr") if sparse.issparse(blocks[0]) else np.concatenate(blocks)
+
+
+def gathered(samples: Parts, factor: float, fewest: int, phase: float = 0.5) -> Sample:
+    """Thin every part, and bring what is left here as one sample."""
+    pieces = samples.gather(thinned, factor, -(-fewest // len(samples)), phase)
+    anomalous = np.concatenate([np.arange(len(piece)) >= piece.normal for piece in pieces])
+    weights = np.concatenate([piece.weights for piece in pieces])
+    return canonical(stacked([piece.rows for piece in pieces]), anomalous, weights)[0]
+
+
+def _take(sample: Sample, places: Ints) -> Rows:
+    return sample.rows[places]
+
+
+def _expand(sample: Sample, kernel: Kernel, places: Ints, coef: Floats) -> Expansion:
+    return kernel.condense(sample.rows[places], coef)
+
+
+def _measure(sample: Sample, kernel: Kernel, move: Expansion, gradient: Floats | None) -> Floats:
+    if len(sample) == 0:
+        return np.empty(0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        base = kernel.diagonal(sample.rows) if gradient is None else gradient
+        return base - kernel.product(sample.rows, move.rows, 2.0 * move.coef)
+
+
+def _sketch(sample: Sample, gradient: Floats) -> list[Floats]:
+    """Summarise each class as bins of equally many rows: their least value, greatest value, weight and count."""
+    check_finite(gradient)
+    sketches = []
+    for values, weights in zip(
+        np.split(gradient, [sample.normal]), np.split(sample.weights, [sample.normal]), strict=True
+    ):
+        order = np.argsort(values)
+        starts = np.arange(0, len(order), len(order) // _SKETCH_BINS + 1)
+        counts = np.diff(starts, append=len(order))
+        ends = values[order[starts]], values[order[starts + counts - 1]]
+        sketches.append(np.array([*ends, np.add.reduceat(weights[order], starts), counts]))
+    return sketches
+
+
+def _cuts(sketches: list[list[Floats]], parameters: Parameters) -> tuple[float, float]:
+    """Return a gradient below any optimal r and one above any optimal r + t, each with a band to spare.
+
+    The radii rise with every distance, so the bins' least values bound them below and their greatest above.
+    """
+    normal, anomalies = (np.hstack([sketch[side] for sketch in sketches]) for side in (0, 1))
+    least, greatest, weights, _ = np.hstack([normal, anomalies])
+    split, floor = normal.shape[1], least.min()
+    weights[split:] *= parameters.b
+    inner = best_radii(least - floor, weights, split, parameters).inner.low + floor
+    outer = best_radii(greatest - floor, weights, split, parameters).outer.high + floor
+    return _widened(normal[0], normal[3], inner), -_widened(-anomalies[1], anomalies[3], -outer)
+
+
+def _widened(values: Floats, counts: Floats, cut: float) -> float:
+    """Lower a cut until a few bands of rows more lie above it."""
+    beyond = int(counts[values >= cut].sum())
+    order = np.argsort(-values)
+    last = int(np.searchsorted(np.cumsum(counts[order]), beyond + 3 * band_rows(beyond)))
+    return float(values[order[last]]) if last < len(order) else -np.inf
+
+
+def _list(
+    sample: Sample, gradient: Floats, kernel: Kernel, part: int, cuts: tuple[float, float], kept: Ints
+) -> Listing:
+    listed = np.concatenate([gradient[: sample.normal] >= cuts[0], gradient[sample.normal :] <= cuts[1]])
+    listed[kept] = True
+    places = np.flatnonzero(listed)
+    diagonal = kernel.diagonal(sample.rows[places]) if len(places) else np.empty(0)
+    normal = int(np.searchsorted(places, sample.normal))
+    return Listing(ids_of(sample, part, places), sample.weights[places], normal, diagonal, gradient[places])
