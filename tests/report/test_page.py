@@ -1,0 +1,55 @@
+"""The report in a real browser."""
+
+import shutil
+
+import polars as pl
+import pytest
+from playwright.sync_api import sync_playwright
+from typer.testing import CliRunner
+
+from csslm.cli import app
+from tests.tables import payments
+
+CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+HOSTILE = '<img src=x onerror="document.title=1"><script>alert(1)</script>{{ 7*7 }}'
+QUIET = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--host-resolver-rules=MAP * ~NOTFOUND",
+]
+
+
+@pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
+@pytest.mark.parametrize("labelled", [True, False])
+def test_the_page_is_self_contained_inert_and_fits_a_phone(tmp_path, labelled):
+    train, new, model, report = (tmp_path / name for name in ("train.csv", "new.csv", "model", "report.html"))
+    payments(400).rename({"amount": HOSTILE}).write_csv(train)
+    rows = payments(300, seed=1).with_columns(
+        city=pl.when("fraud").then(pl.lit(HOSTILE * 3)).otherwise("city")
+    )
+    rows.rename({"amount": HOSTILE}).drop([] if labelled else ["fraud"]).write_csv(new)
+    for arguments in (
+        ["fit", train, "-o", model, "--label", "fraud"],
+        ["evaluate", model, new, "--report", report],
+    ):
+        assert CliRunner().invoke(app, list(map(str, arguments))).exit_code == 0
+
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET).new_page()
+        problems, requests = [], []
+        for event in ("console", "pageerror", "dialog"):
+            page.on(event, lambda problem: problems.append(problem))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(report.as_uri())
+        page.locator("summary").first.click()
+        assert problems == []
+        assert [url for url in requests if not url.startswith("data:")] == [report.as_uri()]
+        assert HOSTILE in page.inner_text("details[open]")
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * (
+            1 + labelled
+        )
+        assert ("Alarms against labels" in page.inner_text("body")) == labelled
+        for width in (1280, 360):
+            page.set_viewport_size({"width": width, "height": 800})
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
