@@ -38,9 +38,7 @@ def task(X: np.ndarray, y: np.ndarray, share: float, seed: int) -> Task:
     if len(y) > MOST_ROWS:
         anomalies = max(round(MOST_ROWS * y.mean()), 4)
         counts = enumerate((MOST_ROWS - anomalies, anomalies))
-        rows = np.concatenate(
-            [rng.choice(np.flatnonzero(y == k), count, replace=False) for k, count in counts]
-        )
+        rows = np.concatenate([rng.choice(np.flatnonzero(y == k), count, replace=False) for k, count in counts])
         X, y = X[rows], y[rows]
     X, X_test, y, y_test = train_test_split(
         X.astype(float), y.astype(int), test_size=0.3, stratify=y, random_state=seed
@@ -79,9 +77,7 @@ def methods() -> dict[str, Method]:
     return {
         "AutoCSSLM": Method(lambda: csslm.AutoCSSLM(), low, SHARES),
         "CatBoost": Method(boosted, lambda model, X: model.predict_proba(X)[:, 1], SHARES[1:]),
-        "SVC": Method(
-            lambda: make_pipeline(StandardScaler(), SVC(class_weight="balanced")), high, SHARES[1:]
-        ),
+        "SVC": Method(lambda: make_pipeline(StandardScaler(), SVC(class_weight="balanced")), high, SHARES[1:]),
         "IsolationForest": Method(lambda: IsolationForest(random_state=0), low, SHARES[:1]),
         "OneClassSVM": Method(lambda: make_pipeline(StandardScaler(), OneClassSVM()), low, SHARES[:1]),
         "ECOD": Method(ECOD, high, SHARES[:1]),
@@ -178,14 +174,10 @@ def adbench_sets(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
 
 if __name__ == "__main__":
     command = parser(__doc__)
-    command.add_argument(
-        "--other-sets", action="store_true", help="use seven sets from outside ADBench instead"
-    )
+    command.add_argument("--other-sets", action="store_true", help="use seven sets from outside ADBench instead")
     command.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     command.add_argument("--methods", nargs="*", help="run only these")
-    command.add_argument(
-        "--results", type=Path, help="a JSON file of results; those of methods not run are kept"
-    )
+    command.add_argument("--results", type=Path, help="a JSON file of results; those of methods not run are kept")
     options = command.parse_args()
     known = methods()
     chosen = known if options.methods is None else {name: known[name] for name in options.methods}

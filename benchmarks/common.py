@@ -18,6 +18,18 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return arguments
 
 
+def run_parts(description: str | None, parts: Sequence[Callable[[Path], None]]) -> None:
+    """Run the parts that the command line names, or all of them."""
+    named = {part.__name__: part for part in parts}
+    command = parser(description)
+    command.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(named)}; all by default")
+    options = command.parse_args()
+    if unknown := set(options.parts) - set(named):
+        command.error(f"there is no part {unknown.pop()!r}")
+    for name in options.parts or named:
+        named[name](options.data_dir)
+
+
 def timed(action: Callable[..., Any], *arguments: Any, budget: float = 1.0) -> tuple[float, Any]:
     """Return the least time of up to five calls, and the result. Calls stop once `budget` seconds are spent."""
     times: list[float] = []

@@ -11,10 +11,11 @@ import numpy as np
 from sklearn.datasets import make_blobs, make_classification
 from sklearn.metrics import average_precision_score
 from sklearn.metrics.pairwise import rbf_kernel
+from sklearn.model_selection import GridSearchCV, StratifiedKFold
 from sklearn.svm import NuSVC, OneClassSVM
 
-from benchmarks.common import adbench, parser, sample_of, standardised, table, timed
-from csslm import CSSLM
+from benchmarks.common import adbench, run_parts, sample_of, standardised, table, timed
+from csslm import CSSLM, CSSLMCV, get_scorer
 from experiments import datasets
 
 CACHE_MB = 2000
@@ -83,9 +84,7 @@ def labelled(folder: Path) -> None:
 
     def rows() -> Iterator[list[str]]:
         clusters, cluster = make_blobs(50_000, 20, centers=8, cluster_std=6.0, random_state=0)
-        mixed = make_classification(
-            50_000, 20, n_informative=10, n_clusters_per_class=4, weights=[0.9], random_state=0
-        )
+        mixed = make_classification(50_000, 20, n_informative=10, n_clusters_per_class=4, weights=[0.9], random_state=0)
         for name, (X, y) in {
             "blobs, one of 8 anomalous": (clusters, cluster == 0),
             "make_classification": mixed,
@@ -139,13 +138,10 @@ def banana(folder: Path) -> None:
 def startup(folder: Path) -> None:
     def process(imported: str) -> None:
         data = "import numpy; X = numpy.random.default_rng(0).normal(size=(500, 10))"
-        subprocess.run(
-            [sys.executable, "-c", f"{data}; from {imported} as Model; Model().fit(X)"], check=True
-        )
+        subprocess.run([sys.executable, "-c", f"{data}; from {imported} as Model; Model().fit(X)"], check=True)
 
     ours, peer = (
-        timed(process, name, budget=10)[0]
-        for name in ("csslm import CSSLM", "sklearn.svm import OneClassSVM")
+        timed(process, name, budget=10)[0] for name in ("csslm import CSSLM", "sklearn.svm import OneClassSVM")
     )
     table(
         ["Process with CSSLM", "With OneClassSVM", "Ratio"],
@@ -161,9 +157,7 @@ def kdd(folder: Path) -> None:
     model.fit(*train)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    peer_seconds, _ = timed(
-        NuSVC(nu=0.101, gamma=1, cache_size=CACHE_MB).fit, *train.draw(10_000, 10_000, seed=0)
-    )
+    peer_seconds, _ = timed(NuSVC(nu=0.101, gamma=1, cache_size=CACHE_MB).fit, *train.draw(10_000, 10_000, seed=0))
     decision = model.decision_function(test.X)
     g_means = np.sqrt((decision[test.y == 0] >= 0).mean() * (decision[test.y == 1] < 0).mean())
     row = [
@@ -179,14 +173,18 @@ def kdd(folder: Path) -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (blobs, real, labelled, banana, startup, kdd)}
+def search(folder: Path) -> None:
+    X, y = datasets.banana(folder)[0].draw(*datasets.BANANA_SCENARIOS["D"], seed=0)
+    seconds, ours = timed(CSSLMCV().fit, X, y, budget=4)
+    cells = [{name: [value] for name, value in cell.items()} for cell in ours.cv_results_["params"]]
+    peer_seconds, peer = timed(
+        GridSearchCV(CSSLM(), cells, scoring=get_scorer("average_precision"), cv=StratifiedKFold()).fit, X, y
+    )
+    difference = np.abs(ours.cv_results_["mean_test_score"] - peer.cv_results_["mean_test_score"]).max()
+    row = [f"{seconds:.1f} s", f"{peer_seconds:.1f} s", f"**{peer_seconds / seconds:.1f}x**", f"{difference:.0e}"]
+    table(["CSSLMCV, 360 cells", "GridSearchCV over cold fits", "Ratio", "Scores differ by"], [row])
+
 
 if __name__ == "__main__":
-    command = parser(__doc__)
-    command.add_argument(
-        "parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default"
-    )
-    options = command.parse_args()
     CSSLM(nu=0.001).fit(*make_blobs(3000, centers=2, cluster_std=5, random_state=0))
-    for name in options.parts or PARTS:
-        PARTS[name](options.data_dir)
+    run_parts(__doc__, [blobs, real, labelled, banana, startup, kdd, search])

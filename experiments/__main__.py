@@ -15,12 +15,8 @@ if __name__ == "__main__":
     command = argparse.ArgumentParser(prog="python -m experiments", description=__doc__)
     command.add_argument("experiment", choices=[*NAMES, "all"])
     command.add_argument("--data-dir", type=Path, default=DEFAULT_DATA, help="see docs/data.md")
-    command.add_argument(
-        "--out", type=Path, default=Path("results"), help="the folder for tables and figures"
-    )
-    command.add_argument(
-        "--quick", action="store_true", help="small samples and grids, to check that it runs"
-    )
+    command.add_argument("--out", type=Path, default=Path("results"), help="the folder for tables and figures")
+    command.add_argument("--quick", action="store_true", help="small samples and grids, to check that it runs")
     options = command.parse_args()
     matplotlib.use("Agg")
     options.out.mkdir(parents=True, exist_ok=True)

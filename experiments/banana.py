@@ -23,9 +23,7 @@ def main(run: Run) -> None:
     grid = np.meshgrid(*[np.linspace(-3.3, 3.3, 60 if run.quick else 250)] * 2)
     rows = []
     for scenario, (curves, spheres, boundaries) in zip("CD", axes, strict=True):
-        train = pool.draw(
-            *(count // (5 if run.quick else 1) for count in datasets.BANANA_SCENARIOS[scenario]), seed=0
-        )
+        train = pool.draw(*(count // (5 if run.quick else 1) for count in datasets.BANANA_SCENARIOS[scenario]), seed=0)
         tuned = models.tune_all(train, run.quick)
         for (name, model), paper in zip(tuned.items(), [*PAPER[scenario], ("", "")], strict=True):
             scores = model.score(test.X)
@@ -45,15 +43,11 @@ def main(run: Run) -> None:
         spheres.set_title(f"Scenario {scenario}: CSSLM on its training rows")
         boundaries.scatter(*test.X.T, c=np.where(test.y, "#d55e00", "#0072b2"), s=6, lw=0)
         for name, colour in BOUNDARIES.items():
-            scores = (
-                tuned[name].score(np.column_stack([axis.ravel() for axis in grid])).reshape(grid[0].shape)
-            )
+            scores = tuned[name].score(np.column_stack([axis.ravel() for axis in grid])).reshape(grid[0].shape)
             boundaries.contour(*grid, scores, [0], colors=colour, linewidths=1.3)
         boundaries.legend(
             [Line2D([], [], color=colour) for colour in BOUNDARIES.values()], BOUNDARIES, fontsize="small"
         )
         boundaries.set(title=f"Scenario {scenario}: boundaries over the test rows", xlabel="x₁", ylabel="x₂")
-    run.table(
-        ["Scenario", "Model", "Chosen", *models.FIGURE_NAMES, "Paper's AUPRC", "Paper's G-means %"], rows
-    )
+    run.table(["Scenario", "Model", "Chosen", *models.FIGURE_NAMES, "Paper's AUPRC", "Paper's G-means %"], rows)
     run.figure(figure, "banana")

@@ -27,9 +27,7 @@ class Labelled(NamedTuple):
         """Draw so many rows of each class at random."""
         rng = np.random.default_rng(seed)
         counts = enumerate((normal, anomalies))
-        return self.take(
-            np.concatenate([rng.choice(np.flatnonzero(self.y == k), n, replace=False) for k, n in counts])
-        )
+        return self.take(np.concatenate([rng.choice(np.flatnonzero(self.y == k), n, replace=False) for k, n in counts]))
 
     def take(self, rows: np.ndarray) -> "Labelled":
         return Labelled(self.X[rows], self.y[rows])
@@ -84,9 +82,7 @@ def kdd(folder: Path) -> Split:
     columns = []
     for position, name in enumerate(inputs):
         if position in (1, 2, 3):
-            columns += [
-                (pl.col(name) == value).alias(f"{name}={value}") for value in tables[0][name].unique().sort()
-            ]
+            columns += [(pl.col(name) == value).alias(f"{name}={value}") for value in tables[0][name].unique().sort()]
         else:
             columns.append(pl.col(name))
     train, test = (

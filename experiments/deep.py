@@ -29,9 +29,7 @@ def mlp(columns: int) -> nn.Module:
 
 def cnn(columns: int) -> nn.Module:
     convolution = (nn.Unflatten(1, (1, columns)), nn.Conv1d(1, 32, 3, padding=1), nn.ReLU(), nn.MaxPool1d(2))
-    return nn.Sequential(
-        *convolution, nn.Flatten(), nn.Linear(32 * (columns // 2), 128), nn.ReLU(), nn.Linear(128, 1)
-    )
+    return nn.Sequential(*convolution, nn.Flatten(), nn.Linear(32 * (columns // 2), 128), nn.ReLU(), nn.Linear(128, 1))
 
 
 def train_network(network: nn.Module, train: datasets.Labelled, epochs: int) -> None:
@@ -55,9 +53,7 @@ def rows(run: Run) -> Iterator[list[object]]:
         train_network(network, train, epochs)
         seconds = time.perf_counter() - start
         with torch.no_grad():
-            scores = torch.cat(
-                [network(part)[:, 0] for part in torch.tensor(test.X, dtype=torch.float32).split(2048)]
-            )
+            scores = torch.cat([network(part)[:, 0] for part in torch.tensor(test.X, dtype=torch.float32).split(2048)])
         yield [
             f"{name}, {epochs} epochs",
             f"{seconds:.0f} s",

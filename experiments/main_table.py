@@ -67,9 +67,7 @@ def rows(data: Path, quick: bool) -> Iterator[list[str]]:
         if quick:
             size, test = 100, test.take(np.arange(0, len(test.y), len(test.y) // 2000 + 1))
         # Three quarters of KDD'99's test rows are repeats, which need scoring only once.
-        _, first, back = np.unique(
-            test.X.view(f"V{test.X.strides[0]}").ravel(), return_index=True, return_inverse=True
-        )
+        _, first, back = np.unique(test.X.view(f"V{test.X.strides[0]}").ravel(), return_index=True, return_inverse=True)
         distinct = test.X[first]
         for scenario, anomalies in (("BC", size), ("AD", size // 10)):
             draws = (train.draw(size, anomalies, seed) for seed in range(1 if quick else 10))
@@ -78,9 +76,7 @@ def rows(data: Path, quick: bool) -> Iterator[list[str]]:
             )
             for model, paper in zip(runs[0], [*PAPER[name, scenario], None], strict=True):
                 values = np.array([figures[model] for figures in runs])
-                spreads = zip(
-                    models.cells(values.mean(axis=0)), models.cells(values.std(axis=0)), strict=True
-                )
+                spreads = zip(models.cells(values.mean(axis=0)), models.cells(values.std(axis=0)), strict=True)
                 published = [f"{paper[0]:.4f}", f"{paper[1]:.1f}"] if paper else ["", ""]
                 yield [
                     f"{name} {scenario}",

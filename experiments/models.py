@@ -76,9 +76,7 @@ def tune_all(train: Labelled, quick: bool) -> dict[str, Tuned]:
         "SVM": _svm(thin(machines), train),
         "SVDD": Tuned(svdd, found, lambda rows: -svdd.decision_function(rows)),
         "CSSLM at r": Tuned(radius, search.best_params_, lambda rows: -radius.decision_function(rows)),
-        "CSSLM at midpoint": Tuned(
-            midpoint, search.best_params_, lambda rows: -midpoint.decision_function(rows)
-        ),
+        "CSSLM at midpoint": Tuned(midpoint, search.best_params_, lambda rows: -midpoint.decision_function(rows)),
     }
 
 
@@ -107,9 +105,7 @@ def _svm(grid: dict[str, list[Any]], train: Labelled) -> Tuned:
         # LIBSVM's own scoring takes a minute on KDD'99's test set.
         parts = np.array_split(rows, len(rows) // 4096 + 1)
         return (
-            np.concatenate(
-                [rbf_kernel(part, svm.support_vectors_, gamma=gamma) @ svm.dual_coef_[0] for part in parts]
-            )
+            np.concatenate([rbf_kernel(part, svm.support_vectors_, gamma=gamma) @ svm.dual_coef_[0] for part in parts])
             + svm.intercept_[0]
         )
 

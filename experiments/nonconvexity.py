@@ -35,9 +35,7 @@ def fitted(rows: datasets.Labelled) -> CSSLM:
 def local_solver(F: np.ndarray, y: np.ndarray) -> Callable[[np.ndarray], float]:
     """Set up Ipopt on Wu and Ye's problem in (a, R, ρ, ξ). The result maps a start (a, R, ρ) to its end's h."""
     total, norms = len(y), (F**2).sum(axis=1)
-    a, R, rho, xi = (
-        casadi.SX.sym(name, size) for name, size in (("a", 10), ("R", 1), ("rho", 1), ("xi", total))
-    )
+    a, R, rho, xi = (casadi.SX.sym(name, size) for name, size in (("a", 10), ("R", 1), ("rho", 1), ("xi", total)))
     beyond = (1 - 2 * y) * (norms - 2 * casadi.mtimes(F, a) + casadi.sumsqr(a) - R**2 - y * rho**2)
     h = (total * (NU * R**2 - MU * rho**2) + casadi.sum1(xi)) / 2
     point = casadi.vertcat(a, R, rho)
@@ -77,18 +75,16 @@ def classic_dual(F: np.ndarray, y: np.ndarray) -> float:
     """Solve (D) with Σ_anomaly α = ℓμ forced, by Clarabel."""
     total, sign, alpha = len(y), 1 - 2 * y, cp.Variable(len(y), bounds=[0, 1])
     value = (sign * (F**2).sum(axis=1)) @ alpha / 2 - cp.sum_squares((F.T * sign) @ alpha) / (2 * total * NU)
-    return cp.Problem(cp.Maximize(value), [sign @ alpha == total * NU, y @ alpha == total * MU]).solve(
-        "CLARABEL"
-    )
+    return cp.Problem(cp.Maximize(value), [sign @ alpha == total * NU, y @ alpha == total * MU]).solve("CLARABEL")
 
 
 def convex_primal(F: np.ndarray, y: np.ndarray) -> float:
     """Solve (P) by Clarabel."""
     a, s, t = cp.Variable(10), cp.Variable(), cp.Variable(nonneg=True)
     losses = cp.pos(cp.multiply(1 - 2 * y, ((F**2).sum(axis=1) + s) / 2 - F @ a) + y * t / 2)
-    return cp.Problem(
-        cp.Minimize(len(y) / 2 * (NU * (cp.sum_squares(a) - s) - MU * t) + cp.sum(losses))
-    ).solve("CLARABEL")
+    return cp.Problem(cp.Minimize(len(y) / 2 * (NU * (cp.sum_squares(a) - s) - MU * t) + cp.sum(losses))).solve(
+        "CLARABEL"
+    )
 
 
 def main(run: Run) -> None:

@@ -29,9 +29,7 @@ def main(run: Run) -> None:
     figure, ax = pyplot.subplots(layout="constrained")
     rows = []
     for solver, name in SOLVERS.items():
-        runs = np.array(
-            [[fit(solver=solver, max_iter=k, random_state=seed) for k in passes] for seed in range(seeds)]
-        )
+        runs = np.array([[fit(solver=solver, max_iter=k, random_state=seed) for k in passes] for seed in range(seeds)])
         errors = ((runs[:, :, 0] - optimum) / abs(optimum)).max(axis=0)
         rows.append([name, *(f"{error:.3%}" for error in errors), f"{runs[:, -1, 1].min():.2f} s"])
         ax.loglog(np.array(passes) * distinct, errors, "o-", label=name)

@@ -18,9 +18,7 @@ DRAWS = {
 @pytest.mark.parametrize("kind", DRAWS)
 def test_normal_rows_are_flagged_at_the_rate_or_below(kind):
     rng, runs = np.random.default_rng(0), 30
-    p_values = np.array(
-        [AutoCSSLM().fit(DRAWS[kind](rng, 500)).p_values(DRAWS[kind](rng, 1000)) for _ in range(runs)]
-    )
+    p_values = np.array([AutoCSSLM().fit(DRAWS[kind](rng, 500)).p_values(DRAWS[kind](rng, 1000)) for _ in range(runs)])
     for rate in (0.01, 0.05):
         error = 3 * np.sqrt(rate * (1 / 100 + 1 / 1000) / runs)
         assert (p_values <= rate).mean() <= rate + error

@@ -36,9 +36,7 @@ def test_a_broken_relation_is_blamed_on_its_columns_though_no_value_is_odd():
 
 
 def test_a_frame_gets_a_frame_of_its_own_shape():
-    table = pd.DataFrame(
-        correlated(np.random.default_rng(0), 200, 3), columns=list("abc"), index=np.arange(200) * 2
-    )
+    table = pd.DataFrame(correlated(np.random.default_rng(0), 200, 3), columns=list("abc"), index=np.arange(200) * 2)
     model = AutoCSSLM(column_types={"b": "ignore"}).fit(table)
     blame = model.explain(table[["c", "a", "b"]])
     assert blame.index.equals(table.index)

@@ -23,9 +23,7 @@ TRAIN, NEW = payments(400), payments(200, seed=1)
 
 
 def run(*arguments, status=0, input=None):
-    result = CliRunner().invoke(
-        app, [str(argument) for argument in arguments], input=input, catch_exceptions=False
-    )
+    result = CliRunner().invoke(app, [str(argument) for argument in arguments], input=input, catch_exceptions=False)
     assert result.exit_code == status, result.stderr
     return result
 
@@ -68,10 +66,7 @@ def test_score_keeps_every_cell_and_agrees_with_python(monkeypatch):
     np.testing.assert_array_equal(found["anomaly"] == "1", model.predict(new) == -1)
     assert (found["reason"].is_not_null() == (found["anomaly"] == "1")).all()
     first = found.filter(pl.col("anomaly") == "1")["reason"].str.extract(r"^(\w+)")
-    assert (
-        first.to_list()
-        == model.explain(new.filter(found["anomaly"] == "1")).to_pandas().idxmax(axis=1).to_list()
-    )
+    assert first.to_list() == model.explain(new.filter(found["anomaly"] == "1")).to_pandas().idxmax(axis=1).to_list()
 
 
 @pytest.mark.parametrize(
@@ -117,17 +112,12 @@ def test_one_row_is_read_as_training_was():
     ],
 )
 def test_labels(files, normal, anomaly, flags):
-    table = TRAIN.with_columns(
-        fraud=pl.when("fraud").then(pl.lit(anomaly)).otherwise(pl.lit(normal))
-    ).write_csv()
+    table = TRAIN.with_columns(fraud=pl.when("fraud").then(pl.lit(anomaly)).otherwise(pl.lit(normal))).write_csv()
     assert (
         run("fit", "-", "-o", "other", "--label", "Fraud", *flags, input=table).stdout.split("\n")[0]
         == files.stdout.split("\n")[0]
     )
-    assert (
-        json.loads(run("evaluate", "other", "-", "--json", input=table).stdout)["anomalies"]
-        == TRAIN["fraud"].sum()
-    )
+    assert json.loads(run("evaluate", "other", "-", "--json", input=table).stdout)["anomalies"] == TRAIN["fraud"].sum()
 
 
 def test_evaluate_counts_what_score_flags():
@@ -176,12 +166,8 @@ def test_every_output_format_reads_back(name):
 def test_a_model_saved_from_python_is_scored():
     columns = TRAIN["amount", "items"]
     csslm.save(model := csslm.CSSLM().fit(columns), "plain")
-    np.testing.assert_array_equal(
-        scored("plain", "train.csv")["score"].cast(float), -model.score_samples(columns)
-    )
-    assert (
-        "AUROC" in run("evaluate", "plain", "train.csv", "--label", "fraud", "--report", "report.html").stdout
-    )
+    np.testing.assert_array_equal(scored("plain", "train.csv")["score"].cast(float), -model.score_samples(columns))
+    assert "AUROC" in run("evaluate", "plain", "train.csv", "--label", "fraud", "--report", "report.html").stdout
     assert "Sphere 1" in run("info", "plain").stdout
 
 

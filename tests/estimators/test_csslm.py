@@ -41,17 +41,13 @@ LARGE = two_classes(5000, 300, 5)
     ],
 )
 def test_every_container_gives_the_same_scores(form):
-    np.testing.assert_array_equal(
-        CSSLM().fit(form(X), y).score_samples(form(X)), CSSLM().fit(X, y).score_samples(X)
-    )
+    np.testing.assert_array_equal(CSSLM().fit(form(X), y).score_samples(form(X)), CSSLM().fit(X, y).score_samples(X))
 
 
 @pytest.mark.parametrize("kernel", ["rbf", "laplacian", "poly", "linear"])
 def test_wide_sparse_input_stays_sparse(kernel):
     rng = np.random.default_rng(0)
-    wide = sparse.csr_array(
-        (np.ones(5000), (np.arange(5000) // 10, rng.integers(0, 10**6, 5000))), (500, 10**6)
-    )
+    wide = sparse.csr_array((np.ones(5000), (np.arange(5000) // 10, rng.integers(0, 10**6, 5000))), (500, 10**6))
     CSSLM(kernel=kernel).fit(wide[:50])
     tracemalloc.start()
     scores = CSSLM(kernel=kernel).fit(wide).score_samples(wide)
@@ -162,9 +158,7 @@ def test_a_warm_start_survives_other_columns_and_kernels():
     model = CSSLM(warm_start=True).fit(X, y)
     assert model.fit(X[:, :2], y).certificate_.converged
     for size in (170, 150, 170):
-        assert (
-            model.set_params(kernel="precomputed").fit(X[:size] @ X[:size].T, y[:size]).certificate_.converged
-        )
+        assert model.set_params(kernel="precomputed").fit(X[:size] @ X[:size].T, y[:size]).certificate_.converged
     assert model.set_params(kernel="poly").fit(X, y).certificate_.converged
 
 
@@ -197,9 +191,7 @@ def fitted_scores(n_jobs=None):
 @pytest.mark.parametrize("backend", ["threading", "loky"])
 def test_results_depend_on_neither_threads_nor_joblib(backend):
     alone = fitted_scores(1)
-    for scores in joblib.Parallel(2, backend=backend)(
-        joblib.delayed(fitted_scores)(n) for n in (None, 2, 5, -1)
-    ):
+    for scores in joblib.Parallel(2, backend=backend)(joblib.delayed(fitted_scores)(n) for n in (None, 2, 5, -1)):
         np.testing.assert_array_equal(scores, alone)
 
 
@@ -213,14 +205,14 @@ def test_a_forked_child_gets_threads_of_its_own():
 
 def test_it_runs_with_nowhere_to_cache_and_on_a_generic_processor(tmp_path):
     # A file in place of each cache folder blocks even root, whom permissions would not.
-    package = shutil.copytree(
-        Path(csslm.__file__).parent, tmp_path / "csslm", ignore=lambda *_: ["__pycache__"]
-    )
+    package = shutil.copytree(Path(csslm.__file__).parent, tmp_path / "csslm", ignore=lambda *_: ["__pycache__"])
     for folder in [package, *(path for path in package.iterdir() if path.is_dir())]:
         (folder / "__pycache__").touch()
     blocked = str(package / "__pycache__")
     environment = os.environ | {"HOME": blocked, "XDG_CACHE_HOME": blocked, "NUMBA_CACHE_DIR": blocked}
-    script = "import csslm, pickle, sys; print(csslm.__file__, csslm.CSSLM().fit(*pickle.load(sys.stdin.buffer)).objective_)"
+    script = (
+        "import csslm, pickle, sys; print(csslm.__file__, csslm.CSSLM().fit(*pickle.load(sys.stdin.buffer)).objective_)"
+    )
     done = subprocess.run(
         [sys.executable, "-c", script],
         input=pickle.dumps(LARGE),

@@ -23,9 +23,7 @@ TRUTH, FLAGGED = np.array([0, 0, 0, 0, 1, 1]), np.array([0, 0, 0, 1, 1, 0])
     ],
 )
 def test_every_convention_gives_the_same_figures(y_true, y_pred, normal_label):
-    found = [
-        metric(y_true, y_pred, normal_label=normal_label) for metric in (normal_error, anomaly_error, g_means)
-    ]
+    found = [metric(y_true, y_pred, normal_label=normal_label) for metric in (normal_error, anomaly_error, g_means)]
     assert found == pytest.approx([0.25, 0.5, (0.75 * 0.5) ** 0.5])
 
 

@@ -17,16 +17,12 @@ SMALL = {"gamma": [0.1, 0.5], "b": [2.0, 6.0], "mu": [0.0, 0.1], "nu": [0.02, 0.
 
 @pytest.mark.parametrize("shared_rows", [0, 4096])
 @pytest.mark.parametrize("copies", [1, 2])
-@pytest.mark.parametrize(
-    "grid", [SMALL, {"gamma": ["variance", 2.0], "b": ["auto"], "mu": ["auto"], "nu": [0.1]}]
-)
+@pytest.mark.parametrize("grid", [SMALL, {"gamma": ["variance", 2.0], "b": ["auto"], "mu": ["auto"], "nu": [0.1]}])
 def test_scores_are_those_of_cold_fits(grid, copies, shared_rows, monkeypatch):
     rows, labels = X.repeat(copies, axis=0), y.repeat(copies)
     monkeypatch.setattr(search, "_MOST_SHARED_ROWS", shared_rows)
     ours = CSSLMCV(param_grid=grid).fit(rows, labels)
-    peer = GridSearchCV(CSSLM(), grid, scoring=get_scorer("average_precision"), cv=StratifiedKFold(5)).fit(
-        rows, labels
-    )
+    peer = GridSearchCV(CSSLM(), grid, scoring=get_scorer("average_precision"), cv=StratifiedKFold(5)).fit(rows, labels)
     assert ours.cv_results_["params"] == peer.cv_results_["params"]
     for name in ("mean_test_score", "std_test_score", "split3_test_score"):
         np.testing.assert_allclose(ours.cv_results_[name], peer.cv_results_[name], atol=1e-9)
@@ -38,9 +34,7 @@ def test_scores_are_those_of_cold_fits(grid, copies, shared_rows, monkeypatch):
 def test_the_default_grid_is_the_papers():
     results = CSSLMCV(cv=2).fit(X, y).cv_results_
     assert len(results["params"]) == 9 * 5 * 4 * 2
-    np.testing.assert_allclose(
-        np.unique(results["param_gamma"]) * (X**2).sum(axis=1).mean(), 2.0 ** np.arange(-4, 5)
-    )
+    np.testing.assert_allclose(np.unique(results["param_gamma"]) * (X**2).sum(axis=1).mean(), 2.0 ** np.arange(-4, 5))
     np.testing.assert_allclose(np.unique(results["param_b"]), [1.5, 3, 6, 12, 24])
     np.testing.assert_allclose(np.unique(results["param_mu"]) * 140 / 120, [0, 0.01, 0.05, 0.1])
     np.testing.assert_allclose(np.unique(results["param_nu"]) * 140 / 120, [0.01, 0.1])
@@ -49,9 +43,7 @@ def test_the_default_grid_is_the_papers():
 def test_a_precomputed_kernel_is_searched_alike():
     grid = {name: values for name, values in SMALL.items() if name != "gamma"}
     precomputed = CSSLMCV(param_grid=grid, kernel="precomputed").fit(rbf_kernel(X, gamma=0.5), y)
-    assert precomputed.best_score_ == pytest.approx(
-        CSSLMCV(param_grid=grid | {"gamma": [0.5]}).fit(X, y).best_score_
-    )
+    assert precomputed.best_score_ == pytest.approx(CSSLMCV(param_grid=grid | {"gamma": [0.5]}).fit(X, y).best_score_)
 
 
 @pytest.mark.parametrize(("anomalies", "folds"), [(3, 3), (2, 2), (1, 0), (0, 0)])

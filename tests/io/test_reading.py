@@ -115,9 +115,7 @@ def test_every_format_gives_the_same_table(tmp_path, form, monkeypatch):
             part.write_parquet(path / f"part.{number}.parquet")
     else:
         with path.open("wb") as stream:
-            getattr(table, {"jsonl": "write_ndjson", "xlsx": "write_excel"}.get(form, f"write_{form}"))(
-                stream
-            )
+            getattr(table, {"jsonl": "write_ndjson", "xlsx": "write_excel"}.get(form, f"write_{form}"))(stream)
     assert_frame_equal(read_table(path), table, check_dtypes=False, rel_tol=1e-14, abs_tol=0)
 
 
@@ -141,9 +139,7 @@ def test_a_workbook_as_people_make_it(tmp_path):
 
 
 def test_arff(read):
-    head = (
-        "% note\n@RELATION r\n@attribute 'a b' NUMERIC\n@attribute grade{1,2}\n@attribute s string\n@DATA\n"
-    )
+    head = "% note\n@RELATION r\n@attribute 'a b' NUMERIC\n@attribute grade{1,2}\n@attribute s string\n@DATA\n"
     found = read(head + "1.5, 2, 'x, \\'y\\''\n?,?,plain\n{0 7, 2 'p q'}\n")
     assert found.rows() == [(1.5, "2", "x, 'y'"), (None, None, "plain"), (7.0, "1", "p q")]
     assert found.schema["grade"] == pl.Categorical

@@ -29,9 +29,7 @@ def expected(name, X, Z, gamma=0.3):
 @given(st.sampled_from(NAMES), st.integers(1, 70), st.integers(1, 70), st.integers(1, 9), st.booleans())
 def test_every_shape_matches_numpy(name, rows, others, columns, as_sparse):
     rng = np.random.default_rng(rows)
-    X, Z = (
-        rng.normal(size=(count, columns)) * (rng.random((count, columns)) < 0.6) for count in (rows, others)
-    )
+    X, Z = (rng.normal(size=(count, columns)) * (rng.random((count, columns)) < 0.6) for count in (rows, others))
     coef, kernel, truth = rng.normal(size=others), build(name), expected(name, X, Z)
     left, right = (sparse.csr_array(X), sparse.csr_array(Z)) if as_sparse else (X, Z)
     np.testing.assert_allclose(kernel.matrix(left, right), truth, atol=1e-12, rtol=1e-12)
@@ -51,9 +49,7 @@ def test_a_column_with_a_huge_offset_loses_nothing(name, store):
     rng = np.random.default_rng(0)
     X = rng.integers(0, 3, (40, 6)).astype(float)
     shifted, coef = store(X + np.eye(6)[2] * 1e9), rng.normal(size=40)
-    np.testing.assert_allclose(
-        build(name).product(shifted, shifted, coef), expected(name, X, X) @ coef, atol=1e-11
-    )
+    np.testing.assert_allclose(build(name).product(shifted, shifted, coef), expected(name, X, X) @ coef, atol=1e-11)
 
 
 @pytest.mark.parametrize("name", ["rbf", "poly"])

@@ -38,9 +38,7 @@ def assert_same_optimum(model, expected):
     assert model.certificate_.converged
     assert model.objective_ == pytest.approx(expected.objective_, rel=2e-7)
     assert model.nu_property_.holds
-    np.testing.assert_allclose(
-        model.decision_function(X), expected.decision_function(X), atol=1e-4 * -expected.offset_
-    )
+    np.testing.assert_allclose(model.decision_function(X), expected.decision_function(X), atol=1e-4 * -expected.offset_)
 
 
 @pytest.mark.parametrize(
@@ -98,9 +96,7 @@ def test_auto_gives_the_same_scores_as_in_memory(client):
     parted = dd.from_pandas(table, npartitions=3)
     model = AutoCSSLM().fit(parted.drop(columns="fraud"), parted["fraud"])
     expected = AutoCSSLM().fit(table.drop(columns="fraud"), table["fraud"])
-    np.testing.assert_allclose(
-        model.score_samples(parted).compute(), expected.score_samples(table), atol=1e-4
-    )
+    np.testing.assert_allclose(model.score_samples(parted).compute(), expected.score_samples(table), atol=1e-4)
     assert model.explain(parted).compute().shape == (2000, 7)
 
 

@@ -42,13 +42,9 @@ def test_any_cut_into_parts_gives_the_optimum(seed, count, nu, mu, tied):
     model._fit(X, partitioned.from_blocks(blocks, 0), 0)
     expected.fit(X, y)
     assert model.certificate_.converged
-    assert model.objective_ == pytest.approx(
-        expected.objective_, abs=1e-7 * (nu + mu) * (1 + expected.margin_)
-    )
+    assert model.objective_ == pytest.approx(expected.objective_, abs=1e-7 * (nu + mu) * (1 + expected.margin_))
 
 
 def test_without_a_client_dask_input_is_computed_here():
     X, y = two_classes(300, 30)
-    assert CSSLM().fit(da.from_array(X, chunks=100), y).objective_ == pytest.approx(
-        CSSLM().fit(X, y).objective_
-    )
+    assert CSSLM().fit(da.from_array(X, chunks=100), y).objective_ == pytest.approx(CSSLM().fit(X, y).objective_)

@@ -25,9 +25,7 @@ QUIET = [
 def test_the_page_is_self_contained_inert_and_fits_a_phone(tmp_path, labelled):
     train, new, model, report = (tmp_path / name for name in ("train.csv", "new.csv", "model", "report.html"))
     payments(400).rename({"amount": HOSTILE}).write_csv(train)
-    rows = payments(300, seed=1).with_columns(
-        city=pl.when("fraud").then(pl.lit(HOSTILE * 3)).otherwise("city")
-    )
+    rows = payments(300, seed=1).with_columns(city=pl.when("fraud").then(pl.lit(HOSTILE * 3)).otherwise("city"))
     rows.rename({"amount": HOSTILE}).drop([] if labelled else ["fraud"]).write_csv(new)
     for arguments in (
         ["fit", train, "-o", model, "--label", "fraud"],
@@ -46,9 +44,7 @@ def test_the_page_is_self_contained_inert_and_fits_a_phone(tmp_path, labelled):
         assert problems == []
         assert [url for url in requests if not url.startswith("data:")] == [report.as_uri()]
         assert HOSTILE in page.inner_text("details[open]")
-        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * (
-            1 + labelled
-        )
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * (1 + labelled)
         assert ("Alarms against labels" in page.inner_text("body")) == labelled
         for width in (1280, 360):
             page.set_viewport_size({"width": width, "height": 800})

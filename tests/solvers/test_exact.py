@@ -102,9 +102,7 @@ def problems(draw):
     b = draw(st.sampled_from([0.1, 1.0, 7.0]))
     mu = draw(st.sampled_from([0.0, 0.01, 0.2, 0.5, 1.0])) * min(0.9 * m, b * n) / (m + n)
     nu = draw(st.sampled_from([1e-3, 0.05, 0.25, 0.5, 1.0])) * m / (m + n)
-    model = CSSLM(
-        nu=nu, mu=mu, b=b, kernel=draw(st.sampled_from(KERNELS)), gamma=draw(st.sampled_from([0.05, 1.0]))
-    )
+    model = CSSLM(nu=nu, mu=mu, b=b, kernel=draw(st.sampled_from(KERNELS)), gamma=draw(st.sampled_from([0.05, 1.0])))
     return model, X, y, w
 
 
@@ -140,9 +138,7 @@ def test_without_labels_it_is_the_one_class_svm(nu, rows):
     X, _ = two_classes(rows, 0, 4)
     new = 2 * two_classes(500, 0, 4, seed=1)[0]
     ours, peer = CSSLM(nu=nu, gamma=0.3).fit(X), OneClassSVM(nu=nu, gamma=0.3, tol=1e-9).fit(X)
-    np.testing.assert_allclose(
-        ours.decision_function(new), 2 * peer.decision_function(new) / (nu * rows), atol=2e-6
-    )
+    np.testing.assert_allclose(ours.decision_function(new), 2 * peer.decision_function(new) / (nu * rows), atol=2e-6)
 
 
 @pytest.mark.parametrize(

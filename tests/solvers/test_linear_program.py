@@ -7,9 +7,7 @@ from tests import reference
 
 def surrounded(seed, m=20, n=60):
     rng = np.random.default_rng(seed)
-    return np.vstack([0.7 * rng.normal(size=(m, 2)), 1.2 * rng.normal(size=(n, 2))]), np.repeat(
-        [0, 1], [m, n]
-    )
+    return np.vstack([0.7 * rng.normal(size=(m, 2)), 1.2 * rng.normal(size=(n, 2))]), np.repeat([0, 1], [m, n])
 
 
 @pytest.mark.parametrize("weighted", [False, True])

@@ -6,9 +6,7 @@ from csslm import CSSLM
 from csslm.problem.sample import canonical
 from tests import reference
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::sklearn.exceptions.ConvergenceWarning", "ignore:The sphere has no"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning", "ignore:The sphere has no")
 X, y = reference.two_classes(500, 100)
 WEIGHTS = np.random.default_rng(0).uniform(0.5, 2, 600)
 
@@ -20,9 +18,7 @@ def test_the_certificate_is_true_however_early_it_stops(solver, kernel, settings
     exact = CSSLM(kernel=kernel, **settings).fit(X, y, WEIGHTS)
     model = CSSLM(kernel=kernel, solver=solver, max_iter=3, **settings).fit(X, y, WEIGHTS)
     d2 = reference.distances(reference.gram(exact, X), reference.coefficients(model, 600))
-    g, scale = reference.objective(
-        d2, y, WEIGHTS, model.nu_, model.mu_, model.b_, model.radius_squared_, model.margin_
-    )
+    g, scale = reference.objective(d2, y, WEIGHTS, model.nu_, model.mu_, model.b_, model.radius_squared_, model.margin_)
     np.testing.assert_allclose(-model.score_samples(X), d2, rtol=1e-8, atol=1e-9)
     assert model.objective_ == pytest.approx(g)
     assert model.certificate_.dual - 1e-9 <= exact.objective_ <= model.objective_ + 1e-7 * scale
@@ -49,15 +45,11 @@ def test_the_printed_method_takes_the_papers_steps():
         if row >= sample.normal and a @ x > (x @ x + s - t) / 2:
             gradient += b * np.array([*x, -0.5, 0.5])
         a, (s, t) = a - gradient[:3] / (nu * k), (s, t) - gradient[3:] / (nu * k)
-    model = CSSLM(nu=nu, mu=mu, b=b, kernel="linear", solver="ssgm-printed", max_iter=1, random_state=5).fit(
-        X, y
-    )
+    model = CSSLM(nu=nu, mu=mu, b=b, kernel="linear", solver="ssgm-printed", max_iter=1, random_state=5).fit(X, y)
     np.testing.assert_allclose(model.dual_coef_ @ X[model.support_], a)
 
 
 def test_it_is_seeded_and_warns_when_it_stops_short():
     with pytest.warns(ConvergenceWarning, match="Raise max_iter or tol"):
-        values = [
-            CSSLM(solver="ssgm", max_iter=2, random_state=seed).fit(X, y).objective_ for seed in (1, 1, 2)
-        ]
+        values = [CSSLM(solver="ssgm", max_iter=2, random_state=seed).fit(X, y).objective_ for seed in (1, 1, 2)]
     assert values[0] == values[1] != values[2]

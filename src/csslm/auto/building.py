@@ -71,11 +71,9 @@ def _fetch(part: Labelled, ranks: Ints, label: int) -> tuple[pl.DataFrame, Ints]
 def _training(
     part: Labelled, held_out: Ints, encoder: Encoder, view: View, uses_labels: bool, n_jobs: int | None
 ) -> Training:
-    weights = np.ones(len(part.anomalous)) if uses_labels else 1.0 - part.anomalous
+    weights = np.where(part.anomalous, float(uses_labels), 1.0)
     weights[held_out] = 0.0
-    return Training.merged(
-        view.apply(encoder.encode(part.frame).matrix, n_jobs), np.array(part.anomalous), weights
-    )
+    return Training.merged(view.apply(encoder.encode(part.frame).matrix, n_jobs), np.array(part.anomalous), weights)
 
 
 @dataclass
@@ -99,11 +97,7 @@ class Builder:
         solver, members = self.pins["solver"], []
         for done, chosen in enumerate(recipes):
             self.report(done, len(recipes))
-            view = (
-                replace(whitening, weights=whitening.weights * given)
-                if chosen.decorrelate
-                else View.plain(given)
-            )
+            view = replace(whitening, weights=whitening.weights * given) if chosen.decorrelate else View.plain(given)
             if (
                 chosen.uses_labels
                 and not chosen.decorrelate
@@ -119,9 +113,7 @@ class Builder:
             sphere._check_arguments()
             sphere._fit(probe, training, None)
             del training
-            members.append(
-                _calibrated(chosen, view, sphere, probe[:_PROBE_ROWS], sum(item.share for item in recipes))
-            )
+            members.append(_calibrated(chosen, view, sphere, probe[:_PROBE_ROWS], sum(item.share for item in recipes)))
         self.report(len(recipes), len(recipes))
         return Ensemble(members, normal.mean(axis=0), whitening)
 
@@ -136,15 +128,11 @@ class Builder:
 
     def _given_weights(self) -> Floats:
         given = self.pins["column_weights"]
-        weights = [
-            1.0 if isinstance(given, str) else given.get(column.name, 1.0) for column in self.encoder.columns
-        ]
+        weights = [1.0 if isinstance(given, str) else given.get(column.name, 1.0) for column in self.encoder.columns]
         return np.append(np.array(weights, float)[self.encoder.owners], 1.0)
 
     def _learnt_weights(self, features: Floats, anomalous: Bools, chosen: recipe.Recipe) -> Floats:
-        rows = np.concatenate(
-            [np.flatnonzero(anomalous == label)[:most] for label, most in enumerate(_PILOT_ROWS)]
-        )
+        rows = np.concatenate([np.flatnonzero(anomalous == label)[:most] for label, most in enumerate(_PILOT_ROWS)])
         features, anomalous = features[rows], anomalous[rows]
         share, gamma = (
             1.0 - anomalous.mean(),
@@ -159,9 +147,7 @@ class Builder:
             n_jobs=self.pins["n_jobs"],
         )
         fitted = pilot.fit(features, anomalous)._fitted
-        return relevance(
-            features, anomalous, fitted.kernel.build(self.pins["n_jobs"]), fitted.solution.centre
-        )
+        return relevance(features, anomalous, fitted.kernel.build(self.pins["n_jobs"]), fitted.solution.centre)
 
     def _training(self, view: View, uses_labels: bool) -> Training | PartitionedTraining:
         arguments = (self.drawn.places, self.encoder, view, uses_labels, self.pins["n_jobs"])
@@ -200,9 +186,7 @@ class Builder:
         return CSSLM(nu=nu, mu=mu, b=b, kernel=kernel, gamma=gamma, solver=solver, **passed_on)
 
 
-def _calibrated(
-    chosen: recipe.Recipe, view: View, sphere: CSSLM, normal: Floats, total_share: float
-) -> Member:
+def _calibrated(chosen: recipe.Recipe, view: View, sphere: CSSLM, normal: Floats, total_share: float) -> Member:
     """Put a sphere on the common scale: the spread of its normal rows' d²."""
     distances = -sphere.score_samples(normal)
     # Where a few distinct rows repeat, they all lie on the sphere and have no spread at all.

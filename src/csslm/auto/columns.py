@@ -49,7 +49,8 @@ class Blanks:
         return cls(float(np.arcsinh(0.5 / math.sqrt(share * (1 - share)))) if 0 < share < 1 else 0.0)
 
     def encode(self, blank: Bools) -> Encoded:
-        return Encoded([self.height * blank], 0.0) if self.height else Encoded([], _FIRST_BLANK * blank)
+        marks = blank.astype(np.float64)
+        return Encoded([self.height * marks], 0.0) if self.height else Encoded([], _FIRST_BLANK * marks)
 
 
 @dataclass(frozen=True)
@@ -81,9 +82,7 @@ class Number:
             offsets = np.where(blank, 0.0, numbers - self.centre)
             if not self.scale:
                 # A copy of the constant that has been through float32 or a few decimals is no change.
-                return Encoded(
-                    features, novelty + _FIRST_CHANGE * (np.abs(offsets) > 1e-6 * abs(self.centre))
-                )
+                return Encoded(features, novelty + _FIRST_CHANGE * (np.abs(offsets) > 1e-6 * abs(self.centre)))
             z = offsets / self.scale
         return Encoded([_squashed(z) if self.squash else np.clip(z, -1e100, 1e100), *features], novelty)
 
@@ -108,15 +107,13 @@ class Category:
         names = text.categories(values).fill_null("").alias("name")
 
         def commonest(rows: Bools) -> pl.DataFrame:
-            return (
-                names.filter(pl.Series(rows)).value_counts().sort(["count", "name"], descending=[True, False])
-            )
+            return names.filter(pl.Series(rows)).value_counts().sort(["count", "name"], descending=[True, False])
 
         usual, rows = commonest(~anomalous), int((~anomalous).sum())
         typical = float(((usual["count"] / rows) ** 2).sum())
         # A row is not counted towards its own category, so one seen once is as rare as one never seen.
         usual = usual.filter(pl.col("count") > 1).head(MOST_CATEGORIES)
-        rarities = 0.75 * np.log(np.maximum(typical * rows / (np.append(usual["count"], 1) - 0.5), 1.0))
+        rarities = 0.75 * np.log(np.maximum(typical * (rows - 0.5) / (np.append(usual["count"], 1) - 0.5), 1.0))
         indicators = [*usual["name"][:MOST_INDICATORS], *commonest(anomalous)["name"][: MOST_INDICATORS // 2]]
         indicators = list(dict.fromkeys(indicators)) if names.n_unique() > 1 else []
         return cls(usual["name"].to_list(), rarities[:-1], float(rarities[-1]), indicators)
@@ -131,9 +128,7 @@ class Category:
 def _codes(names: pl.Series, known: list[str]) -> Ints:
     """Return each name's place in the list, or −1."""
     places = pl.Series(range(len(known)), dtype=pl.Int64)
-    return names.replace_strict(
-        pl.Series(known, dtype=pl.String), places, default=-1, return_dtype=pl.Int64
-    ).to_numpy()
+    return names.replace_strict(pl.Series(known, dtype=pl.String), places, default=-1, return_dtype=pl.Int64).to_numpy()
 
 
 @dataclass(frozen=True)
@@ -158,9 +153,7 @@ class Date:
         usual = seconds[known & ~anomalous] if (known & ~anomalous).any() else seconds[known]
         first, last = np.quantile(usual, [0.01, 0.99]).tolist()
         # A log of a few hours or days says nothing about the hours or days that it does not cover.
-        has_clock = bool(
-            np.ptp(seconds[known] % _DAY) > 0 and (last - first >= _DAY or 0 <= first <= last < _DAY)
-        )
+        has_clock = bool(np.ptp(seconds[known] % _DAY) > 0 and (last - first >= _DAY or 0 <= first <= last < _DAY))
         weekend = Number.fit(_weekend(values), anomalous, "robust") if last - first >= 14 * _DAY else None
         return cls(first, last, has_clock, weekend, Blanks.fit(~known))
 
@@ -173,9 +166,7 @@ class Date:
         outside = np.maximum(self.first - span - seconds, seconds - self.last - 5 * span)
         features.append(_squashed(8 * np.maximum(outside, 0.0) / span))
         if self.has_clock:
-            features += [
-                0.7 * wave(2 * np.pi * (seconds % _DAY) / _DAY) * ~blank for wave in (np.sin, np.cos)
-            ]
+            features += [0.7 * wave(2 * np.pi * (seconds % _DAY) / _DAY) * ~blank for wave in (np.sin, np.cos)]
         if self.weekend is not None:
             days = self.weekend.encode(_weekend(values).fill_null(self.weekend.centre > 0))
             features, novelty = features + days.features[:1], novelty + days.novelty

@@ -60,20 +60,13 @@ class Encoder:
                 left_out[name] = "one date"
             else:
                 # Repeated whole numbers under a name such as "shop_id" are codes, whose order means nothing.
-                if (
-                    name not in pinned
-                    and kind == "number"
-                    and _named_like_id(name)
-                    and _are_whole(values.drop_nulls())
-                ):
+                if name not in pinned and kind == "number" and _named_like_id(name) and _are_whole(values.drop_nulls()):
                     kind = "category"
                 coder = CODERS[kind].fit(values, anomalous, scaling)
                 columns.append(Column(name, kind, coder, len(coder.encode(values.head(1)).features)))
         if not columns:
             reasons = ", ".join(f"{name!r} ({reason})" for name, reason in list(left_out.items())[:10])
-            raise ValueError(
-                f"No column is left to learn from: {reasons}. Add columns, or pin the type of one."
-            )
+            raise ValueError(f"No column is left to learn from: {reasons}. Add columns, or pin the type of one.")
         return cls(columns, left_out)
 
     @property

@@ -72,9 +72,7 @@ class Ensemble:
         reach = np.max([member.view.weights / member.view.weights.mean() for member in self.members], axis=0)
         np.add.at(sizes.T, owners, (np.abs(changes) * reach[:-1]).T)
         if width > MOST_EXAMINED:
-            np.put_along_axis(
-                sizes, np.argpartition(sizes, -MOST_EXAMINED, axis=1)[:, :-MOST_EXAMINED], 0.0, axis=1
-            )
+            np.put_along_axis(sizes, np.argpartition(sizes, -MOST_EXAMINED, axis=1)[:, :-MOST_EXAMINED], 0.0, axis=1)
         rows, columns = np.nonzero(sizes)
 
         scores, result = self.scores(matrix, n_jobs), np.zeros(sizes.shape)

@@ -147,13 +147,9 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         if self.decorrelate != "auto":
             arguments.check_flag("decorrelate", self.decorrelate)
         if not callable(self.kernel):
-            arguments.check_word(
-                "kernel", self.kernel, ["auto", "rbf", "laplacian", "poly", "linear"], "a function"
-            )
+            arguments.check_word("kernel", self.kernel, ["auto", "rbf", "laplacian", "poly", "linear"], "a function")
         if not isinstance(self.column_types, Mapping | None):
-            raise ValueError(
-                f"column_types must be a dict of columns and their kinds, not {self.column_types!r}."
-            )
+            raise ValueError(f"column_types must be a dict of columns and their kinds, not {self.column_types!r}.")
         for name, kind in (self.column_types or {}).items():
             arguments.check_word(f"column_types[{name!r}]", kind, [*KINDS, "ignore"])
         if not isinstance(self.column_weights, Mapping):
@@ -195,16 +191,13 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
             else int(self.calibration_rows)
         )
         if m <= held_out:
-            raise ValueError(
-                f"There are {m} normal rows and {held_out} are to be held out, which leaves none to fit."
-            )
-        drawn = building.draw(
-            parts, counts, held_out, len(schema.names), arguments.generator(self.random_state)
-        )
+            raise ValueError(f"There are {m} normal rows and {held_out} are to be held out, which leaves none to fit.")
+        drawn = building.draw(parts, counts, held_out, len(schema.names), arguments.generator(self.random_state))
         encoder = Encoder.fit(*drawn.sample, schema.kinds, schema.pinned, self.scaling)
         if identifiers := [repr(name) for name, reason in encoder.left_out.items() if reason == "identifier"]:
             notes.append(
-                f"Left out as identifiers, since their values hardly repeat: {', '.join(identifiers)}. Pin a column's type to keep it."
+                f"Left out as identifiers, since their values hardly repeat: {', '.join(identifiers)}. "
+                "Pin a column's type to keep it."
             )
 
         pins = self.get_params()
@@ -226,27 +219,21 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         self._learnt = learnt
         schema, encoder, members = learnt.schema, learnt.encoder, learnt.ensemble.members
         self.n_features_in_ = len(schema.names)
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if schema.named:
             self.feature_names_in_ = np.array(schema.names, dtype=object)
         self.column_types_ = {column.name: column.kind for column in encoder.columns}
         self.left_out_ = {
-            name: encoder.left_out.get(name, "ignored")
-            for name in schema.names
-            if name not in self.column_types_
+            name: encoder.left_out.get(name, "ignored") for name in schema.names if name not in self.column_types_
         }
-        weights = next(
-            (member.view for member in members if not len(member.view.axes)), members[0].view
-        ).weights[:-1]
+        weights = next((member.view for member in members if not len(member.view.axes)), members[0].view).weights[:-1]
         self.column_weights_ = {
             column.name: float(weights[encoder.owners == position].max(initial=0.0)) if column.width else 1.0
             for position, column in enumerate(encoder.columns)
         }
         self.estimators_ = [member.sphere for member in members]
         self.settings_ = [member.settings() for member in members]
-        self.certificate_ = max(
-            (sphere.certificate_ for sphere in self.estimators_), key=lambda found: found.gap
-        )
+        self.certificate_ = max((sphere.certificate_ for sphere in self.estimators_), key=lambda found: found.gap)
         self.n_calibration_ = len(learnt.calibration.scores)
         self.n_iter_ = max(sphere.n_iter_ for sphere in self.estimators_)
 

@@ -43,12 +43,10 @@ def as_frame(X: Any) -> pl.DataFrame:
 def _as_array(X: Any) -> Any:
     if sparse.issparse(X):
         if np.prod(X.shape, dtype=float) > _MOST_DENSE_CELLS:
-            raise ValueError(
-                "X is too large to make dense, as AutoCSSLM must. Use CSSLM, which keeps it sparse."
-            )
+            raise ValueError("X is too large to make dense, as AutoCSSLM must. Use CSSLM, which keeps it sparse.")
         X = X.toarray()
     if isinstance(X, np.ma.MaskedArray):
-        X = X.astype(np.float64).filled(np.nan)
+        X = np.ma.filled(X.astype(np.float64), np.nan)
     array = np.asarray(X)
     if array.ndim != 2:
         raise ValueError(
@@ -73,15 +71,11 @@ def _from_pandas(series: Any) -> pl.Series:
 def _from_numpy(values: Any) -> pl.Series:
     kind = values.dtype.kind
     if kind == "c":
-        raise ValueError(
-            "Complex data not supported. Split each such column into its real and imaginary parts."
-        )
+        raise ValueError("Complex data not supported. Split each such column into its real and imaginary parts.")
     if kind in "mM":
         return pl.Series(values.astype(f"{kind}8[us]"))
     if kind in "biuf":
-        return pl.Series(
-            np.ascontiguousarray(values, np.float64 if kind == "f" else values.dtype.newbyteorder("="))
-        )
+        return pl.Series(np.ascontiguousarray(values, np.float64 if kind == "f" else values.dtype.newbyteorder("=")))
     # Mixed objects are read through their text, as a file's cells are.
     return pl.Series([None if value is None else str(value) for value in values.tolist()], dtype=pl.String)
 

@@ -16,9 +16,7 @@ _FAR, _RARE = 1.5, 1.5
 
 def in_words(encoder: Encoder, ensemble: Ensemble, frame: pl.DataFrame, n_jobs: int | None) -> pl.Series:
     """Name the few columns that most raise each row's score, with their values."""
-    blame = np.concatenate(
-        [ensemble.contributions(encoder, features, n_jobs) for features in encoder.in_chunks(frame)]
-    )
+    blame = np.concatenate([ensemble.contributions(encoder, features, n_jobs) for features in encoder.in_chunks(frame)])
     order = np.argsort(-blame, axis=1, kind="stable")[:, :_MOST_COLUMNS]
     ranked = np.take_along_axis(blame, order, axis=1)
     named = (ranked >= _LEAST_SHARE * ranked[:, :1]) & (ranked > 0)

@@ -45,9 +45,7 @@ class Schema:
             return list(names)
         exact, alike = set(names), {key(name): name for name in sorted(set(names) - set(self.names))}
         found = [name if name in exact else alike.get(key(name)) for name in self.names]
-        if absent := [
-            name for name, other in zip(self.names, found, strict=True) if other is None and name in needed
-        ]:
+        if absent := [name for name, other in zip(self.names, found, strict=True) if other is None and name in needed]:
             listed = ", ".join(map(repr, absent[:10])) + (", ..." if len(absent) > 10 else "")
             raise ValueError(
                 f"The model needs the column{'s' * (len(absent) > 1)} {listed}, which this table lacks. Add or "
@@ -61,9 +59,7 @@ def _name_of(names: list[str], column: Any, argument: str) -> str:
         return str(column)
     if isinstance(column, Integral) and -len(names) <= int(column) < len(names):
         return names[int(column)]
-    raise ValueError(
-        f"{argument} names the column {column!r}, but X has only {', '.join(map(repr, names[:20]))}."
-    )
+    raise ValueError(f"{argument} names the column {column!r}, but X has only {', '.join(map(repr, names[:20]))}.")
 
 
 def training_parts(
@@ -75,9 +71,7 @@ def training_parts(
 
         blocks = cluster.parts_of(X, y=y, sample_weight=None)
         heads = blocks.gather(_head, max(20_000 // len(blocks), 10))
-        _, schema, notes = _survey(
-            pl.concat(heads, how="vertical_relaxed"), frames.has_names(X), column_types
-        )
+        _, schema, notes = _survey(pl.concat(heads, how="vertical_relaxed"), frames.has_names(X), column_types)
         return blocks.map(_labelled, schema, partitioned.normal_label_of(blocks, normal_label)), schema, notes
     frame, schema, notes = _survey(frames.as_frame(X), frames.has_names(X), column_types)
     anomalous, _ = find_anomalies(y, np.ones(frame.height), normal_label)
@@ -93,8 +87,7 @@ def recut(pieces: Iterable[Labelled]) -> Iterator[Labelled]:
             anomalous = np.concatenate([held.anomalous, anomalous])
         step = max(_PART_CELLS // frame.width, 1)
         *whole, held = (
-            Labelled(frame[top : top + step], anomalous[top : top + step])
-            for top in range(0, frame.height, step)
+            Labelled(frame[top : top + step], anomalous[top : top + step]) for top in range(0, frame.height, step)
         )
         yield from whole
     if held is not None:
@@ -144,11 +137,7 @@ def scoring_chunks(X: Any, schema: Schema, needed: Collection[str], step: int) -
         frame = frames.as_frame(X.iloc[top : top + step] if hasattr(X, "iloc") else X[top : top + step])
         pairs = zip(schema.names, schema.matched(frame.columns, named, needed), strict=True)
         frame = pl.DataFrame(
-            [
-                frame.get_column(other).alias(name)
-                for name, other in pairs
-                if other is not None and name in needed
-            ]
+            [frame.get_column(other).alias(name) for name, other in pairs if other is not None and name in needed]
         )
         yield interpreter.convert(frame, range(top, top + step))
     frames.warn_of(interpreter.notes)

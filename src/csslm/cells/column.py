@@ -15,6 +15,7 @@ class Column:
 
     def __init__(self, cells: pl.Series, missing: Sequence[str]) -> None:
         self._missing = missing
+        cells = cells.alias("")  # Polars would take a name such as "*" for a pattern.
         self.typed: pl.Series | None = None
         self.typed_kind: str | None = None
         dtype = cells.dtype
@@ -31,9 +32,7 @@ class Column:
                 values = values.set(values.cast(pl.Float64).is_in(codes.to_list()).fill_null(False), None)
             self.typed, self.typed_kind = values, "number"
         elif dtype.is_nested() or dtype in (pl.Binary, pl.Object):
-            cells = pl.Series(
-                [None if value is None else str(value) for value in cells.to_list()], dtype=pl.String
-            )
+            cells = pl.Series([None if value is None else str(value) for value in cells.to_list()], dtype=pl.String)
         self.declared_category = isinstance(dtype, pl.Categorical | pl.Enum)
         self.cells = cells if self.typed is None else self.typed
 
@@ -88,7 +87,8 @@ class Column:
         if not sample.str.contains(r"\d").any():
             return "category"
         as_number, as_date = numbers.read(sample), dates.read(sample)
-        for kind, first, second in (("number", *as_number[:2]), ("date", *as_date.values())):
+        readings = {"number": (as_number.point, as_number.comma), "date": (as_date["dmy"], as_date["mdy"])}
+        for kind, (first, second) in readings.items():
             fits = first.is_not_null() | second.is_not_null()
             strays, values = sample.filter(~fits), sample.filter(fits)
             few_words = strays.n_unique() <= 2 and values.n_unique() > 10

@@ -6,7 +6,8 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 _WORD = rf"(?:{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
 _PARTS = (
     r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-    rf"(?:(?<a>\d{{4}}|\d\d?|{_WORD})(?<mark>[-/ ]|\. ?)(?<b>\d\d?|{_WORD})(?:st|nd|rd|th)?(?:[-/ ]|[.,] ?)(?<c>\d{{4}}|\d\d?))?"
+    rf"(?:(?<a>\d{{4}}|\d\d?|{_WORD})(?<mark>[-/ ]|\. ?)(?<b>\d\d?|{_WORD})(?:st|nd|rd|th)?"
+    r"(?:[-/ ]|[.,] ?)(?<c>\d{4}|\d\d?))?"
     r"(?:(?:^|t|,? )(?<hour>[01]?\d|2[0-3]):(?<minute>[0-5]\d)(?::(?<second>[0-5]\d(?:[.,]\d+)?))? ?(?<half>[ap]m)?"
     r" ?(?:z|utc|gmt)?(?:(?<ahead>[-+])(?<zone_hours>\d\d):?(?<zone_minutes>\d\d)?)?)?$"
 )
@@ -26,9 +27,7 @@ def read(text: pl.Series) -> dict[str, pl.Series]:
     a, b, c = pl.col("a"), pl.col("b"), pl.col("c")
 
     def number(part: pl.Expr) -> pl.Expr:
-        named = part.str.slice(0, 3).replace_strict(
-            _MONTHS, range(1, 13), default=None, return_dtype=pl.Int64
-        )
+        named = part.str.slice(0, 3).replace_strict(_MONTHS, range(1, 13), default=None, return_dtype=pl.Int64)
         return pl.coalesce(part.cast(pl.Int64, strict=False), named)
 
     year_first, dotted = a.str.contains(r"^\d{4}$"), pl.col("mark").str.starts_with(".")
@@ -40,9 +39,7 @@ def read(text: pl.Series) -> dict[str, pl.Series]:
         | (c.str.len_bytes() == 2) & (~dotted | (a.str.len_bytes() + b.str.len_bytes() == 4))
     )
     plausible &= (pl.col("mark") != " ") | a_named | b_named
-    short = (
-        pl.when(c.str.len_bytes() == 2).then(pl.when(number(c) < 69).then(2000).otherwise(1900)).otherwise(0)
-    )
+    short = pl.when(c.str.len_bytes() == 2).then(pl.when(number(c) < 69).then(2000).otherwise(1900)).otherwise(0)
     year = pl.when(year_first).then(number(a)).otherwise(number(c) + short)
 
     def clock(name: str) -> pl.Expr:
@@ -53,23 +50,17 @@ def read(text: pl.Series) -> dict[str, pl.Series]:
         .then(clock("hour"))
         .otherwise(clock("hour") % 12 + 12 * (pl.col("half") == "pm"))
     )
-    zone = (60 * clock("zone_hours") + clock("zone_minutes")) * pl.when(pl.col("ahead") == "-").then(
-        -1
-    ).otherwise(1)
+    zone = (60 * clock("zone_hours") + clock("zone_minutes")) * pl.when(pl.col("ahead") == "-").then(-1).otherwise(1)
     time = pl.duration(
-        microseconds=((60 * (60 * hour + clock("minute") - zone) + clock("second")) * 1e6)
-        .round()
-        .cast(pl.Int64)
+        microseconds=((60 * (60 * hour + clock("minute") - zone) + clock("second")) * 1e6).round().cast(pl.Int64)
     )
 
     def moment(order: str) -> pl.Expr:
         month_first = a_named | ~b_named & ~dotted & (order == "mdy")
         month = pl.when(~year_first & month_first).then(number(a)).otherwise(number(b))
         day = pl.when(year_first).then(number(c)).when(month_first).then(number(b)).otherwise(number(a))
-        written = pl.when(plausible).then(pl.concat_str(year, month, day, separator="-"))
-        written = (
-            pl.when(a.is_null() & pl.col("hour").is_not_null()).then(pl.lit("1970-1-1")).otherwise(written)
-        )
+        dated = pl.when(plausible).then(pl.concat_str(year, month, day, separator="-"))
+        written = pl.when(a.is_null() & pl.col("hour").is_not_null()).then(pl.lit("1970-1-1")).otherwise(dated)
         return written.str.to_date("%Y-%m-%d", strict=False).cast(TYPE) + time
 
     return parts.select(dmy=moment("dmy"), mdy=moment("mdy")).to_dict()

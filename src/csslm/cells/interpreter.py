@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-
 from typing import Any
 
 import polars as pl
@@ -53,9 +52,7 @@ class Interpreter:
         if kind == "number" and _DATE_NAME.search(text.key(name)):
             values = column.typed if column.typed is not None else column.as_numbers.point
             if values.is_between(*dates.SERIALS).all() and values.count():
-                self._note(
-                    f"Column {name!r} is read as spreadsheet day numbers. Pass --number to keep it as numbers."
-                )
+                self._note(f"Column {name!r} is read as spreadsheet day numbers. Pass --number to keep it as numbers.")
                 return "date"
         return kind
 
@@ -66,7 +63,7 @@ class Interpreter:
         if kind == "category":
             return column.words
         if column.typed is not None and (
-            column.typed_kind == kind or kind == "number" and column.typed_kind == "boolean"
+            column.typed_kind == kind or (kind == "number" and column.typed_kind == "boolean")
         ):
             return column.typed if column.typed_kind == kind else column.typed.cast(pl.Int64)
         if kind == "number":
@@ -85,16 +82,10 @@ class Interpreter:
         column = columns[name]
         if column.plain is not None and column.plain.dtype == pl.Int64:
             return column.plain
-        others = {
-            other: candidate for other, candidate in columns.items() if self.kinds.get(other) == "number"
-        }
+        others = {other: candidate for other, candidate in columns.items() if self.kinds.get(other) == "number"}
         mark = self.decimal or self.conventions.get(name)
         if column.plain is not None and mark is None and self.usual_decimal == ".":
-            mark = (
-                "."
-                if all(other.typed is not None or other.plain is not None for other in others.values())
-                else None
-            )
+            mark = "." if all(other.typed is not None or other.plain is not None for other in others.values()) else None
         if column.plain is not None and mark == ".":
             self.conventions[name] = mark
             return column.plain
@@ -102,9 +93,7 @@ class Interpreter:
         mark = mark or readings.evidence()
         if mark is None and (row := readings.first_disagreement()) is not None:
             shown = {other.as_numbers.evidence() for other in others.values() if other.typed is None} - {None}
-            mark = (
-                shown.pop() if len(shown) == 1 else self.usual_decimal or self.earlier_conventions.get(name)
-            )
+            mark = shown.pop() if len(shown) == 1 else self.usual_decimal or self.earlier_conventions.get(name)
             if mark is None:
                 raise ValueError(
                     f"Row {lines[row]}, column {name!r}: {column.values[row]!r} could be "
@@ -126,11 +115,7 @@ class Interpreter:
         order = self.date_order or self.conventions.get(name) or column.date_evidence()
         differing = (readings["dmy"] != readings["mdy"]).fill_null(False).arg_true()
         if order is None and len(differing):
-            others = (
-                other
-                for key, other in columns.items()
-                if self.kinds.get(key) == "date" and other.typed is None
-            )
+            others = (other for key, other in columns.items() if self.kinds.get(key) == "date" and other.typed is None)
             shown = {other.date_evidence() for other in others} - {None}
             order = shown.pop() if len(shown) == 1 else self.earlier_conventions.get(name)
             if order is None:
@@ -148,9 +133,7 @@ class Interpreter:
             return
         example = cells[rows[0]][:60]
         if self.lenient or "*" in self.missing:
-            self._note(
-                f"Column {name!r}: cells that are not {kind}s, such as {example!r}, count as missing.", name
-            )
+            self._note(f"Column {name!r}: cells that are not {kind}s, such as {example!r}, count as missing.", name)
             return
         more = f", like {len(rows) - 1:,} more in that column" if len(rows) > 1 else ""
         raise ValueError(

@@ -41,9 +41,7 @@ class Readings(NamedTuple):
 
 def read(text: pl.Series) -> Readings:
     """Read cleaned text. One unit may follow or precede the numbers, and "12%" is 0.12."""
-    parts = (
-        text.str.replace_all("[−–]", "-").str.replace_all("’", "'").str.extract_groups(_PARTS).struct.unnest()
-    )
+    parts = text.str.replace_all("[−–]", "-").str.replace_all("’", "'").str.extract_groups(_PARTS).struct.unnest()
     parts = parts.with_columns(
         unit=pl.concat_str("before", "after", ignore_nulls=True).str.strip_chars(),
         marks=pl.concat_str("open", "sign", "close"),
@@ -58,9 +56,7 @@ def read(text: pl.Series) -> Readings:
     is_currency = unit in _CURRENCIES
     if not is_currency and (units == unit).sum() * 2 <= len(units):
         unit = ""
-    fits = pl.col("unit").is_in([unit, ""] if is_currency else [unit]) & pl.col("marks").is_in(
-        ["", "+", "-", "()"]
-    )
+    fits = pl.col("unit").is_in([unit, ""] if is_currency else [unit]) & pl.col("marks").is_in(["", "+", "-", "()"])
     sign = pl.when(pl.col("marks").is_in(["-", "()"])).then(-1.0).otherwise(1.0)
 
     def value(decimal: str, group: str) -> pl.Expr:

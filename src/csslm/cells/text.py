@@ -25,7 +25,7 @@ def key(name: object) -> str:
 
 def cleaned(cells: pl.Series, missing: Iterable[str] = ()) -> pl.Series:
     """Normalise Unicode, trim, and turn the spellings of a missing value into nulls."""
-    text = cells.cast(pl.String)
+    text = cells.alias("").cast(pl.String)
     if (text.str.len_bytes() != text.str.len_chars()).any():
         text = text.str.normalize("NFKC")
     text = text.str.strip_chars(_EDGES)
@@ -39,7 +39,7 @@ def without(text: pl.Series, words: Iterable[str]) -> pl.Series:
 
 def categories(cells: pl.Series) -> pl.Series:
     """Return each cell's category. Letter case and spacing do not count, and 7, 7.0 and 007 are one."""
-    text = cells.cast(pl.String)
+    text = cells.alias("").cast(pl.String)
     distinct = text.drop_nulls().unique()
     names = cleaned(distinct).str.to_lowercase().str.replace_all(r"\s+", " ")
     names = names.str.replace(r"^(-?)0*(\d+?)(?:\.0+)?$", "${1}${2}")

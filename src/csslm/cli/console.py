@@ -61,9 +61,7 @@ def check_output(output: Path, *inputs: str | Path) -> None:
         else:
             source = Path(given)
             inside = (
-                source.is_dir()
-                and output.suffix.lower() == ".parquet"
-                and source.resolve() in output.resolve().parents
+                source.is_dir() and output.suffix.lower() == ".parquet" and source.resolve() in output.resolve().parents
             )
             same = inside or (output.is_file() and source.exists() and output.samefile(source))
         if same:
@@ -71,9 +69,7 @@ def check_output(output: Path, *inputs: str | Path) -> None:
     if output.is_dir():
         raise ValueError(f"The output {output} is a folder. Give the name of a file to write.")
     if not output.parent.is_dir():
-        raise ValueError(
-            f"Cannot write {output}: the folder {output.parent} does not exist. Create it first."
-        )
+        raise ValueError(f"Cannot write {output}: the folder {output.parent} does not exist. Create it first.")
 
 
 def _is_standard_input(file: Path) -> bool:

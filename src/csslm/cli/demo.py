@@ -11,9 +11,7 @@ _LABELLED = 5
 
 
 def demo(
-    report: Annotated[Path, Option(metavar="OUT.html", help="Where to write the report.")] = Path(
-        "csslm-demo.html"
-    ),
+    report: Annotated[Path, Option(metavar="OUT.html", help="Where to write the report.")] = Path("csslm-demo.html"),
 ) -> None:
     """Detect malignant tumours from five labelled examples, beside OneClassSVM."""
     console.check_output(report)
@@ -47,9 +45,7 @@ def demo(
     print(f"{'':12}{'AUROC':>8}{'Avg. precision':>16}{'Caught':>9}{'False alarms':>14}")
     for name, model in models.items():
         scorers = ("roc_auc", "average_precision", "neg_anomaly_error", "neg_normal_error")
-        auroc, precision, missed, false = (
-            abs(get_scorer(own)(model, table[test], malignant[test])) for own in scorers
-        )
+        auroc, precision, missed, false = (abs(get_scorer(own)(model, table[test], malignant[test])) for own in scorers)
         print(f"{name:12}{auroc:8.3f}{precision:16.3f}{1 - missed:9.1%}{false:14.1%}")
     gap = max(models["AutoCSSLM"].certificate_.gap, models["CSSLM"][-1].certificate_.gap)
     print(f"\nOneClassSVM cannot use the labels. The largest duality gap among the CSSLM fits is {gap:.0e}.")

@@ -14,9 +14,7 @@ def evaluate(
     reading: Any,
     model: flags.Model,
     data: flags.Data,
-    report: Annotated[
-        Path | None, Option(metavar="OUT.html", help="Also write a report, as one HTML page.")
-    ] = None,
+    report: Annotated[Path | None, Option(metavar="OUT.html", help="Also write a report, as one HTML page.")] = None,
     as_json: flags.Json = False,
     label: flags.Label = None,
     normal: flags.Normal = None,

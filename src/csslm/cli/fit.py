@@ -51,13 +51,17 @@ def fit(
     from csslm.io.reading import opened
     from csslm.report import description
 
-    pinned = {
-        name: value
-        for name, value in {"nu": nu, "mu": mu, "b": b, "gamma": gamma}.items()
-        if value is not None
+    pinned: dict[str, Any] = {
+        name: value for name, value in {"nu": nu, "mu": mu, "b": b, "gamma": gamma}.items() if value is not None
     }
-    settings = {"degree": degree, "coef0": coef0, "n_components": n_components, "tol": tol, "n_jobs": jobs}
-    model = AutoCSSLM(false_alarm_rate, kernel=kernel, solver=solver, random_state=seed, **settings, **pinned)
+    settings: dict[str, Any] = {
+        "degree": degree,
+        "coef0": coef0,
+        "n_components": n_components,
+        "tol": tol,
+        "n_jobs": jobs,
+    }
+    model = AutoCSSLM(false_alarm_rate, kernel=kernel, solver=solver, random_state=seed, **settings | pinned)
     model._check_arguments()
     kinds = {"ignore": ignore or [], "number": number or [], "category": category or [], "date": date or []}
     request = training_file.Request(label, normal or [], anomaly or [], kinds)

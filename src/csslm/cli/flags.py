@@ -29,9 +29,7 @@ Normal = Annotated[
 Anomaly = Annotated[
     list[str] | None, Option(metavar="VALUE", help="The label of anomalies; any other is normal. Repeatable.")
 ]
-Rate = Annotated[
-    float | None, Option(metavar="P", help="The share of normal rows to flag, in place of the model's.")
-]
+Rate = Annotated[float | None, Option(metavar="P", help="The share of normal rows to flag, in place of the model's.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Jobs = Annotated[int | None, Option(metavar="N", help="Threads. The default is every core.")]
 Cluster = Annotated[
@@ -48,20 +46,14 @@ def _reading(
         ),
     ] = None,
     encoding: Annotated[str | None, Option(metavar="NAME", help="The code page, such as cp1251.")] = None,
-    delimiter: Annotated[
-        str | None, Option(metavar="CHAR", help="The character between cells, or 'tab'.")
-    ] = None,
+    delimiter: Annotated[str | None, Option(metavar="CHAR", help="The character between cells, or 'tab'.")] = None,
     decimal: Annotated[str | None, Option(metavar="CHAR", help="The decimal mark: '.' or ','.")] = None,
     date_order: Annotated[str | None, Option(metavar="ORDER", help="dmy or mdy.")] = None,
     header: Annotated[
         bool | None, Option(help="Whether the table's first row holds the names.", show_default=False)
     ] = None,
-    skip_rows: Annotated[
-        int, Option(metavar="N", help="Rows to pass over at the top.", show_default=False)
-    ] = 0,
-    sheet: Annotated[
-        str | None, Option(metavar="NAME", help="The workbook's sheet, by name or number.")
-    ] = None,
+    skip_rows: Annotated[int, Option(metavar="N", help="Rows to pass over at the top.", show_default=False)] = 0,
+    sheet: Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet, by name or number.")] = None,
     missing: Annotated[
         list[str] | None,
         Option(
@@ -82,12 +74,11 @@ def reads_a_table(command: Callable[..., None]) -> Callable[..., None]:
         from csslm.io.source import Options
 
         given = {name: arguments.pop(name) for name in shared}
-        command(reading=Options(**given | {"missing": given["missing"] or ()}), **arguments)
+        given["missing"] = given["missing"] or ()
+        command(reading=Options(**given), **arguments)
 
     kept = [parameter for name, parameter in own.parameters.items() if name != "reading"]
-    everything = [
-        parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in (*kept, *shared.values())
-    ]
+    everything = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in (*kept, *shared.values())]
     run.__dict__["__signature__"] = own.replace(parameters=everything)
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in everything}
     return run

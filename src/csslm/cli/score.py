@@ -44,6 +44,4 @@ def score(
         show_progress = sys.stderr.isatty() and (output is not None or not sys.stdout.isatty())
         writing.write(scoring.annotated(client, show_progress), output)
     console.notes(scoring.notes())
-    console.say(
-        f"Flagged {scoring.flagged:,} of {scoring.rows:,} rows." + (f" Wrote {output}" if output else "")
-    )
+    console.say(f"Flagged {scoring.flagged:,} of {scoring.rows:,} rows." + (f" Wrote {output}" if output else ""))

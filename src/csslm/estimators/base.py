@@ -66,9 +66,7 @@ class SphereModel(BaseEstimator):
         arguments.check_jobs(self.n_jobs)
         arguments.check_integer("verbose", self.verbose, least=0)
 
-    def _fit(
-        self, X: Any, training: Training | PartitionedTraining, normal: Any, solver: str | None = None
-    ) -> None:
+    def _fit(self, X: Any, training: Training | PartitionedTraining, normal: Any, solver: str | None = None) -> None:
         """Solve, and only then change the estimator, so that a failed or interrupted fit loses nothing.
 
         X is used only for the number and names of its columns.
@@ -79,9 +77,7 @@ class SphereModel(BaseEstimator):
         kernel = training.gram or chosen.build(self.n_jobs)
         if not kernel.proven:
             check_semidefinite(kernel, training.thinned(SAMPLE_ROWS, 1).rows)
-        route = routes.Route(
-            solver, int(self.n_components), arguments.generator(self.random_state), self.n_jobs
-        )
+        route = routes.Route(solver, int(self.n_components), arguments.generator(self.random_state), self.n_jobs)
         with progress.display(type(self).__name__, self.tol, self.verbose) as report:
             settings = Settings(self.tol, self.max_iter, report)
             solution = route.solve(training, kernel, parameters, settings, self._earlier_fit())
@@ -89,23 +85,15 @@ class SphereModel(BaseEstimator):
 
         support = training.spread(solution.support, solution.centre.coef)
         solution = replace(solution, support=support.examples)
-        diagonal = training.gram and training.gram.shared_diagonal()
+        diagonal = training.gram.shared_diagonal() if training.gram else None
         validate_data(self, X, skip_check_array=True)
-        self._adopt(
-            Fitted(chosen, parameters, solution, self.threshold, support.rows, support.coef, diagonal, normal)
-        )
+        self._adopt(Fitted(chosen, parameters, solution, self.threshold, support.rows, support.coef, diagonal, normal))
         self._warn()
 
-    def _choose_kernel(
-        self, moments: Callable[[], choice.Moments], *, unshifted: bool
-    ) -> choice.KernelChoice:
+    def _choose_kernel(self, moments: Callable[[], choice.Moments], *, unshifted: bool) -> choice.KernelChoice:
         gamma = None
         if self.kernel in choice.WITH_GAMMA:
-            gamma = (
-                choice.gamma_by_rule(self.gamma, moments())
-                if isinstance(self.gamma, str)
-                else float(self.gamma)
-            )
+            gamma = choice.gamma_by_rule(self.gamma, moments()) if isinstance(self.gamma, str) else float(self.gamma)
         chosen = choice.KernelChoice(self.kernel, gamma, int(self.degree), float(self.coef0))
         return chosen.unshifted() if unshifted else chosen
 
@@ -113,10 +101,7 @@ class SphereModel(BaseEstimator):
         """Return the fit to start from, if there is one whose coefficients are multipliers."""
         if not (self.warm_start and self.__sklearn_is_fitted__()):
             return None
-        usable = (
-            self._fitted.parameters.regime != "linear"
-            and self._fitted.solution.certificate.problem == "exact"
-        )
+        usable = self._fitted.parameters.regime != "linear" and self._fitted.solution.certificate.problem == "exact"
         return self._fitted if usable else None
 
     def _adopt(self, fitted: Fitted) -> None:
@@ -209,9 +194,7 @@ class Detector(OutlierMixin, SphereModel):
             from csslm.partitions import cluster
 
             if self.kernel == "precomputed":
-                raise ValueError(
-                    "A precomputed kernel must be in memory. Call .compute() on it, or name a kernel."
-                )
+                raise ValueError("A precomputed kernel must be in memory. Call .compute() on it, or name a kernel.")
             parts = cluster.parts_of(X, y=y, sample_weight=sample_weight)
             normal = None if y is None else partitioned.normal_label_of(parts, self.normal_label)
             self._fit(cluster.sample_block(X), partitioned.from_blocks(parts, normal), normal)
@@ -234,9 +217,7 @@ class Detector(OutlierMixin, SphereModel):
         """
         self._check_arguments()
         if self.kernel == "precomputed":
-            raise ValueError(
-                "partial_fit cannot use a precomputed kernel. Name a kernel, or pass a function."
-            )
+            raise ValueError("partial_fit cannot use a precomputed kernel. Name a kernel, or pass a function.")
         if not self.__sklearn_is_fitted__():
             self._fit(X, *self._training(X, y, sample_weight), solver="nystroem")
             return self
@@ -247,7 +228,7 @@ class Detector(OutlierMixin, SphereModel):
         m, n = np.bincount(anomalous, weights, 2).tolist()
         parameters = self._parameters(fitted.parameters.m + m, fitted.parameters.n + n)
         # Seeding by the count of batches makes a stream that was saved and loaded go on exactly as it would have.
-        rng = np.random.default_rng([arguments.generator(self.random_state).integers(2**62), self.n_iter_])
+        rng = np.random.default_rng([int(arguments.generator(self.random_state).integers(2**62)), self.n_iter_])
         fitted = replace(fitted, threshold=self.threshold, normal_label=normal)
         batch = rows, anomalous, weights
         self._adopt(streaming.continued(fitted, parameters, batch, int(self.n_components), rng, self.n_jobs))

@@ -139,9 +139,7 @@ class SSLM(Detector):
     def _parameters(self, m: float, n: float) -> Parameters:
         volume, reward = self.nu1 * m / (m + n), arguments.given(self.nu)
         try:
-            return resolve(
-                volume, reward and reward * volume, self.nu1 * m / (self.nu2 * n) if n else None, m, n
-            )
+            return resolve(volume, reward and reward * volume, self.nu1 * m / (self.nu2 * n) if n else None, m, n)
         except IllPosedError:
             limit = f"0 <= nu <= 1/max(nu1, nu2) = {1 / max(self.nu1, self.nu2):.6g}" if n else "nu=0"
             raise IllPosedError(

@@ -54,9 +54,7 @@ class Fitted:
                 out[part] = centre.distances(gram, np.arange(rows.shape[0]))
             return out
         if diagonal is not None:
-            raise ValueError(
-                "diagonal is only for kernel='precomputed'. Other kernels compute it: leave it out."
-            )
+            raise ValueError("diagonal is only for kernel='precomputed'. Other kernels compute it: leave it out.")
         kernel = self.kernel.build(n_jobs)
         for part, rows in chunks(X, stays_sparse=sparse.issparse(centre.rows)):
             out[part] = centre.distances(kernel, stored_like(rows, centre.rows))

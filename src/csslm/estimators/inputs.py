@@ -19,10 +19,8 @@ def as_rows(X: Any, first_row: int = 0) -> Rows:
     if names is not None:
         _refuse_text_and_dates(X)
     if isinstance(X, np.ma.MaskedArray):
-        X = X.astype(np.float64).filled(np.nan)
-    rows = check_array(
-        X, accept_sparse="csr", dtype=np.float64, order="C", ensure_all_finite=False, input_name="X"
-    )
+        X = np.ma.filled(X.astype(np.float64), np.nan)
+    rows = check_array(X, accept_sparse="csr", dtype=np.float64, order="C", ensure_all_finite=False, input_name="X")
     if sparse.issparse(rows):
         rows = sparse.csr_array(rows)
         if not rows.has_canonical_format or not rows.data.all():
@@ -107,7 +105,5 @@ def as_weights(sample_weight: Any, rows: int, *, may_all_be_zero: bool = False) 
         row = int(valid.argmin())
         raise ValueError(f"sample_weight must be finite and not negative, but row {row} has {weights[row]}.")
     if not (may_all_be_zero or weights.any()):
-        raise ValueError(
-            "Every sample weight is zero, so there is nothing to fit. Give some rows a positive weight."
-        )
+        raise ValueError("Every sample weight is zero, so there is nothing to fit. Give some rows a positive weight.")
     return weights

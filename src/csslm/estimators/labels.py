@@ -15,9 +15,7 @@ def as_labels(y: Any, rows: int) -> NDArray[Any]:
     if labels.ndim == 2 and labels.shape[1] == 1:
         labels = labels[:, 0]
     if labels.shape != (rows,):
-        raise ValueError(
-            f"y must hold one label for each of the {rows} rows of X, but its shape is {labels.shape}."
-        )
+        raise ValueError(f"y must hold one label for each of the {rows} rows of X, but its shape is {labels.shape}.")
     if labels.dtype.kind == "f":
         missing = ~np.isfinite(labels)
     elif labels.dtype.kind == "O":
@@ -43,9 +41,7 @@ def tally(labels: NDArray[Any], weights: Floats) -> dict[Any, float]:
     try:
         values, codes = np.unique(labels, return_inverse=True)
     except TypeError:
-        raise ValueError(
-            "y mixes kinds of label, such as text and numbers. Convert them to one kind."
-        ) from None
+        raise ValueError("y mixes kinds of label, such as text and numbers. Convert them to one kind.") from None
     totals = np.bincount(codes, weights, len(values))
     return {value: total for value, total in zip(values.tolist(), totals.tolist(), strict=True) if total > 0}
 

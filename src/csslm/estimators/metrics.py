@@ -1,7 +1,8 @@
 """The paper's metrics, and scorers that have the right sign for detectors.
 
 Each metric takes the true labels, in any convention that `CSSLM.fit` accepts, and predictions. Predictions in
-{+1, −1} are a detector's, so −1 is an anomaly, and so is True. Any others are read like the true labels, as a classifier's are.
+{+1, −1} are a detector's, so −1 is an anomaly, and so is True. Any others are read like the true
+labels, as a classifier's are.
 """
 
 import math
@@ -43,9 +44,7 @@ def _error_rate(
         flagged = predicted if predicted.dtype == bool and normal is not True else predicted != normal
     rows = weights * (anomalous == anomalies)
     if not rows.any():
-        raise ValueError(
-            f"y_true has no {'anomaly' if anomalies else 'normal row'}, so this error rate is undefined."
-        )
+        raise ValueError(f"y_true has no {'anomaly' if anomalies else 'normal row'}, so this error rate is undefined.")
     return float(rows[flagged != anomalies].sum() / rows.sum())
 
 
@@ -62,8 +61,7 @@ def anomaly_error(y_true: Any, y_pred: Any, *, normal_label: Any = None, sample_
 def g_means(y_true: Any, y_pred: Any, *, normal_label: Any = None, sample_weight: Any = None) -> float:
     """Return √((1 − e₊)(1 − e₋))."""
     errors = (
-        _error_rate(anomalies, y_true, y_pred, normal_label, sample_weight, either=True)
-        for anomalies in (False, True)
+        _error_rate(anomalies, y_true, y_pred, normal_label, sample_weight, either=True) for anomalies in (False, True)
     )
     return math.sqrt(math.prod(1 - error for error in errors))
 

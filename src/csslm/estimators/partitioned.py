@@ -8,13 +8,13 @@ from scipy import sparse
 
 from csslm.estimators.inputs import as_rows, as_weights
 from csslm.estimators.labels import as_labels, find_normal_label, tally
+from csslm.estimators.training import Support, Training
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.choice import Moments, column_moments
 from csslm.kernels.functions import Kernel
 from csslm.partitions.parts import Each, Parts
 from csslm.problem.sample import Keys, Sample
 from csslm.solvers.partition_store import PartitionStore, gathered, ids_of, split_ids
-from csslm.estimators.training import Support, Training
 
 
 class PartitionedTraining:
@@ -95,9 +95,7 @@ def anomalies_in(block: tuple[Any, ...], normal: Any) -> Bools:
 
 def _prepare(block: tuple[Any, ...], normal: Any) -> Training:
     X = block[0]
-    rows = (
-        as_rows(X) if X.shape[0] else sparse.csr_array(X.shape) if sparse.issparse(X) else np.empty(X.shape)
-    )
+    rows = as_rows(X) if X.shape[0] else sparse.csr_array(X.shape) if sparse.issparse(X) else np.empty(X.shape)
     # Sparse rows stay sparse, since every part must be stored alike.
     return Training.merged(rows, anomalies_in(block, normal), _weights(block))
 

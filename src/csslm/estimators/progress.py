@@ -40,9 +40,7 @@ def steps(name: str, verbose: int) -> Iterator[Callable[[int, int | None], None]
             count,
             bars.TimeElapsedColumn(),
         )
-        with bars.Progress(
-            *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
-        ) as bar:
+        with bars.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
             task = bar.add_task("", total=None)
             yield lambda done, total: bar.update(
                 task, completed=done, total=total, description=f" of {total:,}" if total else " rows"

@@ -39,12 +39,8 @@ class Route:
             pilot = training.thinned(
                 nystroem.pilot_rows(parameters, self.components), self.components, self.rng.random()
             )
-            restricted, places = nystroem.choose_landmarks(
-                pilot, kernel, parameters, self.components, self.n_jobs
-            )
-            return nystroem.solve(
-                training.store(restricted), training.locate(pilot.keys[places]), parameters, settings
-            )
+            restricted, places = nystroem.choose_landmarks(pilot, kernel, parameters, self.components, self.n_jobs)
+            return nystroem.solve(training.store(restricted), training.locate(pilot.keys[places]), parameters, settings)
         if isinstance(training, PartitionedTraining):
             if self.solver != "exact" or parameters.regime == "linear":
                 raise ValueError(

@@ -100,9 +100,7 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
 
         means = scores.mean(axis=1) if splits else np.full(len(cells), np.nan)
         if splits and np.isnan(means).all():
-            raise IllPosedError(
-                "Every cell of param_grid is unbounded on some fold. Add smaller values of mu."
-            )
+            raise IllPosedError("Every cell of param_grid is unbounded on some fold. Add smaller values of mu.")
         ranks = rankdata(-np.nan_to_num(means, nan=-1.0), method="min").astype(int)
         best = int(ranks.argmin()) if splits else _middle(cells)
         model.set_params(**cells[best])._fit(X, training, normal)
@@ -140,17 +138,13 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
         cells = grid.cells(self.param_grid, grid.paper_grid(training.m, training.n, norm), choice.GAMMA_RULES)
         valid = [cell for cell in cells if _bounded(cell, training)]
         if not valid:
-            raise IllPosedError(
-                "Every cell of param_grid is unbounded. Add a mu of at most min(m, b*n)/(m + n)."
-            )
+            raise IllPosedError("Every cell of param_grid is unbounded. Add a mu of at most min(m, b*n)/(m + n).")
         return valid
 
     def _splits(self, rows: Any, anomalous: Bools, weights: Floats) -> list[tuple[Ints, Ints]]:
         if not isinstance(self.cv, Integral):
             splits = list(check_cv(self.cv, anomalous, classifier=True).split(rows, anomalous))
-            if all(
-                len(np.unique(anomalous[part][weights[part] > 0])) == 2 for split in splits for part in split
-            ):
+            if all(len(np.unique(anomalous[part][weights[part] > 0])) == 2 for split in splits for part in split):
                 return splits
             if min(anomalous[weights > 0].sum(), (~anomalous[weights > 0]).sum()) >= 2:
                 raise ValueError("A fold of cv lacks one of the classes. Use stratified folds, such as cv=5.")
@@ -160,9 +154,7 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
             scarce = int(np.bincount(anomalous[present], minlength=2).min())
             if scarce >= 2:
                 if scarce < int(self.cv):
-                    warnings.warn(
-                        f"A class has only {scarce} rows, so {scarce} folds are used.", stacklevel=3
-                    )
+                    warnings.warn(f"A class has only {scarce} rows, so {scarce} folds are used.", stacklevel=3)
                 folds = StratifiedKFold(min(int(self.cv), scarce)).split(present, anomalous[present])
                 return [(present[train], present[test]) for train, test in folds]
         warnings.warn(
@@ -184,9 +176,7 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
                 folds = self._folds(model.set_params(gamma=gamma), training, splits)
                 for fold, (train, test, kernel) in enumerate(folds):
                     chosen = {
-                        k: _bounded(cell, train)
-                        for k, cell in enumerate(cells)
-                        if cell.get("gamma", gamma) == gamma
+                        k: _bounded(cell, train) for k, cell in enumerate(cells) if cell.get("gamma", gamma) == gamma
                     }
                     path = {number: parameters for number, parameters in chosen.items() if parameters}
                     anomalous = np.arange(len(test)) >= test.normal
@@ -211,9 +201,7 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
         for split in splits:
             parts = [training.part(rows) for rows in split]
             train = whole.take(*parts[0])
-            chosen = model._choose_kernel(
-                partial(choice.column_moments, train.rows, train.weights), unshifted=False
-            )
+            chosen = model._choose_kernel(partial(choice.column_moments, train.rows, train.weights), unshifted=False)
             if chosen != last:
                 kernel, sample, last = training.gram or chosen.build(self.n_jobs), whole, chosen
                 check_semidefinite(kernel, whole.rows)
@@ -268,7 +256,5 @@ def _column(cells: list[grid.Cell], name: str) -> Any:
 def _middle(cells: list[grid.Cell]) -> int:
     """Find the cell that has the middle value on the most axes."""
     axes = {name: list(dict.fromkeys(cell.get(name) for cell in cells)) for name in cells[0]}
-    matches = [
-        sum(cell.get(name) == values[len(values) // 2] for name, values in axes.items()) for cell in cells
-    ]
+    matches = [sum(cell.get(name) == values[len(values) // 2] for name, values in axes.items()) for cell in cells]
     return int(np.argmax(matches))

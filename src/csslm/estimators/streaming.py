@@ -42,28 +42,18 @@ def continued(
 ) -> Fitted:
     """Take a batch's steps. A model that `fit` left is first restricted to landmarks among its support vectors."""
     if "linear" in (parameters.regime, fitted.parameters.regime):
-        raise ValueError(
-            "partial_fit cannot solve the linear program at mu = m/(m + n). Lower mu, or use fit."
-        )
+        raise ValueError("partial_fit cannot solve the linear program at mu = m/(m + n). Lower mu, or use fit.")
     centre = fitted.solution.centre
     rows = stored_like(batch[0], centre.rows)
     if fitted.stream is None:
         fitted = _restricted(fitted, rows, components, rng, n_jobs)
     assert fitted.stream is not None
-    kernel = NystroemKernel(
-        fitted.kernel.build(n_jobs), fitted.solution.centre.rows, fitted.stream.whitening, n_jobs
-    )
-    state, solution = stream.advance(
-        fitted.stream, fitted.solution, kernel, parameters, (rows, *batch[1:]), rng
-    )
-    return replace(
-        fitted, parameters=parameters, solution=solution, stream=state, dual_coef=solution.centre.coef
-    )
+    kernel = NystroemKernel(fitted.kernel.build(n_jobs), fitted.solution.centre.rows, fitted.stream.whitening, n_jobs)
+    state, solution = stream.advance(fitted.stream, fitted.solution, kernel, parameters, (rows, *batch[1:]), rng)
+    return replace(fitted, parameters=parameters, solution=solution, stream=state, dual_coef=solution.centre.coef)
 
 
-def _restricted(
-    fitted: Fitted, rows: Rows, components: int, rng: np.random.Generator, n_jobs: int | None
-) -> Fitted:
+def _restricted(fitted: Fitted, rows: Rows, components: int, rng: np.random.Generator, n_jobs: int | None) -> Fitted:
     chosen, solution = fitted.kernel.unshifted(), fitted.solution
     kernel, centre = chosen.build(n_jobs), solution.centre
     if chosen != fitted.kernel:
@@ -72,7 +62,5 @@ def _restricted(
     restricted, places = nystroem.spanning(centre, centre.rows[candidates], kernel, components, n_jobs)
     state = stream.begin(restricted, replace(solution, centre=centre), rows)
     places = candidates[places]
-    solution = replace(
-        solution, centre=replace(centre, rows=restricted.landmarks), support=solution.support[places]
-    )
+    solution = replace(solution, centre=replace(centre, rows=restricted.landmarks), support=solution.support[places])
     return replace(fitted, kernel=chosen, solution=solution, stream=state, support=solution.support)

@@ -35,9 +35,7 @@ class Training(Sample):
     gram: GramKernel | None
 
     @classmethod
-    def merged(
-        cls, rows: Rows, anomalous: Bools, weights: Floats, gram: GramKernel | None = None
-    ) -> "Training":
+    def merged(cls, rows: Rows, anomalous: Bools, weights: Floats, gram: GramKernel | None = None) -> "Training":
         """Bring checked rows to canonical form."""
         sample, position = canonical(rows, anomalous, weights, numbered=gram is not None)
         return cls(sample.rows, sample.weights, sample.normal, sample.keys, position, weights, gram)
@@ -79,7 +77,7 @@ class Training(Sample):
         """Return the positions and merged weights of some of the caller's rows."""
         totals = np.bincount(self.position[rows] + 1, self.given_weights[rows], len(self) + 1)[1:]
         places = np.flatnonzero(totals)
-        return places, totals[places]
+        return places, totals[places].astype(np.float64)
 
     def spread(self, support: Ints, coef: Floats) -> Support:
         """Put a centre in the caller's terms. Equal rows share their coefficient in proportion to weight."""
@@ -97,9 +95,7 @@ class Training(Sample):
             return None
         if self.gram is not None:
             places, coef = self.position[np.minimum(centre.rows, len(self.position) - 1)], centre.coef
-            found = (
-                (centre.rows < len(self.position)) & (places >= 0) & ((places >= self.normal) == anomalous)
-            )
+            found = (centre.rows < len(self.position)) & (places >= 0) & ((places >= self.normal) == anomalous)
         else:
             earlier, _ = canonical(centre.rows, anomalous, np.abs(centre.coef))
             coef = np.where(np.arange(len(earlier)) < earlier.normal, earlier.weights, -earlier.weights)

@@ -37,10 +37,7 @@ def write(tree: Any, path: str | os.PathLike[str]) -> None:
     model = _encode(tree, members)
     header = {"format": "csslm", "format_version": FORMAT_VERSION, "written_by": f"csslm {csslm.__version__}"}
     manifest = json.dumps(header | {"sha256": _digest(model, members), "model": model}, indent=1).encode()
-    if (
-        len(manifest) > MOST_MANIFEST_BYTES
-        or sum(map(len, members.values())) + len(manifest) > MOST_UNPACKED_BYTES
-    ):
+    if len(manifest) > MOST_MANIFEST_BYTES or sum(map(len, members.values())) + len(manifest) > MOST_UNPACKED_BYTES:
         raise ValueError(
             f"This model is larger than a model file may be ({MOST_UNPACKED_BYTES >> 30} GB unpacked). "
             "Fit it with solver='nystroem', whose size does not grow with the rows."

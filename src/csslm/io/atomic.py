@@ -22,9 +22,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         return
     target = given.resolve()
     if not target.parent.is_dir():
-        raise FileNotFoundError(
-            f"Cannot write {given}: the folder {given.parent} does not exist. Create it first."
-        )
+        raise FileNotFoundError(f"Cannot write {given}: the folder {given.parent} does not exist. Create it first.")
     draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
     try:
         with draft.open("xb") as stream:

@@ -62,18 +62,14 @@ def blocks(path: Path, encoding: str | None, notes: list[str], size: int | None 
     except LookupError:
         raise ValueError(f"--encoding {encoding!r} is unknown. Name a code page, {_EXAMPLES}.") from None
     except UnicodeError as error:
-        raise ValueError(
-            f"It is not valid text in that encoding ({error}). Pass the right --encoding."
-        ) from None
+        raise ValueError(f"It is not valid text in that encoding ({error}). Pass the right --encoding.") from None
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise ValueError(f"The gzip data is cut short or damaged ({error}). Copy the file again.") from None
 
 
 def _check_is_text(block: str) -> str:
     start = block[:4096]
-    if len(re.findall("[\x01-\x08\x0e-\x1a]", start)) > 0.02 * len(start) or start.count("\x00") > 0.3 * len(
-        start
-    ):
+    if len(re.findall("[\x01-\x08\x0e-\x1a]", start)) > 0.02 * len(start) or start.count("\x00") > 0.3 * len(start):
         raise ValueError(
             "It is neither text nor a known table format. Use CSV, xlsx, Parquet, JSON Lines, ARFF or LIBSVM."
         )
@@ -87,9 +83,7 @@ def _as_western(block: str, notes: list[str]) -> str:
     # Western European letters come singly or in pairs. Other scripts come in whole words.
     if sum(length for length in runs if length > 2) > 0.3 * sum(runs):
         raise ValueError(f"It is not UTF-8, and its code page cannot be told. Pass --encoding, {_EXAMPLES}.")
-    note(
-        notes, "The file is not UTF-8, so it is read as Windows-1252. If letters look wrong, pass --encoding."
-    )
+    note(notes, "The file is not UTF-8, so it is read as Windows-1252. If letters look wrong, pass --encoding.")
     return _UNDECODED.sub(lambda run: run.group().translate(_WESTERN), block)
 
 

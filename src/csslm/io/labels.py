@@ -15,9 +15,7 @@ _ANOMALY = {"1", "anomaly", "anomalous", *text.TRUE}
 
 def normalised(cells: pl.Series) -> pl.Series:
     """Return labels in the form in which they are compared, with "" for a blank."""
-    return text.categories(cells.cast(pl.String).str.replace(r"^\s*\+", "").str.replace("−", "-")).fill_null(
-        ""
-    )
+    return text.categories(cells.cast(pl.String).str.replace(r"^\s*\+", "").str.replace("−", "-")).fill_null("")
 
 
 def tally(labels: pl.Series) -> Counter[str]:
@@ -53,9 +51,7 @@ def choose_rule(
         ", ..." if len(values) > 25 else ""
     )
     if normal and anomaly:
-        raise ValueError(
-            "Pass either --normal or --anomaly, not both. Every other label is then of the other kind."
-        )
+        raise ValueError("Pass either --normal or --anomaly, not both. Every other label is then of the other kind.")
     if normal or anomaly:
         named = normalised(pl.Series([*normal, *anomaly], dtype=pl.String)).to_list()
         if absent := [value for value in named if value not in counts]:

@@ -34,9 +34,7 @@ class Layout(NamedTuple):
     header: list[str]
 
 
-def find(
-    rows: Sequence[Sequence[str]], lines: Sequence[int], header: bool | None, notes: list[str]
-) -> Layout:
+def find(rows: Sequence[Sequence[str]], lines: Sequence[int], header: bool | None, notes: list[str]) -> Layout:
     """Lay out a grid from its first non-empty rows. `header` settles whether there is one."""
     if not rows:
         raise ValueError("It is empty. Export the table again.")
@@ -66,8 +64,7 @@ def find(
     titles = list(rows[named]) if named is not None else []
     titles += [""] * (width - len(titles))
     used = [
-        bool(title.strip()) or any(k < len(row) and row[k] for row in grid[start:])
-        for k, title in enumerate(titles)
+        bool(title.strip()) or any(k < len(row) and row[k] for row in grid[start:]) for k, title in enumerate(titles)
     ]
     # Without a header, a column that is empty near the top may still be in use further down.
     first, last = (used.index(True), len(used) - used[::-1].index(True)) if named is not None else (0, width)
@@ -81,7 +78,8 @@ class _Judge:
     def __init__(self, grid: list[list[str]], body: int, width: int) -> None:
         self.grid, self.width = grid, width
         self.top = range(min(len(grid), _MOST_TITLE_ROWS))
-        cells = [[row[k] for row in grid[body:] if row[k] not in _BLANK] for k in range(width)]
+        data = [row for row in grid[body:] if row != grid[0]] or grid
+        cells = [[row[k] for row in data if row[k] not in _BLANK] for k in range(width)]
         self.typed = [k for k, own in enumerate(cells) if own and sum(map(_is_value, own)) >= 0.7 * len(own)]
         self.worded = [k for k, own in enumerate(cells) if own and k not in set(self.typed)]
         self.usual = sorted(sum(map(bool, row)) for row in grid[body:])[(len(grid) - body) // 2]

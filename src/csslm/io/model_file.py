@@ -44,17 +44,11 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def _to_tree(model: Any) -> dict[str, Any]:
     if _CLASSES.get(type(model).__name__) is not type(model):
-        raise ValueError(
-            f"A model file holds one of {', '.join(_CLASSES)}, not {type(model).__name__}. Use joblib."
-        )
+        raise ValueError(f"A model file holds one of {', '.join(_CLASSES)}, not {type(model).__name__}. Use joblib.")
     check_is_fitted(model)
     parameters = model.get_params(deep=False)
-    if callable(parameters["kernel"]) or callable(
-        getattr(model, "_fitted", None) and model._fitted.kernel.name
-    ):
-        raise ValueError(
-            "A model file holds no code, so it cannot hold a kernel function. Use joblib or pickle."
-        )
+    if callable(parameters["kernel"]) or callable(getattr(model, "_fitted", None) and model._fitted.kernel.name):
+        raise ValueError("A model file holds no code, so it cannot hold a kernel function. Use joblib or pickle.")
     for name, stand_in in (("random_state", None), ("cv", getattr(model, "n_splits_", 0) or 5)):
         if not isinstance(parameters.get(name), Integral | None):
             warnings.warn(
@@ -76,9 +70,7 @@ def _to_tree(model: Any) -> dict[str, Any]:
     if isinstance(model, CSSLMClassifier):
         state |= {"classes": model.classes_.tolist(), "label_type": model.classes_.dtype.str}
     content = {"parameters": parameters} | state
-    return {"class": type(model).__name__} | {
-        name: records.to_tree(value, _to_tree) for name, value in content.items()
-    }
+    return {"class": type(model).__name__} | {name: records.to_tree(value, _to_tree) for name, value in content.items()}
 
 
 def _from_tree(tree: dict[str, Any]) -> Any:
@@ -136,6 +128,10 @@ def _check_fitted(fitted: Fitted, columns: int) -> None:
     if (stream := fitted.stream) is not None:
         shapes = [array.shape for array in (stream.whitening, stream.origin, stream.current, stream.average)]
         _require(shapes == [(count, count), (count,), (count + 2,), (count + 2,)], "the stream's vectors")
+        _require(
+            [kept.rows.shape for kept in stream.kept] == [(len(kept.weights), columns) for kept in stream.kept],
+            "the kept rows",
+        )
 
 
 def _check_learnt(model: AutoCSSLM) -> None:

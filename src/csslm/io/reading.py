@@ -56,9 +56,7 @@ def read_table(
     sheet = None if sheet is None else str(sheet)
     options = Options(format, encoding, delimiter, decimal, date_order, header, skip_rows, sheet, words)
     with opened(path, options) as source:
-        pinned = {
-            column_named(source, name, "column_types"): kind for name, kind in (column_types or {}).items()
-        }
+        pinned = {column_named(source, name, "column_types"): kind for name, kind in (column_types or {}).items()}
         if unknown := set(pinned.values()) - set(KINDS):
             raise ValueError(f"column_types may hold only {', '.join(KINDS)}, not {unknown.pop()!r}.")
         interpreter = interpreter_for(source, options, pinned)
@@ -66,9 +64,7 @@ def read_table(
     for message in source.notes + interpreter.notes:
         warnings.warn(message, stacklevel=2)
     declared = [
-        name
-        for name in source.names
-        if pinned.get(name, name in source.categories and "category") == "category"
+        name for name in source.names if pinned.get(name, name in source.categories and "category") == "category"
     ]
     frame = pl.concat(frames, how="vertical_relaxed")
     return frame.with_columns(frame[name].cast(pl.Categorical) for name in declared)
@@ -114,8 +110,7 @@ def _detect(path: Path, options: Options) -> str:
     if magic in (b"PAR1", b"PK\x03\x04"):
         return "parquet" if magic == b"PAR1" else "xlsx"
     lines = [
-        line.strip()
-        for line in decoding.split_lines(next(decoding.blocks(path, options.encoding, [], 1 << 16), ""))
+        line.strip() for line in decoding.split_lines(next(decoding.blocks(path, options.encoding, [], 1 << 16), ""))
     ]
     lines = [line for line in lines if line and not line.startswith(("%", "#", "//", "```"))][:50]
     if lines and lines[0].lower().startswith(("@relation", "@attribute")):
@@ -148,20 +143,14 @@ def column_named(source: Source, wanted: str, flag: str) -> str:
     if re.fullmatch(r"-?[1-9]\d*", number) and abs(int(number)) <= len(names):
         return names[int(number) - (int(number) > 0)]
     listed = ", ".join(map(repr, names[:30])) + (", ..." if len(names) > 30 else "")
-    known = (
-        f"Its columns are {listed}" if source.has_header else f"It has no header, and {len(names)} columns"
-    )
-    raise ValueError(
-        f"{flag}: {source.name} has no column {wanted!r}. {known}. A number from 1, or 'last', works too."
-    )
+    known = f"Its columns are {listed}" if source.has_header else f"It has no header, and {len(names)} columns"
+    raise ValueError(f"{flag}: {source.name} has no column {wanted!r}. {known}. A number from 1, or 'last', works too.")
 
 
 def interpreter_for(source: Source, options: Options, kinds: Mapping[str, str]) -> Interpreter:
     """Set up the reading of a table's cells, with some kinds already known."""
     known = dict.fromkeys(source.categories, "category") | dict(kinds)
-    return Interpreter(
-        known, options.decimal, options.date_order, source.usual_decimal, missing=options.missing
-    )
+    return Interpreter(known, options.decimal, options.date_order, source.usual_decimal, missing=options.missing)
 
 
 def interpreted(chunk: Chunk, interpreter: Interpreter, names: Sequence[str] | None = None) -> pl.DataFrame:

@@ -25,16 +25,12 @@ def to_tree(value: Any, estimator: Callable[[Any], Any]) -> Any:
     if isinstance(value, BaseEstimator):
         return estimator(value)
     if (fields := _fields(type(value))) is not None:
-        return {"$record": type(value).__name__} | {
-            name: to_tree(getattr(value, name), estimator) for name in fields
-        }
+        return {"$record": type(value).__name__} | {name: to_tree(getattr(value, name), estimator) for name in fields}
     if sparse.issparse(value):
         return {"$csr": [value.data, value.indices, value.indptr, list(value.shape)]}
     if isinstance(value, Mapping):
         return {"$pairs": [to_tree(pair, estimator) for pair in value.items()]}
-    if isinstance(value, list | tuple | range) or (
-        isinstance(value, np.ndarray) and value.dtype.kind in "OU"
-    ):
+    if isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.dtype.kind in "OU"):
         return [to_tree(item, estimator) for item in value]
     return value
 
@@ -57,16 +53,11 @@ def from_tree(tree: Any, kind: Any, estimator: Callable[[Any], Any]) -> Any:
         return [from_tree(item, inner[0], estimator) for item in tree]
     elif origin is dict and isinstance(tree, dict):
         return {
-            from_tree(key, inner[0], estimator): from_tree(item, inner[1], estimator)
-            for key, item in tree["$pairs"]
+            from_tree(key, inner[0], estimator): from_tree(item, inner[1], estimator) for key, item in tree["$pairs"]
         }
     elif origin is np.ndarray:
         floats = typing.get_args(inner[1])[0] is np.float64
-        if (
-            isinstance(tree, np.ndarray)
-            and tree.dtype.kind == ("f" if floats else "i")
-            and np.isfinite(tree).all()
-        ):
+        if isinstance(tree, np.ndarray) and tree.dtype.kind == ("f" if floats else "i") and np.isfinite(tree).all():
             return tree
     elif origin is Literal:
         if isinstance(tree, str) and tree in inner:
@@ -74,9 +65,8 @@ def from_tree(tree: Any, kind: Any, estimator: Callable[[Any], Any]) -> Any:
     elif isinstance(kind, type) and issubclass(kind, BaseEstimator):
         if isinstance(model := estimator(tree), kind):
             return model
-    elif type(tree) is kind or (kind is float and type(tree) is int):
-        if tree == tree:
-            return tree
+    elif (type(tree) is kind or (kind is float and type(tree) is int)) and tree == tree:
+        return tree
     raise TypeError(f"{type(tree).__name__} where {getattr(kind, '__name__', kind)} belongs")
 
 

@@ -37,9 +37,7 @@ def load_for_scoring(path: str | os.PathLike[str], false_alarm_rate: float | Non
         raise ValueError(f"{path} has a precomputed kernel, so it cannot score a table. Use it from Python.")
     if false_alarm_rate is not None:
         if not isinstance(model, AutoCSSLM):
-            raise ValueError(
-                f"{path} holds a {type(model).__name__}, which has no false alarm rate. Drop the flag."
-            )
+            raise ValueError(f"{path} holds a {type(model).__name__}, which has no false alarm rate. Drop the flag.")
         model.set_params(false_alarm_rate=false_alarm_rate)._rate()
     return model
 
@@ -59,9 +57,7 @@ class Scoring:
             )
         else:
             named = hasattr(model, "feature_names_in_")
-            needed = (
-                list(model.feature_names_in_) if named else [f"x{k}" for k in range(model.n_features_in_)]
-            )
+            needed = list(model.feature_names_in_) if named else [f"x{k}" for k in range(model.n_features_in_)]
             schema, self.origin = Schema(needed, named, dict.fromkeys(needed, "number"), [], {}), {}
         self._own_names = self._match(schema, needed)
         self._columns = {name: self._own_names[name] for name in needed}
@@ -70,9 +66,7 @@ class Scoring:
         kinds = {own: schema.kinds[name] for name, own in self._columns.items() if own}
         self._interpreter = reading.interpreter_for(source, replace(options, missing=missing), kinds)
         self._interpreter.earlier_conventions = {
-            own: schema.conventions[name]
-            for name, own in self._columns.items()
-            if own and name in schema.conventions
+            own: schema.conventions[name] for name, own in self._columns.items() if own and name in schema.conventions
         }
 
     def _match(self, schema: Schema, needed: list[str]) -> dict[str, str | None]:
@@ -93,13 +87,13 @@ class Scoring:
                 if source.has_header != self.origin.get("header", schema.named):
                     note(
                         self._notes,
-                        "Only one of this table and the training table has names, so columns are matched by position.",
+                        "This table or the training table has no header, so columns are matched by position.",
                     )
                 return dict(zip(names, source.names, strict=True))
         raise ValueError(
             f"{source.name} has {len(source.names)} columns, but the model was fitted to {len(schema.names)}"
-            f"{' and a label' * (len(trained) > len(schema.names))}. Without names on both sides, they must be the same "
-            "columns in the same order."
+            f"{' and a label' * (len(trained) > len(schema.names))}. Without names on both sides, they must be the "
+            "same columns in the same order."
         )
 
     @property
@@ -118,9 +112,7 @@ class Scoring:
         """Yield each chunk with its scores, in order. `most_reasons` keeps the reasons to its highest alarms."""
         pairs = ((chunk, self._features(chunk)) for chunk in reading.rows_of(self.source))
         with progress.steps("Scoring", show_progress) as report:
-            while batch := list(
-                islice(pairs, 1 if client is None else max(sum(client.nthreads().values()), 1))
-            ):
+            while batch := list(islice(pairs, 1 if client is None else max(sum(client.nthreads().values()), 1))):
                 if client is None:
                     results = [_score(batch[0][1], self.model, most_reasons)]
                 else:
@@ -144,15 +136,13 @@ class Scoring:
                 f"The table already has a column named like one that is added, so those begin with {prefix!r}."
             )
         for chunk, scored in self.chunks(client, show_progress):
-            values = (
+            values: tuple[Any, ...] = (
                 scored.scores,
                 pl.Series(scored.p_values, nan_to_null=True),
                 scored.flagged.astype(np.int8),
                 scored.reasons,
             )
-            yield chunk.cells.hstack(
-                [pl.Series(prefix + name, own) for name, own in zip(ADDED, values, strict=True)]
-            )
+            yield chunk.cells.hstack([pl.Series(prefix + name, own) for name, own in zip(ADDED, values, strict=True)])
 
     def _features(self, chunk: Chunk) -> pl.DataFrame:
         """Return the model's columns under its own names."""
@@ -187,7 +177,5 @@ def _score(frame: pl.DataFrame, model: Any, most_reasons: int | None) -> Scored:
     if most_reasons is not None and len(wanted) > most_reasons:
         wanted = wanted[scores[wanted] >= np.sort(scores[wanted])[-most_reasons]]
     if len(wanted):
-        why = why.scatter(
-            wanted, reasons.in_words(learnt.encoder, learnt.ensemble, distinct[wanted], model.n_jobs)
-        )
+        why = why.scatter(wanted, reasons.in_words(learnt.encoder, learnt.ensemble, distinct[wanted], model.n_jobs))
     return Scored(scores[back], p_values[back], flagged[back], why.gather(back))

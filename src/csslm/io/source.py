@@ -66,9 +66,7 @@ class Source:
     pieces: Sequence[Callable[[], Chunk]] = ()
 
     @classmethod
-    def whole(
-        cls, format: str, cells: pl.DataFrame, lines: Sequence[int], categories: Sequence[str] = ()
-    ) -> "Source":
+    def whole(cls, format: str, cells: pl.DataFrame, lines: Sequence[int], categories: Sequence[str] = ()) -> "Source":
         """Wrap a table that is already in memory."""
         chunk = Chunk(cells, pl.Series(lines, dtype=pl.Int64))
         return cls(format, cells.columns, lambda: iter([chunk]), categories=categories)

@@ -37,23 +37,17 @@ class _Read(NamedTuple):
     notes: list[str]
 
 
-def fit(
-    model: AutoCSSLM, source: Source, options: Options, request: Request, client: Any, show_progress: bool
-) -> None:
+def fit(model: AutoCSSLM, source: Source, options: Options, request: Request, client: Any, show_progress: bool) -> None:
     """Read the table, decide which rows are anomalies, and fit the model in place."""
     label = _label_column(source, request)
     pins = {
-        reading.column_named(source, name, f"--{kind}"): kind
-        for kind, names in request.kinds.items()
-        for name in names
+        reading.column_named(source, name, f"--{kind}"): kind for kind, names in request.kinds.items() for name in names
     }
     pins.pop(label or "", None)
     names = [name for name in source.names if name != label]
     kept = [name for name in names if pins.get(name) != "ignore"]
     if not kept:
-        raise ValueError(
-            f"{source.name} has no column to learn from, besides the label and those that are ignored."
-        )
+        raise ValueError(f"{source.name} has no column to learn from, besides the label and those that are ignored.")
     pinned = {name: kind for name, kind in pins.items() if kind != "ignore"}
     interpreter = reading.interpreter_for(source, options, pinned)
 
@@ -94,11 +88,9 @@ def _label_column(source: Source, request: Request) -> str | None:
 
 def _label_notes(label: str | None, names: list[str], anomalies: int, rows: int) -> Iterator[str]:
     if anomalies == rows:
-        raise ValueError(
-            f"Column {label!r} marks every row as an anomaly. Add normal rows, or pass --normal."
-        )
+        raise ValueError(f"Column {label!r} marks every row as an anomaly. Add normal rows, or pass --normal.")
     if 2 * anomalies > rows:
-        yield f"Most rows count as anomalies ({anomalies:,} of {rows:,}). If that is the wrong way round, pass --normal."
+        yield f"Most rows count as anomalies ({anomalies:,} of {rows:,}). If that is wrong, pass --normal."
     if label is None and (likely := [name for name in names if key(name) in _LABEL_NAMES]):
         yield f"Column {likely[0]!r} is used like any other. If it marks known anomalies, pass --label {likely[0]!r}."
 
@@ -128,14 +120,8 @@ def _read_piece(piece: Callable[[], Chunk], read: Callable[[Chunk], _Read]) -> _
 
 
 def _read(interpreter: Interpreter, names: list[str], label: str | None, chunk: Chunk) -> _Read:
-    marks = (
-        chunk.cells.get_column(label)
-        if label
-        else pl.repeat(None, len(chunk.lines), dtype=pl.String, eager=True)
-    )
-    return _Read(
-        reading.interpreted(chunk, interpreter, names), labels.normalised(marks), list(interpreter.notes)
-    )
+    marks = chunk.cells.get_column(label) if label else pl.repeat(None, len(chunk.lines), dtype=pl.String, eager=True)
+    return _Read(reading.interpreted(chunk, interpreter, names), labels.normalised(marks), list(interpreter.notes))
 
 
 def _summary(part: _Read) -> tuple[Counter[str], list[str]]:

@@ -78,12 +78,9 @@ def _delimited(
             header = _defused(pl.Series(chunk.columns), tame).to_frame().transpose()
             stream.write(header.write_csv(include_header=False, separator=separator).encode())
         columns = (
-            _defused(column, tame) if column.dtype == pl.String else column
-            for column in _as_text(chunk).iter_columns()
+            _defused(column, tame) if column.dtype == pl.String else column for column in _as_text(chunk).iter_columns()
         )
-        stream.write(
-            pl.DataFrame(list(columns)).write_csv(include_header=False, separator=separator).encode()
-        )
+        stream.write(pl.DataFrame(list(columns)).write_csv(include_header=False, separator=separator).encode())
 
 
 def _parquet(chunks: Iterable[pl.DataFrame], stream: IO[bytes]) -> None:
@@ -109,7 +106,7 @@ def _workbook(chunks: Iterable[pl.DataFrame], stream: IO[bytes]) -> None:
             for chunk in chunks:
                 if row + chunk.height >= _SHEET_ROWS or chunk.width > _SHEET_COLUMNS:
                     raise ValueError(
-                        f"A sheet holds {_SHEET_ROWS - 1:,} rows of {_SHEET_COLUMNS:,} columns. Write CSV or Parquet instead."
+                        f"A sheet holds {_SHEET_ROWS - 1:,} rows of {_SHEET_COLUMNS:,} columns. Write CSV instead."
                     )
                 if row == 0:
                     for column, name in enumerate(chunk.columns):

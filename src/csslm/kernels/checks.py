@@ -33,9 +33,7 @@ def check_symmetric(matrix: Floats) -> None:
     for top in range(0, len(matrix), 256):
         difference = np.abs(matrix[top : top + 256, top:] - matrix[top:, top : top + 256].T)
         if difference.max() > limit:
-            raise not_semidefinite(
-                f"it is not symmetric, as k(x, z) and k(z, x) differ by {difference.max():.3g}"
-            )
+            raise not_semidefinite(f"it is not symmetric, as k(x, z) and k(z, x) differ by {difference.max():.3g}")
 
 
 def check_semidefinite(kernel: Kernel, rows: Rows) -> None:

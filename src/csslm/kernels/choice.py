@@ -55,11 +55,12 @@ def column_moments(X: Rows, weights: Floats) -> Moments:
             present = np.bincount(X.indices, entries * (X.data - mean[X.indices]) ** 2, X.shape[1])
             absent = 1.0 - np.bincount(X.indices, entries, X.shape[1])
             absent[np.bincount(X.indices, minlength=X.shape[1]) == X.shape[0]] = 0.0
-            return Moments(mean, present + absent * mean**2)
+            return Moments(mean, absent * mean**2 + present.astype(np.float64))
         step = max(1, 65536 // X.shape[1])
         parts = [slice(top, top + step) for top in range(0, len(X), step)]
         mean = X[0] + sum(np.einsum("i,ij", shares[part], X[part] - X[0]) for part in parts)
-        return Moments(mean, sum(np.einsum("i,ij", shares[part], (X[part] - mean) ** 2) for part in parts))
+        squares = (np.einsum("i,ij", shares[part], (X[part] - mean) ** 2) for part in parts)
+        return Moments(mean, sum(squares, np.zeros(X.shape[1])))
 
 
 def gamma_by_rule(rule: str, moments: Moments) -> float:

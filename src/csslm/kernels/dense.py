@@ -6,6 +6,8 @@ Distances are sums of squared differences, not ‖x‖² + ‖z‖² − 2x·z, 
 depend on which rows come with it.
 """
 
+from typing import Any
+
 import numpy as np
 
 from csslm.kernels.arrays import Floats, read_only
@@ -77,7 +79,7 @@ def _tiles(
     X: Floats, start: int, stop: int, panels: Floats, width: int, formula: Formula, coef: Floats, out: Floats
 ) -> None:
     scratch = np.empty(_TILE_ROWS * LANES + 8)
-    totals = -np.intp(scratch.ctypes.data) % 64 // 8
+    totals: Any = -np.intp(scratch.ctypes.data) % 64 // 8
     for top in range(start, stop, _TILE_ROWS):
         rows = min(_TILE_ROWS, stop - top)
         scratch[:] = 0.0

@@ -48,9 +48,7 @@ class Kernel(ABC):
         for left in range(0, Z.shape[0], _TILE):
             columns, weights = Z[left : left + _TILE], coef[left : left + _TILE]
             for top in range(0, X.shape[0], _TILE):
-                out[top : top + _TILE] += np.einsum(
-                    "ij,j", self.matrix(X[top : top + _TILE], columns), weights
-                )
+                out[top : top + _TILE] += np.einsum("ij,j", self.matrix(X[top : top + _TILE], columns), weights)
         return out
 
     def condense(self, Z: Rows, coef: Floats) -> Expansion:

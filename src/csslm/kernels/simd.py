@@ -177,9 +177,7 @@ def if_greater(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) ->
 @intrinsic
 def total(typing: Any, value: Any) -> Any:
     """Return the sum of the lanes."""
-    return _lanewise(
-        lambda builder, wide: _fold(builder, wide, ir.IRBuilder.fadd), value, result=types.float64
-    )
+    return _lanewise(lambda builder, wide: _fold(builder, wide, ir.IRBuilder.fadd), value, result=types.float64)
 
 
 @intrinsic

@@ -100,9 +100,7 @@ def connected(address: str) -> Iterator[Any]:
                 "dashboard_address": "127.0.0.1:0",
                 "worker_dashboard_address": "127.0.0.1:0",
             }
-            cluster = distributed.LocalCluster(
-                threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **settings
-            )
+            cluster = distributed.LocalCluster(threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **settings)
             target = stack.enter_context(cluster)
         try:
             client = stack.enter_context(distributed.Client(target, timeout=10))
@@ -141,7 +139,7 @@ def parts_of(X: Any, **companions: Any) -> Parts:
         if hasattr(values, "to_dask_array"):
             values = values.to_dask_array(lengths=True)
         values = values if dask.is_dask_collection(values) else np.asarray(values)
-        if np.isnan(values.shape[0]):
+        if isinstance(values, dask.array.Array) and np.isnan(values.shape[0]):
             values = values.copy().compute_chunk_sizes()
         if values.shape[0] != sum(lengths):
             raise ValueError(f"{name} has {values.shape[0]} values, but X has {sum(lengths)} rows.")

@@ -60,9 +60,7 @@ class Radii(NamedTuple):
 
     def optimal_set(self, resolution: float) -> OptimalSet:
         """Judge uniqueness, given the least difference in d² that the fit can tell from zero."""
-        radius_unique, margin_unique = (
-            high - low <= 2 * resolution for low, high in (self.inner, self.between)
-        )
+        radius_unique, margin_unique = (high - low <= 2 * resolution for low, high in (self.inner, self.between))
         return OptimalSet(self.inner, self.between, self.outer, radius_unique, margin_unique)
 
 

@@ -14,9 +14,7 @@ def spheres(model: Any) -> list[dict[str, Any]]:
     """Describe each fitted sphere of any model."""
     auto = isinstance(model, AutoCSSLM)
     found = model.estimators_ if auto else [getattr(model, "best_estimator_", model)]
-    settings = (
-        model.settings_ if auto else [{"name": type(model).__name__, "share": 1.0} | found[0]._settings()]
-    )
+    settings = model.settings_ if auto else [{"name": type(model).__name__, "share": 1.0} | found[0]._settings()]
     return [
         own
         | {
@@ -64,9 +62,7 @@ def verdict(certificate: Certificate) -> str:
     """Put a certificate in words."""
     if certificate.problem == "stream":
         return "none: the model was learnt from a stream"
-    scope = (
-        "the global optimum" if certificate.problem == "exact" else "optimal within the span of the landmarks"
-    )
+    scope = "the global optimum" if certificate.problem == "exact" else "optimal within the span of the landmarks"
     return f"{scope if certificate.converged else 'not certified'}, duality gap {certificate.gap:.1e}"
 
 
@@ -90,10 +86,10 @@ def facts(model: Any) -> list[tuple[str, str]]:
             if names := [name for name, own in data["columns"].items() if own == kind]:
                 pairs.append((title, _listed(names)))
         if data["left_out"]:
-            pairs.append(
-                ("Left out", _listed([f"{name} ({reason})" for name, reason in data["left_out"].items()]))
-            )
-        rate = f"{100 * data['false_alarm_rate']:g}% of normal rows, calibrated on {data['calibration_rows']:,} held out"
+            pairs.append(("Left out", _listed([f"{name} ({reason})" for name, reason in data["left_out"].items()])))
+        rate = (
+            f"{100 * data['false_alarm_rate']:g}% of normal rows, calibrated on {data['calibration_rows']:,} held out"
+        )
         pairs.append(("False alarms", rate))
     return [*pairs, ("Solver", data["spheres"][0]["solver"]), ("Certificate", verdict(model.certificate_))]
 

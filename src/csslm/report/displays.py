@@ -32,11 +32,8 @@ def _anomalies(model: Any, y: Any, rows: int) -> Bools:
     return find_anomalies(y, np.ones(rows), getattr(model, "normal_label_", model.normal_label))[0]
 
 
-def _levels(radius_squared: float, margin: float) -> list[tuple[float, str, str]]:
-    levels = [
-        (level, *style)
-        for level, style in zip((radius_squared, radius_squared + margin), _SPHERES, strict=True)
-    ]
+def _levels(radius_squared: float, margin: float) -> list[tuple[float, str, Any]]:
+    levels = [(level, *style) for level, style in zip((radius_squared, radius_squared + margin), _SPHERES, strict=True)]
     return levels if margin > 0 else levels[:1]
 
 
@@ -74,9 +71,7 @@ class SphereDisplay(_Display):
         """Plot a model fitted on two columns. Those rows of X that are its support vectors are ringed."""
         model, rows = _sphere_of(estimator), as_rows(X)
         if rows.shape[1] != 2 or model.n_features_in_ != 2 or model.kernel == "precomputed":
-            raise ValueError(
-                "SphereDisplay needs a model and rows with two columns. Use DistanceDisplay instead."
-            )
+            raise ValueError("SphereDisplay needs a model and rows with two columns. Use DistanceDisplay instead.")
         rows = rows if isinstance(rows, np.ndarray) else rows.toarray()
         low, width = rows.min(axis=0), np.where(np.ptp(rows, axis=0) > 0, np.ptp(rows, axis=0), 1.0)
         first, second = np.meshgrid(*(low + np.linspace(-0.1, 1.1, grid_resolution)[:, None] * width).T)
@@ -104,16 +99,16 @@ class SphereDisplay(_Display):
             (self.anomalous, "anomaly", ANOMALY, "^"),
         ):
             if chosen.any():
-                handles.append(ax.scatter(*self.X[chosen].T, s=9, c=colour, marker=marker, lw=0, label=label))
+                handles.append(
+                    ax.scatter(self.X[chosen, 0], self.X[chosen, 1], s=9, c=colour, marker=marker, lw=0, label=label)
+                )
         if len(self.support):
             rings = self.X[self.support].T
-            handles.append(ax.scatter(*rings, s=40, fc="none", ec="0.3", lw=0.5, label="support vector"))
+            handles.append(ax.scatter(rings[0], rings[1], s=40, fc="none", ec="0.3", lw=0.5, label="support vector"))
         self.contours_ = []
         for level, name, style in _levels(self.radius_squared, self.margin):
             if self.distances.min() < level < self.distances.max():
-                self.contours_.append(
-                    ax.contour(*self.grid, self.distances, [level], colors="k", linestyles=style)
-                )
+                self.contours_.append(ax.contour(*self.grid, self.distances, [level], colors="k", linestyles=style))
                 handles.append(Line2D([], [], color="k", linestyle=style, label=f"d² = {name}"))
         ax.set(xlabel=self.names[0], ylabel=self.names[1])
         ax.legend(handles=handles, fontsize="small")
@@ -194,9 +189,7 @@ class RegimeDisplay(_Display):
         ax.fill([0, right, right, 0], [limit, limit, top, top], color="0.85", label="unbounded")
         corner = share - limit
         if limit:
-            ax.fill(
-                [0, share, corner, 0], [0, 0, limit, limit], color=NORMAL, alpha=0.35, lw=0, label="sphere"
-            )
+            ax.fill([0, share, corner, 0], [0, 0, limit, limit], color=NORMAL, alpha=0.35, lw=0, label="sphere")
             ax.fill(
                 [share, right, right, corner],
                 [0, 0, limit, limit],

@@ -12,7 +12,6 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 from csslm.auto.estimator import AutoCSSLM
 from csslm.io import labels, reading
 from csslm.io.scoring_file import Scoring
-from csslm.io.source import note
 from csslm.kernels.arrays import Bools, Floats
 
 TOP_ALARMS = 25
@@ -46,9 +45,7 @@ class Evaluation:
         found |= {"false_alarm_rate": self.false_alarm_rate, "threshold": self.threshold}
         if self.anomalous is None:
             return found
-        passed, false_alarms, missed, caught = np.bincount(
-            2 * self.anomalous + self.flagged, minlength=4
-        ).tolist()
+        passed, false_alarms, missed, caught = np.bincount(2 * self.anomalous + self.flagged, minlength=4).tolist()
         normal, anomalies = passed + false_alarms, caught + missed
         both = normal > 0 and anomalies > 0
         return found | {
@@ -64,9 +61,7 @@ class Evaluation:
             "false_positive_rate": false_alarms / normal if normal else None,
             "g_means": math.sqrt(caught / anomalies * passed / normal) if both else None,
             "auroc": float(roc_auc_score(self.anomalous, self.scores)) if both else None,
-            "average_precision": float(average_precision_score(self.anomalous, self.scores))
-            if both
-            else None,
+            "average_precision": float(average_precision_score(self.anomalous, self.scores)) if both else None,
         }
 
     def facts(self) -> list[tuple[str, str]]:
@@ -85,9 +80,7 @@ class Evaluation:
             )
         if found.get("normal_rows"):
             share = found["false_positive_rate"]
-            pairs.append(
-                ("False alarms", f"{found['false_positives']:,} of {found['normal_rows']:,} ({share:.1%})")
-            )
+            pairs.append(("False alarms", f"{found['false_positives']:,} of {found['normal_rows']:,} ({share:.1%})"))
         measures = {"auroc": "AUROC", "average_precision": "Average precision", "g_means": "G-means"}
         return pairs + [
             (title, f"{found[name]:.4f}") for name, title in measures.items() if found.get(name) is not None
@@ -103,12 +96,13 @@ def of_file(
     show_progress: bool,
 ) -> Evaluation:
     """Score a table. Its labels are in the column `label`, or else in the one that training used."""
-    source, model, notes = scoring.source, scoring.model, []
+    source, model = scoring.source, scoring.model
+    notes: list[str] = []
     column = scoring.label_column if label is None else reading.column_named(source, label, "--label")
     if column is None and (normal or anomaly):
         raise ValueError("--normal and --anomaly need --label, to say which column holds those values.")
     if column is None:
-        note(notes, "The table has no label column, so accuracy is not measured. Pass --label if it has one.")
+        notes.append("The table has no label column, so accuracy is not measured. Pass --label if it has one.")
 
     scores, flagged, marks, alarms, before = [], [], [], [], 0
     for chunk, scored in scoring.chunks(client, show_progress, TOP_ALARMS):
@@ -119,9 +113,7 @@ def of_file(
         for row in np.argsort(-scored.scores, kind="stable")[:TOP_ALARMS].tolist():
             if scored.flagged[row]:
                 figures = float(scored.scores[row]), float(scored.p_values[row]), scored.reasons[row]
-                alarms.append(
-                    Alarm(*figures, chunk.lines[row], before + row, chunk.cells.row(row, named=True))
-                )
+                alarms.append(Alarm(*figures, chunk.lines[row], before + row, chunk.cells.row(row, named=True)))
         alarms = sorted(alarms, key=lambda alarm: -alarm.score)[:TOP_ALARMS]
         before += len(scored.scores)
 
@@ -129,9 +121,7 @@ def of_file(
     if column is not None:
         values = pl.concat(marks)
         earlier = labels.Rule(**scoring.origin["rule"]) if scoring.origin.get("label") else None
-        anomalous = labels.choose_rule(column, labels.tally(values), normal, anomaly, earlier).anomalies(
-            values
-        )
+        anomalous = labels.choose_rule(column, labels.tally(values), normal, anomaly, earlier).anomalies(values)
     auto = isinstance(model, AutoCSSLM)
     threshold = model._learnt.calibration.threshold(model._rate()) if auto else -model.offset_
     found = np.concatenate(scores), np.concatenate(flagged), anomalous, threshold

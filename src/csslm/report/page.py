@@ -20,7 +20,7 @@ from csslm.report import description
 from csslm.report.colours import ANOMALY, NORMAL
 from csslm.report.evaluation import Evaluation
 
-_STYLE = {
+_STYLE: Any = {
     "font.size": 11,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -43,9 +43,7 @@ def write(found: Evaluation, model: Any, path: Path) -> None:
             found=found,
             title=Path(found.name).name,
             figures=figures,
-            identifier=next(
-                (name for name in identifiers if found.alarms and name in found.alarms[0].cells), None
-            ),
+            identifier=next((name for name in identifiers if found.alarms and name in found.alarms[0].cells), None),
             histogram=_histogram(found),
             curve=_precision_recall(found, figures) if figures.get("auroc") is not None else None,
             facts=description.facts(model),

@@ -48,9 +48,7 @@ class Start(NamedTuple):
     x: Floats
 
 
-def solve(
-    store: RowStore, parameters: Parameters, settings: Settings, start: Start | None = None
-) -> Solution:
+def solve(store: RowStore, parameters: Parameters, settings: Settings, start: Start | None = None) -> Solution:
     """Solve to a gap of ``settings.tol``, or as near as the iteration limit and float64 allow."""
     run = _Run(store, parameters, settings, BlockSolver(store.kernel))
     if start is None:
@@ -70,9 +68,7 @@ class _Run:
     #: The store's centre, if it was last given whole.
     _whole: Expansion | None
 
-    def __init__(
-        self, store: RowStore, parameters: Parameters, settings: Settings, blocks: BlockSolver
-    ) -> None:
+    def __init__(self, store: RowStore, parameters: Parameters, settings: Settings, blocks: BlockSolver) -> None:
         self.store, self.parameters, self.settings, self.blocks = store, parameters, settings, blocks
         self.rounds = 0
         self._most_rounds = settings.max_iter or 2000 + len(store) // 20
@@ -94,9 +90,7 @@ class _Run:
             guide = coarse.centre()
         else:
             guide = Centre.of(store.kernel, *store.rough_mean())
-        listing = store.survey(
-            Expansion(guide.rows, guide.coef), True, self.parameters, np.empty(0, np.int64)
-        )
+        listing = store.survey(Expansion(guide.rows, guide.coef), True, self.parameters, np.empty(0, np.int64))
         self._applied, self._constant = None, guide.constant
         self._observe(listing, np.zeros(len(listing.ids)), guide.coef)
         self.point = self.point._replace(x=feasible_multipliers(self.point, self.parameters))

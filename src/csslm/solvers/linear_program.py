@@ -26,6 +26,7 @@ _FLAT = 1e-13
 
 def solve(sample: Sample, kernel: Kernel, parameters: Parameters, tol: float) -> Solution:
     """Solve the linear regime, or raise `IllPosedError` if it is unbounded."""
+    support: Ints
     if kernel.strictly_definite:
         # Every row is at distance 1 from the origin of feature space, which makes the origin optimal.
         alpha, support = _matching_multipliers(sample, parameters), np.empty(0, np.int64)

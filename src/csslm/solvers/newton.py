@@ -67,10 +67,7 @@ class Newton:
         face = _Face(rows, anchors, aligned_empty(width * width).reshape(width, width))
         step = padded(int(_WORK_PER_CALL / width**2) + 1)
         while self._ridge <= _LAST_RIDGE:
-            if all(
-                _factor(block, face, self._ridge, top, min(top + step, width))
-                for top in range(0, width, step)
-            ):
+            if all(_factor(block, face, self._ridge, top, min(top + step, width)) for top in range(0, width, step)):
                 return face
             self._ridge *= 10
         raise not_semidefinite("its matrix on the support vectors has a clearly negative eigenvalue")
@@ -118,8 +115,8 @@ def _factor(block: Block, face: _Face, ridge: float, start: int, stop: int) -> b
                 continue
             row, anchor = K[rows[a]], K[anchors[a]]
             for b in range(a, size):
-                j, k = np.uintp(rows[b]), np.uintp(anchors[b])
-                R[a, b] = (row[j] - anchor[j]) - (row[k] - anchor[k])
+                own, its_anchor = np.uintp(rows[b]), np.uintp(anchors[b])
+                R[a, b] = (row[own] - anchor[own]) - (row[its_anchor] - anchor[its_anchor])
             magnitude = abs(R[a, a]) + abs(row[rows[a]]) + abs(anchor[anchors[a]]) + between_anchors
             floor[a - top] = ridge * magnitude + 1e-150
             R[a, a] += floor[a - top]
@@ -211,9 +208,7 @@ def _move(block: Block, row: int, speed: float, length: float) -> None:
 
 
 @compiled
-def _advance(
-    block: Block, face: _Face, slope: Floats, slack: float, allowed: int
-) -> tuple[float, int, bool, bool]:
+def _advance(block: Block, face: _Face, slope: Floats, slack: float, allowed: int) -> tuple[float, int, bool, bool]:
     """Walk for at most `allowed` turns.
 
     Returns the slack, the turns taken, whether the walk is over, and whether that is because an anchor or the

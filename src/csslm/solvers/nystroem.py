@@ -77,9 +77,7 @@ def _pivoted_cholesky(matrix: Floats, products: Floats, rank: int) -> tuple[Ints
     pivots: list[int] = []
     while len(pivots) < len(axes) and (usable := remaining > _FLAT * diagonal).any():
         # Dividing by less than the whole length keeps nearly dependent rows, and their rounding, for last.
-        gains = np.where(
-            usable, products**2 / np.maximum(remaining + 1e-3 * remaining.max(), EPSILON**2), -1.0
-        )
+        gains = np.where(usable, products**2 / np.maximum(remaining + 1e-3 * remaining.max(), EPSILON**2), -1.0)
         pivot, done = int(gains.argmax()), len(pivots)
         length = np.sqrt(remaining[pivot])
         axes[done] = (matrix[pivot] - np.einsum("k,kj", axes[:done, pivot], axes[:done])) / length

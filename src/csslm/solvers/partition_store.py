@@ -5,12 +5,11 @@ has two steps. Every part measures its rows and returns a sketch of their distan
 cuts that are sure to enclose the best radii, and every part then lists its rows beyond them.
 """
 
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from csslm.kernels.arrays import Expansion, Floats, Ints, Rows
+from csslm.kernels.arrays import Expansion, Floats, Ints, Rows, stacked
 from csslm.kernels.checks import check_finite
 from csslm.kernels.functions import Kernel
 from csslm.partitions.parts import Each, Parts
@@ -59,25 +58,21 @@ class PartitionStore:
         shares = Each(np.split(coef[order], np.cumsum([len(own) for own in places])[:-1]))
         pieces = self.samples.gather(_expand, self.kernel, places, shares)
         if pieces[0].rows is None:
-            return Expansion(None, sum(piece.coef for piece in pieces))
+            return Expansion(None, np.sum([piece.coef for piece in pieces], axis=0))
         return Expansion(stacked([piece.rows for piece in pieces])[np.argsort(order)], coef)
 
     def take(self, ids: Ints, others: Ints, coef: Floats) -> tuple[Rows, Floats]:
         order, places = split_ids(ids, len(self.samples))
         rows = stacked(self.samples.gather(_take, places))[np.argsort(order)]
-        return rows, self.kernel.product(rows, *self.expand(others, coef)) if len(others) else np.zeros(
-            len(ids)
-        )
+        return rows, self.kernel.product(rows, *self.expand(others, coef)) if len(others) else np.zeros(len(ids))
 
     def survey(self, move: Expansion, from_origin: bool, parameters: Parameters, keep: Ints) -> Listing:
-        self._gradients = self.samples.map(
-            _measure, self.kernel, move, None if from_origin else self._gradients
-        )
+        self._gradients = self.samples.map(_measure, self.kernel, move, None if from_origin else self._gradients)
         cuts = _cuts(self.samples.gather(_sketch, self._gradients), parameters)
         _, kept = split_ids(keep, len(self.samples))
         pieces = self.samples.gather(_list, self._gradients, self.kernel, self._numbers, cuts, kept)
 
-        def joined(field: str) -> Floats:
+        def joined(field: str) -> Any:
             halves = [np.split(getattr(piece, field), [piece.normal]) for piece in pieces]
             return np.concatenate([half[side] for side in (0, 1) for half in halves])
 
@@ -96,11 +91,6 @@ def split_ids(ids: Ints, parts: int) -> tuple[Ints, Each]:
     order = np.argsort(owners, kind="stable")
     borders = np.cumsum(np.bincount(owners, minlength=parts))[:-1]
     return order, Each(np.split(ids[order] & (1 << _PART_SHIFT) - 1, borders))
-
-
-def stacked(blocks: Sequence[Rows]) -> Rows:
-    """Join blocks of dense or sparse rows."""
-    return sparse.vstack(blocks, format="csr") if sparse.issparse(blocks[0]) else np.concatenate(blocks)
 
 
 def gathered(samples: Parts, factor: float, fewest: int, phase: float = 0.5) -> Sample:

@@ -102,9 +102,7 @@ class Point(NamedTuple):
         return 2 * parameters.total * self.assessment.scale / float(np.abs(self.x).sum())
 
 
-def conclude(
-    point: Point, centre: Centre, support: Ints, parameters: Parameters, iterations: int
-) -> Solution:
+def conclude(point: Point, centre: Centre, support: Ints, parameters: Parameters, iterations: int) -> Solution:
     """Describe a point. `support` holds the places in its listing of the rows that make the centre."""
     radii, certificate, _ = point.assessment
     listing = point.listing

@@ -74,15 +74,11 @@ def solve(
     return conclude(point, centre, support, parameters, passes)
 
 
-def _measure(
-    store: MemoryStore, parameters: Parameters, iterate: _Iterate, tol: float
-) -> tuple[Point, Centre, Ints]:
+def _measure(store: MemoryStore, parameters: Parameters, iterate: _Iterate, tol: float) -> tuple[Point, Centre, Ints]:
     """Assess an iterate's centre, and pair it with its subgradients made feasible."""
     coef, products, x = iterate
     constant = dot(coef, products) + store.kernel.offset * (1.0 - float(coef.sum())) ** 2
-    distances = checked_distances(
-        store.kernel, store.listing.diagonal - 2 * products + constant, constant, coef
-    )
+    distances = checked_distances(store.kernel, store.listing.diagonal - 2 * products + constant, constant, coef)
     point = Point.of(store.listing, x, distances, parameters, -np.inf, tol)
     support = np.flatnonzero(coef)
     centre = Centre(store.sample.rows[support], coef[support], constant)
@@ -181,9 +177,7 @@ def _printed(store: MemoryStore, parameters: Parameters, rng: np.random.Generato
                 kernel.matrix(block, block) + kernel.offset,
                 pulled[batch] + kernel.offset * counts.sum(),
             )
-            added = _printed_steps(
-                matrix, products, batch < listing.normal, state, nu, parameters.mu, parameters.b
-            )
+            added = _printed_steps(matrix, products, batch < listing.normal, state, nu, parameters.mu, parameters.b)
             moved = np.flatnonzero(added)
             pulled += kernel.product(rows, block[moved], added[moved])
             np.add.at(counts, batch, added)

@@ -98,13 +98,9 @@ def band_rows(support_vectors: int) -> int:
     return max(512, min(2 * support_vectors, int(48 * support_vectors**0.5)))
 
 
-def thinned(
-    sample: Sample, factor: float = THINNING, fewest: int = FEWEST_THINNED, phase: float = 0.5
-) -> Sample:
+def thinned(sample: Sample, factor: float = THINNING, fewest: int = FEWEST_THINNED, phase: float = 0.5) -> Sample:
     """Keep about one row in `factor`, and `fewest` of a class that has so many, with the same class totals."""
-    thin = np.concatenate(
-        [_thin(part, factor, fewest, phase) for part in np.split(sample.weights, [sample.normal])]
-    )
+    thin = np.concatenate([_thin(part, factor, fewest, phase) for part in np.split(sample.weights, [sample.normal])])
     index = np.flatnonzero(thin)
     return sample.take(index, thin[index])
 

@@ -1,9 +1,12 @@
 """SSGM on a stream, with the centre held in the span of a fixed set of landmarks.
 
 A stream cannot keep a subgradient per row, so this is the paper's method with four mends. The centre is measured
-from a rough mean o. The step 2/(νk) is implicit, so it never carries a row across its sphere. r and r + t are
+from a rough mean o. The step 1.3/(νk) is implicit, so it never carries a row across its sphere. r and r + t are
 projected onto t ≥ 0. The model is an average of the iterates with weights k². The count k starts at the weight
 of the rows behind the first model, which is a fit to them.
+
+The iterates of r and t are noisy, so the reported ones are the best for the averaged centre on a bounded sample of
+the stream, as soon as that sample can stand for it.
 """
 
 import math
@@ -11,20 +14,41 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from csslm.kernels.arrays import EPSILON, Bools, Floats, Rows, dot
+from csslm.kernels.arrays import EPSILON, Bools, Floats, Rows, dot, stacked
 from csslm.kernels.jit import compiled_sums
 from csslm.kernels.nystroem import NystroemKernel
-from csslm.problem.certificate import Certificate
+from csslm.problem.certificate import Certificate, assess
 from csslm.problem.regimes import Parameters
 from csslm.solvers.solution import Solution
 
 _CHUNK_ROWS = 4096
-_STIFFNESS = 0.3
+_PACE = 1.3
+_STIFFNESS = 0.6
+RESERVOIR_ROWS = 4096
+
+
+@dataclass(frozen=True)
+class Reservoir:
+    """A priority sample of one class: the rows with the highest weight/uniform, above `threshold`."""
+
+    rows: Rows
+    weights: Floats
+    priorities: Floats
+    threshold: float
+
+    def stands_for(self, total: float) -> bool:
+        """Tell whether it is full, or holds half of a class of this total weight."""
+        return self.threshold > 0 or 2 * float(self.weights.sum()) >= total
+
+    def scaled(self, total: float) -> Floats:
+        """Return the weight that each row stands for, scaled to this total."""
+        weights = np.maximum(self.weights, self.threshold)
+        return weights * (total / weights.sum()) if len(weights) else weights
 
 
 @dataclass(frozen=True)
 class Stream:
-    """All that the next batch needs. Its size depends only on the number of landmarks."""
+    """All that the next batch needs. Its size depends only on the numbers of landmarks and columns."""
 
     whitening: Floats
     #: The coordinates of o, and the mean of ‖Φ(x) − o‖².
@@ -33,9 +57,8 @@ class Stream:
     #: The last iterate and the average: the coordinates of a − o, then r and r + t less ‖a − o‖².
     current: Floats
     average: Floats
-    #: Running means of the normal rows' and the anomalies' losses, and the weight behind each.
-    losses: Floats
-    loss_weights: Floats
+    #: A sample of the normal rows and one of the anomalies.
+    kept: list[Reservoir]
 
 
 def begin(kernel: NystroemKernel, solution: Solution, rows: Rows) -> Stream:
@@ -49,7 +72,8 @@ def begin(kernel: NystroemKernel, solution: Solution, rows: Rows) -> Stream:
     squared_norm = centre.constant - base.offset * (1.0 - 2.0 * float(centre.coef.sum()))
     level = solution.radius_squared - (squared_norm - 2.0 * dot(point, origin) + dot(origin, origin))
     state = np.array([*(point - origin), level, level + solution.margin])
-    return Stream(kernel.whitening, origin, max(spread, EPSILON), state, state, np.zeros(2), np.zeros(2))
+    empty = Reservoir(rows[:0].copy(), np.empty(0), np.empty(0), 0.0)
+    return Stream(kernel.whitening, origin, max(spread, EPSILON), state, state, [empty, empty])
 
 
 def advance(
@@ -80,21 +104,30 @@ def advance(
     radius = float(inner) if parameters.regime == "sphere" else 0.0
     margin = float(outer) - radius if parameters.mu else 0.0
 
-    distances = centre.distances(kernel.base, rows)
-    errors = np.maximum(np.where(anomalous, radius + margin - distances, distances - radius), 0.0)
-    recency = weights * seen**2
-    loss_weights = stream.loss_weights + np.bincount(anomalous, recency, 2)
-    totals = stream.losses * stream.loss_weights + np.bincount(anomalous, recency * errors, 2)
-    losses = totals / np.where(loss_weights > 0, loss_weights, 1.0)
-    risk = (parameters.m * losses[0] + parameters.b * parameters.n * losses[1]) / parameters.total
-    estimate = 0.5 * float(parameters.nu * radius - parameters.mu * margin + risk)
+    kept = [_sampled(stream.kept[label], rows, weights * (anomalous == label), rng) for label in (0, 1)]
+    primal = last.certificate.primal
+    totals = (parameters.m, parameters.n)
+    if all(own.stands_for(total) for own, total in zip(kept, totals, strict=True)):
+        distances = centre.distances(kernel.base, stacked([own.rows for own in kept]))
+        bounds = np.concatenate([kept[0].scaled(parameters.m), kept[1].scaled(parameters.b * parameters.n)])
+        radii, certificate, _ = assess(distances, bounds, len(kept[0].weights), parameters, -math.inf, 0.0)
+        radius, margin, primal = radii.radius_squared, radii.margin, certificate.primal
     solution = Solution(
         *(centre, last.support, radius, margin, last.boundary_width),
-        *(Certificate(estimate, -math.inf, math.inf, False, "stream"), None, None, last.iterations + 1),
+        *(Certificate(primal, -math.inf, math.inf, False, "stream"), None, None, last.iterations + 1),
     )
-    return replace(
-        stream, current=current, average=average, losses=losses, loss_weights=loss_weights
-    ), solution
+    return replace(stream, current=current, average=average, kept=kept), solution
+
+
+def _sampled(kept: Reservoir, rows: Rows, weights: Floats, rng: np.random.Generator) -> Reservoir:
+    """Offer a batch to a reservoir."""
+    priorities = weights / (1.0 - rng.random(len(weights)))
+    offered = np.flatnonzero(priorities > kept.threshold)
+    priorities = np.concatenate([kept.priorities, priorities[offered]])
+    order = np.argsort(-priorities)
+    best, threshold = order[:RESERVOIR_ROWS], float(priorities[order[RESERVOIR_ROWS:]].max(initial=kept.threshold))
+    weights = np.concatenate([kept.weights, weights[offered]])
+    return Reservoir(stacked([kept.rows, rows[offered]])[best], weights[best], priorities[best], threshold)
 
 
 @compiled_sums
@@ -113,7 +146,7 @@ def _steps(
     for row in range(len(weights)):
         point = coordinates[row]
         seen += weights[row]
-        share = min(2.0 * weights[row] / seen, 1.0)
+        share = min(_PACE * weights[row] / seen, 1.0)
         step = share / nu
         length = along = 0.0
         for k in range(size):

@@ -62,9 +62,7 @@ class BlockSolver:
             least, idle = (violation, 0) if violation < least else (least, idle + 1)
             chosen = _choose_block(work)
             whole = len(chosen) == len(work.x)
-            self._solve(
-                work, chosen, 0.5 * precision if whole else max(0.5 * precision, _ROUND_FACTOR * violation)
-            )
+            self._solve(work, chosen, 0.5 * precision if whole else max(0.5 * precision, _ROUND_FACTOR * violation))
             yield violation
             if whole:
                 return
@@ -92,9 +90,7 @@ class BlockSolver:
             work.gradient = block.gradient[places]
         else:
             moved = np.flatnonzero(change)
-            work.gradient -= self._kernel.product(
-                work.rows, work.rows[chosen[moved]], work.rate * change[moved]
-            )
+            work.gradient -= self._kernel.product(work.rows, work.rows[chosen[moved]], work.rate * change[moved])
 
     def _gather(self, work: WorkingSet, chosen: Ints) -> tuple[Block, Ints]:
         """Build the block, and give the chosen rows' places in it. Padding repeats a row and cannot move."""

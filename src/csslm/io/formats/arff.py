@@ -25,17 +25,13 @@ def open_source(path: Path, options: Options) -> Source:
         if attribute := _ATTRIBUTE.fullmatch(line):
             declared.append((_unquoted(attribute.group(1)), attribute.group(2)))
         elif not line.lower().startswith("@relation"):
-            raise ValueError(
-                f"Row {number} is no @relation, @attribute or @data line. Mend it, or pass --format."
-            )
+            raise ValueError(f"Row {number} is no @relation, @attribute or @data line. Mend it, or pass --format.")
     if any(kind.lower().startswith("relational") for _, kind in declared):
         raise ValueError("It has a relational attribute, which is no column of a table. Flatten it in Weka.")
     names = distinct_names([name for name, _ in declared])
     nominal = [kind.startswith("{") for _, kind in declared]
     # A sparse row leaves out zeros, and a nominal attribute's first value.
-    defaults = [
-        _unquoted(_cells(kind.strip("{}"))[0]) if kind.startswith("{") else "0" for _, kind in declared
-    ]
+    defaults = [_unquoted(_cells(kind.strip("{}"))[0]) if kind.startswith("{") else "0" for _, kind in declared]
 
     numbers, rows = [], []
     for number, line in lines:
@@ -43,9 +39,7 @@ def open_source(path: Path, options: Options) -> Source:
         rows.append(_row(line, defaults, number))
         check_size(len(names), len(rows))
     cells = pl.DataFrame(rows, dict.fromkeys(names, pl.String), orient="row")
-    source = Source.whole(
-        "arff", cells, numbers, [name for name, flag in zip(names, nominal, strict=True) if flag]
-    )
+    source = Source.whole("arff", cells, numbers, [name for name, flag in zip(names, nominal, strict=True) if flag])
     source.notes += notes
     return source
 
@@ -54,17 +48,13 @@ def _row(line: str, defaults: list[str], number: int) -> list[str]:
     if not line.startswith("{"):
         row = [_unquoted(cell) for cell in _cells(line)]
         if len(row) != len(defaults):
-            raise ValueError(
-                f"Row {number} has {len(row)} values for {len(defaults)} attributes. Mend or delete it."
-            )
+            raise ValueError(f"Row {number} has {len(row)} values for {len(defaults)} attributes. Mend or delete it.")
         return row
     row = defaults.copy()
     for entry in filter(None, _cells(line.removeprefix("{").removesuffix("}"))):
         index, _, value = entry.replace("\t", " ", 1).partition(" ")
         if not index.isdecimal() or int(index) >= len(row) or not value:
-            raise ValueError(
-                f"Row {number} has the entry {entry!r}, which is not an attribute's index and a value."
-            )
+            raise ValueError(f"Row {number} has the entry {entry!r}, which is not an attribute's index and a value.")
         row[int(index)] = _unquoted(value.strip())
     return row
 

@@ -43,9 +43,7 @@ def open_source(path: Path, options: Options) -> Source:
     sample = sample[skip : skip + 3 * layout.TOP_ROWS]
     dialect = _dialect(sample, options.delimiter or (declared and declared.group(1)))
 
-    top = [
-        record for record in _records(iter(sample), dialect, skip) if any(cell.strip() for cell in record[1])
-    ]
+    top = [record for record in _records(iter(sample), dialect, skip) if any(cell.strip() for cell in record[1])]
     lines, rows = zip(*top[: layout.TOP_ROWS], strict=True) if top else ((), ())
     check_size(max(map(len, rows), default=0))
     found = layout.find(rows, lines, options.header, notes)
@@ -83,9 +81,7 @@ def _dialect(lines: list[str], given: str | None) -> _Dialect:
 
     best = max(_DELIMITERS, key=agreement)
     if agreement(best) == 0:
-        spaced = lines[1:] and all(
-            re.fullmatch(r" *[-+.\deE]+( +[-+.\deE]+)+\s*", line) for line in lines[1:]
-        )
+        spaced = lines[1:] and all(re.fullmatch(r" *[-+.\deE]+( +[-+.\deE]+)+\s*", line) for line in lines[1:])
         best = " " if spaced and len({len(line.split()) for line in lines}) == 1 else ","
     return padded(best)
 
@@ -104,9 +100,7 @@ def _records(lines: Iterator[str], dialect: _Dialect, before: int) -> Iterator[t
         ) from None
 
 
-def _grids(
-    blocks: Iterator[str], dialect: _Dialect, first_line: int
-) -> Iterator[tuple[pl.Series, pl.Series]]:
+def _grids(blocks: Iterator[str], dialect: _Dialect, first_line: int) -> Iterator[tuple[pl.Series, pl.Series]]:
     """Yield records as lists of cells, with their line numbers, from `first_line` on."""
     before = 0
     for block in blocks:
@@ -114,9 +108,7 @@ def _grids(
         skipped = min(max(first_line - 1 - before, 0), len(lines))
         lines, before = lines[skipped:], before + skipped
         if '"' not in block and not dialect.padded:
-            records = (
-                pl.Series(lines, dtype=pl.String).str.strip_chars_end("\r\n").str.split(dialect.delimiter)
-            )
+            records = pl.Series(lines, dtype=pl.String).str.strip_chars_end("\r\n").str.split(dialect.delimiter)
             yield records, pl.int_range(before + 1, before + 1 + len(lines), eager=True)
         else:
             found = list(_whole_records(lines, blocks, dialect, before))
@@ -147,9 +139,7 @@ def _whole_records(
     while taken < len(lines):
         line, cells = next(records)
         if before + taken > line and _swallows_rows(lines[line - before - 1 : taken], dialect, len(cells)):
-            raise ValueError(
-                f"Row {line} opens a quote that swallows the rows after it. Close it or remove it."
-            )
+            raise ValueError(f"Row {line} opens a quote that swallows the rows after it. Close it or remove it.")
         yield line, cells
 
 
@@ -166,9 +156,7 @@ def _as_lists(rows: list[list[str]]) -> pl.Series:
     """Build a list column from one flat one, which is many times as fast as from nested lists."""
     flat = pl.Series([cell for row in rows for cell in row or [""]], dtype=pl.String)
     owners = pl.int_range(len(rows), eager=True).to_numpy().repeat([len(row) or 1 for row in rows])
-    return (
-        pl.DataFrame({"row": owners, "cell": flat}).group_by("row", maintain_order=True).agg("cell")["cell"]
-    )
+    return pl.DataFrame({"row": owners, "cell": flat}).group_by("row", maintain_order=True).agg("cell")["cell"]
 
 
 def _columns(

@@ -50,9 +50,7 @@ def _records(text: str) -> Iterator[tuple[int, dict[str, Any]]]:
         except (json.JSONDecodeError, RecursionError) as error:
             raise ValueError(f"Row {line} is not valid JSON ({error}). Mend or delete it.") from None
         if not isinstance(record, dict):
-            raise ValueError(
-                f'Row {line} is not a JSON object. Write one object a line, as in {{"amount": 12.5}}.'
-            )
+            raise ValueError(f'Row {line} is not a JSON object. Write one object a line, as in {{"amount": 12.5}}.')
         yield line, record
         place, line = end, line + text.count("\n", place, end)
 

@@ -21,8 +21,6 @@ def open_source(path: Path, options: Options) -> Source:
         raise ValueError(f"It is not valid LIBSVM format ({error}). Mend it, or pass --format.") from None
     first = 0 if (X.indices == 0).any() else 1
     check_size(X.shape[1] - first + 1, X.shape[0])
-    values = pl.DataFrame(
-        X[:, first:].toarray(), [f"f{index}" for index in range(first, X.shape[1])], orient="row"
-    )
+    values = pl.DataFrame(X[:, first:].toarray(), [f"f{index}" for index in range(first, X.shape[1])], orient="row")
     labels = pl.Series(LABEL, [line.split(maxsplit=1)[0] for _, line in lines], dtype=pl.String)
     return Source.whole("libsvm", values.insert_column(0, labels), [number for number, _ in lines])

@@ -17,16 +17,8 @@ def files_in(path: Path) -> list[Path]:
     """Return the file itself, or a folder's Parquet files in the order of their names."""
     if not path.is_dir():
         return [path]
-    found = [
-        file
-        for file in path.rglob("*")
-        if file.suffix.lower() in (".parquet", ".parq", ".pq") and file.is_file()
-    ]
-    found = [
-        file
-        for file in found
-        if not any(part.startswith(("_", ".")) for part in file.relative_to(path).parts)
-    ]
+    found = [file for file in path.rglob("*") if file.suffix.lower() in (".parquet", ".parq", ".pq") and file.is_file()]
+    found = [file for file in found if not any(part.startswith(("_", ".")) for part in file.relative_to(path).parts)]
     if not found:
         raise ValueError("It is a folder with no Parquet files in it. Name a file.")
     return sorted(found, key=lambda file: [part.zfill(20) for part in re.split(r"(\d+)", str(file))])
@@ -38,9 +30,7 @@ def _reading(file: Path) -> Iterator[None]:
         yield
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         reason = str(error).partition("\n")[0]
-        raise ValueError(
-            f"{file.name} is cut short, damaged or not Parquet ({reason}). Copy it again."
-        ) from None
+        raise ValueError(f"{file.name} is cut short, damaged or not Parquet ({reason}). Copy it again.") from None
 
 
 def _scan(file: Path) -> pl.LazyFrame:
@@ -55,12 +45,8 @@ def open_source(path: Path, options: Options) -> Source:
         with _reading(file):
             schemas.append(_scan(file).collect_schema())
         if set(schemas[-1]) != set(schemas[0]):
-            raise ValueError(
-                f"{file.name} and {files[0].name} have different columns. Keep one table to a folder."
-            )
-    names = [
-        name for name in schemas[0] if not re.fullmatch(r"__index_level_\d+__|__null_dask_index__", name)
-    ]
+            raise ValueError(f"{file.name} and {files[0].name} have different columns. Keep one table to a folder.")
+    names = [name for name in schemas[0] if not re.fullmatch(r"__index_level_\d+__|__null_dask_index__", name)]
     check_size(len(names))
     step = max(CHUNK_CELLS // max(len(names), 1), 1)
 
@@ -68,9 +54,7 @@ def open_source(path: Path, options: Options) -> Source:
     for file in files:
         with _reading(file):
             rows = _scan(file).select(pl.len()).collect().item()
-        pieces += [
-            partial(_piece, file.resolve(), names, top, step, before + top) for top in range(0, rows, step)
-        ]
+        pieces += [partial(_piece, file.resolve(), names, top, step, before + top) for top in range(0, rows, step)]
         before += rows
     return Source("parquet", names, lambda: (piece() for piece in pieces), pieces=pieces)
 

@@ -34,18 +34,14 @@ def open_source(path: Path, options: Options) -> Source:
         OSError,
     ) as error:
         reason = str(error).partition("\n")[0]
-        raise ValueError(
-            f"It cannot be opened as an xlsx workbook ({reason}). Save it again, or as CSV."
-        ) from None
+        raise ValueError(f"It cannot be opened as an xlsx workbook ({reason}). Save it again, or as CSV.") from None
     cells = pl.DataFrame([_in_full(text, numbers[text.name]) for text in shown.iter_columns()])
     lines = pl.int_range(len(cells), eager=True) + options.skip_rows + 1
 
     present = layout.filled(cells) > 0 if cells.width else pl.Series([], dtype=pl.Boolean)
     top = cells.filter(present).head(layout.TOP_ROWS).fill_null("").rows()
     found = layout.find(top, lines.filter(present).head(layout.TOP_ROWS).to_list(), options.header, notes)
-    table = cells[:, found.columns].rename(
-        dict(zip(cells[:, found.columns].columns, found.names, strict=True))
-    )
+    table = cells[:, found.columns].rename(dict(zip(cells[:, found.columns].columns, found.names, strict=True)))
     if cells.count().sum_horizontal()[0] > table.count().sum_horizontal()[0]:
         note(notes, "Cells beside the table, in columns with no name, are left out.")
     # A number cell such as 1.234 gets a fourth decimal, so that it cannot be taken for grouped thousands.
@@ -87,16 +83,12 @@ def _choose_sheet(book: Any, wanted: str | None, notes: list[str]) -> str:
     if wanted is not None:
         by_number = names[int(wanted) - 1] if wanted.isdecimal() and 0 < int(wanted) <= len(names) else None
         if (name := find_column(names, wanted) or by_number) is None:
-            raise ValueError(
-                f"It has no sheet {wanted!r}. Pass --sheet with one of {', '.join(map(repr, names))}."
-            )
+            raise ValueError(f"It has no sheet {wanted!r}. Pass --sheet with one of {', '.join(map(repr, names))}.")
         return name
     if len(names) == 1:
         return names[0]
     sheets = {name: book.load_sheet(name, header_row=None, dtypes="string") for name in names}
-    sizes = {
-        name: sheet.total_height * sheet.width for name, sheet in sheets.items() if sheet.visible == "visible"
-    }
+    sizes = {name: sheet.total_height * sheet.width for name, sheet in sheets.items() if sheet.visible == "visible"}
     name = max(sizes, key=sizes.__getitem__, default=names[0])
     if sum(size > 0 for size in sizes.values()) > 1:
         note(
@@ -127,6 +119,4 @@ def _check_limits(path: Path) -> None:
                                 max(letters, cell[0], key=lambda own: (len(own), own)),
                                 max(rows, int(cell[1])),
                             )
-                check_size(
-                    sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters))), rows
-                )
+                check_size(sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters))), rows)
