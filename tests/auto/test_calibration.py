@@ -38,7 +38,7 @@ def test_of_any_exchangeable_scores_at_most_the_rate_are_flagged(scores, rate):
 
 
 def test_held_out_rows_are_unseen_by_every_sphere():
-    model = AutoCSSLM().fit(DRAWS["gaussian"](np.random.default_rng(0), 1000))
+    model = AutoCSSLM(trim=0).fit(DRAWS["gaussian"](np.random.default_rng(0), 1000))
     assert [sphere._fitted.parameters.m for sphere in model.estimators_] == [1000 - model.n_calibration_] * 2
 
 

@@ -200,3 +200,13 @@ def test_degenerate_tables_are_fitted(rows):
 def test_mistakes_are_named(settings, table, message):
     with pytest.raises(ValueError, match=message):
         AutoCSSLM(**settings).fit(table)
+
+
+def test_a_tight_cluster_of_hidden_anomalies_does_not_pass_for_normal():
+    rng = np.random.default_rng(0)
+    rows, hidden = rng.normal(size=(2000, 4)), np.arange(2000) < 100
+    rows[hidden] = 4 + 0.05 * rows[hidden]
+    trimmed, whole = (
+        roc_auc_score(hidden, -AutoCSSLM(trim=trim).fit(rows).score_samples(rows)) for trim in ("auto", 0)
+    )
+    assert trimmed > 0.99 > whole

@@ -69,11 +69,18 @@ def _fetch(part: Labelled, ranks: Ints, label: int) -> tuple[pl.DataFrame, Ints]
 
 
 def _training(
-    part: Labelled, held_out: Ints, encoder: Encoder, view: View, uses_labels: bool, n_jobs: int | None
+    part: Labelled, held_out: Ints, encoder: Encoder, view: View, reach: float, uses_labels: bool, n_jobs: int | None
 ) -> Training:
-    weights = np.where(part.anomalous, float(uses_labels), 1.0)
+    """Prepare a part for one sphere. Normal rows farther out than `reach` are trimmed."""
+    features = encoder.encode(part.frame).matrix
+    weights = np.where(part.anomalous, float(uses_labels), _extent(features) <= reach)
     weights[held_out] = 0.0
-    return Training.merged(view.apply(encoder.encode(part.frame).matrix, n_jobs), np.array(part.anomalous), weights)
+    return Training.merged(view.apply(features, n_jobs), np.array(part.anomalous), weights)
+
+
+def _extent(features: Floats) -> Floats:
+    """Return each row's L1 distance from the row of medians, rounded so that equal distances stay equal."""
+    return np.abs(features).sum(axis=1).round(9)
 
 
 @dataclass
@@ -90,32 +97,38 @@ class Builder:
 
     def build(self) -> Ensemble:
         features, anomalous = self.encoder.encode(self.drawn.sample.frame).matrix, self.drawn.sample.anomalous
-        normal = features[~anomalous]
+        normal, anomalies = features[~anomalous], int(anomalous.sum())
+        trim = recipe.trimmed_share(anomalies) if self.pins["trim"] == "auto" else float(self.pins["trim"])
+        reach = float(np.quantile(_extent(normal), 1 - trim, method="higher")) if trim else np.inf
+        kept = normal[_extent(normal) <= reach]
+        whitening = View.decorrelating(kept)
         given = self._given_weights()
-        whitening = View.decorrelating(normal, np.ones(len(given)))
-        recipes = self._recipes(int(anomalous.sum()))
-        solver, members = self.pins["solver"], []
+        learnt = (
+            self._learnt_weights(features, anomalous) if anomalies and self.pins["column_weights"] == "auto" else None
+        )
+
+        recipes, solver, members = self._recipes(anomalies), self.pins["solver"], []
         for done, chosen in enumerate(recipes):
             self.report(done, len(recipes))
-            view = replace(whitening, weights=whitening.weights * given) if chosen.decorrelate else View.plain(given)
-            if (
-                chosen.uses_labels
-                and not chosen.decorrelate
-                and isinstance(self.pins["column_weights"], str)
-                and anomalous.any()
-            ):
-                view = View.plain(self._learnt_weights(features, anomalous, chosen))
-            training = self._training(view, chosen.uses_labels)
+            view = whitening if chosen.decorrelate else View.plain(len(given))
+            # Whitening has already mixed the columns a little, so their weights count for less there.
+            weights = (
+                learnt ** (0.5 if chosen.decorrelate else 1.0) if chosen.uses_labels and learnt is not None else given
+            )
+            view = replace(view, weights=view.weights * weights)
+            training = self._training(view, reach, chosen.uses_labels)
             if solver == "auto":
                 solver = self._affordable_solver(len(training), len(given))
-            probe = view.apply(normal[: 2 * _PROBE_ROWS], self.pins["n_jobs"])
-            sphere = self._sphere(chosen, probe, training.m, training.n, solver)
+            probe = view.apply(normal[:_PROBE_ROWS], self.pins["n_jobs"])
+            sphere = self._sphere(
+                chosen, view.apply(kept[:_PROBE_ROWS], self.pins["n_jobs"]), training.m, training.n, solver
+            )
             sphere._check_arguments()
             sphere._fit(probe, training, None)
             del training
-            members.append(_calibrated(chosen, view, sphere, probe[:_PROBE_ROWS], sum(item.share for item in recipes)))
+            members.append(_calibrated(chosen, view, sphere, probe, sum(item.share for item in recipes)))
         self.report(len(recipes), len(recipes))
-        return Ensemble(members, normal.mean(axis=0), whitening)
+        return Ensemble(members, given if learnt is None else learnt, trim, kept.mean(axis=0), whitening)
 
     def _recipes(self, anomalies: int) -> list[recipe.Recipe]:
         recipes = recipe.recipes(anomalies)
@@ -128,19 +141,20 @@ class Builder:
 
     def _given_weights(self) -> Floats:
         given = self.pins["column_weights"]
-        weights = [1.0 if isinstance(given, str) else given.get(column.name, 1.0) for column in self.encoder.columns]
+        weights = [1.0 if given == "auto" else given.get(column.name, 1.0) for column in self.encoder.columns]
         return np.append(np.array(weights, float)[self.encoder.owners], 1.0)
 
-    def _learnt_weights(self, features: Floats, anomalous: Bools, chosen: recipe.Recipe) -> Floats:
+    def _learnt_weights(self, features: Floats, anomalous: Bools) -> Floats:
+        """Weigh the features by a first fit to some of the rows."""
         rows = np.concatenate([np.flatnonzero(anomalous == label)[:most] for label, most in enumerate(_PILOT_ROWS)])
         features, anomalous = features[rows], anomalous[rows]
         share, gamma = (
             1.0 - anomalous.mean(),
-            chosen.sharpness / typical_distance(features[~anomalous], squared=False),
+            1.0 / typical_distance(features[~anomalous], squared=False),
         )
         pilot = CSSLM(
-            nu=chosen.nu * share,
-            mu=chosen.mu * share,
+            nu=0.05 * share,
+            mu=0.5 * share,
             kernel="laplacian",
             gamma=gamma,
             tol=1e-4,
@@ -149,8 +163,8 @@ class Builder:
         fitted = pilot.fit(features, anomalous)._fitted
         return relevance(features, anomalous, fitted.kernel.build(self.pins["n_jobs"]), fitted.solution.centre)
 
-    def _training(self, view: View, uses_labels: bool) -> Training | PartitionedTraining:
-        arguments = (self.drawn.places, self.encoder, view, uses_labels, self.pins["n_jobs"])
+    def _training(self, view: View, reach: float, uses_labels: bool) -> Training | PartitionedTraining:
+        arguments = (self.drawn.places, self.encoder, view, reach, uses_labels, self.pins["n_jobs"])
         if isinstance(self.parts, LocalParts) and len(self.parts) == 1:
             return self.parts.gather(_training, *arguments)[0]
         return PartitionedTraining(self.parts.map(_training, *arguments))

@@ -40,6 +40,9 @@ class Ensemble:
     """Scores encoded rows. A score is high for an anomaly, in standard deviations above the usual normal row."""
 
     members: list[Member]
+    #: The features' learnt or given weights, and the share of normal rows that was trimmed.
+    weights: Floats
+    trim: float
     #: The normal rows' mean features, and a view whose square is their inverse covariance, up to a factor.
     mean: Floats
     whitening: View
@@ -69,7 +72,7 @@ class Ensemble:
             novelties[:, position] = novelty
 
         sizes = novelties.copy()
-        reach = np.max([member.view.weights / member.view.weights.mean() for member in self.members], axis=0)
+        reach = np.maximum(self.weights, 1.0)
         np.add.at(sizes.T, owners, (np.abs(changes) * reach[:-1]).T)
         if width > MOST_EXAMINED:
             np.put_along_axis(sizes, np.argpartition(sizes, -MOST_EXAMINED, axis=1)[:, :-MOST_EXAMINED], 0.0, axis=1)

@@ -58,9 +58,12 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
     scaling : "robust", "standard" or "none"
         How numbers are scaled. "robust" uses quantiles, and takes the logarithm of the tails.
     column_weights : "auto", "equal" or dict
-        "auto" learns them from the labels, for the sphere that keeps the columns' own axes.
+        "auto" learns them from the labels.
     decorrelate : "auto", True or False
         Whether spheres are fitted to whitened features. "auto" averages both kinds.
+    trim : float or "auto"
+        The share of the normal rows, those farthest out, that the spheres are not fitted to. "auto" is 0.1
+        without labels, and 0 with them. The held-out rows are never trimmed.
     kernel, gamma, nu, mu, b, degree, coef0
         As in `CSSLM`, on the encoded features. A pinned value holds for every sphere.
     solver : "auto" or one of `CSSLM`'s
@@ -77,6 +80,7 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
     column_types_ : dict of each column in use and its kind
     left_out_ : dict of each other column and the reason
     column_weights_ : dict of each column in use and its learnt or given weight
+    trim_ : the share that was trimmed
     estimators_ : the fitted `CSSLM`s, which take encoded features
     settings_ : for each of them, a dict of what was chosen
     certificate_ : the certificate with the largest gap among them
@@ -93,6 +97,7 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         scaling: str = "robust",
         column_weights: Any = "auto",
         decorrelate: bool | str = "auto",
+        trim: float | str = "auto",
         kernel: Any = "auto",
         gamma: float | str = "auto",
         nu: float | str = "auto",
@@ -115,6 +120,7 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         self.scaling = scaling
         self.column_weights = column_weights
         self.decorrelate = decorrelate
+        self.trim = trim
         self.kernel = kernel
         self.gamma = gamma
         self.nu = nu
@@ -144,6 +150,9 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         arguments.check_word("scaling", self.scaling, ["robust", "standard", "none"])
         arguments.check_word("solver", self.solver, ["auto", *routes.SOLVERS])
         arguments.check_integer("calibration_rows", self.calibration_rows, least=0, words=["auto"])
+        arguments.check_number("trim", self.trim, "non-negative", words=["auto"])
+        if (arguments.given(self.trim) or 0) > 0.5:
+            raise ValueError(f"trim must be a share of at most 0.5, not {self.trim!r}.")
         if self.decorrelate != "auto":
             arguments.check_flag("decorrelate", self.decorrelate)
         if not callable(self.kernel):
@@ -226,7 +235,7 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         self.left_out_ = {
             name: encoder.left_out.get(name, "ignored") for name in schema.names if name not in self.column_types_
         }
-        weights = next((member.view for member in members if not len(member.view.axes)), members[0].view).weights[:-1]
+        weights, self.trim_ = learnt.ensemble.weights[:-1], learnt.ensemble.trim
         self.column_weights_ = {
             column.name: float(weights[encoder.owners == position].max(initial=0.0)) if column.width else 1.0
             for position, column in enumerate(encoder.columns)

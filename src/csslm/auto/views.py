@@ -27,12 +27,12 @@ class View:
     stretches: Floats
 
     @classmethod
-    def plain(cls, weights: Floats) -> "View":
+    def plain(cls, features: int) -> "View":
         """Keep the features' own axes."""
-        return cls(weights, np.empty((0, len(weights))), np.empty(0))
+        return cls(np.ones(features), np.empty((0, features)), np.empty(0))
 
     @classmethod
-    def decorrelating(cls, normal: Floats, weights: Floats) -> "View":
+    def decorrelating(cls, normal: Floats) -> "View":
         """Whiten the normal rows while staying as near as can be to the features' own axes.
 
         A row that breaks the usual relation between columns then lies far out, though no single cell is odd.
@@ -46,12 +46,12 @@ class View:
             variances = lengths**2
         sizes = (centred**2).sum(axis=0)
         if not sizes.any():
-            return cls.plain(weights)
+            return cls.plain(len(sizes))
         ridge = _RIDGE * sizes[sizes > 0].mean()
         # The scale leaves a direction of average variance as it is, so that pinned values of γ stay meaningful.
-        scale = np.full(len(weights), np.sqrt((1 + _RIDGE) / _RIDGE))
+        scale = np.full(len(sizes), np.sqrt((1 + _RIDGE) / _RIDGE))
         scale[-1] = 1.0
-        return cls(weights * scale, np.ascontiguousarray(axes), np.sqrt(ridge / (variances + ridge)))
+        return cls(scale, np.ascontiguousarray(axes), np.sqrt(ridge / (variances + ridge)))
 
     def apply(self, features: Floats, n_jobs: int | None) -> Floats:
         """Map rows of features."""
@@ -64,7 +64,6 @@ class View:
 
 def typical_distance(rows: Floats, *, squared: bool) -> float:
     """Return the mean distance between rows in random order, in the L1 norm or the squared L2 norm."""
-    rows = rows[:2000]
     differences = np.abs(rows - np.roll(rows, 1, axis=0))
     return float((differences**2 if squared else differences).sum(axis=1).mean()) or 1.0
 
