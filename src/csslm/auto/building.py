@@ -126,7 +126,8 @@ class Builder:
             sphere._check_arguments()
             sphere._fit(probe, training, None)
             del training
-            members.append(_calibrated(chosen, view, sphere, probe, sum(item.share for item in recipes)))
+            share = chosen.share / sum(item.share for item in recipes)
+            members.append(Member.on_common_scale(chosen.name, view, sphere, share, probe))
         self.report(len(recipes), len(recipes))
         return Ensemble(members, given if learnt is None else learnt, trim, kept.mean(axis=0), whitening)
 
@@ -198,11 +199,3 @@ class Builder:
             for name in ("degree", "coef0", "n_components", "tol", "max_iter", "n_jobs", "random_state")
         }
         return CSSLM(nu=nu, mu=mu, b=b, kernel=kernel, gamma=gamma, solver=solver, **passed_on)
-
-
-def _calibrated(chosen: recipe.Recipe, view: View, sphere: CSSLM, normal: Floats, total_share: float) -> Member:
-    """Put a sphere on the common scale: the spread of its normal rows' d²."""
-    distances = -sphere.score_samples(normal)
-    # Where a few distinct rows repeat, they all lie on the sphere and have no spread at all.
-    spread = max(float(distances.std()), 1e-3 * float(distances.mean()), 1e-6)
-    return Member(chosen.name, view, sphere, chosen.share / total_share, float(distances.mean()), spread)

@@ -1,6 +1,6 @@
 """The average of a few fitted spheres, and what each column adds to a row's score."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,21 +13,56 @@ from csslm.kernels.arrays import Floats, Ints
 #: In a wider table, only this many of each row's columns are examined: those farthest from their usual value.
 MOST_EXAMINED = 32
 _CHUNK_VALUES = 1 << 21
+# The share of the usual density below which a row counts as having no neighbours at all.
+_FLOOR = 0.01
 
 
 @dataclass(frozen=True)
 class Member:
-    """A sphere in its view. It adds share·(d² − usual)/spread to the score."""
+    """A sphere in its view. It adds share·(level − usual)/spread to the score, where the level rises with d²."""
 
     name: str
     view: View
     sphere: CSSLM
     share: float
+    #: Zero if the level is d² itself. Otherwise it is −log(floor + `farthest` − d²).
+    floor: float
     usual: float
     spread: float
 
-    def distances(self, features: Floats, n_jobs: int | None) -> Floats:
-        return self.sphere._fitted.distances(self.view.apply(features, n_jobs), None, n_jobs)
+    @classmethod
+    def on_common_scale(cls, name: str, view: View, sphere: CSSLM, share: float, normal: Floats) -> "Member":
+        """Standardise a fitted sphere on some normal rows, given in its view.
+
+        Under a bounded kernel, d² hardly tells a far row from a very far one. For a sphere fitted without labels,
+        its shortfall from the bound is a density, whose logarithm does.
+        """
+        member, distances = cls(name, view, sphere, share, 0.0, 0.0, 1.0), -sphere.score_samples(normal)
+        if member.farthest < np.inf and sphere._fitted.parameters.n == 0:
+            member = replace(member, floor=max(_FLOOR * float(np.mean(member.farthest - distances)), 1e-12))
+        levels = member.levels(distances)
+        # Where a few distinct rows repeat, they all lie on the sphere and have no spread at all.
+        least = 0.01 if member.floor else max(1e-3 * float(distances.mean()), 1e-6)
+        return replace(member, usual=float(levels.mean()), spread=max(float(levels.std()), least))
+
+    @property
+    def farthest(self) -> float:
+        """The d² of an infinitely far row."""
+        centre = self.sphere._fitted.solution.centre
+        bounded = self.sphere.kernel in ("rbf", "laplacian")
+        return centre.constant + 2 * float(centre.coef.sum()) if bounded else np.inf
+
+    def levels(self, distances: Floats) -> Floats:
+        return -np.log(self.floor + np.maximum(self.farthest - distances, 0.0)) if self.floor else distances
+
+    def scores(self, features: Floats, n_jobs: int | None) -> Floats:
+        distances = self.sphere._fitted.distances(self.view.apply(features, n_jobs), None, n_jobs)
+        return self.share * (self.levels(distances) - self.usual) / self.spread
+
+    def ceiling(self) -> float:
+        """Return a score that no row exceeds."""
+        pushed = -2 * float(np.minimum(self.sphere._fitted.solution.centre.coef, 0.0).sum())
+        return self.share * (float(self.levels(np.array(self.farthest + pushed))) - self.usual) / self.spread
 
     def settings(self) -> dict[str, Any]:
         """Describe what was chosen."""
@@ -50,17 +85,7 @@ class Ensemble:
     def scores(self, features: Floats, n_jobs: int | None) -> Floats:
         total = np.zeros(len(features))
         for member in self.members if len(features) else ():
-            total += member.share * (member.distances(features, n_jobs) - member.usual) / member.spread
-        return total
-
-    def ceiling(self) -> float:
-        """Return a score that no row exceeds. Only a kernel with k(x, x) = 1 has one."""
-        total = 0.0
-        for member in self.members:
-            centre = member.sphere._fitted.solution.centre
-            farthest = abs(centre.constant) + 2 * float(np.abs(centre.coef).sum())
-            bounded = member.sphere.kernel in ("rbf", "laplacian")
-            total += member.share * (farthest if bounded else np.inf) / member.spread
+            total += member.scores(features, n_jobs)
         return total
 
     def contributions(self, encoder: Encoder, features: Features, n_jobs: int | None) -> Floats:

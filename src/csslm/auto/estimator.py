@@ -1,6 +1,5 @@
 """AutoCSSLM: any table in, calibrated and explained alarms out."""
 
-import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -251,7 +250,7 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         check_is_fitted(self)
         threshold = self._learnt.calibration.threshold(self._rate())
         # Where no alarm is possible, a finite stand-in keeps decision_function's ranking.
-        return -threshold if math.isfinite(threshold) else -self._learnt.ensemble.ceiling()
+        return -min(threshold, 1.0 + sum(member.ceiling() for member in self._learnt.ensemble.members))
 
     def score_samples(self, X: Any) -> Floats:
         """Return minus the score, in standard deviations from the usual normal row. Lower is more anomalous."""

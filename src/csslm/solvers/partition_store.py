@@ -30,7 +30,7 @@ from csslm.solvers.store import (
 _CLASS_SHIFT, _PART_SHIFT = 62, 36
 _SKETCH_BINS = 256
 #: A thinned copy of at most this many rows is brought here, where it is solved without round trips.
-GATHERED_ROWS = 32_000
+GATHERED_ROWS = 8_000
 
 
 class PartitionStore:
