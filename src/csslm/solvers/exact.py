@@ -32,6 +32,8 @@ from csslm.solvers.working_set import BLOCK_ROWS, BlockSolver, WorkingSet
 
 # The precision, as a share of a typical d², to which a cold start's first working set is solved.
 _ROUGH = 3e-3
+# How well a thinned problem is solved. It is cheap, and a poor guide is dear.
+_GUIDE_GAP, _GUIDE_ROUNDS = 3e-3, 1000
 # The share of the violation to which a working set is solved while rows outside it keep turning up.
 _HURRY = 0.02
 # Violators in a working set, as a multiple of its band.
@@ -84,9 +86,9 @@ class _Run:
         """Rank the rows by a rough centre, and give the multipliers to those that are most out of place."""
         store = self.store
         if len(store) > _SMALLEST_THINNED and self.parameters.regime != "mean":
-            coarse = _Run(store.thinned(), self.parameters, Settings(_ROUGH), self.blocks)
+            coarse = _Run(store.thinned(), self.parameters, Settings(_GUIDE_GAP, _GUIDE_ROUNDS), self.blocks)
             coarse.start_cold()
-            coarse.improve(_ROUGH * coarse.point.typical_distance(self.parameters))
+            coarse.optimise(_ROUGH)
             guide = coarse.centre()
         else:
             guide = Centre.of(store.kernel, *store.rough_mean())
@@ -105,7 +107,7 @@ class _Run:
         precision = first_precision * self.point.typical_distance(self.parameters)
         least_gap, best_dual, idle = np.inf, -np.inf, 0
         while True:
-            self.improve(precision)
+            self._improve(precision)
             point = self.point
             _, certificate, scale = point.assessment
             wanted = self.settings.tol * point.typical_distance(self.parameters)
@@ -123,7 +125,7 @@ class _Run:
             hurry = _HURRY * violation if violation > 4 * precision else 0.0
             precision = max(min(wanted, 0.25 * violation), hurry, noise / 256)
 
-    def improve(self, precision: float) -> None:
+    def _improve(self, precision: float) -> None:
         """Solve over a working set until no pair in it violates by `precision`, then sweep."""
         ids, x = self.point.listing.ids, self.point.x
         chosen = self._working_rows()
