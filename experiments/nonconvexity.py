@@ -39,7 +39,7 @@ def local_solver(F: np.ndarray, y: np.ndarray) -> Callable[[np.ndarray], float]:
     beyond = (1 - 2 * y) * (norms - 2 * casadi.mtimes(F, a) + casadi.sumsqr(a) - R**2 - y * rho**2)
     h = (total * (NU * R**2 - MU * rho**2) + casadi.sum1(xi)) / 2
     point = casadi.vertcat(a, R, rho)
-    quiet = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "max_iter": 500}}
+    quiet = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "max_iter": 300}}
     solver = casadi.nlpsol("sslm", "ipopt", {"x": casadi.vertcat(point, xi), "f": h, "g": beyond - xi}, quiet)
     slacks = casadi.Function("slacks", [point], [casadi.fmax(beyond, 0)])
     value = casadi.Function("h", [point, xi], [h])

@@ -1,7 +1,7 @@
 """Anomaly detection with Convex SSLM.
 
 The names in ``__all__`` are the public interface. They are imported on first use, so that ``import csslm``
-and ``csslm --help`` load neither Numba nor scikit-learn. Every other module is private.
+and ``csslm --help`` load neither Numba nor scikit-learn. Every module but ``csslm.pyod`` is private.
 """
 
 from importlib import import_module
@@ -62,6 +62,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "pyod":
+        return import_module("csslm.pyod")
     if name not in _HOMES:
         raise AttributeError(f"module 'csslm' has no attribute {name!r}")
     return getattr(import_module(f"csslm.{_HOMES[name]}"), name)

@@ -75,3 +75,12 @@ def test_free_support_vectors_make_it_unique_even_when_the_counts_are_whole(seed
     alpha = np.abs(model.dual_coef_) * 10
     assert set(y[model.support_[alpha < 1 - 1e-6]]) == {0, 1}
     assert model.optimal_set_.unique
+
+
+@given(st.integers(0, 999), st.floats(1e-5, 1), st.sampled_from([0, 1, 4]), st.sampled_from([1, 9]))
+def test_on_many_rows_the_radius_is_still_the_weighted_quantile(seed, nu, skew, decimals):
+    rng = np.random.default_rng(seed)
+    d2, w = rng.exponential(size=9000).round(decimals), rng.lognormal(0, skew, 9000)
+    low, high = best_radii(d2, w, 9000, resolve(nu, 0, 1, w.sum(), 0)).inner
+    assert w[d2 > low].sum() <= nu * w.sum() * (1 + 1e-9)
+    assert w[d2 >= high].sum() >= nu * w.sum() * (1 - 1e-9)

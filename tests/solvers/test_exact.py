@@ -6,10 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 from sklearn.datasets import make_moons
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.svm import OneClassSVM
 
 from csslm import CSSLM
+from csslm.solvers import working_set
 from tests import reference
 from tests.reference import two_classes
 
@@ -177,3 +179,14 @@ def test_a_kernel_matrix_computed_in_float32_is_solved():
     K = rbf_kernel(X.astype(np.float32), gamma=0.5)
     single = CSSLM(kernel="precomputed").fit(K, y)
     assert single.objective_ == pytest.approx(CSSLM(gamma=0.5).fit(X, y).objective_, rel=1e-3)
+
+
+def test_a_working_set_solved_in_parts_reaches_the_same_optimum(monkeypatch):
+    X, y = two_classes(5000, 800)
+    direct = CSSLM(mu=0.3).fit(X, y)
+    monkeypatch.setattr(working_set, "_MOST_DIRECT_ROWS", 2000)
+    nested = CSSLM(mu=0.3).fit(X, y)
+    assert nested.n_iter_ != direct.n_iter_
+    assert nested.objective_ == pytest.approx(direct.objective_, abs=1e-7)
+    with pytest.warns(ConvergenceWarning):
+        assert CSSLM(mu=0.3, max_iter=1).fit(X, y).certificate_.dual < direct.objective_

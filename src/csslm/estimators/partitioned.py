@@ -14,7 +14,7 @@ from csslm.kernels.choice import Moments, column_moments
 from csslm.kernels.functions import Kernel
 from csslm.partitions.parts import Each, Parts
 from csslm.problem.sample import Keys, Sample
-from csslm.solvers.partition_store import PartitionStore, gathered, ids_of, split_ids
+from csslm.solvers.partition_store import PartitionStore, gathered, ids_of, in_id_order, split_ids
 
 
 class PartitionedTraining:
@@ -55,15 +55,14 @@ class PartitionedTraining:
 
     def spread(self, support: Ints, coef: Floats) -> Support:
         """Return the caller's row numbers, counted through the parts in order, and their coefficients."""
-        order, places = split_ids(support, len(self._trainings))
-        shares = Each(np.split(coef[order], np.cumsum([len(own) for own in places])[:-1]))
-        pieces = self._trainings.gather(Training.spread, places, shares)
+        order = np.argsort(support)
+        pieces = self._trainings.gather(Training.spread, *split_ids(support[order], len(self._trainings), coef[order]))
         shifted = [
             (piece.rows + first, piece.coef, piece.examples + first)
             for piece, first in zip(pieces, self._first_rows, strict=True)
         ]
         rows, spread, examples = map(np.concatenate, zip(*shifted, strict=True))
-        return Support(rows, spread, examples[np.argsort(order)])
+        return Support(rows, spread, examples[in_id_order(support[order])][np.argsort(order)])
 
 
 def normal_label_of(parts: Parts, normal_label: Any) -> Any:

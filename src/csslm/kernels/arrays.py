@@ -15,6 +15,7 @@ Bools: TypeAlias = NDArray[np.bool_]
 #: precomputed kernel, row numbers. All three have ``shape[0]`` and can be indexed by row.
 Rows: TypeAlias = Any
 
+_DOT_CHUNK = 1 << 16
 EPSILON = float(np.finfo(np.float64).eps)
 
 
@@ -27,7 +28,8 @@ class Expansion(NamedTuple):
 
 def dot(left: Floats, right: Floats) -> float:
     """Return Σ left·right without waking BLAS, whose idle threads spin and would slow ours."""
-    return float((left * right).sum())
+    parts = (slice(top, top + _DOT_CHUNK) for top in range(0, len(left), _DOT_CHUNK))
+    return sum((float((left[part] * right[part]).sum()) for part in parts), 0.0)
 
 
 def read_only(array: NDArray[Any]) -> NDArray[Any]:

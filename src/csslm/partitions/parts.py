@@ -13,7 +13,7 @@ import joblib
 from scipy import sparse
 
 #: Bytes of one `LocalParts` that stay in memory. The rest go to temporary files.
-MEMORY_BYTES = 128 << 20
+MEMORY_BYTES = 64 << 20
 
 
 class Each(list[Any]):

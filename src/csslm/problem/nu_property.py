@@ -57,10 +57,9 @@ def count(
 
     The first `split` rows are normal, x is their signed multipliers, and `excess` is d² less r or r + t.
     """
-    wrong = np.concatenate([excess[:split], -excess[split:]]) > resolution
-    errors, supports = weights * wrong, weights * (x != 0)
-    m_plus, n_plus = float(errors[:split].sum()), float(errors[split:].sum())
-    s_plus, s_minus = float(supports[:split].sum()), float(supports[split:].sum())
+    classes = ((slice(split), excess[:split] > resolution), (slice(split, None), excess[split:] < -resolution))
+    m_plus, n_plus = (float(weights[part][wrong].sum()) for part, wrong in classes)
+    s_plus, s_minus = (float(weights[part][x[part] != 0].sum()) for part, _ in classes)
 
     b, net = parameters.b, parameters.net_mass
     anomaly_bound = parameters.margin_mass / b

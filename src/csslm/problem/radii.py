@@ -17,6 +17,8 @@ import numpy as np
 from csslm.kernels.arrays import Floats, Ints
 from csslm.problem.regimes import SAME, Parameters
 
+_PROBES = 1024
+
 
 class Interval(NamedTuple):
     """A closed range of numbers. `high` may be infinite."""
@@ -98,18 +100,29 @@ def _cut_from_top(values: Floats, weights: Floats, mass: float) -> Interval:
     """Return every cut with at most `mass` of weight above it, and at least that much at or above it."""
     if mass == 0:
         return Interval(float(values.max()), math.inf)
-    order = descending(values, weights, mass)
-    above = np.cumsum(weights[order], dtype=np.longdouble)
+    _, beyond, order = around_mass(values, weights, mass)
+    above = beyond + np.cumsum(weights[order], dtype=np.longdouble)
     reaches = np.searchsorted(above, mass * (1 - SAME), side="left")
     passes = np.searchsorted(above, mass * (1 + SAME), side="right")
     low, high = (float(values[order[k]]) if k < len(order) else -math.inf for k in (passes, reaches))
     return Interval(low, high)
 
 
-def descending(values: Floats, weights: Floats, mass: float) -> Ints:
-    """Order the largest values, enough of them to weigh more than `mass` if all of them do."""
-    count = mass * (1 + 2 * SAME) / weights.min() + 2
-    if count > len(values) / 2:
-        return np.argsort(-values)
-    top = np.argpartition(-values, int(count))[: int(count)]
-    return top[np.argsort(-values[top])]
+def around_mass(values: Floats, weights: Floats, mass: float) -> tuple[float, float, Ints]:
+    """Sort only where the weight, counted from the largest value down, passes `mass`.
+
+    Returns a level, the weight above it, which is less than `mass`, and the next rows in descending order:
+    enough of them to pass `mass`, if all rows do.
+    """
+    if len(values) > 4 * _PROBES:
+        step = len(values) // _PROBES
+        probes = np.argsort(-values[::step]) * step
+        place = int(np.searchsorted(np.cumsum(weights[probes]), mass * weights[probes].sum() / weights.sum()))
+        spare = 10 + int(4 * min(place, len(probes) - place) ** 0.5)
+        high = float(values[probes[place - spare]]) if place >= spare else math.inf
+        low = values[probes[place + spare]] if place + spare < len(probes) else -math.inf
+        beyond, between = float(weights[values > high].sum()), np.flatnonzero((values <= high) & (values >= low))
+        passes = low == -math.inf or beyond + weights[between].sum() > mass * (1 + 2 * SAME)
+        if passes and beyond < mass * (1 - 2 * SAME):
+            return high, beyond, between[np.argsort(-values[between])]
+    return math.inf, 0.0, np.argsort(-values)

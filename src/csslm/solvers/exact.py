@@ -16,12 +16,13 @@ is to do little more than that:
    Unless it is small enough, go back to 2.
 """
 
+from contextlib import closing
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from csslm.kernels.arrays import EPSILON, Expansion, Floats, Ints, dot
+from csslm.kernels.arrays import EPSILON, Bools, Expansion, Floats, Ints, dot
 from csslm.kernels.centre import Centre, checked_distances
 from csslm.problem.certificate import dual_objective
 from csslm.problem.regimes import Parameters
@@ -78,7 +79,7 @@ class _Run:
 
     def centre(self) -> Centre:
         """Return the centre as of the last sweep."""
-        support, net = np.flatnonzero(self.point.x), self.parameters.net_mass
+        support, net = self.point.x != 0, self.parameters.net_mass
         whole = self._whole or self.store.expand(self.point.listing.ids[support], self.point.x[support] / net)
         return Centre(*whole, self._constant)
 
@@ -99,7 +100,7 @@ class _Run:
 
     def start_warm(self, start: Start) -> None:
         """Rank the rows by the centre of `start`, and change its multipliers only as feasibility demands."""
-        self._sweep(start.ids, start.x, start.x / start.x.sum(), None)
+        self._sweep(start.ids, start.x, float(start.x.sum()), None)
         self.point = self.point._replace(x=feasible_multipliers(self.point, self.parameters))
 
     def optimise(self, first_precision: float) -> None:
@@ -108,10 +109,9 @@ class _Run:
         least_gap, best_dual, idle = np.inf, -np.inf, 0
         while True:
             self._improve(precision)
-            point = self.point
-            _, certificate, scale = point.assessment
-            wanted = self.settings.tol * point.typical_distance(self.parameters)
-            violation = float(point.violations().max())
+            _, certificate, scale = self.point.assessment
+            wanted = self.settings.tol * self.point.typical_distance(self.parameters)
+            violation = self.point.violation()
             # Rows of tiny weight hardly show in the gap, so the violation has to be small as well.
             if (certificate.converged and violation <= 4 * wanted) or self.rounds >= self._most_rounds:
                 return
@@ -120,8 +120,7 @@ class _Run:
             if idle >= _PATIENCE or (certificate.converged and idle):
                 return
             least_gap, best_dual = min(least_gap, certificate.gap), max(best_dual, certificate.dual)
-            support = np.flatnonzero(point.x)
-            noise = point.rounding(support, point.x[support] / self.parameters.net_mass, self._constant)
+            noise = self.point.rounding(np.abs(self.point.x) / self.parameters.net_mass, self._constant)
             hurry = _HURRY * violation if violation > 4 * precision else 0.0
             precision = max(min(wanted, 0.25 * violation), hurry, noise / 256)
 
@@ -132,13 +131,14 @@ class _Run:
         done = 0
         if len(chosen):
             work = self._working_set(chosen)
-            for _ in islice(self.blocks.rounds(work, precision), self._most_rounds - self.rounds):
-                done += 1
-                self.settings.report(Progress(self.rounds + done, len(chosen), self._gap))
+            with closing(self.blocks.rounds(work, precision)) as rounds:
+                for done, _ in enumerate(islice(rounds, self._most_rounds - self.rounds), start=1):
+                    self.settings.report(Progress(self.rounds + done, len(chosen), self._gap))
             x[chosen] = work.x
+            del work
         self.rounds += max(done, 1)
         del self.point  # On many rows its arrays are large, and the sweep makes new ones.
-        self._sweep(ids, x, x / self.parameters.net_mass, self._applied)
+        self._sweep(ids, x, self.parameters.net_mass, self._applied)
         self._gap = self.point.assessment.certificate.gap
         self.settings.report(Progress(self.rounds, len(chosen), self._gap))
 
@@ -155,12 +155,10 @@ class _Run:
             if (free := excess[part][chosen[part]]).size:
                 excess[part] -= np.partition(free, len(free) // 2)[len(free) // 2]
             for movable, sign in ((rises[part], -1.0), (falls[part], 1.0)):
-                candidates = np.flatnonzero(movable)
-                safety = sign * excess[part][candidates]
+                safety = excess[part][movable]
+                safety *= sign
                 count = band + min(int(np.count_nonzero(safety < 0)), _MOST_VIOLATORS * band)
-                if count < len(candidates):
-                    candidates = candidates[np.argpartition(safety, count)[:count]]
-                chosen[part][candidates] = True
+                chosen[part] |= movable if count >= len(safety) else _least(safety, movable, count)
         return np.flatnonzero(chosen)
 
     def _working_set(self, chosen: Ints) -> WorkingSet:
@@ -180,20 +178,21 @@ class _Run:
             2.0 / net,
         )
 
-    def _sweep(self, ids: Ints, x: Floats, coef: Floats, applied: Floats | None) -> None:
-        """Move the store's centre to `coef`, and assess the point with multipliers x."""
-        moved, change, from_origin = _cheaper_move(coef, applied)
+    def _sweep(self, ids: Ints, x: Floats, net: float, applied: Floats | None) -> None:
+        """Move the store's centre to x/net, and assess the point with multipliers x."""
+        moved, change, from_origin = _cheaper_move(x / net, applied)
         move = self.store.expand(ids[moved], change)
+        del moved, change
         self._whole = move if from_origin else None
-        support = np.flatnonzero(x)
-        ids, x, coef = ids[support], x[support], coef[support]
+        ids, x = ids[x != 0], x[x != 0]
         listing = self.store.survey(move, from_origin, self.parameters, ids)
-        places = np.searchsorted(listing.ids, ids)
-        listed, self._applied = np.zeros(len(listing.ids)), np.zeros(len(listing.ids))
-        listed[places], self._applied[places] = x, coef
+        listed = np.zeros(len(listing.ids))
+        listed[np.searchsorted(listing.ids, ids)] = x
+        del ids, x
+        self._applied = listed / net
         with np.errstate(over="ignore", invalid="ignore"):
-            self._constant = 0.5 * dot(coef, listing.diagonal[places] - listing.gradient[places])
-        self._observe(listing, listed, coef)
+            self._constant = 0.5 * dot(self._applied, listing.diagonal - listing.gradient)
+        self._observe(listing, listed, self._applied)
 
     def _observe(self, listing: Listing, x: Floats, coef: Floats) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -203,11 +202,21 @@ class _Run:
         self.point = Point.of(listing, x, distances, self.parameters, dual, self.settings.tol)
 
 
+def _least(values: Floats, among: Bools, count: int) -> Bools:
+    """Narrow a mask to the `count` rows whose values are least, taking no more where they tie."""
+    limit = np.partition(values, count)[count]
+    picked = values < limit
+    picked[np.flatnonzero(values == limit)[: count - int(picked.sum())]] = True
+    narrowed = np.zeros_like(among)
+    narrowed[among] = picked
+    return narrowed
+
+
 def _cheaper_move(coef: Floats, applied: Floats | None) -> tuple[Ints, Floats, bool]:
     """Express a centre by its own rows, or by its difference from the applied one if that has far fewer."""
-    own = np.flatnonzero(coef)
     if applied is not None:
         changed = np.flatnonzero(coef != applied)
-        if len(changed) < 0.75 * len(own):
+        if len(changed) < 0.75 * np.count_nonzero(coef):
             return changed, coef[changed] - applied[changed], False
+    own = np.flatnonzero(coef)
     return own, coef[own], True

@@ -3,7 +3,7 @@
 import numpy as np
 
 from csslm.kernels.arrays import EPSILON, Floats
-from csslm.problem.radii import descending
+from csslm.problem.radii import around_mass
 from csslm.problem.regimes import Parameters
 from csslm.solvers.solution import Point
 
@@ -35,8 +35,11 @@ def _adjust(alpha: Floats, bounds: Floats, merit: Floats, total: float) -> None:
     if len(open_rows) == 0:
         return
     room = np.abs(goal - alpha)[open_rows]
-    order = descending(np.sign(missing) * merit[open_rows], room, abs(missing))
-    filled = np.cumsum(room[order], dtype=np.longdouble)
+    merit = np.sign(missing) * merit[open_rows]
+    level, beyond, order = around_mass(merit, room, abs(missing))
+    certain = open_rows[merit > level]
+    alpha[certain] = goal[certain]
+    filled = beyond + np.cumsum(room[order], dtype=np.longdouble)
     whole = int(np.searchsorted(filled, abs(missing) + crumb, side="right")) if total > 0 else len(order)
     alpha[open_rows[order[:whole]]] = goal[open_rows[order[:whole]]]
     rest = total - float(alpha.sum())

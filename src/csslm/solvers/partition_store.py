@@ -54,30 +54,36 @@ class PartitionStore:
         return MemoryStore(gathered(self.samples, self.size / MEAN_ROWS, 1), self.kernel).rough_mean()
 
     def expand(self, ids: Ints, coef: Floats) -> Expansion:
-        order, places = split_ids(ids, len(self.samples))
-        shares = Each(np.split(coef[order], np.cumsum([len(own) for own in places])[:-1]))
-        pieces = self.samples.gather(_expand, self.kernel, places, shares)
+        pieces = self.samples.gather(_expand, self.kernel, *split_ids(ids, len(self.samples), coef))
         if pieces[0].rows is None:
             return Expansion(None, np.sum([piece.coef for piece in pieces], axis=0))
-        return Expansion(stacked([piece.rows for piece in pieces])[np.argsort(order)], coef)
+        return Expansion(stacked([piece.rows for piece in pieces])[in_id_order(ids)], coef)
 
     def take(self, ids: Ints, others: Ints, coef: Floats) -> tuple[Rows, Floats]:
-        order, places = split_ids(ids, len(self.samples))
-        rows = stacked(self.samples.gather(_take, places))[np.argsort(order)]
+        rows = stacked(self.samples.gather(_take, *split_ids(ids, len(self.samples))))[in_id_order(ids)]
         return rows, self.kernel.product(rows, *self.expand(others, coef)) if len(others) else np.zeros(len(ids))
 
     def survey(self, move: Expansion, from_origin: bool, parameters: Parameters, keep: Ints) -> Listing:
         self._gradients = self.samples.map(_measure, self.kernel, move, None if from_origin else self._gradients)
         cuts = _cuts(self.samples.gather(_sketch, self._gradients), parameters)
-        _, kept = split_ids(keep, len(self.samples))
-        pieces = self.samples.gather(_list, self._gradients, self.kernel, self._numbers, cuts, kept)
+        pieces = self.samples.gather(
+            _list, self._gradients, self.kernel, self._numbers, cuts, *split_ids(keep, len(self.samples))
+        )
 
-        def joined(field: str) -> Any:
-            halves = [np.split(getattr(piece, field), [piece.normal]) for piece in pieces]
+        splits = [piece.normal for piece in pieces]
+        ids, weights, _, diagonal, gradient = map(list, zip(*pieces, strict=True))
+        del pieces
+
+        def joined(columns: list[Any]) -> Any:
+            """Put every part's normal rows first, and free the parts' arrays, since a listing can be large."""
+            halves = [np.split(column, [split]) for column, split in zip(columns, splits, strict=True)]
+            columns.clear()
+            present = [half for pair in halves for half in pair if len(half)]
+            if all(half.strides == (0,) and half[0] == present[0][0] for half in present):
+                return np.broadcast_to(present[0][0], sum(map(len, present)))
             return np.concatenate([half[side] for side in (0, 1) for half in halves])
 
-        normal = sum(piece.normal for piece in pieces)
-        return Listing(joined("ids"), joined("weights"), normal, joined("diagonal"), joined("gradient"))
+        return Listing(joined(ids), joined(weights), sum(splits), joined(diagonal), joined(gradient))
 
 
 def ids_of(sample: Sample, part: int, places: Ints) -> Ints:
@@ -85,12 +91,24 @@ def ids_of(sample: Sample, part: int, places: Ints) -> Ints:
     return (places >= sample.normal).astype(np.int64) << _CLASS_SHIFT | part << _PART_SHIFT | places
 
 
-def split_ids(ids: Ints, parts: int) -> tuple[Ints, Each]:
-    """Return the order that groups the ids by part, and each part's positions in that order."""
-    owners = (ids >> _PART_SHIFT & (1 << _CLASS_SHIFT - _PART_SHIFT) - 1).astype(np.int32)
-    order = np.argsort(owners, kind="stable")
-    borders = np.cumsum(np.bincount(owners, minlength=parts))[:-1]
-    return order, Each(np.split(ids[order] & (1 << _PART_SHIFT) - 1, borders))
+def split_ids(ids: Ints, parts: int, *values: Floats) -> tuple[Each, ...]:
+    """Return each part's positions among ascending ids, and its share of each array of matching values."""
+    starts = [side << _CLASS_SHIFT | part << _PART_SHIFT for side in (0, 1) for part in range(parts)]
+    borders = np.searchsorted(ids, starts[1:])
+
+    def by_part(array: Any) -> Each:
+        pieces = np.split(array, borders)
+        return Each(np.concatenate(pair) for pair in zip(pieces[:parts], pieces[parts:], strict=True))
+
+    places = by_part(ids)
+    for own in places:
+        own &= (1 << _PART_SHIFT) - 1
+    return places, *map(by_part, values)
+
+
+def in_id_order(ids: Ints) -> Ints:
+    """Return the index that takes results, joined part after part, back to the order of ascending ids."""
+    return np.argsort(np.argsort(ids & (1 << _CLASS_SHIFT) - 1, kind="stable"))
 
 
 def gathered(samples: Parts, factor: float, fewest: int, phase: float = 0.5) -> Sample:
@@ -154,6 +172,11 @@ def _widened(values: Floats, counts: Floats, cut: float) -> float:
     return float(values[order[last]]) if last < len(order) else -np.inf
 
 
+def _compact(values: Floats) -> Floats:
+    """Store equal values once. Weights and k(x, x) usually are equal."""
+    return np.broadcast_to(values[0], len(values)) if len(values) and np.ptp(values) == 0 else values
+
+
 def _list(
     sample: Sample, gradient: Floats, kernel: Kernel, part: int, cuts: tuple[float, float], kept: Ints
 ) -> Listing:
@@ -162,4 +185,6 @@ def _list(
     places = np.flatnonzero(listed)
     diagonal = kernel.diagonal(sample.rows[places]) if len(places) else np.empty(0)
     normal = int(np.searchsorted(places, sample.normal))
-    return Listing(ids_of(sample, part, places), sample.weights[places], normal, diagonal, gradient[places])
+    return Listing(
+        ids_of(sample, part, places), _compact(sample.weights[places]), normal, _compact(diagonal), gradient[places]
+    )

@@ -86,16 +86,17 @@ class Point(NamedTuple):
         excess[self.listing.normal :] -= radii.margin
         return excess
 
-    def violations(self) -> Floats:
-        """Return how far each row is on the side of its sphere that its multiplier rules out, or zero."""
+    def violation(self) -> float:
+        """Return the farthest that a row is on the side of its sphere that its multiplier rules out."""
         excess = self.excess()
-        return np.maximum(excess * (self.x < self.upper), -excess * (self.x > self.lower))
+        outward = excess.max(where=self.x < self.upper, initial=0.0)
+        return float(max(outward, -excess.min(where=self.x > self.lower, initial=0.0)))
 
-    def rounding(self, support: Ints, coef: Floats, constant: float) -> float:
-        """Bound the rounding error in the d² of a row near the spheres, for a centre made of these rows."""
+    def rounding(self, sizes: Floats, constant: float) -> float:
+        """Bound the rounding error in the d² of a row near the spheres, given each listed row's |coefficient|."""
         radii = self.assessment.radii
-        sizes = np.abs(self.listing.diagonal[support]) + self.distances[support]
-        return 32 * EPSILON * (dot(np.abs(coef), sizes + radii.radius_squared + radii.margin) + abs(constant))
+        terms = abs(dot(sizes, self.listing.diagonal)) + dot(sizes, self.distances)
+        return 32 * EPSILON * (terms + float(sizes.sum()) * (radii.radius_squared + radii.margin) + abs(constant))
 
     def typical_distance(self, parameters: Parameters) -> float:
         """Return the d² that, were every multiplier to violate by it, would make a gap of one."""
@@ -106,9 +107,13 @@ def conclude(point: Point, centre: Centre, support: Ints, parameters: Parameters
     """Describe a point. `support` holds the places in its listing of the rows that make the centre."""
     radii, certificate, _ = point.assessment
     listing = point.listing
-    coef = point.x[support] / parameters.net_mass if centre.rows is None else centre.coef
-    noise = point.rounding(support, coef, centre.constant)
-    violation = float(point.violations().max())
+    if centre.rows is None:
+        sizes = np.abs(point.x) / parameters.net_mass
+    else:
+        sizes = np.zeros(len(point.x))
+        sizes[support] = np.abs(centre.coef)
+    noise, violation = point.rounding(sizes, centre.constant), point.violation()
+    del sizes
     width = noise + min(violation, _WIDEST_BOUNDARY * point.typical_distance(parameters))
     resolution = noise + violation if certificate.converged else width
     counts = nu_property.count(

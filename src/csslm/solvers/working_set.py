@@ -4,7 +4,7 @@ A round picks the free rows and the worst violators, forms their kernel matrix, 
 Newton's method in turn, and corrects the working set's gradient for the multipliers that changed.
 """
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +19,8 @@ from csslm.solvers.smo import Block, take_steps
 BLOCK_ROWS = 512
 # A block grows to hold the free rows, up to a matrix of 128 MB.
 _MOST_BLOCK_ROWS = 4096
+# A larger working set is solved a part at a time, so that a round need not touch all of its rows.
+_MOST_DIRECT_ROWS, _NESTING = 40_000, 6
 # A round need only cut the violation by this factor: its neighbours will move next.
 _ROUND_FACTOR = 0.03
 _FEWEST_STEPS = 24
@@ -52,7 +54,7 @@ class BlockSolver:
         self._newton = Newton()
         self._buffer = np.empty(0)
 
-    def rounds(self, work: WorkingSet, precision: float) -> Iterator[float]:
+    def rounds(self, work: WorkingSet, precision: float) -> Generator[float, None, None]:
         """Change `work` in place until no pair violates by `precision`. Yield each round's first violation."""
         least, idle = np.inf, 0
         while idle < _PATIENCE:
@@ -60,12 +62,41 @@ class BlockSolver:
             if not violation > precision:
                 return
             least, idle = (violation, 0) if violation < least else (least, idle + 1)
-            chosen = _choose_block(work)
+            enough = max(0.5 * precision, _ROUND_FACTOR * violation)
+            if len(work.x) > _MOST_DIRECT_ROWS:
+                yield from self._rounds_on_part(work, _choose(work, len(work.x) // _NESTING), enough)
+                continue
+            chosen = _choose(work, min(max(BLOCK_ROWS, len(work.x) // 12), 2 * BLOCK_ROWS), _MOST_BLOCK_ROWS)
             whole = len(chosen) == len(work.x)
-            self._solve(work, chosen, 0.5 * precision if whole else max(0.5 * precision, _ROUND_FACTOR * violation))
+            self._solve(work, chosen, 0.5 * precision if whole else enough)
             yield violation
             if whole:
                 return
+
+    def _rounds_on_part(self, work: WorkingSet, chosen: Ints, precision: float) -> Iterator[float]:
+        """Treat some rows as a working set of their own, and correct the others' gradient once at the end."""
+        x, lower, upper, gradient = (vector[chosen] for vector in (work.x, work.lower, work.upper, work.gradient))
+        part = WorkingSet(
+            work.rows[chosen],
+            int(np.searchsorted(chosen, work.normal)),
+            x,
+            lower,
+            upper,
+            gradient,
+            work.slack,
+            work.rate,
+        )
+        try:
+            yield from self.rounds(part, precision)
+        finally:
+            work.slack = part.slack
+            self._apply(work, chosen, part.x)
+
+    def _apply(self, work: WorkingSet, chosen: Ints, x: Floats) -> None:
+        change = x - work.x[chosen]
+        moved = np.flatnonzero(change)
+        work.x[chosen] = x
+        work.gradient -= self._kernel.product(work.rows, work.rows[chosen[moved]], work.rate * change[moved])
 
     def _solve(self, work: WorkingSet, chosen: Ints, precision: float) -> None:
         block, places = self._gather(work, chosen)
@@ -84,13 +115,10 @@ class BlockSolver:
                 owed -= factor_work(free, size)
             steps = max(_FEWEST_STEPS, int((owed + factor_work(free, size)) / step_work) + 1)
 
-        change = block.x[places] - work.x[chosen]
-        work.x[chosen] = block.x[places]
         if len(chosen) == len(work.x):
-            work.gradient = block.gradient[places]
+            work.x, work.gradient = block.x[places], block.gradient[places]
         else:
-            moved = np.flatnonzero(change)
-            work.gradient -= self._kernel.product(work.rows, work.rows[chosen[moved]], work.rate * change[moved])
+            self._apply(work, chosen, block.x[places])
 
     def _gather(self, work: WorkingSet, chosen: Ints) -> tuple[Block, Ints]:
         """Build the block, and give the chosen rows' places in it. Padding repeats a row and cannot move."""
@@ -124,14 +152,14 @@ def _violation(work: WorkingSet) -> float:
     return float(max(rising[: work.normal].max(initial=-np.inf) - falling.min(), among_anomalies))
 
 
-def _choose_block(work: WorkingSet) -> Ints:
+def _choose(work: WorkingSet, least: int, most: int | None = None) -> Ints:
     """Pick the free rows and, from each class, the farthest that can rise and the nearest that can fall."""
     rises, falls = work.x < work.upper, work.x > work.lower
     free = rises & falls
     count = int(np.count_nonzero(free))
-    least = min(max(BLOCK_ROWS, len(work.x) // 12), 2 * BLOCK_ROWS)
-    size = min(max(least, count + max(least // 2, count // 3)), _MOST_BLOCK_ROWS)
-    if len(work.x) <= min(1.5 * size, _MOST_BLOCK_ROWS):
+    most = most or 3 * least
+    size = min(max(least, count + max(least // 2, count // 3)), most)
+    if len(work.x) <= min(1.5 * size, most):
         return np.arange(len(work.x))
     chosen = free if count <= size - BLOCK_ROWS // 2 else np.zeros_like(free)
     room = size - int(np.count_nonzero(chosen))
