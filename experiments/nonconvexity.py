@@ -39,14 +39,18 @@ def local_solver(F: np.ndarray, y: np.ndarray) -> Callable[[np.ndarray], float]:
     beyond = (1 - 2 * y) * (norms - 2 * casadi.mtimes(F, a) + casadi.sumsqr(a) - R**2 - y * rho**2)
     h = (total * (NU * R**2 - MU * rho**2) + casadi.sum1(xi)) / 2
     point = casadi.vertcat(a, R, rho)
-    quiet = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "max_iter": 300}}
-    solver = casadi.nlpsol("sslm", "ipopt", {"x": casadi.vertcat(point, xi), "f": h, "g": beyond - xi}, quiet)
+    options = {"print_time": False, "error_on_fail": True, "ipopt": {"print_level": 0, "sb": "yes"}}
+    solver = casadi.nlpsol("sslm", "ipopt", {"x": casadi.vertcat(point, xi), "f": h, "g": beyond - xi}, options)
     slacks = casadi.Function("slacks", [point], [casadi.fmax(beyond, 0)])
     value = casadi.Function("h", [point, xi], [h])
 
     def solve(start: np.ndarray) -> float:
-        lower = np.append(np.full(12, -np.inf), np.zeros(total))
-        end = solver(x0=casadi.vertcat(start, slacks(start)), lbx=lower, ubg=0)["x"][:12]
+        lower, upper = np.append(np.full(12, -np.inf), np.zeros(total)), np.full(12 + total, np.inf)
+        # At R = 0 or ρ = 0 every derivative in that variable vanishes, so no step can move it. Saying so spares
+        # Ipopt thousands of tiny steps along the saddle.
+        stuck = 10 + np.flatnonzero(start[10:] == 0)
+        lower[stuck] = upper[stuck] = 0.0
+        end = solver(x0=casadi.vertcat(start, slacks(start)), lbx=lower, ubx=upper, ubg=0)["x"][:12]
         return float(value(end, slacks(end)))
 
     return solve

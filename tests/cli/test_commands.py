@@ -244,3 +244,22 @@ def test_the_demo(tmp_path):
 def test_public_files(name, flags):
     run("fit", DATA / name, "-o", "other", *flags.split())
     assert json.loads(run("evaluate", "other", DATA / name, "--json").stdout)["auroc"] > 0.7
+
+
+@pytest.mark.parametrize("output", ["out.csv", "out.xlsx", "out.parquet", "out.jsonl"])
+def test_unusual_types_and_names(output):
+    table = TRAIN.with_columns(
+        decimal=pl.col("amount").cast(pl.Decimal(12, 2)),
+        duration=pl.duration(seconds="items"),
+        clock=pl.col("time").dt.time(),
+        zoned=pl.col("time").dt.replace_time_zone("UTC"),
+        nested=pl.struct("online"),
+        binary=pl.col("city").cast(pl.Binary),
+        empty=None,
+    )
+    table.columns = ["*", "^t.*$", "score", "", *table.columns[4:]]
+    table.write_parquet("odd.parquet")
+    run("fit", "odd.parquet", "-o", "odd", "--label", "fraud")
+    assert "'csslm_'" in run("score", "odd", "odd.parquet", "-o", output).stderr
+    assert json.loads(run("evaluate", "odd", "odd.parquet", "--json", "--report", "odd.html").stdout)["auroc"] > 0.95
+    assert "csslm_score" in run("fit", output, "-o", "again", "--label", "fraud").stdout

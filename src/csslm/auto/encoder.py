@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from csslm.auto.columns import CODERS, Category, Date, Number
+from csslm.cells.text import columns_of
 from csslm.kernels.arrays import Bools, Floats, Ints
 
 _CHUNK_CELLS = 1 << 21
@@ -50,7 +51,7 @@ class Encoder:
     ) -> "Encoder":
         """Learn the scales and categories of an interpreted frame. A pinned column is no identifier."""
         columns, left_out = [], {}
-        for name, values in frame.to_dict().items():
+        for name, values in columns_of(frame).items():
             kind = kinds.get(name)
             if kind is None or values.count() == 0:
                 left_out[name] = "empty"
@@ -86,9 +87,9 @@ class Encoder:
     def encode(self, frame: pl.DataFrame) -> Features:
         """Encode an interpreted frame that has the columns in use."""
         by_feature = np.zeros((sum(column.width for column in self.columns) + 1, frame.height))
-        novelties, start = {}, 0
+        cells, novelties, start = columns_of(frame), {}, 0
         for position, column in enumerate(self.columns):
-            features, novelty = column.coder.encode(frame.get_column(column.name))
+            features, novelty = column.coder.encode(cells[column.name])
             for offset, feature in enumerate(features):
                 by_feature[start + offset] = feature
             start += column.width

@@ -6,6 +6,7 @@ import polars as pl
 from csslm.auto.columns import Category, Number
 from csslm.auto.encoder import Column, Encoder
 from csslm.auto.ensemble import Ensemble
+from csslm.cells.text import columns_of
 from csslm.kernels.arrays import Floats
 
 _MOST_COLUMNS = 3
@@ -20,11 +21,11 @@ def in_words(encoder: Encoder, ensemble: Ensemble, frame: pl.DataFrame, n_jobs: 
     order = np.argsort(-blame, axis=1, kind="stable")[:, :_MOST_COLUMNS]
     ranked = np.take_along_axis(blame, order, axis=1)
     named = (ranked >= _LEAST_SHARE * ranked[:, :1]) & (ranked > 0)
-    phrases = np.full(order.shape, None, object)
+    cells, phrases = columns_of(frame), np.full(order.shape, None, object)
     for position in np.unique(order[named]):
         rows, ranks = np.nonzero(named & (order == position))
         column = encoder.columns[position]
-        phrases[rows, ranks] = _phrases(column, frame.get_column(column.name).gather(rows))
+        phrases[rows, ranks] = _phrases(column, cells[column.name].gather(rows))
     return pl.Series(
         ["; ".join(filter(None, row)) or "no single column stands out" for row in phrases], dtype=pl.String
     )

@@ -15,7 +15,7 @@ class Column:
 
     def __init__(self, cells: pl.Series, missing: Sequence[str]) -> None:
         self._missing = missing
-        cells = cells.alias("")  # Polars would take a name such as "*" for a pattern.
+
         self.typed: pl.Series | None = None
         self.typed_kind: str | None = None
         dtype = cells.dtype

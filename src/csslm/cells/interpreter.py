@@ -41,7 +41,7 @@ class Interpreter:
     def convert(self, frame: pl.DataFrame, lines: Any = None) -> pl.DataFrame:
         """Return the frame with each column in its kind's type. `lines` number the rows in messages."""
         lines = range(frame.height) if lines is None else lines
-        columns = {name: Column(cells, self.missing) for name, cells in frame.to_dict().items()}
+        columns = {name: Column(cells, self.missing) for name, cells in text.columns_of(frame).items()}
         for name, column in columns.items():
             if name not in self.kinds and (kind := self._guess(name, column)):
                 self.kinds[name] = kind

@@ -25,7 +25,7 @@ def key(name: object) -> str:
 
 def cleaned(cells: pl.Series, missing: Iterable[str] = ()) -> pl.Series:
     """Normalise Unicode, trim, and turn the spellings of a missing value into nulls."""
-    text = cells.alias("").cast(pl.String)
+    text = cells.cast(pl.String)
     if (text.str.len_bytes() != text.str.len_chars()).any():
         text = text.str.normalize("NFKC")
     text = text.str.strip_chars(_EDGES)
@@ -39,7 +39,7 @@ def without(text: pl.Series, words: Iterable[str]) -> pl.Series:
 
 def categories(cells: pl.Series) -> pl.Series:
     """Return each cell's category. Letter case and spacing do not count, and 7, 7.0 and 007 are one."""
-    text = cells.alias("").cast(pl.String)
+    text = cells.cast(pl.String)
     distinct = text.drop_nulls().unique()
     names = cleaned(distinct).str.to_lowercase().str.replace_all(r"\s+", " ")
     names = names.str.replace(r"^(-?)0*(\d+?)(?:\.0+)?$", "${1}${2}")
@@ -50,3 +50,8 @@ def booleans(text: pl.Series) -> pl.Series:
     """Read cleaned text as booleans, with null for anything else."""
     meanings = dict.fromkeys(TRUE, True) | dict.fromkeys(FALSE, False)
     return text.str.to_lowercase().replace_strict(meanings, default=None, return_dtype=pl.Boolean)
+
+
+def columns_of(frame: pl.DataFrame) -> dict[str, pl.Series]:
+    """Return a frame's columns by name, themselves nameless: Polars takes a name such as "*" for a pattern."""
+    return {column.name: column.alias("") for column in frame.iter_columns()}

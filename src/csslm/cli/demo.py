@@ -13,7 +13,7 @@ _LABELLED = 5
 def demo(
     report: Annotated[Path, Option(metavar="OUT.html", help="Where to write the report.")] = Path("csslm-demo.html"),
 ) -> None:
-    """Detect malignant tumours from five labelled examples, beside OneClassSVM."""
+    """Try it on the Breast Cancer data, beside OneClassSVM."""
     console.check_output(report)
     console.say("Fitting. The first run also compiles the solver, which takes a few seconds.")
     import numpy as np

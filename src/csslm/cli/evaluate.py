@@ -23,7 +23,7 @@ def evaluate(
     jobs: flags.Jobs = None,
     cluster: flags.Cluster = None,
 ) -> None:
-    """Count a table's alarms and, if it has labels, measure how good they are."""
+    """Count the alarms, measure accuracy, and write a report."""
     if report is not None:
         console.check_output(report, model, data)
     from csslm.io.reading import opened

@@ -44,7 +44,7 @@ def fit(
     jobs: flags.Jobs = None,
     cluster: flags.Cluster = None,
 ) -> None:
-    """Learn what is normal from a table, with or without labelled anomalies."""
+    """Learn what is normal, with or without labelled anomalies."""
     console.check_output(output, train)
     from csslm.auto.estimator import AutoCSSLM
     from csslm.io import model_file, training_file

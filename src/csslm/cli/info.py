@@ -4,7 +4,7 @@ from csslm.cli import console, flags
 
 
 def info(model: flags.Model, as_json: flags.Json = False) -> None:
-    """Show what a model was fitted to, its settings and its certificate."""
+    """Show a model's training data, settings and certificate."""
     from csslm.io.model_file import load
     from csslm.report import description
 

@@ -27,7 +27,7 @@ def score(
     jobs: flags.Jobs = None,
     cluster: flags.Cluster = None,
 ) -> None:
-    """Add a score, a p-value, an alarm and its reason to every row of a table."""
+    """Add a score, a p-value, an alarm and a reason to each row."""
     from csslm.io import writing
 
     if output is not None and str(output) == "-":

@@ -88,7 +88,7 @@ class SphereModel(BaseEstimator):
         diagonal = training.gram.shared_diagonal() if training.gram else None
         validate_data(self, X, skip_check_array=True)
         self._adopt(Fitted(chosen, parameters, solution, self.threshold, support.rows, support.coef, diagonal, normal))
-        self._warn()
+        self._warn_if_uncertified()
 
     def _choose_kernel(self, moments: Callable[[], choice.Moments], *, unshifted: bool) -> choice.KernelChoice:
         gamma = None
@@ -128,15 +128,17 @@ class SphereModel(BaseEstimator):
         solver = self.solver if self.certificate_.problem == "exact" else self.certificate_.problem
         return settings | {"solver": solver, "regime": self.regime_, "support_vectors": len(self.support_)}
 
-    def _warn(self) -> None:
+    def _warn_if_no_volume(self) -> None:
         parameters = self._fitted.parameters
         if parameters.regime == "mean" or (parameters.regime != "sphere" and self.threshold == "radius"):
             warnings.warn(
                 f"The sphere has no volume (regime {parameters.regime!r}), so predict flags nearly every row, "
                 f"though the scores still rank them. For a radius above zero, {self._volume_advice(parameters)}.",
                 UserWarning,
-                stacklevel=4,
+                stacklevel=3,
             )
+
+    def _warn_if_uncertified(self) -> None:
         if not self.certificate_.converged:
             capped = self.n_iter_ == self.max_iter or self.solver.startswith("ssgm")
             advice = "Raise max_iter or tol." if capped else "Scale the columns, or raise tol."
@@ -200,6 +202,7 @@ class Detector(OutlierMixin, SphereModel):
             self._fit(cluster.sample_block(X), partitioned.from_blocks(parts, normal), normal)
         else:
             self._fit(X, *self._training(X, y, sample_weight))
+        self._warn_if_no_volume()
         return self
 
     def _training(self, X: Any, y: Any, sample_weight: Any) -> tuple[Training, Any]:
@@ -220,6 +223,7 @@ class Detector(OutlierMixin, SphereModel):
             raise ValueError("partial_fit cannot use a precomputed kernel. Name a kernel, or pass a function.")
         if not self.__sklearn_is_fitted__():
             self._fit(X, *self._training(X, y, sample_weight), solver="nystroem")
+            self._warn_if_no_volume()
             return self
         rows, fitted = as_rows(X), self._fitted
         validate_data(self, X, skip_check_array=True, reset=False)

@@ -42,6 +42,7 @@ class CSSLMClassifier(ClassifierMixin, PaperModel):
         normal = find_normal_label(totals, self.normal_label)
         self._fit(X, Training.of(rows, np.asarray(labels != normal), weights, self.kernel), normal)
         self._adopt_classes(np.array(list(totals), dtype=labels.dtype))
+        self._warn_if_no_volume()
         return self
 
     def _adopt_classes(self, classes: NDArray[Any]) -> None:

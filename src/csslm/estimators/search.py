@@ -115,6 +115,7 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
             "rank_test_score": ranks,
         }
         self._adopt(model, results, best)
+        model._warn_if_no_volume()
         return self
 
     def _adopt(self, model: CSSLM, results: dict[str, Any], best: int) -> None:

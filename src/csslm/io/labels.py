@@ -15,7 +15,9 @@ _ANOMALY = {"1", "anomaly", "anomalous", *text.TRUE}
 
 def normalised(cells: pl.Series) -> pl.Series:
     """Return labels in the form in which they are compared, with "" for a blank."""
-    return text.categories(cells.cast(pl.String).str.replace(r"^\s*\+", "").str.replace("−", "-")).fill_null("")
+    return text.categories(cells.alias("").cast(pl.String).str.replace(r"^\s*\+", "").str.replace("−", "-")).fill_null(
+        ""
+    )
 
 
 def tally(labels: pl.Series) -> Counter[str]:

@@ -12,6 +12,7 @@ import polars as pl
 from csslm.auto import reasons
 from csslm.auto.estimator import AutoCSSLM
 from csslm.auto.tables import Schema
+from csslm.cells.text import columns_of
 from csslm.estimators import progress
 from csslm.io import model_file, reading
 from csslm.io.source import Chunk, Options, Source, find_column, note
@@ -152,7 +153,7 @@ class Scoring:
             [(typed.get_column(own) if own else zeros).alias(name) for name, own in self._columns.items()]
         )
         if not isinstance(self.model, AutoCSSLM):
-            for name, column in frame.to_dict().items():
+            for name, column in columns_of(frame).items():
                 if len(bad := (~column.cast(pl.Float64).is_finite().fill_null(False)).arg_true()):
                     raise ValueError(
                         f"Row {chunk.lines[bad[0]]}, column {self._columns[name]!r} is missing or infinite, which a "

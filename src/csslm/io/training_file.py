@@ -61,7 +61,7 @@ def fit(model: AutoCSSLM, source: Source, options: Options, request: Request, cl
     rule = labels.choose_rule(label or "", counts, request.normal, request.anomaly)
     anomalous = rule.anomalies(pl.Series(list(counts), dtype=pl.String))
     marked = [value for value, flag in zip(counts, anomalous, strict=True) if flag]
-    notes += _label_notes(label, kept, sum(counts[value] for value in marked), counts.total())
+    notes += _label_notes(label, rule, kept, sum(counts[value] for value in marked), counts.total())
 
     parts = (
         LocalParts(tables.recut(_labelled(part, rule) for part in parts))
@@ -86,10 +86,10 @@ def _label_column(source: Source, request: Request) -> str | None:
     return None
 
 
-def _label_notes(label: str | None, names: list[str], anomalies: int, rows: int) -> Iterator[str]:
+def _label_notes(label: str | None, rule: labels.Rule, names: list[str], anomalies: int, rows: int) -> Iterator[str]:
     if anomalies == rows:
         raise ValueError(f"Column {label!r} marks every row as an anomaly. Add normal rows, or pass --normal.")
-    if 2 * anomalies > rows:
+    if 2 * anomalies > rows and not rule.given:
         yield f"Most rows count as anomalies ({anomalies:,} of {rows:,}). If that is wrong, pass --normal."
     if label is None and (likely := [name for name in names if key(name) in _LABEL_NAMES]):
         yield f"Column {likely[0]!r} is used like any other. If it marks known anomalies, pass --label {likely[0]!r}."

@@ -10,6 +10,7 @@ from typing import IO, Any
 
 import polars as pl
 
+from csslm.cells.text import columns_of
 from csslm.io.atomic import replacing
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".xlsx", ".parquet", ".jsonl")
@@ -54,12 +55,10 @@ def _as_text(chunk: pl.DataFrame, *, nested: bool = True) -> pl.DataFrame:
 
     def plain(column: pl.Series) -> pl.Series:
         if column.dtype in (pl.Binary, pl.Duration) or (nested and column.dtype.is_nested()):
-            return pl.Series(
-                column.name, [None if value is None else str(value) for value in column.to_list()], pl.String
-            )
+            return pl.Series("", [None if value is None else str(value) for value in column.to_list()], pl.String)
         return column.cast(pl.String) if column.dtype in (pl.Categorical, pl.Enum) else column
 
-    return pl.DataFrame([plain(column) for column in chunk.iter_columns()])
+    return pl.DataFrame({name: plain(column) for name, column in columns_of(chunk).items()})
 
 
 def _defused(text: pl.Series, tame: bool) -> pl.Series:
@@ -77,10 +76,11 @@ def _delimited(
         if number == 0:
             header = _defused(pl.Series(chunk.columns), tame).to_frame().transpose()
             stream.write(header.write_csv(include_header=False, separator=separator).encode())
-        columns = (
-            _defused(column, tame) if column.dtype == pl.String else column for column in _as_text(chunk).iter_columns()
-        )
-        stream.write(pl.DataFrame(list(columns)).write_csv(include_header=False, separator=separator).encode())
+        columns = {
+            name: _defused(column, tame) if column.dtype == pl.String else column
+            for name, column in columns_of(_as_text(chunk)).items()
+        }
+        stream.write(pl.DataFrame(columns).write_csv(include_header=False, separator=separator).encode())
 
 
 def _parquet(chunks: Iterable[pl.DataFrame], stream: IO[bytes]) -> None:

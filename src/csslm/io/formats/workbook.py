@@ -41,16 +41,18 @@ def open_source(path: Path, options: Options) -> Source:
     present = layout.filled(cells) > 0 if cells.width else pl.Series([], dtype=pl.Boolean)
     top = cells.filter(present).head(layout.TOP_ROWS).fill_null("").rows()
     found = layout.find(top, lines.filter(present).head(layout.TOP_ROWS).to_list(), options.header, notes)
-    table = cells[:, found.columns].rename(dict(zip(cells[:, found.columns].columns, found.names, strict=True)))
-    if cells.count().sum_horizontal()[0] > table.count().sum_horizontal()[0]:
+    chosen = cells[:, found.columns]
+    if cells.count().sum_horizontal()[0] > chosen.count().sum_horizontal()[0]:
         note(notes, "Cells beside the table, in columns with no name, are left out.")
     # A number cell such as 1.234 gets a fourth decimal, so that it cannot be taken for grouped thousands.
     exact = pl.DataFrame(
         text.zip_with(~text.str.contains(r"^-?[1-9]\d{0,2}\.\d{3}$").fill_null(False), text + "0")
         if is_numeric
         else text
-        for text, is_numeric in zip(table.iter_columns(), _numeric_columns(book, name, found), strict=True)
+        for text, is_numeric in zip(chosen.iter_columns(), _numeric_columns(book, name, found), strict=True)
     )
+    table = chosen.clone()
+    table.columns = exact.columns = found.names
 
     def chunks() -> Iterator[Chunk]:
         return layout.data_rows(iter([Chunk(table, lines, exact)]), found, notes)
