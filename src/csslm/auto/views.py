@@ -48,10 +48,13 @@ class View:
         if not sizes.any():
             return cls.plain(len(sizes))
         ridge = _RIDGE * sizes[sizes > 0].mean()
+        # In a wide table, the directions beyond the axes are all stretched by their mean variance.
+        others = np.count_nonzero(sizes) - len(axes)
+        rest = max(float(sizes.sum() - variances.sum()), 0.0) / others if others > 0 else 0.0
         # The scale leaves a direction of average variance as it is, so that pinned values of γ stay meaningful.
-        scale = np.full(len(sizes), np.sqrt((1 + _RIDGE) / _RIDGE))
+        scale = np.full(len(sizes), np.sqrt((ridge / _RIDGE + ridge) / (rest + ridge)))
         scale[-1] = 1.0
-        return cls(scale, np.ascontiguousarray(axes), np.sqrt(ridge / (variances + ridge)))
+        return cls(scale, np.ascontiguousarray(axes), np.sqrt((rest + ridge) / (variances + ridge)))
 
     def apply(self, features: Floats, n_jobs: int | None) -> Floats:
         """Map rows of features."""
