@@ -47,12 +47,14 @@ class View:
         sizes = (centred**2).sum(axis=0)
         if not sizes.any():
             return cls.plain(len(sizes))
-        ridge = _RIDGE * sizes[sizes > 0].mean()
+        # With few rows to a feature, the sample's variances differ mostly by chance, so they are trusted less.
+        average = sizes[sizes > 0].mean()
+        ridge = average * max(_RIDGE, 3 * np.count_nonzero(sizes) / len(normal))
         # In a wide table, the directions beyond the axes are all stretched by their mean variance.
         others = np.count_nonzero(sizes) - len(axes)
         rest = max(float(sizes.sum() - variances.sum()), 0.0) / others if others > 0 else 0.0
         # The scale leaves a direction of average variance as it is, so that pinned values of γ stay meaningful.
-        scale = np.full(len(sizes), np.sqrt((ridge / _RIDGE + ridge) / (rest + ridge)))
+        scale = np.full(len(sizes), np.sqrt((average + ridge) / (rest + ridge)))
         scale[-1] = 1.0
         return cls(scale, np.ascontiguousarray(axes), np.sqrt((rest + ridge) / (variances + ridge)))
 

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from csslm.kernels.arrays import Floats
 from csslm.problem.regimes import Parameters
 
