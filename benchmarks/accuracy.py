@@ -100,14 +100,7 @@ def measure(
                     "auroc": roc_auc_score(data.y_test, scores),
                     "ap": average_precision_score(data.y_test, scores),
                 }
-                yield {
-                    "set": name,
-                    "seed": seed,
-                    "method": label,
-                    "share": share,
-                    "seconds": seconds,
-                    **figures,
-                }
+                yield {"set": name, "seed": seed, "method": label, "share": share, "seconds": seconds, **figures}
 
 
 def report(results: pl.DataFrame, known: dict[str, Method]) -> None:

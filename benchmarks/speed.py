@@ -51,16 +51,7 @@ def against_libsvm(cases: Iterator[tuple[str, np.ndarray, float]]) -> Iterator[l
     yield ["geometric mean", "", "", *means, "", "", ""]
 
 
-ONE_CLASS = [
-    "Data",
-    "Fit",
-    "LIBSVM's fit",
-    "Fit ratio",
-    "Score ratio",
-    "Fit in passes",
-    "Gap",
-    "LIBSVM's gap",
-]
+ONE_CLASS = ["Data", "Fit", "LIBSVM's fit", "Fit ratio", "Score ratio", "Fit in passes", "Gap", "LIBSVM's gap"]
 
 
 def blobs(folder: Path) -> None:
@@ -74,8 +65,7 @@ def blobs(folder: Path) -> None:
 def real(folder: Path) -> None:
     paths = adbench(folder)
     table(
-        ONE_CLASS,
-        against_libsvm((name, standardised(sample_of(paths[name], 30_000)[0]), 0.05) for name in REAL_SETS),
+        ONE_CLASS, against_libsvm((name, standardised(sample_of(paths[name], 30_000)[0]), 0.05) for name in REAL_SETS)
     )
 
 
@@ -118,13 +108,7 @@ def banana(folder: Path) -> None:
         solver = piqp.DenseSolver()
         solver.setup(
             *(hessian, -sign / 2, sign[None].copy("F"), np.array([total * nu])),
-            *(
-                y[None].astype(float, "F"),
-                np.array([total * mu]),
-                np.array([np.inf]),
-                np.zeros(total),
-                np.ones(total),
-            ),
+            *(y[None].astype(float, "F"), np.array([total * mu]), np.array([np.inf]), np.zeros(total), np.ones(total)),
         )
         assert solver.solve() == piqp.PIQP_SOLVED
         return -solver.result.info.primal_obj / total
@@ -160,17 +144,9 @@ def kdd(folder: Path) -> None:
     peer_seconds, _ = timed(NuSVC(nu=0.101, gamma=1, cache_size=CACHE_MB).fit, *train.draw(10_000, 10_000, seed=0))
     decision = model.decision_function(test.X)
     g_means = np.sqrt((decision[test.y == 0] >= 0).mean() * (decision[test.y == 1] < 0).mean())
-    row = [
-        f"{seconds:.2f} s",
-        f"{peer_seconds:.2f} s",
-        f"{model.certificate_.gap:.0e}",
-        f"{peak / 1e6:.0f} MB",
-    ]
+    row = [f"{seconds:.2f} s", f"{peer_seconds:.2f} s", f"{model.certificate_.gap:.0e}", f"{peak / 1e6:.0f} MB"]
     row += [f"{average_precision_score(test.y, -decision):.4f}", f"{g_means:.1%}"]
-    table(
-        ["Fit of 494,021 rows", "NuSVC on 20,000", "Gap", "Extra memory", "Average precision", "G-means"],
-        [row],
-    )
+    table(["Fit of 494,021 rows", "NuSVC on 20,000", "Gap", "Extra memory", "Average precision", "G-means"], [row])
 
 
 def search(folder: Path) -> None:

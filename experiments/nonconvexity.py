@@ -112,10 +112,7 @@ def main(run: Run) -> None:
             ax.set(title=f"Scenario {name}", xlabel="random start", ylabel="h at the end")
             yield row
 
-    header = [
-        *(f"Ipopt from {start}" for start in PAPER_STARTS),
-        *(f"Optimal from {family}" for family in FAMILIES),
-    ]
+    header = [*(f"Ipopt from {start}" for start in PAPER_STARTS), *(f"Optimal from {family}" for family in FAMILIES)]
     run.table(["Scenario", "Optimum", *header], local_rows())
     axes[0].legend(fontsize="small")
     run.figure(figure, "nonconvexity")
@@ -131,11 +128,5 @@ def main(run: Run) -> None:
             confirmed = f"{global_optimum(F, y):.4f}" if name == "A" else ""
             yield [name, *(f"{value:.4f}" for value in values), confirmed, f"{short} of {draws}"]
 
-    header = [
-        "Classic dual",
-        "CSSLM primal (Clarabel)",
-        "CSSLM dual (csslm)",
-        "SCIP",
-        "Draws with a classic gap",
-    ]
+    header = ["Classic dual", "CSSLM primal (Clarabel)", "CSSLM dual (csslm)", "SCIP", "Draws with a classic gap"]
     run.table(["Scenario", *header], dual_rows())

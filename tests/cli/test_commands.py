@@ -95,14 +95,7 @@ def test_one_row_is_read_as_training_was():
 @pytest.mark.parametrize(
     ("normal", "anomaly", "flags"),
     [
-        *[
-            ("0", "1", []),
-            ("+1", "-1", []),
-            ("", "1", []),
-            ("", "-1", []),
-            ("No", " YES ", []),
-            ("0.0", "1.0", []),
-        ],
+        *[("0", "1", []), ("+1", "-1", []), ("", "1", []), ("", "-1", []), ("No", " YES ", []), ("0.0", "1.0", [])],
         *[
             ("Normal", "Anomaly", []),
             ("", "x", ["--anomaly", "X"]),
@@ -216,10 +209,7 @@ def test_a_local_cluster_fits_and_scores_a_folder_of_parquet(tmp_path):
 
 def test_help_loads_nothing_heavy():
     done = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "csslm", "fit", "--help"],
-        capture_output=True,
-        text=True,
-        check=True,
+        [sys.executable, "-X", "importtime", "-m", "csslm", "fit", "--help"], capture_output=True, text=True, check=True
     )
     assert "--label" in done.stdout
     assert [name for name in ("numba", "sklearn", "polars", "numpy") if f" {name}\n" in done.stderr] == []

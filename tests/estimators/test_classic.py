@@ -64,11 +64,7 @@ def test_a_multistart_local_solver_never_wins(model, reward, prices, kernel):
         ([[0, 0], [10, 0], [4, 1]], [5, 0], 25),
         ([[-3, 0], [3, 0], [0, 9], [0, 1]], [0, 4], 25),
         (np.eye(6), np.full(6, 1 / 6), 5 / 6),
-        (
-            np.vstack([np.eye(3), -np.eye(3), np.random.default_rng(0).uniform(-0.5, 0.5, (3000, 3))]) + 7,
-            [7] * 3,
-            1,
-        ),
+        (np.vstack([np.eye(3), -np.eye(3), np.random.default_rng(0).uniform(-0.5, 0.5, (3000, 3))]) + 7, [7] * 3, 1),
     ],
 )
 def test_the_smallest_enclosing_ball(X, centre, radius_squared, C):

@@ -137,15 +137,7 @@ def test_a_warm_start_on_the_same_problem_has_nothing_to_do():
 
 @pytest.mark.parametrize(
     "change",
-    [
-        {"nu": 0.2},
-        {"nu": 0.002},
-        {"mu": 0.0},
-        {"mu": 0.5},
-        {"b": 2.0},
-        {"gamma": 1.0},
-        {"nu": 0.95, "mu": 0.1},
-    ],
+    [{"nu": 0.2}, {"nu": 0.002}, {"mu": 0.0}, {"mu": 0.5}, {"b": 2.0}, {"gamma": 1.0}, {"nu": 0.95, "mu": 0.1}],
 )
 @pytest.mark.parametrize("rows", [slice(None), slice(500, None), slice(200)])
 def test_a_warm_start_reaches_the_cold_optimum(change, rows):
@@ -231,14 +223,7 @@ def test_it_runs_with_nowhere_to_cache_and_on_a_generic_processor(tmp_path):
     [
         *[("nu", value) for value in (0, -1, np.nan, np.inf, "big", None, True, [0.1])],
         *[("mu", -0.1), ("b", 0), ("gamma", 0), ("gamma", "wide"), ("kernel", "sigmoid"), ("kernel", None)],
-        *[
-            ("degree", 0),
-            ("degree", 2.5),
-            ("coef0", np.nan),
-            ("threshold", 0.5),
-            ("solver", "smo"),
-            ("tol", 0),
-        ],
+        *[("degree", 0), ("degree", 2.5), ("coef0", np.nan), ("threshold", 0.5), ("solver", "smo"), ("tol", 0)],
         *[("max_iter", 0), ("warm_start", "yes"), ("n_jobs", 0), ("verbose", -1)],
     ],
 )

@@ -100,8 +100,7 @@ def test_any_dialect_reads_back_equal(tmp_path_factory, seed, rows, dialect):
         patch.setattr(decoding, "BLOCK_CHARACTERS", 6 * dialect["block"])
         found = read_table(path)
     assert_same(
-        found if dialect["header"] else found.rename(dict(zip(found.columns, table.columns, strict=True))),
-        table,
+        found if dialect["header"] else found.rename(dict(zip(found.columns, table.columns, strict=True))), table
     )
 
 
@@ -177,20 +176,14 @@ def test_public_files(name, shape):
         ("sep=;\na;b\n1.234;2,5\n5.678;1\n", {"a": [1234, 5678], "b": [2.5, 1]}),
         ('a,b\n$5,12%\n"-$1,200.50",0.5 %\n', {"a": [5, -1200.5], "b": [0.12, 0.005]}),
         ("a,b\n１２,−3\ninf,+4\n", {"a": [12, float("inf")], "b": [-3, 4]}),
-        (
-            ",0,1,2\n0,.5,1.5,2\n1,3.5,4,5\n",
-            {"column_1": [0, 1], "0": [0.5, 3.5], "1": [1.5, 4], "2": [2, 5]},
-        ),
+        (",0,1,2\n0,.5,1.5,2\n1,3.5,4,5\n", {"column_1": [0, 1], "0": [0.5, 3.5], "1": [1.5, 4], "2": [2, 5]}),
         ('a, b\n1, "x, y"\n2, "p\nq"\n', {"a": [1, 2], "b": ["x, y", "p\nq"]}),
         ("a,b,\n1,2,\na,b,\n3,4,\n", {"a": [1, 3], "b": [2, 4]}),
         ("a,b,bad\n1,2\n3,4,x\n", {"a": [1, 3], "b": [2, 4], "bad": [None, "x"]}),
         ("a,a\n1,2\n", {"a": [1], "a_2": [2]}),
         ("^a.*$,*\n1,2\n", {"^a.*$": [1], "*": [2]}),
         ("v,n\n1.2.10,1\n1.3.11,2\n", {"v": ["1.2.10", "1.3.11"], "n": [1, 2]}),
-        (
-            "date,n\n45292,1\n45293.5,2\n",
-            {"date": [datetime(2024, 1, 1), datetime(2024, 1, 2, 12)], "n": [1, 2]},
-        ),
+        ("date,n\n45292,1\n45293.5,2\n", {"date": [datetime(2024, 1, 1), datetime(2024, 1, 2, 12)], "n": [1, 2]}),
         ("t\n2024-01-01T05:30+05:30\n", {"t": [datetime(2024, 1, 1)]}),
         ('{"a": {"b": 1}}\n{"c": "x"}\n', {"a.b": [1, None], "c": [None, "x"]}),
     ],
@@ -207,18 +200,8 @@ NUMBERS = "".join(f"{k}.5,{k}\n" for k in range(30))
     [
         ("a;b\n1,234;x\n5,678;x\n", "Row 2, column 'a'.*--decimal", {"decimal": ","}, (1.234, "x")),
         ("d,n\n01/02/2024,1\n", "--date-order", {"date_order": "mdy"}, (datetime(2024, 1, 2), 1)),
-        (
-            "a,b\npending,1\n" + NUMBERS,
-            "Row 2, column 'a': 'pending'.*--missing",
-            {"missing": ["Pending"]},
-            (None, 1),
-        ),
-        (
-            "a,b\n5k,1\n" + NUMBERS,
-            "'5k' is not a number.*--category",
-            {"column_types": {"a": "category"}},
-            ("5k", 1),
-        ),
+        ("a,b\npending,1\n" + NUMBERS, "Row 2, column 'a': 'pending'.*--missing", {"missing": ["Pending"]}, (None, 1)),
+        ("a,b\n5k,1\n" + NUMBERS, "'5k' is not a number.*--category", {"column_types": {"a": "category"}}, ("5k", 1)),
         ("город,n\nМосква,1\n".encode("cp1251"), "--encoding", {"encoding": "cp1251"}, ("Москва", 1)),
         ("x,2020\n" + NUMBERS, "--header or --no-header", {"header": True}, (0.5, 0)),
     ],

@@ -43,13 +43,7 @@ def assert_same_optimum(model, expected):
 
 @pytest.mark.parametrize(
     "settings",
-    [
-        {},
-        {"mu": 0.0, "nu": 0.01},
-        {"mu": 0.4, "kernel": "laplacian"},
-        {"nu": 0.8, "mu": 0.2},
-        {"kernel": "poly"},
-    ],
+    [{}, {"mu": 0.0, "nu": 0.01}, {"mu": 0.4, "kernel": "laplacian"}, {"nu": 0.8, "mu": 0.2}, {"kernel": "poly"}],
 )
 def test_uneven_empty_and_one_class_partitions_give_the_exact_optimum(client, settings):
     weights = np.random.default_rng(0).integers(0, 3, len(y))

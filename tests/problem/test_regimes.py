@@ -31,11 +31,7 @@ def test_borders_are_met_up_to_rounding(m, n):
 
 @pytest.mark.parametrize(
     ("mu", "b", "n", "message"),
-    [
-        (0.11, 1, 10, r"= 0\.1\. Lower mu, or raise b"),
-        (0.91, 50, 10, r"= 0\.9\. Lower mu\."),
-        (0.01, 1, 0, "mu=0"),
-    ],
+    [(0.11, 1, 10, r"= 0\.1\. Lower mu, or raise b"), (0.91, 50, 10, r"= 0\.9\. Lower mu\."), (0.01, 1, 0, "mu=0")],
 )
 def test_too_large_a_mu_is_refused_with_the_range(mu, b, n, message):
     with pytest.raises(IllPosedError, match=message):

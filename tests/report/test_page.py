@@ -27,10 +27,7 @@ def test_the_page_is_self_contained_inert_and_fits_a_phone(tmp_path, labelled):
     payments(400).rename({"amount": HOSTILE}).write_csv(train)
     rows = payments(300, seed=1).with_columns(city=pl.when("fraud").then(pl.lit(HOSTILE * 3)).otherwise("city"))
     rows.rename({"amount": HOSTILE}).drop([] if labelled else ["fraud"]).write_csv(new)
-    for arguments in (
-        ["fit", train, "-o", model, "--label", "fraud"],
-        ["evaluate", model, new, "--report", report],
-    ):
+    for arguments in (["fit", train, "-o", model, "--label", "fraud"], ["evaluate", model, new, "--report", report]):
         assert CliRunner().invoke(app, list(map(str, arguments))).exit_code == 0
 
     with sync_playwright() as playwright:

@@ -18,8 +18,7 @@ def streamed(model, batches):
 
 
 @pytest.mark.parametrize(
-    "settings",
-    [{}, {"nu": 0.02, "mu": 0.3}, {"kernel": "linear"}, {"kernel": "laplacian", "mu": 0.0, "b": 1.0}],
+    "settings", [{}, {"nu": 0.02, "mu": 0.3}, {"kernel": "linear"}, {"kernel": "laplacian", "mu": 0.0, "b": 1.0}]
 )
 @pytest.mark.parametrize("start", ["partial_fit", "fit"])
 def test_one_pass_comes_close_to_the_optimum(settings, start):

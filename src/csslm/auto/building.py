@@ -103,18 +103,15 @@ class Builder:
         kept = normal[_extent(normal) <= reach]
         whitening = View.decorrelating(kept)
         given = self._given_weights()
-        learnt = (
-            self._learnt_weights(features, anomalous) if anomalies and self.pins["column_weights"] == "auto" else None
-        )
+        learns = anomalies > 0 and self.pins["column_weights"] == "auto"
+        learnt = self._learnt_weights(features, anomalous) if learns else given
 
         recipes, solver, members = self._recipes(anomalies), self.pins["solver"], []
         for done, chosen in enumerate(recipes):
             self.report(done, len(recipes))
             view = whitening if chosen.decorrelate else View.plain(len(given))
             # Whitening has already mixed the columns a little, so their weights count for less there.
-            weights = (
-                learnt ** (0.5 if chosen.decorrelate else 1.0) if chosen.uses_labels and learnt is not None else given
-            )
+            weights = learnt ** (0.5 if chosen.decorrelate else 1.0) if learns and chosen.uses_labels else given
             view = replace(view, weights=view.weights * weights)
             training = self._training(view, reach, chosen.uses_labels)
             if solver == "auto":
@@ -129,7 +126,7 @@ class Builder:
             share = chosen.share / sum(item.share for item in recipes)
             members.append(Member.on_common_scale(chosen.name, view, sphere, share, probe))
         self.report(len(recipes), len(recipes))
-        return Ensemble(members, given if learnt is None else learnt, trim, kept.mean(axis=0), whitening)
+        return Ensemble(members, learnt, trim, kept.mean(axis=0), whitening)
 
     def _recipes(self, anomalies: int) -> list[recipe.Recipe]:
         recipes = recipe.recipes(anomalies)
@@ -149,17 +146,10 @@ class Builder:
         """Weigh the features by a first fit to some of the rows."""
         rows = np.concatenate([np.flatnonzero(anomalous == label)[:most] for label, most in enumerate(_PILOT_ROWS)])
         features, anomalous = features[rows], anomalous[rows]
-        share, gamma = (
-            1.0 - anomalous.mean(),
-            1.0 / typical_distance(features[~anomalous], squared=False),
-        )
+        share = 1.0 - anomalous.mean()
+        gamma = 1.0 / typical_distance(features[~anomalous], squared=False)
         pilot = CSSLM(
-            nu=0.05 * share,
-            mu=0.5 * share,
-            kernel="laplacian",
-            gamma=gamma,
-            tol=1e-4,
-            n_jobs=self.pins["n_jobs"],
+            nu=0.05 * share, mu=0.5 * share, kernel="laplacian", gamma=gamma, tol=1e-4, n_jobs=self.pins["n_jobs"]
         )
         fitted = pilot.fit(features, anomalous)._fitted
         return relevance(features, anomalous, fitted.kernel.build(self.pins["n_jobs"]), fitted.solution.centre)

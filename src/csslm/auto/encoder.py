@@ -42,12 +42,7 @@ class Encoder:
 
     @classmethod
     def fit(
-        cls,
-        frame: pl.DataFrame,
-        anomalous: Bools,
-        kinds: Mapping[str, str],
-        pinned: Collection[str],
-        scaling: str,
+        cls, frame: pl.DataFrame, anomalous: Bools, kinds: Mapping[str, str], pinned: Collection[str], scaling: str
     ) -> "Encoder":
         """Learn the scales and categories of an interpreted frame. A pinned column is no identifier."""
         columns, left_out = [], {}

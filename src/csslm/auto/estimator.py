@@ -164,19 +164,7 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
             arguments.check_word("column_weights", self.column_weights, ["auto", "equal"], "a dict")
         for name, weight in self.column_weights.items() if isinstance(self.column_weights, Mapping) else ():
             arguments.check_number(f"column_weights[{name!r}]", weight)
-        shared = (
-            "gamma",
-            "nu",
-            "mu",
-            "b",
-            "degree",
-            "coef0",
-            "n_components",
-            "tol",
-            "max_iter",
-            "n_jobs",
-            "verbose",
-        )
+        shared = ("gamma", "nu", "mu", "b", "degree", "coef0", "n_components", "tol", "max_iter", "n_jobs", "verbose")
         CSSLM(**{name: getattr(self, name) for name in shared})._check_arguments()
 
     def _rate(self) -> float:

@@ -34,8 +34,8 @@ def recipes(anomalies: int) -> list[Recipe]:
     """
     if anomalies == 0:
         return [
-            Recipe("unusual combinations", True, False, 5.0, 0.85, 0.0, 1.0),
-            Recipe("unusual values", False, False, 2.0, 0.8, 0.0, 0.5),
+            Recipe("unusual combinations", True, False, 5.0, 0.7, 0.0, 1.0),
+            Recipe("unusual values", False, False, 2.0, 0.7, 0.0, 0.5),
         ]
     # Many labels can bear a less regularised fit, and need less help from the sphere that ignores them.
     plenty = anomalies**2 / (anomalies**2 + 100**2)

@@ -120,8 +120,7 @@ def _head(block: tuple[Any, ...], rows: int) -> pl.DataFrame:
 def _labelled(block: tuple[Any, ...], schema: Schema, normal: Any) -> Labelled:
     frame = frames.as_frame(block[0])[:, list(schema.kinds)]
     return Labelled(
-        frames.interpreter(schema.kinds, schema.conventions).convert(frame),
-        partitioned.anomalies_in(block, normal),
+        frames.interpreter(schema.kinds, schema.conventions).convert(frame), partitioned.anomalies_in(block, normal)
     )
 
 

@@ -19,12 +19,10 @@ Data = Annotated[
     ),
 ]
 Label = Annotated[
-    str | None,
-    Option(metavar="COL", help="The column that marks known anomalies: a name, a number from 1, or 'last'."),
+    str | None, Option(metavar="COL", help="The column that marks known anomalies: a name, a number from 1, or 'last'.")
 ]
 Normal = Annotated[
-    list[str] | None,
-    Option(metavar="VALUE", help="The label of normal rows; any other is an anomaly. Repeatable."),
+    list[str] | None, Option(metavar="VALUE", help="The label of normal rows; any other is an anomaly. Repeatable.")
 ]
 Anomaly = Annotated[
     list[str] | None, Option(metavar="VALUE", help="The label of anomalies; any other is normal. Repeatable.")
@@ -56,10 +54,7 @@ def _reading(
     sheet: Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet, by name or number.")] = None,
     missing: Annotated[
         list[str] | None,
-        Option(
-            metavar="TEXT",
-            help="Another word for a missing value, or '*' for any word among numbers. Repeatable.",
-        ),
+        Option(metavar="TEXT", help="Another word for a missing value, or '*' for any word among numbers. Repeatable."),
     ] = None,
 ) -> None:
     """Declare the flags of `csslm.io.source.Options`."""

@@ -108,12 +108,7 @@ class SphereModel(BaseEstimator):
         """Take on a fit, and publish it as attributes."""
         self._fitted = fitted
         parameters, solution = fitted.parameters, fitted.solution
-        self.nu_, self.mu_, self.b_, self.regime_ = (
-            parameters.nu,
-            parameters.mu,
-            parameters.b,
-            parameters.regime,
-        )
+        self.nu_, self.mu_, self.b_, self.regime_ = (parameters.nu, parameters.mu, parameters.b, parameters.regime)
         self.gamma_ = fitted.kernel.gamma
         self.radius_squared_, self.margin_ = solution.radius_squared, solution.margin
         self.offset_ = -cut(solution, fitted.threshold)

@@ -33,13 +33,7 @@ def steps(name: str, verbose: int) -> Iterator[Callable[[int, int | None], None]
         from rich.console import Console
 
         count = bars.TextColumn("{task.completed:,.0f}{task.description}")
-        columns = (
-            bars.SpinnerColumn(),
-            bars.TextColumn(name),
-            bars.BarColumn(),
-            count,
-            bars.TimeElapsedColumn(),
-        )
+        columns = (bars.SpinnerColumn(), bars.TextColumn(name), bars.BarColumn(), count, bars.TimeElapsedColumn())
         with bars.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
             task = bar.add_task("", total=None)
             yield lambda done, total: bar.update(

@@ -40,11 +40,7 @@ class Rule:
 
 
 def choose_rule(
-    column: str,
-    counts: Mapping[str, int],
-    normal: Sequence[str],
-    anomaly: Sequence[str],
-    earlier: Rule | None = None,
+    column: str, counts: Mapping[str, int], normal: Sequence[str], anomaly: Sequence[str], earlier: Rule | None = None
 ) -> Rule:
     """Follow the flags, or else the rule that training was given, or else one of the usual conventions."""
     values = set(counts) - {""}

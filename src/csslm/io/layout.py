@@ -54,10 +54,7 @@ def find(rows: Sequence[Sequence[str]], lines: Sequence[int], header: bool | Non
         while start < len(grid) and judge.is_units(start):
             start += 1
     if skipped := [str(lines[row]) for row in range(start) if row != named]:
-        note(
-            notes,
-            f"Skipped above the data, as titles or units: row{'s' * (len(skipped) > 1)} {', '.join(skipped)}.",
-        )
+        note(notes, f"Skipped above the data, as titles or units: row{'s' * (len(skipped) > 1)} {', '.join(skipped)}.")
     if start == len(rows):
         raise ValueError("It has a header but no rows. Export the table again, or pass --no-header.")
 
@@ -177,9 +174,7 @@ def _filtered(chunk: Chunk, keep: pl.Series) -> Chunk:
     if keep.all():
         return chunk
     return Chunk(
-        chunk.cells.filter(keep),
-        chunk.lines.filter(keep),
-        None if chunk.exact is None else chunk.exact.filter(keep),
+        chunk.cells.filter(keep), chunk.lines.filter(keep), None if chunk.exact is None else chunk.exact.filter(keep)
     )
 
 

@@ -52,15 +52,11 @@ def _to_tree(model: Any) -> dict[str, Any]:
     for name, stand_in in (("random_state", None), ("cv", getattr(model, "n_splits_", 0) or 5)):
         if not isinstance(parameters.get(name), Integral | None):
             warnings.warn(
-                f"{name} is an object, so it is saved as {stand_in}. Only a new fit would differ.",
-                stacklevel=3,
+                f"{name} is an object, so it is saved as {stand_in}. Only a new fit would differ.", stacklevel=3
             )
             parameters[name] = stand_in
 
-    state: dict[str, Any] = {
-        "columns": model.n_features_in_,
-        "names": getattr(model, "feature_names_in_", None),
-    }
+    state: dict[str, Any] = {"columns": model.n_features_in_, "names": getattr(model, "feature_names_in_", None)}
     if isinstance(model, AutoCSSLM):
         state = {"learnt": model._learnt}
     elif isinstance(model, CSSLMCV):
@@ -113,8 +109,7 @@ def _check_fitted(fitted: Fitted, columns: int) -> None:
     count = len(centre.coef)
     _require(kernel.name in choice.NAMES and kernel.degree >= 1, "the kernel's settings")
     _require(
-        (kernel.gamma or 0) > 0 if kernel.name in choice.WITH_GAMMA else kernel.gamma is None,
-        "the kernel's settings",
+        (kernel.gamma or 0) > 0 if kernel.name in choice.WITH_GAMMA else kernel.gamma is None, "the kernel's settings"
     )
     _require(centre.coef.ndim == 1 and fitted.support.shape == fitted.dual_coef.shape, "the coefficients")
     _require(np.isfinite([centre.constant, solution.radius_squared, solution.margin]).all(), "the radii")
@@ -137,10 +132,7 @@ def _check_fitted(fitted: Fitted, columns: int) -> None:
 def _check_learnt(model: AutoCSSLM) -> None:
     """Score a blank row, which takes every array through every step."""
     learnt = model._learnt
-    _require(
-        learnt.ensemble.members and all(member.spread > 0 for member in learnt.ensemble.members),
-        "the spheres",
-    )
+    _require(learnt.ensemble.members and all(member.spread > 0 for member in learnt.ensemble.members), "the spheres")
     _require((np.diff(learnt.calibration.scores) >= 0).all(), "the held-out scores")
     _require(learnt.ensemble.mean.shape == (len(learnt.encoder.owners) + 1,), "the features")
     blank = np.full((1, model.n_features_in_), None)

@@ -51,11 +51,7 @@ class Scoring:
         self.rows = self.flagged = 0
         self._notes: list[str] = []
         if isinstance(model, AutoCSSLM):
-            schema, needed, self.origin = (
-                model._learnt.schema,
-                list(model.column_types_),
-                model._learnt.origin,
-            )
+            schema, needed, self.origin = (model._learnt.schema, list(model.column_types_), model._learnt.origin)
         else:
             named = hasattr(model, "feature_names_in_")
             needed = list(model.feature_names_in_) if named else [f"x{k}" for k in range(model.n_features_in_)]

@@ -43,13 +43,7 @@ class NuProperty:
 
 
 def count(
-    weights: Floats,
-    split: int,
-    parameters: Parameters,
-    x: Floats,
-    excess: Floats,
-    t: float,
-    resolution: float,
+    weights: Floats, split: int, parameters: Parameters, x: Floats, excess: Floats, t: float, resolution: float
 ) -> NuProperty:
     """Count both classes and set the bounds that apply to this regime and margin beside them.
 

@@ -28,11 +28,7 @@ def spheres(model: Any) -> list[dict[str, Any]]:
 
 def as_data(model: Any) -> dict[str, Any]:
     """Describe a model in JSON's types."""
-    data = {
-        "model": type(model).__name__,
-        "certificate": asdict(model.certificate_),
-        "spheres": spheres(model),
-    }
+    data = {"model": type(model).__name__, "certificate": asdict(model.certificate_), "spheres": spheres(model)}
     if not isinstance(model, AutoCSSLM):
         found = getattr(model, "best_estimator_", model)._fitted.parameters
         return data | {
@@ -49,11 +45,7 @@ def as_data(model: Any) -> dict[str, Any]:
             "anomalies": learnt.anomalies,
         },
         **{"n_columns": model.n_features_in_, "columns": model.column_types_, "left_out": model.left_out_},
-        **{
-            "column_weights": model.column_weights_,
-            "label": learnt.origin.get("label"),
-            "notes": learnt.notes,
-        },
+        **{"column_weights": model.column_weights_, "label": learnt.origin.get("label"), "notes": learnt.notes},
         **{"false_alarm_rate": float(model.false_alarm_rate), "calibration_rows": model.n_calibration_},
     }
 

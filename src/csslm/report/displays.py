@@ -135,10 +135,7 @@ class DistanceDisplay(_Display):
         distances = model._distances(X, diagonal)
         anomalous = _anomalies(model, y, len(distances))
         display = cls(
-            distances=distances,
-            anomalous=anomalous,
-            radius_squared=model.radius_squared_,
-            margin=model.margin_,
+            distances=distances, anomalous=anomalous, radius_squared=model.radius_squared_, margin=model.margin_
         )
         return display.plot(ax)
 
@@ -146,19 +143,11 @@ class DistanceDisplay(_Display):
         """Draw on `ax`, or on a new figure. Each class's bars sum to one, so that few anomalies still show."""
         ax = self._axes(ax)
         edges = list(np.histogram_bin_edges(self.distances, bins))
-        for chosen, label, colour in (
-            (~self.anomalous, "normal", NORMAL),
-            (self.anomalous, "anomaly", ANOMALY),
-        ):
+        for chosen, label, colour in ((~self.anomalous, "normal", NORMAL), (self.anomalous, "anomaly", ANOMALY)):
             if count := int(chosen.sum()):
                 shares = np.full(count, 1 / count)
                 ax.hist(
-                    self.distances[chosen],
-                    edges,
-                    weights=shares,
-                    color=colour,
-                    alpha=0.6,
-                    label=f"{label} ({count:,})",
+                    self.distances[chosen], edges, weights=shares, color=colour, alpha=0.6, label=f"{label} ({count:,})"
                 )
         self.lines_ = [
             ax.axvline(level, color="k", linestyle=style, label=name)

@@ -73,10 +73,7 @@ class Evaluation:
         ]
         if found.get("anomalies"):
             pairs.append(
-                (
-                    "Anomalies caught",
-                    f"{found['true_positives']:,} of {found['anomalies']:,} ({found['recall']:.1%})",
-                )
+                ("Anomalies caught", f"{found['true_positives']:,} of {found['anomalies']:,} ({found['recall']:.1%})")
             )
         if found.get("normal_rows"):
             share = found["false_positive_rate"]
@@ -88,12 +85,7 @@ class Evaluation:
 
 
 def of_file(
-    scoring: Scoring,
-    label: str | None,
-    normal: Sequence[str],
-    anomaly: Sequence[str],
-    client: Any,
-    show_progress: bool,
+    scoring: Scoring, label: str | None, normal: Sequence[str], anomaly: Sequence[str], client: Any, show_progress: bool
 ) -> Evaluation:
     """Score a table. Its labels are in the column `label`, or else in the one that training used."""
     source, model = scoring.source, scoring.model

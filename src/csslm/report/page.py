@@ -71,19 +71,11 @@ def _histogram(found: Evaluation) -> str:
     ax, edges = _axes(), np.histogram_bin_edges(found.scores, 40)
     groups = [(np.ones(len(found.scores), bool), "all rows", NORMAL)]
     if found.anomalous is not None:
-        groups = [
-            (~found.anomalous, "labelled normal", NORMAL),
-            (found.anomalous, "labelled anomaly", ANOMALY),
-        ]
+        groups = [(~found.anomalous, "labelled normal", NORMAL), (found.anomalous, "labelled anomaly", ANOMALY)]
     for chosen, name, colour in groups:
         if chosen.any():
             ax.stairs(
-                np.histogram(found.scores[chosen], edges)[0],
-                edges,
-                fill=True,
-                color=colour,
-                alpha=0.65,
-                label=name,
+                np.histogram(found.scores[chosen], edges)[0], edges, fill=True, color=colour, alpha=0.65, label=name
             )
     if math.isfinite(found.threshold):
         ax.axvline(found.threshold, color="k", linestyle="--", label="alarm threshold")
@@ -91,14 +83,7 @@ def _histogram(found: Evaluation) -> str:
     if len(found.scores) > 2000:
         ax.set(yscale="log", ylim=(0.5, None))
     ax.set(xlabel="score (higher is more anomalous)", ylabel="rows")
-    ax.legend(
-        fontsize=10,
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1.0),
-        ncols=3,
-        columnspacing=1.0,
-        handlelength=1.3,
-    )
+    ax.legend(fontsize=10, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, columnspacing=1.0, handlelength=1.3)
     return _as_image(ax)
 
 
@@ -109,14 +94,7 @@ def _precision_recall(found: Evaluation, figures: dict[str, Any]) -> str:
     ax.step(recall[shown], precision[shown], where="post", color=NORMAL, linewidth=2)
     ax.axhline(figures["anomalies"] / figures["rows"], color="0.5", linestyle=":", label="chance")
     if figures["flagged"]:
-        ax.plot(
-            figures["recall"],
-            figures["precision"],
-            "o",
-            color=ANOMALY,
-            markersize=8,
-            label="at the threshold",
-        )
+        ax.plot(figures["recall"], figures["precision"], "o", color=ANOMALY, markersize=8, label="at the threshold")
     ax.set(xlabel="recall: share of anomalies caught", ylabel="precision", xlim=(-0.02, 1.02), ylim=(0, 1.04))
     ax.legend(fontsize=10, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2)
     return _as_image(ax)

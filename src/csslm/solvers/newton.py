@@ -183,10 +183,7 @@ def _remove(face: _Face, slope: Floats, slot: int) -> None:
             kept, spare = R[a, a : len(rows)], R[slot, a : len(rows)]
             length = math.sqrt(kept[0] ** 2 + spare[0] ** 2)
             cosine, sine = kept[0] / length, spare[0] / length
-            slope[a], slope[slot] = (
-                cosine * slope[a] + sine * slope[slot],
-                cosine * slope[slot] - sine * slope[a],
-            )
+            slope[a], slope[slot] = (cosine * slope[a] + sine * slope[slot], cosine * slope[slot] - sine * slope[a])
             for b in range(len(kept)):
                 kept[b], spare[b] = cosine * kept[b] + sine * spare[b], cosine * spare[b] - sine * kept[b]
 

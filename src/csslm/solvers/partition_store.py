@@ -16,16 +16,7 @@ from csslm.partitions.parts import Each, Parts
 from csslm.problem.radii import best_radii
 from csslm.problem.regimes import Parameters
 from csslm.problem.sample import Sample, canonical
-from csslm.solvers.store import (
-    FEWEST_THINNED,
-    MEAN_ROWS,
-    THINNING,
-    Listing,
-    MemoryStore,
-    RowStore,
-    band_rows,
-    thinned,
-)
+from csslm.solvers.store import FEWEST_THINNED, MEAN_ROWS, THINNING, Listing, MemoryStore, RowStore, band_rows, thinned
 
 _CLASS_SHIFT, _PART_SHIFT = 62, 36
 _SKETCH_BINS = 256

@@ -45,12 +45,7 @@ class _Iterate(NamedTuple):
 
 
 def solve(
-    store: MemoryStore,
-    parameters: Parameters,
-    settings: Settings,
-    rng: np.random.Generator,
-    *,
-    as_printed: bool,
+    store: MemoryStore, parameters: Parameters, settings: Settings, rng: np.random.Generator, *, as_printed: bool
 ) -> Solution:
     """Take passes over the rows. The variant returns its best centre, and the printed method its last."""
     iterates = (_printed if as_printed else _variant)(store, parameters, rng)

@@ -112,10 +112,7 @@ def _grids(blocks: Iterator[str], dialect: _Dialect, first_line: int) -> Iterato
             yield records, pl.int_range(before + 1, before + 1 + len(lines), eager=True)
         else:
             found = list(_whole_records(lines, blocks, dialect, before))
-            yield (
-                _as_lists([cells for _, cells in found]),
-                pl.Series([line for line, _ in found], dtype=pl.Int64),
-            )
+            yield (_as_lists([cells for _, cells in found]), pl.Series([line for line, _ in found], dtype=pl.Int64))
         before += len(lines)
 
 
@@ -195,9 +192,6 @@ def _checked(
                     "If it is the last, the file may be cut short."
                 )
             if line in kept:
-                note(
-                    notes,
-                    f"Some rows end before the last column, {found.names[-1]!r}. That cell counts as empty.",
-                )
+                note(notes, f"Some rows end before the last column, {found.names[-1]!r}. That cell counts as empty.")
         short[:] = [entry for entry in short if entry[0] > chunk.lines[-1]] if len(chunk.lines) else short
         yield chunk

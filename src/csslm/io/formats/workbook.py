@@ -25,14 +25,7 @@ def open_source(path: Path, options: Options) -> Source:
         book = fastexcel.read_excel(path.read_bytes())
         name = _choose_sheet(book, options.sheet, notes)
         shown, numbers = (_load(book, name, dtype).slice(options.skip_rows) for dtype in ("string", "float"))
-    except (
-        fastexcel.FastExcelError,
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        RuntimeError,
-        OSError,
-    ) as error:
+    except (fastexcel.FastExcelError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError) as error:
         reason = str(error).partition("\n")[0]
         raise ValueError(f"It cannot be opened as an xlsx workbook ({reason}). Save it again, or as CSV.") from None
     cells = pl.DataFrame([_in_full(text, numbers[text.name]) for text in shown.iter_columns()])
@@ -93,10 +86,7 @@ def _choose_sheet(book: Any, wanted: str | None, notes: list[str]) -> str:
     sizes = {name: sheet.total_height * sheet.width for name, sheet in sheets.items() if sheet.visible == "visible"}
     name = max(sizes, key=sizes.__getitem__, default=names[0])
     if sum(size > 0 for size in sizes.values()) > 1:
-        note(
-            notes,
-            f"Read the largest sheet, {name!r}, of {', '.join(map(repr, sizes))}. Pass --sheet for another.",
-        )
+        note(notes, f"Read the largest sheet, {name!r}, of {', '.join(map(repr, sizes))}. Pass --sheet for another.")
     return name
 
 
