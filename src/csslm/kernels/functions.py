@@ -33,6 +33,8 @@ class Kernel(ABC):
     strictly_definite = False
     #: The constant that the kernel has lost. It matters to a centre whose coefficients do not sum to one.
     offset = 0.0
+    #: Whether `condense` gives one short vector, so that the results for parts of a centre can be added.
+    condenses = False
 
     @abstractmethod
     def diagonal(self, X: Rows) -> Floats:

@@ -17,6 +17,7 @@ class NystroemKernel(Kernel):
     """
 
     proven = True
+    condenses = True
 
     def __init__(self, base: Kernel, landmarks: Rows, whitening: Floats, n_jobs: int | None) -> None:
         """`whitening` maps a row's kernel values at the landmarks to orthonormal coordinates."""

@@ -21,7 +21,7 @@ from csslm.solvers.store import FEWEST_THINNED, MEAN_ROWS, THINNING, Listing, Me
 _CLASS_SHIFT, _PART_SHIFT = 62, 36
 _SKETCH_BINS = 256
 #: A thinned copy of at most this many rows is brought here, where it is solved without round trips.
-GATHERED_ROWS = 8_000
+GATHERED_ROWS = 32_000
 
 
 class PartitionStore:
@@ -31,6 +31,7 @@ class PartitionStore:
         self.samples, self.size, self.kernel = samples, size, kernel
         self._numbers = Each(range(len(samples)))
         self._gradients: Parts | None = None
+        self._held: tuple[Ints, Rows] | None = None
 
     def __len__(self) -> int:
         return self.size
@@ -45,14 +46,29 @@ class PartitionStore:
         return MemoryStore(gathered(self.samples, self.size / MEAN_ROWS, 1), self.kernel).rough_mean()
 
     def expand(self, ids: Ints, coef: Floats) -> Expansion:
+        if not self.kernel.condenses:
+            return Expansion(self._rows(ids), coef)
         pieces = self.samples.gather(_expand, self.kernel, *split_ids(ids, len(self.samples), coef))
-        if pieces[0].rows is None:
-            return Expansion(None, np.sum([piece.coef for piece in pieces], axis=0))
-        return Expansion(stacked([piece.rows for piece in pieces])[in_id_order(ids)], coef)
+        return Expansion(None, np.sum([piece.coef for piece in pieces], axis=0))
 
     def take(self, ids: Ints, others: Ints, coef: Floats) -> tuple[Rows, Floats]:
-        rows = stacked(self.samples.gather(_take, *split_ids(ids, len(self.samples))))[in_id_order(ids)]
+        if self.kernel.condenses:
+            self._held = None
+        else:
+            self._rows(np.union1d(ids, others))
+        rows = self._rows(ids)
         return rows, self.kernel.product(rows, *self.expand(others, coef)) if len(others) else np.zeros(len(ids))
+
+    def _rows(self, ids: Ints) -> Rows:
+        """Fetch rows. They are kept, since the next working set and the centre are made of nearly the same ones."""
+        missing = ids if self._held is None else np.setdiff1d(ids, self._held[0], assume_unique=True)
+        if self._held is None or len(missing):
+            rows = stacked(self.samples.gather(_take, *split_ids(missing, len(self.samples))))[in_id_order(missing)]
+            if self._held is not None:
+                missing, rows = np.concatenate([self._held[0], missing]), stacked([self._held[1], rows])
+            order = np.argsort(missing)
+            self._held = missing[order], rows[order]
+        return self._held[1][np.searchsorted(self._held[0], ids)]
 
     def survey(self, move: Expansion, from_origin: bool, parameters: Parameters, keep: Ints) -> Listing:
         self._gradients = self.samples.map(_measure, self.kernel, move, None if from_origin else self._gradients)
