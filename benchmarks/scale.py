@@ -143,7 +143,7 @@ def cluster(folder: Path) -> None:
 
     def counting(parts: ClusterParts, function: Any, *arguments: Any) -> list[Any]:
         traffic.append(len(pickle.dumps(results := gather(parts, function, *arguments))))
-        sweeps.append(function.__name__ == "_sketch")
+        sweeps.append(function.__name__ == "_list")
         return results
 
     with connected("local") as client:

@@ -40,6 +40,10 @@ def _call(function: Callable[..., Any], *arguments: Any) -> _Value:
     return _Value(function(*(item.content if isinstance(item, _Value) else item for item in arguments)))
 
 
+def _call_on_all(function: Callable[..., Any], values: list[_Value], *arguments: _Value) -> _Value:
+    return _call(function, [value.content for value in values], *arguments)
+
+
 def _same(value: Any) -> Any:
     return value
 
@@ -70,6 +74,10 @@ class ClusterParts(Parts):
     def gather(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         return [value.content for value in self._client.gather(self.map(function, *arguments)._futures)]
 
+    def combine(self, function: Callable[..., Any], *arguments: Any) -> "ClusterParts":
+        result = self._client.submit(_call_on_all, function, self._futures, *map(_Value, arguments), pure=False)
+        return ClusterParts(self._client, [result] * len(self))
+
     def _column(self, argument: Any) -> list[Any]:
         if isinstance(argument, ClusterParts):
             return argument._futures
@@ -95,6 +103,8 @@ def connected(address: str) -> Iterator[Any]:
     with ExitStack() as stack:
         target: Any = address
         if address == "local":
+            # Nobody looks at the statistical profile of a cluster that lives for one command, and it costs time.
+            stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
             settings = {
                 "host": "127.0.0.1",
                 "dashboard_address": "127.0.0.1:0",

@@ -35,6 +35,10 @@ class Parts(ABC):
     def gather(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         """Apply ``function(part, *arguments)``, and bring the results here."""
 
+    @abstractmethod
+    def combine(self, function: Callable[..., Any], *arguments: Any) -> "Parts":
+        """Apply ``function(list of all parts, *arguments)`` once, and give every part the result."""
+
 
 class LocalParts(Parts):
     """Parts on this machine, in bounded memory. The temporary files go when this object does."""
@@ -65,6 +69,9 @@ class LocalParts(Parts):
 
     def gather(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         return list(self._results(function, arguments))
+
+    def combine(self, function: Callable[..., Any], *arguments: Any) -> "LocalParts":
+        return LocalParts([function(list(self), *arguments)] * len(self))
 
     def _results(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Iterator[Any]:
         columns = [item if isinstance(item, LocalParts | Each) else [item] * len(self) for item in arguments]

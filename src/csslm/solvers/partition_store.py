@@ -72,7 +72,7 @@ class PartitionStore:
 
     def survey(self, move: Expansion, from_origin: bool, parameters: Parameters, keep: Ints) -> Listing:
         self._gradients = self.samples.map(_measure, self.kernel, move, None if from_origin else self._gradients)
-        cuts = _cuts(self.samples.gather(_sketch, self._gradients), parameters)
+        cuts = self.samples.map(_sketch, self._gradients).combine(_cuts, parameters)
         pieces = self.samples.gather(
             _list, self._gradients, self.kernel, self._numbers, cuts, *split_ids(keep, len(self.samples))
         )
