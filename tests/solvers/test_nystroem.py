@@ -53,3 +53,11 @@ def test_it_never_holds_rows_by_landmarks():
     tracemalloc.stop()
     assert model.certificate_.converged
     assert peak < 0.25 * 8 * len(rows) * len(model.support_)
+
+
+def test_copies_of_a_landmark_do_not_swell_the_support():
+    rows, labels = X.repeat(3, axis=0), y.repeat(3)
+    model = CSSLM(solver="nystroem", n_components=12).fit(rows, labels)
+    assert len(model.support_) == 12
+    d2 = reference.distances(reference.gram(model, rows), reference.coefficients(model, 900))
+    np.testing.assert_allclose(-model.score_samples(rows), d2)

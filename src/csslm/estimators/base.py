@@ -84,6 +84,10 @@ class SphereModel(BaseEstimator):
         check_semidefinite(kernel, solution.centre.rows)
 
         support = training.spread(solution.support, solution.centre.coef)
+        if solution.certificate.problem == "nystroem":
+            # A landmark's coefficient is no multiplier, so there is nothing to share among its copies.
+            order = np.argsort(support.examples)
+            support = support._replace(rows=support.examples[order], coef=solution.centre.coef[order])
         solution = replace(solution, support=support.examples)
         diagonal = training.gram.shared_diagonal() if training.gram else None
         validate_data(self, X, skip_check_array=True)

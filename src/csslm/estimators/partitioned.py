@@ -24,7 +24,8 @@ class PartitionedTraining:
 
     def __init__(self, trainings: Parts) -> None:
         self._trainings = trainings
-        sizes, given, m, n = np.array(trainings.gather(_counts)).T
+        counts, self._moments = zip(*trainings.gather(_summary), strict=True)
+        sizes, given, m, n = np.array(counts).T
         self._size, self.m, self.n = int(sizes.sum()), float(m.sum()), float(n.sum())
         self._first_rows = np.cumsum(given).astype(np.int64) - given.astype(np.int64)
         if self.m == 0:
@@ -35,7 +36,7 @@ class PartitionedTraining:
 
     def moments(self) -> Moments:
         """Return the columns' weighted means and variances."""
-        found = [piece for piece in self._trainings.gather(_moments) if piece is not None]
+        found = [piece for piece in self._moments if piece is not None]
         weights = np.array([weight for weight, _ in found])
         between = column_moments(np.array([piece.mean for _, piece in found]), weights)
         within = np.average([piece.variance for _, piece in found], axis=0, weights=weights)
@@ -99,12 +100,10 @@ def _prepare(block: tuple[Any, ...], normal: Any) -> Training:
     return Training.merged(rows, anomalies_in(block, normal), _weights(block))
 
 
-def _counts(training: Training) -> tuple[int, int, float, float]:
-    return len(training), len(training.position), training.m, training.n
-
-
-def _moments(sample: Sample) -> tuple[float, Moments] | None:
-    return (sample.m + sample.n, column_moments(sample.rows, sample.weights)) if len(sample) else None
+def _summary(training: Training) -> tuple[tuple[float, ...], tuple[float, Moments] | None]:
+    """Return a part's counts, and its weight and moments. They travel together to spare a round trip."""
+    counts = len(training), len(training.position), training.m, training.n
+    return counts, (training.m + training.n, training.moments()) if len(training) else None
 
 
 def _locate(sample: Sample, part: int, keys: Keys) -> Ints:

@@ -103,8 +103,13 @@ def connected(address: str) -> Iterator[Any]:
     with ExitStack() as stack:
         target: Any = address
         if address == "local":
-            # Nobody looks at the statistical profile of a cluster that lives for one command, and it costs time.
-            stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
+            # Nobody watches a cluster that lives for one command, and its monitors take time from the workers.
+            unwatched = {
+                "worker.profile.enabled": False,
+                "admin.tick.interval": "1s",
+                "admin.system-monitor.interval": "2s",
+            }
+            stack.enter_context(dask.config.set({f"distributed.{key}": value for key, value in unwatched.items()}))
             settings = {
                 "host": "127.0.0.1",
                 "dashboard_address": "127.0.0.1:0",

@@ -12,6 +12,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from sklearn.metrics import precision_recall_curve
 
 import csslm
@@ -82,6 +83,8 @@ def _histogram(found: Evaluation) -> str:
     # Among many rows, the few that matter would not show on a linear scale.
     if len(found.scores) > 2000:
         ax.set(yscale="log", ylim=(0.5, None))
+    else:
+        ax.yaxis.set_major_locator(MaxNLocator(6, integer=True))
     ax.set(xlabel="score (higher is more anomalous)", ylabel="rows")
     ax.legend(fontsize=10, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, columnspacing=1.0, handlelength=1.3)
     return _as_image(ax)
