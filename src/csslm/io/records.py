@@ -14,6 +14,8 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator
 
+from csslm.kernels.arrays import Floats, Ints
+
 
 def _fields(kind: Any) -> dict[str, Any] | None:
     is_record = dataclasses.is_dataclass(kind) or (isinstance(kind, type) and hasattr(kind, "_fields"))
@@ -55,9 +57,12 @@ def from_tree(tree: Any, kind: Any, estimator: Callable[[Any], Any]) -> Any:
         return {
             from_tree(key, inner[0], estimator): from_tree(item, inner[1], estimator) for key, item in tree["$pairs"]
         }
-    elif origin is np.ndarray:
-        floats = typing.get_args(inner[1])[0] is np.float64
-        if isinstance(tree, np.ndarray) and tree.dtype.kind == ("f" if floats else "i") and np.isfinite(tree).all():
+    elif kind in (Floats, Ints):
+        if (
+            isinstance(tree, np.ndarray)
+            and tree.dtype.kind == ("f" if kind == Floats else "i")
+            and np.isfinite(tree).all()
+        ):
             return tree
     elif origin is Literal:
         if isinstance(tree, str) and tree in inner:
