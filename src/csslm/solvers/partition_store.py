@@ -16,7 +16,17 @@ from csslm.partitions.parts import Each, Parts
 from csslm.problem.radii import best_radii
 from csslm.problem.regimes import Parameters
 from csslm.problem.sample import Sample, canonical
-from csslm.solvers.store import FEWEST_THINNED, MEAN_ROWS, THINNING, Listing, MemoryStore, RowStore, band_rows, thinned
+from csslm.solvers.store import (
+    FEWEST_THINNED,
+    MEAN_ROWS,
+    THINNING,
+    Listing,
+    MemoryStore,
+    RowStore,
+    band_rows,
+    moved,
+    thinned,
+)
 
 _CLASS_SHIFT, _PART_SHIFT = 62, 36
 _SKETCH_BINS = 256
@@ -137,9 +147,7 @@ def _expand(sample: Sample, kernel: Kernel, places: Ints, coef: Floats) -> Expan
 def _measure(sample: Sample, kernel: Kernel, move: Expansion, gradient: Floats | None) -> Floats:
     if len(sample) == 0:
         return np.empty(0)
-    with np.errstate(over="ignore", invalid="ignore"):
-        base = kernel.diagonal(sample.rows) if gradient is None else gradient
-        return base - kernel.product(sample.rows, move.rows, 2.0 * move.coef)
+    return moved(kernel, sample.rows, kernel.diagonal(sample.rows) if gradient is None else gradient, move)
 
 
 def _sketch(sample: Sample, gradient: Floats) -> list[Floats]:

@@ -80,14 +80,18 @@ class MemoryStore:
 
     def survey(self, move: Expansion, from_origin: bool, parameters: Parameters, keep: Ints) -> Listing:
         base = self.listing.diagonal if from_origin else self.listing.gradient
-        with np.errstate(over="ignore", invalid="ignore"):
-            gradient = base - self.kernel.product(self.sample.rows, move.rows, 2.0 * move.coef)
-        self.listing = self.listing._replace(gradient=gradient)
+        self.listing = self.listing._replace(gradient=moved(self.kernel, self.sample.rows, base, move))
         return self.listing
 
     def take(self, ids: Ints, others: Ints, coef: Floats) -> tuple[Rows, Floats]:
         rows = self.sample.rows[ids]
         return rows, self.kernel.product(rows, self.sample.rows[others], coef)
+
+
+def moved(kernel: Kernel, rows: Rows, gradient: Floats, move: Expansion) -> Floats:
+    """Return the rows' gradient once `move` is added to the centre. An overflow is left for the caller to find."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return gradient - kernel.product(rows, move.rows, 2.0 * move.coef)
 
 
 def band_rows(support_vectors: int) -> int:
