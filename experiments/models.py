@@ -14,8 +14,8 @@ from sklearn.svm import SVC
 from sklearn.tree import DecisionTreeClassifier
 
 from csslm import CSSLMCV, SVDD, anomaly_error, g_means, normal_error
-from csslm.estimators.grid import paper_grid
-from csslm.estimators.ranking import average_precision
+from csslm.fitting.grid import paper_grid
+from csslm.fitting.ranking import average_precision
 from experiments.datasets import Labelled
 
 FOLDS = StratifiedKFold(5)

@@ -8,16 +8,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from csslm.auto.estimator import AutoCSSLM
+    from csslm.estimators.auto import AutoCSSLM
     from csslm.estimators.classic import SSLM, SVDD
     from csslm.estimators.classifier import CSSLMClassifier
     from csslm.estimators.csslm import CSSLM
     from csslm.estimators.metrics import anomaly_error, g_means, get_scorer, normal_error
+    from csslm.estimators.saving import load, save
     from csslm.estimators.search import CSSLMCV
-    from csslm.io.model_file import load, save
-    from csslm.io.reading import read_table
     from csslm.problem.regimes import IllPosedError
     from csslm.report.displays import DistanceDisplay, RegimeDisplay, SphereDisplay
+    from csslm.tables.reading import read_table
 
 __version__ = "0.1.0"
 __all__ = [
@@ -41,7 +41,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "AutoCSSLM": "auto.estimator",
+    "AutoCSSLM": "estimators.auto",
     "CSSLM": "estimators.csslm",
     "CSSLMCV": "estimators.search",
     "CSSLMClassifier": "estimators.classifier",
@@ -54,10 +54,10 @@ _HOMES = {
     "anomaly_error": "estimators.metrics",
     "g_means": "estimators.metrics",
     "get_scorer": "estimators.metrics",
-    "load": "io.model_file",
+    "load": "estimators.saving",
     "normal_error": "estimators.metrics",
-    "read_table": "io.reading",
-    "save": "io.model_file",
+    "read_table": "tables.reading",
+    "save": "estimators.saving",
 }
 
 

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from csslm.auto.estimator import AutoCSSLM
+from csslm.estimators.auto import AutoCSSLM
 from csslm.kernels.arrays import Floats, Ints
 
 try:

@@ -15,9 +15,9 @@ from typer.testing import CliRunner
 
 import csslm
 from csslm.cli import app
-from csslm.io import decoding
+from csslm.tables import decoding
+from tests.payments import payments
 from tests.reference import DATA, needs_data
-from tests.tables import payments
 
 TRAIN, NEW = payments(400), payments(200, seed=1)
 

@@ -8,7 +8,7 @@ from sklearn.model_selection import GridSearchCV, KFold, StratifiedKFold
 
 from csslm import CSSLM, CSSLMCV, IllPosedError, get_scorer
 from csslm.estimators import search
-from csslm.estimators.ranking import average_precision
+from csslm.fitting.ranking import average_precision
 from tests.reference import two_classes
 
 X, y = two_classes(120, 20, apart=0.7)

@@ -15,7 +15,7 @@ from csslm import CSSLM, AutoCSSLM
 from csslm.partitions.cluster import connected
 from csslm.solvers import partition_store
 from tests import reference
-from tests.tables import payments
+from tests.payments import payments
 
 X, y = reference.two_classes(11_000, 1000, 5)
 X, y = X[np.argsort(y, kind="stable")], np.sort(y)

@@ -8,7 +8,7 @@ from playwright.sync_api import sync_playwright
 from typer.testing import CliRunner
 
 from csslm.cli import app
-from tests.tables import payments
+from tests.payments import payments
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 HOSTILE = '<img src=x onerror="document.title=1"><script>alert(1)</script>{{ 7*7 }}'

@@ -25,9 +25,10 @@ def demo(
     from sklearn.svm import OneClassSVM
 
     from csslm import CSSLM, AutoCSSLM, get_scorer
-    from csslm.io.scoring_file import Scoring
-    from csslm.io.source import Options, Source
-    from csslm.report import evaluation, page
+    from csslm.jobs import evaluate_file as evaluation
+    from csslm.jobs.score_file import Scoring
+    from csslm.report import page
+    from csslm.tables.source import Options, Source
 
     data = load_breast_cancer()
     table, malignant = pl.DataFrame(data.data, data.feature_names.tolist(), orient="row"), data.target == 0

@@ -26,9 +26,9 @@ def evaluate(
     """Count the alarms, measure accuracy, and write a report."""
     if report is not None:
         console.check_output(report, model, data)
-    from csslm.io.reading import opened
-    from csslm.io.scoring_file import Scoring, load_for_scoring
-    from csslm.report import evaluation
+    from csslm.jobs import evaluate_file as evaluation
+    from csslm.jobs.score_file import Scoring, load_for_scoring
+    from csslm.tables.reading import opened
 
     detector = load_for_scoring(model, false_alarm_rate, jobs)
     with opened(data, reading) as source, flags.client_for(cluster) as client:

@@ -46,10 +46,11 @@ def fit(
 ) -> None:
     """Learn what is normal, with or without labelled anomalies."""
     console.check_output(output, train)
-    from csslm.auto.estimator import AutoCSSLM
-    from csslm.io import model_file, training_file
-    from csslm.io.reading import opened
+    from csslm.estimators import saving as model_file
+    from csslm.estimators.auto import AutoCSSLM
+    from csslm.jobs import fit_file as training_file
     from csslm.report import description
+    from csslm.tables.reading import opened
 
     pinned: dict[str, Any] = {
         name: value for name, value in {"nu": nu, "mu": mu, "b": b, "gamma": gamma}.items() if value is not None

@@ -57,7 +57,7 @@ def _reading(
         Option(metavar="TEXT", help="Another word for a missing value, or '*' for any word among numbers. Repeatable."),
     ] = None,
 ) -> None:
-    """Declare the flags of `csslm.io.source.Options`."""
+    """Declare the flags of `csslm.tables.source.Options`."""
 
 
 def reads_a_table(command: Callable[..., None]) -> Callable[..., None]:
@@ -66,7 +66,7 @@ def reads_a_table(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
-        from csslm.io.source import Options
+        from csslm.tables.source import Options
 
         given = {name: arguments.pop(name) for name in shared}
         given["missing"] = given["missing"] or ()

@@ -5,7 +5,7 @@ from csslm.cli import console, flags
 
 def info(model: flags.Model, as_json: flags.Json = False) -> None:
     """Show a model's training data, settings and certificate."""
-    from csslm.io.model_file import load
+    from csslm.estimators.saving import load
     from csslm.report import description
 
     loaded = load(model)

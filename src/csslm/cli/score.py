@@ -28,15 +28,15 @@ def score(
     cluster: flags.Cluster = None,
 ) -> None:
     """Add a score, a p-value, an alarm and a reason to each row."""
-    from csslm.io import writing
+    from csslm.tables import writing
 
     if output is not None and str(output) == "-":
         output = None
     if output is not None:
         console.check_output(output, model, data)
         writing.check_name(output)
-    from csslm.io.reading import opened
-    from csslm.io.scoring_file import Scoring, load_for_scoring
+    from csslm.jobs.score_file import Scoring, load_for_scoring
+    from csslm.tables.reading import opened
 
     detector = load_for_scoring(model, false_alarm_rate, jobs)
     with opened(data, reading) as source, flags.client_for(cluster) as client:

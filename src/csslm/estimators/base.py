@@ -11,12 +11,13 @@ from sklearn.base import BaseEstimator, OutlierMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from csslm.estimators import arguments, partitioned, progress, routes, streaming
-from csslm.estimators.fitted import THRESHOLDS, Fitted, cut
+from csslm.estimators import partitioned
 from csslm.estimators.inputs import as_rows, as_weights, sliceable
 from csslm.estimators.labels import find_anomalies
 from csslm.estimators.partitioned import PartitionedTraining
-from csslm.estimators.training import Training
+from csslm.fitting import arguments, progress, routes, streaming
+from csslm.fitting.sphere import THRESHOLDS, Fitted, cut
+from csslm.fitting.training import Training
 from csslm.kernels import choice
 from csslm.kernels.arrays import Floats, Ints
 from csslm.kernels.checks import SAMPLE_ROWS, check_semidefinite

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from csslm.estimators import arguments
 from csslm.estimators.base import Detector
+from csslm.fitting import arguments
 from csslm.problem.regimes import IllPosedError, Parameters, resolve
 
 

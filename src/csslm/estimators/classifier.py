@@ -11,7 +11,7 @@ from sklearn.utils.validation import column_or_1d
 from csslm.estimators.csslm import PaperModel
 from csslm.estimators.inputs import as_rows, as_weights
 from csslm.estimators.labels import as_labels, find_normal_label, tally
-from csslm.estimators.training import Training
+from csslm.fitting.training import Training
 from csslm.kernels.arrays import Floats
 
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from csslm.estimators import arguments
 from csslm.estimators.base import Detector, SphereModel
+from csslm.fitting import arguments
 from csslm.problem.regimes import Parameters, resolve
 
 

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from csslm.estimators.inputs import as_rows, as_weights
 from csslm.estimators.labels import as_labels, find_normal_label, tally
-from csslm.estimators.training import Support, Training
+from csslm.fitting.training import Support, Training
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.choice import Moments, column_moments
 from csslm.kernels.functions import Kernel

@@ -13,12 +13,12 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import StratifiedKFold, check_cv
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from csslm.estimators import arguments, grid, progress
 from csslm.estimators.csslm import CSSLM
 from csslm.estimators.inputs import as_rows, as_weights
 from csslm.estimators.labels import find_anomalies
-from csslm.estimators.ranking import average_precision
-from csslm.estimators.training import Training
+from csslm.fitting import arguments, grid, progress
+from csslm.fitting.ranking import average_precision
+from csslm.fitting.training import Training
 from csslm.kernels import choice
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.checks import check_semidefinite

@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
-from csslm.auto.estimator import AutoCSSLM
+from csslm.estimators.auto import AutoCSSLM
 from csslm.problem.certificate import Certificate
 
 _PLURALS = {"number": "Numbers", "boolean": "Yes/no", "date": "Dates", "category": "Categories"}

@@ -16,10 +16,10 @@ from matplotlib.ticker import MaxNLocator
 from sklearn.metrics import precision_recall_curve
 
 import csslm
-from csslm.io.atomic import replacing
+from csslm.jobs.evaluate_file import Evaluation
 from csslm.report import description
 from csslm.report.colours import ANOMALY, NORMAL
-from csslm.report.evaluation import Evaluation
+from csslm.tables.atomic import replacing
 
 _STYLE: Any = {
     "font.size": 11,

@@ -1,1 +1,0 @@
-"""Tables to features, the choice of settings, calibration and explanations. Private."""

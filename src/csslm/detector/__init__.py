@@ -1,0 +1,1 @@
+"""The default detector: spheres, calibration and reasons, without scikit-learn. Private."""

@@ -1,0 +1,117 @@
+"""From a table to a matrix of features, and which columns to leave out."""
+
+import re
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from csslm.features.coders import CODERS, Category, Date, Number
+from csslm.kernels.arrays import Bools, Floats, Ints
+from csslm.tables.cells.text import columns_of
+
+_CHUNK_CELLS = 1 << 21
+_ID_NAME = re.compile(r"(^|[^a-z])(id|uuid|guid)$|^id[^a-z]|^(index|idx|key|row|unnamed: \d+)$")
+
+
+@dataclass(frozen=True)
+class Column:
+    """An input column that is in use, and how many features it gives."""
+
+    name: str
+    kind: str
+    coder: Number | Category | Date
+    width: int
+
+
+class Features(NamedTuple):
+    """Encoded rows, whose last feature is the sum of the columns' novelties, and those novelties."""
+
+    matrix: Floats
+    novelties: dict[int, Floats]
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """The columns in use, and the reason for leaving out each of the others."""
+
+    columns: list[Column]
+    left_out: dict[str, str]
+
+    @classmethod
+    def fit(
+        cls, frame: pl.DataFrame, anomalous: Bools, kinds: Mapping[str, str], pinned: Collection[str], scaling: str
+    ) -> "Encoder":
+        """Learn the scales and categories of an interpreted frame. A pinned column is no identifier."""
+        columns, left_out = [], {}
+        for name, values in columns_of(frame).items():
+            kind = kinds.get(name)
+            if kind is None or values.count() == 0:
+                left_out[name] = "empty"
+            elif name not in pinned and _is_identifier(name, kind, values.drop_nulls()):
+                left_out[name] = "identifier"
+            elif kind == "date" and values.n_unique() == 1:
+                left_out[name] = "one date"
+            else:
+                # Repeated whole numbers under a name such as "shop_id" are codes, whose order means nothing.
+                if name not in pinned and kind == "number" and _named_like_id(name) and _are_whole(values.drop_nulls()):
+                    kind = "category"
+                coder = CODERS[kind].fit(values, anomalous, scaling)
+                columns.append(Column(name, kind, coder, len(coder.encode(values.head(1)).features)))
+        if not columns:
+            reasons = ", ".join(f"{name!r} ({reason})" for name, reason in list(left_out.items())[:10])
+            raise ValueError(f"No column is left to learn from: {reasons}. Add columns, or pin the type of one.")
+        return cls(columns, left_out)
+
+    @property
+    def owners(self) -> Ints:
+        """The position in `columns` behind each feature but the last."""
+        return np.repeat(np.arange(len(self.columns)), [column.width for column in self.columns])
+
+    @property
+    def chunk_rows(self) -> int:
+        """How many rows to encode at a time."""
+        return max(_CHUNK_CELLS // (len(self.owners) + 1), 16)
+
+    def in_chunks(self, frame: pl.DataFrame) -> Iterator[Features]:
+        """Encode a frame in bounded memory."""
+        return map(self.encode, frame.iter_slices(self.chunk_rows))
+
+    def encode(self, frame: pl.DataFrame) -> Features:
+        """Encode an interpreted frame that has the columns in use."""
+        by_feature = np.zeros((sum(column.width for column in self.columns) + 1, frame.height))
+        cells, novelties, start = columns_of(frame), {}, 0
+        for position, column in enumerate(self.columns):
+            features, novelty = column.coder.encode(cells[column.name])
+            for offset, feature in enumerate(features):
+                by_feature[start + offset] = feature
+            start += column.width
+            if isinstance(novelty, np.ndarray) and novelty.any():
+                novelties[position] = novelty
+                by_feature[-1] += novelty
+        return Features(np.ascontiguousarray(by_feature.T), novelties)
+
+
+def _named_like_id(name: str) -> bool:
+    return _ID_NAME.search(re.sub(r"(?<=[a-z])(?=I[dD]$)", " ", name.strip()).lower()) is not None
+
+
+def _are_whole(values: pl.Series) -> bool:
+    return values.dtype.is_integer() or bool((values.is_finite() & (values == values.round())).all())
+
+
+def _is_identifier(name: str, kind: str, values: pl.Series) -> bool:
+    """Spot text that hardly repeats, and whole numbers that never do although chance says that they should."""
+    count, distinct = len(values), values.n_unique()
+    if kind == "category":
+        return distinct >= max(0.8 * count, 3 if _named_like_id(name) else 10)
+    if kind != "number" or not _are_whole(values):
+        return False
+    if _named_like_id(name):
+        return distinct > max(0.5 * count, 2)
+    low, high = np.array([values.min(), values.max()], dtype=float)
+    expected_repeats = count**2 / (2 * (high - low + 1))
+    serial_like = count >= 20 and low >= 1e8 and high < 10 * low
+    return distinct == count and (expected_repeats >= 8 or serial_like)

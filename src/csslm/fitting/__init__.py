@@ -1,0 +1,1 @@
+"""Rows and settings in, a fitted sphere out, without scikit-learn. Private."""

@@ -1,0 +1,121 @@
+"""A model's results on one table: every row's score, the labels if there are any, and the top alarms."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+from sklearn.metrics import average_precision_score, roc_auc_score
+
+from csslm.estimators.auto import AutoCSSLM
+from csslm.jobs.score_file import Scoring
+from csslm.kernels.arrays import Bools, Floats
+from csslm.tables import label_words as labels
+from csslm.tables import reading
+
+TOP_ALARMS = 25
+
+
+class Alarm(NamedTuple):
+    """A flagged row. `line` is its number in the file, and `position` its place among the rows."""
+
+    score: float
+    p_value: float
+    reason: str
+    line: int
+    position: int
+    cells: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    name: str
+    scores: Floats
+    flagged: Bools
+    anomalous: Bools | None
+    threshold: float
+    false_alarm_rate: float | None
+    alarms: list[Alarm]
+    notes: list[str]
+
+    def figures(self) -> dict[str, Any]:
+        """Return the counts and measures. One that needs a class which is absent is None."""
+        found: dict[str, Any] = {"rows": len(self.scores), "flagged": int(self.flagged.sum())}
+        found |= {"false_alarm_rate": self.false_alarm_rate, "threshold": self.threshold}
+        if self.anomalous is None:
+            return found
+        passed, false_alarms, missed, caught = np.bincount(2 * self.anomalous + self.flagged, minlength=4).tolist()
+        normal, anomalies = passed + false_alarms, caught + missed
+        both = normal > 0 and anomalies > 0
+        return found | {
+            **{"normal_rows": normal, "anomalies": anomalies},
+            **{
+                "true_positives": caught,
+                "false_negatives": missed,
+                "false_positives": false_alarms,
+                "true_negatives": passed,
+            },
+            "recall": caught / anomalies if anomalies else None,
+            "precision": caught / found["flagged"] if found["flagged"] else None,
+            "false_positive_rate": false_alarms / normal if normal else None,
+            "g_means": math.sqrt(caught / anomalies * passed / normal) if both else None,
+            "auroc": float(roc_auc_score(self.anomalous, self.scores)) if both else None,
+            "average_precision": float(average_precision_score(self.anomalous, self.scores)) if both else None,
+        }
+
+    def facts(self) -> list[tuple[str, str]]:
+        """Put the figures in words."""
+        found = self.figures()
+        pairs = [
+            ("Rows", f"{found['rows']:,}"),
+            ("Flagged", f"{found['flagged']:,} ({found['flagged'] / found['rows']:.1%})"),
+        ]
+        if found.get("anomalies"):
+            pairs.append(
+                ("Anomalies caught", f"{found['true_positives']:,} of {found['anomalies']:,} ({found['recall']:.1%})")
+            )
+        if found.get("normal_rows"):
+            share = found["false_positive_rate"]
+            pairs.append(("False alarms", f"{found['false_positives']:,} of {found['normal_rows']:,} ({share:.1%})"))
+        measures = {"auroc": "AUROC", "average_precision": "Average precision", "g_means": "G-means"}
+        return pairs + [
+            (title, f"{found[name]:.4f}") for name, title in measures.items() if found.get(name) is not None
+        ]
+
+
+def of_file(
+    scoring: Scoring, label: str | None, normal: Sequence[str], anomaly: Sequence[str], client: Any, show_progress: bool
+) -> Evaluation:
+    """Score a table. Its labels are in the column `label`, or else in the one that training used."""
+    source, model = scoring.source, scoring.model
+    notes: list[str] = []
+    column = scoring.label_column if label is None else reading.column_named(source, label, "--label")
+    if column is None and (normal or anomaly):
+        raise ValueError("--normal and --anomaly need --label, to say which column holds those values.")
+    if column is None:
+        notes.append("The table has no label column, so accuracy is not measured. Pass --label if it has one.")
+
+    scores, flagged, marks, alarms, before = [], [], [], [], 0
+    for chunk, scored in scoring.chunks(client, show_progress, TOP_ALARMS):
+        scores.append(scored.scores)
+        flagged.append(scored.flagged)
+        if column is not None:
+            marks.append(labels.normalised(chunk.cells.get_column(column)))
+        for row in np.argsort(-scored.scores, kind="stable")[:TOP_ALARMS].tolist():
+            if scored.flagged[row]:
+                figures = float(scored.scores[row]), float(scored.p_values[row]), scored.reasons[row]
+                alarms.append(Alarm(*figures, chunk.lines[row], before + row, chunk.cells.row(row, named=True)))
+        alarms = sorted(alarms, key=lambda alarm: -alarm.score)[:TOP_ALARMS]
+        before += len(scored.scores)
+
+    anomalous = None
+    if column is not None:
+        values = pl.concat(marks)
+        earlier = labels.Rule(**scoring.origin["rule"]) if scoring.origin.get("label") else None
+        anomalous = labels.choose_rule(column, labels.tally(values), normal, anomaly, earlier).anomalies(values)
+    auto = isinstance(model, AutoCSSLM)
+    threshold = model._learnt.calibration.threshold(model._rate()) if auto else -model.offset_
+    found = np.concatenate(scores), np.concatenate(flagged), anomalous, threshold
+    return Evaluation(source.name, *found, model._rate() if auto else None, alarms, scoring.notes() + notes)

@@ -1,0 +1,133 @@
+"""Fit AutoCSSLM to a table in a file, in bounded memory or on a cluster."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from csslm.detector.building import Labelled
+from csslm.estimators.auto import AutoCSSLM
+from csslm.fitting import progress
+from csslm.partitions.parts import LocalParts, Parts
+from csslm.tables import label_words as labels
+from csslm.tables import reading
+from csslm.tables import schema as tables
+from csslm.tables.cells.interpreter import Interpreter
+from csslm.tables.cells.text import key
+from csslm.tables.source import Chunk, Options, Source
+
+_LABEL_NAMES = ("label", "labels", "class", "target", "anomaly", "is_anomaly", "fraud", "is_fraud", "outlier")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user says of the columns. `kinds` lists columns under "ignore" or the kind to pin them to."""
+
+    label: str | None
+    normal: Sequence[str]
+    anomaly: Sequence[str]
+    kinds: Mapping[str, Sequence[str]]
+
+
+class _Read(NamedTuple):
+    frame: pl.DataFrame
+    labels: pl.Series
+    notes: list[str]
+
+
+def fit(model: AutoCSSLM, source: Source, options: Options, request: Request, client: Any, show_progress: bool) -> None:
+    """Read the table, decide which rows are anomalies, and fit the model in place."""
+    label = _label_column(source, request)
+    pins = {
+        reading.column_named(source, name, f"--{kind}"): kind for kind, names in request.kinds.items() for name in names
+    }
+    pins.pop(label or "", None)
+    names = [name for name in source.names if name != label]
+    kept = [name for name in names if pins.get(name) != "ignore"]
+    if not kept:
+        raise ValueError(f"{source.name} has no column to learn from, besides the label and those that are ignored.")
+    pinned = {name: kind for name, kind in pins.items() if kind != "ignore"}
+    interpreter = reading.interpreter_for(source, options, pinned)
+
+    with progress.steps("Reading", show_progress) as report:
+        parts = _parts(source, partial(_read, interpreter, kept, label), client, report)
+    counts: Counter[str] = Counter()
+    notes = [*source.notes]
+    for found, own in parts.gather(_summary):
+        counts.update(found)
+        notes += own
+    rule = labels.choose_rule(label or "", counts, request.normal, request.anomaly)
+    anomalous = rule.anomalies(pl.Series(list(counts), dtype=pl.String))
+    marked = [value for value, flag in zip(counts, anomalous, strict=True) if flag]
+    notes += _label_notes(label, rule, kept, sum(counts[value] for value in marked), counts.total())
+
+    parts = (
+        LocalParts(tables.recut(_labelled(part, rule) for part in parts))
+        if isinstance(parts, LocalParts)
+        else parts.map(_labelled, rule)
+    )
+    schema = tables.Schema(names, True, interpreter.kinds, list(pinned), interpreter.conventions)
+    origin = {"names": source.names, "header": source.has_header, "label": label, "rule": asdict(rule)}
+    origin |= {"anomaly_labels": sorted(marked)[:25], "missing": list(options.missing)}
+    model.set_params(column_types=pins or None, verbose=int(show_progress))
+    model._fit_parts(parts, schema, list(dict.fromkeys(notes)), origin)
+    model.verbose = 0
+
+
+def _label_column(source: Source, request: Request) -> str | None:
+    if request.label is not None:
+        return reading.column_named(source, request.label, "--label")
+    if source.format == "libsvm" and source.names[0] not in request.kinds["ignore"]:
+        return source.names[0]
+    if request.normal or request.anomaly:
+        raise ValueError("--normal and --anomaly need --label, to say which column holds those values.")
+    return None
+
+
+def _label_notes(label: str | None, rule: labels.Rule, names: list[str], anomalies: int, rows: int) -> Iterator[str]:
+    if anomalies == rows:
+        raise ValueError(f"Column {label!r} marks every row as an anomaly. Add normal rows, or pass --normal.")
+    if 2 * anomalies > rows and not rule.given:
+        yield f"Most rows count as anomalies ({anomalies:,} of {rows:,}). If that is wrong, pass --normal."
+    if label is None and (likely := [name for name in names if key(name) in _LABEL_NAMES]):
+        yield f"Column {likely[0]!r} is used like any other. If it marks known anomalies, pass --label {likely[0]!r}."
+
+
+def _parts(
+    source: Source, read: Callable[[Chunk], _Read], client: Any, report: Callable[[int, int | None], None]
+) -> Parts:
+    def counted() -> Iterator[_Read]:
+        rows = 0
+        for chunk in reading.rows_of(source):
+            yield read(chunk)
+            report(rows := rows + len(chunk.lines), None)
+
+    if client is None:
+        return LocalParts(counted())
+    from csslm.partitions.cluster import ClusterParts
+
+    if not source.pieces:
+        return ClusterParts.holding(client, counted())
+    # The first chunk settles the columns' kinds here. The workers then read their own rows.
+    next(counted())
+    return ClusterParts.holding(client, source.pieces).map(_read_piece, read)
+
+
+def _read_piece(piece: Callable[[], Chunk], read: Callable[[Chunk], _Read]) -> _Read:
+    return read(piece())
+
+
+def _read(interpreter: Interpreter, names: list[str], label: str | None, chunk: Chunk) -> _Read:
+    marks = chunk.cells.get_column(label) if label else pl.repeat(None, len(chunk.lines), dtype=pl.String, eager=True)
+    return _Read(reading.interpreted(chunk, interpreter, names), labels.normalised(marks), list(interpreter.notes))
+
+
+def _summary(part: _Read) -> tuple[Counter[str], list[str]]:
+    return labels.tally(part.labels), part.notes
+
+
+def _labelled(part: _Read, rule: labels.Rule) -> Labelled:
+    return Labelled(part.frame, rule.anomalies(part.labels))

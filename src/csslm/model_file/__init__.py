@@ -1,0 +1,1 @@
+"""The model file: its container, its fields and its migrations. Private."""

@@ -1,0 +1,160 @@
+"""The model file's container: a zip of ``model.json`` and NumPy arrays, with no pickle.
+
+The manifest holds a tree of JSON values. In it ``{"$array": name}`` stands for a ``.npy`` member and
+``{"$float": "inf"}`` for a number that JSON lacks. A SHA-256 digest covers the tree and every array.
+"""
+
+import hashlib
+import io
+import json
+import math
+import os
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import csslm
+from csslm.tables.atomic import replacing
+
+FORMAT_VERSION = 1
+MOST_UNPACKED_BYTES = 4 << 30
+MOST_MANIFEST_BYTES = 256 << 20
+_MANIFEST = "model.json"
+_TYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
+
+
+class _Refusal(ValueError):
+    """A reason to refuse a file that is not damage."""
+
+
+def write(tree: Any, path: str | os.PathLike[str]) -> None:
+    """Write a tree of JSON values and numeric arrays, atomically."""
+    members: dict[str, bytes] = {}
+    model = _encode(tree, members)
+    header = {"format": "csslm", "format_version": FORMAT_VERSION, "written_by": f"csslm {csslm.__version__}"}
+    manifest = json.dumps(header | {"sha256": _digest(model, members), "model": model}, indent=1).encode()
+    if len(manifest) > MOST_MANIFEST_BYTES or sum(map(len, members.values())) + len(manifest) > MOST_UNPACKED_BYTES:
+        raise ValueError(
+            f"This model is larger than a model file may be ({MOST_UNPACKED_BYTES >> 30} GB unpacked). "
+            "Fit it with solver='nystroem', whose size does not grow with the rows."
+        )
+    with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
+        for name, content in {_MANIFEST: manifest, **members}.items():
+            # A bare ZipInfo has a fixed date, so equal models give equal files.
+            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, compresslevel=1)
+
+
+def read(path: str | os.PathLike[str]) -> Any:
+    """Return the tree in a model file, or raise ValueError with the reason that it cannot be trusted."""
+    with Path(path).open("rb") as stream:
+        if stream.read(2) != b"PK":
+            raise _foreign(path)
+        try:
+            with zipfile.ZipFile(stream) as archive:
+                return _read_archive(archive, path)
+        except _Refusal as refusal:
+            raise ValueError(str(refusal)) from None
+        except (
+            *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
+            *(KeyError, TypeError, ValueError, OverflowError),
+        ) as error:
+            raise damaged(path, error) from None
+
+
+def damaged(path: str | os.PathLike[str], cause: object) -> ValueError:
+    """Build the error for a file that is cut short, altered or inconsistent."""
+    return ValueError(
+        f"The model file {path} is truncated, damaged or inconsistent ({cause}). Copy it again, or fit it again."
+    )
+
+
+def _foreign(path: str | os.PathLike[str]) -> _Refusal:
+    return _Refusal(f"{path} is not a csslm model file. Make one with `csslm fit` or csslm.save.")
+
+
+def _read_archive(archive: zipfile.ZipFile, path: str | os.PathLike[str]) -> Any:
+    if _MANIFEST not in archive.namelist():
+        raise _foreign(path)
+    unpacked = sum(member.file_size for member in archive.infolist())
+    if unpacked > MOST_UNPACKED_BYTES or archive.getinfo(_MANIFEST).file_size > MOST_MANIFEST_BYTES:
+        raise _Refusal(
+            f"{path} unpacks to {unpacked / 2**20:,.0f} MB, past the limits for a model file "
+            f"({MOST_UNPACKED_BYTES >> 30} GB in all, {MOST_MANIFEST_BYTES >> 20} MB of JSON). csslm did not write it."
+        )
+    manifest = json.loads(_member(archive, _MANIFEST))
+    if not isinstance(manifest, dict) or manifest.get("format") != "csslm":
+        raise _foreign(path)
+    version = manifest["format_version"]
+    if type(version) is not int or version < 1:
+        raise ValueError(f"format version {version!r}")
+    if version > FORMAT_VERSION:
+        raise _Refusal(
+            f"{path} has model format {version}, which is newer than this csslm reads ({FORMAT_VERSION}). "
+            "Upgrade csslm."
+        )
+    members = {name: _member(archive, name) for name in archive.namelist() if name.startswith("arrays/")}
+    if manifest["sha256"] != _digest(manifest["model"], members):
+        raise ValueError("its checksum does not match")
+    return _decode(manifest["model"], members)
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """Read no more than a member's declared size, whatever its stream would unpack to."""
+    member = archive.getinfo(name)
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"{name} has an unknown compression")
+    with archive.open(member) as stream:
+        return stream.read(member.file_size + 1)
+
+
+def _digest(model: Any, members: dict[str, bytes]) -> str:
+    digest = hashlib.sha256(json.dumps(model, allow_nan=False).encode())
+    for name in sorted(members):
+        digest.update(name.encode() + hashlib.sha256(members[name]).digest())
+    return digest.hexdigest()
+
+
+def _encode(value: Any, members: dict[str, bytes]) -> Any:
+    if isinstance(value, np.ndarray):
+        name, content = f"arrays/{len(members)}.npy", io.BytesIO()
+        plain = np.ascontiguousarray(value, _TYPES[value.dtype.kind])
+        np.lib.format.write_array(content, plain, version=(1, 0), allow_pickle=False)
+        members[name] = content.getvalue()
+        return {"$array": name}
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, dict):
+        return {key: _encode(item, members) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_encode(item, members) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"$float": str(value)}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise ValueError(f"A model file holds only numbers, text and arrays, so it cannot hold {value!r}.")
+
+
+def _decode(value: Any, members: dict[str, bytes]) -> Any:
+    if isinstance(value, list):
+        return [_decode(item, members) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "$array" in value:
+        return _array(members.pop(value["$array"]))
+    if "$float" in value:
+        return float(value["$float"])
+    return {key: _decode(item, members) for key, item in value.items()}
+
+
+def _array(content: bytes) -> NDArray[Any]:
+    """Parse a .npy member. The data must fill the declared shape, so a false header allocates nothing."""
+    stream = io.BytesIO(content)
+    np.lib.format.read_magic(stream)
+    shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(stream)
+    if fortran_order or dtype.str not in _TYPES.values():
+        raise ValueError(f"an array of type {dtype}")
+    return np.frombuffer(content, dtype, offset=stream.tell()).reshape(shape).astype(dtype.newbyteorder("="))

@@ -1,0 +1,1 @@
+"""Files and frames to typed columns, and back. It knows no model. Private."""

@@ -1,0 +1,98 @@
+"""From a text file's bytes, gzipped or not, to lines."""
+
+import codecs
+import gzip
+import io
+import re
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+from csslm.tables.source import note
+
+BLOCK_CHARACTERS = 16 << 20
+MOST_LINE_CHARACTERS = 16 << 20
+_MARKS = (
+    *((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig")),
+    *((codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")),
+)
+_UNDECODED = re.compile("[\udc80-\udcff]+")
+_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+_EXAMPLES = "for example cp1250, cp1251, cp1252, gbk or shift_jis"
+
+
+def _open(path: Path) -> IO[bytes] | gzip.GzipFile:
+    with path.open("rb") as stream:
+        zipped = stream.read(2) == b"\x1f\x8b"
+    return gzip.open(path) if zipped else path.open("rb")
+
+
+def _detect(start: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 50:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8"
+
+
+def blocks(path: Path, encoding: str | None, notes: list[str], size: int | None = None) -> Iterator[str]:
+    """Yield the text in blocks of whole lines. Bytes that are not UTF-8 are read as Windows-1252, with a note."""
+    try:
+        with _open(path) as raw:
+            detected = _detect(raw.read(4096))
+            raw.seek(0)
+            chosen = detected if encoding is None or detected == "utf-8-sig" else encoding
+            forgiving = encoding is None and chosen.startswith("utf-8")
+            errors = "surrogateescape" if forgiving else "strict"
+            with io.TextIOWrapper(raw, chosen, errors, newline="") as stream:
+                first = True
+                while block := stream.read(size or BLOCK_CHARACTERS):
+                    rest = stream.readline(MOST_LINE_CHARACTERS)
+                    if len(rest) == MOST_LINE_CHARACTERS:
+                        raise ValueError(
+                            f"It has a line of over {MOST_LINE_CHARACTERS >> 20} million characters, so it is no table."
+                        )
+                    block += rest
+                    if first:
+                        block, first = _check_is_text(block.removeprefix("\ufeff")), False
+                    yield _as_western(block, notes) if forgiving and not block.isascii() else block
+    except LookupError:
+        raise ValueError(f"--encoding {encoding!r} is unknown. Name a code page, {_EXAMPLES}.") from None
+    except UnicodeError as error:
+        raise ValueError(f"It is not valid text in that encoding ({error}). Pass the right --encoding.") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise ValueError(f"The gzip data is cut short or damaged ({error}). Copy the file again.") from None
+
+
+def _check_is_text(block: str) -> str:
+    start = block[:4096]
+    if len(re.findall("[\x01-\x08\x0e-\x1a]", start)) > 0.02 * len(start) or start.count("\x00") > 0.3 * len(start):
+        raise ValueError(
+            "It is neither text nor a known table format. Use CSV, xlsx, Parquet, JSON Lines, ARFF or LIBSVM."
+        )
+    return block
+
+
+def _as_western(block: str, notes: list[str]) -> str:
+    runs = [len(run) for run in _UNDECODED.findall(block)]
+    if not runs:
+        return block
+    # Western European letters come singly or in pairs. Other scripts come in whole words.
+    if sum(length for length in runs if length > 2) > 0.3 * sum(runs):
+        raise ValueError(f"It is not UTF-8, and its code page cannot be told. Pass --encoding, {_EXAMPLES}.")
+    note(notes, "The file is not UTF-8, so it is read as Windows-1252. If letters look wrong, pass --encoding.")
+    return _UNDECODED.sub(lambda run: run.group().translate(_WESTERN), block)
+
+
+def split_lines(block: str) -> list[str]:
+    """Split at any of the three line ends, and at nothing else. Each line keeps its end."""
+    return io.StringIO(block, newline="").readlines()
+
+
+def numbered_lines(path: Path, encoding: str | None, notes: list[str]) -> Iterator[tuple[int, str]]:
+    """Yield the lines that are not blank, trimmed, with their numbers."""
+    lines = (line.strip() for block in blocks(path, encoding, notes) for line in split_lines(block))
+    return ((number, line) for number, line in enumerate(lines, start=1) if line)

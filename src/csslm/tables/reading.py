@@ -1,0 +1,159 @@
+"""The one reader of tables, for the commands and for Python."""
+
+import os
+import re
+import shutil
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from importlib import import_module
+from pathlib import Path
+
+import polars as pl
+
+from csslm.tables import decoding
+from csslm.tables.cells.interpreter import KINDS, Interpreter
+from csslm.tables.source import Chunk, Options, Source, find_column
+
+_MODULES = {"csv": "delimited", "xlsx": "workbook", "jsonl": "json_lines"}
+_LIBSVM_ROW = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?(\s+qid:\d+)?(\s+\d+:[-+.\de]+)*\s*(#.*)?", re.IGNORECASE)
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    format: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    header: bool | None = None,
+    skip_rows: int = 0,
+    sheet: str | int | None = None,
+    missing: Sequence[str] = (),
+    column_types: Mapping[str, str] | None = None,
+) -> pl.DataFrame:
+    """Read a table as the ``csslm`` command does, into a Polars frame of numbers, booleans, dates and text.
+
+    It reads CSV and TSV (also gzipped; "-" is standard input), xlsx, Parquet (also a folder), JSON Lines, ARFF
+    and LIBSVM files. Whatever is left at None is detected. An ambiguous file raises ValueError and names the
+    command-line flag that settles it: ``--date-order`` is `date_order` here, and so on. Rows that are skipped
+    and guesses that are made come as warnings.
+
+    Parameters
+    ----------
+    format : "csv", "xlsx", "parquet", "jsonl", "arff" or "libsvm"
+    decimal : "." or ","
+    date_order : "dmy" or "mdy"
+    skip_rows : rows at the top to pass over
+    sheet : a sheet's name, or its number from 1
+    missing : more words for a missing value; "*" is any word in a column of numbers, dates or booleans
+    column_types : maps names to "number", "boolean", "date" or "category"
+    """
+    words = [missing] if isinstance(missing, str) else [str(word) for word in missing]
+    sheet = None if sheet is None else str(sheet)
+    options = Options(format, encoding, delimiter, decimal, date_order, header, skip_rows, sheet, words)
+    with opened(path, options) as source:
+        pinned = {column_named(source, name, "column_types"): kind for name, kind in (column_types or {}).items()}
+        if unknown := set(pinned.values()) - set(KINDS):
+            raise ValueError(f"column_types may hold only {', '.join(KINDS)}, not {unknown.pop()!r}.")
+        interpreter = interpreter_for(source, options, pinned)
+        frames = [interpreted(chunk, interpreter) for chunk in rows_of(source)]
+    for message in source.notes + interpreter.notes:
+        warnings.warn(message, stacklevel=2)
+    declared = [
+        name for name in source.names if pinned.get(name, name in source.categories and "category") == "category"
+    ]
+    frame = pl.concat(frames, how="vertical_relaxed")
+    return frame.with_columns(frame[name].cast(pl.Categorical) for name in declared)
+
+
+@contextmanager
+def opened(path: str | os.PathLike[str], options: Options) -> Iterator[Source]:
+    """Open a table. Standard input and pipes are copied to a temporary file, to be read more than once."""
+    piped = os.fspath(path) == "-"
+    with ExitStack() as stack:
+        file = Path(path)
+        if not piped and not file.exists():
+            raise FileNotFoundError(f"There is no file {file}. Check the name and the folder.")
+        if piped or not (file.is_file() or file.is_dir()):
+            stream = sys.stdin.buffer if piped else stack.enter_context(file.open("rb"))
+            file = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="csslm"))) / "input"
+            with file.open("wb") as copy:
+                shutil.copyfileobj(stream, copy)
+        name = "standard input" if piped else os.fspath(path)
+        with _naming(name):
+            kind = options.format or _detect(file, options)
+            source = import_module(f"csslm.tables.formats.{_MODULES.get(kind, kind)}").open_source(file, options)
+        source.name = name
+        yield source
+
+
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"Cannot read {name}. {error}") from None
+
+
+def _detect(path: Path, options: Options) -> str:
+    """Tell the format from the content, since names mislead and a pipe has none."""
+    if path.is_dir():
+        return "parquet"
+    with path.open("rb") as stream:
+        magic = stream.read(4)
+    if magic == b"\xd0\xcf\x11\xe0":
+        raise ValueError("It is an old .xls workbook, or has a password. Save it as plain xlsx or CSV.")
+    if magic in (b"PAR1", b"PK\x03\x04"):
+        return "parquet" if magic == b"PAR1" else "xlsx"
+    lines = [
+        line.strip() for line in decoding.split_lines(next(decoding.blocks(path, options.encoding, [], 1 << 16), ""))
+    ]
+    lines = [line for line in lines if line and not line.startswith(("%", "#", "//", "```"))][:50]
+    if lines and lines[0].lower().startswith(("@relation", "@attribute")):
+        return "arff"
+    if re.match(r'\[?\s*\{\s*"', "".join(lines[:3])):
+        return "jsonl"
+    if any(":" in line for line in lines) and all(_LIBSVM_ROW.fullmatch(line) for line in lines):
+        return "libsvm"
+    return "csv"
+
+
+def rows_of(source: Source) -> Iterator[Chunk]:
+    """Yield a table's chunks, and refuse a table without rows."""
+    with _naming(source.name):
+        empty = True
+        for chunk in source.chunks():
+            if chunk.cells.height:
+                empty = False
+                yield chunk
+        if empty:
+            raise ValueError("It has no rows. Export the table again.")
+
+
+def column_named(source: Source, wanted: str, flag: str) -> str:
+    """Find a column by name, by number from 1, by number from −1 at the end, or as "first" or "last"."""
+    names = source.names
+    if (name := find_column(names, wanted)) is not None:
+        return name
+    number = {"first": "1", "last": "-1"}.get(wanted.lower(), wanted)
+    if re.fullmatch(r"-?[1-9]\d*", number) and abs(int(number)) <= len(names):
+        return names[int(number) - (int(number) > 0)]
+    listed = ", ".join(map(repr, names[:30])) + (", ..." if len(names) > 30 else "")
+    known = f"Its columns are {listed}" if source.has_header else f"It has no header, and {len(names)} columns"
+    raise ValueError(f"{flag}: {source.name} has no column {wanted!r}. {known}. A number from 1, or 'last', works too.")
+
+
+def interpreter_for(source: Source, options: Options, kinds: Mapping[str, str]) -> Interpreter:
+    """Set up the reading of a table's cells, with some kinds already known."""
+    known = dict.fromkeys(source.categories, "category") | dict(kinds)
+    return Interpreter(known, options.decimal, options.date_order, source.usual_decimal, missing=options.missing)
+
+
+def interpreted(chunk: Chunk, interpreter: Interpreter, names: Sequence[str] | None = None) -> pl.DataFrame:
+    """Convert a chunk's columns, or the named ones."""
+    cells = chunk.cells if chunk.exact is None else chunk.exact
+    return interpreter.convert(cells if names is None else cells[:, list(names)], chunk.lines)

@@ -1,0 +1,165 @@
+import contextlib
+import json
+import pickle
+import warnings
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+import csslm
+from csslm import CSSLM, CSSLMCV, SSLM, SVDD, AutoCSSLM, CSSLMClassifier
+from csslm.model_file import archive
+from csslm.tables.atomic import replacing
+from tests.payments import payments
+from tests.reference import two_classes
+
+pytestmark = pytest.mark.filterwarnings("ignore:Left out", "ignore:Every training row")
+X, y = two_classes(80, 20)
+FRAME, TABLE = pd.DataFrame(X, columns=["a", "$array", "ç"]), payments(120)
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@pytest.mark.parametrize(
+    ("model", "rows", "labels"),
+    [
+        (CSSLM(nu=np.float64(0.1), mu=0.2, b=1, threshold="radius"), FRAME, y),
+        (CSSLM(kernel="laplacian"), sparse.random_array((100, 900), density=0.01, random_state=0), None),
+        (CSSLM(kernel="precomputed"), np.exp(-((X[:, None] - X) ** 2).sum(axis=2)), y),
+        (CSSLM(solver="nystroem", n_components=9, kernel="linear"), X, y),
+        (CSSLM(mu=0.5, b=1), X[[0, 0]], [0, 1]),
+        (SVDD(C=0.2), X, y),
+        (SSLM(kernel="poly"), X, y),
+        (CSSLMClassifier(normal_label="ok"), X, np.where(y, "bad", "ok")),
+        (CSSLMCV(param_grid={"gamma": np.array([0.1, 1.0]), "b": ["auto", 2.0]}, cv=2), FRAME, y),
+        (AutoCSSLM(0.1, column_types={3: "ignore"}), TABLE.drop("fraud"), TABLE["fraud"]),
+    ],
+)
+def test_a_model_comes_back_whole(tmp_path, model, rows, labels):
+    csslm.save(model.fit(rows, labels), tmp_path / "model")
+    loaded = csslm.load(tmp_path / "model")
+    np.testing.assert_array_equal(loaded.decision_function(rows), model.decision_function(rows))
+    np.testing.assert_array_equal(loaded.predict(rows), model.predict(rows))
+    assert (type(loaded), vars(loaded).keys()) == (type(model), vars(model).keys())
+    for name, value in vars(model).items():
+        if not name.startswith("_") and "estimator" not in name:
+            np.testing.assert_equal(getattr(loaded, name), value, err_msg=name)
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.csslm")), ids=lambda path: path.stem)
+def test_files_of_released_formats_give_their_recorded_scores(path):
+    record = json.loads(path.with_suffix(".json").read_text("utf-8"))
+    model, rows = csslm.load(path), pd.DataFrame(record["rows"])
+    for method, expected in record["expected"].items():
+        np.testing.assert_allclose(getattr(model, method)(rows), expected, rtol=1e-9, atol=1e-10)
+
+
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    path = tmp_path_factory.mktemp("model") / "original"
+    with warnings.catch_warnings(action="ignore"):
+        model = AutoCSSLM().fit(TABLE.drop("fraud"), TABLE["fraud"])
+    csslm.save(model, path)
+    return path, model.decision_function(TABLE)
+
+
+def repacked(source, target, change):
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
+        for name, content in change({name: old.read(name) for name in old.namelist()}).items():
+            new.writestr(name, content)
+    return target
+
+
+def damaged(content, seed):
+    rng = np.random.default_rng(seed)
+    start, length = rng.integers(len(content)), rng.choice([1, 1, 4, 300])
+    return [
+        content[:start],
+        content[:start] + content[start + length :],
+        content[:start] + rng.bytes(length) + content[start + length :],
+        content[:start] + b"7" + content[start + 1 :],
+    ][seed % 4]
+
+
+@settings(max_examples=500)
+@given(st.integers(0, 10**9), st.booleans())
+def test_damage_is_refused_or_harmless(original, seed, inside):
+    source, scores = original
+    path = source.with_name("damaged")
+
+    def change(members):
+        name = "model.json" if seed % 3 else sorted(members)[seed % len(members)]
+        return members | {name: damaged(members[name], seed)}
+
+    repacked(source, path, change) if inside else path.write_bytes(damaged(source.read_bytes(), seed))
+    try:
+        model = csslm.load(path)
+    except ValueError as error:
+        assert str(path) in str(error)
+    else:
+        np.testing.assert_array_equal(model.decision_function(TABLE), scores)
+
+
+def places(tree):
+    for key in range(len(tree)) if isinstance(tree, list) else tree if isinstance(tree, dict) else ():
+        yield tree, key
+        yield from places(tree[key])
+
+
+@pytest.mark.filterwarnings("ignore")
+@settings(max_examples=500)
+@given(
+    st.integers(0, 10**9),
+    st.sampled_from([None, -1, 10**9, "x", [], {}, np.zeros(3), np.zeros((2, 2), int), "shorter"]),
+)
+def test_an_inconsistent_file_with_a_valid_checksum_never_crashes(original, seed, value):
+    tree = archive.read(original[0])
+    spots = [
+        (owner, key)
+        for owner, key in places(tree)
+        if not isinstance(value, str) or value != "shorter" or np.ndim(getattr(owner[key], "T", 0))
+    ]
+    owner, key = spots[seed % len(spots)]
+    owner[key] = owner[key][..., :-1] if isinstance(value, str) and value == "shorter" else value
+    archive.write(tree, path := original[0].with_name("inconsistent"))
+    with contextlib.suppress(ValueError):
+        assert csslm.load(path).score_samples(TABLE).shape == (len(TABLE),)
+
+
+def test_foreign_newer_and_oversized_files(original, tmp_path, monkeypatch):
+    (tmp_path / "pickle").write_bytes(pickle.dumps(X))
+    np.savez(tmp_path / "arrays.npz", X)
+    for name in ("pickle", "arrays.npz"):
+        with pytest.raises(ValueError, match="not a csslm model"):
+            csslm.load(tmp_path / name)
+
+    def newer(members):
+        return {"model.json": json.dumps(json.loads(members["model.json"]) | {"format_version": 2})}
+
+    with pytest.raises(ValueError, match=r"newer.*Upgrade"):
+        csslm.load(repacked(original[0], tmp_path / "newer", newer))
+    monkeypatch.setattr(archive, "MOST_UNPACKED_BYTES", 1000)
+    with pytest.raises(ValueError, match="past the limits"):
+        csslm.load(original[0])
+
+
+def test_a_pickled_array_is_not_unpickled(tmp_path):
+    np.save(tmp_path / "objects.npy", np.array([Path()], object))
+    with pytest.raises(ValueError, match="type object"):
+        archive._array((tmp_path / "objects.npy").read_bytes())
+
+
+def test_a_failed_write_leaves_the_old_file_and_no_draft(tmp_path):
+    path = tmp_path / "model"
+    path.write_text("old")
+    with pytest.raises(KeyboardInterrupt), replacing(path) as stream:
+        stream.write(b"half")
+        raise KeyboardInterrupt
+    with pytest.raises(ValueError, match="kernel function"):
+        csslm.save(CSSLM(kernel=np.inner).fit(X), path)
+    assert [(file, file.read_text()) for file in tmp_path.iterdir()] == [(path, "old")]
