@@ -10,9 +10,9 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 from csslm import AutoCSSLM
+from csslm.detector import labelled as tables
 from csslm.detector import recipe
 from csslm.partitions import parts
-from csslm.tables import schema as tables
 from tests.payments import payments
 from tests.reference import two_classes
 

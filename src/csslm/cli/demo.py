@@ -25,8 +25,10 @@ def demo(
     from sklearn.svm import OneClassSVM
 
     from csslm import CSSLM, AutoCSSLM, get_scorer
-    from csslm.jobs import evaluate_file as evaluation
+    from csslm.estimators.state import state_of
+    from csslm.jobs import evaluate_file
     from csslm.jobs.score_file import Scoring
+    from csslm.jobs.scorers import DetectorScorer
     from csslm.report import page
     from csslm.tables.source import Options, Source
 
@@ -54,6 +56,7 @@ def demo(
     held_out = table[test].with_columns(malignant=pl.Series(malignant[test]))
     source = Source.whole("parquet", held_out, (test + 1).tolist())
     source.name = "Breast Cancer Wisconsin, held-out rows"
-    scoring = Scoring(models["AutoCSSLM"], source, Options())
-    page.write(evaluation.of_file(scoring, "malignant", [], [], None, False), models["AutoCSSLM"], report)
+    saved = state_of(models["AutoCSSLM"])
+    scoring = Scoring(DetectorScorer(saved), source, Options())
+    page.write(evaluate_file.evaluate(scoring, "malignant", [], [], None, False), saved, report)
     console.say(f"Wrote {report}")

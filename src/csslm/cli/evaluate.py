@@ -26,19 +26,20 @@ def evaluate(
     """Count the alarms, measure accuracy, and write a report."""
     if report is not None:
         console.check_output(report, model, data)
-    from csslm.jobs import evaluate_file as evaluation
-    from csslm.jobs.score_file import Scoring, load_for_scoring
+    from csslm.jobs import evaluate_file
+    from csslm.jobs.score_file import Scoring
+    from csslm.jobs.scorers import load_scorer
     from csslm.tables.reading import opened
 
-    detector = load_for_scoring(model, false_alarm_rate, jobs)
+    scorer = load_scorer(model, false_alarm_rate, jobs)
     with opened(data, reading) as source, flags.client_for(cluster) as client:
-        scoring = Scoring(detector, source, reading)
-        found = evaluation.of_file(scoring, label, normal or [], anomaly or [], client, sys.stderr.isatty())
+        scoring = Scoring(scorer, source, reading)
+        found = evaluate_file.evaluate(scoring, label, normal or [], anomaly or [], client, sys.stderr.isatty())
     console.notes(found.notes)
     if report is not None:
         from csslm.report import page
 
-        page.write(found, detector, report)
+        page.write(found, scorer.saved, report)
         console.say(f"Wrote {report}")
     if as_json:
         console.as_json(found.figures())

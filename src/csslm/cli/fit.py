@@ -17,6 +17,10 @@ def _pinned(help: str, name: str) -> Any:
     return Option(name, metavar="X", help=help)
 
 
+def _or_auto(value: float | None) -> float | str:
+    return "auto" if value is None else value
+
+
 @flags.reads_a_table
 def fit(
     reading: Any,
@@ -46,29 +50,32 @@ def fit(
 ) -> None:
     """Learn what is normal, with or without labelled anomalies."""
     console.check_output(output, train)
-    from csslm.estimators import saving as model_file
-    from csslm.estimators.auto import AutoCSSLM
-    from csslm.jobs import fit_file as training_file
+    from csslm.detector.settings import DetectorSettings
+    from csslm.jobs import fit_file
+    from csslm.model_file import files
     from csslm.report import description
     from csslm.tables.reading import opened
 
-    pinned: dict[str, Any] = {
-        name: value for name, value in {"nu": nu, "mu": mu, "b": b, "gamma": gamma}.items() if value is not None
-    }
-    settings: dict[str, Any] = {
-        "degree": degree,
-        "coef0": coef0,
-        "n_components": n_components,
-        "tol": tol,
-        "n_jobs": jobs,
-    }
-    model = AutoCSSLM(false_alarm_rate, kernel=kernel, solver=solver, random_state=seed, **settings | pinned)
-    model._check_arguments()
+    settings = DetectorSettings(
+        false_alarm_rate,
+        kernel=kernel,
+        solver=solver,
+        nu=_or_auto(nu),
+        mu=_or_auto(mu),
+        b=_or_auto(b),
+        gamma=_or_auto(gamma),
+        degree=degree,
+        coef0=coef0,
+        n_components=n_components,
+        tol=tol,
+        n_jobs=jobs,
+        random_state=seed,
+    )
     kinds = {"ignore": ignore or [], "number": number or [], "category": category or [], "date": date or []}
-    request = training_file.Request(label, normal or [], anomaly or [], kinds)
+    request = fit_file.Request(label, normal or [], anomaly or [], kinds)
     with opened(train, reading) as source, flags.client_for(cluster) as client:
-        training_file.fit(model, source, reading, request, client, show_progress=sys.stderr.isatty())
-    model_file.save(model, output)
-    console.notes(model._learnt.notes)
-    console.facts(description.facts(model))
+        saved = fit_file.fit(source, reading, request, settings, client, show_progress=sys.stderr.isatty())
+    files.write(saved, output)
+    console.notes([*saved.detector.uncertified(), *saved.detector.notes])
+    console.facts(description.facts(saved))
     console.say(f"Wrote {output}")

@@ -35,12 +35,13 @@ def score(
     if output is not None:
         console.check_output(output, model, data)
         writing.check_name(output)
-    from csslm.jobs.score_file import Scoring, load_for_scoring
+    from csslm.jobs.score_file import Scoring
+    from csslm.jobs.scorers import load_scorer
     from csslm.tables.reading import opened
 
-    detector = load_for_scoring(model, false_alarm_rate, jobs)
+    scorer = load_scorer(model, false_alarm_rate, jobs)
     with opened(data, reading) as source, flags.client_for(cluster) as client:
-        scoring = Scoring(detector, source, reading)
+        scoring = Scoring(scorer, source, reading)
         show_progress = sys.stderr.isatty() and (output is not None or not sys.stdout.isatty())
         writing.write(scoring.annotated(client, show_progress), output)
     console.notes(scoring.notes())

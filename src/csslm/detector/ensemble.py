@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from csslm.estimators.csslm import CSSLM
 from csslm.features.encoder import Encoder, Features
 from csslm.features.views import View
+from csslm.fitting.settings import SphereSettings
+from csslm.fitting.sphere import Sphere
 from csslm.kernels.arrays import Floats, Ints
 
 #: In a wider table, only this many of each row's columns are examined: those farthest from their usual value.
@@ -23,7 +24,8 @@ class Member:
 
     name: str
     view: View
-    sphere: CSSLM
+    sphere: Sphere
+    settings: SphereSettings
     share: float
     #: Zero if the level is d² itself. Otherwise it is −log(floor + `farthest` − d²).
     floor: float
@@ -31,14 +33,19 @@ class Member:
     spread: float
 
     @classmethod
-    def on_common_scale(cls, name: str, view: View, sphere: CSSLM, share: float, normal: Floats) -> "Member":
+    def on_common_scale(
+        cls, name: str, view: View, sphere: Sphere, settings: SphereSettings, share: float, normal: Floats
+    ) -> "Member":
         """Standardise a fitted sphere on some normal rows, given in its view.
 
         Under a bounded kernel, d² hardly tells a far row from a very far one. For a sphere fitted without labels,
         its shortfall from the bound is a density, whose logarithm does.
         """
-        member, distances = cls(name, view, sphere, share, 0.0, 0.0, 1.0), -sphere.score_samples(normal)
-        if member.farthest < np.inf and sphere._fitted.parameters.n == 0:
+        member, distances = (
+            cls(name, view, sphere, settings, share, 0.0, 0.0, 1.0),
+            sphere.distances(normal, settings.n_jobs),
+        )
+        if member.farthest < np.inf and sphere.parameters.n == 0:
             member = replace(member, floor=max(_FLOOR * float(np.mean(member.farthest - distances)), 1e-12))
         levels = member.levels(distances)
         # Where a few distinct rows repeat, they all lie on the sphere and have no spread at all.
@@ -48,26 +55,26 @@ class Member:
     @property
     def farthest(self) -> float:
         """The d² of an infinitely far row."""
-        centre = self.sphere._fitted.solution.centre
-        bounded = self.sphere.kernel in ("rbf", "laplacian")
+        centre = self.sphere.solution.centre
+        bounded = self.sphere.kernel.name in ("rbf", "laplacian")
         return centre.constant + 2 * float(centre.coef.sum()) if bounded else np.inf
 
     def levels(self, distances: Floats) -> Floats:
         return -np.log(self.floor + np.maximum(self.farthest - distances, 0.0)) if self.floor else distances
 
     def scores(self, features: Floats, n_jobs: int | None) -> Floats:
-        distances = self.sphere._fitted.distances(self.view.apply(features, n_jobs), None, n_jobs)
+        distances = self.sphere.distances(self.view.apply(features, n_jobs), n_jobs)
         return self.share * (self.levels(distances) - self.usual) / self.spread
 
     def ceiling(self) -> float:
         """Return a score that no row exceeds."""
-        pushed = -2 * float(np.minimum(self.sphere._fitted.solution.centre.coef, 0.0).sum())
+        pushed = -2 * float(np.minimum(self.sphere.solution.centre.coef, 0.0).sum())
         return self.share * (float(self.levels(np.array(self.farthest + pushed))) - self.usual) / self.spread
 
-    def settings(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
         """Describe what was chosen."""
         own = {"name": self.name, "share": self.share, "decorrelated": len(self.view.axes) > 0}
-        return own | self.sphere._settings()
+        return own | self.sphere.summary(self.settings.kernel, self.settings.solver)
 
 
 @dataclass(frozen=True)
@@ -87,6 +94,10 @@ class Ensemble:
         for member in self.members if len(features) else ():
             total += member.scores(features, n_jobs)
         return total
+
+    def ceiling(self) -> float:
+        """Return a score that no row exceeds."""
+        return sum(member.ceiling() for member in self.members)
 
     def contributions(self, encoder: Encoder, features: Features, n_jobs: int | None) -> Floats:
         """Return how far each row's score would fall if one column held what the row's other columns suggest."""

@@ -3,7 +3,6 @@
 import numpy as np
 import polars as pl
 
-from csslm.detector.ensemble import Ensemble
 from csslm.features.coders import Category, Number
 from csslm.features.encoder import Column, Encoder
 from csslm.kernels.arrays import Floats
@@ -15,9 +14,8 @@ _LEAST_SHARE = 0.3
 _FAR, _RARE = 1.5, 1.5
 
 
-def in_words(encoder: Encoder, ensemble: Ensemble, frame: pl.DataFrame, n_jobs: int | None) -> pl.Series:
+def in_words(encoder: Encoder, frame: pl.DataFrame, blame: Floats) -> pl.Series:
     """Name the few columns that most raise each row's score, with their values."""
-    blame = np.concatenate([ensemble.contributions(encoder, features, n_jobs) for features in encoder.in_chunks(frame)])
     order = np.argsort(-blame, axis=1, kind="stable")[:, :_MOST_COLUMNS]
     ranked = np.take_along_axis(blame, order, axis=1)
     named = (ranked >= _LEAST_SHARE * ranked[:, :1]) & (ranked > 0)

@@ -2,12 +2,13 @@
 
 from typing import Any
 
-from csslm.estimators.base import Detector
+from csslm.estimators.base import OutlierModel
 from csslm.fitting import arguments
+from csslm.fitting.settings import SphereSettings
 from csslm.problem.regimes import IllPosedError, Parameters, resolve
 
 
-class SVDD(Detector):
+class SVDD(OutlierModel):
     """Support vector data description (Tax and Duin, Machine Learning 54, 2004), with or without anomalies.
 
         minimise  R² + C Σ_normal (d² − R²)₊ + D Σ_anomaly (R² − d²)₊
@@ -61,10 +62,10 @@ class SVDD(Detector):
         self.verbose = verbose
         self.random_state = random_state
 
-    def _check_arguments(self) -> None:
-        super()._check_arguments()
+    def _checked_settings(self) -> SphereSettings:
         arguments.check_number("C", self.C, words=["auto"])
         arguments.check_number("D", self.D, words=["auto"])
+        return super()._checked_settings()
 
     def _parameters(self, m: float, n: float) -> Parameters:
         C, D = arguments.given(self.C) or 1 / (0.05 * m), arguments.given(self.D)
@@ -74,7 +75,7 @@ class SVDD(Detector):
         return f"C must be above 1/m = {1 / parameters.m:.6g}"
 
 
-class SSLM(Detector):
+class SSLM(OutlierModel):
     """Small sphere and large margin (Wu and Ye, IEEE TPAMI 31, 2009).
 
         minimise  R² − nu ρ² + Σ_normal (d² − R²)₊ / (nu1 m) + Σ_anomaly (R² + ρ² − d²)₊ / (nu2 n)
@@ -130,11 +131,11 @@ class SSLM(Detector):
         self.verbose = verbose
         self.random_state = random_state
 
-    def _check_arguments(self) -> None:
-        super()._check_arguments()
+    def _checked_settings(self) -> SphereSettings:
         arguments.check_number("nu", self.nu, "non-negative", words=["auto"])
         arguments.check_number("nu1", self.nu1)
         arguments.check_number("nu2", self.nu2)
+        return super()._checked_settings()
 
     def _parameters(self, m: float, n: float) -> Parameters:
         volume, reward = self.nu1 * m / (m + n), arguments.given(self.nu)

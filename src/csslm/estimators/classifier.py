@@ -1,5 +1,6 @@
 """CSSLM as a binary classifier."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from csslm.estimators.inputs import as_rows, as_weights
 from csslm.estimators.labels import as_labels, find_normal_label, tally
 from csslm.fitting.training import Training
 from csslm.kernels.arrays import Floats
+from csslm.model_file.contents import SavedSphere
 
 
 class CSSLMClassifier(ClassifierMixin, PaperModel):
@@ -28,7 +30,7 @@ class CSSLMClassifier(ClassifierMixin, PaperModel):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit a sphere round the normal class. The arguments are those of `CSSLM.fit`."""
-        self._check_arguments()
+        self._checked_settings()
         rows = as_rows(X)
         weights = as_weights(sample_weight, rows.shape[0])
         labels = as_labels(column_or_1d(y, warn=True), len(weights))
@@ -41,13 +43,22 @@ class CSSLMClassifier(ClassifierMixin, PaperModel):
             )
         normal = find_normal_label(totals, self.normal_label)
         self._fit(X, Training.of(rows, np.asarray(labels != normal), weights, self.kernel), normal)
-        self._adopt_classes(np.array(list(totals), dtype=labels.dtype))
+        self._publish_classes(np.array(list(totals), dtype=labels.dtype))
         self._warn_if_no_volume()
         return self
 
-    def _adopt_classes(self, classes: NDArray[Any]) -> None:
+    def _publish_classes(self, classes: NDArray[Any]) -> None:
         self.classes_ = classes
         self.normal_label_ = classes[classes.tolist().index(self._fitted.normal_label)]
+
+    def __csslm_state__(self) -> SavedSphere:
+        return replace(super().__csslm_state__(), classes=self.classes_)
+
+    def __csslm_restore__(self, saved: SavedSphere) -> Self:
+        assert saved.classes is not None
+        super().__csslm_restore__(saved)
+        self._publish_classes(saved.classes)
+        return self
 
     def decision_function(self, X: Any, *, diagonal: Any = None) -> Floats:
         """Return d² less the threshold, signed so that a positive value means ``classes_[1]``."""

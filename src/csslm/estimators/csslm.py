@@ -2,9 +2,23 @@
 
 from typing import Any
 
-from csslm.estimators.base import Detector, SphereModel
+from csslm.estimators.base import OutlierModel, SphereModel
+from csslm.estimators.state import restored
 from csslm.fitting import arguments
+from csslm.fitting.settings import SphereSettings
+from csslm.fitting.sphere import Sphere
+from csslm.model_file.contents import Columns, SavedSphere
 from csslm.problem.regimes import Parameters, resolve
+
+
+def volume_advice(parameters: Parameters) -> str:
+    """Say what the sphere regime needs, in the paper's parameters."""
+    return f"nu + mu must be below m/(m + n) = {parameters.m / parameters.total:.6g}"
+
+
+def paper_model(sphere: Sphere, settings: SphereSettings, columns: Columns, **others: Any) -> "CSSLM":
+    """Wrap a sphere that the core has fitted. `others` are the parameters that `settings` lacks."""
+    return restored(CSSLM, SavedSphere("CSSLM", vars(settings) | others, columns, sphere))
 
 
 class PaperModel(SphereModel):
@@ -49,20 +63,18 @@ class PaperModel(SphereModel):
         self.verbose = verbose
         self.random_state = random_state
 
-    def _check_arguments(self) -> None:
-        super()._check_arguments()
-        arguments.check_number("nu", self.nu, words=["auto"])
-        arguments.check_number("mu", self.mu, "non-negative", words=["auto"])
-        arguments.check_number("b", self.b, words=["auto"])
+    def _checked_settings(self) -> SphereSettings:
+        arguments.check_prices(self.nu, self.mu, self.b)
+        return super()._checked_settings()
 
     def _parameters(self, m: float, n: float) -> Parameters:
         return resolve(arguments.given(self.nu), arguments.given(self.mu), arguments.given(self.b), m, n)
 
     def _volume_advice(self, parameters: Parameters) -> str:
-        return f"nu + mu must be below m/(m + n) = {parameters.m / parameters.total:.6g}"
+        return volume_advice(parameters)
 
 
-class CSSLM(PaperModel, Detector):
+class CSSLM(PaperModel, OutlierModel):
     """A small kernel sphere round the normal rows, with a wide margin to the known anomalies.
 
     With m normal rows, n anomalies, ℓ = m + n, and d² a row's squared distance from the centre in feature

@@ -79,3 +79,20 @@ def find_anomalies(y: Any, weights: Floats, normal_label: Any) -> tuple[Bools, A
     labels = as_labels(y, len(weights))
     normal = find_normal_label(tally(labels, weights), normal_label)
     return np.asarray(labels != normal), normal
+
+
+def batch_anomalies(y: Any, weights: Floats, earlier: Any, normal_label: Any) -> tuple[Bools, Any]:
+    """Mark a later batch's anomalies by the label that earlier batches showed to be normal. Return it too."""
+    if y is None:
+        return np.zeros(len(weights), bool), earlier
+    labels = as_labels(y, len(weights))
+    totals = tally(labels, weights)
+    normal = earlier if normal_label is None else normal_label
+    if normal is None:
+        normal = find_normal_label(totals, None)
+    elif normal_label is None and normal == 1 and 0 in totals:
+        raise ValueError(
+            "Earlier rows labelled 1 were taken as normal, but this batch has the label 0, beside which 1 marks an "
+            "anomaly. Start again with normal_label set."
+        )
+    return np.asarray(labels != normal), normal

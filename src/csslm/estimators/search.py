@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from typing import Any, Self
@@ -13,17 +14,22 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import StratifiedKFold, check_cv
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from csslm.estimators.csslm import CSSLM
+from csslm.estimators.base import warn_if_no_volume
+from csslm.estimators.csslm import CSSLM, paper_model, volume_advice
 from csslm.estimators.inputs import as_rows, as_weights
 from csslm.estimators.labels import find_anomalies
+from csslm.estimators.state import columns_seen, restore_columns, restored, state_of
 from csslm.fitting import arguments, grid, progress
+from csslm.fitting.fit_sphere import fit_sphere
 from csslm.fitting.ranking import average_precision
+from csslm.fitting.settings import SphereSettings
 from csslm.fitting.training import Training
 from csslm.kernels import choice
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.checks import check_semidefinite
 from csslm.kernels.functions import Kernel
 from csslm.kernels.gram import GramKernel
+from csslm.model_file.contents import SavedSearch
 from csslm.problem.regimes import IllPosedError, Parameters, resolve
 from csslm.problem.sample import Sample
 from csslm.solvers.solution import Settings
@@ -87,8 +93,7 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Search, then fit the best cell to all rows. The arguments are those of `CSSLM.fit`."""
-        model = CSSLM(normal_label=self.normal_label, **{name: getattr(self, name) for name in _PASSED_ON})
-        model._check_arguments()
+        settings = SphereSettings(**{name: getattr(self, name) for name in _PASSED_ON})
         arguments.check_integer("verbose", self.verbose, least=0)
         rows = as_rows(X)
         weights = as_weights(sample_weight, rows.shape[0])
@@ -96,32 +101,36 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
         training = Training.of(rows, anomalous, weights, self.kernel)
         cells = self._cells(training)
         splits = self._splits(rows, anomalous, weights)
-        scores = self._scores(model, training, cells, splits)
+        results = _results(cells, self._scores(settings, training, cells, splits))
+        best = int(results["rank_test_score"].argmin()) if splits else _middle(cells)
 
-        means = scores.mean(axis=1) if splits else np.full(len(cells), np.nan)
-        if splits and np.isnan(means).all():
-            raise IllPosedError("Every cell of param_grid is unbounded on some fold. Add smaller values of mu.")
-        ranks = rankdata(-np.nan_to_num(means, nan=-1.0), method="min").astype(int)
-        best = int(ranks.argmin()) if splits else _middle(cells)
-        model.set_params(**cells[best])._fit(X, training, normal)
-
+        prices = {name: cells[best][name] for name in ("nu", "mu", "b")}
+        settings = replace(settings, gamma=cells[best].get("gamma", settings.gamma))
+        parameters = _bounded(prices, training)
+        assert parameters is not None
+        sphere = fit_sphere(training, parameters, settings, normal_label=normal)
         validate_data(self, X, skip_check_array=True)
-        results = {
-            "params": cells,
-            **{f"param_{name}": _column(cells, name) for name in cells[0]},
-            **{f"split{fold}_test_score": column for fold, column in enumerate(scores.T)},
-            "mean_test_score": means,
-            "std_test_score": scores.std(axis=1) if splits else means.copy(),
-            "rank_test_score": ranks,
-        }
-        self._adopt(model, results, best)
-        model._warn_if_no_volume()
+        model = paper_model(sphere, settings, columns_seen(self), normal_label=self.normal_label, **prices)
+        self._publish(model, results, best)
+        if message := settings.uncertified(sphere, "CSSLM"):
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn_if_no_volume(sphere, volume_advice(parameters))
         return self
 
-    def _adopt(self, model: CSSLM, results: dict[str, Any], best: int) -> None:
+    def _publish(self, model: CSSLM, results: dict[str, Any], best: int) -> None:
         self.best_estimator_, self.cv_results_, self.best_index_ = model, results, best
         self.best_params_, self.best_score_ = results["params"][best], float(results["mean_test_score"][best])
         self.n_splits_ = sum(name.startswith("split") for name in results)
+
+    def __csslm_state__(self) -> SavedSearch:
+        check_is_fitted(self)
+        best = state_of(self.best_estimator_)
+        return SavedSearch(self.get_params(deep=False), best, self.best_index_, self.cv_results_)
+
+    def __csslm_restore__(self, saved: SavedSearch) -> Self:
+        restore_columns(self, saved.best.columns)
+        self._publish(restored(CSSLM, saved.best), saved.results, saved.index)
+        return self
 
     def _cells(self, training: Training) -> list[grid.Cell]:
         norm = None
@@ -166,7 +175,7 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
         return []
 
     def _scores(
-        self, model: CSSLM, training: Training, cells: list[grid.Cell], splits: list[tuple[Ints, Ints]]
+        self, settings: SphereSettings, training: Training, cells: list[grid.Cell], splits: list[tuple[Ints, Ints]]
     ) -> Floats:
         """Return each cell's average precision on each fold, or NaN where it is unbounded."""
         scores = np.full((len(cells), len(splits)), np.nan)
@@ -174,7 +183,7 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
         gammas = list(dict.fromkeys(cell.get("gamma", "variance") for cell in cells))
         with progress.steps("CSSLMCV", self.verbose) as report:
             for gamma in gammas:
-                folds = self._folds(model.set_params(gamma=gamma), training, splits)
+                folds = self._folds(replace(settings, gamma=gamma), training, splits)
                 for fold, (train, test, kernel) in enumerate(folds):
                     chosen = {
                         k: _bounded(cell, train) for k, cell in enumerate(cells) if cell.get("gamma", gamma) == gamma
@@ -194,7 +203,7 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
         return scores
 
     def _folds(
-        self, model: CSSLM, training: Training, splits: list[tuple[Ints, Ints]]
+        self, settings: SphereSettings, training: Training, splits: list[tuple[Ints, Ints]]
     ) -> Iterator[tuple[Sample, Sample, Kernel]]:
         """Yield each fold's samples and kernel. While γ stays the same, so does the kernel matrix."""
         whole: Sample = training
@@ -202,7 +211,7 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
         for split in splits:
             parts = [training.part(rows) for rows in split]
             train = whole.take(*parts[0])
-            chosen = model._choose_kernel(partial(choice.column_moments, train.rows, train.weights), unshifted=False)
+            chosen = settings.kernel_for(partial(choice.column_moments, train.rows, train.weights))
             if chosen != last:
                 kernel, sample, last = training.gram or chosen.build(self.n_jobs), whole, chosen
                 check_semidefinite(kernel, whole.rows)
@@ -247,6 +256,22 @@ def _bounded(cell: grid.Cell, sample: Sample) -> Parameters | None:
         return resolve(nu, mu, b, sample.m, sample.n)
     except IllPosedError:
         return None
+
+
+def _results(cells: list[grid.Cell], scores: Floats) -> dict[str, Any]:
+    """Lay out each cell's score on each fold as ``GridSearchCV`` does. There may be no folds."""
+    validated = scores.shape[1] > 0
+    means = scores.mean(axis=1) if validated else np.full(len(cells), np.nan)
+    if validated and np.isnan(means).all():
+        raise IllPosedError("Every cell of param_grid is unbounded on some fold. Add smaller values of mu.")
+    return {
+        "params": cells,
+        **{f"param_{name}": _column(cells, name) for name in cells[0]},
+        **{f"split{fold}_test_score": column for fold, column in enumerate(scores.T)},
+        "mean_test_score": means,
+        "std_test_score": scores.std(axis=1) if validated else means.copy(),
+        "rank_test_score": rankdata(-np.nan_to_num(means, nan=-1.0), method="min").astype(int),
+    }
 
 
 def _column(cells: list[grid.Cell], name: str) -> Any:

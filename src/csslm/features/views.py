@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from sklearn.utils.extmath import randomized_svd
 
 from csslm.kernels.arrays import Bools, Floats
 from csslm.kernels.centre import Centre
@@ -42,6 +41,8 @@ class View:
             variances, axes = np.linalg.eigh(centred.T @ centred)
             variances, axes = np.maximum(variances[::-1], 0.0)[:_MOST_AXES], axes.T[::-1][:_MOST_AXES]
         else:
+            from sklearn.utils.extmath import randomized_svd
+
             _, lengths, axes = randomized_svd(centred, min(_MOST_AXES, len(centred)), random_state=0)
             variances = lengths**2
         sizes = (centred**2).sum(axis=0)

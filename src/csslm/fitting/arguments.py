@@ -1,4 +1,4 @@
-"""Checks of constructor arguments, with errors that say what is allowed."""
+"""Checks of settings, with errors that say what is allowed."""
 
 import math
 from collections.abc import Collection
@@ -51,6 +51,13 @@ def check_jobs(value: Any) -> None:
     """Require a valid ``n_jobs``."""
     if value is not None and (not isinstance(value, Integral) or value == 0):
         raise ValueError(f"n_jobs must be a number of threads, or None or -1 for every core, not {value!r}.")
+
+
+def check_prices(nu: Any, mu: Any, b: Any) -> None:
+    """Require the paper's ν, μ and b, each as a number or "auto"."""
+    check_number("nu", nu, words=["auto"])
+    check_number("mu", mu, "non-negative", words=["auto"])
+    check_number("b", b, words=["auto"])
 
 
 def given(value: Any) -> float | None:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csslm.estimators.partitioned import PartitionedTraining
-from csslm.fitting.sphere import Fitted
+from csslm.fitting.partitioned_training import PartitionedTraining
+from csslm.fitting.sphere import Sphere
 from csslm.fitting.training import Training
 from csslm.kernels.functions import Kernel
 from csslm.problem.regimes import Parameters
@@ -32,7 +32,7 @@ class Route:
         kernel: Kernel,
         parameters: Parameters,
         settings: Settings,
-        earlier: Fitted | None,
+        earlier: Sphere | None,
     ) -> Solution:
         """Solve. Only the exact solver, on rows in memory, can use an `earlier` fit."""
         if self.solver == "nystroem" and parameters.regime != "linear":

@@ -1,16 +1,12 @@
-"""Everything that a fit leaves behind, in one immutable record."""
+"""One fitted sphere: plain, immutable data that scores rows."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-from scipy import sparse
-
-from csslm.estimators.inputs import chunks, sliceable, stored_like
-from csslm.kernels.arrays import Floats, Ints
+from csslm.fitting.storage import stored_like
+from csslm.kernels.arrays import Floats, Ints, Rows
 from csslm.kernels.choice import KernelChoice
-from csslm.kernels.gram import GramKernel
+from csslm.problem.certificate import Certificate
 from csslm.problem.regimes import Parameters
 from csslm.solvers.solution import Solution
 from csslm.solvers.stream import Stream
@@ -19,13 +15,8 @@ from csslm.solvers.stream import Stream
 THRESHOLDS = {"radius": 0.0, "midpoint": 0.5, "margin": 1.0}
 
 
-def cut(solution: Solution, threshold: str) -> float:
-    """Return the d² above which a row is flagged. Rows on the sphere itself stay below it."""
-    return solution.radius_squared + THRESHOLDS[threshold] * solution.margin + solution.boundary_width
-
-
 @dataclass(frozen=True)
-class Fitted:
+class Sphere:
     """A solution, with what is needed to score new rows and to describe it in the caller's terms.
 
     Here ``solution.support`` holds a row number of the caller's for each row of the centre.
@@ -43,35 +34,32 @@ class Fitted:
     normal_label: Any
     stream: Stream | None = None
 
-    def distances(self, X: Any, diagonal: Any, n_jobs: int | None) -> Floats:
-        """Return d² for each row of an X whose columns have been checked."""
-        X = sliceable(X)
-        centre, out = self.solution.centre, np.empty(X.shape[0])
-        if self.kernel.name == "precomputed":
-            diagonal = self._diagonal(diagonal, len(out))
-            for part, rows in chunks(X):
-                gram = GramKernel(rows.toarray() if sparse.issparse(rows) else rows, diagonal[part])
-                out[part] = centre.distances(gram, np.arange(rows.shape[0]))
-            return out
-        if diagonal is not None:
-            raise ValueError("diagonal is only for kernel='precomputed'. Other kernels compute it: leave it out.")
-        kernel = self.kernel.build(n_jobs)
-        for part, rows in chunks(X, stays_sparse=sparse.issparse(centre.rows)):
-            out[part] = centre.distances(kernel, stored_like(rows, centre.rows))
-        return out
+    @property
+    def certificate(self) -> Certificate:
+        return self.solution.certificate
 
-    def _diagonal(self, diagonal: Any, rows: int) -> Floats:
-        advice = "Pass diagonal=, as one value per row or one number for all, for example np.diag(K_new_new)."
-        if diagonal is None:
-            if self.shared_diagonal is None:
-                raise ValueError(f"A precomputed kernel needs k(x, x) of the rows that it scores. {advice}")
-            diagonal = self.shared_diagonal
-            warnings.warn(
-                f"Every training row has k(x, x) = {diagonal:.6g}, so the same is taken for these rows. {advice}",
-                UserWarning,
-                stacklevel=5,
-            )
-        values = np.asarray(diagonal, dtype=np.float64)
-        if values.shape not in ((), (rows,)) or not np.isfinite(values).all():
-            raise ValueError(f"diagonal must hold a finite k(x, x) for each of the {rows} rows. {advice}")
-        return np.broadcast_to(values, rows)
+    @property
+    def cut(self) -> float:
+        """The d² above which a row is flagged. Rows on the sphere itself stay below it."""
+        solution = self.solution
+        return solution.radius_squared + THRESHOLDS[self.threshold] * solution.margin + solution.boundary_width
+
+    @property
+    def has_multipliers(self) -> bool:
+        """Whether the coefficients are the dual's, so that another fit can start from them."""
+        return self.parameters.regime != "linear" and self.certificate.problem == "exact"
+
+    def distances(self, rows: Rows, n_jobs: int | None) -> Floats:
+        """Return d² for finite float64 rows, under any kernel but a precomputed one."""
+        centre = self.solution.centre
+        return centre.distances(self.kernel.build(n_jobs), stored_like(rows, centre.rows))
+
+    def summary(self, kernel: Any, solver: str) -> dict[str, Any]:
+        """Describe the fit, given the kernel and solver by the names under which they were asked for."""
+        found, problem = self.parameters, self.certificate.problem
+        return {
+            **{"kernel": kernel, "gamma": self.kernel.gamma, "nu": found.nu, "mu": found.mu, "b": found.b},
+            "solver": solver if problem == "exact" else problem,
+            "regime": found.regime,
+            "support_vectors": len(self.support),
+        }

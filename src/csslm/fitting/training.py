@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from csslm.estimators.inputs import denser_if_cheap
+from csslm.fitting.storage import denser_if_cheap
 from csslm.kernels.arrays import Bools, Floats, Ints, Rows
 from csslm.kernels.centre import Centre
 from csslm.kernels.checks import check_symmetric

@@ -1,7 +1,7 @@
 """A model's results on one table: every row's score, the labels if there are any, and the top alarms."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,11 +9,11 @@ import numpy as np
 import polars as pl
 from sklearn.metrics import average_precision_score, roc_auc_score
 
-from csslm.estimators.auto import AutoCSSLM
+from csslm.detector.fitted import Scored
 from csslm.jobs.score_file import Scoring
 from csslm.kernels.arrays import Bools, Floats
-from csslm.tables import label_words as labels
-from csslm.tables import reading
+from csslm.tables import label_words, reading
+from csslm.tables.source import Chunk
 
 TOP_ALARMS = 25
 
@@ -85,11 +85,11 @@ class Evaluation:
         ]
 
 
-def of_file(
+def evaluate(
     scoring: Scoring, label: str | None, normal: Sequence[str], anomaly: Sequence[str], client: Any, show_progress: bool
 ) -> Evaluation:
     """Score a table. Its labels are in the column `label`, or else in the one that training used."""
-    source, model = scoring.source, scoring.model
+    source, scorer = scoring.source, scoring.scorer
     notes: list[str] = []
     column = scoring.label_column if label is None else reading.column_named(source, label, "--label")
     if column is None and (normal or anomaly):
@@ -97,25 +97,28 @@ def of_file(
     if column is None:
         notes.append("The table has no label column, so accuracy is not measured. Pass --label if it has one.")
 
-    scores, flagged, marks, alarms, before = [], [], [], [], 0
+    scores, flagged, marks, before = [], [], [], 0
+    alarms: list[Alarm] = []
     for chunk, scored in scoring.chunks(client, show_progress, TOP_ALARMS):
         scores.append(scored.scores)
         flagged.append(scored.flagged)
         if column is not None:
-            marks.append(labels.normalised(chunk.cells.get_column(column)))
-        for row in np.argsort(-scored.scores, kind="stable")[:TOP_ALARMS].tolist():
-            if scored.flagged[row]:
-                figures = float(scored.scores[row]), float(scored.p_values[row]), scored.reasons[row]
-                alarms.append(Alarm(*figures, chunk.lines[row], before + row, chunk.cells.row(row, named=True)))
-        alarms = sorted(alarms, key=lambda alarm: -alarm.score)[:TOP_ALARMS]
+            marks.append(label_words.normalised(chunk.cells.get_column(column)))
+        alarms = sorted([*alarms, *_top_alarms(chunk, scored, before)], key=lambda alarm: -alarm.score)[:TOP_ALARMS]
         before += len(scored.scores)
 
     anomalous = None
     if column is not None:
         values = pl.concat(marks)
-        earlier = labels.Rule(**scoring.origin["rule"]) if scoring.origin.get("label") else None
-        anomalous = labels.choose_rule(column, labels.tally(values), normal, anomaly, earlier).anomalies(values)
-    auto = isinstance(model, AutoCSSLM)
-    threshold = model._learnt.calibration.threshold(model._rate()) if auto else -model.offset_
-    found = np.concatenate(scores), np.concatenate(flagged), anomalous, threshold
-    return Evaluation(source.name, *found, model._rate() if auto else None, alarms, scoring.notes() + notes)
+        earlier = scorer.origin.rule if scorer.origin and scorer.origin.label else None
+        rule = label_words.choose_rule(column, label_words.tally(values), normal, anomaly, earlier)
+        anomalous = rule.anomalies(values)
+    found = np.concatenate(scores), np.concatenate(flagged), anomalous
+    return Evaluation(source.name, *found, scorer.threshold, scorer.rate, alarms, scoring.notes() + notes)
+
+
+def _top_alarms(chunk: Chunk, scored: Scored, rows_before: int) -> Iterator[Alarm]:
+    for row in np.argsort(-scored.scores, kind="stable")[:TOP_ALARMS].tolist():
+        if scored.flagged[row]:
+            figures = float(scored.scores[row]), float(scored.p_values[row]), scored.reasons[row]
+            yield Alarm(*figures, chunk.lines[row], rows_before + row, chunk.cells.row(row, named=True))

@@ -1,22 +1,23 @@
-"""Fit AutoCSSLM to a table in a file, in bounded memory or on a cluster."""
+"""Fit the default detector to a table in a file, in bounded memory or on a cluster."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import polars as pl
 
-from csslm.detector.building import Labelled
-from csslm.estimators.auto import AutoCSSLM
+from csslm.detector.building import fit_detector
+from csslm.detector.labelled import Labelled, recut
+from csslm.detector.settings import DetectorSettings
 from csslm.fitting import progress
+from csslm.model_file.contents import SavedDetector
 from csslm.partitions.parts import LocalParts, Parts
-from csslm.tables import label_words as labels
-from csslm.tables import reading
-from csslm.tables import schema as tables
+from csslm.tables import label_words, reading
 from csslm.tables.cells.interpreter import Interpreter
 from csslm.tables.cells.text import key
+from csslm.tables.schema import Origin, Schema
 from csslm.tables.source import Chunk, Options, Source
 
 _LABEL_NAMES = ("label", "labels", "class", "target", "anomaly", "is_anomaly", "fraud", "is_fraud", "outlier")
@@ -38,43 +39,59 @@ class _Read(NamedTuple):
     notes: list[str]
 
 
-def fit(model: AutoCSSLM, source: Source, options: Options, request: Request, client: Any, show_progress: bool) -> None:
-    """Read the table, decide which rows are anomalies, and fit the model in place."""
+def fit(
+    source: Source, options: Options, request: Request, settings: DetectorSettings, client: Any, show_progress: bool
+) -> SavedDetector:
+    """Read the table, decide which rows are anomalies, and fit."""
     label = _label_column(source, request)
-    pins = {
-        reading.column_named(source, name, f"--{kind}"): kind for kind, names in request.kinds.items() for name in names
-    }
-    pins.pop(label or "", None)
+    column_types = _column_types(source, request, label)
     names = [name for name in source.names if name != label]
-    kept = [name for name in names if pins.get(name) != "ignore"]
+    kept = [name for name in names if column_types.get(name) != "ignore"]
     if not kept:
         raise ValueError(f"{source.name} has no column to learn from, besides the label and those that are ignored.")
-    pinned = {name: kind for name, kind in pins.items() if kind != "ignore"}
+    pinned = {name: kind for name, kind in column_types.items() if kind != "ignore"}
     interpreter = reading.interpreter_for(source, options, pinned)
-
     with progress.steps("Reading", show_progress) as report:
         parts = _parts(source, partial(_read, interpreter, kept, label), client, report)
-    counts: Counter[str] = Counter()
-    notes = [*source.notes]
-    for found, own in parts.gather(_summary):
-        counts.update(found)
-        notes += own
-    rule = labels.choose_rule(label or "", counts, request.normal, request.anomaly)
+
+    counts, notes = _survey(parts)
+    rule = label_words.choose_rule(label or "", counts, request.normal, request.anomaly)
     anomalous = rule.anomalies(pl.Series(list(counts), dtype=pl.String))
     marked = [value for value, flag in zip(counts, anomalous, strict=True) if flag]
     notes += _label_notes(label, rule, kept, sum(counts[value] for value in marked), counts.total())
+    parts = _labelled_parts(parts, rule)
 
-    parts = (
-        LocalParts(tables.recut(_labelled(part, rule) for part in parts))
-        if isinstance(parts, LocalParts)
-        else parts.map(_labelled, rule)
+    schema = Schema(names, True, interpreter.kinds, list(pinned), interpreter.conventions)
+    settings = replace(settings, column_types=column_types or None)
+    notes = list(dict.fromkeys([*source.notes, *notes]))
+    detector = fit_detector(parts, schema, replace(settings, verbose=int(show_progress)), notes)
+    origin = Origin(source.names, source.has_header, label, rule, sorted(marked)[:25], list(options.missing))
+    return SavedDetector(dict(sorted(vars(settings).items())), replace(detector, origin=origin))
+
+
+def _column_types(source: Source, request: Request, label: str | None) -> dict[str, str]:
+    named = (
+        (reading.column_named(source, name, f"--{kind}"), kind)
+        for kind, names in request.kinds.items()
+        for name in names
     )
-    schema = tables.Schema(names, True, interpreter.kinds, list(pinned), interpreter.conventions)
-    origin = {"names": source.names, "header": source.has_header, "label": label, "rule": asdict(rule)}
-    origin |= {"anomaly_labels": sorted(marked)[:25], "missing": list(options.missing)}
-    model.set_params(column_types=pins or None, verbose=int(show_progress))
-    model._fit_parts(parts, schema, list(dict.fromkeys(notes)), origin)
-    model.verbose = 0
+    return {name: kind for name, kind in named if name != label}
+
+
+def _survey(parts: Parts) -> tuple[Counter[str], list[str]]:
+    """Count the labels, and collect the notes from reading."""
+    counts: Counter[str] = Counter()
+    notes = []
+    for found, own in parts.gather(_summary):
+        counts.update(found)
+        notes += own
+    return counts, notes
+
+
+def _labelled_parts(parts: Parts, rule: label_words.Rule) -> Parts:
+    if isinstance(parts, LocalParts):
+        return LocalParts(recut(_labelled(part, rule) for part in parts))
+    return parts.map(_labelled, rule)
 
 
 def _label_column(source: Source, request: Request) -> str | None:
@@ -87,7 +104,9 @@ def _label_column(source: Source, request: Request) -> str | None:
     return None
 
 
-def _label_notes(label: str | None, rule: labels.Rule, names: list[str], anomalies: int, rows: int) -> Iterator[str]:
+def _label_notes(
+    label: str | None, rule: label_words.Rule, names: list[str], anomalies: int, rows: int
+) -> Iterator[str]:
     if anomalies == rows:
         raise ValueError(f"Column {label!r} marks every row as an anomaly. Add normal rows, or pass --normal.")
     if 2 * anomalies > rows and not rule.given:
@@ -122,12 +141,12 @@ def _read_piece(piece: Callable[[], Chunk], read: Callable[[Chunk], _Read]) -> _
 
 def _read(interpreter: Interpreter, names: list[str], label: str | None, chunk: Chunk) -> _Read:
     marks = chunk.cells.get_column(label) if label else pl.repeat(None, len(chunk.lines), dtype=pl.String, eager=True)
-    return _Read(reading.interpreted(chunk, interpreter, names), labels.normalised(marks), list(interpreter.notes))
+    return _Read(reading.interpreted(chunk, interpreter, names), label_words.normalised(marks), list(interpreter.notes))
 
 
 def _summary(part: _Read) -> tuple[Counter[str], list[str]]:
-    return labels.tally(part.labels), part.notes
+    return label_words.tally(part.labels), part.notes
 
 
-def _labelled(part: _Read, rule: labels.Rule) -> Labelled:
+def _labelled(part: _Read, rule: label_words.Rule) -> Labelled:
     return Labelled(part.frame, rule.anomalies(part.labels))

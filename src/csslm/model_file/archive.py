@@ -11,6 +11,8 @@ import math
 import os
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +20,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 import csslm
+from csslm.model_file import migrations
 from csslm.tables.atomic import replacing
 
-FORMAT_VERSION = 1
 MOST_UNPACKED_BYTES = 4 << 30
 MOST_MANIFEST_BYTES = 256 << 20
 _MANIFEST = "model.json"
@@ -35,7 +37,11 @@ def write(tree: Any, path: str | os.PathLike[str]) -> None:
     """Write a tree of JSON values and numeric arrays, atomically."""
     members: dict[str, bytes] = {}
     model = _encode(tree, members)
-    header = {"format": "csslm", "format_version": FORMAT_VERSION, "written_by": f"csslm {csslm.__version__}"}
+    header = {
+        "format": "csslm",
+        "format_version": migrations.current_format(),
+        "written_by": f"csslm {csslm.__version__}",
+    }
     manifest = json.dumps(header | {"sha256": _digest(model, members), "model": model}, indent=1).encode()
     if len(manifest) > MOST_MANIFEST_BYTES or sum(map(len, members.values())) + len(manifest) > MOST_UNPACKED_BYTES:
         raise ValueError(
@@ -49,24 +55,34 @@ def write(tree: Any, path: str | os.PathLike[str]) -> None:
 
 
 def read(path: str | os.PathLike[str]) -> Any:
-    """Return the tree in a model file, or raise ValueError with the reason that it cannot be trusted."""
+    """Return a file's tree in the current format, or raise ValueError with the reason that it cannot be trusted."""
     with Path(path).open("rb") as stream:
         if stream.read(2) != b"PK":
             raise _foreign(path)
         try:
             with zipfile.ZipFile(stream) as archive:
-                return _read_archive(archive, path)
+                tree, version = _read_archive(archive, path)
         except _Refusal as refusal:
             raise ValueError(str(refusal)) from None
         except (
             *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
             *(KeyError, TypeError, ValueError, OverflowError),
         ) as error:
-            raise damaged(path, error) from None
+            raise _damaged(path, error) from None
+    with suspecting(path):
+        return migrations.upgraded(tree, version)
 
 
-def damaged(path: str | os.PathLike[str], cause: object) -> ValueError:
-    """Build the error for a file that is cut short, altered or inconsistent."""
+@contextmanager
+def suspecting(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Blame the file for whatever goes wrong while its tree is made sense of."""
+    try:
+        yield
+    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
+        raise _damaged(path, error) from None
+
+
+def _damaged(path: str | os.PathLike[str], cause: object) -> ValueError:
     return ValueError(
         f"The model file {path} is truncated, damaged or inconsistent ({cause}). Copy it again, or fit it again."
     )
@@ -76,7 +92,7 @@ def _foreign(path: str | os.PathLike[str]) -> _Refusal:
     return _Refusal(f"{path} is not a csslm model file. Make one with `csslm fit` or csslm.save.")
 
 
-def _read_archive(archive: zipfile.ZipFile, path: str | os.PathLike[str]) -> Any:
+def _read_archive(archive: zipfile.ZipFile, path: str | os.PathLike[str]) -> tuple[Any, int]:
     if _MANIFEST not in archive.namelist():
         raise _foreign(path)
     unpacked = sum(member.file_size for member in archive.infolist())
@@ -91,15 +107,14 @@ def _read_archive(archive: zipfile.ZipFile, path: str | os.PathLike[str]) -> Any
     version = manifest["format_version"]
     if type(version) is not int or version < 1:
         raise ValueError(f"format version {version!r}")
-    if version > FORMAT_VERSION:
+    if version > (newest := migrations.current_format()):
         raise _Refusal(
-            f"{path} has model format {version}, which is newer than this csslm reads ({FORMAT_VERSION}). "
-            "Upgrade csslm."
+            f"{path} has model format {version}, which is newer than this csslm reads ({newest}). Upgrade csslm."
         )
     members = {name: _member(archive, name) for name in archive.namelist() if name.startswith("arrays/")}
     if manifest["sha256"] != _digest(manifest["model"], members):
         raise ValueError("its checksum does not match")
-    return _decode(manifest["model"], members)
+    return _decode(manifest["model"], members), version
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> bytes:

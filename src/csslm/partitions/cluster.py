@@ -64,15 +64,16 @@ class ClusterParts(Parts):
         return len(self._futures)
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> "ClusterParts":
+        return ClusterParts(self._client, self._submit(function, arguments))
+
+    def _submit(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> list[Any]:
         with _quiet():
             columns = [[function] * len(self), self._futures, *map(self._column, arguments)]
             name = f"csslm{function.__name__}-{uuid4().hex}"
-            return ClusterParts(
-                self._client, self._client.map(_call, *columns, key=[f"{name}{k}" for k in range(len(self))])
-            )
+            return self._client.map(_call, *columns, key=[f"{name}{k}" for k in range(len(self))])
 
     def gather(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        return [value.content for value in self._client.gather(self.map(function, *arguments)._futures)]
+        return [value.content for value in self._client.gather(self._submit(function, arguments))]
 
     def combine(self, function: Callable[..., Any], *arguments: Any) -> "ClusterParts":
         result = self._client.submit(_call_on_all, function, self._futures, *map(_Value, arguments), pure=False)
@@ -80,7 +81,8 @@ class ClusterParts(Parts):
 
     def _column(self, argument: Any) -> list[Any]:
         if isinstance(argument, ClusterParts):
-            return argument._futures
+            paired: ClusterParts = argument
+            return paired._futures
         if isinstance(argument, Each):
             return [_Value(item) for item in argument]
         shared = _Value(argument)

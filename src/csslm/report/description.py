@@ -1,52 +1,64 @@
 """What a model was fitted to, its settings and its certificate, as data and in words."""
 
+from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
-from csslm.estimators.auto import AutoCSSLM
+from csslm.detector.fitted import Detector
+from csslm.detector.settings import checked_rate
+from csslm.fitting.sphere import Sphere
+from csslm.model_file.contents import Saved, SavedDetector, SavedSearch, SavedSphere
 from csslm.problem.certificate import Certificate
 
 _PLURALS = {"number": "Numbers", "boolean": "Yes/no", "date": "Dates", "category": "Categories"}
 _MOST_LISTED = 40
 
 
-def spheres(model: Any) -> list[dict[str, Any]]:
+def spheres(model: Saved) -> list[dict[str, Any]]:
     """Describe each fitted sphere of any model."""
-    auto = isinstance(model, AutoCSSLM)
-    found = model.estimators_ if auto else [getattr(model, "best_estimator_", model)]
-    settings = model.settings_ if auto else [{"name": type(model).__name__, "share": 1.0} | found[0]._settings()]
-    return [
-        own
-        | {
-            "radius_squared": sphere.radius_squared_,
-            "margin": sphere.margin_,
-            "certificate": asdict(sphere.certificate_),
-        }
-        for own, sphere in zip(settings, found, strict=True)
-    ]
+    if isinstance(model, SavedDetector):
+        return [member.summary() | _outcome(member.sphere) for member in model.detector.ensemble.members]
+    plain = _plain(model)
+    settings = plain.sphere.summary(plain.parameters["kernel"], plain.parameters["solver"])
+    return [{"name": model.kind, "share": 1.0} | settings | _outcome(plain.sphere)]
 
 
-def as_data(model: Any) -> dict[str, Any]:
+def _plain(model: SavedSphere | SavedSearch) -> SavedSphere:
+    return model.best if isinstance(model, SavedSearch) else model
+
+
+def _outcome(sphere: Sphere) -> dict[str, Any]:
+    solution = sphere.solution
+    return {
+        "radius_squared": solution.radius_squared,
+        "margin": solution.margin,
+        "certificate": asdict(solution.certificate),
+    }
+
+
+def _certificate(model: Saved) -> Certificate:
+    return model.detector.certificate if isinstance(model, SavedDetector) else _plain(model).sphere.certificate
+
+
+def as_data(model: Saved) -> dict[str, Any]:
     """Describe a model in JSON's types."""
-    data = {"model": type(model).__name__, "certificate": asdict(model.certificate_), "spheres": spheres(model)}
-    if not isinstance(model, AutoCSSLM):
-        found = getattr(model, "best_estimator_", model)._fitted.parameters
-        return data | {
-            "rows": found.total,
-            "normal_rows": found.m,
-            "anomalies": found.n,
-            "n_columns": model.n_features_in_,
-        }
-    learnt = model._learnt
+    data = {"model": model.kind, "certificate": asdict(_certificate(model)), "spheres": spheres(model)}
+    if not isinstance(model, SavedDetector):
+        found, width = _plain(model).sphere.parameters, _plain(model).columns.width
+        return data | {"rows": found.total, "normal_rows": found.m, "anomalies": found.n, "n_columns": width}
+    detector = model.detector
     return data | {
-        **{
-            "rows": learnt.normal_rows + learnt.anomalies,
-            "normal_rows": learnt.normal_rows,
-            "anomalies": learnt.anomalies,
-        },
-        **{"n_columns": model.n_features_in_, "columns": model.column_types_, "left_out": model.left_out_},
-        **{"column_weights": model.column_weights_, "label": learnt.origin.get("label"), "notes": learnt.notes},
-        **{"false_alarm_rate": float(model.false_alarm_rate), "calibration_rows": model.n_calibration_},
+        "rows": detector.normal_rows + detector.anomalies,
+        "normal_rows": detector.normal_rows,
+        "anomalies": detector.anomalies,
+        "n_columns": len(detector.schema.names),
+        "columns": detector.column_types,
+        "left_out": detector.left_out,
+        "column_weights": detector.column_weights,
+        "label": detector.origin.label if detector.origin else None,
+        "notes": detector.notes,
+        "false_alarm_rate": checked_rate(model.parameters["false_alarm_rate"]),
+        "calibration_rows": detector.held_out,
     }
 
 
@@ -63,30 +75,31 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:_MOST_LISTED]) + more
 
 
-def facts(model: Any) -> list[tuple[str, str]]:
+def facts(model: Saved) -> list[tuple[str, str]]:
     """Say what a model was fitted to, and how well."""
     data = as_data(model)
     anomalies = f"{data['anomalies']:,.0f} {'anomaly' if data['anomalies'] == 1 else 'anomalies'}"
     pairs = [("Rows", f"{data['rows']:,.0f}: {data['normal_rows']:,.0f} normal and {anomalies}")]
-    if not isinstance(model, AutoCSSLM):
-        pairs.append(("Columns", f"{data['n_columns']:,}"))
+    if isinstance(model, SavedDetector):
+        pairs += _detector_facts(model.detector, data["false_alarm_rate"])
     else:
-        if data["label"]:
-            marked = _listed(model._learnt.origin["anomaly_labels"])
-            pairs.append(("Label", data["label"] + (f" (anomalies: {marked})" if marked else "")))
-        for kind, title in _PLURALS.items():
-            if names := [name for name, own in data["columns"].items() if own == kind]:
-                pairs.append((title, _listed(names)))
-        if data["left_out"]:
-            pairs.append(("Left out", _listed([f"{name} ({reason})" for name, reason in data["left_out"].items()])))
-        rate = (
-            f"{100 * data['false_alarm_rate']:g}% of normal rows, calibrated on {data['calibration_rows']:,} held out"
-        )
-        pairs.append(("False alarms", rate))
-    return [*pairs, ("Solver", data["spheres"][0]["solver"]), ("Certificate", verdict(model.certificate_))]
+        pairs.append(("Columns", f"{data['n_columns']:,}"))
+    return [*pairs, ("Solver", data["spheres"][0]["solver"]), ("Certificate", verdict(_certificate(model)))]
 
 
-def sphere_facts(model: Any) -> list[tuple[str, str]]:
+def _detector_facts(detector: Detector, rate: float) -> Iterator[tuple[str, str]]:
+    if (origin := detector.origin) and origin.label:
+        marked = _listed(origin.anomaly_labels)
+        yield "Label", origin.label + (f" (anomalies: {marked})" if marked else "")
+    for kind, title in _PLURALS.items():
+        if names := [name for name, own in detector.column_types.items() if own == kind]:
+            yield title, _listed(names)
+    if left_out := detector.left_out:
+        yield "Left out", _listed([f"{name} ({reason})" for name, reason in left_out.items()])
+    yield "False alarms", f"{100 * rate:g}% of normal rows, calibrated on {detector.held_out:,} held out"
+
+
+def sphere_facts(model: Saved) -> list[tuple[str, str]]:
     """Give each sphere's settings on a line."""
     lines = []
     for number, sphere in enumerate(spheres(model), start=1):

@@ -8,9 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from sklearn.utils.validation import check_is_fitted
 
+from csslm.estimators import measuring
 from csslm.estimators.base import SphereModel
 from csslm.estimators.inputs import as_rows
 from csslm.estimators.labels import find_anomalies
+from csslm.estimators.state import state_of
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.report.colours import ANOMALY, NORMAL
 
@@ -75,8 +77,9 @@ class SphereDisplay(_Display):
         rows = rows if isinstance(rows, np.ndarray) else rows.toarray()
         low, width = rows.min(axis=0), np.where(np.ptp(rows, axis=0) > 0, np.ptp(rows, axis=0), 1.0)
         first, second = np.meshgrid(*(low + np.linspace(-0.1, 1.1, grid_resolution)[:, None] * width).T)
-        distances = model._fitted.distances(np.column_stack([first.ravel(), second.ravel()]), None, 1)
-        vectors = {tuple(row) for row in model._fitted.solution.centre.rows}
+        sphere = state_of(model).sphere
+        distances = sphere.distances(np.column_stack([first.ravel(), second.ravel()]), 1)
+        vectors = {tuple(row) for row in sphere.solution.centre.rows}
         names = getattr(model, "feature_names_in_", ("x₁", "x₂"))
         display = cls(
             grid=(first, second),
@@ -132,7 +135,7 @@ class DistanceDisplay(_Display):
     ) -> Self:
         """Plot the distances of any rows, with any number of columns."""
         model = _sphere_of(estimator)
-        distances = model._distances(X, diagonal)
+        distances = measuring.distances(model, state_of(model).sphere, X, diagonal)
         anomalous = _anomalies(model, y, len(distances))
         display = cls(
             distances=distances, anomalous=anomalous, radius_squared=model.radius_squared_, margin=model.margin_
@@ -167,7 +170,7 @@ class RegimeDisplay(_Display):
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Axes | None = None) -> Self:
         """Plot the map for a fitted model's data, with its own (ν, μ) marked."""
-        found = _sphere_of(estimator)._fitted.parameters
+        found = state_of(_sphere_of(estimator)).sphere.parameters
         return cls(m=found.m, n=found.n, b=found.b, point=(found.nu, found.mu)).plot(ax)
 
     def plot(self, ax: Axes | None = None) -> Self:

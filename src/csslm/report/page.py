@@ -17,6 +17,7 @@ from sklearn.metrics import precision_recall_curve
 
 import csslm
 from csslm.jobs.evaluate_file import Evaluation
+from csslm.model_file.contents import Saved, SavedDetector
 from csslm.report import description
 from csslm.report.colours import ANOMALY, NORMAL
 from csslm.tables.atomic import replacing
@@ -31,14 +32,15 @@ _STYLE: Any = {
 _MOST_CELLS = 200
 
 
-def write(found: Evaluation, model: Any, path: Path) -> None:
+def write(found: Evaluation, model: Saved, path: Path) -> None:
     """Write the page, atomically."""
     figures = found.figures()
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
-    identifiers = [name for name, reason in getattr(model, "left_out_", {}).items() if reason == "identifier"]
+    left_out = model.detector.left_out if isinstance(model, SavedDetector) else {}
+    identifiers = [name for name, reason in left_out.items() if reason == "identifier"]
     with matplotlib.rc_context(_STYLE):
         html = template.render(
             found=found,

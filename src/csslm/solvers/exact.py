@@ -24,7 +24,7 @@ import numpy as np
 
 from csslm.kernels.arrays import EPSILON, Bools, Expansion, Floats, Ints, dot
 from csslm.kernels.centre import Centre, checked_distances
-from csslm.problem.certificate import dual_objective
+from csslm.problem.certificate import Assessment, dual_objective
 from csslm.problem.regimes import Parameters
 from csslm.solvers.feasible import feasible_multipliers
 from csslm.solvers.solution import Point, Progress, Settings, Solution, conclude
@@ -60,6 +60,22 @@ def solve(store: RowStore, parameters: Parameters, settings: Settings, start: St
         run.start_warm(start)
     run.optimise(settings.tol if start is not None else max(settings.tol, _ROUGH))
     return conclude(run.point, run.centre(), np.flatnonzero(run.point.x), parameters, run.rounds)
+
+
+class _Record:
+    """The best bounds so far."""
+
+    def __init__(self) -> None:
+        self._least_gap, self._best_dual, self._idle = np.inf, -np.inf, 0
+
+    def has_stalled(self, assessment: Assessment) -> bool:
+        """Note a sweep, and tell whether more of them are pointless. Once the gap is closed, one idle sweep is."""
+        _, certificate, scale = assessment
+        gained = certificate.gap < 0.9 * self._least_gap or certificate.dual > self._best_dual + 1e-13 * scale
+        self._idle = 0 if gained else self._idle + 1
+        self._least_gap = min(self._least_gap, certificate.gap)
+        self._best_dual = max(self._best_dual, certificate.dual)
+        return self._idle >= (1 if certificate.converged else _PATIENCE)
 
 
 class _Run:
@@ -106,23 +122,26 @@ class _Run:
     def optimise(self, first_precision: float) -> None:
         """Alternate working sets and sweeps until the point is certified, or can go no further."""
         precision = first_precision * self.point.typical_distance(self.parameters)
-        least_gap, best_dual, idle = np.inf, -np.inf, 0
+        record = _Record()
         while True:
             self._improve(precision)
-            _, certificate, scale = self.point.assessment
             wanted = self.settings.tol * self.point.typical_distance(self.parameters)
             violation = self.point.violation()
-            # Rows of tiny weight hardly show in the gap, so the violation has to be small as well.
-            if (certificate.converged and violation <= 4 * wanted) or self.rounds >= self._most_rounds:
+            if self._is_certified(violation, wanted) or self.rounds >= self._most_rounds:
                 return
-            gained = certificate.gap < 0.9 * least_gap or certificate.dual > best_dual + 1e-13 * scale
-            idle = 0 if gained else idle + 1
-            if idle >= _PATIENCE or (certificate.converged and idle):
+            if record.has_stalled(self.point.assessment):
                 return
-            least_gap, best_dual = min(least_gap, certificate.gap), max(best_dual, certificate.dual)
-            noise = self.point.rounding(np.abs(self.point.x) / self.parameters.net_mass, self._constant)
-            hurry = _HURRY * violation if violation > 4 * precision else 0.0
-            precision = max(min(wanted, 0.25 * violation), hurry, noise / 256)
+            precision = self._next_precision(precision, violation, wanted)
+
+    def _is_certified(self, violation: float, wanted: float) -> bool:
+        """Rows of tiny weight hardly show in the gap, so the violation has to be small as well."""
+        return self.point.assessment.certificate.converged and violation <= 4 * wanted
+
+    def _next_precision(self, last: float, violation: float, wanted: float) -> float:
+        """Aim at what the tolerance needs, but lower while outside rows keep turning up, and never below rounding."""
+        noise = self.point.rounding(np.abs(self.point.x) / self.parameters.net_mass, self._constant)
+        hurry = _HURRY * violation if violation > 4 * last else 0.0
+        return max(min(wanted, 0.25 * violation), hurry, noise / 256)
 
     def _improve(self, precision: float) -> None:
         """Solve over a working set until no pair in it violates by `precision`, then sweep."""

@@ -1,7 +1,6 @@
 """From whatever table a caller has to a Polars frame whose columns are numbers, booleans, dates or text."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -83,9 +82,3 @@ def _from_numpy(values: Any) -> pl.Series:
 def interpreter(kinds: Mapping[str, str], conventions: Mapping[str, str]) -> Interpreter:
     """Set up the reading of a frame's cells, in which a stray word among values counts as missing."""
     return Interpreter(dict(kinds), lenient=True, earlier_conventions=conventions)
-
-
-def warn_of(notes: Sequence[str]) -> None:
-    """Raise notes as warnings."""
-    for note in notes:
-        warnings.warn(note, stacklevel=4)

@@ -10,7 +10,7 @@ from csslm.tables.cells import dates, numbers, text
 _SAMPLE = 2000
 
 
-class Column:
+class Guesses:
     """Each reading is computed when it is first wanted. `typed` holds the values of a column that is not text."""
 
     def __init__(self, cells: pl.Series, missing: Sequence[str]) -> None:

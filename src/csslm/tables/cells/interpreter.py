@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from csslm.tables.cells import dates, text
-from csslm.tables.cells.guessing import Column
+from csslm.tables.cells.guessing import Guesses
 
 KINDS = ("number", "boolean", "date", "category")
 _DATE_NAME = re.compile(r"(^|[^a-z])(date|datum|day|time|datetime|timestamp)([^a-z]|$)")
@@ -41,13 +41,13 @@ class Interpreter:
     def convert(self, frame: pl.DataFrame, lines: Any = None) -> pl.DataFrame:
         """Return the frame with each column in its kind's type. `lines` number the rows in messages."""
         lines = range(frame.height) if lines is None else lines
-        columns = {name: Column(cells, self.missing) for name, cells in text.columns_of(frame).items()}
+        columns = {name: Guesses(cells, self.missing) for name, cells in text.columns_of(frame).items()}
         for name, column in columns.items():
             if name not in self.kinds and (kind := self._guess(name, column)):
                 self.kinds[name] = kind
         return pl.DataFrame([self._convert(name, columns, lines).alias(name) for name in columns])
 
-    def _guess(self, name: str, column: Column) -> str | None:
+    def _guess(self, name: str, column: Guesses) -> str | None:
         kind = column.guess()
         if kind == "number" and _DATE_NAME.search(text.key(name)):
             values = column.typed if column.typed is not None else column.as_numbers.point
@@ -56,7 +56,7 @@ class Interpreter:
                 return "date"
         return kind
 
-    def _convert(self, name: str, columns: Mapping[str, Column], lines: Any) -> pl.Series:
+    def _convert(self, name: str, columns: Mapping[str, Guesses], lines: Any) -> pl.Series:
         column, kind = columns[name], self.kinds.get(name)
         if kind is None:
             return pl.Series([None] * len(column.cells))
@@ -78,7 +78,7 @@ class Interpreter:
             self._check_strays(name, kind, column.values, values, lines)
         return values
 
-    def _numbers(self, name: str, columns: Mapping[str, Column], lines: Any) -> pl.Series:
+    def _numbers(self, name: str, columns: Mapping[str, Guesses], lines: Any) -> pl.Series:
         column = columns[name]
         if column.plain is not None and column.plain.dtype == pl.Int64:
             return column.plain
@@ -107,7 +107,7 @@ class Interpreter:
         values = readings.under(mark or ".")
         return text.booleans(column.values).cast(pl.Float64) if values.count() == 0 else values
 
-    def _dates(self, name: str, columns: Mapping[str, Column], lines: Any) -> pl.Series:
+    def _dates(self, name: str, columns: Mapping[str, Guesses], lines: Any) -> pl.Series:
         column = columns[name]
         readings = column.as_dates
         if readings["dmy"].count() == readings["mdy"].count() == 0:

@@ -1,0 +1,115 @@
+"""The fitted default detector: plain, immutable data that scores, calibrates and explains."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from csslm.detector import calibration, reasons
+from csslm.detector.calibration import Calibration
+from csslm.detector.ensemble import Ensemble
+from csslm.features.encoder import Encoder
+from csslm.kernels.arrays import Bools, Floats
+from csslm.problem.certificate import Certificate
+from csslm.tables.schema import Origin, Schema
+
+
+class Scored(NamedTuple):
+    """Rows' scores (high is anomalous), p-values and alarms, with the reasons for those that were wanted."""
+
+    scores: Floats
+    p_values: Floats
+    flagged: Bools
+    reasons: pl.Series
+
+
+@dataclass(frozen=True)
+class Detector:
+    """Its methods take a typed frame, which has the columns of `column_types` as they were read in training."""
+
+    schema: Schema
+    encoder: Encoder
+    ensemble: Ensemble
+    calibration: Calibration
+    normal_rows: int
+    anomalies: int
+    notes: list[str]
+    origin: Origin | None = None
+
+    @property
+    def column_types(self) -> dict[str, str]:
+        """The kind of each column in use."""
+        return {column.name: column.kind for column in self.encoder.columns}
+
+    @property
+    def left_out(self) -> dict[str, str]:
+        """Why each other column is not."""
+        used = self.column_types
+        return {name: self.encoder.left_out.get(name, "ignored") for name in self.schema.names if name not in used}
+
+    @property
+    def column_weights(self) -> dict[str, float]:
+        """The largest weight among each column's features."""
+        weights, owners = self.ensemble.weights[:-1], self.encoder.owners
+        return {
+            column.name: float(weights[owners == position].max(initial=0.0)) if column.width else 1.0
+            for position, column in enumerate(self.encoder.columns)
+        }
+
+    @property
+    def certificate(self) -> Certificate:
+        """The certificate with the largest gap among the spheres."""
+        return max((member.sphere.certificate for member in self.ensemble.members), key=lambda found: found.gap)
+
+    @property
+    def held_out(self) -> int:
+        return len(self.calibration.scores)
+
+    def uncertified(self) -> list[str]:
+        """Describe each sphere that stopped short of its tolerance."""
+        found = (member.settings.uncertified(member.sphere, "CSSLM") for member in self.ensemble.members)
+        return [message for message in found if message]
+
+    def shortfall(self, rate: float) -> str | None:
+        """Say so if too few rows were held out for any row to be flagged at this rate."""
+        return calibration.shortfall(self.held_out, rate)
+
+    def cut(self, rate: float) -> float:
+        """Return the score above which a row is flagged or, where none can be, a score that no row reaches."""
+        return min(self.calibration.threshold(rate), 1.0 + self.ensemble.ceiling())
+
+    def scores(self, frame: pl.DataFrame, n_jobs: int | None) -> Floats:
+        """Return each row's score, which is high for an anomaly."""
+        return np.concatenate([self.ensemble.scores(chunk.matrix, n_jobs) for chunk in self.encoder.in_chunks(frame)])
+
+    def p_values(self, frame: pl.DataFrame, n_jobs: int | None) -> Floats:
+        return self.calibration.p_values(self.scores(frame, n_jobs))
+
+    def contributions(self, frame: pl.DataFrame, n_jobs: int | None) -> Floats:
+        """Return what each cell adds to its row's score, with a column for each of the training table's."""
+        result = np.zeros((frame.height, len(self.schema.names)))
+        places = {name: position for position, name in enumerate(self.schema.names)}
+        result[:, [places[name] for name in self.column_types]] = self._blame(frame, n_jobs)
+        return result
+
+    def alarms(self, frame: pl.DataFrame, rate: float, n_jobs: int | None, most_reasons: int | None = None) -> Scored:
+        """Score, flag and explain. `most_reasons` keeps the reasons to the highest alarms."""
+        # Logs repeat themselves, and equal rows need scoring and explaining only once.
+        _, first, back = np.unique(frame.hash_rows().to_numpy(), return_index=True, return_inverse=True)
+        distinct = frame[first]
+        scores = self.scores(distinct, n_jobs)
+        p_values = self.calibration.p_values(scores)
+        flagged = p_values <= rate
+        wanted = np.flatnonzero(flagged)
+        if most_reasons is not None and len(wanted) > most_reasons:
+            wanted = wanted[scores[wanted] >= np.sort(scores[wanted])[-most_reasons]]
+        why = pl.repeat("", distinct.height, eager=True)
+        if len(wanted):
+            rows = distinct[wanted]
+            why = why.scatter(wanted, reasons.in_words(self.encoder, rows, self._blame(rows, n_jobs)))
+        return Scored(scores[back], p_values[back], flagged[back], why.gather(back))
+
+    def _blame(self, frame: pl.DataFrame, n_jobs: int | None) -> Floats:
+        chunks = self.encoder.in_chunks(frame)
+        return np.concatenate([self.ensemble.contributions(self.encoder, chunk, n_jobs) for chunk in chunks])

@@ -1,0 +1,85 @@
+"""A caller's table as AutoCSSLM reads it: for training in parts, and for scoring in chunks, matched by name."""
+
+import warnings
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from csslm.detector.labelled import Labelled, recut
+from csslm.estimators import partitioned
+from csslm.estimators.labels import find_anomalies
+from csslm.partitions.parts import LocalParts, Parts, is_dask
+from csslm.tables import in_memory
+from csslm.tables.schema import Schema, name_of
+
+
+def training_parts(
+    X: Any, y: Any, column_types: Mapping[Any, str], normal_label: Any
+) -> tuple[Parts, Schema, list[str]]:
+    """Return the table as `Labelled` parts, with its schema and whatever the user should be told."""
+    if is_dask(X):
+        from csslm.partitions import cluster
+
+        blocks = cluster.parts_of(X, y=y, sample_weight=None)
+        heads = blocks.gather(_head, max(20_000 // len(blocks), 10))
+        _, schema, notes = _survey(pl.concat(heads, how="vertical_relaxed"), in_memory.has_names(X), column_types)
+        return blocks.map(_labelled, schema, partitioned.normal_label_of(blocks, normal_label)), schema, notes
+    frame, schema, notes = _survey(in_memory.as_frame(X), in_memory.has_names(X), column_types)
+    anomalous, _ = find_anomalies(y, np.ones(frame.height), normal_label)
+    return LocalParts(recut([Labelled(frame, anomalous)])), schema, notes
+
+
+def _survey(
+    frame: pl.DataFrame, named: bool, column_types: Mapping[Any, str]
+) -> tuple[pl.DataFrame, Schema, list[str]]:
+    if frame.height == 0:
+        raise ValueError("X has 0 samples, so there is nothing to fit.")
+    pins = {name_of(frame.columns, column, "column_types"): kind for column, kind in column_types.items()}
+    kept = [name for name in frame.columns if pins.get(name) != "ignore"]
+    if not kept:
+        raise ValueError("Every column is ignored, so there is nothing to learn from.")
+    pins = {name: kind for name, kind in pins.items() if kind != "ignore"}
+    interpreter = in_memory.interpreter(pins, {})
+    typed = interpreter.convert(frame[:, kept])
+    return (
+        typed,
+        Schema(frame.columns, named, interpreter.kinds, list(pins), interpreter.conventions),
+        interpreter.notes,
+    )
+
+
+def _head(block: tuple[Any, ...], rows: int) -> pl.DataFrame:
+    return in_memory.as_frame(block[0].iloc[:rows] if hasattr(block[0], "iloc") else block[0][:rows])
+
+
+def _labelled(block: tuple[Any, ...], schema: Schema, normal: Any) -> Labelled:
+    frame = in_memory.as_frame(block[0])[:, list(schema.kinds)]
+    return Labelled(
+        in_memory.interpreter(schema.kinds, schema.conventions).convert(frame), partitioned.anomalies_in(block, normal)
+    )
+
+
+def scoring_chunks(X: Any, schema: Schema, needed: Collection[str], step: int) -> Iterator[pl.DataFrame]:
+    """Yield the needed columns under their training names, read as they were in training."""
+    named = in_memory.has_names(X)
+    if not ((isinstance(X, np.ndarray) or hasattr(X, "iloc")) and X.ndim == 2):
+        X = in_memory.as_frame(X)
+    if X.shape[0] == 0:
+        raise ValueError("X has 0 samples, so there is nothing to score.")
+    interpreter = in_memory.interpreter(schema.kinds, schema.conventions)
+    for top in range(0, X.shape[0], step):
+        frame = in_memory.as_frame(X.iloc[top : top + step] if hasattr(X, "iloc") else X[top : top + step])
+        pairs = zip(schema.names, schema.matched(frame.columns, named, needed), strict=True)
+        frame = pl.DataFrame(
+            [frame.get_column(other).alias(name) for name, other in pairs if other is not None and name in needed]
+        )
+        yield interpreter.convert(frame, range(top, top + step))
+    warn_of(interpreter.notes)
+
+
+def warn_of(notes: Sequence[str]) -> None:
+    """Raise notes as warnings."""
+    for note in notes:
+        warnings.warn(note, stacklevel=4)

@@ -1,0 +1,98 @@
+"""A saved model of either kind, ready to score typed frames."""
+
+import os
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+import polars as pl
+
+from csslm.detector.fitted import Scored
+from csslm.detector.settings import checked_rate
+from csslm.fitting import arguments
+from csslm.model_file import files
+from csslm.model_file.contents import SavedDetector, SavedSearch, SavedSphere
+from csslm.tables.schema import Origin, Schema
+
+
+@dataclass(frozen=True)
+class DetectorScorer:
+    """The default detector, at the false alarm rate among its parameters."""
+
+    saved: SavedDetector
+    n_jobs: int | None = None
+
+    @property
+    def schema(self) -> Schema:
+        return self.saved.detector.schema
+
+    @property
+    def needed(self) -> list[str]:
+        return list(self.saved.detector.column_types)
+
+    @property
+    def origin(self) -> Origin | None:
+        return self.saved.detector.origin
+
+    @property
+    def rate(self) -> float:
+        return checked_rate(self.saved.parameters["false_alarm_rate"])
+
+    @property
+    def threshold(self) -> float:
+        return self.saved.detector.calibration.threshold(self.rate)
+
+    def notes(self) -> list[str]:
+        shortfall = self.saved.detector.shortfall(self.rate)
+        return [shortfall] if shortfall else []
+
+    def score(self, frame: pl.DataFrame, most_reasons: int | None) -> Scored:
+        return self.saved.detector.alarms(frame, self.rate, self.n_jobs, most_reasons)
+
+
+@dataclass(frozen=True)
+class SphereScorer:
+    """A plain sphere. Its score is d², and it has no p-values or reasons."""
+
+    saved: SavedSphere
+    n_jobs: int | None = None
+    origin = None
+    rate = None
+
+    @property
+    def schema(self) -> Schema:
+        return Schema(self.needed, self.saved.columns.names is not None, dict.fromkeys(self.needed, "number"), [], {})
+
+    @property
+    def needed(self) -> list[str]:
+        return self.saved.columns.names or [f"x{k}" for k in range(self.saved.columns.width)]
+
+    @property
+    def threshold(self) -> float:
+        return self.saved.sphere.cut
+
+    def notes(self) -> list[str]:
+        return []
+
+    def score(self, frame: pl.DataFrame, most_reasons: int | None) -> Scored:
+        distances = self.saved.sphere.distances(frame.cast(pl.Float64).to_numpy(order="c"), self.n_jobs)
+        nothing = pl.repeat("", frame.height, eager=True)
+        return Scored(distances, np.full(frame.height, np.nan), distances > self.threshold, nothing)
+
+
+Scorer: TypeAlias = DetectorScorer | SphereScorer
+
+
+def load_scorer(path: str | os.PathLike[str], false_alarm_rate: float | None, n_jobs: int | None) -> Scorer:
+    """Load a model, and apply the settings that may change after fitting."""
+    arguments.check_jobs(n_jobs)
+    saved = files.read(path)
+    if isinstance(saved, SavedDetector):
+        rate = checked_rate(saved.parameters["false_alarm_rate"] if false_alarm_rate is None else false_alarm_rate)
+        return DetectorScorer(replace(saved, parameters=saved.parameters | {"false_alarm_rate": rate}), n_jobs)
+    saved = saved.best if isinstance(saved, SavedSearch) else saved
+    if saved.sphere.kernel.name == "precomputed":
+        raise ValueError(f"{path} has a precomputed kernel, so it cannot score a table. Use it from Python.")
+    if false_alarm_rate is not None:
+        raise ValueError(f"{path} holds a {saved.kind}, which has no false alarm rate. Drop the flag.")
+    return SphereScorer(saved, n_jobs)

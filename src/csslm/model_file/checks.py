@@ -1,0 +1,71 @@
+"""Whether the fields of a model that was read agree with one another. Compiled code takes that on trust."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from csslm.detector.fitted import Detector
+from csslm.fitting.sphere import Sphere
+from csslm.kernels import choice
+from csslm.model_file.contents import Saved, SavedDetector, SavedSearch
+from csslm.solvers.stream import Stream
+from csslm.tables import in_memory
+
+
+def check(saved: Saved) -> None:
+    """Raise ValueError, naming what does not fit."""
+    if isinstance(saved, SavedDetector):
+        _require("false_alarm_rate" in saved.parameters, "the parameters")
+        _check_detector(saved.detector)
+        return
+    saved = saved.best if isinstance(saved, SavedSearch) else saved
+    width, names = saved.columns
+    _require({"kernel", "solver"} <= saved.parameters.keys(), "the parameters")
+    _require(names is None or len(names) == width, "the column names")
+    _check_sphere(saved.sphere, width)
+
+
+def _require(consistent: Any, subject: str) -> None:
+    if not consistent:
+        raise ValueError(f"{subject} do not fit the rest")
+
+
+def _check_sphere(sphere: Sphere, columns: int) -> None:
+    centre, kernel, solution = sphere.solution.centre, sphere.kernel, sphere.solution
+    count = len(centre.coef)
+    gamma_fits = (kernel.gamma or 0) > 0 if kernel.name in choice.WITH_GAMMA else kernel.gamma is None
+    _require(kernel.name in choice.NAMES and kernel.degree >= 1 and gamma_fits, "the kernel's settings")
+    _require(centre.coef.ndim == 1 and sphere.support.shape == sphere.dual_coef.shape, "the coefficients")
+    _require(np.isfinite([centre.constant, solution.radius_squared, solution.margin]).all(), "the radii")
+    if kernel.name == "precomputed":
+        inside = centre.rows.dtype.kind == "i" and ((centre.rows >= 0) & (centre.rows < columns)).all()
+        _require(inside and centre.rows.shape == (count,), "the support vectors")
+    else:
+        values = centre.rows.data if sparse.issparse(centre.rows) else centre.rows
+        finite = values.dtype.kind == "f" and np.isfinite(values).all()
+        _require(finite and centre.rows.shape == (count, columns), "the support vectors")
+    if sphere.stream is not None:
+        _check_stream(sphere.stream, count, columns)
+
+
+def _check_stream(stream: Stream, landmarks: int, columns: int) -> None:
+    shapes = [array.shape for array in (stream.whitening, stream.origin, stream.current, stream.average)]
+    expected = [(landmarks, landmarks), (landmarks,), (landmarks + 2,), (landmarks + 2,)]
+    _require(shapes == expected, "the stream's vectors")
+    _require(all(kept.rows.shape == (len(kept.weights), columns) for kept in stream.kept), "the kept rows")
+
+
+def _check_detector(detector: Detector) -> None:
+    ensemble, features = detector.ensemble, len(detector.encoder.owners) + 1
+    _require(ensemble.members and all(member.spread > 0 for member in ensemble.members), "the spheres")
+    for member in ensemble.members:
+        _check_sphere(member.sphere, features)
+    _require((np.diff(detector.calibration.scores) >= 0).all(), "the held-out scores")
+    _require(ensemble.mean.shape == ensemble.weights.shape == (features,), "the features")
+    _require(detector.column_types.keys() <= detector.schema.kinds.keys() & detector.schema.names, "the columns")
+    # A blank row takes every array through every step.
+    blank = pl.DataFrame([pl.Series(name, [None], pl.String) for name in detector.column_types])
+    typed = in_memory.interpreter(detector.schema.kinds, {}).convert(blank)
+    _require(np.isfinite(detector.scores(typed, n_jobs=1)).all(), "the scales")

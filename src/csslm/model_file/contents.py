@@ -1,0 +1,50 @@
+"""What a model file holds: an estimator's name and parameters, and its fit as the core's plain objects."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, TypeAlias
+
+from numpy.typing import NDArray
+
+from csslm.detector.fitted import Detector
+from csslm.fitting.sphere import Sphere
+
+
+class Columns(NamedTuple):
+    """How many columns a sphere was fitted to, and their names if they had any."""
+
+    width: int
+    names: list[str] | None
+
+
+@dataclass(frozen=True)
+class SavedSphere:
+    """A `CSSLM`, `SVDD`, `SSLM` or `CSSLMClassifier`. Only the last has `classes`."""
+
+    kind: str
+    parameters: dict[str, Any]
+    columns: Columns
+    sphere: Sphere
+    classes: NDArray[Any] | None = None
+
+
+@dataclass(frozen=True)
+class SavedSearch:
+    """A `CSSLMCV`: the best cell's fit, its place in the grid, and ``cv_results_``."""
+
+    kind: ClassVar[str] = "CSSLMCV"
+    parameters: dict[str, Any]
+    best: SavedSphere
+    index: int
+    results: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class SavedDetector:
+    """An `AutoCSSLM`."""
+
+    kind: ClassVar[str] = "AutoCSSLM"
+    parameters: dict[str, Any]
+    detector: Detector
+
+
+Saved: TypeAlias = SavedSphere | SavedSearch | SavedDetector
