@@ -3,6 +3,7 @@
 import statistics
 import subprocess
 import sys
+import tempfile
 import tracemalloc
 from collections.abc import Iterator
 from pathlib import Path
@@ -134,6 +135,20 @@ def startup(folder: Path) -> None:
     )
 
 
+def score_startup(folder: Path) -> None:
+    def process(*arguments: str) -> None:
+        subprocess.run([sys.executable, *arguments], check=True, cwd=scratch, capture_output=True)
+
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, rows in (("train.csv", 5000), ("new.csv", 500)):
+            np.savetxt(Path(scratch, name), make_blobs(rows, 10, random_state=0)[0], delimiter=",")
+        process("-m", "csslm", "fit", "train.csv", "-o", "model")
+        ours, _ = timed(process, "-m", "csslm", "score", "model", "new.csv", "-o", "out.csv", budget=10)
+        peer, _ = timed(process, "-c", "import sklearn.ensemble", budget=10)
+    header = ["csslm score, 500 rows", "import sklearn.ensemble", "Ratio"]
+    table(header, [[f"{ours:.2f} s", f"{peer:.2f} s", f"**{ours / peer:.2f}**"]])
+
+
 def kdd(folder: Path) -> None:
     train, test = datasets.kdd(folder)
     model = CSSLM(nu=0.002, mu=0.002, b=1, gamma=1)
@@ -164,4 +179,4 @@ def search(folder: Path) -> None:
 
 if __name__ == "__main__":
     CSSLM(nu=0.001).fit(*make_blobs(3000, centers=2, cluster_std=5, random_state=0))
-    run_parts(__doc__, [blobs, real, labelled, banana, startup, kdd, search])
+    run_parts(__doc__, [blobs, real, labelled, banana, startup, score_startup, kdd, search])

@@ -253,3 +253,13 @@ def test_unusual_types_and_names(output):
     assert "'csslm_'" in run("score", "odd", "odd.parquet", "-o", output).stderr
     assert json.loads(run("evaluate", "odd", "odd.parquet", "--json", "--report", "odd.html").stdout)["auroc"] > 0.95
     assert "csslm_score" in run("fit", output, "-o", "again", "--label", "fraud").stdout
+
+
+@pytest.mark.parametrize("arguments", ["score model new.csv", "info model", "score plain new.svm", "info plain"])
+def test_scoring_and_describing_never_import_scikit_learn(tmp_path, arguments):
+    csslm.save(csslm.CSSLM().fit(pl.DataFrame({"f1": [0.0, 1, 2], "f2": [1.0, 0, 3]})), "plain")
+    (tmp_path / "new.svm").write_text("1 1:0.5 2:2\n-1 2:7\n")
+    command = [sys.executable, "-X", "importtime", "-m", "csslm", *arguments.split()]
+    imported = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    assert " numpy\n" in imported
+    assert "sklearn" not in imported

@@ -12,6 +12,7 @@ from sklearn.metrics import roc_auc_score
 from csslm import AutoCSSLM
 from csslm.detector import labelled as tables
 from csslm.detector import recipe
+from csslm.detector.settings import DetectorSettings
 from csslm.partitions import parts
 from tests.payments import payments
 from tests.reference import two_classes
@@ -211,3 +212,7 @@ def test_a_tight_cluster_of_hidden_anomalies_does_not_pass_for_normal():
         roc_auc_score(hidden, -AutoCSSLM(trim=trim).fit(rows).score_samples(rows)) for trim in ("auto", 0)
     )
     assert trimmed > 0.99 > whole
+
+
+def test_the_commands_and_the_class_have_the_same_defaults():
+    assert vars(DetectorSettings()) == AutoCSSLM().get_params()

@@ -4,6 +4,7 @@ import pickle
 import warnings
 import zipfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from scipy import sparse
 
 import csslm
 from csslm import CSSLM, CSSLMCV, SSLM, SVDD, AutoCSSLM, CSSLMClassifier
-from csslm.model_file import archive
+from csslm.model_file import archive, codecs, migrations
 from csslm.tables.atomic import replacing
 from tests.payments import payments
 from tests.reference import two_classes
@@ -163,3 +164,25 @@ def test_a_failed_write_leaves_the_old_file_and_no_draft(tmp_path):
     with pytest.raises(ValueError, match="kernel function"):
         csslm.save(CSSLM(kernel=np.inner).fit(X), path)
     assert [(file, file.read_text()) for file in tmp_path.iterdir()] == [(path, "old")]
+
+
+def test_migrations_run_in_order_from_the_format_of_the_file(tmp_path, monkeypatch):
+    def step(number):
+        return lambda tree: {"steps": [*tree["steps"], number]}
+
+    for version in (1, 2, 3):
+        monkeypatch.setattr(migrations, "STEPS", [step(number) for number in range(1, version)])
+        archive.write({"steps": []}, tmp_path / str(version))
+    assert [archive.read(tmp_path / name)["steps"] for name in "123"] == [[1, 2], [2], []]
+
+
+def test_a_renamed_attribute_keeps_its_name_in_the_file():
+    point = codecs.record("Point", SimpleNamespace, x=codecs.Renamed("across", codecs.NUMBER))
+    assert point.write(SimpleNamespace(across=2.5)) == {"$record": "Point", "x": 2.5}
+    assert point.read({"$record": "Point", "x": 2.5}).across == 2.5
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.csslm")), ids=lambda path: path.stem)
+def test_a_released_file_loses_no_field_when_saved_again(path, tmp_path):
+    csslm.save(csslm.load(path), tmp_path / "again")
+    np.testing.assert_equal(archive.read(tmp_path / "again"), archive.read(path))

@@ -7,12 +7,14 @@ import warnings
 import zipfile
 from datetime import datetime
 
+import numpy as np
 import openpyxl
 import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
+from sklearn.datasets import dump_svmlight_file
 
 from csslm import read_table
 from csslm.tables import decoding
@@ -247,3 +249,19 @@ def test_a_workbook_past_the_limits_is_refused_before_it_is_unpacked(tmp_path, m
         archive.writestr("xl/sharedStrings.xml", " " * 20_000)
     with pytest.raises(ValueError, match="unpacks to"):
         read_table(tmp_path / "bomb.xlsx")
+
+
+@pytest.mark.parametrize("zero_based", [False, True])
+def test_libsvm_reads_what_scikit_learn_writes(tmp_path, zero_based):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(60, 7)) * (rng.random((60, 7)) < 0.3), rng.integers(3, size=60)
+    dump_svmlight_file(X, y, str(tmp_path / "table"), zero_based=zero_based, query_id=y, comment="made up")
+    found = read_table(tmp_path / "table")
+    assert found.columns[:2] == ["label", "f0" if zero_based else "f1"]
+    np.testing.assert_allclose(found.to_numpy(), np.column_stack([y, X]), rtol=1e-15)
+
+
+@pytest.mark.parametrize("row", ["x 1:2", "1 2:1 1:1", "1 1:1 1:1", "1 1:", "1 -1:2", "1 a:2", "1 7"])
+def test_a_bad_libsvm_row_is_named(read, row):
+    with pytest.raises(ValueError, match="not valid LIBSVM format: in row 2"):
+        read(f"1 1:2\n{row}\n", format="libsvm")

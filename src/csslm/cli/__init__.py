@@ -1,5 +1,6 @@
 """The ``csslm`` command. Each command imports what it needs only when it runs, so that help is quick."""
 
+import gc
 import signal
 import sys
 from typing import Annotated
@@ -8,6 +9,8 @@ import typer
 
 import csslm
 from csslm.cli import console, demo, evaluate, fit, info, score
+
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 app = typer.Typer(
     help="Find anomalies in a table: fit a model to your rows, then score new ones.",
@@ -43,4 +46,10 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     # Unwind on a plain kill too, so that drafts and temporary files are removed.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
-    app(prog_name="csslm")
+    # Imports make very many objects that live to the end. Searching them for cycles, over and over and once
+    # more at exit, would take a quarter of a short command's time.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        app(prog_name="csslm")
+    finally:
+        gc.freeze()
