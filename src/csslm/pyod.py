@@ -1,5 +1,6 @@
 """CSSLM with PyOD's conventions: a high score and the label 1 mean an anomaly."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -25,7 +26,7 @@ class CSSLM(BaseDetector):
     ----------
     contamination : float in (0, 0.5], or a PyThresh object
         The share of the training rows that `threshold_` flags, as everywhere in PyOD.
-    kernel, gamma, nu, mu, b, solver, n_jobs, random_state
+    kernel, gamma, nu, mu, b, solver, n_jobs, random_state, clean, directions
         As in `csslm.AutoCSSLM`.
 
     Attributes
@@ -46,6 +47,8 @@ class CSSLM(BaseDetector):
         solver: str = "auto",
         n_jobs: int | None = None,
         random_state: Any = None,
+        clean: bool = False,
+        directions: Mapping[Any, str] | None = None,
     ) -> None:
         super().__init__(contamination=contamination)
         self.kernel = kernel
@@ -56,6 +59,8 @@ class CSSLM(BaseDetector):
         self.solver = solver
         self.n_jobs = n_jobs
         self.random_state = random_state
+        self.clean = clean
+        self.directions = directions
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit to X. In y, 1 marks a known anomaly and 0 any other row."""

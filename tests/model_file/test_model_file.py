@@ -140,7 +140,7 @@ def test_foreign_newer_and_oversized_files(original, tmp_path, monkeypatch):
             csslm.load(tmp_path / name)
 
     def newer(members):
-        return {"model.json": json.dumps(json.loads(members["model.json"]) | {"format_version": 2})}
+        return {"model.json": json.dumps(json.loads(members["model.json"]) | {"format_version": migrations.current_format() + 1})}
 
     with pytest.raises(ValueError, match=r"newer.*Upgrade"):
         csslm.load(repacked(original[0], tmp_path / "newer", newer))
@@ -185,4 +185,6 @@ def test_a_renamed_attribute_keeps_its_name_in_the_file():
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.csslm")), ids=lambda path: path.stem)
 def test_a_released_file_loses_no_field_when_saved_again(path, tmp_path):
     csslm.save(csslm.load(path), tmp_path / "again")
-    np.testing.assert_equal(archive.read(tmp_path / "again"), archive.read(path))
+    again, first = archive.read(tmp_path / "again"), archive.read(path)
+    assert dict(again.pop("parameters")["$pairs"]) == dict(first.pop("parameters")["$pairs"])
+    np.testing.assert_equal(again, first)

@@ -29,6 +29,12 @@ def fit(
     label: flags.Label = None,
     normal: flags.Normal = None,
     anomaly: flags.Anomaly = None,
+    checked: Annotated[
+        str | None, Option(metavar="COL", help="The column that marks rows whose label a person has confirmed.")
+    ] = None,
+    clean: Annotated[bool, Option("--clean", help="The rows marked normal are known to hide no anomalies.")] = False,
+    high: Annotated[list[str] | None, _columns("A column in which only high values are bad.")] = None,
+    low: Annotated[list[str] | None, _columns("A column in which only low values are bad.")] = None,
     ignore: Annotated[list[str] | None, _columns("A column to leave out.")] = None,
     number: Annotated[list[str] | None, _columns("A column to read as numbers.")] = None,
     category: Annotated[list[str] | None, _columns("A column to read as categories.")] = None,
@@ -44,7 +50,7 @@ def fit(
     coef0: Annotated[float, Option(metavar="X", help="The polynomial kernel's constant.")] = 1.0,
     n_components: Annotated[int, Option(metavar="N", help="Landmarks for the nystroem solver.")] = 512,
     tol: Annotated[float, Option(metavar="X", help="The duality gap at which a fit is certified.")] = 1e-7,
-    seed: Annotated[int, Option(metavar="N", help="Seeds the choice of held-out rows.")] = 0,
+    seed: Annotated[int, Option(metavar="N", help="Seeds the choice of held-out rows, and the trees.")] = 0,
     jobs: flags.Jobs = None,
     cluster: flags.Cluster = None,
 ) -> None:
@@ -70,9 +76,12 @@ def fit(
         tol=tol,
         n_jobs=jobs,
         random_state=seed,
+        clean=clean,
     )
     kinds = {"ignore": ignore or [], "number": number or [], "category": category or [], "date": date or []}
-    request = fit_file.Request(label, normal or [], anomaly or [], kinds)
+    request = fit_file.Request(
+        label, normal or [], anomaly or [], kinds, {"high": high or [], "low": low or []}, checked
+    )
     with opened(train, reading) as source, flags.client_for(cluster) as client:
         saved = fit_file.fit(source, reading, request, settings, client, show_progress=sys.stderr.isatty())
     files.write(saved, output)

@@ -12,4 +12,4 @@ def info(model: flags.Model, as_json: flags.Json = False) -> None:
     if as_json:
         console.as_json(description.as_data(loaded))
     else:
-        console.facts(description.facts(loaded) + description.sphere_facts(loaded))
+        console.facts(description.facts(loaded) + description.member_facts(loaded))

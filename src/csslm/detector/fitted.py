@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from csslm.detector import calibration, reasons
+from csslm.detector import blame, calibration, reasons
 from csslm.detector.calibration import Calibration
 from csslm.detector.ensemble import Ensemble
+from csslm.detector.guard.checks import Finding
+from csslm.detector.settings import SIDES
 from csslm.features.encoder import Encoder
 from csslm.kernels.arrays import Bools, Floats
 from csslm.problem.certificate import Certificate
@@ -34,6 +36,8 @@ class Detector:
     calibration: Calibration
     normal_rows: int
     anomalies: int
+    #: How many rows a person had confirmed.
+    checked: int
     notes: list[str]
     origin: Origin | None = None
 
@@ -56,6 +60,12 @@ class Detector:
             column.name: float(weights[owners == position].max(initial=0.0)) if column.width else 1.0
             for position, column in enumerate(self.encoder.columns)
         }
+
+    @property
+    def directions(self) -> dict[str, str]:
+        """The bad side of each column that has only one."""
+        words, signs = {sign: word for word, sign in SIDES.items()}, self.ensemble.directions.tolist()
+        return {column.name: words[sign] for column, sign in zip(self.encoder.columns, signs, strict=True) if sign}
 
     @property
     def certificate(self) -> Certificate:
@@ -81,7 +91,7 @@ class Detector:
 
     def scores(self, frame: pl.DataFrame, n_jobs: int | None) -> Floats:
         """Return each row's score, which is high for an anomaly."""
-        return np.concatenate([self.ensemble.scores(chunk.matrix, n_jobs) for chunk in self.encoder.in_chunks(frame)])
+        return np.concatenate([self.ensemble.scores(chunk, n_jobs) for chunk in self.encoder.in_chunks(frame)])
 
     def p_values(self, frame: pl.DataFrame, n_jobs: int | None) -> Floats:
         return self.calibration.p_values(self.scores(frame, n_jobs))
@@ -107,9 +117,20 @@ class Detector:
         why = pl.repeat("", distinct.height, eager=True)
         if len(wanted):
             rows = distinct[wanted]
-            why = why.scatter(wanted, reasons.in_words(self.encoder, rows, self._blame(rows, n_jobs)))
+            why = why.scatter(
+                wanted, reasons.in_words(self.encoder, rows, self._blame(rows, n_jobs), self._findings(rows, n_jobs))
+            )
         return Scored(scores[back], p_values[back], flagged[back], why.gather(back))
 
     def _blame(self, frame: pl.DataFrame, n_jobs: int | None) -> Floats:
         chunks = self.encoder.in_chunks(frame)
-        return np.concatenate([self.ensemble.contributions(self.encoder, chunk, n_jobs) for chunk in chunks])
+        return np.concatenate([blame.contributions(self.ensemble, chunk, n_jobs) for chunk in chunks])
+
+    def _findings(self, frame: pl.DataFrame, n_jobs: int | None) -> Finding | None:
+        """Return what the guard makes of each row."""
+        if (guard := self.ensemble.guard) is None:
+            return None
+        found = (
+            guard.findings(chunk.cells, self.ensemble.directions, n_jobs) for chunk in self.encoder.in_chunks(frame)
+        )
+        return Finding(*map(np.concatenate, zip(*found, strict=True)))

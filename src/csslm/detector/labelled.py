@@ -1,35 +1,41 @@
 """A training table in parts."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from csslm.kernels.arrays import Bools
+from csslm.kernels.arrays import Bools, Ints
 
 # A larger table is cut into parts, so that its encoded copies need not all be in memory.
 _PART_CELLS = 4_000_000
 
 
 class Labelled(NamedTuple):
-    """An interpreted part of the table, and which of its rows are labelled anomalies."""
+    """An interpreted part of the table, which of its rows are labelled anomalies, and whose label is confirmed."""
 
     frame: pl.DataFrame
     anomalous: Bools
+    checked: Bools
+
+    def take(self, rows: Ints | slice) -> "Labelled":
+        return Labelled(self.frame[rows], self.anomalous[rows], self.checked[rows])
+
+
+def joined(pieces: Sequence[Labelled]) -> Labelled:
+    """Put pieces end to end."""
+    frames, anomalous, checked = zip(*pieces, strict=True)
+    return Labelled(pl.concat(frames, how="vertical_relaxed"), np.concatenate(anomalous), np.concatenate(checked))
 
 
 def recut(pieces: Iterable[Labelled]) -> Iterator[Labelled]:
     """Cut a table into parts of one size, so that the fit does not depend on how it arrived."""
     held = None
-    for frame, anomalous in pieces:
-        if held is not None:
-            frame = pl.concat([held.frame, frame], how="vertical_relaxed")
-            anomalous = np.concatenate([held.anomalous, anomalous])
-        step = max(_PART_CELLS // frame.width, 1)
-        *whole, held = (
-            Labelled(frame[top : top + step], anomalous[top : top + step]) for top in range(0, frame.height, step)
-        )
+    for piece in pieces:
+        rows = piece if held is None else joined([held, piece])
+        step = max(_PART_CELLS // rows.frame.width, 1)
+        *whole, held = (rows.take(slice(top, top + step)) for top in range(0, rows.frame.height, step))
         yield from whole
     if held is not None:
         yield held

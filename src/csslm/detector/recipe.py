@@ -1,58 +1,115 @@
-"""The spheres that AutoCSSLM averages, and their settings.
+"""The members that the default detector averages, and their settings.
 
-These are priors, the same for every table. They were chosen on ADBench with other splits than the benchmark's
-(docs/auto.md gives the method). Choosing among them by cross-validation on a few labels would add only noise,
-so labels act through the fits themselves, through the column weights, and through the shares below.
+These are priors, the same for every table; docs/accuracy.md says how they were chosen. Cross-validating them on a few
+labels would add only noise, so labels act through the fits themselves, and through the shares below.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
+
+from csslm.features.coders import Scaling
+from csslm.features.vote_learning import Panel
 
 #: Above this many multiply-adds per scoring pass of the exact model over its own rows, Nyström takes over.
 #: That is about 60,000 distinct rows of 20 columns, which an exact fit gets through in well under a minute.
 MOST_EXACT_WORK = 2e11
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """One sphere's settings. ν and μ are shares of m/ℓ, and γ is `sharpness` over the typical distance."""
+class SpherePlan(NamedTuple):
+    """One sphere. ν and μ are shares of m/ℓ, and γ is `sharpness` over the typical distance."""
 
     name: str
-    decorrelate: bool
-    uses_labels: bool
+    #: "plain", "whitened" or "votes".
+    view: str
     sharpness: float
     nu: float
     mu: float
     share: float
+    kernel: str = "laplacian"
 
 
-def recipes(anomalies: int) -> list[Recipe]:
-    """Return the spheres for a table with this many labelled anomalies.
+class NeighbourPlan(NamedTuple):
+    """One member that ignores the labels. `near` is a share of the rows for "crowd", and a count for "surface"."""
 
-    A large μ makes most labelled anomalies, and as many normal rows, support vectors. That averages over the
-    anomalies hidden among the normal rows, where a small sphere would bend round them. The spheres that ignore
-    labels catch anomalies of kinds that nobody has labelled yet.
-    """
-    if anomalies == 0:
-        return [
-            Recipe("unusual combinations", True, False, 5.0, 0.7, 0.0, 1.0),
-            Recipe("unusual values", False, False, 2.0, 0.7, 0.0, 0.5),
+    name: str
+    measure: str
+    most_rows: int
+    near: float
+    share: float
+
+
+_PANEL = Panel(random_trees=100, boosted_trees=200, groups=4, shares=(0.6, 1.4, 1.0))
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The rules that were chosen by measurement. Shares are relative, and are scaled to add up to one."""
+
+    #: Without labels, the share of rows that is trimmed, and the share that counts as a row's crowd.
+    trim: float = 0.1
+    crowd: float = 0.04
+    #: Without labels, the sphere's share beside the neighbours' 1, for rows that may hide anomalies and for clean ones.
+    density_share: float = 0.2
+    clean_density_share: float = 0.05
+    #: The neighbours that make up the surface of clean rows.
+    surface_rows: int = 24
+    #: With labels, the shares of the votes and of each kind of neighbours, beside the whitened sphere's 1.
+    votes_share: float = 2.6
+    neighbours_share: float = 1.5
+    #: About this share of the false alarms is the guard's.
+    guard_share: float = 0.03
+    panel: Panel = _PANEL
+
+    def scaling(self, method: str, labelled: bool, clean: bool) -> Scaling:
+        """Clean rows' tails can be trusted to set the scale. Without labels, how far out a value is says the most."""
+        return Scaling(method, 0.01 if clean else 0.1, 2.0 if labelled and not clean else 6.0)
+
+    def trimmed_share(self, labelled: bool, clean: bool) -> float:
+        """Without labels, a tight cluster of hidden anomalies would pass for a small normal one, unless trimmed."""
+        return 0.0 if labelled or clean else self.trim
+
+    def spheres(self, anomalies: int, clean: bool, decorrelate: bool | str) -> list[SpherePlan]:
+        """Return the spheres for a table with this many labelled anomalies.
+
+        A large μ makes most labelled anomalies, and as many normal rows, support vectors. That averages over the
+        anomalies hidden among the normal rows, where a small sphere would bend round them.
+        """
+        if anomalies == 0:
+            share = self.clean_density_share if clean else self.density_share
+            if decorrelate:
+                return [SpherePlan("unusual combinations", "whitened", 5.0, 0.7, 0.0, share)]
+            return [SpherePlan("unusual values", "plain", 2.0, 0.7, 0.0, share)]
+        # Many labels can bear a less regularised fit.
+        plenty = anomalies**2 / (anomalies**2 + 100**2)
+        nu, mu = 0.05 - 0.03 * plenty, 0.5 - 0.2 * plenty
+        plans = [
+            SpherePlan("combinations like the anomalies'", "whitened", 2.5, nu, mu, 1.0),
+            SpherePlan("values like the anomalies'", "plain", 1.0 + plenty, nu, mu, 0.5),
+            SpherePlan("votes like the anomalies'", "votes", 0.01, 0.1, 0.85, self.votes_share, "rbf"),
         ]
-    # Many labels can bear a less regularised fit, and need less help from the sphere that ignores them.
-    plenty = anomalies**2 / (anomalies**2 + 100**2)
-    nu, mu = 0.05 - 0.03 * plenty, 0.5 - 0.2 * plenty
-    return [
-        Recipe("combinations like the anomalies'", True, True, 2.5, nu, mu, 1.0),
-        Recipe("values like the anomalies'", False, True, 1.0 + plenty, nu, mu, 1.0),
-        Recipe("unusual combinations", True, False, 3.0, 0.7, 0.0, 0.3 + 3.5 / (4 + anomalies)),
-    ]
+        unwanted = None if decorrelate == "auto" else "plain" if decorrelate else "whitened"
+        return [plan for plan in plans if plan.view != unwanted]
+
+    def neighbours(self, labelled: bool, clean: bool) -> list[NeighbourPlan]:
+        """Clean rows bear a sharp, local measure. Rows that hide anomalies need a broad one."""
+        share = self.neighbours_share if labelled else 1.0
+        crowd = NeighbourPlan("far from the crowd", "crowd", 1024, self.crowd, share)
+        surface = NeighbourPlan(
+            "off the surface", "surface", 20_000 if clean else 1024, self.surface_rows if clean else 10, share
+        )
+        return [crowd, surface] if labelled else [surface] if clean else [crowd]
 
 
-def trimmed_share(anomalies: int) -> float:
-    """Return the share of the rows marked normal that the spheres are not fitted to: those farthest out.
+DEFAULT = Recipe()
 
-    Without labels, a tight cluster of hidden anomalies would otherwise pass for a small, dense, normal one.
+
+def share_after_labels(prior: float, anomalies: int, standing: float) -> float:
+    """Let the labelled anomalies show how far a member that ignores them is to be believed.
+
+    `standing` is how high that member ranks them among the normal rows, as a mean normal score. The prior is worth
+    two labels.
     """
-    return 0.0 if anomalies else 0.1
+    return min(max((2 * prior + 0.45 * anomalies * standing) / (2 + anomalies), 0.0), 2.0)
 
 
 def exact_is_affordable(rows: int, features: int) -> bool:

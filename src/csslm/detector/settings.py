@@ -8,6 +8,9 @@ from csslm.fitting import arguments, routes
 from csslm.fitting.settings import SphereSettings
 from csslm.tables.cells.interpreter import KINDS
 
+#: The sign of each word for the side of a column that is bad.
+SIDES = {"high": 1, "low": -1}
+
 
 def checked_rate(rate: Any) -> float:
     """Return a false alarm rate as a float, or refuse it."""
@@ -43,6 +46,8 @@ class DetectorSettings:
     n_jobs: int | None = None
     verbose: int = 0
     random_state: Any = None
+    clean: bool = False
+    directions: Mapping[Any, str] | None = None
 
     def __post_init__(self) -> None:
         checked_rate(self.false_alarm_rate)
@@ -51,6 +56,7 @@ class DetectorSettings:
         arguments.check_number("trim", self.trim, "non-negative", words=["auto"])
         if (arguments.given(self.trim) or 0) > 0.5:
             raise ValueError(f"trim must be a share of at most 0.5, not {self.trim!r}.")
+        arguments.check_flag("clean", self.clean)
         self._check_columns()
         self._check_spheres()
 
@@ -60,6 +66,10 @@ class DetectorSettings:
             raise ValueError(f"column_types must be a dict of columns and their kinds, not {self.column_types!r}.")
         for name, kind in (self.column_types or {}).items():
             arguments.check_word(f"column_types[{name!r}]", kind, [*KINDS, "ignore"])
+        if not isinstance(self.directions, Mapping | None):
+            raise ValueError(f"directions must be a dict such as {{'amount': 'high'}}, not {self.directions!r}.")
+        for name, side in (self.directions or {}).items():
+            arguments.check_word(f"directions[{name!r}]", side, SIDES)
         if isinstance(self.column_weights, Mapping):
             for name, weight in self.column_weights.items():
                 arguments.check_number(f"column_weights[{name!r}]", weight)
@@ -73,17 +83,12 @@ class DetectorSettings:
         if not callable(self.kernel):
             arguments.check_word("kernel", self.kernel, ["auto", "rbf", "laplacian", "poly", "linear"], "a function")
         arguments.check_prices(self.nu, self.mu, self.b)
-        self.for_sphere(self.gamma, "exact")
+        self.for_sphere("rbf", self.gamma, "exact")
 
-    @property
-    def sphere_kernel(self) -> str | Callable[[Any, Any], Any]:
-        """The kernel, with "auto" filled in."""
-        return "laplacian" if self.kernel == "auto" else self.kernel
-
-    def for_sphere(self, gamma: float | str, solver: str) -> SphereSettings:
+    def for_sphere(self, kernel: str | Callable[[Any, Any], Any], gamma: float | str, solver: str) -> SphereSettings:
         """Return the settings of one of the spheres."""
         return SphereSettings(
-            kernel=self.sphere_kernel,
+            kernel=kernel,
             gamma=gamma,
             degree=self.degree,
             coef0=self.coef0,

@@ -11,8 +11,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from csslm.detector.building import fit_detector
-from csslm.detector.ensemble import Member
 from csslm.detector.fitted import Detector
+from csslm.detector.members import Member
 from csslm.detector.settings import DetectorSettings, checked_rate
 from csslm.estimators import auto_inputs
 from csslm.estimators.csslm import CSSLM, paper_model
@@ -28,7 +28,8 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
     """An anomaly detector for any table, with no settings to choose, calibrated alarms, and reasons.
 
     It takes numbers, categories, booleans, dates and missing values, with any number of labelled anomalies from
-    zero up. The score is an average of two or three certified `CSSLM` fits. Signs and labels are as in `CSSLM`.
+    zero up. The score averages certified `CSSLM` fits, through which the labels act, and distances to normal rows.
+    A guard raises it for a gross error in any one cell. Signs and labels are as in `CSSLM`.
 
     If a new normal row is exchangeable with the training rows marked normal, as it is when all are drawn
     independently from one distribution, then P(p-value ≤ α) ≤ α for every α. The probability covers the draw of
@@ -47,10 +48,10 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
     column_weights : "auto", "equal" or dict
         "auto" learns them from the labels.
     decorrelate : "auto", True or False
-        Whether spheres are fitted to whitened features. "auto" averages both kinds.
+        Whether spheres are fitted to whitened features. "auto" uses both kinds if there are labels.
     trim : float or "auto"
-        The share of the normal rows, those farthest out, that the spheres are not fitted to. "auto" is 0.1
-        without labels, and 0 with them. The held-out rows are never trimmed.
+        The share of the normal rows, those farthest out, that no sphere or distance is fitted to. "auto" is 0.1,
+        or 0 with labels or ``clean``. Held-out and checked rows are never trimmed.
     kernel, gamma, nu, mu, b, degree, coef0
         As in `CSSLM`, on the encoded features. A pinned value holds for every sphere.
     solver : "auto" or one of `CSSLM`'s
@@ -60,7 +61,11 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
     n_components, tol, max_iter, n_jobs, verbose
         As in `CSSLM`.
     random_state : int, optional
-        Seeds the choice of held-out rows. None is the same as 0.
+        Seeds the choice of held-out rows, and the trees. None is the same as 0. Row order plays no part.
+    clean : bool
+        True if the rows marked normal hide no anomalies. The score is then sharper, and nothing is trimmed.
+    directions : dict, optional
+        Says of number or boolean columns, by name or position, that only "high" or only "low" values are bad.
 
     Attributes
     ----------
@@ -69,7 +74,7 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
     column_weights_ : dict of each column in use and its learnt or given weight
     trim_ : the share that was trimmed
     estimators_ : the fitted `CSSLM`s, which take encoded features
-    settings_ : for each of them, a dict of what was chosen
+    settings_ : for each of them, a dict of what was chosen; ``share`` is its share among the spheres
     certificate_ : the certificate with the largest gap among them
     n_calibration_ : the held-out rows; the lowest possible p-value is 1/(n_calibration_ + 1)
     offset_ : minus the score above which a row is flagged, at the current ``false_alarm_rate``
@@ -100,6 +105,8 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         n_jobs: int | None = None,
         verbose: int = 0,
         random_state: Any = None,
+        clean: bool = False,
+        directions: Mapping[Any, str] | None = None,
     ) -> None:
         self.false_alarm_rate = false_alarm_rate
         self.normal_label = normal_label
@@ -123,11 +130,18 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.random_state = random_state
+        self.clean = clean
+        self.directions = directions
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit to an array, a pandas or Polars frame, or a Dask array or frame. y is as in `CSSLM.fit`."""
+    def fit(self, X: Any, y: Any = None, checked: Any = None) -> Self:
+        """Fit to an array, a pandas or Polars frame, or a Dask array or frame. y is as in `CSSLM.fit`.
+
+        `checked` is a mask of the rows whose label a person has confirmed. They are never trimmed, and count for more.
+        While they are at most half of the normal rows they are never held out either, so the false alarm rate is
+        that of rows like the unchecked ones.
+        """
         settings = DetectorSettings(**self.get_params(deep=False))
-        parts, schema, notes = auto_inputs.training_parts(X, y, self.column_types or {}, self.normal_label)
+        parts, schema, notes = auto_inputs.training_parts(X, y, checked, self.column_types or {}, self.normal_label)
         self._publish(fit_detector(parts, schema, settings, notes))
         for message in self._detector.uncertified():
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -142,7 +156,7 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         self.column_types_, self.left_out_ = detector.column_types, detector.left_out
         self.column_weights_, self.trim_ = detector.column_weights, detector.ensemble.trim
         self.estimators_ = [_estimator_of(member) for member in members]
-        self.settings_ = [member.summary() for member in members]
+        self.settings_ = detector.ensemble.spheres()
         self.certificate_, self.n_calibration_ = detector.certificate, detector.held_out
         self.n_iter_ = max(sphere.n_iter_ for sphere in self.estimators_)
 
@@ -178,9 +192,9 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
             warnings.warn(shortfall, stacklevel=2)
         return np.where(p_values <= rate, -1, 1)
 
-    def fit_predict(self, X: Any, y: Any = None) -> Ints:
+    def fit_predict(self, X: Any, y: Any = None, checked: Any = None) -> Ints:
         """Fit with the labels, then `predict` the same rows. The guarantee is for new rows, not for these."""
-        return self.fit(X, y).predict(X)
+        return self.fit(X, y, checked).predict(X)
 
     def explain(self, X: Any) -> Any:
         """Return each column's contribution to each row's score. Larger means more to blame.
@@ -225,5 +239,5 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
 
 
 def _estimator_of(member: Member) -> CSSLM:
-    found, columns = member.sphere.parameters, Columns(len(member.view.weights), None)
+    found, columns = member.sphere.parameters, Columns(len(member.lens.view.weights), None)
     return paper_model(member.sphere, member.settings, columns, nu=found.nu, mu=found.mu, b=found.b)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,25 +11,47 @@ import polars as pl
 from csslm.detector.labelled import Labelled, recut
 from csslm.estimators import partitioned
 from csslm.estimators.labels import find_anomalies
+from csslm.kernels.arrays import Bools
 from csslm.partitions.parts import LocalParts, Parts, is_dask
 from csslm.tables import in_memory
 from csslm.tables.schema import Schema, name_of
 
 
 def training_parts(
-    X: Any, y: Any, column_types: Mapping[Any, str], normal_label: Any
+    X: Any, y: Any, checked: Any, column_types: Mapping[Any, str], normal_label: Any
 ) -> tuple[Parts, Schema, list[str]]:
     """Return the table as `Labelled` parts, with its schema and whatever the user should be told."""
     if is_dask(X):
         from csslm.partitions import cluster
 
-        blocks = cluster.parts_of(X, y=y, sample_weight=None)
+        blocks = cluster.parts_of(X, y=y, sample_weight=None, checked=checked)
         heads = blocks.gather(_head, max(20_000 // len(blocks), 10))
         _, schema, notes = _survey(pl.concat(heads, how="vertical_relaxed"), in_memory.has_names(X), column_types)
         return blocks.map(_labelled, schema, partitioned.normal_label_of(blocks, normal_label)), schema, notes
     frame, schema, notes = _survey(in_memory.as_frame(X), in_memory.has_names(X), column_types)
     anomalous, _ = find_anomalies(y, np.ones(frame.height), normal_label)
-    return LocalParts(recut([Labelled(frame, anomalous)])), schema, notes
+    return LocalParts(recut([Labelled(frame, anomalous, _as_mask(checked, frame.height))])), schema, notes
+
+
+def _as_mask(checked: Any, rows: int) -> Bools:
+    if checked is None:
+        return np.zeros(rows, bool)
+    mask = np.asarray(checked)
+    advice = "For row numbers, pass np.isin(np.arange(len(X)), numbers)."
+    if mask.shape not in ((rows,), (rows, 1)):
+        raise ValueError(
+            f"checked must hold True or False for each of the {rows} rows of X, but its shape is {mask.shape}. {advice}"
+        )
+    mask = mask.ravel()
+    plain = (
+        [isinstance(value, Real | np.bool_) and value in (0, 1) for value in mask]
+        if mask.dtype.kind == "O"
+        else np.isin(mask, (0, 1))
+    )
+    if not np.all(plain):
+        row = int(np.argmin(plain))
+        raise ValueError(f"checked must hold only True and False, but row {row} has {mask.tolist()[row]!r}. {advice}")
+    return mask.astype(bool)
 
 
 def _survey(
@@ -57,7 +80,9 @@ def _head(block: tuple[Any, ...], rows: int) -> pl.DataFrame:
 def _labelled(block: tuple[Any, ...], schema: Schema, normal: Any) -> Labelled:
     frame = in_memory.as_frame(block[0])[:, list(schema.kinds)]
     return Labelled(
-        in_memory.interpreter(schema.kinds, schema.conventions).convert(frame), partitioned.anomalies_in(block, normal)
+        in_memory.interpreter(schema.kinds, schema.conventions).convert(frame),
+        partitioned.anomalies_in(block, normal),
+        _as_mask(block[3], frame.height),
     )
 
 

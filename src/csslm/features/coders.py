@@ -7,6 +7,7 @@ one feature.
 
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from csslm.tables.cells import text
 
 MOST_INDICATORS = 32
 MOST_CATEGORIES = 100_000
+# A flag that is set counts for no more units than this, however seldom it is.
+_MOST_FLAG = 3.0
 _DAY = 86_400.0
 _YEAR = 365.25 * _DAY
 # The novelty of a first blank, and of the first change in a column that was constant.
@@ -26,11 +29,29 @@ _FIRST_BLANK, _FIRST_CHANGE = 2.0, 6.0
 class Encoded(NamedTuple):
     features: list[Floats]
     novelty: Floats | float
+    #: Each cell as one plain number, for the guard: a number itself, a category's code or −1 if it has none, and
+    #: how far a date is from any plausible one. A blank number or date is NaN.
+    cells: Floats
 
 
-def _squashed(z: Floats) -> Floats:
+class Scaling(NamedTuple):
+    """How numbers are scaled. "robust" leaves `tail` of the rows out on each side, and bends at `knee` units."""
+
+    method: str = "robust"
+    tail: float = 0.1
+    knee: float = 2.0
+
+
+class Marks(NamedTuple):
+    """Which of the rows that a coder learns from are anomalies, and which a person has confirmed."""
+
+    anomalous: Bools
+    checked: Bools
+
+
+def _squashed(z: Floats, knee: float = 2.0) -> Floats:
     """Leave the bulk as it is and take the logarithm of the tails, so that they still count but never swamp."""
-    return 2.0 * np.arcsinh(np.clip(z, -1e9, 1e9) / 2.0)
+    return knee * np.arcsinh(np.clip(z, -1e9, 1e9) / knee)
 
 
 def _as_floats(values: pl.Series) -> Floats:
@@ -48,9 +69,10 @@ class Blanks:
         share = float(blank.mean())
         return cls(float(np.arcsinh(0.5 / math.sqrt(share * (1 - share)))) if 0 < share < 1 else 0.0)
 
-    def encode(self, blank: Bools) -> Encoded:
+    def encode(self, blank: Bools) -> tuple[list[Floats], Floats | float]:
+        """Return the features and the novelty."""
         marks = blank.astype(np.float64)
-        return Encoded([self.height * marks], 0.0) if self.height else Encoded([], _FIRST_BLANK * marks)
+        return ([self.height * marks], 0.0) if self.height else ([], _FIRST_BLANK * marks)
 
 
 @dataclass(frozen=True)
@@ -59,20 +81,28 @@ class Number:
 
     centre: float
     scale: float
-    squash: bool
+    #: Where the tails turn logarithmic, or None if they do not.
+    knee: float | None
     blanks: Blanks
 
     @classmethod
-    def fit(cls, values: pl.Series, anomalous: Bools, scaling: str) -> "Number":
+    def fit(cls, values: pl.Series, marks: Marks, scaling: Scaling) -> "Number":
         numbers = _as_floats(values)
         blanks, finite = Blanks.fit(np.isnan(numbers)), np.isfinite(numbers)
         known = numbers[finite] if finite.any() else np.zeros(1)
-        usual = numbers[finite & ~anomalous] if (finite & ~anomalous).any() else known
-        low, centre, high = np.quantile(usual / 4, [0.1, 0.5, 0.9]) * 4
-        # For a Gaussian, the range from 10% to 90% is 2.56 standard deviations.
-        scale = high / 2.56 - low / 2.56 if scaling == "robust" else 0.0
-        scale = scale or _deviation(usual, centre) or _deviation(known, centre)
-        return cls(float(centre), 1.0 if scaling == "none" else float(scale), scaling == "robust", blanks)
+        normal = finite & ~marks.anomalous
+        usual = numbers[normal] if normal.any() else known
+        low, centre, high = np.quantile(usual / 4, [scaling.tail, 0.5, 1 - scaling.tail]) * 4
+        if scaling.method == "none":
+            return cls(float(centre), 1.0, None, blanks)
+        deviation = _deviation(usual, centre) or _deviation(known, centre)
+        if scaling.method == "standard":
+            return cls(float(centre), deviation, None, blanks)
+        least, most = float(usual.min()), float(usual.max())
+        if least < most and np.isin(usual, (least, most)).all():
+            return cls(float(centre), max(deviation, most / _MOST_FLAG - least / _MOST_FLAG), scaling.knee, blanks)
+        deviations = 2 * NormalDist().inv_cdf(1 - scaling.tail)
+        return cls(float(centre), float(high / deviations - low / deviations) or deviation, scaling.knee, blanks)
 
     def encode(self, values: pl.Series) -> Encoded:
         numbers = _as_floats(values)
@@ -82,9 +112,11 @@ class Number:
             offsets = np.where(blank, 0.0, numbers - self.centre)
             if not self.scale:
                 # A copy of the constant that has been through float32 or a few decimals is no change.
-                return Encoded(features, novelty + _FIRST_CHANGE * (np.abs(offsets) > 1e-6 * abs(self.centre)))
+                return Encoded(features, novelty + _FIRST_CHANGE * (np.abs(offsets) > 1e-6 * abs(self.centre)), numbers)
             z = offsets / self.scale
-        return Encoded([_squashed(z) if self.squash else np.clip(z, -1e100, 1e100), *features], novelty)
+        return Encoded(
+            [_squashed(z, self.knee) if self.knee else np.clip(z, -1e100, 1e100), *features], novelty, numbers
+        )
 
 
 def _deviation(numbers: Floats, centre: float) -> float:
@@ -103,26 +135,28 @@ class Category:
     indicators: list[str]
 
     @classmethod
-    def fit(cls, values: pl.Series, anomalous: Bools, scaling: str) -> "Category":
+    def fit(cls, values: pl.Series, marks: Marks, scaling: Scaling) -> "Category":
         names = text.categories(values).fill_null("").alias("name")
 
-        def commonest(rows: Bools) -> pl.DataFrame:
-            return names.filter(pl.Series(rows)).value_counts().sort(["count", "name"], descending=[True, False])
+        def commonest(chosen: Bools) -> pl.DataFrame:
+            return names.filter(pl.Series(chosen)).value_counts().sort(["count", "name"], descending=[True, False])
 
-        usual, rows = commonest(~anomalous), int((~anomalous).sum())
-        typical = float(((usual["count"] / rows) ** 2).sum())
+        usual, total = commonest(~marks.anomalous), int((~marks.anomalous).sum())
+        typical = float(((usual["count"] / total) ** 2).sum())
         # A row is not counted towards its own category, so one seen once is as rare as one never seen.
-        usual = usual.filter(pl.col("count") > 1).head(MOST_CATEGORIES)
-        rarities = 0.75 * np.log(np.maximum(typical * (rows - 0.5) / (np.append(usual["count"], 1) - 0.5), 1.0))
-        indicators = [*usual["name"][:MOST_INDICATORS], *commonest(anomalous)["name"][: MOST_INDICATORS // 2]]
+        confirmed = commonest(marks.checked & ~marks.anomalous)["name"].to_list()
+        usual = usual.filter((pl.col("count") > 1) | pl.col("name").is_in(confirmed)).head(MOST_CATEGORIES)
+        rarities = 0.75 * np.log(np.maximum(typical * (total - 0.5) / (np.append(usual["count"], 1) - 0.5), 1.0))
+        indicators = [*usual["name"][:MOST_INDICATORS], *commonest(marks.anomalous)["name"][: MOST_INDICATORS // 2]]
         indicators = list(dict.fromkeys(indicators)) if names.n_unique() > 1 else []
         return cls(usual["name"].to_list(), rarities[:-1], float(rarities[-1]), indicators)
 
     def encode(self, values: pl.Series) -> Encoded:
         names = text.categories(values).fill_null("")
-        rarity = np.append(self.rarities, self.unseen_rarity)[_codes(names, self.names)]
-        codes = _codes(names, self.indicators)
-        return Encoded([rarity, *(0.5 * (codes == code) for code in range(len(self.indicators)))], 0.0)
+        codes, marked = _codes(names, self.names), _codes(names, self.indicators)
+        rarity = np.append(self.rarities, self.unseen_rarity)[codes]
+        indicators = (0.5 * (marked == code) for code in range(len(self.indicators)))
+        return Encoded([rarity, *indicators], 0.0, codes.astype(np.float64))
 
 
 def _codes(names: pl.Series, known: list[str]) -> Ints:
@@ -147,14 +181,14 @@ class Date:
     blanks: Blanks
 
     @classmethod
-    def fit(cls, values: pl.Series, anomalous: Bools, scaling: str) -> "Date":
+    def fit(cls, values: pl.Series, marks: Marks, scaling: Scaling) -> "Date":
         seconds = _seconds(values)
         known = ~np.isnan(seconds)
-        usual = seconds[known & ~anomalous] if (known & ~anomalous).any() else seconds[known]
+        usual = seconds[known & ~marks.anomalous] if (known & ~marks.anomalous).any() else seconds[known]
         first, last = np.quantile(usual, [0.01, 0.99]).tolist()
         # A log of a few hours or days says nothing about the hours or days that it does not cover.
         has_clock = bool(np.ptp(seconds[known] % _DAY) > 0 and (last - first >= _DAY or 0 <= first <= last < _DAY))
-        weekend = Number.fit(_weekend(values), anomalous, "robust") if last - first >= 14 * _DAY else None
+        weekend = Number.fit(_weekend(values), marks, Scaling()) if last - first >= 14 * _DAY else None
         return cls(first, last, has_clock, weekend, Blanks.fit(~known))
 
     def encode(self, values: pl.Series) -> Encoded:
@@ -163,8 +197,8 @@ class Date:
         features, novelty = self.blanks.encode(blank)
         seconds = np.where(blank, 0.5 * (self.first + self.last), seconds)
         span = max(self.last - self.first, _YEAR)
-        outside = np.maximum(self.first - span - seconds, seconds - self.last - 5 * span)
-        features.append(_squashed(8 * np.maximum(outside, 0.0) / span))
+        outside = np.maximum(np.maximum(self.first - span - seconds, seconds - self.last - 5 * span), 0.0)
+        features.append(_squashed(8 * outside / span))
         if self.has_clock:
             features += [0.7 * wave(2 * np.pi * (seconds % _DAY) / _DAY) * ~blank for wave in (np.sin, np.cos)]
         if self.weekend is not None:
@@ -172,7 +206,7 @@ class Date:
             features, novelty = features + days.features[:1], novelty + days.novelty
         if span > 10 * _YEAR:
             features.append(3.0 * np.clip((seconds - self.first) / span, 0.0, 1.0))
-        return Encoded(features, novelty)
+        return Encoded(features, novelty, np.where(blank, np.nan, outside / span))
 
 
 def _seconds(values: pl.Series) -> Floats:

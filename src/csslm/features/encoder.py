@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from csslm.features.coders import CODERS, Category, Date, Number
-from csslm.kernels.arrays import Bools, Floats, Ints
+from csslm.features.coders import CODERS, Category, Date, Marks, Number, Scaling
+from csslm.kernels.arrays import Floats, Ints
 from csslm.tables.cells.text import columns_of
 
 _CHUNK_CELLS = 1 << 21
@@ -31,6 +31,8 @@ class Features(NamedTuple):
 
     matrix: Floats
     novelties: dict[int, Floats]
+    #: One plain number for each cell.
+    cells: Floats
 
 
 @dataclass(frozen=True)
@@ -42,13 +44,24 @@ class Encoder:
 
     @classmethod
     def fit(
-        cls, frame: pl.DataFrame, anomalous: Bools, kinds: Mapping[str, str], pinned: Collection[str], scaling: str
+        cls,
+        frame: pl.DataFrame,
+        marks: Marks,
+        kinds: Mapping[str, str],
+        pinned: Collection[str],
+        scaling: Scaling,
+        dropped: Mapping[str, str],
     ) -> "Encoder":
-        """Learn the scales and categories of an interpreted frame. A pinned column is no identifier."""
+        """Learn the scales and categories of an interpreted frame. A pinned column is no identifier.
+
+        `dropped` holds the columns that are already left out, with the reasons.
+        """
         columns, left_out = [], {}
         for name, values in columns_of(frame).items():
             kind = kinds.get(name)
-            if kind is None or values.count() == 0:
+            if name in dropped:
+                left_out[name] = dropped[name]
+            elif kind is None or values.count() == 0:
                 left_out[name] = "empty"
             elif name not in pinned and _is_identifier(name, kind, values.drop_nulls()):
                 left_out[name] = "identifier"
@@ -58,7 +71,7 @@ class Encoder:
                 # Repeated whole numbers under a name such as "shop_id" are codes, whose order means nothing.
                 if name not in pinned and kind == "number" and _named_like_id(name) and _are_whole(values.drop_nulls()):
                     kind = "category"
-                coder = CODERS[kind].fit(values, anomalous, scaling)
+                coder = CODERS[kind].fit(values, marks, scaling)
                 columns.append(Column(name, kind, coder, len(coder.encode(values.head(1)).features)))
         if not columns:
             reasons = ", ".join(f"{name!r} ({reason})" for name, reason in list(left_out.items())[:10])
@@ -82,16 +95,17 @@ class Encoder:
     def encode(self, frame: pl.DataFrame) -> Features:
         """Encode an interpreted frame that has the columns in use."""
         by_feature = np.zeros((sum(column.width for column in self.columns) + 1, frame.height))
-        cells, novelties, start = columns_of(frame), {}, 0
+        cells = np.empty((len(self.columns), frame.height))
+        values, novelties, start = columns_of(frame), {}, 0
         for position, column in enumerate(self.columns):
-            features, novelty = column.coder.encode(cells[column.name])
+            features, novelty, cells[position] = column.coder.encode(values[column.name])
             for offset, feature in enumerate(features):
                 by_feature[start + offset] = feature
             start += column.width
             if isinstance(novelty, np.ndarray) and novelty.any():
                 novelties[position] = novelty
                 by_feature[-1] += novelty
-        return Features(np.ascontiguousarray(by_feature.T), novelties)
+        return Features(np.ascontiguousarray(by_feature.T), novelties, cells.T)
 
 
 def _named_like_id(name: str) -> bool:

@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import polars as pl
 
 from csslm.detector.building import fit_detector
 from csslm.detector.labelled import Labelled, recut
 from csslm.detector.settings import DetectorSettings
 from csslm.fitting import progress
+from csslm.kernels.arrays import Bools
 from csslm.model_file.contents import SavedDetector
 from csslm.partitions.parts import LocalParts, Parts
 from csslm.tables import label_words, reading
@@ -31,11 +33,15 @@ class Request:
     normal: Sequence[str]
     anomaly: Sequence[str]
     kinds: Mapping[str, Sequence[str]]
+    #: The columns under "high" and under "low", and the one that marks confirmed rows.
+    sides: Mapping[str, Sequence[str]]
+    checked: str | None
 
 
 class _Read(NamedTuple):
     frame: pl.DataFrame
     labels: pl.Series
+    checked: Bools
     notes: list[str]
 
 
@@ -44,15 +50,21 @@ def fit(
 ) -> SavedDetector:
     """Read the table, decide which rows are anomalies, and fit."""
     label = _label_column(source, request)
-    column_types = _column_types(source, request, label)
-    names = [name for name in source.names if name != label]
+    checked = request.checked and reading.column_named(source, request.checked, "--checked")
+    if checked and checked == label:
+        raise ValueError(
+            f"--checked and --label both name {label!r}. Mark the confirmed rows in a column of their own."
+        )
+    names = [name for name in source.names if name not in (label, checked)]
+    directions = _directions(source, request, names)
+    column_types = _column_types(source, request, names)
     kept = [name for name in names if column_types.get(name) != "ignore"]
     if not kept:
         raise ValueError(f"{source.name} has no column to learn from, besides the label and those that are ignored.")
     pinned = {name: kind for name, kind in column_types.items() if kind != "ignore"}
     interpreter = reading.interpreter_for(source, options, pinned)
     with progress.steps("Reading", show_progress) as report:
-        parts = _parts(source, partial(_read, interpreter, kept, label), client, report)
+        parts = _parts(source, partial(_read, interpreter, kept, label, checked), client, report)
 
     counts, notes = _survey(parts)
     rule = label_words.choose_rule(label or "", counts, request.normal, request.anomaly)
@@ -62,20 +74,33 @@ def fit(
     parts = _labelled_parts(parts, rule)
 
     schema = Schema(names, True, interpreter.kinds, list(pinned), interpreter.conventions)
-    settings = replace(settings, column_types=column_types or None)
+    settings = replace(settings, column_types=column_types or None, directions=directions or None)
     notes = list(dict.fromkeys([*source.notes, *notes]))
     detector = fit_detector(parts, schema, replace(settings, verbose=int(show_progress)), notes)
     origin = Origin(source.names, source.has_header, label, rule, sorted(marked)[:25], list(options.missing))
     return SavedDetector(dict(sorted(vars(settings).items())), replace(detector, origin=origin))
 
 
-def _column_types(source: Source, request: Request, label: str | None) -> dict[str, str]:
+def _column_types(source: Source, request: Request, features: list[str]) -> dict[str, str]:
     named = (
         (reading.column_named(source, name, f"--{kind}"), kind)
         for kind, names in request.kinds.items()
         for name in names
     )
-    return {name: kind for name, kind in named if name != label}
+    return {name: kind for name, kind in named if name in features}
+
+
+def _directions(source: Source, request: Request, features: list[str]) -> dict[str, str]:
+    directions: dict[str, str] = {}
+    for side, wanted in ((side, wanted) for side, names in request.sides.items() for wanted in names):
+        name = reading.column_named(source, wanted, f"--{side}")
+        if name not in features:
+            raise ValueError(
+                f"--{side}: column {name!r} holds the labels or the checked rows, so it has no {side} side."
+            )
+        if directions.setdefault(name, side) != side:
+            raise ValueError(f"Column {name!r} is under both --high and --low. If both sides are bad, pass neither.")
+    return directions
 
 
 def _survey(parts: Parts) -> tuple[Counter[str], list[str]]:
@@ -139,9 +164,17 @@ def _read_piece(piece: Callable[[], Chunk], read: Callable[[Chunk], _Read]) -> _
     return read(piece())
 
 
-def _read(interpreter: Interpreter, names: list[str], label: str | None, chunk: Chunk) -> _Read:
+def _read(interpreter: Interpreter, names: list[str], label: str | None, checked: str | None, chunk: Chunk) -> _Read:
     marks = chunk.cells.get_column(label) if label else pl.repeat(None, len(chunk.lines), dtype=pl.String, eager=True)
-    return _Read(reading.interpreted(chunk, interpreter, names), label_words.normalised(marks), list(interpreter.notes))
+    confirmed = np.zeros(len(marks), bool)
+    if checked:
+        confirmed = label_words.confirmed(checked, chunk.cells.get_column(checked), chunk.lines)
+    return _Read(
+        reading.interpreted(chunk, interpreter, names),
+        label_words.normalised(marks),
+        confirmed,
+        list(interpreter.notes),
+    )
 
 
 def _summary(part: _Read) -> tuple[Counter[str], list[str]]:
@@ -149,4 +182,4 @@ def _summary(part: _Read) -> tuple[Counter[str], list[str]]:
 
 
 def _labelled(part: _Read, rule: label_words.Rule) -> Labelled:
-    return Labelled(part.frame, rule.anomalies(part.labels))
+    return Labelled(part.frame, rule.anomalies(part.labels), part.checked)

@@ -7,8 +7,14 @@ import polars as pl
 from scipy import sparse
 
 from csslm.detector.fitted import Detector
+from csslm.detector.guard.checks import Guard
+from csslm.features.coders import Category
+from csslm.features.encoder import Column
+from csslm.features.trees import NEVER
+from csslm.features.votes import Votes
 from csslm.fitting.sphere import Sphere
 from csslm.kernels import choice
+from csslm.kernels.arrays import Ints
 from csslm.model_file.contents import Saved, SavedDetector, SavedSearch
 from csslm.solvers.stream import Stream
 from csslm.tables import in_memory
@@ -57,15 +63,53 @@ def _check_stream(stream: Stream, landmarks: int, columns: int) -> None:
     _require(all(kept.rows.shape == (len(kept.weights), columns) for kept in stream.kept), "the kept rows")
 
 
+def _within(places: Ints, count: int) -> bool:
+    return places.ndim == 1 and bool(((places >= 0) & (places < count)).all())
+
+
 def _check_detector(detector: Detector) -> None:
-    ensemble, features = detector.ensemble, len(detector.encoder.owners) + 1
+    ensemble, columns = detector.ensemble, detector.encoder.columns
+    suggestions, features = ensemble.suggestions, sum(column.width for column in columns) + 1
+    _require(suggestions.mean.shape == ensemble.weights.shape == (features,), "the features")
+    _require(np.array_equal(suggestions.owners, detector.encoder.owners), "the features")
+    _require(ensemble.directions.shape == (len(columns),), "the directions")
     _require(ensemble.members and all(member.spread > 0 for member in ensemble.members), "the spheres")
     for member in ensemble.members:
-        _check_sphere(member.sphere, features)
+        if member.lens.votes is not None:
+            _check_votes(member.lens.votes, features)
+        _check_sphere(member.sphere, features if member.lens.votes is None else member.lens.votes.width)
+    for own in ensemble.neighbours:
+        shapes = own.rows.shape == (len(own.weights), features) and own.weights.ndim == own.scale.ndim == 1
+        _require(shapes and len(own.rows) and own.near > 0 and own.spread > 0 and own.floor > 0, "the neighbours")
+    if ensemble.guard is not None:
+        _check_guard(ensemble.guard, columns)
     _require((np.diff(detector.calibration.scores) >= 0).all(), "the held-out scores")
-    _require(ensemble.mean.shape == ensemble.weights.shape == (features,), "the features")
     _require(detector.column_types.keys() <= detector.schema.kinds.keys() & detector.schema.names, "the columns")
     # A blank row takes every array through every step.
     blank = pl.DataFrame([pl.Series(name, [None], pl.String) for name in detector.column_types])
     typed = in_memory.interpreter(detector.schema.kinds, {}).convert(blank)
     _require(np.isfinite(detector.scores(typed, n_jobs=1)).all(), "the scales")
+
+
+def _check_votes(votes: Votes, features: int) -> None:
+    trees, inputs = votes.trees, len(votes.varying) * (votes.plain + (votes.whitening is not None))
+    nodes = len(trees.cuts)
+    _require(_within(votes.varying, features) and votes.plane.shape == votes.varying.shape, "the votes")
+    _require(votes.whitening is None or votes.whitening.weights.shape == votes.varying.shape, "the votes")
+    _require(
+        {own.shape for own in (trees.features, trees.cuts, trees.children, trees.values)} == {(nodes,)}, "the trees"
+    )
+    _require(trees.roots.shape == trees.depths.shape == trees.sums.shape, "the trees")
+    _require(_within(trees.features, inputs) and _within(trees.roots, nodes), "the trees")
+    _require(_within(trees.children, nodes) and _within(trees.children + (trees.cuts < NEVER), nodes), "the trees")
+    _require(_within(trees.depths, nodes) and _within(trees.sums, len(trees.sums)), "the trees")
+
+
+def _check_guard(guard: Guard, columns: list[Column]) -> None:
+    readings, subjects = guard.readings, guard.readings.subjects()
+    codes = {place: len(own.coder.names) for place, own in enumerate(columns) if isinstance(own.coder, Category)}
+    _require(readings.units.shape == (len(columns),) and (readings.units > 0).all(), "the guard's units")
+    _require(readings.categories.tolist() == list(codes) and _within(subjects[:, 0], len(columns)), "the checks")
+    _require(all(own.centres.shape == own.scales.shape == (codes[own.by],) for own in readings.groups), "the groups")
+    for tails, checks in ((guard.tails, len(subjects)), (guard.sound_tails, len(columns) + len(readings.groups))):
+        _require(tails.places.shape == tails.surprises.shape == (checks, 2, 3), "the tails")

@@ -10,11 +10,21 @@ from typing import Any
 import numpy as np
 
 from csslm.detector.calibration import Calibration
-from csslm.detector.ensemble import Ensemble, Member
+from csslm.detector.ensemble import Ensemble
 from csslm.detector.fitted import Detector
+from csslm.detector.guard.checks import Guard, Readings
+from csslm.detector.guard.groups import Groups
+from csslm.detector.guard.ladder import Ladder
+from csslm.detector.guard.relations import Relations
+from csslm.detector.guard.tails import Tails
+from csslm.detector.members import Lens, Member
+from csslm.detector.neighbours import MEASURES, Neighbours
+from csslm.detector.suggestions import Suggestions
 from csslm.features.coders import Blanks, Category, Date, Number
 from csslm.features.encoder import Column, Encoder
+from csslm.features.trees import Trees
 from csslm.features.views import View
+from csslm.features.votes import Votes
 from csslm.fitting.settings import SphereSettings
 from csslm.fitting.sphere import THRESHOLDS, Sphere
 from csslm.kernels.centre import Centre
@@ -28,6 +38,7 @@ from csslm.model_file.codecs import (
     NUMBER,
     TEXT,
     Codec,
+    Renamed,
     by_name,
     list_of,
     one_of,
@@ -111,7 +122,7 @@ _SPHERE = record(
 # The default detector.
 
 _BLANKS = record("Blanks", Blanks, height=NUMBER)
-_NUMBER_CODER = record("Number", Number, centre=NUMBER, scale=NUMBER, squash=FLAG, blanks=_BLANKS)
+_NUMBER_CODER = record("Number", Number, centre=NUMBER, scale=NUMBER, knee=optional(NUMBER), blanks=_BLANKS)
 _CODER = one_of(
     {
         Number: _NUMBER_CODER,
@@ -128,62 +139,96 @@ _ENCODER = record(
     left_out=by_name(TEXT),
 )
 _VIEW = record("View", View, weights=FLOATS, axes=FLOATS, stretches=FLOATS)
-_LEVELS = {"share": NUMBER, "floor": NUMBER, "usual": NUMBER, "spread": NUMBER}
-_SETTINGS = (
-    "kernel",
-    "gamma",
-    "degree",
-    "coef0",
-    "threshold",
-    "solver",
-    "n_components",
-    "tol",
-    "max_iter",
-    "n_jobs",
-    "verbose",
-    "random_state",
+_TREES = record(
+    "Trees",
+    Trees,
+    features=INTEGERS,
+    cuts=FLOATS,
+    children=INTEGERS,
+    values=FLOATS,
+    roots=INTEGERS,
+    depths=INTEGERS,
+    sums=INTEGERS,
 )
-
-
-def _write_member(member: Member) -> dict[str, Any]:
-    """A member's sphere is stored as a whole `CSSLM`."""
-    found = member.sphere.parameters
-    parameters = {name: getattr(member.settings, name) for name in _SETTINGS}
-    parameters |= {"nu": found.nu, "mu": found.mu, "b": found.b, "normal_label": None, "warm_start": False}
-    if not isinstance(parameters["random_state"], Integral):
-        parameters["random_state"] = None
-    sphere = SavedSphere(
-        "CSSLM", dict(sorted(parameters.items())), Columns(len(member.view.weights), None), member.sphere
-    )
-    own = {"$record": "Member", "name": member.name, "view": _VIEW.write(member.view), "sphere": tree_of(sphere)}
-    return own | {name: getattr(member, name) for name in _LEVELS}
-
-
-def _read_member(tree: dict[str, Any]) -> Member:
-    saved = _read_sphere(tree["sphere"])
-    settings = SphereSettings(**{name: saved.parameters[name] for name in _SETTINGS})
-    levels = {name: codec.read(tree[name]) for name, codec in _LEVELS.items()}
-    return Member(TEXT.read(tree["name"]), _VIEW.read(tree["view"]), saved.sphere, settings, **levels)
-
-
-def _write_origin(origin: Origin | None) -> Any:
-    if origin is None:
-        return _DICTIONARY.write({})
-    rule = {"values": origin.rule.values, "mark_anomalies": origin.rule.mark_anomalies, "given": origin.rule.given}
-    own = {"names": origin.names, "header": origin.has_header, "label": origin.label, "rule": rule}
-    return _DICTIONARY.write(own | {"anomaly_labels": origin.anomaly_labels, "missing": origin.missing})
-
-
-def _read_origin(tree: Any) -> Origin | None:
-    if not (own := _DICTIONARY.read(tree)):
-        return None
-    rule = Rule(
-        _TEXTS.read(own["rule"]["values"]), FLAG.read(own["rule"]["mark_anomalies"]), FLAG.read(own["rule"]["given"])
-    )
-    names, marked, missing = (_TEXTS.read(own[name]) for name in ("names", "anomaly_labels", "missing"))
-    return Origin(names, FLAG.read(own["header"]), optional(TEXT).read(own["label"]), rule, marked, missing)
-
-
+_VOTES = record("Votes", Votes, varying=INTEGERS, plain=FLAG, whitening=optional(_VIEW), trees=_TREES, plane=FLOATS)
+_SETTINGS = record(
+    "SphereSettings",
+    SphereSettings,
+    kernel=ANYTHING,
+    gamma=ANYTHING,
+    degree=INTEGER,
+    coef0=NUMBER,
+    threshold=TEXT,
+    solver=TEXT,
+    n_components=INTEGER,
+    tol=NUMBER,
+    max_iter=optional(INTEGER),
+    n_jobs=optional(INTEGER),
+    verbose=INTEGER,
+    # A generator cannot be stored, and only a new fit would differ without it.
+    random_state=Codec(lambda seed: seed if isinstance(seed, Integral) else None, optional(INTEGER).read),
+)
+_LEVEL = {"share": NUMBER, "floor": NUMBER, "usual": NUMBER, "spread": NUMBER}
+_MEMBER = record(
+    "Member",
+    Member,
+    name=TEXT,
+    lens=record("Lens", Lens, view=_VIEW, votes=optional(_VOTES)),
+    sphere=_SPHERE,
+    settings=_SETTINGS,
+    **_LEVEL,
+)
+_NEIGHBOURS = record(
+    "Neighbours",
+    Neighbours,
+    name=TEXT,
+    measure=word(*MEASURES),
+    scale=FLOATS,
+    rows=FLOATS,
+    weights=FLOATS,
+    near=INTEGER,
+    **_LEVEL,
+)
+_READINGS = record(
+    "Readings",
+    Readings,
+    units=FLOATS,
+    categories=INTEGERS,
+    groups=list_of(record("Groups", Groups, column=INTEGER, by=INTEGER, centres=FLOATS, scales=FLOATS)),
+    relations=optional(
+        record("Relations", Relations, columns=INTEGERS, means=FLOATS, scales=FLOATS, slopes=FLOATS, checked=INTEGERS)
+    ),
+)
+_TAILS = record("Tails", Tails, places=FLOATS, surprises=FLOATS)
+_GUARD = record(
+    "Guard",
+    Guard,
+    readings=_READINGS,
+    tails=_TAILS,
+    sound_tails=_TAILS,
+    ladder=record("Ladder", Ladder, surprises=FLOATS, levels=FLOATS),
+)
+_ENSEMBLE = record(
+    "Ensemble",
+    Ensemble,
+    members=list_of(_MEMBER),
+    neighbours=list_of(_NEIGHBOURS),
+    guard=optional(_GUARD),
+    weights=FLOATS,
+    trim=NUMBER,
+    suggestions=record("Suggestions", Suggestions, mean=FLOATS, whitening=_VIEW, owners=INTEGERS),
+    directions=INTEGERS,
+)
+_ORIGIN = record(
+    "Origin",
+    Origin,
+    names=_TEXTS,
+    header=Renamed("has_header", FLAG),
+    label=optional(TEXT),
+    rule=record("Rule", Rule, values=_TEXTS, mark_anomalies=FLAG, given=FLAG),
+    anomaly_labels=_TEXTS,
+    missing=_TEXTS,
+)
 _DETECTOR = record(
     "Learnt",
     Detector,
@@ -191,20 +236,13 @@ _DETECTOR = record(
         "Schema", Schema, names=_TEXTS, named=FLAG, kinds=by_name(TEXT), pinned=_TEXTS, conventions=by_name(TEXT)
     ),
     encoder=_ENCODER,
-    ensemble=record(
-        "Ensemble",
-        Ensemble,
-        members=list_of(Codec(_write_member, _read_member)),
-        weights=FLOATS,
-        trim=NUMBER,
-        mean=FLOATS,
-        whitening=_VIEW,
-    ),
+    ensemble=_ENSEMBLE,
     calibration=record("Calibration", Calibration, scores=FLOATS),
     normal_rows=INTEGER,
     anomalies=INTEGER,
+    checked=INTEGER,
     notes=_TEXTS,
-    origin=Codec(_write_origin, _read_origin),
+    origin=optional(_ORIGIN),
 )
 
 # A whole model.

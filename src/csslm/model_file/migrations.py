@@ -7,10 +7,66 @@ package's classes, so it never has to change again. A model must give the same s
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import numpy as np
+
 Tree: TypeAlias = dict[str, Any]
 
+
+def _to_format_2(tree: Tree) -> Tree:
+    """The default detector gains neighbours, votes, a guard and directions. A format 1 model has none of them."""
+    if tree["class"] != "AutoCSSLM":
+        return tree
+    learnt = tree["learnt"]
+    columns, old = learnt["encoder"]["columns"], learnt["ensemble"]
+    for column in columns:
+        _bend_tails(column["coder"])
+    widths = [column["width"] for column in columns]
+    if sum(widths) + 1 != len(old["mean"]):
+        raise ValueError("the features do not fit the rest")
+    owners = np.repeat(np.arange(len(columns)), widths)
+    learnt["ensemble"] = {
+        "$record": "Ensemble",
+        "members": [_member_with_lens(member) for member in old["members"]],
+        "neighbours": [],
+        "guard": None,
+        "weights": old["weights"],
+        "trim": old["trim"],
+        "suggestions": {"$record": "Suggestions", "mean": old["mean"], "whitening": old["whitening"], "owners": owners},
+        "directions": np.zeros(len(columns), np.int64),
+    }
+    learnt["checked"], learnt["origin"] = 0, _origin_as_record(dict(learnt["origin"]["$pairs"]))
+    tree["parameters"]["$pairs"] += [["clean", False], ["directions", None]]
+    return tree
+
+
+def _bend_tails(coder: Tree) -> None:
+    """A number's tails were squashed or not, and now turn logarithmic at a knee, which was always 2."""
+    if coder["$record"] == "Number":
+        coder["knee"] = 2.0 if coder.pop("squash") else None
+    elif coder["$record"] == "Date" and coder["weekend"] is not None:
+        _bend_tails(coder["weekend"])
+
+
+def _member_with_lens(member: Tree) -> Tree:
+    """A member held a whole estimator, and now holds its sphere and settings."""
+    estimator, view = member["sphere"], member.pop("view")
+    derived = ("nu", "mu", "b", "normal_label", "warm_start")
+    settings = {name: value for name, value in estimator["parameters"]["$pairs"] if name not in derived}
+    return member | {
+        "lens": {"$record": "Lens", "view": view, "votes": None},
+        "sphere": estimator["fitted"],
+        "settings": {"$record": "SphereSettings"} | settings,
+    }
+
+
+def _origin_as_record(origin: Tree) -> Tree | None:
+    if not origin:
+        return None
+    return {"$record": "Origin"} | origin | {"rule": {"$record": "Rule"} | dict(origin["rule"]["$pairs"])}
+
+
 #: The first takes format 1 to format 2, and so on.
-STEPS: list[Callable[[Tree], Tree]] = []
+STEPS: list[Callable[[Tree], Tree]] = [_to_format_2]
 
 
 def current_format() -> int:

@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 from csslm.detector.fitted import Detector
-from csslm.detector.settings import checked_rate
+from csslm.detector.settings import SIDES, checked_rate
 from csslm.fitting.sphere import Sphere
 from csslm.model_file.contents import Saved, SavedDetector, SavedSearch, SavedSphere
 from csslm.problem.certificate import Certificate
@@ -17,7 +17,8 @@ _MOST_LISTED = 40
 def spheres(model: Saved) -> list[dict[str, Any]]:
     """Describe each fitted sphere of any model."""
     if isinstance(model, SavedDetector):
-        return [member.summary() | _outcome(member.sphere) for member in model.detector.ensemble.members]
+        ensemble = model.detector.ensemble
+        return [own | _outcome(member.sphere) for own, member in zip(ensemble.spheres(), ensemble.members, strict=True)]
     plain = _plain(model)
     settings = plain.sphere.summary(plain.parameters["kernel"], plain.parameters["solver"])
     return [{"name": model.kind, "share": 1.0} | settings | _outcome(plain.sphere)]
@@ -59,6 +60,12 @@ def as_data(model: Saved) -> dict[str, Any]:
         "notes": detector.notes,
         "false_alarm_rate": checked_rate(model.parameters["false_alarm_rate"]),
         "calibration_rows": detector.held_out,
+        "clean": bool(model.parameters.get("clean")),
+        "checked_rows": detector.checked,
+        "directions": detector.directions,
+        "neighbours": [
+            {"name": own.name, "share": own.share, "stored_rows": len(own.rows)} for own in detector.ensemble.neighbours
+        ],
     }
 
 
@@ -81,31 +88,57 @@ def facts(model: Saved) -> list[tuple[str, str]]:
     anomalies = f"{data['anomalies']:,.0f} {'anomaly' if data['anomalies'] == 1 else 'anomalies'}"
     pairs = [("Rows", f"{data['rows']:,.0f}: {data['normal_rows']:,.0f} normal and {anomalies}")]
     if isinstance(model, SavedDetector):
-        pairs += _detector_facts(model.detector, data["false_alarm_rate"])
+        pairs += _detector_facts(model.detector, data["false_alarm_rate"], data["clean"])
     else:
         pairs.append(("Columns", f"{data['n_columns']:,}"))
     return [*pairs, ("Solver", data["spheres"][0]["solver"]), ("Certificate", verdict(_certificate(model)))]
 
 
-def _detector_facts(detector: Detector, rate: float) -> Iterator[tuple[str, str]]:
+def _detector_facts(detector: Detector, rate: float, clean: bool) -> Iterator[tuple[str, str]]:
+    if clean:
+        yield "Clean", "the normal rows are taken to hide no anomalies"
+    if detector.checked:
+        yield "Checked", f"{detector.checked:,} row{'s' * (detector.checked > 1)} confirmed by a person"
     if (origin := detector.origin) and origin.label:
         marked = _listed(origin.anomaly_labels)
         yield "Label", origin.label + (f" (anomalies: {marked})" if marked else "")
     for kind, title in _PLURALS.items():
         if names := [name for name, own in detector.column_types.items() if own == kind]:
             yield title, _listed(names)
+    for side in SIDES:
+        if names := [name for name, own in detector.directions.items() if own == side]:
+            yield f"Bad if {side}", _listed(names)
     if left_out := detector.left_out:
         yield "Left out", _listed([f"{name} ({reason})" for name, reason in left_out.items()])
     yield "False alarms", f"{100 * rate:g}% of normal rows, calibrated on {detector.held_out:,} held out"
 
 
-def sphere_facts(model: Saved) -> list[tuple[str, str]]:
-    """Give each sphere's settings on a line."""
-    lines = []
+def member_facts(model: Saved) -> list[tuple[str, str]]:
+    """Give each sphere's settings on a line, and then the other parts of the score, with their shares of it."""
+    others = list(other_members(model))
+    neighbours = model.detector.ensemble.neighbours if isinstance(model, SavedDetector) else []
+    lines, rest = [], 1.0 - sum(own.share for own in neighbours)
     for number, sphere in enumerate(spheres(model), start=1):
         values = ", ".join(
             f"{name} {sphere[name]:.4g}" for name in ("gamma", "nu", "mu", "b") if sphere[name] is not None
         )
-        summary = f"{sphere['name']} ({sphere['share']:.0%}): {sphere['kernel']}, {values}"
+        summary = f"{sphere['name']} ({rest * sphere['share']:.0%}): {sphere['kernel']}, {values}"
         lines.append((f"Sphere {number}", f"{summary}, {sphere['support_vectors']:,} support vectors"))
-    return lines
+    return lines + others
+
+
+def other_members(model: Saved) -> Iterator[tuple[str, str]]:
+    """Describe the parts of the score that are no spheres."""
+    if not isinstance(model, SavedDetector):
+        return
+    ensemble = model.detector.ensemble
+    for own in ensemble.neighbours:
+        yield "Neighbours", f"{own.name} ({own.share:.0%}): the nearest {own.near:,} of {len(own.rows):,} stored rows"
+    if ensemble.guard is not None:
+        names, readings = list(model.detector.column_types), ensemble.guard.readings
+        checks = ["every cell by itself"]
+        if readings.groups:
+            checks.append(_listed([f"{names[own.column]} within {names[own.by]}" for own in readings.groups]))
+        if readings.relations:
+            checks.append(f"{len(readings.relations.checked):,} of the numbers against the others")
+        yield "Guard", "; ".join(checks)

@@ -49,7 +49,7 @@ def write(found: Evaluation, model: Saved, path: Path) -> None:
             identifier=next((name for name in identifiers if found.alarms and name in found.alarms[0].cells), None),
             histogram=_histogram(found),
             curve=_precision_recall(found, figures) if figures.get("auroc") is not None else None,
-            facts=description.facts(model),
+            facts=[*description.facts(model), *description.other_members(model)],
             spheres=description.spheres(model),
             most_cells=_MOST_CELLS,
             version=csslm.__version__,

@@ -25,6 +25,18 @@ def tally(labels: pl.Series) -> Counter[str]:
     return Counter(dict(labels.alias("label").value_counts().iter_rows()))
 
 
+def confirmed(column: str, cells: pl.Series, lines: pl.Series) -> Bools:
+    """Read the column that marks the rows which a person has checked."""
+    words = normalised(cells)
+    yes, no = words.is_in(["1", "x", *text.TRUE]), words.is_in(["", "0", *text.FALSE])
+    if len(bad := (~(yes | no)).arg_true()):
+        raise ValueError(
+            f"Row {lines[bad[0]]}, column {column!r}: {words[bad[0]][:60]!r} does not say whether the row was checked. "
+            "Use 1, yes, true or x if it was, and 0, no, false or a blank if not."
+        )
+    return yes.to_numpy()
+
+
 @dataclass(frozen=True)
 class Rule:
     """Either the `values` are the anomalies, or they are normal and any other is an anomaly. Blank is normal."""

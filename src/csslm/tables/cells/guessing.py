@@ -77,7 +77,8 @@ class Guesses:
         if self.declared_category or self.values.count() == 0:
             return "category" if self.words.count() else None
         present = self.values.drop_nulls()
-        sample = present.gather_every(-(-len(present) // _SAMPLE))
+        # The cells are sorted, so that the guess does not depend on the order of the rows.
+        sample = present.sort().gather_every(-(-len(present) // _SAMPLE))
         if sample.str.contains(r"^\d+$").all() and sample.str.contains(r"^0\d").any():
             return "category"
         if self.plain is not None:

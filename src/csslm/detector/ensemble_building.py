@@ -1,0 +1,131 @@
+"""From the drawn rows to an `Ensemble`: the views, the spheres, the neighbours and the guard."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from csslm.detector import neighbour_building, recipe
+from csslm.detector.ensemble import Ensemble
+from csslm.detector.guard import learning
+from csslm.detector.guard.checks import Guard
+from csslm.detector.members import Lens, Member
+from csslm.detector.recipe import SpherePlan
+from csslm.detector.sampling import Census, Draw
+from csslm.detector.settings import SIDES, DetectorSettings
+from csslm.detector.sphere_building import Admission, SphereBuilder, extent
+from csslm.detector.suggestions import Suggestions
+from csslm.features import relevance, vote_learning
+from csslm.features.coders import Number
+from csslm.features.encoder import Encoder
+from csslm.features.views import View
+from csslm.kernels.arrays import Floats, Ints
+from csslm.partitions.parts import Parts
+from csslm.tables.schema import Schema
+
+# So many typical rows show each member's scale.
+_PROBE_ROWS = 1000
+_VOTING_ROWS = (20_000, 10_000)
+
+
+class EnsembleBuilder:
+    """Everything but the spheres themselves is learnt from the drawn sample."""
+
+    def __init__(self, settings: DetectorSettings, schema: Schema, encoder: Encoder, drawn: Draw, seed: int) -> None:
+        self._settings, self._encoder, self._drawn, self._seed = settings, encoder, drawn, seed
+        self._directions = _directions(settings, schema, encoder)
+        self._given = _given_weights(settings, schema, encoder)
+        self._features, _, self._cells = encoder.encode(drawn.sample.frame)
+        self._anomalies = int(drawn.sample.anomalous.sum())
+
+        self._trim = recipe.DEFAULT.trimmed_share(self._anomalies > 0, settings.clean)
+        if settings.trim != "auto":
+            self._trim = float(settings.trim)
+        typical = self._features[: drawn.typical]
+        self._reach = float(np.quantile(extent(typical), 1 - self._trim, method="higher")) if self._trim else np.inf
+        kept = typical[(extent(typical) <= self._reach) | drawn.sample.checked[: drawn.typical]]
+        self._kept = kept[:_PROBE_ROWS].copy()
+        self._suggestions = Suggestions(kept.mean(axis=0), View.decorrelating(kept), encoder.owners)
+        self._probe = self._suggestions.disarmed(typical[:_PROBE_ROWS], self._directions, settings.n_jobs)
+
+    def build(self, parts: Parts, census: Census, report: Callable[[int, int], None]) -> tuple[Ensemble, list[str]]:
+        """Return the ensemble, and notes on it. `report` is called with the spheres done and the number in all."""
+        settings, n_jobs = self._settings, self._settings.n_jobs
+        learnt = None
+        if self._anomalies and settings.column_weights == "auto":
+            learnt = relevance.learnt_weights(self._features, self._drawn.sample.anomalous, n_jobs)
+        spheres = SphereBuilder(settings, parts, self._drawn.places, Admission(self._encoder, census, self._reach))
+        members = self._members(spheres, learnt, report)
+        built = [
+            neighbour_building.build(plan, self._drawn, self._features, self._probe, self._given, self._trim, n_jobs)
+            for plan in recipe.DEFAULT.neighbours(self._anomalies > 0, settings.clean)
+        ]
+
+        total = sum(member.share for member in members) + sum(member.share for member in built)
+        members = [replace(member, share=member.share / total) for member in members]
+        neighbours = [replace(member, share=member.share / total) for member in built if member.share]
+        weights = self._given if learnt is None else learnt
+        return Ensemble(
+            members, neighbours, self._guard(), weights, self._trim, self._suggestions, self._directions
+        ), spheres.notes
+
+    def _members(
+        self, spheres: SphereBuilder, learnt: Floats | None, report: Callable[[int, int], None]
+    ) -> list[Member]:
+        plans, members = recipe.DEFAULT.spheres(self._anomalies, self._settings.clean, self._settings.decorrelate), []
+        for done, plan in enumerate(plans):
+            report(done, len(plans))
+            if lens := self._votes() if plan.view == "votes" else self._view(plan, learnt):
+                members.append(spheres.member(plan, lens, self._probe, self._kept))
+        report(len(plans), len(plans))
+        return members
+
+    def _view(self, plan: SpherePlan, learnt: Floats | None) -> Lens:
+        whitened = plan.view == "whitened"
+        view = self._suggestions.whitening if whitened else View.plain(len(self._given))
+        # Whitening has already mixed the columns a little, so their learnt weights count for less there.
+        weights = self._given if learnt is None else learnt ** (0.5 if whitened else 1.0)
+        return Lens(replace(view, weights=view.weights * weights))
+
+    def _votes(self) -> Lens | None:
+        places = self._drawn.first(*_VOTING_ROWS)
+        rows, settings = self._drawn.sample.take(places), self._settings
+        weights, rng = Census.of(rows).weights(rows), np.random.default_rng(self._seed)
+        examples = vote_learning.Examples(self._features[places], rows.anomalous, weights)
+        found = vote_learning.learn(
+            examples, self._given, recipe.DEFAULT.panel, settings.decorrelate, rng, settings.n_jobs
+        )
+        return found and Lens(found[1], found[0])
+
+    def _guard(self) -> Guard:
+        sample, settings = self._drawn.sample, self._settings
+        normal = np.flatnonzero(~sample.anomalous)
+        rows = learning.Normal(
+            self._cells[normal], sample.checked[normal] | settings.clean, normal >= self._drawn.typical
+        )
+        return learning.learn(
+            self._encoder.columns, rows, self._directions, recipe.DEFAULT.guard_share, settings.n_jobs
+        )
+
+
+def _given_weights(settings: DetectorSettings, schema: Schema, encoder: Encoder) -> Floats:
+    given = settings.column_weights if isinstance(settings.column_weights, Mapping) else {}
+    named = {schema.name_of(column, "column_weights"): weight for column, weight in given.items()}
+    weights = [named.get(column.name, 1.0) for column in encoder.columns]
+    return np.append(np.array(weights, float)[encoder.owners], 1.0)
+
+
+def _directions(settings: DetectorSettings, schema: Schema, encoder: Encoder) -> Ints:
+    sides = {schema.name_of(column, "directions"): side for column, side in (settings.directions or {}).items()}
+    used = {column.name: column for column in encoder.columns}
+    for name, side in sides.items():
+        if name not in used or not isinstance(used[name].coder, Number):
+            state = (
+                f"read as a {used[name].kind}"
+                if name in used
+                else f"left out ({encoder.left_out.get(name, 'ignored')})"
+            )
+            raise ValueError(
+                f"Column {name!r} is {state}, so it has no {side} side. Drop its direction, or pin it as a number."
+            )
+    return np.array([SIDES[sides[name]] if name in sides else 0 for name in used])

@@ -1,0 +1,109 @@
+"""A random order for a table's rows that depends on their content, and not on where they stand.
+
+Each row gets a hash of its cells. Its upper bits are the same in any units, so that neither does a change of units
+alter the order. Its lower bits tell apart the rows that only just differ.
+"""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from csslm.detector.labelled import Labelled
+from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.jit import compiled
+from csslm.partitions.parts import Parts
+from csslm.problem.sample import Keys
+from csslm.tables.cells import text
+
+_LOWER_BITS = np.uint64(20)
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+
+
+def column_sizes(parts: Parts) -> dict[str, float]:
+    """Return the columns that vary, each with its largest finite magnitude. Only these tell rows apart."""
+    found = parts.gather(_extremes)
+    merged = {name: set().union(*(part[name] for part in found)) for name in found[0]}
+    return {
+        name: max((abs(end) for end in ends if isinstance(end, float) and np.isfinite(end)), default=0.0) or 1.0
+        for name, ends in merged.items()
+        if len(ends) > 1
+    }
+
+
+def _extremes(part: Labelled) -> dict[str, set[Any]]:
+    """Return each column's least and greatest values, with and without the infinities, and None if it has a blank."""
+    found = {}
+    for name, values in text.columns_of(part.frame).items():
+        if values.dtype != pl.String:
+            values = values.to_physical().cast(pl.Float64)
+        finite = values if values.dtype == pl.String else values.filter(values.is_finite())
+        ends = {values.min(), values.max(), finite.min(), finite.max()} - {None}
+        found[name] = ends | ({None} if values.has_nulls() else set())
+    return found
+
+
+def fingerprints(part: Labelled, sizes: dict[str, float], used: Collection[str]) -> Keys:
+    """Hash each row's cells in the columns that are used and vary, and whether it is checked."""
+    coarse, exact = np.zeros(len(part.checked), np.uint64), part.checked.astype(np.uint64)
+    columns = text.columns_of(part.frame)
+    for name in (name for name in sizes if name in used):
+        if (values := columns[name]).dtype == pl.String or values.count() == 0:
+            rough = fine = _of_text(values)
+        else:
+            rough, fine = _of_numbers(values.to_physical().cast(pl.Float64).to_numpy(), sizes[name])
+        coarse, exact = _mixed(coarse + rough), _mixed(exact + fine)
+    return coarse >> _LOWER_BITS << _LOWER_BITS | exact >> (np.uint64(64) - _LOWER_BITS)
+
+
+def first_in_random_order(keys: Keys, count: int, seed: int) -> Ints:
+    """Return the places of `count` rows. Copies of a row are drawn one by one, as distinct rows are."""
+    order = np.argsort(keys)
+    priorities = keys[order] >> _LOWER_BITS
+    starts = np.flatnonzero(np.append(True, priorities[1:] != priorities[:-1])[: len(order)])
+    copies = np.diff(starts, append=len(order))
+    priorities += np.uint64(seed)
+    if len(starts) < len(order):
+        # A row's turn among its copies, and their number, make its priority its own.
+        turns = np.arange(len(order)) - np.repeat(starts - (copies - 1 << 32), copies)
+        priorities += turns.view(np.uint64) * _ODD
+    del starts, copies
+    priorities = _mixed(priorities)
+    chosen = np.argpartition(priorities, count)[:count] if count < len(order) else np.arange(len(order))
+    return order[chosen[np.argsort(priorities[chosen])]]
+
+
+def _mixed(words: Keys) -> Keys:
+    words = words + _ODD
+    for _ in range(2):
+        words ^= words >> np.uint64(32)
+        words *= np.uint64(0xD6E8FEB86659FD93)
+    words ^= words >> np.uint64(32)
+    return words
+
+
+def _of_numbers(values: Floats, size: float) -> tuple[Keys, Keys]:
+    """Return the bits of each value's share of `size`, rounded to 30 of them, and its own. A blank has none."""
+    blank = np.isnan(values)
+    shares, own = (values / size + 0.0).view(np.uint64), (values + 0.0).view(np.uint64)
+    rough = (shares + np.uint64(0x1A6B3D) >> np.uint64(22)) + np.uint64(1)
+    return np.where(blank, np.uint64(0), rough), np.where(blank, np.uint64(0), own + np.uint64(1))
+
+
+def _of_text(values: pl.Series) -> Keys:
+    names = text.categories(values).fill_null("")
+    content = np.frombuffer(names.str.join("").item().encode() if len(names) else b"", np.uint8)
+    return _of_bytes(content, np.cumsum(names.str.len_bytes().to_numpy(), dtype=np.int64))
+
+
+@compiled
+def _of_bytes(content: NDArray[np.uint8], ends: Ints) -> Keys:
+    """Hash each stretch of bytes. Unlike a library's hash, this one is the same on every machine and version."""
+    keys, start = np.zeros(len(ends), np.uint64), 0
+    for row, end in enumerate(ends):
+        for place in range(start, end):
+            keys[row] = (keys[row] ^ keys[row] >> np.uint64(29) ^ np.uint64(content[place])) * _ODD
+        start = end
+    return keys

@@ -1,0 +1,58 @@
+"""From a row's surprise to the least score that it gets: that of a given rank among the held-out rows.
+
+Reading ranks off the held-out rows would break the false alarm guarantee if it were done naively. Take the held-out
+rows and the new row together, and read the ranks off all of them. That is symmetric, so its p-value is valid.
+Whatever the new row is, rank k among all lies between ranks k and k − 1 among the held-out rows alone.
+So the new row is given the lower of those, and the held-out rows the higher, which can only raise the p-value.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from csslm.kernels.arrays import Floats
+
+#: The surprise that is just enough for an alarm at the rate of 5%, and the one that leaves room to spare.
+ALARMING, GROSS = 3.5, 4.5
+# Each rung's surprise, and the share of held-out rows above it.
+_RUNGS = np.array([[0.7, 2.0, ALARMING, GROSS, 8.0], [0.5, 0.135, 0.035, 0.026, 0.005]])
+# Ranks above this one are too erratic to stand on. A gross rung that needs one is lifted by so much for each nat.
+_TOP_RANK, _LIFT = 3, 1.5
+# Past the top rung the score hardly rises at first, since heavy tails go there too. From `_FAR` on it overtakes all.
+_CREEP, _CLIMB, _FAR = 0.3, 4.0, 150.0
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """Some surprises, ascending, and the score for each."""
+
+    surprises: Floats
+    levels: Floats
+
+    def at(self, surprise: Floats) -> Floats:
+        """Return the least score of rows with these surprises. It is −∞ for a slight one."""
+        beyond = np.clip(surprise - self.surprises[-1], 0.0, 1e300)
+        growth = _CREEP * np.log1p(beyond) + _CLIMB * np.log(np.hypot(1.0, beyond / _FAR))
+        return np.interp(surprise, self.surprises, self.levels, left=-np.inf) + growth
+
+
+#: The ladder of a standard normal score, for when there are no held-out rows to speak of.
+PLAIN = Ladder(_RUNGS[0], np.array([0.0, 1.1, 1.8, 4.0, 6.0]))
+
+
+class Ladders(NamedTuple):
+    for_new_rows: Ladder
+    for_held_out: Ladder
+
+
+def ladders(held_out: Floats) -> Ladders:
+    """Build both ladders from the held-out rows' scores without the guard."""
+    if len(held_out) < _TOP_RANK:
+        return Ladders(PLAIN, PLAIN)
+    (surprises, shares), descending = _RUNGS, -np.sort(-held_out)
+    wanted = shares * (len(held_out) + 1)
+    ranks = np.maximum(wanted.astype(np.int64), _TOP_RANK)
+    # The slight slope keeps a guarded row above the others where many of them tie.
+    lifts = 0.02 * surprises + _LIFT * np.log(np.maximum(ranks / wanted, 1.0)) * (surprises >= GROSS)
+    return Ladders(*(Ladder(surprises, descending[ranks - step] + lifts) for step in (1, 2)))

@@ -1,0 +1,109 @@
+"""How surprising a value is, far out on one side of its distribution.
+
+A surprise is minus the logarithm of a tail probability. It is linear between three knots, and goes on past the last:
+where the tail starts, the farthest value in training, and a whole range beyond that.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from csslm.kernels.arrays import Bools, Floats
+
+# A tail that stops dead, as a uniform one does, is still given this share of the range as its length.
+_SHORTEST = 1 / 25
+# Training values past a gap of this many tail lengths are taken for errors themselves, up to this share of them.
+_GAP, _MOST_ERRORS = 6.0, 0.05
+_HUGE = 1e150
+
+
+class Knots(NamedTuple):
+    places: tuple[float, float, float]
+    surprises: tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class Tails:
+    """The knots of some checks, by check, side and knot. The first side is the high one, and the second is negated."""
+
+    places: Floats
+    surprises: Floats
+
+    def at(self, values: Floats) -> Floats:
+        """Return the surprise by row, check and side. It is −∞ short of the first knot, and for NaN."""
+        sided = np.clip(values, -_HUGE, _HUGE)[:, :, None] * [1.0, -1.0]
+        out = np.full(sided.shape, -np.inf)
+        row, check, side = np.nonzero(sided > self.places[:, :, 0])
+        value = sided[row, check, side]
+        knot = (value > self.places[check, side, 1]).astype(int)
+        start, stop = (self.places[check, side, knot + k] for k in (0, 1))
+        low, high = (self.surprises[check, side, knot + k] for k in (0, 1))
+        out[row, check, side] = low + (high - low) * (value - start) / np.maximum(stop - start, 1 / _HUGE)
+        return out
+
+
+#: The knots of a side that is never to blame.
+NOTHING = Knots((2 * _HUGE, 3 * _HUGE, 4 * _HUGE), (0.0, 0.0, 0.0))
+
+
+def sound_limit(ascending: Floats) -> float:
+    """Return the largest value that is not cut off from the bulk by a gap, as a gross error in training would be."""
+    count = len(ascending)
+    median = ascending[count // 2]
+    above = count - int(np.searchsorted(ascending, median, side="right"))
+    # On each side of a sparse column, few values differ from the median, and they show how long its tail is.
+    most = min(int(_MOST_ERRORS * count) + 1, above // 4)
+    last = np.arange(count - 1 - most, count - 1)
+    if above < 20 or len(np.unique(ascending[: count - most])) < 10:
+        return float(ascending[-1])
+    size = min(round(2 * math.sqrt(count)), above - most)
+    near, far = ascending[last - size] - median, ascending[last] - median
+    # A tail that has stretched by some factor so far may well jump by a like one, so a heavy tail needs a wider gap.
+    stretch = np.clip(far / np.maximum(near, 1 / _HUGE), 2.0, 30.0)
+    gaps = ascending[last + 1] - ascending[last]
+    wide = (gaps > _GAP * (far - near) / math.log(size)) & (gaps > 0.35 * stretch * far)
+    return float(ascending[last[wide.argmax()]] if wide.any() else ascending[-1])
+
+
+def sound(values: Floats, trusted: Bools) -> Bools:
+    """Mark the finite values that are no gross errors themselves. Those that are trusted never are."""
+    finite = np.isfinite(values)
+    if not finite.any():
+        return finite
+    ascending = np.sort(values[finite])
+    high = max(sound_limit(ascending), values.max(where=finite & trusted, initial=-np.inf))
+    low = min(-sound_limit(-ascending[::-1]), values.min(where=finite & trusted, initial=np.inf))
+    return finite & (values >= low) & (values <= high)
+
+
+def of_varying(ascending: Floats, vouched: float, least_range: float, gross: float) -> Knots:
+    """Fit an exponential tail to the largest values, long enough to reach the largest of all.
+
+    Nothing up to `vouched` is surprising. A value a whole range beyond the largest has at least the surprise `gross`.
+    """
+    count, edge = len(ascending), float(ascending[-1])
+    width = max(edge - float(ascending[0]), least_range)
+    start = float(ascending[-min(max(round(math.sqrt(count)), 5), count)])
+    from_start, at_edge = (count - int(np.searchsorted(ascending, value)) for value in (start, edge))
+    beyond = ascending[ascending > start]
+    # Where values come in steps, the next step is no great surprise.
+    steps = np.diff(np.unique(ascending[-max(from_start + 1, 2) :]))
+    length = max(
+        float((beyond - start).mean()) if len(beyond) else 0.0,
+        (edge - start) / math.log(max(from_start / at_edge, math.e)),
+        0.5 * float(steps.min()) if len(steps) else 0.0,
+        _SHORTEST * width,
+    )
+    first = math.log(count / from_start)
+    if vouched > start:
+        start, first = vouched, min(first, math.log(16))
+    second = min(first + (edge - start) / length, max(math.log(count / at_edge), first))
+    return Knots((start, edge, edge + width), (first, second, max(second + width / length, gross)))
+
+
+def of_constant(value: float, unit: float, first: float, gross: float) -> Knots:
+    """Give any change the surprise `first`, and one of `unit` at least `gross`. Rounding to float32 is no change."""
+    start = value + 1e-6 * abs(value)
+    return Knots((start, start, start + unit), (first, first, max(first, gross) + 1.0))
