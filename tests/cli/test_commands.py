@@ -178,6 +178,11 @@ def test_a_model_saved_from_python_is_scored():
         ("fit train.csv -o model --kernel cubic", "kernel must be"),
         ("fit train.csv -o model --false-alarm-rate 5", "0.05 for 5%"),
         ("fit train.csv -o model --encoding klingon", "is unknown"),
+        ("fit train.csv -o model --checked city", "Row 2, column 'city'"),
+        ("fit train.csv -o model --label fraud --checked fraud", "a column of their own"),
+        ("fit train.csv -o model --high city", "has no high side"),
+        ("fit train.csv -o model --label fraud --low fraud", "has no low side"),
+        ("fit train.csv -o model --high items --low items", "pass neither"),
         ("score model new.csv -o model", "also an input"),
         ("score new.csv model", "not a csslm model"),
         ("score model model", "a model file, not a table"),
@@ -263,3 +268,16 @@ def test_scoring_and_describing_never_import_scikit_learn(tmp_path, arguments):
     imported = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     assert " numpy\n" in imported
     assert "sklearn" not in imported
+
+
+def test_clean_checked_and_directions_agree_with_python():
+    marks = np.where(np.arange(400) % 50 == 0, "x", "")
+    TRAIN.with_columns(seen=marks).write_csv("seen.csv")
+    flags = ["--label", "fraud", "--clean", "--checked", "Seen", "--high", "amount", "--low", "items"]
+    printed = run("fit", "seen.csv", "-o", "other", *flags).stdout
+    assert all(words in printed for words in ("8 rows confirmed", "Bad if high", "Bad if low", "hide no anomalies"))
+    with warnings.catch_warnings(action="ignore"):
+        model = csslm.AutoCSSLM(clean=True, directions={"amount": "high", "items": "low"})
+        model.fit(csslm.read_table("train.csv").drop("fraud"), TRAIN["fraud"], marks == "x")
+    np.testing.assert_array_equal(scored("other", "new.csv")["score"].cast(float), -model.score_samples(NEW))
+    assert csslm.load("other").get_params() == model.get_params() | {"random_state": 0}

@@ -140,7 +140,11 @@ def test_foreign_newer_and_oversized_files(original, tmp_path, monkeypatch):
             csslm.load(tmp_path / name)
 
     def newer(members):
-        return {"model.json": json.dumps(json.loads(members["model.json"]) | {"format_version": migrations.current_format() + 1})}
+        return {
+            "model.json": json.dumps(
+                json.loads(members["model.json"]) | {"format_version": migrations.current_format() + 1}
+            )
+        }
 
     with pytest.raises(ValueError, match=r"newer.*Upgrade"):
         csslm.load(repacked(original[0], tmp_path / "newer", newer))

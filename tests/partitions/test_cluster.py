@@ -94,6 +94,19 @@ def test_auto_gives_the_same_scores_as_in_memory(client):
     assert model.explain(parted).compute().shape == (2000, 7)
 
 
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_checked_rows_and_directions_on_shuffled_partitions(client):
+    table = payments(1500).to_pandas().assign(seen=np.arange(1500) % 100 == 0)
+    parted = dd.from_pandas(table.sample(frac=1, random_state=0, ignore_index=True), npartitions=4)
+    model, expected = (
+        AutoCSSLM(clean=True, directions={"amount": "high"}).fit(
+            own.drop(columns=["fraud", "seen"]), own["fraud"], own["seen"]
+        )
+        for own in (parted, table)
+    )
+    np.testing.assert_allclose(model.score_samples(table), expected.score_samples(table), atol=1e-4)
+
+
 def test_errors_come_back_from_the_workers(client):
     with pytest.raises(ValueError, match="NaN"):
         CSSLM().fit(cut(np.where(X > 4, np.nan, X)))

@@ -32,7 +32,7 @@ def contributions(ensemble: Ensemble, features: Features, n_jobs: int | None) ->
         mended = matrix[row]
         mended[:, :-1] += changes[row] * (owners == column[:, None])
         mended[:, -1] -= novelties[row, column]
-        unchecked = _without(cells[row], column, ensemble)
+        unchecked = ensemble.guard.readings.without(cells[row], column) if ensemble.guard else cells[row]
         result[row, column] = scores[row] - ensemble.guarded(ensemble.average(mended, n_jobs), unchecked, n_jobs)
     return result
 
@@ -43,12 +43,3 @@ def _examined(sizes: Floats, changes: Floats, ensemble: Ensemble) -> tuple[Ints,
     if sizes.shape[1] > MOST_EXAMINED:
         np.put_along_axis(sizes, np.argpartition(sizes, -MOST_EXAMINED, axis=1)[:, :-MOST_EXAMINED], 0.0, axis=1)
     return np.nonzero(sizes)
-
-
-def _without(cells: Floats, column: Ints, ensemble: Ensemble) -> Floats:
-    """Hide one cell of each row from the guard. A known category stays, so its group's number takes the blame."""
-    rows = np.arange(len(cells))
-    is_category = np.isin(column, ensemble.guard.readings.categories if ensemble.guard else [])
-    hidden = ~is_category | (cells[rows, column] < 0)
-    cells[rows[hidden], column[hidden]] = np.nan
-    return cells

@@ -107,9 +107,11 @@ def _check_votes(votes: Votes, features: int) -> None:
 
 def _check_guard(guard: Guard, columns: list[Column]) -> None:
     readings, subjects = guard.readings, guard.readings.subjects()
-    codes = {place: len(own.coder.names) for place, own in enumerate(columns) if isinstance(own.coder, Category)}
+    categories = [place for place, own in enumerate(columns) if isinstance(own.coder, Category)]
     _require(readings.units.shape == (len(columns),) and (readings.units > 0).all(), "the guard's units")
-    _require(readings.categories.tolist() == list(codes) and _within(subjects[:, 0], len(columns)), "the checks")
-    _require(all(own.centres.shape == own.scales.shape == (codes[own.by],) for own in readings.groups), "the groups")
+    _require(readings.categories.tolist() == categories and _within(subjects[:, 0], len(columns)), "the checks")
+    for own in readings.groups:
+        _require(own.keys.shape == own.centres.shape == own.scales.shape == (own.keys.size,), "the groups")
+        _require(0 <= own.by < len(columns) and (own.scales > 0).all(), "the groups")
     for tails, checks in ((guard.tails, len(subjects)), (guard.sound_tails, len(columns) + len(readings.groups))):
         _require(tails.places.shape == tails.surprises.shape == (checks, 2, 3), "the tails")

@@ -194,7 +194,7 @@ _READINGS = record(
     Readings,
     units=FLOATS,
     categories=INTEGERS,
-    groups=list_of(record("Groups", Groups, column=INTEGER, by=INTEGER, centres=FLOATS, scales=FLOATS)),
+    groups=list_of(record("Groups", Groups, column=INTEGER, by=INTEGER, keys=FLOATS, centres=FLOATS, scales=FLOATS)),
     relations=optional(
         record("Relations", Relations, columns=INTEGERS, means=FLOATS, scales=FLOATS, slopes=FLOATS, checked=INTEGERS)
     ),

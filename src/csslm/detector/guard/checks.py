@@ -50,6 +50,15 @@ class Readings:
         related = [self.relations.residuals(cells, directions, n_jobs)] if self.relations else []
         return np.column_stack([alone, *(groups.deviations(cells) for groups in self.groups), *related])
 
+    def without(self, cells: Floats, column: Ints) -> Floats:
+        """Hide one cell of each row. One that names a known group stays, so that the group's number takes the blame."""
+        rows, scaled, cells = np.arange(len(cells)), self.scaled(cells), cells.copy()
+        stays = np.isin(column, self.categories) & (cells[rows, column] >= 0)
+        for groups in self.groups:
+            stays |= (column == groups.by) & (groups.places(scaled) >= 0)
+        cells[rows[~stays], column[~stays]] = np.nan
+        return cells
+
     def subjects(self) -> Ints:
         """Return each check's column and `Finding.by`."""
         related = self.relations.columns[self.relations.checked].tolist() if self.relations else []

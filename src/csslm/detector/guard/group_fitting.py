@@ -1,7 +1,7 @@
 """Estimate each group's level and spread, from as few as a handful of rows a group.
 
-The variances are shrunk towards a power of the group's level, by as much as their scatter round it warrants
-(Smyth, "Linear models and empirical Bayes methods", 2004). A group's scale then widens with what is left uncertain.
+The logarithm of a group's variance is shrunk towards a line in the logarithm of its level, by as much as the groups'
+scatter round that line warrants. The group's scale then widens with what is left uncertain, as Student's t does.
 """
 
 from typing import NamedTuple
@@ -24,30 +24,18 @@ class Estimates(NamedTuple):
     deviations: Floats
 
 
-def gain(values: Floats, codes: Ints) -> float:
-    """Estimate what a Gaussian for each group gains over one for all, in nats a row."""
-    values = values - values.mean()
-    counts, _, squares = _moments(values, codes, 0)
-    freedom = np.maximum(counts - 1, 0)
-    if not freedom.any() or not values.any():
-        return 0.0
-    # Two rows' worth of the pooled variance keeps small groups from seeming tight by chance.
-    variances = (squares + 2 * squares.sum() / freedom.sum()) / (freedom + 2)
-    return 0.5 * float(np.average(-np.log(np.maximum(variances / values.var(), 1e-12)), weights=freedom))
-
-
-def estimate(values: Floats, codes: Ints, groups: int, trusted: Bools) -> Estimates:
-    """Fit finite values whose codes are below `groups`. A group without rows gets an enormous scale."""
+def estimate(values: Floats, codes: Ints, groups: int, trusted: Bools, spread: float) -> Estimates:
+    """Fit finite values in groups numbered from 0. `spread` is the whole column's, less any gross errors."""
     # Rounding alone gives this much variance.
-    least = max(float(np.diff(np.unique(values)).min()) ** 2 / 12, 1e-12 * float(values.var()))
+    least = max(float(np.diff(np.unique(values)).min()) ** 2 / 12, (1e-8 * spread) ** 2)
     kept = trusted | ~_strays(values, codes, groups, least)
-    counts, centres, squares = _moments(values[kept], codes[kept], groups)
+    counts, centres, squares = moments(values[kept], codes[kept], groups)
     freedom = np.maximum(counts - 1, 0)
-    prior, trust = _prior(squares / np.maximum(freedom, 1) + least, freedom, centres)
+    trend, scatter = _prior(squares / np.maximum(freedom, 1) + least, freedom, centres)
 
     def scale(own: Ints | slice, rows: Floats, squares: Floats) -> Floats:
-        known = trust + np.maximum(rows - 1, 0)
-        variance = (trust * prior[own] + np.maximum(squares, 0.0)) / known + least
+        own_variance = np.maximum(squares, 0.0) / np.maximum(rows - 1, 1) + least
+        variance, known = _shrunk(own_variance, np.maximum(rows - 1, 0), trend[own], scatter)
         distinct, back = np.unique(known, return_inverse=True)
         widening = (special.stdtrit(distinct, _QUANTILE) / special.ndtri(_QUANTILE))[back]
         return np.where(rows > 0, np.sqrt(variance * (1 + 1 / np.maximum(rows, 1))) * widening, 1e100)
@@ -59,7 +47,7 @@ def estimate(values: Floats, codes: Ints, groups: int, trusted: Bools) -> Estima
     return Estimates(centres, scale(slice(None), counts, squares), deviations)
 
 
-def _moments(values: Floats, codes: Ints, groups: int) -> tuple[Floats, Floats, Floats]:
+def moments(values: Floats, codes: Ints, groups: int) -> tuple[Floats, Floats, Floats]:
     """Return each group's count, mean and sum of squares about it."""
     counts = np.bincount(codes, minlength=groups).astype(np.float64)
     means = np.bincount(codes, values, groups) / np.maximum(counts, 1)
@@ -80,28 +68,38 @@ def _strays(values: Floats, codes: Ints, groups: int, least: float) -> Bools:
     spreads = _quantiles(offsets, codes, groups, 0.7)
     variances = spreads**2 + least
     freedom = 0.5 * np.maximum(np.bincount(codes, minlength=groups) - 1, 0)
-    prior, trust = _prior(variances, freedom, medians)
-    strays = offsets > _STRAY * np.sqrt((trust * prior + freedom * variances) / (trust + freedom))[codes]
+    variances, _ = _shrunk(variances, freedom, *_prior(variances, freedom, medians))
+    strays = offsets > _STRAY * np.sqrt(variances)[codes]
     # Where most of a group is one value, such as zero, the rest are no errors for that.
     strays &= spreads[codes] > 0
     return strays if strays.mean() <= 0.05 else np.zeros(len(values), bool)
 
 
+def _logs(variances: Floats, freedom: Floats) -> tuple[Floats, Floats]:
+    """Return unbiased logarithms of sample variances, and the inverse of their own variance."""
+    half, back = np.unique(np.maximum(freedom, 0.5) / 2, return_inverse=True)
+    bias, precision = (special.digamma(half) - np.log(half))[back], 1 / special.polygamma(1, half)[back]
+    return np.log(variances) - bias, precision * (freedom > 0)
+
+
 def _prior(variances: Floats, freedom: Floats, centres: Floats) -> tuple[Floats, float]:
-    """Return the variance that each group's level suggests, and how many rows that suggestion is worth."""
+    """Return the log variance that each group's level suggests, and the variance of the true ones round that."""
     known = freedom > 0
     if not known.any():
-        return np.full(len(variances), variances.mean()), 1.0
-    half = freedom[known] / 2
-    logs, noise = np.log(variances[known]) - special.digamma(half) + np.log(half), special.polygamma(1, half)
+        return np.log(variances), 1.0
+    logs, precision = _logs(variances[known], freedom[known])
     design = np.ones((len(variances), 1))
     if known.sum() >= 8 and abs(np.sign(centres[known]).sum()) == known.sum():
         sizes = np.abs(centres[known])
         design = np.column_stack([design, np.log(np.clip(np.abs(centres), sizes.min(), sizes.max()))])
-    weights = 1 / (noise + 0.1)
-    line = np.linalg.lstsq(design[known] * np.sqrt(weights)[:, None], logs * np.sqrt(weights))[0]
-    trend = design @ line
-    scatter = float(np.average((logs - trend[known]) ** 2 - noise, weights=weights**2))
-    # The variance of the logarithm of a chi-square with ν degrees of freedom is near 2/(ν − 1).
-    trust = 1 + 2 / max(scatter, 0.05)
-    return np.exp(trend + special.digamma(trust / 2) - np.log(trust / 2)), trust
+    weights = 1 / (1 / precision + 0.1)
+    trend = design @ np.linalg.lstsq(design[known] * np.sqrt(weights)[:, None], logs * np.sqrt(weights))[0]
+    return trend, max(float(np.average((logs - trend[known]) ** 2 - 1 / precision, weights=weights)), 0.03)
+
+
+def _shrunk(variances: Floats, freedom: Floats, trend: Floats, scatter: float) -> tuple[Floats, Floats]:
+    """Return each group's best guess of its variance, and the degrees of freedom that the guess is worth."""
+    logs, precision = _logs(variances, freedom)
+    total = precision + 1 / scatter
+    # The logarithm of a chi-square with ν degrees of freedom has a variance near 2/(ν − 1).
+    return np.exp((precision * logs + trend / scatter) / total), 1 + 2 * total

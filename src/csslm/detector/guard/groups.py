@@ -1,23 +1,29 @@
-"""A number's usual level and spread within each category of another column."""
+"""A number's usual level and spread within each group of rows that share a value in another column."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from csslm.kernels.arrays import Floats
+from csslm.kernels.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
 class Groups:
-    """The positions of the two columns, and a centre and a scale for each category's code."""
+    """The positions of the two columns, the groups' values in the second, ascending, and their centres and scales."""
 
     column: int
     by: int
+    keys: Floats
     centres: Floats
     scales: Floats
 
+    def places(self, cells: Floats) -> Ints:
+        """Return each row's group, or −1 if it is unknown."""
+        places = np.minimum(np.searchsorted(self.keys, cells[:, self.by]), len(self.keys) - 1)
+        return np.where(self.keys[places] == cells[:, self.by], places, -1)
+
     def deviations(self, cells: Floats) -> Floats:
         """Return how many scales each row's number is from its group's centre, or NaN if the group is unknown."""
-        codes = np.nan_to_num(cells[:, self.by], nan=-1.0).astype(np.int64)
-        return (cells[:, self.column] - np.append(self.centres, math.nan)[codes]) / np.append(self.scales, 1.0)[codes]
+        places = self.places(cells)
+        return np.where(places >= 0, (cells[:, self.column] - self.centres[places]) / self.scales[places], math.nan)

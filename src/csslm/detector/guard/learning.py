@@ -1,15 +1,15 @@
 """Learn a `Guard` from normal rows."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from csslm.detector.guard import group_fitting, tails
+from csslm.detector.guard import group_choice, tails
 from csslm.detector.guard.checks import OTHERS, Guard, Readings
-from csslm.detector.guard.groups import Groups
+from csslm.detector.guard.group_choice import Grouping
 from csslm.detector.guard.ladder import GROSS
 from csslm.detector.guard.relations import Relations
 from csslm.detector.guard.tails import Knots, Tails
@@ -17,8 +17,8 @@ from csslm.features.coders import Category, Number
 from csslm.features.encoder import Column
 from csslm.kernels.arrays import Bools, Floats, Ints
 
-# A number is checked within the groups of at most so many columns, each of which must gain so many nats a row.
-_MOST_GROUPINGS, _LEAST_GAIN, _MOST_SCREENED = 3, 0.15, 20_000
+# No other member can see a value that is wrong for its group, so those checks get more than an equal part.
+_GROUP_FAVOUR = 1.5
 # However exactly a number follows from others, this share of its standard deviation is within its range.
 _LEAST_RESIDUAL = 0.1
 
@@ -37,27 +37,52 @@ def learn(columns: Sequence[Column], normal: Normal, directions: Ints, share: fl
     numbers = [k for k, column in enumerate(columns) if isinstance(column.coder, Number)]
     readings = Readings(_units(normal.cells, categories), categories, [], None)
     cells = readings.scaled(np.where(np.isfinite(normal.cells), normal.cells, np.nan))
-    sound = cells.copy()
+    codes, sound, grouped = group_choice.possible_codes(normal.cells, numbers), cells.copy(), []
     for k in numbers:
-        sound[~tails.sound(cells[:, k], normal.trusted), k] = np.nan
-    distinct = {k: len(np.unique(sound[~np.isnan(sound[:, k]), k])) for k in numbers}
-    grouped = list(_groupings(sound, normal.trusted, [k for k in numbers if distinct[k] >= 5], columns, categories))
-    readings = replace(readings, groups=[groups for groups, _ in grouped], relations=_relations(sound, distinct))
+        sound[:, k], own = _sound_and_grouped(cells, k, categories, codes, normal.trusted)
+        grouped += own
+    readings = replace(readings, groups=[own.groups for own in grouped], relations=_relations(sound, numbers))
 
     values = readings.of(sound * readings.units, directions, n_jobs)
     unrelated = len(columns) + len(grouped)
     kept = np.isfinite(values)
     values[:, numbers] = cells[:, numbers]
-    for place, (_, deviations) in enumerate(grouped, start=len(columns)):
-        values[:, place], kept[:, place] = deviations, tails.sound(deviations, normal.trusted)
+    for place, (_, deviations, _) in enumerate(grouped, start=len(columns)):
+        values[:, place], kept[:, place] = deviations, _sound_deviations(deviations, normal)
     every, without_errors = (
         _tails(values, chosen, readings, normal.picked, directions, share) for chosen in (np.isfinite(values), kept)
     )
     return Guard(readings, every, Tails(without_errors.places[:unrelated], without_errors.surprises[:unrelated]))
 
 
-def _relations(cells: Floats, distinct: dict[int, int]) -> Relations | None:
+def _distinct(values: Floats) -> int:
+    return len(np.unique(values[~np.isnan(values)]))
+
+
+def _sound_and_grouped(
+    cells: Floats, column: int, categories: Ints, codes: list[int], trusted: Bools
+) -> tuple[Floats, list[Grouping]]:
+    """Return a column with NaN for its gross errors, and its groupings. What is usual for its group is no error."""
+    values = cells[:, column]
+    sound = np.where(tails.sound(values, trusted), values, np.nan)
+    if _distinct(sound) < 5:
+        return sound, []
+    grouped = list(group_choice.groupings(cells, column, sound, categories, codes, trusted))
+    for own in grouped:
+        sound = np.where(tails.sound(values, trusted := trusted | own.borne_out), values, np.nan)
+    return sound, grouped
+
+
+def _sound_deviations(deviations: Floats, normal: Normal) -> Bools:
+    """Among many small groups, a few spreads are bound to be underrated. They must not set the tail for all."""
+    sound = tails.sound(deviations, normal.trusted)
+    limit = np.quantile(np.abs(deviations[sound]), 0.999, method="higher")
+    return sound & (normal.picked | (np.abs(deviations) <= limit))
+
+
+def _relations(cells: Floats, numbers: list[int]) -> Relations | None:
     """Flags help to predict, but are not checked: what is left of a flag is large whenever it is set."""
+    distinct = {k: _distinct(cells[:, k]) for k in numbers}
     columns = np.array([k for k, count in distinct.items() if count > 1], np.int64)
     return Relations.fit(cells, columns, np.array([distinct[k] > 2 for k in columns], bool))
 
@@ -69,31 +94,6 @@ def _units(cells: Floats, categories: Ints) -> Floats:
         if len(sizes):
             units[k] = math.ldexp(0.5, math.frexp(np.quantile(sizes, 0.5, method="lower"))[1])
     return units
-
-
-def _groupings(
-    cells: Floats, trusted: Bools, numbers: list[int], columns: Sequence[Column], categories: Ints
-) -> Iterator[tuple[Groups, Floats]]:
-    """Yield the groups that tell most about each number, with the rows' own deviations."""
-
-    def known(rows: Floats, column: int, by: int) -> tuple[Bools, Floats, Ints]:
-        usable = ~np.isnan(rows[:, column]) & (rows[:, by] >= 0)
-        return usable, rows[usable, column], rows[usable, by].astype(np.int64)
-
-    for column in numbers:
-        gains = {}
-        for by in categories.tolist():
-            _, values, codes = known(cells[:_MOST_SCREENED], column, by)
-            if len(values) >= 20 and (gain := group_fitting.gain(values, codes)) >= _LEAST_GAIN:
-                gains[by] = gain
-        for by in sorted(gains, key=lambda own: -gains[own])[:_MOST_GROUPINGS]:
-            usable, values, codes = known(cells, column, by)
-            coder, deviations = columns[by].coder, np.full(len(cells), np.nan)
-            assert isinstance(coder, Category)
-            centres, scales, deviations[usable] = group_fitting.estimate(
-                values, codes, len(coder.names), trusted[usable]
-            )
-            yield Groups(column, by, centres, scales), deviations
 
 
 def _tails(values: Floats, kept: Bools, readings: Readings, picked: Bools, directions: Ints, share: float) -> Tails:
@@ -126,4 +126,5 @@ def _tails(values: Floats, kept: Bools, readings: Readings, picked: Bools, direc
         return tails.of_varying(ascending, float(vouched), least_range, least_surprise)
 
     found = np.array([[knots(check, sign) for sign in (1, -1)] for check in range(len(subjects))])
-    return Tails(found[:, :, 0].copy(), found[:, :, 1] - allowance)
+    favour = _GROUP_FAVOUR * (subjects[:, 1] >= 0)
+    return Tails(found[:, :, 0].copy(), found[:, :, 1] - allowance + favour[:, None, None])

@@ -1,0 +1,72 @@
+"""Which columns sort the rows into groups that differ in a number's level or spread."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from csslm.detector.guard import group_fitting
+from csslm.detector.guard.groups import Groups
+from csslm.kernels.arrays import Bools, Floats, Ints
+
+# A number is checked within the groups of at most so many columns, each of which must gain so many nats a row.
+_MOST_GROUPINGS, _LEAST_GAIN, _MOST_SCREENED = 3, 0.15, 20_000
+# Whole numbers may be codes, as for shops or machines. They must show it by a larger gain, and by their disorder.
+_MOST_CODE_COLUMNS, _LEAST_CODES, _LEAST_GAIN_OF_CODES = 16, 8, 0.5
+
+
+class Grouping(NamedTuple):
+    groups: Groups
+    #: Each training row's deviation from the other rows of its group, and whether enough of them bear it out.
+    deviations: Floats
+    borne_out: Bools
+
+
+def possible_codes(cells: Floats, numbers: Sequence[int]) -> list[int]:
+    """Return the columns of whole numbers that repeat as codes would. Where many do, they are counts or pixels."""
+    found = []
+    for column in numbers:
+        distinct = np.unique(cells[np.isfinite(cells[:, column]), column])
+        if _LEAST_CODES <= len(distinct) <= len(cells) / 5 and (distinct == distinct.round()).all():
+            found.append(column)
+    return found if len(found) <= _MOST_CODE_COLUMNS else []
+
+
+def groupings(
+    cells: Floats, column: int, sound: Floats, categories: Ints, codes: Sequence[int], trusted: Bools
+) -> Iterator[Grouping]:
+    """Yield the groups that tell most about one column. `sound` holds its values, with NaN for the gross errors."""
+    values = cells[:, column]
+    tamed = np.clip(values, np.nanmin(sound), np.nanmax(sound))
+    usable, gains = {}, {}
+    for by in [*categories.tolist(), *(other for other in codes if other != column)]:
+        usable[by] = np.flatnonzero(
+            ~np.isnan(values) & (np.isfinite(cells[:, by]) if by in codes else cells[:, by] >= 0)
+        )
+        if len(rows := usable[by][:_MOST_SCREENED]) >= 20:
+            gains[by] = _gain(tamed[rows], np.unique(cells[rows, by], return_inverse=True)[1], by in codes)
+
+    for by in sorted((by for by in gains if gains[by] >= _LEAST_GAIN), key=lambda by: -gains[by])[:_MOST_GROUPINGS]:
+        rows, deviations, borne_out = usable[by], np.full(len(cells), np.nan), np.zeros(len(cells), bool)
+        keys, places, sizes = np.unique(cells[rows, by], return_inverse=True, return_counts=True)
+        found = group_fitting.estimate(values[rows], places, len(keys), trusted[rows], float(np.nanstd(sound)))
+        deviations[rows], borne_out[rows] = found.deviations, (np.abs(found.deviations) < 4) & (sizes[places] >= 5)
+        yield Grouping(Groups(column, by, keys, found.centres, found.scales), deviations, borne_out)
+
+
+def _gain(values: Floats, places: Ints, numbered: bool) -> float:
+    """Estimate what a Gaussian for each group gains over one for all, in nats a row."""
+    values = values - values.mean()
+    counts, means, squares = group_fitting.moments(values, places, 0)
+    freedom = counts - 1
+    if not freedom.any() or not values.var():
+        return 0.0
+    # Two rows' worth of the pooled variance keeps small groups from seeming tight by chance.
+    variances = (squares + 2 * squares.sum() / freedom.sum()) / (freedom + 2)
+    gain = 0.5 * float(np.average(-np.log(np.maximum(variances / values.var(), 1e-12)), weights=freedom))
+    if not numbered:
+        return gain
+    # Under a measurement, as against a code, neighbouring values have like means.
+    ranks = np.argsort(np.argsort(means, kind="stable"))
+    disordered = len(ranks) >= _LEAST_CODES and np.abs(np.diff(ranks)).mean() > len(ranks) / 5
+    return gain if disordered and gain >= _LEAST_GAIN_OF_CODES else 0.0
