@@ -8,6 +8,7 @@ from scipy import sparse
 
 from csslm.detector.fitted import Detector
 from csslm.detector.guard.checks import Guard
+from csslm.detector.guard.tails import KNOTS
 from csslm.features.coders import Category
 from csslm.features.encoder import Column
 from csslm.features.trees import NEVER
@@ -114,4 +115,4 @@ def _check_guard(guard: Guard, columns: list[Column]) -> None:
         _require(own.keys.shape == own.centres.shape == own.scales.shape == (own.keys.size,), "the groups")
         _require(0 <= own.by < len(columns) and (own.scales > 0).all(), "the groups")
     for tails, checks in ((guard.tails, len(subjects)), (guard.sound_tails, len(columns) + len(readings.groups))):
-        _require(tails.places.shape == tails.surprises.shape == (checks, 2, 3), "the tails")
+        _require(tails.places.shape == tails.surprises.shape == (checks, 2, KNOTS), "the tails")

@@ -11,8 +11,8 @@ from csslm.kernels.arrays import Bools, Floats, Ints
 
 # A number is checked within the groups of at most so many columns, each of which must gain so many nats a row.
 _MOST_GROUPINGS, _LEAST_GAIN, _MOST_SCREENED = 3, 0.15, 20_000
-# Whole numbers may be codes, as for shops or machines. They must show it by a larger gain, and by their disorder.
-_MOST_CODE_COLUMNS, _LEAST_CODES, _LEAST_GAIN_OF_CODES = 16, 8, 0.5
+# Whole numbers may be codes, as for shops or machines. They must show it by explaining most of the variance.
+_MOST_CODE_COLUMNS, _LEAST_CODES, _MOST_LEFT_BY_CODES = 16, 12, 0.25
 
 
 class Grouping(NamedTuple):
@@ -51,7 +51,8 @@ def groupings(
         keys, places, sizes = np.unique(cells[rows, by], return_inverse=True, return_counts=True)
         found = group_fitting.estimate(values[rows], places, len(keys), trusted[rows], float(np.nanstd(sound)))
         deviations[rows], borne_out[rows] = found.deviations, (np.abs(found.deviations) < 4) & (sizes[places] >= 5)
-        yield Grouping(Groups(column, by, keys, found.centres, found.scales), deviations, borne_out)
+        if not _is_spiked(values[rows], found.deviations):
+            yield Grouping(Groups(column, by, keys, found.centres, found.scales), deviations, borne_out)
 
 
 def _gain(values: Floats, places: Ints, numbered: bool) -> float:
@@ -61,12 +62,22 @@ def _gain(values: Floats, places: Ints, numbered: bool) -> float:
     freedom = counts - 1
     if not freedom.any() or not values.var():
         return 0.0
+    pooled = squares.sum() / freedom.sum()
+    if numbered:
+        # Under a measurement, as against a code, neighbouring values have like means.
+        known = means[counts >= 3]
+        disordered = (
+            len(known) >= _LEAST_CODES and np.abs(np.diff(known)).mean() > 0.6 * np.abs(known - known.mean()).mean()
+        )
+        if not disordered or pooled > _MOST_LEFT_BY_CODES * values.var():
+            return 0.0
     # Two rows' worth of the pooled variance keeps small groups from seeming tight by chance.
-    variances = (squares + 2 * squares.sum() / freedom.sum()) / (freedom + 2)
-    gain = 0.5 * float(np.average(-np.log(np.maximum(variances / values.var(), 1e-12)), weights=freedom))
-    if not numbered:
-        return gain
-    # Under a measurement, as against a code, neighbouring values have like means.
-    ranks = np.argsort(np.argsort(means, kind="stable"))
-    disordered = len(ranks) >= _LEAST_CODES and np.abs(np.diff(ranks)).mean() > len(ranks) / 5
-    return gain if disordered and gain >= _LEAST_GAIN_OF_CODES else 0.0
+    variances = (squares + 2 * pooled) / (freedom + 2)
+    return 0.5 * float(np.average(-np.log(np.maximum(variances / values.var(), 1e-12)), weights=freedom))
+
+
+def _is_spiked(values: Floats, deviations: Floats) -> bool:
+    """Tell a column that is often one value, such as zero, and otherwise anything. No level and spread describe it."""
+    return (
+        np.unique(values, return_counts=True)[1].max() > 0.2 * len(values) and (np.abs(deviations) > 4).mean() > 0.005
+    )

@@ -16,7 +16,7 @@ from csslm.kernels.arrays import Floats
 #: The surprise that is just enough for an alarm at the rate of 5%, and the one that leaves room to spare.
 ALARMING, GROSS = 3.5, 4.5
 # Each rung's surprise, and the share of held-out rows above it.
-_RUNGS = np.array([[0.7, 2.0, ALARMING, GROSS, 8.0], [0.5, 0.135, 0.035, 0.026, 0.005]])
+_RUNGS = np.array([[0.7, 2.0, ALARMING, GROSS, 8.0], [0.5, 0.135, 0.038, 0.028, 0.005]])
 # Ranks above this one are too erratic to stand on. A gross rung that needs one is lifted by so much for each nat.
 _TOP_RANK, _LIFT = 3, 1.5
 # Past the top rung the score hardly rises at first, since heavy tails go there too. From `_FAR` on it overtakes all.

@@ -1,7 +1,7 @@
 """How surprising a value is, far out on one side of its distribution.
 
-A surprise is minus the logarithm of a tail probability. It is linear between three knots, and goes on past the last:
-where the tail starts, the farthest value in training, and a whole range beyond that.
+A surprise is minus the logarithm of a tail probability. It is linear between knots, and goes on past the last. The
+knots are where the tail starts, the farthest value in training, and the `_BEYOND` shares of the range past that.
 """
 
 import math
@@ -16,12 +16,14 @@ from csslm.kernels.arrays import Bools, Floats
 _SHORTEST = 1 / 25
 # Training values past a gap of this many tail lengths are taken for errors themselves, up to this share of them.
 _GAP, _MOST_ERRORS = 6.0, 0.05
+_BEYOND = (0.75, 1.0, 2.0)
+KNOTS = 2 + len(_BEYOND)
 _HUGE = 1e150
 
 
 class Knots(NamedTuple):
-    places: tuple[float, float, float]
-    surprises: tuple[float, float, float]
+    places: tuple[float, ...]
+    surprises: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Tails:
         out = np.full(sided.shape, -np.inf)
         row, check, side = np.nonzero(sided > self.places[:, :, 0])
         value = sided[row, check, side]
-        knot = (value > self.places[check, side, 1]).astype(int)
+        knot = (value[:, None] > self.places[check, side, 1:-1]).sum(axis=1)
         start, stop = (self.places[check, side, knot + k] for k in (0, 1))
         low, high = (self.surprises[check, side, knot + k] for k in (0, 1))
         out[row, check, side] = low + (high - low) * (value - start) / np.maximum(stop - start, 1 / _HUGE)
@@ -45,7 +47,7 @@ class Tails:
 
 
 #: The knots of a side that is never to blame.
-NOTHING = Knots((2 * _HUGE, 3 * _HUGE, 4 * _HUGE), (0.0, 0.0, 0.0))
+NOTHING = Knots((2 * _HUGE,) * KNOTS, (0.0,) * KNOTS)
 
 
 def sound_limit(ascending: Floats) -> float:
@@ -100,10 +102,12 @@ def of_varying(ascending: Floats, vouched: float, least_range: float, gross: flo
     if vouched > start:
         start, first = vouched, min(first, math.log(16))
     second = min(first + (edge - start) / length, max(math.log(count / at_edge), first))
-    return Knots((start, edge, edge + width), (first, second, max(second + width / length, gross)))
+    lift = max(gross - second - width / length, 0.0)
+    far = (second + share * width / length + lift * (share >= 1) for share in _BEYOND)
+    return Knots((start, edge, *(edge + share * width for share in _BEYOND)), (first, second, *far))
 
 
 def of_constant(value: float, unit: float, first: float, gross: float) -> Knots:
     """Give any change the surprise `first`, and one of `unit` at least `gross`. Rounding to float32 is no change."""
     start = value + 1e-6 * abs(value)
-    return Knots((start, start, start + unit), (first, first, max(first, gross) + 1.0))
+    return Knots((start,) * (KNOTS - 1) + (start + unit,), (first,) * (KNOTS - 1) + (max(first, gross) + 1.0,))
