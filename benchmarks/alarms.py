@@ -1,12 +1,17 @@
-"""AutoCSSLM's false alarm rates and explanations on the ADBench sets."""
+"""AutoCSSLM's false alarm rates, explanations, gross errors and fit time, on the accuracy benchmark's sets."""
 
+import time
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from benchmarks.accuracy import adbench_sets, task
-from benchmarks.common import parser, table
+from benchmarks.common import run_parts, table
+from benchmarks.peers import WITH_LABELS, peers
+from benchmarks.tasks import tables, task
 from csslm import AutoCSSLM
 
 RATES = (0.01, 0.05)
@@ -14,55 +19,105 @@ RATES = (0.01, 0.05)
 
 def false_alarms(folder: Path, splits: int = 5) -> None:
     """Train on clean normal rows, and count the held-out normal rows that are flagged."""
-    shares, errors = [], []
-    for _, X, y in adbench_sets(folder):
-        runs = []
-        for seed in range(splits):
-            rows = X[np.random.default_rng(seed).permutation(np.flatnonzero(y == 0))[:4000]]
-            train, test = np.array_split(rows, 2)
-            model = AutoCSSLM().fit(train)
-            runs.append([(model.p_values(test) <= rate).mean() for rate in RATES])
-        shares.append(np.mean(runs, axis=0))
-        errors.append(
-            [np.sqrt(rate * (1 - rate) * (1 / model.n_calibration_ + 1 / len(test)) / splits) for rate in RATES]
-        )
-    excess = (np.array(shares) - RATES) / errors
-    rows = zip(RATES, np.mean(shares, axis=0), np.max(shares, axis=0), excess.max(axis=0), strict=True)
+
+    def rows(clean: bool) -> Iterator[list[str]]:
+        shares, errors = [], []
+        for _, X, y in tables(folder):
+            runs = []
+            for seed in range(splits):
+                normal = np.random.default_rng(seed).permutation(np.flatnonzero(y == 0))[:4000]
+                train, test = (X.iloc[half] for half in np.array_split(normal, 2))
+                p_values = (model := AutoCSSLM(clean=clean).fit(train)).p_values(test)
+                runs.append([(p_values <= rate).mean() for rate in RATES])
+            shares.append(np.mean(runs, axis=0))
+            errors.append(
+                [np.sqrt(rate * (1 - rate) * (1 / model.n_calibration_ + 1 / len(test)) / splits) for rate in RATES]
+            )
+        excess = (np.array(shares) - RATES) / errors
+        for rate, mean, worst, most in zip(RATES, np.mean(shares, 0), np.max(shares, 0), excess.max(0), strict=True):
+            yield [f"{rate:.0%}" + ", `clean=True`" * clean, f"{mean:.2%}", f"{worst:.2%}", f"{most:.1f}"]
+
     header = ["Rate", "Flagged, mean over sets", "Worst set", "Largest excess, in standard errors"]
-    table(header, ([f"{rate:.0%}", f"{mean:.2%}", f"{worst:.2%}", f"{most:.1f}"] for rate, mean, worst, most in rows))
+    table(header, [*rows(False), *rows(True)])
+
+
+def _numbers(model: AutoCSSLM, X: pd.DataFrame) -> list[str]:
+    return [name for name, kind in model.column_types_.items() if kind == "number" and X[name].std() > 0]
+
+
+def _with_one_cell(rows: pd.DataFrame, values: pd.DataFrame, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.Index]:
+    """Replace one random cell of each row by its counterpart in `values`. Also return those cells' columns."""
+    columns = values.columns[rng.integers(values.shape[1], size=len(rows))]
+    return rows.assign(**{name: np.where(columns == name, values[name], rows[name]) for name in values}), columns
 
 
 def explanations(folder: Path) -> None:
     """Move one random cell of each unflagged normal test row, and see whether an alarm blames that cell."""
     sizes = (3, 6, 12)
-    rows = []
-    for share in (0.0, 0.1):
+
+    def row(protocol: str) -> list[str]:
         found: dict[str, list[np.ndarray]] = {}
-        for name, X, y in adbench_sets(folder):
-            data, rng = task(X, y, share, seed=0), np.random.default_rng(0)
-            model, spread = AutoCSSLM().fit(data.X, data.labels), data.X.std(axis=0)
-            clean = data.X_test[(data.y_test == 0) & (model.predict(data.X_test) == 1)][:200]
-            for size in sizes:
-                columns, spoiled = rng.choice(np.flatnonzero(spread), len(clean)), clean.copy()
-                spoiled[np.arange(len(clean)), columns] += rng.choice([-size, size], len(clean)) * spread[columns]
+        for own in tables(folder):
+            data, rng = task(own, protocol, seed=0), np.random.default_rng(0)
+            model = AutoCSSLM(clean=protocol == "clean").fit(data.X, data.labels)
+            calm = data.X_test[(data.y_test == 0) & (model.predict(data.X_test) == 1)][:200]
+            numbers = _numbers(model, data.X)
+            for size in sizes if numbers else ():
+                steps = rng.choice([-size, size], (len(calm), 1)) * data.X[numbers].std().to_numpy()
+                spoiled, columns = _with_one_cell(calm, calm[numbers].fillna(data.X[numbers].median()) + steps, rng)
                 alarms = model.predict(spoiled) == -1
-                first = model.explain(spoiled[alarms]).argmax(axis=1) if alarms.any() else np.empty(0)
-                found.setdefault(name, []).append(first == columns[alarms])
+                first = model.explain(spoiled[alarms]).idxmax(axis=1).to_numpy() if alarms.any() else np.empty(0)
+                found.setdefault(own.name, []).append(first == columns[alarms])
         pooled = [np.concatenate([own[k] for own in found.values()]) for k in range(len(sizes))]
         by_set = {name: hits.mean() for name, own in found.items() if len(hits := np.concatenate(own)) >= 20}
         worst = min(by_set, key=by_set.__getitem__)
-        rows.append(
-            [
-                f"{share:.0%}",
-                *(f"{hits.mean():.1%} of {len(hits):,}" for hits in pooled),
-                f"{by_set[worst]:.0%} ({worst})",
-            ]
-        )
-    table(["Anomalies labelled", *(f"Moved by {size} s.d." for size in sizes), "Worst set"], rows)
+        return [protocol, *(f"{hits.mean():.1%} of {len(hits):,}" for hits in pooled), f"{by_set[worst]:.0%} ({worst})"]
+
+    table(
+        ["Training rows", *(f"Moved by {size} s.d." for size in sizes), "Worst set"], map(row, ("clean", "0%", "10%"))
+    )
+
+
+def gross_errors(folder: Path, splits: int = 3) -> None:
+    """Set one cell of each normal test row a whole range beyond its column's maximum in training."""
+
+    def row(labels: int) -> list[str]:
+        found: dict[str, list[float]] = {}
+        for own, seed in ((own, seed) for own in tables(folder) for seed in range(splits)):
+            data, rng = task(own, "0%", seed), np.random.default_rng(seed)
+            truth = own.y[own.X.index.get_indexer(data.X.index)] == 1
+            model = AutoCSSLM().fit(data.X, truth & (truth.cumsum() <= labels))
+            if numbers := _numbers(model, data.X):
+                normal, beyond = data.X_test[data.y_test == 0][:500], 2 * data.X[numbers].max() - data.X[numbers].min()
+                spoiled, _ = _with_one_cell(normal, pd.DataFrame([beyond] * len(normal)), rng)
+                found.setdefault(own.name, []).append((model.predict(spoiled) == -1).mean())
+        shares = pd.DataFrame(found).mean().sort_values()
+        short = ", ".join(f"{name} ({share:.0%})" for name, share in shares[shares < 0.95].items())
+        return [str(labels), f"{shares.mean():.1%}", short or "none"]
+
+    table(["Anomalies labelled", "Alarms at the 5% rate, mean over sets", "Sets below 95%"], map(row, (0, 20)))
+
+
+def fit_time(folder: Path) -> None:
+    """Time both on the same splits, one after the other. CatBoost reads one-hot columns, its faster way."""
+    ours, unlabelled, theirs = 0.0, 0.0, 0.0
+    AutoCSSLM().fit(np.random.default_rng(0).normal(size=(200, 3)), np.arange(200) < 9)
+
+    def seconds(model: Any, *arguments: Any) -> float:
+        start = time.perf_counter()
+        model.fit(*arguments)
+        return time.perf_counter() - start
+
+    for own in tables(folder):
+        for protocol in ("clean", "0%"):
+            unlabelled += seconds(AutoCSSLM(clean=protocol == "clean"), task(own, protocol, 0).X)
+        for data in (task(own, protocol, 0) for protocol in WITH_LABELS):
+            ours += seconds(AutoCSSLM(), data.X, data.labels)
+            theirs += seconds(peers()["CatBoost"].build(data.X), data.X, data.labels)
+    header = ["CatBoost, three shares of labels", "AutoCSSLM, the same", "With the two unlabelled fits too"]
+    table(header, [[f"{theirs:.0f} s", *(f"{own:.0f} s, **{own / theirs:.2f}**" for own in (ours, ours + unlabelled))]])
 
 
 if __name__ == "__main__":
-    folder = parser(__doc__).parse_args().data_dir
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        false_alarms(folder)
-        explanations(folder)
+        run_parts(__doc__, [false_alarms, explanations, gross_errors, fit_time])

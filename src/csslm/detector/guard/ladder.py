@@ -51,7 +51,8 @@ def ladders(held_out: Floats) -> Ladders:
     if len(held_out) < _TOP_RANK:
         return Ladders(PLAIN, PLAIN)
     (surprises, shares), descending = _RUNGS, -np.sort(-held_out)
-    wanted = shares * (len(held_out) + 1)
+    # No rate asks for more than a place above all the held-out rows.
+    wanted = np.maximum(shares * (len(held_out) + 1), 0.7)
     ranks = np.maximum(wanted.astype(np.int64), _TOP_RANK)
     # The slight slope keeps a guarded row above the others where many of them tie.
     lifts = 0.02 * surprises + _LIFT * np.log(np.maximum(ranks / wanted, 1.0)) * (surprises >= GROSS)
