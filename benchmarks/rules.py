@@ -29,7 +29,7 @@ FOLDS = [
 ]
 #: For each kind of training rows, the changes to the shipped `Recipe` that compete with it.
 CANDIDATES: dict[str, list[dict[str, Any]]] = {
-    "clean": [{}, {"surface_rows": 10}, {"surface_rows": 40}, {"clean_density_share": 0.3}],
+    "clean": [{}, {"surface_rows": 10}, {"surface_rows": 40}, {"clean_density_share": 0.3}, {"rank_share": 0.0}],
     "0%": [
         {},
         {"crowd": 0.015},
@@ -39,7 +39,14 @@ CANDIDATES: dict[str, list[dict[str, Any]]] = {
         {"density_share": 0.05},
         {"density_share": 1.0},
     ],
-    "labelled": [{}, {"votes_share": 1.3}, {"votes_share": 5.0}, {"neighbours_share": 0.5}, {"neighbours_share": 3.0}],
+    "labelled": [
+        {},
+        {"votes_share": 1.3},
+        {"votes_share": 5.0},
+        {"neighbours_share": 0.5},
+        {"neighbours_share": 3.0},
+        {"rank_share": 0.0},
+    ],
 }
 
 

@@ -92,9 +92,7 @@ class EnsembleBuilder:
         rows, settings = self._drawn.sample.take(places), self._settings
         weights, rng = Census.of(rows).weights(rows), np.random.default_rng(self._seed)
         examples = vote_learning.Examples(self._features[places], rows.anomalous, weights)
-        found = vote_learning.learn(
-            examples, self._given, recipe.DEFAULT.panel, settings.decorrelate, rng, settings.n_jobs
-        )
+        found = vote_learning.learn(examples, self._given, recipe.PANEL, settings.decorrelate, rng, settings.n_jobs)
         return found and Lens(found[1], found[0])
 
     def _guard(self) -> Guard:

@@ -38,7 +38,8 @@ class NeighbourPlan(NamedTuple):
     share: float
 
 
-_PANEL = Panel(random_trees=100, boosted_trees=200, groups=4, shares=(0.6, 1.4, 1.0))
+_KNEE = 6.0
+PANEL = Panel(random_trees=100, boosted_trees=200, groups=4, shares=(0.6, 1.4, 1.0))
 
 
 @dataclass(frozen=True)
@@ -56,13 +57,14 @@ class Recipe:
     #: With labels, the shares of the votes and of each kind of neighbours, beside the whitened sphere's 1.
     votes_share: float = 2.6
     neighbours_share: float = 1.5
+    #: With labels or clean rows, the share of a number's feature that comes from its rank.
+    rank_share: float = 0.5
     #: About this share of the false alarms is the guard's.
     guard_share: float = 0.03
-    panel: Panel = _PANEL
 
     def scaling(self, method: str, labelled: bool, clean: bool) -> Scaling:
-        """Clean rows' tails can be trusted to set the scale. Without labels, how far out a value is says the most."""
-        return Scaling(method, 0.01 if clean else 0.1, 2.0 if labelled and not clean else 6.0)
+        """With neither labels nor clean rows, all there is to go by is how far a value lies from the bulk."""
+        return Scaling(method, 0.01, _KNEE, self.rank_share) if labelled or clean else Scaling(method, 0.1, _KNEE)
 
     def trimmed_share(self, labelled: bool, clean: bool) -> float:
         """Without labels, a tight cluster of hidden anomalies would pass for a small normal one, unless trimmed."""

@@ -44,7 +44,7 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
     column_types : dict, optional
         Pins columns, by name or position, to "number", "boolean", "date", "category" or "ignore".
     scaling : "robust", "standard" or "none"
-        How numbers are scaled. "robust" uses quantiles, and takes the logarithm of the tails.
+        How numbers are scaled. "robust" uses quantiles, and takes the logarithm of the far tails.
     column_weights : "auto", "equal" or dict
         "auto" learns them from the labels.
     decorrelate : "auto", True or False

@@ -35,11 +35,15 @@ class Encoded(NamedTuple):
 
 
 class Scaling(NamedTuple):
-    """How numbers are scaled. "robust" leaves `tail` of the rows out on each side, and bends at `knee` units."""
+    """How numbers are scaled. "robust" leaves `tail` of the rows out on each side, and bends at `knee` units.
+
+    It takes the share `ranks` of a feature from the value's rank, which spreads out the dense end of a skewed column.
+    """
 
     method: str = "robust"
     tail: float = 0.1
     knee: float = 2.0
+    ranks: float = 0.0
 
 
 class Marks(NamedTuple):
@@ -76,6 +80,26 @@ class Blanks:
 
 
 @dataclass(frozen=True)
+class Ranks:
+    """Some scaled values, ascending, the normal scores of their ranks, and the share of the feature that those make."""
+
+    values: Floats
+    scores: Floats
+    share: float
+
+    @classmethod
+    def fit(cls, z: Floats, share: float) -> "Ranks":
+        ascending, normal = np.sort(z), NormalDist()
+        values = np.unique(np.quantile(z, [0, *map(normal.cdf, np.linspace(-3.2, 3.2, 65)), 1], method="nearest"))
+        middles = np.searchsorted(ascending, values) + np.searchsorted(ascending, values, side="right") + 1
+        scores = np.array([normal.inv_cdf(middle / (2 * len(z) + 2)) for middle in middles])
+        return cls(values, scores - np.interp(0.0, values, scores), share)
+
+    def mixed(self, z: Floats, feature: Floats) -> Floats:
+        return (1 - self.share) * feature + self.share * np.interp(z, self.values, self.scores)
+
+
+@dataclass(frozen=True)
 class Number:
     """Numbers and booleans. A `scale` of zero marks a column that was constant."""
 
@@ -84,6 +108,7 @@ class Number:
     #: Where the tails turn logarithmic, or None if they do not.
     knee: float | None
     blanks: Blanks
+    ranks: Ranks | None = None
 
     @classmethod
     def fit(cls, values: pl.Series, marks: Marks, scaling: Scaling) -> "Number":
@@ -102,7 +127,14 @@ class Number:
         if least < most and np.isin(usual, (least, most)).all():
             return cls(float(centre), max(deviation, most / _MOST_FLAG - least / _MOST_FLAG), scaling.knee, blanks)
         deviations = 2 * NormalDist().inv_cdf(1 - scaling.tail)
-        return cls(float(centre), float(high / deviations - low / deviations) or deviation, scaling.knee, blanks)
+        scale = float(high / deviations - low / deviations) or deviation
+        with np.errstate(over="ignore"):
+            ranks = (
+                Ranks.fit(np.clip((usual - centre) / scale, -1e9, 1e9), scaling.ranks)
+                if scaling.ranks and least < most
+                else None
+            )
+        return cls(float(centre), scale, scaling.knee, blanks, ranks)
 
     def encode(self, values: pl.Series) -> Encoded:
         numbers = _as_floats(values)
@@ -114,9 +146,8 @@ class Number:
                 # A copy of the constant that has been through float32 or a few decimals is no change.
                 return Encoded(features, novelty + _FIRST_CHANGE * (np.abs(offsets) > 1e-6 * abs(self.centre)), numbers)
             z = offsets / self.scale
-        return Encoded(
-            [_squashed(z, self.knee) if self.knee else np.clip(z, -1e100, 1e100), *features], novelty, numbers
-        )
+        feature = _squashed(z, self.knee) if self.knee else np.clip(z, -1e100, 1e100)
+        return Encoded([self.ranks.mixed(z, feature) if self.ranks else feature, *features], novelty, numbers)
 
 
 def _deviation(numbers: Floats, centre: float) -> float:

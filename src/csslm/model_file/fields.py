@@ -20,7 +20,7 @@ from csslm.detector.guard.tails import Tails
 from csslm.detector.members import Lens, Member
 from csslm.detector.neighbours import MEASURES, Neighbours
 from csslm.detector.suggestions import Suggestions
-from csslm.features.coders import Blanks, Category, Date, Number
+from csslm.features.coders import Blanks, Category, Date, Number, Ranks
 from csslm.features.encoder import Column, Encoder
 from csslm.features.trees import Trees
 from csslm.features.views import View
@@ -122,7 +122,15 @@ _SPHERE = record(
 # The default detector.
 
 _BLANKS = record("Blanks", Blanks, height=NUMBER)
-_NUMBER_CODER = record("Number", Number, centre=NUMBER, scale=NUMBER, knee=optional(NUMBER), blanks=_BLANKS)
+_NUMBER_CODER = record(
+    "Number",
+    Number,
+    centre=NUMBER,
+    scale=NUMBER,
+    knee=optional(NUMBER),
+    blanks=_BLANKS,
+    ranks=optional(record("Ranks", Ranks, values=FLOATS, scores=FLOATS, share=NUMBER)),
+)
 _CODER = one_of(
     {
         Number: _NUMBER_CODER,

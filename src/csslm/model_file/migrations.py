@@ -40,9 +40,9 @@ def _to_format_2(tree: Tree) -> Tree:
 
 
 def _bend_tails(coder: Tree) -> None:
-    """A number's tails were squashed or not, and now turn logarithmic at a knee, which was always 2."""
+    """A number's tails were squashed or not, and now turn logarithmic at a knee, which was always 2. Ranks are new."""
     if coder["$record"] == "Number":
-        coder["knee"] = 2.0 if coder.pop("squash") else None
+        coder["knee"], coder["ranks"] = 2.0 if coder.pop("squash") else None, None
     elif coder["$record"] == "Date" and coder["weekend"] is not None:
         _bend_tails(coder["weekend"])
 
