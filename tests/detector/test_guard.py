@@ -152,10 +152,10 @@ def test_a_ladder_read_off_the_held_out_rows_keeps_the_guarantee(rows, rate):
 
 def test_surprise_is_near_the_true_tail_probability_of_an_exponential():
     knots = tails.of_varying(np.sort(np.random.default_rng(0).exponential(size=20_000)), -np.inf, 0.0, 0.0)
-    values = np.array([6.0, 9.0, 14.0])
-    found = tails.Tails(*np.array([[knots, tails.NOTHING]]).transpose(2, 0, 1, 3)).at(values[:, None])
-    np.testing.assert_allclose(found[:, 0, 0], values, rtol=0.15)
-    assert (found[:, 0, 1] == -np.inf).all()
+    values = np.array([6.0, 9.0, 14.0, 1.0, -5.0, np.nan])
+    found, _ = tails.Tails(*np.array([[knots, tails.NOTHING]]).transpose(2, 0, 1, 3)).at(values[:, None])
+    np.testing.assert_allclose(found[:3, 0], values[:3], rtol=0.15)
+    assert (found[3:] == -np.inf).all()
 
 
 @pytest.mark.parametrize("draw", ["normal", "lognormal", "standard_cauchy"])

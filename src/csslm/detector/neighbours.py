@@ -13,12 +13,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from csslm.kernels.arrays import Floats, Ints, read_only
+from csslm.kernels.dense import DenseColumns
 from csslm.kernels.functions import LinearKernel
 from csslm.kernels.jit import compiled, compiled_sums
+from csslm.kernels.simd import aligned_empty
 from csslm.kernels.threads import over_rows
 
 MEASURES = ("crowd", "surface")
-_CHUNK_VALUES = 1 << 20
+_CHUNK_VALUES = 1 << 17
 _RIDGE, _NEAREST = 0.3, 0.3
 #: No two encoded rows are farther apart than this.
 _FARTHEST = 1e150
@@ -43,31 +45,26 @@ class Neighbours:
 
     def distances(self, features: Floats, n_jobs: int | None, own: Ints | None = None) -> Floats:
         """Measure rows. `own` gives, for a row that is among the stored ones, its place there, and otherwise −1."""
-        rows, out = features * self.scale, np.empty(len(features))
+        rows, out = np.ascontiguousarray(features * self.scale), np.empty(len(features))
         own = np.full(len(rows), -1) if own is None else own
-        step = max(_CHUNK_VALUES // len(self.rows), 256)
-        for top in range(0, len(rows), step):
-            part = slice(top, top + step)
-            self._measure(rows[part], own[part], out[part], n_jobs)
-        return out
-
-    def _measure(self, rows: Floats, own: Ints, out: Floats, n_jobs: int | None) -> None:
-        # The linear kernel is stored as −½‖x − z‖².
-        closeness, stored, weights = (
-            LinearKernel(n_jobs).matrix(rows, self.rows),
-            *map(read_only, (self.rows, self.weights)),
-        )
-        closeness, count = np.ascontiguousarray(closeness), min(self.near, len(stored))
+        stored, weights, count = read_only(self.rows), read_only(self.weights), min(self.near, len(self.rows))
+        columns, formula = DenseColumns(stored), LinearKernel(1).formula
+        step = max(_CHUNK_VALUES // columns.width, 4)
 
         def task(start: int, stop: int) -> None:
-            part = slice(start, stop)
-            places, squares = _nearest(closeness[part], count, own[part], weights)
-            if self.measure == "crowd":
-                out[part] = _from_crowd(places, squares, own[part], weights, self.near)
-            else:
-                out[part] = _from_surface(rows[part], stored, places, squares)
+            closeness = aligned_empty(min(step, stop - start) * columns.width)
+            for top in range(start, stop, step):
+                part = slice(top, min(top + step, stop))
+                # The linear kernel is stored as −½‖x − z‖².
+                columns.evaluate(rows[part], 0, part.stop - top, formula, np.empty(0), closeness)
+                places, squares = _nearest(closeness.reshape(-1, columns.width), count, own[part], weights)
+                if self.measure == "crowd":
+                    out[part] = _from_crowd(places, squares, own[part], weights, self.near)
+                else:
+                    out[part] = _from_surface(rows[part], stored, places, squares)
 
-        over_rows(task, len(rows), 16.0 * (len(stored) + count * count * 4), n_jobs)
+        over_rows(task, len(rows), columns.work_per_row + 64.0 * count * count, n_jobs)
+        return out
 
     def standardised(self, distances: Floats) -> "Neighbours":
         """Put the member on the common scale, given the distances of normal rows."""
@@ -86,13 +83,33 @@ class Neighbours:
         return float(self.scores_at(np.array(_FARTHEST)))
 
 
+@compiled_sums
+def _limit(closeness: Floats, count: int) -> float:
+    """Bisect for a closeness that `count` rows reach, and few more. Counting vectorises, and sorting does not."""
+    low, high, trial = -np.inf, 0.0, closeness.sum() / len(closeness)
+    for _ in range(10):
+        reached = 0
+        for place in range(len(closeness)):
+            reached += closeness[place] >= trial
+        if reached < count and low == -np.inf:
+            break
+        low, high = (trial, high) if reached >= count else (low, trial)
+        if count <= reached <= count + count // 3:
+            break
+        trial = 0.5 * (low + high)
+    return low * (1 + 1e-9)
+
+
 @compiled
 def _nearest(closeness: Floats, count: int, own: Ints, weights: Floats) -> tuple[Ints, Floats]:
     """Return the places and squared distances of each row's nearest, in order. The place −1 fills up."""
     places, squares = np.full((len(own), count), -1), np.full((len(own), count), np.inf)
     for row in range(len(own)):
-        found, least, values = places[row], squares[row], closeness[row]
+        found, least, values = places[row], squares[row], closeness[row, : len(weights)]
+        limit = _limit(values, count + 1)
         for other in range(len(values)):
+            if values[other] < limit:
+                continue
             square = -2.0 * values[other]
             # Distances that differ only by rounding tie, and the earlier row wins.
             bar = square * (1 + 1e-10)
@@ -105,11 +122,18 @@ def _nearest(closeness: Floats, count: int, own: Ints, weights: Floats) -> tuple
     return places, squares
 
 
+@compiled
 def _from_crowd(places: Ints, squares: Floats, own: Ints, weights: Floats, near: int) -> Floats:
-    present = places >= 0
-    mass = present * (weights[places] - (places == own[:, None]))
-    taken = np.diff(np.minimum(mass.cumsum(axis=1), near), axis=1, prepend=0.0)
-    return (taken * np.sqrt(np.where(present, squares, 0.0))).sum(axis=1) / np.maximum(taken.sum(axis=1), 1.0)
+    out = np.zeros(len(own))
+    for row in range(len(own)):
+        taken = total = 0.0
+        for slot in range(places.shape[1]):
+            other = places[row, slot]
+            if other >= 0:
+                mass = min(weights[other] - (other == own[row]), near - taken)
+                taken, total = taken + mass, total + mass * np.sqrt(squares[row, slot])
+        out[row] = total / max(taken, 1.0)
+    return out
 
 
 @compiled_sums

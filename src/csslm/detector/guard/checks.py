@@ -9,7 +9,7 @@ from csslm.detector.guard.groups import Groups
 from csslm.detector.guard.ladder import ALARMING, PLAIN, Ladder
 from csslm.detector.guard.relations import Relations
 from csslm.detector.guard.tails import Tails
-from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.arrays import Bools, Floats, Ints
 
 
 class Finding(NamedTuple):
@@ -20,7 +20,7 @@ class Finding(NamedTuple):
 
     surprise: Floats
     column: Ints
-    high: Ints
+    high: Bools
     by: Ints
 
 
@@ -85,29 +85,30 @@ class Guard:
         return float(self.ladder.at(np.array(np.inf)))
 
     def findings(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Finding:
-        found = self._surprises(cells, directions, n_jobs).reshape(len(cells), 2 * len(self.tails.places))
-        worst = found.argmax(axis=1)
-        column, by = self.readings.subjects()[worst // 2].T
-        return Finding(found[np.arange(len(cells)), worst], column, 1 - worst % 2, by)
+        found, high = self._surprises(cells, directions, n_jobs)
+        rows, worst = np.arange(len(cells)), found.argmax(axis=1)
+        column, by = self.readings.subjects()[worst].T
+        return Finding(found[rows, worst], column, high[rows, worst], by)
 
     def by_column(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Floats:
         """Return each cell's greatest surprise, or zero."""
         out = np.zeros(cells.shape)
-        np.maximum.at(out.T, self.readings.subjects()[:, 0], self._surprises(cells, directions, n_jobs).max(axis=2).T)
+        np.maximum.at(out.T, self.readings.subjects()[:, 0], self._surprises(cells, directions, n_jobs)[0].T)
         return out
 
-    def _surprises(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Floats:
-        """Return the surprise by row, check and side.
+    def _surprises(self, cells: Floats, directions: Ints, n_jobs: int | None) -> tuple[Floats, Bools]:
+        """Return the surprise by row and check, and whether the value is high.
 
         Two findings are less sure than the others, so they go little past an alarm: a value like the errors in
         training, which may be a rare habit, and a broken relation, which may never have been linear.
         """
         values = self.readings.of(cells, directions, n_jobs)
-        found, related = self.tails.at(values), self.readings.subjects()[:, 1] == OTHERS
-        found[:, related] = _muted(found[:, related] - 1.0)
-        like_errors = self.sound_tails.at(values[:, ~related])
-        found[:, ~related] = np.maximum(found[:, ~related], _muted(like_errors))
-        return found
+        (found, high), (like_errors, high_like_errors) = self.tails.at(values), self.sound_tails.at(values)
+        unrelated = like_errors.shape[1]
+        found[:, unrelated:] = _muted(found[:, unrelated:] - 1.0)
+        np.copyto(high[:, :unrelated], high_like_errors, where=like_errors > found[:, :unrelated])
+        np.maximum(found[:, :unrelated], _muted(like_errors), out=found[:, :unrelated])
+        return found, high
 
 
 def _muted(surprise: Floats) -> Floats:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csslm.kernels.arrays import Bools, Floats
+from csslm.kernels.arrays import Bools, Floats, read_only
+from csslm.kernels.jit import compiled
 
 # A tail that stops dead, as a uniform one does, is still given this share of the range as its length.
 _SHORTEST = 1 / 25
@@ -33,17 +34,30 @@ class Tails:
     places: Floats
     surprises: Floats
 
-    def at(self, values: Floats) -> Floats:
-        """Return the surprise by row, check and side. It is −∞ short of the first knot, and for NaN."""
-        sided = np.clip(values, -_HUGE, _HUGE)[:, :, None] * [1.0, -1.0]
-        out = np.full(sided.shape, -np.inf)
-        row, check, side = np.nonzero(sided > self.places[:, :, 0])
-        value = sided[row, check, side]
-        knot = (value[:, None] > self.places[check, side, 1:-1]).sum(axis=1)
-        start, stop = (self.places[check, side, knot + k] for k in (0, 1))
-        low, high = (self.surprises[check, side, knot + k] for k in (0, 1))
-        out[row, check, side] = low + (high - low) * (value - start) / np.maximum(stop - start, 1 / _HUGE)
-        return out
+    def at(self, values: Floats) -> tuple[Floats, Bools]:
+        """Return the surprise by row and check, and whether it is on the high side. Between the tails it is −∞.
+
+        `values` may have more columns than there are checks.
+        """
+        found, high = np.empty((len(values), len(self.places))), np.empty((len(values), len(self.places)), bool)
+        _interpolate(read_only(values), read_only(self.places), read_only(self.surprises), found, high)
+        return found, high
+
+
+@compiled
+def _interpolate(values: Floats, places: Floats, surprises: Floats, found: Floats, high: Bools) -> None:
+    for row in range(len(values)):
+        for check in range(len(places)):
+            side = int(not values[row, check] > places[check, 0, 0])
+            value = (1 - 2 * side) * values[row, check]
+            found[row, check], high[row, check] = -np.inf, side == 0
+            if value > places[check, side, 0]:
+                value, knot = min(value, _HUGE), 0
+                while knot < KNOTS - 2 and value > places[check, side, knot + 1]:
+                    knot += 1
+                start, low = places[check, side, knot], surprises[check, side, knot]
+                run, rise = places[check, side, knot + 1] - start, surprises[check, side, knot + 1] - low
+                found[row, check] = low + rise * (value - start) / max(run, 1 / _HUGE)
 
 
 #: The knots of a side that is never to blame.
