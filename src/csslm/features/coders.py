@@ -89,8 +89,11 @@ class Ranks:
 
     @classmethod
     def fit(cls, z: Floats, share: float) -> "Ranks":
-        ascending, normal = np.sort(z), NormalDist()
-        values = np.unique(np.quantile(z, [0, *map(normal.cdf, np.linspace(-3.2, 3.2, 65)), 1], method="nearest"))
+        # Values that all but coincide would make a cliff.
+        ascending, normal = np.sort(z.round(12)), NormalDist()
+        values = np.unique(
+            np.quantile(ascending, [0, *map(normal.cdf, np.linspace(-3.2, 3.2, 65)), 1], method="nearest")
+        )
         middles = np.searchsorted(ascending, values) + np.searchsorted(ascending, values, side="right") + 1
         scores = np.array([normal.inv_cdf(middle / (2 * len(z) + 2)) for middle in middles])
         return cls(values, scores - np.interp(0.0, values, scores), share)
