@@ -124,3 +124,20 @@ def test_high_for_its_group_is_high_though_low_for_the_table():
 def test_mistakes_are_named(settings, message):
     with pytest.raises(ValueError, match=message):
         AutoCSSLM(**settings).fit(pd.DataFrame({"shop": ["a", "b"] * 30, "fee": np.linspace(0, 1, 60)}))
+
+
+def test_a_constant_column_may_change_on_its_harmless_side():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(600, 2)), columns=["a", "b"]).assign(battery=80.0)
+    model = AutoCSSLM(directions={"battery": "low"}).fit(table)
+    np.testing.assert_array_equal(model.score_samples(table.assign(battery=100.0)), model.score_samples(table))
+    assert caught(model, table.assign(battery=79.0)) == 1
+
+
+def test_a_row_checked_in_one_group_does_not_excuse_the_others():
+    rng = np.random.default_rng(0)
+    shop = np.arange(1600) % 80
+    table = pd.DataFrame({"shop": [f"s{k}" for k in shop], "sales": 100 * shop + rng.normal(size=1600)})
+    table.loc[5, "sales"] += 60
+    model = AutoCSSLM().fit(table, checked=table.index == 5)
+    assert model.predict(table[5:6]) == [1]
+    assert caught(model, table[10:70].assign(sales=table["sales"] + 15)) > 0.95

@@ -2,15 +2,18 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from csslm.detector import calibration, fingerprints, recipe, sampling
 from csslm.detector.calibration import Calibration
 from csslm.detector.ensemble_building import EnsembleBuilder
 from csslm.detector.fitted import Detector
 from csslm.detector.sampling import Census, Draw
-from csslm.detector.settings import DetectorSettings
-from csslm.features.coders import Marks
+from csslm.detector.settings import SIDES, DetectorSettings
+from csslm.features.coders import Marks, Number
 from csslm.features.encoder import Encoder
 from csslm.fitting import arguments, progress
+from csslm.kernels.arrays import Ints
 from csslm.partitions.parts import Parts
 from csslm.tables.schema import Schema
 
@@ -41,7 +44,7 @@ def _draw_and_encode(
         marks = Marks(drawn.sample.anomalous, drawn.sample.checked)
         encoder = Encoder.fit(drawn.sample.frame, marks, schema.kinds, schema.pinned, scaling, left_out)
         if sizes.keys() & encoder.left_out <= left_out.keys():
-            return drawn, encoder
+            return drawn, encoder.with_sides(_directions(settings, schema, encoder))
         left_out = encoder.left_out
 
 
@@ -59,3 +62,19 @@ def _identifier_note(encoder: Encoder) -> Iterator[str]:
             f"Left out as identifiers, since their values hardly repeat: {', '.join(identifiers)}. "
             "Pin a column's type to keep it."
         )
+
+
+def _directions(settings: DetectorSettings, schema: Schema, encoder: Encoder) -> Ints:
+    sides = {schema.name_of(column, "directions"): side for column, side in (settings.directions or {}).items()}
+    used = {column.name: column for column in encoder.columns}
+    for name, side in sides.items():
+        if name not in used or not isinstance(used[name].coder, Number):
+            state = (
+                f"read as a {used[name].kind}"
+                if name in used
+                else f"left out ({encoder.left_out.get(name, 'ignored')})"
+            )
+            raise ValueError(
+                f"Column {name!r} is {state}, so it has no {side} side. Drop its direction, or pin it as a number."
+            )
+    return np.array([SIDES[sides[name]] if name in sides else 0 for name in used])

@@ -12,14 +12,13 @@ from csslm.detector.guard.checks import Guard
 from csslm.detector.members import Lens, Member
 from csslm.detector.recipe import SpherePlan
 from csslm.detector.sampling import Census, Draw
-from csslm.detector.settings import SIDES, DetectorSettings
+from csslm.detector.settings import DetectorSettings
 from csslm.detector.sphere_building import Admission, SphereBuilder, extent
 from csslm.detector.suggestions import Suggestions
 from csslm.features import relevance, vote_learning
-from csslm.features.coders import Number
 from csslm.features.encoder import Encoder
 from csslm.features.views import View
-from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.arrays import Floats
 from csslm.partitions.parts import Parts
 from csslm.tables.schema import Schema
 
@@ -33,7 +32,7 @@ class EnsembleBuilder:
 
     def __init__(self, settings: DetectorSettings, schema: Schema, encoder: Encoder, drawn: Draw, seed: int) -> None:
         self._settings, self._encoder, self._drawn, self._seed = settings, encoder, drawn, seed
-        self._directions = _directions(settings, schema, encoder)
+        self._directions = encoder.sides
         self._given = _given_weights(settings, schema, encoder)
         self._features, _, self._cells = encoder.encode(drawn.sample.frame)
         self._anomalies = int(drawn.sample.anomalous.sum())
@@ -65,9 +64,10 @@ class EnsembleBuilder:
         members = [replace(member, share=member.share / total) for member in members]
         neighbours = [replace(member, share=member.share / total) for member in built if member.share]
         weights = self._given if learnt is None else learnt
-        return Ensemble(
+        ensemble = Ensemble(
             members, neighbours, self._guard(), weights, self._trim, self._suggestions, self._directions
-        ), spheres.notes
+        )
+        return ensemble, spheres.notes
 
     def _members(
         self, spheres: SphereBuilder, learnt: Floats | None, report: Callable[[int, int], None]
@@ -75,7 +75,8 @@ class EnsembleBuilder:
         plans, members = recipe.DEFAULT.spheres(self._anomalies, self._settings.clean, self._settings.decorrelate), []
         for done, plan in enumerate(plans):
             report(done, len(plans))
-            if lens := self._votes() if plan.view == "votes" else self._view(plan, learnt):
+            lens = self._votes() if plan.view == "votes" else self._view(plan, learnt)
+            if lens is not None:
                 members.append(spheres.member(plan, lens, self._probe, self._kept))
         report(len(plans), len(plans))
         return members
@@ -93,7 +94,7 @@ class EnsembleBuilder:
         weights, rng = Census.of(rows).weights(rows), np.random.default_rng(self._seed)
         examples = vote_learning.Examples(self._features[places], rows.anomalous, weights)
         found = vote_learning.learn(examples, self._given, recipe.PANEL, settings.decorrelate, rng, settings.n_jobs)
-        return found and Lens(found[1], found[0])
+        return None if found is None else Lens(found.view, found.votes)
 
     def _guard(self) -> Guard:
         sample, settings = self._drawn.sample, self._settings
@@ -111,19 +112,3 @@ def _given_weights(settings: DetectorSettings, schema: Schema, encoder: Encoder)
     named = {schema.name_of(column, "column_weights"): weight for column, weight in given.items()}
     weights = [named.get(column.name, 1.0) for column in encoder.columns]
     return np.append(np.array(weights, float)[encoder.owners], 1.0)
-
-
-def _directions(settings: DetectorSettings, schema: Schema, encoder: Encoder) -> Ints:
-    sides = {schema.name_of(column, "directions"): side for column, side in (settings.directions or {}).items()}
-    used = {column.name: column for column in encoder.columns}
-    for name, side in sides.items():
-        if name not in used or not isinstance(used[name].coder, Number):
-            state = (
-                f"read as a {used[name].kind}"
-                if name in used
-                else f"left out ({encoder.left_out.get(name, 'ignored')})"
-            )
-            raise ValueError(
-                f"Column {name!r} is {state}, so it has no {side} side. Drop its direction, or pin it as a number."
-            )
-    return np.array([SIDES[sides[name]] if name in sides else 0 for name in used])

@@ -9,7 +9,7 @@ from csslm.detector import recipe
 from csslm.detector.neighbours import Neighbours
 from csslm.detector.recipe import NeighbourPlan
 from csslm.detector.sampling import Census, Draw
-from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.problem.sample import canonical
 
 _MOST_VALUES = 4_000_000
@@ -29,15 +29,7 @@ def build(
     weights = Census.of(rows).weights(rows)
     typical = places < drawn.typical
     if trim:
-        wide, own = _stored(
-            plan._replace(measure="crowd"),
-            features[places],
-            typical.astype(np.float64),
-            scale,
-            _TRIMMING_CROWD * typical.sum(),
-        )
-        distances = wide.distances(features[places], n_jobs, own).round(9)
-        weights *= rows.checked | (distances <= np.quantile(distances[typical], 1 - trim, method="higher"))
+        weights *= rows.checked | _untrimmed(plan, features[places], typical, scale, trim, n_jobs)
     near = plan.near * weights[typical].sum() if plan.measure == "crowd" else plan.near
     member, own = _stored(plan, features[places], weights, scale, near)
 
@@ -49,6 +41,15 @@ def build(
         standing = _standing(member.distances(anomalies, n_jobs), distances)
         member = replace(member, share=recipe.share_after_labels(plan.share, len(anomalies), standing))
     return member
+
+
+def _untrimmed(
+    plan: NeighbourPlan, features: Floats, typical: Bools, scale: Floats, trim: float, n_jobs: int | None
+) -> Bools:
+    near = _TRIMMING_CROWD * typical.sum()
+    wide, own = _stored(plan._replace(measure="crowd"), features, typical.astype(np.float64), scale, near)
+    distances = wide.distances(features, n_jobs, own).round(9)
+    return distances <= np.quantile(distances[typical], 1 - trim, method="higher")
 
 
 def _stored(

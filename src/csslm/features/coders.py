@@ -112,6 +112,8 @@ class Number:
     knee: float | None
     blanks: Blanks
     ranks: Ranks | None = None
+    #: 1 if only high values are bad, and −1 if only low ones are.
+    side: int = 0
 
     @classmethod
     def fit(cls, values: pl.Series, marks: Marks, scaling: Scaling) -> "Number":
@@ -146,8 +148,9 @@ class Number:
         with np.errstate(over="ignore"):
             offsets = np.where(blank, 0.0, numbers - self.centre)
             if not self.scale:
+                change = self.side * offsets if self.side else np.abs(offsets)
                 # A copy of the constant that has been through float32 or a few decimals is no change.
-                return Encoded(features, novelty + _FIRST_CHANGE * (np.abs(offsets) > 1e-6 * abs(self.centre)), numbers)
+                return Encoded(features, novelty + _FIRST_CHANGE * (change > 1e-6 * abs(self.centre)), numbers)
             z = offsets / self.scale
         feature = _squashed(z, self.knee) if self.knee else np.clip(z, -1e100, 1e100)
         return Encoded([self.ranks.mixed(z, feature) if self.ranks else feature, *features], novelty, numbers)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -78,10 +78,23 @@ class Encoder:
             raise ValueError(f"No column is left to learn from: {reasons}. Add columns, or pin the type of one.")
         return cls(columns, left_out)
 
+    def with_sides(self, sides: Ints) -> "Encoder":
+        """Tell each number which of its sides is bad: 1 for high, −1 for low and 0 for both."""
+        columns = [
+            replace(column, coder=replace(column.coder, side=side)) if isinstance(column.coder, Number) else column
+            for column, side in zip(self.columns, sides.tolist(), strict=True)
+        ]
+        return replace(self, columns=columns)
+
     @property
     def owners(self) -> Ints:
         """The position in `columns` behind each feature but the last."""
         return np.repeat(np.arange(len(self.columns)), [column.width for column in self.columns])
+
+    @property
+    def sides(self) -> Ints:
+        """Each column's bad side, as in `with_sides`."""
+        return np.array([column.coder.side if isinstance(column.coder, Number) else 0 for column in self.columns])
 
     @property
     def chunk_rows(self) -> int:

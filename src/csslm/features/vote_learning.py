@@ -31,6 +31,11 @@ class Examples(NamedTuple):
     weights: Floats
 
 
+class Learnt(NamedTuple):
+    votes: Votes
+    view: View
+
+
 def learn(
     examples: Examples,
     given: Floats,
@@ -38,7 +43,7 @@ def learn(
     decorrelate: bool | str,
     rng: np.random.Generator,
     n_jobs: int | None,
-) -> tuple[Votes, View] | None:
+) -> Learnt | None:
     """Return the votes and their view, or None if no feature varies.
 
     `given` are the features' weights, which no tree can feel. `decorrelate` is the parameter of that name.
@@ -60,7 +65,7 @@ def learn(
     ]
     plane = given[varying] * _plane(own * given[varying], anomalous, weights)
     votes = Votes(varying, plain, whitening, Trees.of(random + boosted, sums), plane)
-    return votes, _view(votes.apply(features, n_jobs), anomalous, panel)
+    return Learnt(votes, _view(votes.apply(features, n_jobs), anomalous, panel))
 
 
 def _plane(features: Floats, anomalous: Bools, weights: Floats) -> Floats:

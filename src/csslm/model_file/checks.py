@@ -73,7 +73,10 @@ def _check_detector(detector: Detector) -> None:
     suggestions, features = ensemble.suggestions, sum(column.width for column in columns) + 1
     _require(suggestions.mean.shape == ensemble.weights.shape == (features,), "the features")
     _require(np.array_equal(suggestions.owners, detector.encoder.owners), "the features")
-    _require(ensemble.directions.shape == (len(columns),), "the directions")
+    _require(
+        np.array_equal(ensemble.directions, detector.encoder.sides) and set(ensemble.directions) <= {-1, 0, 1},
+        "the directions",
+    )
     _require(ensemble.members and all(member.spread > 0 for member in ensemble.members), "the spheres")
     for member in ensemble.members:
         if member.lens.votes is not None:

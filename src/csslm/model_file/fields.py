@@ -130,6 +130,7 @@ _NUMBER_CODER = record(
     knee=optional(NUMBER),
     blanks=_BLANKS,
     ranks=optional(record("Ranks", Ranks, values=FLOATS, scores=FLOATS, share=NUMBER)),
+    side=INTEGER,
 )
 _CODER = one_of(
     {

@@ -40,9 +40,9 @@ def _to_format_2(tree: Tree) -> Tree:
 
 
 def _bend_tails(coder: Tree) -> None:
-    """A number's tails were squashed or not, and now turn logarithmic at a knee, which was always 2. Ranks are new."""
+    """Squashed tails now turn logarithmic at a knee, which was always 2. Ranks and sides are new."""
     if coder["$record"] == "Number":
-        coder["knee"], coder["ranks"] = 2.0 if coder.pop("squash") else None, None
+        coder.update(knee=2.0 if coder.pop("squash") else None, ranks=None, side=0)
     elif coder["$record"] == "Date" and coder["weekend"] is not None:
         _bend_tails(coder["weekend"])
 

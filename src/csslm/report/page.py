@@ -71,15 +71,16 @@ def _as_image(ax: Axes) -> str:
 
 
 def _histogram(found: Evaluation) -> str:
-    ax, edges = _axes(), np.histogram_bin_edges(found.scores, 40)
+    # One gross error can score so high that all other rows would share a bar.
+    bulk = max(float(np.quantile(found.scores, 0.99)), found.threshold if math.isfinite(found.threshold) else -math.inf)
+    scores = np.minimum(found.scores, 2 * bulk - found.scores.min())
+    ax, edges = _axes(), np.histogram_bin_edges(scores, 40)
     groups = [(np.ones(len(found.scores), bool), "all rows", NORMAL)]
     if found.anomalous is not None:
         groups = [(~found.anomalous, "labelled normal", NORMAL), (found.anomalous, "labelled anomaly", ANOMALY)]
     for chosen, name, colour in groups:
         if chosen.any():
-            ax.stairs(
-                np.histogram(found.scores[chosen], edges)[0], edges, fill=True, color=colour, alpha=0.65, label=name
-            )
+            ax.stairs(np.histogram(scores[chosen], edges)[0], edges, fill=True, color=colour, alpha=0.65, label=name)
     if math.isfinite(found.threshold):
         ax.axvline(found.threshold, color="k", linestyle="--", label="alarm threshold")
     # Among many rows, the few that matter would not show on a linear scale.
@@ -87,7 +88,8 @@ def _histogram(found: Evaluation) -> str:
         ax.set(yscale="log", ylim=(0.5, None))
     else:
         ax.yaxis.set_major_locator(MaxNLocator(6, integer=True))
-    ax.set(xlabel="score (higher is more anomalous)", ylabel="rows")
+    beyond = f"\nthe last bar holds scores up to {found.scores.max():.3g}" * bool((scores < found.scores).any())
+    ax.set(xlabel=f"score (higher is more anomalous){beyond}", ylabel="rows")
     ax.legend(fontsize=10, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, columnspacing=1.0, handlelength=1.3)
     return _as_image(ax)
 

@@ -1,6 +1,7 @@
 """Which columns sort the rows into groups that differ in a number's level or spread."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ def possible_codes(cells: Floats, numbers: Sequence[int]) -> list[int]:
 
 
 def groupings(
-    cells: Floats, column: int, sound: Floats, categories: Ints, codes: Sequence[int], trusted: Bools
+    cells: Floats, column: int, sound: Floats, categories: Ints, codes: Sequence[int], trusted: Bools, picked: Bools
 ) -> Iterator[Grouping]:
     """Yield the groups that tell most about one column. `sound` holds its values, with NaN for the gross errors."""
     values = cells[:, column]
@@ -41,7 +42,7 @@ def groupings(
     usable, gains = {}, {}
     for by in [*categories.tolist(), *(other for other in codes if other != column)]:
         usable[by] = np.flatnonzero(
-            ~np.isnan(values) & (np.isfinite(cells[:, by]) if by in codes else cells[:, by] >= 0)
+            ~np.isnan(values) & ~picked & (np.isfinite(cells[:, by]) if by in codes else cells[:, by] >= 0)
         )
         if len(rows := usable[by][:_MOST_SCREENED]) >= 20:
             gains[by] = _gain(tamed[rows], np.unique(cells[rows, by], return_inverse=True)[1], by in codes)
@@ -52,7 +53,16 @@ def groupings(
         found = group_fitting.estimate(values[rows], places, len(keys), trusted[rows], float(np.nanstd(sound)))
         deviations[rows], borne_out[rows] = found.deviations, (np.abs(found.deviations) < 4) & (sizes[places] >= 5)
         if not _is_spiked(values[rows], found.deviations):
-            yield Grouping(Groups(column, by, keys, found.centres, found.scales), deviations, borne_out)
+            yield Grouping(
+                _covering(Groups(column, by, keys, found.centres, found.scales), cells[picked]), deviations, borne_out
+            )
+
+
+def _covering(groups: Groups, picked: Floats) -> Groups:
+    """Widen each group until its picked rows are within two scales of its centre. The others stay as they are."""
+    factors, deviations = np.ones(len(groups.keys)), np.abs(groups.deviations(picked))
+    np.fmax.at(factors, groups.places(picked), deviations / 2)
+    return replace(groups, scales=groups.scales * factors)
 
 
 def _gain(values: Floats, places: Ints, numbered: bool) -> float:

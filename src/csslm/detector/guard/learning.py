@@ -39,7 +39,7 @@ def learn(columns: Sequence[Column], normal: Normal, directions: Ints, share: fl
     cells = readings.scaled(np.where(np.isfinite(normal.cells), normal.cells, np.nan))
     codes, sound, grouped = group_choice.possible_codes(normal.cells, numbers), cells.copy(), []
     for k in numbers:
-        sound[:, k], own = _sound_and_grouped(cells, k, categories, codes, normal.trusted)
+        sound[:, k], own = _sound_and_grouped(cells, k, categories, codes, normal)
         grouped += own
     readings = replace(readings, groups=[own.groups for own in grouped], relations=_relations(sound, numbers))
 
@@ -48,7 +48,7 @@ def learn(columns: Sequence[Column], normal: Normal, directions: Ints, share: fl
     kept = np.isfinite(values)
     values[:, numbers] = cells[:, numbers]
     for place, (_, deviations, _) in enumerate(grouped, start=len(columns)):
-        values[:, place], kept[:, place] = deviations, _sound_deviations(deviations, normal)
+        values[:, place], kept[:, place] = deviations, _sound_deviations(deviations, normal.trusted)
     every, without_errors = (
         _tails(values, chosen, readings, normal.picked, directions, share) for chosen in (np.isfinite(values), kept)
     )
@@ -60,24 +60,24 @@ def _distinct(values: Floats) -> int:
 
 
 def _sound_and_grouped(
-    cells: Floats, column: int, categories: Ints, codes: list[int], trusted: Bools
+    cells: Floats, column: int, categories: Ints, codes: list[int], normal: Normal
 ) -> tuple[Floats, list[Grouping]]:
     """Return a column with NaN for its gross errors, and its groupings. What is usual for its group is no error."""
-    values = cells[:, column]
+    values, trusted = cells[:, column], normal.trusted
     sound = np.where(tails.sound(values, trusted), values, np.nan)
     if _distinct(sound) < 5:
         return sound, []
-    grouped = list(group_choice.groupings(cells, column, sound, categories, codes, trusted))
+    grouped = list(group_choice.groupings(cells, column, sound, categories, codes, trusted, normal.picked))
     for own in grouped:
         sound = np.where(tails.sound(values, trusted := trusted | own.borne_out), values, np.nan)
     return sound, grouped
 
 
-def _sound_deviations(deviations: Floats, normal: Normal) -> Bools:
+def _sound_deviations(deviations: Floats, trusted: Bools) -> Bools:
     """Among many small groups, a few spreads are bound to be underrated. They must not set the tail for all."""
-    sound = tails.sound(deviations, normal.trusted)
+    sound = tails.sound(deviations, trusted)
     limit = np.quantile(np.abs(deviations[sound]), 0.999, method="higher")
-    return sound & (normal.picked | (np.abs(deviations) <= limit))
+    return sound & (np.abs(deviations) <= limit)
 
 
 def _relations(cells: Floats, numbers: list[int]) -> Relations | None:
