@@ -6,6 +6,7 @@ import json
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -281,3 +282,15 @@ def test_clean_checked_and_directions_agree_with_python():
         model.fit(csslm.read_table("train.csv").drop("fraud"), TRAIN["fraud"], marks == "x")
     np.testing.assert_array_equal(scored("other", "new.csv")["score"].cast(float), -model.score_samples(NEW))
     assert csslm.load("other").get_params() == model.get_params() | {"random_state": 0}
+
+
+def test_a_model_that_the_first_release_fitted_from_a_file_keeps_what_it_knew_of_that_file():
+    model = Path(__file__).parents[1] / "fixtures" / "format1_command.csslm"
+    record = json.loads(model.with_suffix(".json").read_text("utf-8"))
+    table = pl.DataFrame(record["rows"]).write_csv()
+    np.testing.assert_allclose(scored(model, "-", input=table)["p_value"].cast(float), record["expected"]["p_values"])
+    assert json.loads(run("evaluate", model, "-", "--json", input=table).stdout)["anomalies"] == sum(
+        record["rows"]["fraud"]
+    )
+    run("score", model, "-", input=table.replace(",150.0,", ",gone,"))
+    assert "Guard" not in run("info", model).stdout

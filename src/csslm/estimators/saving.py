@@ -20,8 +20,8 @@ _CLASSES = {kind.__name__: kind for kind in (AutoCSSLM, CSSLM, CSSLMClassifier, 
 def save(model: Any, path: str | os.PathLike[str]) -> None:
     """Write a fitted model to a file that `load` opens, in this and every later version.
 
-    The file holds no pickle, and replaces an existing one only once it is complete. It contains the support
-    vectors, which are training rows.
+    The file holds no pickle, and replaces an existing one only once it is complete. It contains training rows,
+    as support vectors and neighbours.
     """
     if _CLASSES.get(type(model).__name__) is not type(model):
         raise ValueError(f"A model file holds one of {', '.join(_CLASSES)}, not {type(model).__name__}. Use joblib.")
