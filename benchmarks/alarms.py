@@ -17,7 +17,7 @@ from csslm import AutoCSSLM
 RATES = (0.01, 0.05)
 
 
-def false_alarms(folder: Path, splits: int = 5) -> None:
+def false_alarms(folder: Path, splits: int = 10) -> None:
     """Train on clean normal rows, and count the held-out normal rows that are flagged."""
 
     def rows(clean: bool) -> Iterator[list[str]]:
@@ -27,7 +27,7 @@ def false_alarms(folder: Path, splits: int = 5) -> None:
             for seed in range(splits):
                 normal = np.random.default_rng(seed).permutation(np.flatnonzero(y == 0))[:4000]
                 train, test = (X.iloc[half] for half in np.array_split(normal, 2))
-                p_values = (model := AutoCSSLM(clean=clean).fit(train)).p_values(test)
+                p_values = (model := AutoCSSLM(clean=clean, random_state=seed).fit(train)).p_values(test)
                 runs.append([(p_values <= rate).mean() for rate in RATES])
             shares.append(np.mean(runs, axis=0))
             errors.append(

@@ -36,7 +36,7 @@ CANDIDATES: dict[str, list[dict[str, Any]]] = {
         {"crowd": 0.125},
         {"trim": 0.0},
         {"trim": 0.25},
-        {"density_share": 0.05},
+        {"density_share": 0.3},
         {"density_share": 1.0},
     ],
     "labelled": [
@@ -79,10 +79,15 @@ def _merits(folder: Path, kind: str) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    folder, chosen = parser(__doc__).parse_args().data_dir, {}
-    for kind, candidates in CANDIDATES.items():
+    command = parser(__doc__)
+    command.add_argument(
+        "--kinds", nargs="+", choices=CANDIDATES, default=CANDIDATES, help="choose again only for these"
+    )
+    options, chosen = command.parse_args(), json.loads(CHOSEN.read_text())
+    for kind in options.kinds:
+        candidates = CANDIDATES[kind]
         with warnings.catch_warnings(action="ignore"):
-            merits = _merits(folder, kind)
+            merits = _merits(options.data_dir, kind)
         winners = [merits.drop(names).mean().idxmax() for names in FOLDS]
         chosen[kind] = [candidates[winner] for winner in winners]
         rows = ([own or "as shipped", f"{merits[k].mean():.4f}", winners.count(k)] for k, own in enumerate(candidates))

@@ -216,3 +216,11 @@ def test_a_tight_cluster_of_hidden_anomalies_does_not_pass_for_normal():
 
 def test_the_commands_and_the_class_have_the_same_defaults():
     assert vars(DetectorSettings()) == AutoCSSLM().get_params()
+
+
+def test_a_flood_of_equal_anomalies_does_not_pass_for_normal():
+    rng = np.random.default_rng(0)
+    rows, flood = rng.standard_t(3, size=(2000, 6)), np.arange(2000) < 240
+    rows[flood] = [5, 5, 0, 0, 0, 0]
+    # It is more than trimming removes, and the densest spot of all.
+    assert roc_auc_score(flood, -AutoCSSLM().fit(rows).score_samples(rows)) > 0.65

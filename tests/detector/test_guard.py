@@ -162,3 +162,13 @@ def test_surprise_is_near_the_true_tail_probability_of_an_exponential():
 def test_a_natural_tail_is_seldom_taken_for_errors(draw):
     samples = np.sort(getattr(np.random.default_rng(0), draw)(size=(200, 1000)))
     assert np.mean([sample > tails.sound_limit(sample) for sample in samples]) < 5e-4
+
+
+def test_groups_that_are_mostly_constant_do_not_make_the_others_alarm():
+    rng = np.random.default_rng(0)
+    kind = rng.choice(30, 6000, p=np.append(np.full(29, 0.97 / 29), 0.03))
+    table = pl.DataFrame({"kind": [f"k{k}" for k in kind], "price": kind + (kind == 29) * rng.normal(size=6000)})
+    detector = AutoCSSLM().fit(table[:3000])._detector
+    cells = detector.encoder.encode(table[3000:]).cells
+    assert len(detector.ensemble.guard.readings.groups) == 1
+    assert (detector.ensemble.guard.findings(cells, detector.ensemble.directions, None).surprise > 3.5).mean() < 0.004

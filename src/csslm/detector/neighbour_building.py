@@ -26,10 +26,10 @@ def build(
     places = drawn.first(most, _MOST_PICKED)
     places = places[~drawn.sample.anomalous[places]]
     rows = drawn.sample.take(places)
-    weights = Census.of(rows).weights(rows)
     typical = places < drawn.typical
+    weights = Census.of(rows).weights(rows) * np.where(typical, _discount_for_copies(features[places]), 1.0)
     if trim:
-        weights *= rows.checked | _untrimmed(plan, features[places], typical, scale, trim, n_jobs)
+        weights *= rows.checked | _untrimmed(plan, features[places], weights * typical, scale, trim, n_jobs)
     near = plan.near * weights[typical].sum() if plan.measure == "crowd" else plan.near
     member, own = _stored(plan, features[places], weights, scale, near)
 
@@ -43,13 +43,19 @@ def build(
     return member
 
 
+def _discount_for_copies(features: Floats) -> Floats:
+    """Let c copies of a row weigh 1 + log c. A flood or a stuck sensor repeats itself, and is no more normal for that."""
+    _, position = canonical(features, np.zeros(len(features), bool), np.ones(len(features)))
+    copies = np.bincount(position)[position]
+    return (1 + np.log(copies)) / copies
+
+
 def _untrimmed(
-    plan: NeighbourPlan, features: Floats, typical: Bools, scale: Floats, trim: float, n_jobs: int | None
+    plan: NeighbourPlan, features: Floats, weights: Floats, scale: Floats, trim: float, n_jobs: int | None
 ) -> Bools:
-    near = _TRIMMING_CROWD * typical.sum()
-    wide, own = _stored(plan._replace(measure="crowd"), features, typical.astype(np.float64), scale, near)
+    wide, own = _stored(plan._replace(measure="crowd"), features, weights, scale, _TRIMMING_CROWD * weights.sum())
     distances = wide.distances(features, n_jobs, own).round(9)
-    return distances <= np.quantile(distances[typical], 1 - trim, method="higher")
+    return distances <= np.quantile(distances, 1 - trim, method="inverted_cdf", weights=weights)
 
 
 def _stored(

@@ -32,7 +32,7 @@ class Neighbours:
 
     name: str
     measure: str
-    #: The features' weights, the distinct rows with those applied, and how many rows each of them stands for.
+    #: The features' weights, the distinct rows with those applied, and the weight of each, which is at least 1.
     scale: Floats
     rows: Floats
     weights: Floats

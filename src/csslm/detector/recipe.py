@@ -50,7 +50,7 @@ class Recipe:
     trim: float = 0.1
     crowd: float = 0.04
     #: Without labels, the sphere's share beside the neighbours' 1, for rows that may hide anomalies and for clean ones.
-    density_share: float = 0.2
+    density_share: float = 0.1
     clean_density_share: float = 0.05
     #: The neighbours that make up the surface of clean rows.
     surface_rows: int = 24

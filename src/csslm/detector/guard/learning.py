@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from csslm.detector.guard import group_choice, tails
 from csslm.detector.guard.checks import OTHERS, Guard, Readings
@@ -75,7 +76,7 @@ def _sound_and_grouped(
 
 def _sound_deviations(deviations: Floats, trusted: Bools) -> Bools:
     """Among many small groups, a few spreads are bound to be underrated. They must not set the tail for all."""
-    sound = tails.sound(deviations, trusted)
+    sound = tails.sound(deviations, trusted | (np.abs(deviations) <= 4))
     limit = np.quantile(np.abs(deviations[sound]), 0.999, method="higher")
     return sound & (np.abs(deviations) <= limit)
 
@@ -118,7 +119,10 @@ def _tails(values: Floats, kept: Bools, readings: Readings, picked: Bools, direc
         (column, by), ascending = subjects[check], (sign * samples[check])[::sign]
         if len(ascending) == 0 or sign * directions[column] < 0:
             return tails.NOTHING
-        if not varying[check] and by != OTHERS:
+        if by >= 0:
+            # Deviations are in their group's scale, so however many are zero, the tail is hardly lighter than normal.
+            ascending = np.maximum(ascending, 0.8 * ndtri((np.arange(len(ascending)) + 0.5) / len(ascending)))
+        elif not varying[check] and by != OTHERS:
             unit = min(max(abs(ascending[0]), 1.0, lone_size / readings.units[column]), 1e100)
             return tails.of_constant(float(ascending[0]), unit, change, gross)
         vouched = (sign * values[:, check]).max(where=picked & kept[:, check], initial=-np.inf)
