@@ -44,7 +44,7 @@ def build(
 
 
 def _discount_for_copies(features: Floats) -> Floats:
-    """Let c copies of a row weigh 1 + log c. A flood or a stuck sensor repeats itself, and is no more normal for that."""
+    """Let c copies of a row weigh 1 + log c. A flood repeats itself, and is no more normal for that."""
     _, position = canonical(features, np.zeros(len(features), bool), np.ones(len(features)))
     copies = np.bincount(position)[position]
     return (1 + np.log(copies)) / copies
