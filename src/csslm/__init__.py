@@ -12,8 +12,9 @@ if TYPE_CHECKING:
     from csslm.estimators.classic import SSLM, SVDD
     from csslm.estimators.classifier import CSSLMClassifier
     from csslm.estimators.csslm import CSSLM
-    from csslm.estimators.metrics import anomaly_error, g_means, get_scorer, normal_error
+    from csslm.estimators.metrics import anomaly_error, g_means, normal_error
     from csslm.estimators.saving import load, save
+    from csslm.estimators.scorers import get_scorer
     from csslm.estimators.search import CSSLMCV
     from csslm.problem.regimes import IllPosedError
     from csslm.report.displays import DistanceDisplay, RegimeDisplay, SphereDisplay
@@ -53,7 +54,7 @@ _HOMES = {
     "SphereDisplay": "report.displays",
     "anomaly_error": "estimators.metrics",
     "g_means": "estimators.metrics",
-    "get_scorer": "estimators.metrics",
+    "get_scorer": "estimators.scorers",
     "load": "estimators.saving",
     "normal_error": "estimators.metrics",
     "read_table": "tables.reading",

@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from csslm.estimators.auto import AutoCSSLM
+from csslm.estimators.inputs import computed
 from csslm.kernels.arrays import Floats, Ints
 
 try:
@@ -64,6 +65,7 @@ class CSSLM(BaseDetector):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit to X. In y, 1 marks a known anomaly and 0 any other row."""
+        X, y = computed(X, y=y)
         settings = self.get_params(deep=False)
         del settings["contamination"]
         # PyOD's threshold does not use p-values, so a small table should not be warned about them.

@@ -189,7 +189,7 @@ def test_a_model_saved_from_python_is_scored():
         ("score model model", "a model file, not a table"),
         ("score absent new.csv", "absent: No such file"),
         ("score model narrow.csv -o train.csv", "needs the column 'amount'"),
-        ("score model late.csv -o train.csv", "Row 202, column 'amount': 'soon'"),
+        ("score model late.csv -o train.csv --strict", "Row 202, column 'amount': 'soon'"),
         ("evaluate model new.csv --report new.csv", "also an input"),
     ],
 )

@@ -44,6 +44,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    console.silence_libraries()
     # Unwind on a plain kill too, so that drafts and temporary files are removed.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     # Imports make very many objects that live to the end. Searching them for cycles, over and over and once

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import logging
 import math
 import os
 import re
@@ -13,6 +14,7 @@ from typing import Any
 
 import typer
 
+_DEBUG = "CSSLM_DEBUG"
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
@@ -61,7 +63,9 @@ def check_output(output: Path, *inputs: str | Path) -> None:
         else:
             source = Path(given)
             inside = (
-                source.is_dir() and output.suffix.lower() == ".parquet" and source.resolve() in output.resolve().parents
+                source.is_dir()
+                and output.suffix.lower() in (".parquet", ".parq", ".pq")
+                and source.resolve() in output.resolve().parents
             )
             same = inside or (output.is_file() and source.exists() and output.samefile(source))
         if same:
@@ -79,6 +83,22 @@ def _is_standard_input(file: Path) -> bool:
         return False
 
 
+def _debugging() -> bool:
+    return os.environ.get(_DEBUG, "0") not in ("", "0")
+
+
+def silence_libraries() -> None:
+    """Keep the terminal for this package's own messages."""
+    if not _debugging():
+        logging.disable()
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+    """Only a UserWarning is meant for users."""
+    if issubclass(category, UserWarning) or _debugging():
+        notes([str(message)])
+
+
 def guarded(command: Callable[..., None]) -> Callable[..., None]:
     """Make a user's mistake a message and exit status 2, and a warning a note."""
 
@@ -86,7 +106,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
     def run(**arguments: Any) -> None:
         try:
             with warnings.catch_warnings():
-                warnings.showwarning = lambda message, *_, **__: notes([str(message)])
+                warnings.showwarning = _show_warning
                 command(**arguments)
         except BrokenPipeError:
             # The reader, such as head, has all that it wants. Python must not flush into the closed pipe.
@@ -105,5 +125,11 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
                 else f"Error: {error}"
             )
             raise typer.Exit(2) from None
+        except BaseException as error:
+            # A panic in a compiled library is no Exception.
+            if _debugging() or isinstance(error, SystemExit | typer.Exit):
+                raise
+            say(f"Error: csslm failed, through no fault of yours. To see where, run it again with {_DEBUG}=1 set.")
+            raise typer.Exit(1) from None
 
     return run

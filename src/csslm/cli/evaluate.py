@@ -20,6 +20,7 @@ def evaluate(
     normal: flags.Normal = None,
     anomaly: flags.Anomaly = None,
     false_alarm_rate: flags.Rate = None,
+    strict: flags.Strict = False,
     jobs: flags.Jobs = None,
     cluster: flags.Cluster = None,
 ) -> None:
@@ -33,7 +34,7 @@ def evaluate(
 
     scorer = load_scorer(model, false_alarm_rate, jobs)
     with opened(data, reading) as source, flags.client_for(cluster) as client:
-        scoring = Scoring(scorer, source, reading)
+        scoring = Scoring(scorer, source, reading, strict)
         found = evaluate_file.evaluate(scoring, label, normal or [], anomaly or [], client, sys.stderr.isatty())
     console.notes(found.notes)
     if report is not None:

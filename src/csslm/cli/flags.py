@@ -14,7 +14,7 @@ Data = Annotated[
     str,
     Argument(
         metavar="DATA",
-        help="A table: CSV, TSV, xlsx, Parquet, JSON Lines, ARFF or LIBSVM. '-' is standard input.",
+        help="A table: CSV, TSV, a workbook, Parquet, JSON Lines, ARFF or LIBSVM. '-' is standard input.",
         show_default=False,
     ),
 ]
@@ -28,6 +28,7 @@ Anomaly = Annotated[
     list[str] | None, Option(metavar="VALUE", help="The label of anomalies; any other is normal. Repeatable.")
 ]
 Rate = Annotated[float | None, Option(metavar="P", help="The share of normal rows to flag, in place of the model's.")]
+Strict = Annotated[bool, Option("--strict", help="Stop at a cell that cannot be read, rather than flag its row.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Jobs = Annotated[int | None, Option(metavar="N", help="Threads. The default is every core.")]
 Cluster = Annotated[
@@ -40,7 +41,8 @@ def _reading(
         str | None,
         Option(
             metavar="NAME",
-            help="csv, xlsx, parquet, jsonl, arff or libsvm. This and the flags below are detected if left out.",
+            help="csv, xlsx, xlsb, xls, ods, parquet, jsonl, arff or libsvm. "
+            "This and the flags below are detected if left out.",
         ),
     ] = None,
     encoding: Annotated[str | None, Option(metavar="NAME", help="The code page, such as cp1251.")] = None,

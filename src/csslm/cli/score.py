@@ -20,15 +20,16 @@ def score(
             "--output",
             "-o",
             metavar="OUT",
-            help="A .csv, .tsv, .xlsx, .parquet or .jsonl file. The default is CSV on standard output.",
+            help="A .csv, .tsv, .xlsx, .parquet, .jsonl or .json file. The default is CSV on standard output.",
         ),
     ] = None,
     false_alarm_rate: flags.Rate = None,
+    strict: flags.Strict = False,
     jobs: flags.Jobs = None,
     cluster: flags.Cluster = None,
 ) -> None:
     """Add a score, a p-value, an alarm and a reason to each row."""
-    from csslm.tables import writing
+    from csslm.tables.output import writing
 
     if output is not None and str(output) == "-":
         output = None
@@ -41,8 +42,8 @@ def score(
 
     scorer = load_scorer(model, false_alarm_rate, jobs)
     with opened(data, reading) as source, flags.client_for(cluster) as client:
-        scoring = Scoring(scorer, source, reading)
+        scoring = Scoring(scorer, source, reading, strict)
         show_progress = sys.stderr.isatty() and (output is not None or not sys.stdout.isatty())
-        writing.write(scoring.annotated(client, show_progress), output)
-    console.notes(scoring.notes())
+        notes = writing.write(scoring.annotated(client, show_progress), output, scoring.cell_types())
+    console.notes([*scoring.notes(), *notes])
     console.say(f"Flagged {scoring.flagged:,} of {scoring.rows:,} rows." + (f" Wrote {output}" if output else ""))

@@ -25,7 +25,7 @@ def fit_detector(parts: Parts, schema: Schema, settings: DetectorSettings, notes
     with progress.steps("Fitting", settings.verbose) as report:
         ensemble, own = EnsembleBuilder(settings, schema, encoder, drawn, seed).build(parts, census, report)
     ensemble, scores = ensemble.calibrated(encoder.encode(drawn.held_out), settings.n_jobs)
-    notes = [*notes, *_identifier_note(encoder), *own]
+    notes = [*notes, *_left_out_notes(encoder), *own]
     if shortfall := calibration.shortfall(len(scores), settings.false_alarm_rate):
         notes.append(shortfall + " Checked rows are not held out, so they do not count." * (census.picked > 0))
     counts = census.normal, census.anomalies, census.checked_normal + census.checked_anomalies
@@ -56,12 +56,14 @@ def _rows_to_hold_out(normal: int, settings: DetectorSettings) -> int:
     return count
 
 
-def _identifier_note(encoder: Encoder) -> Iterator[str]:
-    if identifiers := [repr(name) for name, reason in encoder.left_out.items() if reason == "identifier"]:
-        yield (
-            f"Left out as identifiers, since their values hardly repeat: {', '.join(identifiers)}. "
-            "Pin a column's type to keep it."
-        )
+def _left_out_notes(encoder: Encoder) -> Iterator[str]:
+    reasons = {
+        "identifier": "as identifiers, since their values hardly repeat",
+        "calendar": "as parts of the calendar, since later rows will hold values that these rows do not",
+    }
+    for wanted, words in reasons.items():
+        if names := [repr(name) for name, reason in encoder.left_out.items() if reason == wanted]:
+            yield f"Left out {words}: {', '.join(names)}. Pin a column's type to keep it."
 
 
 def _directions(settings: DetectorSettings, schema: Schema, encoder: Encoder) -> Ints:

@@ -49,8 +49,10 @@ def shortfall(held_out: int, rate: float) -> str | None:
     needed = rows_needed(rate)
     if held_out >= needed:
         return None
+    # A rate of more than one row in five is no advice.
+    other_rate = f", or use a rate of at least 1/{held_out + 1}" * (held_out >= 4)
     return (
         f"There are too few normal rows for a false alarm rate of {rate:g}, so no row can be flagged: {held_out} are "
-        f"held out, and {needed} are needed. Fit at this rate on at least {2 * needed} normal rows, or use a rate "
-        f"of at least 1/{held_out + 1}. The scores still rank the rows."
+        f"held out, and {needed:,} are needed. Fit at this rate on at least {2 * needed:,} normal rows{other_rate}. "
+        "The scores still rank the rows."
     )

@@ -11,7 +11,8 @@ from csslm.detector.calibration import Calibration
 from csslm.detector.ensemble import Ensemble
 from csslm.detector.guard.checks import Finding
 from csslm.detector.settings import SIDES
-from csslm.features.encoder import Encoder
+from csslm.features.coders import Number
+from csslm.features.encoder import Encoder, Table
 from csslm.kernels.arrays import Bools, Floats
 from csslm.problem.certificate import Certificate
 from csslm.tables.schema import Origin, Schema
@@ -45,6 +46,11 @@ class Detector:
     def column_types(self) -> dict[str, str]:
         """The kind of each column in use."""
         return {column.name: column.kind for column in self.encoder.columns}
+
+    @property
+    def usual_numbers(self) -> dict[str, float]:
+        """The middle value of each column of numbers."""
+        return {own.name: own.coder.centre for own in self.encoder.columns if isinstance(own.coder, Number)}
 
     @property
     def left_out(self) -> dict[str, str]:
@@ -89,18 +95,19 @@ class Detector:
         """Return the score above which a row is flagged or, where none can be, a score that no row reaches."""
         return min(self.calibration.threshold(rate), 1.0 + self.ensemble.ceiling())
 
-    def scores(self, frame: pl.DataFrame, n_jobs: int | None) -> Floats:
+    def scores(self, frame: Table, n_jobs: int | None) -> Floats:
         """Return each row's score, which is high for an anomaly."""
         return np.concatenate([self.ensemble.scores(chunk, n_jobs) for chunk in self.encoder.in_chunks(frame)])
 
-    def p_values(self, frame: pl.DataFrame, n_jobs: int | None) -> Floats:
+    def p_values(self, frame: Table, n_jobs: int | None) -> Floats:
         return self.calibration.p_values(self.scores(frame, n_jobs))
 
-    def contributions(self, frame: pl.DataFrame, n_jobs: int | None) -> Floats:
+    def contributions(self, frame: Table, n_jobs: int | None) -> Floats:
         """Return what each cell adds to its row's score, with a column for each of the training table's."""
-        result = np.zeros((frame.height, len(self.schema.names)))
+        own = self._blame(frame, n_jobs)
+        result = np.zeros((len(own), len(self.schema.names)))
         places = {name: position for position, name in enumerate(self.schema.names)}
-        result[:, [places[name] for name in self.column_types]] = self._blame(frame, n_jobs)
+        result[:, [places[name] for name in self.column_types]] = own
         return result
 
     def alarms(self, frame: pl.DataFrame, rate: float, n_jobs: int | None, most_reasons: int | None = None) -> Scored:
@@ -122,7 +129,7 @@ class Detector:
             )
         return Scored(scores[back], p_values[back], flagged[back], why.gather(back))
 
-    def _blame(self, frame: pl.DataFrame, n_jobs: int | None) -> Floats:
+    def _blame(self, frame: Table, n_jobs: int | None) -> Floats:
         chunks = self.encoder.in_chunks(frame)
         return np.concatenate([blame.contributions(self.ensemble, chunk, n_jobs) for chunk in chunks])
 

@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from copy import copy
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +19,7 @@ from csslm.detector.settings import DetectorSettings, checked_rate
 from csslm.estimators import auto_inputs
 from csslm.estimators.csslm import CSSLM, paper_model
 from csslm.estimators.state import restore_columns
+from csslm.features.encoder import Table
 from csslm.fitting import arguments
 from csslm.kernels.arrays import Floats, Ints
 from csslm.model_file.contents import Columns, SavedDetector
@@ -207,7 +210,7 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         blame = self._by_rows(X, Detector.contributions, self.n_features_in_)
         if is_dask(X) or not in_memory.has_names(X):
             return blame
-        names = in_memory.as_frame(X.head(0)).columns
+        names = in_memory.names_of(X)
         found = dict(zip(self._detector.schema.matched(names, True, self.column_types_), blame.T, strict=True))
         result = np.column_stack([found.get(name, np.zeros(len(blame))) for name in names])
         if hasattr(X, "iloc"):
@@ -215,17 +218,17 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         return pl.DataFrame(result, names, orient="row")
 
     def _by_rows(
-        self, X: Any, measure: Callable[[Detector, pl.DataFrame, int | None], Floats], width: int | None = None
+        self, X: Any, measure: Callable[[Detector, Table, int | None], Floats], width: int | None = None
     ) -> Any:
         """Apply one of the detector's methods, which gives one number for each row or `width` of them."""
         check_is_fitted(self)
         arguments.check_jobs(self.n_jobs)
         if is_dask(X):
-            from csslm.partitions import cluster
+            from csslm.partitions import lazy_scores
 
-            return cluster.by_rows(lambda block: self._by_rows(block, measure), X, width)
+            return lazy_scores.by_rows(partial(AutoCSSLM._by_rows, copy(self), measure=measure), X, width)
         detector = self._detector
-        chunks = auto_inputs.scoring_chunks(X, detector.schema, self.column_types_, detector.encoder.chunk_rows)
+        chunks = auto_inputs.scoring_chunks(X, detector)
         return np.concatenate([measure(detector, frame, self.n_jobs) for frame in chunks])
 
     def __sklearn_is_fitted__(self) -> bool:

@@ -1,19 +1,22 @@
 """A caller's table as AutoCSSLM reads it: for training in parts, and for scoring in chunks, matched by name."""
 
 import warnings
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from csslm.detector.fitted import Detector
 from csslm.detector.labelled import Labelled, recut
 from csslm.estimators import partitioned
+from csslm.estimators.inputs import computed
 from csslm.estimators.labels import find_anomalies
+from csslm.features.encoder import Table
 from csslm.kernels.arrays import Bools
 from csslm.partitions.parts import LocalParts, Parts, is_dask
-from csslm.tables import in_memory
+from csslm.tables import forks, in_memory
 from csslm.tables.schema import Schema, name_of
 
 
@@ -21,13 +24,16 @@ def training_parts(
     X: Any, y: Any, checked: Any, column_types: Mapping[Any, str], normal_label: Any
 ) -> tuple[Parts, Schema, list[str]]:
     """Return the table as `Labelled` parts, with its schema and whatever the user should be told."""
+    forks.require_polars()
     if is_dask(X):
-        from csslm.partitions import cluster
+        from csslm.partitions import pairing
 
-        blocks = cluster.parts_of(X, y=y, sample_weight=None, checked=checked)
+        pairing.sample_block(X)
+        blocks = pairing.parts_of(X, y=y, sample_weight=None, checked=checked)
         heads = blocks.gather(_head, max(20_000 // len(blocks), 10))
         _, schema, notes = _survey(pl.concat(heads, how="vertical_relaxed"), in_memory.has_names(X), column_types)
         return blocks.map(_labelled, schema, partitioned.normal_label_of(blocks, normal_label)), schema, notes
+    X, y, checked = computed(X, y=y, checked=checked)
     frame, schema, notes = _survey(in_memory.as_frame(X), in_memory.has_names(X), column_types)
     anomalous, _ = find_anomalies(y, np.ones(frame.height), normal_label)
     return LocalParts(recut([Labelled(frame, anomalous, _as_mask(checked, frame.height))])), schema, notes
@@ -86,20 +92,25 @@ def _labelled(block: tuple[Any, ...], schema: Schema, normal: Any) -> Labelled:
     )
 
 
-def scoring_chunks(X: Any, schema: Schema, needed: Collection[str], step: int) -> Iterator[pl.DataFrame]:
-    """Yield the needed columns under their training names, read as they were in training."""
-    named = in_memory.has_names(X)
-    if not ((isinstance(X, np.ndarray) or hasattr(X, "iloc")) and X.ndim == 2):
-        X = in_memory.as_frame(X)
+def scoring_chunks(X: Any, detector: Detector) -> Iterator[Table]:
+    """Yield the columns in use under their training names, read as they were in training."""
+    schema, step, named = detector.schema, detector.encoder.chunk_rows, in_memory.has_names(X)
+    X = in_memory.sliceable(X)
     if X.shape[0] == 0:
         raise ValueError("X has 0 samples, so there is nothing to score.")
+    names, needed = in_memory.names_of(X), detector.column_types
+    places = {name: place for place, name in enumerate(names)}
+    pairs = zip(schema.names, schema.matched(names, named, needed), strict=True)
+    wanted = {name: places[other] for name, other in pairs if other is not None and name in needed}
     interpreter = in_memory.interpreter(schema.kinds, schema.conventions)
+    interpreter.usual_numbers = detector.usual_numbers
     for top in range(0, X.shape[0], step):
-        frame = in_memory.as_frame(X.iloc[top : top + step] if hasattr(X, "iloc") else X[top : top + step])
-        pairs = zip(schema.names, schema.matched(frame.columns, named, needed), strict=True)
-        frame = pl.DataFrame(
-            [frame.get_column(other).alias(name) for name, other in pairs if other is not None and name in needed]
-        )
+        rows = X.iloc[top : top + step] if hasattr(X, "iloc") else X[top : top + step]
+        if (arrays := in_memory.as_arrays(rows, wanted, schema.kinds, schema.conventions)) is not None:
+            yield arrays
+            continue
+        frame = in_memory.as_frame(rows)
+        frame = pl.DataFrame([frame.to_series(place).alias(name) for name, place in wanted.items()])
         yield interpreter.convert(frame, range(top, top + step))
     warn_of(interpreter.notes)
 

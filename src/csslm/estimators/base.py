@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from csslm.estimators import measuring, partitioned
-from csslm.estimators.inputs import as_rows, as_weights
+from csslm.estimators.inputs import as_rows, as_weights, computed
 from csslm.estimators.labels import batch_anomalies, find_anomalies
 from csslm.estimators.state import columns_seen, restore_columns
 from csslm.fitting import arguments, streaming
@@ -142,14 +142,16 @@ class OutlierModel(OutlierMixin, SphereModel):
         """
         self._checked_settings()
         if is_dask(X):
-            from csslm.partitions import cluster
+            from csslm.partitions import pairing
 
             if self.kernel == "precomputed":
                 raise ValueError("A precomputed kernel must be in memory. Call .compute() on it, or name a kernel.")
-            parts = cluster.parts_of(X, y=y, sample_weight=sample_weight)
+            columns = pairing.sample_block(X)
+            parts = pairing.parts_of(X, y=y, sample_weight=sample_weight)
             normal = None if y is None else partitioned.normal_label_of(parts, self.normal_label)
-            self._fit(cluster.sample_block(X), partitioned.from_blocks(parts, normal), normal)
+            self._fit(columns, partitioned.from_blocks(parts, normal), normal)
         else:
+            X, y, sample_weight = computed(X, y=y, sample_weight=sample_weight)
             self._fit(X, *self._training(X, y, sample_weight))
         self._warn_if_no_volume()
         return self
@@ -170,6 +172,7 @@ class OutlierModel(OutlierMixin, SphereModel):
         self._checked_settings()
         if self.kernel == "precomputed":
             raise ValueError("partial_fit cannot use a precomputed kernel. Name a kernel, or pass a function.")
+        X, y, sample_weight = computed(X, y=y, sample_weight=sample_weight)
         if not self.__sklearn_is_fitted__():
             self._fit(X, *self._training(X, y, sample_weight), solver="nystroem")
             self._warn_if_no_volume()

@@ -10,7 +10,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
 from csslm.estimators.csslm import PaperModel
-from csslm.estimators.inputs import as_rows, as_weights
+from csslm.estimators.inputs import as_rows, as_weights, computed
 from csslm.estimators.labels import as_labels, find_normal_label, tally
 from csslm.fitting.training import Training
 from csslm.kernels.arrays import Floats
@@ -31,6 +31,7 @@ class CSSLMClassifier(ClassifierMixin, PaperModel):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit a sphere round the normal class. The arguments are those of `CSSLM.fit`."""
         self._checked_settings()
+        X, y, sample_weight = computed(X, y=y, sample_weight=sample_weight)
         rows = as_rows(X)
         weights = as_weights(sample_weight, rows.shape[0])
         labels = as_labels(column_or_1d(y, warn=True), len(weights))
@@ -69,6 +70,10 @@ class CSSLMClassifier(ClassifierMixin, PaperModel):
         """Return a label for each row. A row on the boundary is normal."""
         flagged = self._distances(X, diagonal) > -self.offset_
         return self.classes_[(flagged == (self.normal_label_ == self.classes_[0])).astype(int)]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the accuracy of `predict`."""
+        return float(super().score(*computed(X, y=y, sample_weight=sample_weight)))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

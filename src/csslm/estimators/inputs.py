@@ -8,13 +8,24 @@ from scipy import sparse
 from sklearn.utils.validation import check_array
 
 from csslm.kernels.arrays import Floats, Rows
+from csslm.partitions.parts import is_dask
 
 _CHUNK_VALUES = 1 << 20
 _MOST_CHUNK_ROWS = 1 << 16
 
 
+def computed(X: Any, **companions: Any) -> list[Any]:
+    """Return X and its one-value-a-row companions in memory. Dask collections are computed together."""
+    if not any(map(is_dask, (X, *companions.values()))):
+        return [X, *companions.values()]
+    from csslm.partitions import pairing
+
+    return pairing.in_memory(X, **companions)
+
+
 def as_rows(X: Any, first_row: int = 0) -> Rows:
     """Return finite float64 rows, dense or canonical CSR, without changing X. Errors count from `first_row`."""
+    _refuse_polars_after_a_fork(X)
     names = getattr(X, "columns", None)
     if names is not None:
         _refuse_text_and_dates(X)
@@ -44,6 +55,13 @@ def as_rows(X: Any, first_row: int = 0) -> Rows:
     return rows
 
 
+def _refuse_polars_after_a_fork(X: Any) -> None:
+    if type(X).__module__.startswith("polars"):
+        from csslm.tables import forks
+
+        forks.require_polars()
+
+
 def _refuse_text_and_dates(frame: Any) -> None:
     for position, (name, dtype) in enumerate(zip(frame.columns, frame.dtypes, strict=True)):
         from_pandas = hasattr(dtype, "kind")
@@ -63,6 +81,7 @@ def _refuse_text_and_dates(frame: Any) -> None:
 
 def sliceable(X: Any) -> Any:
     """Return X as a non-empty matrix that `chunks` can cut, converting it only if it is not one already."""
+    _refuse_polars_after_a_fork(X)
     if sparse.issparse(X) and X.ndim == 2 and 0 not in X.shape:
         return X.tocsr()
     cuttable = isinstance(X, np.ndarray) or hasattr(X, "iloc") or hasattr(X, "iter_slices")

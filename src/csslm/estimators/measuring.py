@@ -21,10 +21,10 @@ def distances(model: Any, sphere: Sphere, X: Any, diagonal: Any) -> Any:
     arguments.check_jobs(model.n_jobs)
     measure = partial(_in_chunks, sphere, diagonal=diagonal, n_jobs=model.n_jobs)
     if is_dask(X):
-        from csslm.partitions import cluster
+        from csslm.partitions import lazy_scores, pairing
 
-        validate_data(model, cluster.sample_block(X), skip_check_array=True, reset=False)
-        return cluster.by_rows(measure, X)
+        validate_data(model, pairing.sample_block(X), skip_check_array=True, reset=False)
+        return lazy_scores.by_rows(measure, X)
     X = sliceable(X)
     validate_data(model, X, skip_check_array=True, reset=False)
     return measure(X)

@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from csslm.estimators.base import warn_if_no_volume
 from csslm.estimators.csslm import CSSLM, paper_model, volume_advice
-from csslm.estimators.inputs import as_rows, as_weights
+from csslm.estimators.inputs import as_rows, as_weights, computed
 from csslm.estimators.labels import find_anomalies
 from csslm.estimators.state import columns_seen, restore_columns, restored, state_of
 from csslm.fitting import arguments, grid, progress
@@ -95,6 +95,7 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
         """Search, then fit the best cell to all rows. The arguments are those of `CSSLM.fit`."""
         settings = SphereSettings(**{name: getattr(self, name) for name in _PASSED_ON})
         arguments.check_integer("verbose", self.verbose, least=0)
+        X, y, sample_weight = computed(X, y=y, sample_weight=sample_weight)
         rows = as_rows(X)
         weights = as_weights(sample_weight, rows.shape[0])
         anomalous, normal = find_anomalies(y, weights, self.normal_label)

@@ -7,14 +7,18 @@ one feature.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
-from csslm.kernels.arrays import Bools, Floats, Ints
+from csslm.features.category_lookup import CategoryLookup
+from csslm.kernels.arrays import Bools, Floats
 from csslm.tables.cells import text
+from csslm.tables.cells.date_forms import NO_YEAR
 
 MOST_INDICATORS = 32
 MOST_CATEGORIES = 100_000
@@ -22,8 +26,15 @@ MOST_CATEGORIES = 100_000
 _MOST_FLAG = 3.0
 _DAY = 86_400.0
 _YEAR = 365.25 * _DAY
+_LATER = 0.8
+# Times of day on this day are those of a spreadsheet, which counts from it.
+_SHEET_ZERO = -25_568 * _DAY
 # The novelty of a first blank, and of the first change in a column that was constant.
 _FIRST_BLANK, _FIRST_CHANGE = 2.0, 6.0
+
+
+#: A typed column. Scoring also takes an array of numbers, which for dates are microseconds since 1970.
+Cells: TypeAlias = pl.Series | NDArray[Any]
 
 
 class Encoded(NamedTuple):
@@ -58,7 +69,9 @@ def _squashed(z: Floats, knee: float = 2.0) -> Floats:
     return knee * np.arcsinh(np.clip(z, -1e9, 1e9) / knee)
 
 
-def _as_floats(values: pl.Series) -> Floats:
+def _as_floats(values: Cells) -> Floats:
+    if isinstance(values, np.ndarray):
+        return values.astype(np.float64, copy=False)
     return values.cast(pl.Float64).fill_null(math.nan).to_numpy()
 
 
@@ -116,7 +129,7 @@ class Number:
     side: int = 0
 
     @classmethod
-    def fit(cls, values: pl.Series, marks: Marks, scaling: Scaling) -> "Number":
+    def fit(cls, values: Cells, marks: Marks, scaling: Scaling) -> "Number":
         numbers = _as_floats(values)
         blanks, finite = Blanks.fit(np.isnan(numbers)), np.isfinite(numbers)
         known = numbers[finite] if finite.any() else np.zeros(1)
@@ -141,7 +154,7 @@ class Number:
             )
         return cls(float(centre), scale, scaling.knee, blanks, ranks)
 
-    def encode(self, values: pl.Series) -> Encoded:
+    def encode(self, values: Cells) -> Encoded:
         numbers = _as_floats(values)
         blank = np.isnan(numbers)
         features, novelty = self.blanks.encode(blank)
@@ -173,7 +186,7 @@ class Category:
 
     @classmethod
     def fit(cls, values: pl.Series, marks: Marks, scaling: Scaling) -> "Category":
-        names = text.categories(values).fill_null("").alias("name")
+        names = text.categories(values, text.MISSING).fill_null("").alias("name")
 
         def commonest(chosen: Bools) -> pl.DataFrame:
             return names.filter(pl.Series(chosen)).value_counts().sort(["count", "name"], descending=[True, False])
@@ -188,18 +201,15 @@ class Category:
         indicators = list(dict.fromkeys(indicators)) if names.n_unique() > 1 else []
         return cls(usual["name"].to_list(), rarities[:-1], float(rarities[-1]), indicators)
 
-    def encode(self, values: pl.Series) -> Encoded:
-        names = text.categories(values).fill_null("")
-        codes, marked = _codes(names, self.names), _codes(names, self.indicators)
+    def encode(self, values: Cells) -> Encoded:
+        codes, marked = self._lookup.places(values)
         rarity = np.append(self.rarities, self.unseen_rarity)[codes]
         indicators = (0.5 * (marked == code) for code in range(len(self.indicators)))
         return Encoded([rarity, *indicators], 0.0, codes.astype(np.float64))
 
-
-def _codes(names: pl.Series, known: list[str]) -> Ints:
-    """Return each name's place in the list, or −1."""
-    places = pl.Series(range(len(known)), dtype=pl.Int64)
-    return names.replace_strict(pl.Series(known, dtype=pl.String), places, default=-1, return_dtype=pl.Int64).to_numpy()
+    @cached_property
+    def _lookup(self) -> CategoryLookup:
+        return CategoryLookup(self.names, self.indicators)
 
 
 @dataclass(frozen=True)
@@ -207,7 +217,7 @@ class Date:
     """The time of day, the weekend, and how far a date is from any plausible one.
 
     New rows are nearly always later than the training rows, so being later is no sign of an anomaly. The date
-    itself is a feature only if it spans decades, as birth dates do.
+    itself is a feature only if it spans decades, as birth dates do, and a later one is then put well inside the span.
     """
 
     #: The usual range, in seconds since 1970.
@@ -216,6 +226,8 @@ class Date:
     has_clock: bool
     weekend: Number | None
     blanks: Blanks
+    #: Where in such a span a later date is put, from 0 to 1.
+    later: float = _LATER
 
     @classmethod
     def fit(cls, values: pl.Series, marks: Marks, scaling: Scaling) -> "Date":
@@ -225,13 +237,16 @@ class Date:
         first, last = np.quantile(usual, [0.01, 0.99]).tolist()
         # A log of a few hours or days says nothing about the hours or days that it does not cover.
         has_clock = bool(np.ptp(seconds[known] % _DAY) > 0 and (last - first >= _DAY or 0 <= first <= last < _DAY))
-        weekend = Number.fit(_weekend(values), marks, Scaling()) if last - first >= 14 * _DAY else None
+        has_weekdays = last - first >= 14 * _DAY and _names_days(seconds[known])
+        weekend = Number.fit(np.where(known, _weekend(seconds), np.nan), marks, Scaling()) if has_weekdays else None
         return cls(first, last, has_clock, weekend, Blanks.fit(~known))
 
-    def encode(self, values: pl.Series) -> Encoded:
+    def encode(self, values: Cells) -> Encoded:
         seconds = _seconds(values)
         blank = np.isnan(seconds)
         features, novelty = self.blanks.encode(blank)
+        if _SHEET_ZERO <= self.first < _SHEET_ZERO + 60 * _DAY:
+            seconds = seconds + _SHEET_ZERO * ((seconds >= 0) & (seconds < 60 * _DAY))
         seconds = np.where(blank, 0.5 * (self.first + self.last), seconds)
         span = max(self.last - self.first, _YEAR)
         outside = np.maximum(np.maximum(self.first - span - seconds, seconds - self.last - 5 * span), 0.0)
@@ -239,19 +254,29 @@ class Date:
         if self.has_clock:
             features += [0.7 * wave(2 * np.pi * (seconds % _DAY) / _DAY) * ~blank for wave in (np.sin, np.cos)]
         if self.weekend is not None:
-            days = self.weekend.encode(_weekend(values).fill_null(self.weekend.centre > 0))
+            days = self.weekend.encode(np.where(blank, self.weekend.centre > 0, _weekend(seconds)))
             features, novelty = features + days.features[:1], novelty + days.novelty
         if span > 10 * _YEAR:
-            features.append(3.0 * np.clip((seconds - self.first) / span, 0.0, 1.0))
+            features.append(
+                3.0 * np.where(seconds > self.last, self.later, np.maximum(seconds - self.first, 0.0) / span)
+            )
         return Encoded(features, novelty, np.where(blank, np.nan, outside / span))
 
 
-def _seconds(values: pl.Series) -> Floats:
-    return _as_floats(values.to_physical()) / 1e6
+def _seconds(values: Cells) -> Floats:
+    return _as_floats(values if isinstance(values, np.ndarray) else values.to_physical()) / 1e6
 
 
-def _weekend(values: pl.Series) -> pl.Series:
-    return values.cast(pl.Datetime("us")).dt.weekday() > 5
+def _weekend(seconds: Floats) -> Bools:
+    """1970 began on a Thursday."""
+    return (np.floor(seconds / _DAY) + 3) % 7 >= 5
+
+
+def _names_days(seconds: Floats) -> bool:
+    """Tell dates whose weekday means something from months or years, and from dates that had no year."""
+    days = np.unique(np.floor(seconds / _DAY)).astype(np.int64)
+    yearless = (days.astype("M8[D]").astype("M8[Y]").astype(np.int64) + 1970 == NO_YEAR).all()
+    return bool(not yearless and np.diff(days).min(initial=28) < 28)
 
 
 CODERS: dict[str, type[Number | Category | Date]] = {

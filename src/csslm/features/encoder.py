@@ -3,12 +3,13 @@
 import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import polars as pl
 
-from csslm.features.coders import CODERS, Category, Date, Marks, Number, Scaling
+from csslm.features import calendar
+from csslm.features.coders import CODERS, Category, Cells, Date, Marks, Number, Scaling
 from csslm.kernels.arrays import Floats, Ints
 from csslm.tables.cells.text import columns_of
 
@@ -24,6 +25,10 @@ class Column:
     kind: str
     coder: Number | Category | Date
     width: int
+
+
+#: Interpreted columns by name. Arrays need no Polars, and so work in a forked process.
+Table: TypeAlias = pl.DataFrame | Mapping[str, Cells]
 
 
 class Features(NamedTuple):
@@ -67,6 +72,8 @@ class Encoder:
                 left_out[name] = "identifier"
             elif kind == "date" and values.n_unique() == 1:
                 left_out[name] = "one date"
+            elif name not in pinned and calendar.moves_on(name, values.drop_nulls()):
+                left_out[name] = "calendar"
             else:
                 # Repeated whole numbers under a name such as "shop_id" are codes, whose order means nothing.
                 if name not in pinned and kind == "number" and _named_like_id(name) and _are_whole(values.drop_nulls()):
@@ -101,15 +108,18 @@ class Encoder:
         """How many rows to encode at a time."""
         return max(_CHUNK_CELLS // (len(self.owners) + 1), 16)
 
-    def in_chunks(self, frame: pl.DataFrame) -> Iterator[Features]:
-        """Encode a frame in bounded memory."""
-        return map(self.encode, frame.iter_slices(self.chunk_rows))
+    def in_chunks(self, table: Table) -> Iterator[Features]:
+        """Encode a table in bounded memory."""
+        columns, step = _by_name(table), self.chunk_rows
+        for top in range(0, _height(columns), step):
+            yield self.encode({name: cells[top : top + step] for name, cells in columns.items()})
 
-    def encode(self, frame: pl.DataFrame) -> Features:
-        """Encode an interpreted frame that has the columns in use."""
-        by_feature = np.zeros((sum(column.width for column in self.columns) + 1, frame.height))
-        cells = np.empty((len(self.columns), frame.height))
-        values, novelties, start = columns_of(frame), {}, 0
+    def encode(self, table: Table) -> Features:
+        """Encode an interpreted table that has the columns in use."""
+        values = _by_name(table)
+        by_feature = np.zeros((sum(column.width for column in self.columns) + 1, _height(values)))
+        cells = np.empty((len(self.columns), _height(values)))
+        novelties, start = {}, 0
         for position, column in enumerate(self.columns):
             features, novelty, cells[position] = column.coder.encode(values[column.name])
             for offset, feature in enumerate(features):
@@ -119,6 +129,14 @@ class Encoder:
                 novelties[position] = novelty
                 by_feature[-1] += novelty
         return Features(np.ascontiguousarray(by_feature.T), novelties, cells.T)
+
+
+def _by_name(table: Table) -> Mapping[str, Cells]:
+    return columns_of(table) if isinstance(table, pl.DataFrame) else table
+
+
+def _height(columns: Mapping[str, Cells]) -> int:
+    return len(next(iter(columns.values())))
 
 
 def _named_like_id(name: str) -> bool:

@@ -100,6 +100,7 @@ def evaluate(
     scores, flagged, marks, before = [], [], [], 0
     alarms: list[Alarm] = []
     for chunk, scored in scoring.chunks(client, show_progress, TOP_ALARMS):
+        scored = _with_every_score(scored, scorer.threshold)
         scores.append(scored.scores)
         flagged.append(scored.flagged)
         if column is not None:
@@ -111,10 +112,18 @@ def evaluate(
     if column is not None:
         values = pl.concat(marks)
         earlier = scorer.origin.rule if scorer.origin and scorer.origin.label else None
-        rule = label_words.choose_rule(column, label_words.tally(values), normal, anomaly, earlier)
+        rule = label_words.choose_rule(
+            column, label_words.tally(values), normal, anomaly, earlier, column in source.categories
+        )
         anomalous = rule.anomalies(values)
     found = np.concatenate(scores), np.concatenate(flagged), anomalous
     return Evaluation(source.name, *found, scorer.threshold, scorer.rate, alarms, scoring.notes() + notes)
+
+
+def _with_every_score(scored: Scored, threshold: float) -> Scored:
+    """Rank a row that has no score, for a cell that cannot be read, with the highest."""
+    blank = np.isnan(scored.scores)
+    return scored._replace(scores=np.where(blank, scored.scores[~blank].max(initial=threshold), scored.scores))
 
 
 def _top_alarms(chunk: Chunk, scored: Scored, rows_before: int) -> Iterator[Alarm]:

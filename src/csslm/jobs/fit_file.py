@@ -13,6 +13,7 @@ from csslm.detector.building import fit_detector
 from csslm.detector.labelled import Labelled, recut
 from csslm.detector.settings import DetectorSettings
 from csslm.fitting import progress
+from csslm.jobs import leaks
 from csslm.kernels.arrays import Bools
 from csslm.model_file.contents import SavedDetector
 from csslm.partitions.parts import LocalParts, Parts
@@ -67,7 +68,10 @@ def fit(
         parts = _parts(source, partial(_read, interpreter, kept, label, checked), client, report)
 
     counts, notes = _survey(parts)
-    rule = label_words.choose_rule(label or "", counts, request.normal, request.anomaly)
+    rule = label_words.choose_rule(
+        label or "", counts, request.normal, request.anomaly, None, label in source.categories
+    )
+    notes += label_words.blank_note(rule, counts)
     anomalous = rule.anomalies(pl.Series(list(counts), dtype=pl.String))
     marked = [value for value, flag in zip(counts, anomalous, strict=True) if flag]
     notes += _label_notes(label, rule, kept, sum(counts[value] for value in marked), counts.total())
@@ -77,6 +81,7 @@ def fit(
     settings = replace(settings, column_types=column_types or None, directions=directions or None)
     notes = list(dict.fromkeys([*source.notes, *notes]))
     detector = fit_detector(parts, schema, replace(settings, verbose=int(show_progress)), notes)
+    detector = replace(detector, notes=[*detector.notes, *leaks.notes(parts, detector.column_types)])
     origin = Origin(source.names, source.has_header, label, rule, sorted(marked)[:25], list(options.missing))
     return SavedDetector(dict(sorted(vars(settings).items())), replace(detector, origin=origin))
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -13,15 +13,26 @@ from csslm.fitting import progress
 from csslm.jobs.scorers import Scorer, SphereScorer
 from csslm.tables import matching, reading
 from csslm.tables.cells.text import columns_of
+from csslm.tables.output.cell_types import CellTypes
 from csslm.tables.source import Chunk, Options, Source, find_column
 
 ADDED = ("score", "p_value", "anomaly", "reason")
 
 
-class Scoring:
-    """Matches a table's columns to a model's, and scores its chunks."""
+class _Read(NamedTuple):
+    chunk: Chunk
+    #: The model's columns under its own names, and the reason for each row that has an unreadable cell.
+    frame: pl.DataFrame
+    unread: pl.Series | None
 
-    def __init__(self, scorer: Scorer, source: Source, options: Options) -> None:
+
+class Scoring:
+    """Matches a table's columns to a model's, and scores its chunks.
+
+    A cell that cannot be read flags its row, unless `strict` makes it an error.
+    """
+
+    def __init__(self, scorer: Scorer, source: Source, options: Options, strict: bool = False) -> None:
         self.scorer, self.source = scorer, source
         self.rows = self.flagged = 0
         schema, origin = scorer.schema, scorer.origin
@@ -31,6 +42,7 @@ class Scoring:
         missing = [*options.missing, *(origin.missing if origin else ())]
         kinds = {own: schema.kinds[name] for name, own in self._columns.items() if own}
         self._interpreter = reading.interpreter_for(source, replace(options, missing=missing), kinds)
+        self._interpreter.strays = "refuse" if strict else "list"
         self._interpreter.earlier_conventions = {
             own: schema.conventions[name] for name, own in self._columns.items() if own and name in schema.conventions
         }
@@ -49,11 +61,12 @@ class Scoring:
         self, client: Any, show_progress: bool, most_reasons: int | None = None
     ) -> Iterator[tuple[Chunk, Scored]]:
         """Yield each chunk with its scores, in order. `most_reasons` keeps the reasons to its highest alarms."""
-        pairs = ((chunk, self._features(chunk)) for chunk in reading.rows_of(self.source))
+        reads = (self._read(chunk) for chunk in reading.rows_of(self.source))
         with progress.steps("Scoring", show_progress) as report:
-            while batch := list(islice(pairs, 1 if client is None else max(sum(client.nthreads().values()), 1))):
-                results = self._score([frame for _, frame in batch], client, most_reasons)
-                for (chunk, _), scored in zip(batch, results, strict=True):
+            while batch := list(islice(reads, 1 if client is None else max(sum(client.nthreads().values()), 1))):
+                results = self._score([read.frame for read in batch], client, most_reasons)
+                for (chunk, _, unread), found in zip(batch, results, strict=True):
+                    scored = found if unread is None else self._with_unread(found, unread)
                     self.rows += len(scored.scores)
                     self.flagged += int(scored.flagged.sum())
                     report(self.rows, None)
@@ -66,8 +79,18 @@ class Scoring:
 
         return ClusterParts.holding(client, frames).gather(_score_part, self.scorer, most_reasons)
 
-    def annotated(self, client: Any, show_progress: bool) -> Iterator[pl.DataFrame]:
-        """Yield the table's own cells, with the `ADDED` columns after them."""
+    def _with_unread(self, scored: Scored, unread: pl.Series) -> Scored:
+        """Flag the rows that have an unreadable cell. A plain sphere cannot score a row without one of its cells."""
+        marked = unread.is_not_null().to_numpy()
+        scores = np.where(marked, np.nan, scored.scores) if isinstance(self.scorer, SphereScorer) else scored.scores
+        return Scored(scores, scored.p_values, scored.flagged | marked, unread.fill_null(scored.reasons))
+
+    def cell_types(self) -> CellTypes:
+        """Return what gives the table's cells their types when they are written."""
+        return CellTypes(self.source, self._interpreter)
+
+    def annotated(self, client: Any, show_progress: bool) -> Iterator[tuple[Chunk, pl.DataFrame]]:
+        """Yield each chunk with its `ADDED` columns."""
         prefix = ""
         while any(find_column(self.source.names, prefix + name) for name in ADDED):
             prefix += "csslm_"
@@ -76,17 +99,18 @@ class Scoring:
             )
         for chunk, scored in self.chunks(client, show_progress):
             values: tuple[Any, ...] = (
-                scored.scores,
+                pl.Series(scored.scores, nan_to_null=True),
                 pl.Series(scored.p_values, nan_to_null=True),
                 scored.flagged.astype(np.int8),
                 scored.reasons,
             )
-            yield chunk.cells.hstack([pl.Series(prefix + name, own) for name, own in zip(ADDED, values, strict=True)])
+            yield chunk, pl.DataFrame([pl.Series(prefix + name, own) for name, own in zip(ADDED, values, strict=True)])
 
-    def _features(self, chunk: Chunk) -> pl.DataFrame:
-        """Return the model's columns under its own names."""
+    def _read(self, chunk: Chunk) -> _Read:
         typed = reading.interpreted(chunk, self._interpreter, [own for own in self._columns.values() if own])
-        zeros = pl.zeros(len(chunk.lines), eager=True)
+        zeros, unread = pl.zeros(len(chunk.lines), eager=True), self._interpreter.unread
+        if isinstance(self.scorer, SphereScorer):
+            typed = typed.with_columns(typed[own].set(cells.is_not_null(), 0) for own, cells in unread.items())
         frame = pl.DataFrame(
             [(typed.get_column(own) if own else zeros).alias(name) for name, own in self._columns.items()]
         )
@@ -97,7 +121,16 @@ class Scoring:
                         f"Row {chunk.lines[bad[0]]}, column {self._columns[name]!r} is missing or infinite, which a "
                         f"{self.scorer.saved.kind} cannot score. Fill it in, or fit a model with `csslm fit`."
                     )
-        return frame
+        return _Read(chunk, frame, _unread_in_words(unread, self._interpreter.kinds) if unread else None)
+
+
+def _unread_in_words(unread: dict[str, pl.Series], kinds: dict[str, str]) -> pl.Series:
+    phrases = {
+        str(place): f"{name} = " + cells.str.slice(0, 60) + f" (not a {kinds[name]})"
+        for place, (name, cells) in enumerate(unread.items())
+    }
+    joined = pl.DataFrame(phrases).select(pl.concat_str(pl.all(), separator="; ", ignore_nulls=True)).to_series()
+    return joined.set(joined == "", None)
 
 
 def _score_part(frame: pl.DataFrame, scorer: Scorer, most_reasons: int | None) -> Scored:

@@ -4,12 +4,29 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import binding
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def _has_wide_registers() -> bool:
+    # Code built for a named processor may be cached for other machines, so it must not depend on this one.
+    if numba.config.CPU_NAME is not None or numba.config.CPU_FEATURES is not None:
+        return False
+    try:
+        return bool(binding.get_host_cpu_features().get("avx512f", False))
+    except RuntimeError:
+        return False
+
+
+#: The float64 values in a vector. Four vectors fill half of the registers, on AVX-512 as on AVX2 and NEON.
+LANES = 32 if _has_wide_registers() else 8
+
+
 def _compile(function: Function, **options: Any) -> Function:
     options |= {"nogil": True, "error_model": "numpy"}
+    # Cache files are named after the function. Numba's own key does not see the layout that the code was built for.
+    function.__qualname__ += f"_x{LANES}"
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:

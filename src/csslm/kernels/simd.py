@@ -14,29 +14,16 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
-from llvmlite import binding, ir
-from numba import config, types
+from llvmlite import ir
+from numba import types
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic, models, overload, register_model
 
 from csslm.kernels.arrays import Floats
-from csslm.kernels.jit import inlined
+from csslm.kernels.jit import LANES, inlined
 
 Vector: TypeAlias = Any
 
-
-def _has_wide_registers() -> bool:
-    # Code built for a named processor may be cached for other machines, so it must not depend on this one.
-    if config.CPU_NAME is not None or config.CPU_FEATURES is not None:
-        return False
-    try:
-        return bool(binding.get_host_cpu_features().get("avx512f", False))
-    except RuntimeError:
-        return False
-
-
-#: Four vectors fill half of the registers, on AVX-512 as on AVX2 and NEON.
-LANES = 32 if _has_wide_registers() else 8
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _WORDS = ir.VectorType(ir.IntType(64), LANES)

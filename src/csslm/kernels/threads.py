@@ -6,9 +6,11 @@ do not depend on the number of threads.
 """
 
 import os
+import sys
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache
+from functools import cache, lru_cache
+from typing import Any
 
 import joblib
 
@@ -33,17 +35,30 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+@lru_cache(maxsize=1)
+def _native_pools(modules: int) -> Any:
+    """Find the loaded BLAS and OpenMP libraries. The search is slow, so only an import makes it run again."""
+    return sys.modules["threadpoolctl"].ThreadpoolController().lib_controllers
+
+
+def _allowed() -> int:
+    """Count the cores, within OMP_NUM_THREADS, which joblib and Dask set in workers, and ``threadpool_limits``."""
+    variable = os.environ.get("OMP_NUM_THREADS", "")
+    limits = [int(variable)] if variable.isdecimal() else []
+    if hasattr(sys.modules.get("threadpoolctl"), "ThreadpoolController"):
+        limits += [pool.num_threads for pool in _native_pools(len(sys.modules))]
+    return min([_cores(), *filter(None, limits)])
+
+
 def thread_count(n_jobs: int | None) -> int:
-    """Resolve ``n_jobs``. None is every core, within OMP_NUM_THREADS, which joblib and Dask set in workers."""
-    if n_jobs is None:
-        limit = os.environ.get("OMP_NUM_THREADS", "")
-        return min(_cores(), int(limit)) if limit.isdecimal() and int(limit) > 0 else _cores()
-    return n_jobs if n_jobs > 0 else max(1, _cores() + 1 + n_jobs)
+    """Resolve ``n_jobs``. None and −1 are every core that is allowed, and a positive number is obeyed."""
+    n_jobs = -1 if n_jobs is None else n_jobs
+    return n_jobs if n_jobs > 0 else max(1, min(_cores() + 1 + n_jobs, _allowed()))
 
 
 def over_rows(task: Callable[[int, int], None], rows: int, work_per_row: float, n_jobs: int | None) -> None:
     """Call ``task(start, stop)`` on ranges that cover ``rows``. The calling thread works too."""
-    threads = thread_count(n_jobs)
+    threads = thread_count(n_jobs) if rows * work_per_row > _LEAST_WORK else 1
     work = min(max(rows * work_per_row / (threads * _RANGES_PER_THREAD), _LEAST_WORK), _MOST_WORK)
     step = 4 * (int(work / max(work_per_row, 1.0)) // 4 + 1)
     starts = iter(range(0, rows, step))

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import polars as pl
 from scipy import sparse
 
 from csslm.detector.fitted import Detector
@@ -18,7 +17,6 @@ from csslm.kernels import choice
 from csslm.kernels.arrays import Ints
 from csslm.model_file.contents import Saved, SavedDetector, SavedSearch
 from csslm.solvers.stream import Stream
-from csslm.tables import in_memory
 
 
 def check(saved: Saved) -> None:
@@ -90,9 +88,8 @@ def _check_detector(detector: Detector) -> None:
     _require((np.diff(detector.calibration.scores) >= 0).all(), "the held-out scores")
     _require(detector.column_types.keys() <= detector.schema.kinds.keys() & detector.schema.names, "the columns")
     # A blank row takes every array through every step.
-    blank = pl.DataFrame([pl.Series(name, [None], pl.String) for name in detector.column_types])
-    typed = in_memory.interpreter(detector.schema.kinds, {}).convert(blank)
-    _require(np.isfinite(detector.scores(typed, n_jobs=1)).all(), "the scales")
+    blank = dict.fromkeys(detector.column_types, np.full(1, np.nan))
+    _require(np.isfinite(detector.scores(blank, n_jobs=1)).all(), "the scales")
 
 
 def _check_votes(votes: Votes, features: int) -> None:

@@ -137,7 +137,14 @@ _CODER = one_of(
         Number: _NUMBER_CODER,
         Category: record("Category", Category, names=_TEXTS, rarities=FLOATS, unseen_rarity=NUMBER, indicators=_TEXTS),
         Date: record(
-            "Date", Date, first=NUMBER, last=NUMBER, has_clock=FLAG, weekend=optional(_NUMBER_CODER), blanks=_BLANKS
+            "Date",
+            Date,
+            first=NUMBER,
+            last=NUMBER,
+            has_clock=FLAG,
+            weekend=optional(_NUMBER_CODER),
+            blanks=_BLANKS,
+            later=NUMBER,
         ),
     }
 )

@@ -65,8 +65,16 @@ def _origin_as_record(origin: Tree) -> Tree | None:
     return {"$record": "Origin"} | origin | {"rule": {"$record": "Rule"} | dict(origin["rule"]["$pairs"])}
 
 
+def _to_format_3(tree: Tree) -> Tree:
+    """A date later than a span of decades had its place at the end of that span."""
+    for column in tree["learnt"]["encoder"]["columns"] if tree["class"] == "AutoCSSLM" else ():
+        if column["coder"]["$record"] == "Date":
+            column["coder"]["later"] = 1.0
+    return tree
+
+
 #: The first takes format 1 to format 2, and so on.
-STEPS: list[Callable[[Tree], Tree]] = [_to_format_2]
+STEPS: list[Callable[[Tree], Tree]] = [_to_format_2, _to_format_3]
 
 
 def current_format() -> int:

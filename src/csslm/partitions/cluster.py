@@ -3,13 +3,10 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import accumulate, pairwise
 from typing import Any
 from uuid import uuid4
 
-import numpy as np
-
-from csslm.partitions.parts import Each, LocalParts, Parts, size_of
+from csslm.partitions.parts import Each, Parts, size_of
 
 try:
     import dask
@@ -22,25 +19,27 @@ except ImportError as error:
         'A cluster needs Dask. Install it with: pip install "csslm[dask]", or in a checkout: pip install ".[dask]"'
     ) from error
 
+__all__ = ["ClusterParts", "Value", "connected", "current_client", "dask", "distributed"]
+
 # A shared argument above this size is sent once, as a task of its own, and not with every task.
 _LARGE_BYTES = 100_000
 
 
-class _Value:
+class Value:
     """A value that Dask must pass on as it is, without looking inside it for tasks and keys."""
 
     def __init__(self, content: Any) -> None:
         self.content = content
 
 
-sizeof.register(_Value)(lambda value: size_of(value.content))
+sizeof.register(Value)(lambda value: size_of(value.content))
 
 
-def _call(function: Callable[..., Any], *arguments: Any) -> _Value:
-    return _Value(function(*(item.content if isinstance(item, _Value) else item for item in arguments)))
+def _call(function: Callable[..., Any], *arguments: Any) -> Value:
+    return Value(function(*(item.content if isinstance(item, Value) else item for item in arguments)))
 
 
-def _call_on_all(function: Callable[..., Any], values: list[_Value], *arguments: _Value) -> _Value:
+def _call_on_all(function: Callable[..., Any], values: list[Value], *arguments: Value) -> Value:
     return _call(function, [value.content for value in values], *arguments)
 
 
@@ -58,7 +57,13 @@ class ClusterParts(Parts):
     def holding(cls, client: Any, values: Iterable[Any]) -> "ClusterParts":
         """Send values to the workers, one at a time."""
         with _quiet():
-            return cls(client, [client.submit(_same, _Value(value), pure=False) for value in values])
+            return cls(client, [client.submit(_same, Value(value), pure=False) for value in values])
+
+    @classmethod
+    def computing(cls, client: Any, delayed: list[Any]) -> "ClusterParts":
+        """Compute delayed `Value`s as one graph."""
+        with _quiet():
+            return cls(client, client.compute(delayed))
 
     def __len__(self) -> int:
         return len(self._futures)
@@ -76,7 +81,7 @@ class ClusterParts(Parts):
         return [value.content for value in self._client.gather(self._submit(function, arguments))]
 
     def combine(self, function: Callable[..., Any], *arguments: Any) -> "ClusterParts":
-        result = self._client.submit(_call_on_all, function, self._futures, *map(_Value, arguments), pure=False)
+        result = self._client.submit(_call_on_all, function, self._futures, *map(Value, arguments), pure=False)
         return ClusterParts(self._client, [result] * len(self))
 
     def _column(self, argument: Any) -> list[Any]:
@@ -84,8 +89,8 @@ class ClusterParts(Parts):
             paired: ClusterParts = argument
             return paired._futures
         if isinstance(argument, Each):
-            return [_Value(item) for item in argument]
-        shared = _Value(argument)
+            return [Value(item) for item in argument]
+        shared = Value(argument)
         if len(self) > 4 and size_of(argument) > _LARGE_BYTES:
             shared = self._client.submit(_same, shared, pure=False)
         return [shared] * len(self)
@@ -121,77 +126,14 @@ def connected(address: str) -> Iterator[Any]:
             target = stack.enter_context(cluster)
         try:
             client = stack.enter_context(distributed.Client(target, timeout=10))
-        except (OSError, ValueError) as error:
-            raise ValueError(
-                f"Cannot join a Dask scheduler at {address} ({error}). Check the address, or use 'local'."
-            ) from None
+        except (OSError, ValueError):
+            raise ValueError(f"Cannot join a Dask scheduler at {address}. Check the address, or use 'local'.") from None
         yield client
 
 
-def _blocks(X: Any) -> list[Any]:
-    if not isinstance(X, dask.array.Array):
-        return X.to_delayed()
-    if X.ndim != 2:
-        raise ValueError(f"X must have two dimensions, rows and columns, but it has {X.ndim}.")
-    return list(X.rechunk({1: -1}).to_delayed().ravel())
-
-
-def _bundle(*values: Any) -> _Value:
-    return _Value(values)
-
-
-def parts_of(X: Any, **companions: Any) -> Parts:
-    """Return a Dask collection as parts (block of X, *matching slices of the one-value-a-row companions).
-
-    Without a current client, the blocks are computed here, one at a time.
-    """
-    blocks = _blocks(X)
-    columns = [blocks]
-    lengths = None
-    for name, values in companions.items():
-        if values is None or (not dask.is_dask_collection(values) and np.ndim(values) == 0):
-            columns.append([values] * len(blocks))
-            continue
-        lengths = lengths or _lengths(X, blocks)
-        if hasattr(values, "to_dask_array"):
-            values = values.to_dask_array(lengths=True)
-        values = values if dask.is_dask_collection(values) else np.asarray(values)
-        if isinstance(values, dask.array.Array) and np.isnan(values.shape[0]):
-            values = values.copy().compute_chunk_sizes()
-        if values.shape[0] != sum(lengths):
-            raise ValueError(f"{name} has {values.shape[0]} values, but X has {sum(lengths)} rows.")
-        columns.append([values[start:stop] for start, stop in pairwise(accumulate(lengths, initial=0))])
-    bundles = [dask.delayed(_bundle)(*values) for values in zip(*columns, strict=True)]
+def current_client() -> Any:
+    """Return the caller's ``distributed.Client``, or None."""
     try:
-        client = distributed.get_client()
+        return distributed.get_client()
     except ValueError:
-        return LocalParts(bundle.compute().content for bundle in bundles)
-    with _quiet():
-        return ClusterParts(client, client.compute(bundles))
-
-
-def _lengths(X: Any, blocks: list[Any]) -> list[int]:
-    if isinstance(X, dask.array.Array) and not np.isnan(X.chunks[0]).any():
-        return list(X.chunks[0])
-    return list(dask.compute(*map(dask.delayed(len), blocks)))
-
-
-def sample_block(X: Any) -> Any:
-    """Return a block with X's columns, to check their number and names on."""
-    return np.empty((1, X.shape[1])) if isinstance(X, dask.array.Array) else dask.dataframe.utils.make_meta(X)
-
-
-def by_rows(function: Callable[[Any], Any], X: Any, width: int | None = None) -> Any:
-    """Apply a function of rows block by block, lazily. It gives one number a row, or `width` of them."""
-    blocks = _blocks(X)
-    shape = () if width is None else (width,)
-    shared = dask.delayed(_Value(function))
-    pieces = [
-        dask.array.from_delayed(dask.delayed(_on_rows)(shared, block, shape), (length, *shape), float)
-        for block, length in zip(blocks, _lengths(X, blocks), strict=True)
-    ]
-    return dask.array.concatenate(pieces)
-
-
-def _on_rows(function: _Value, block: Any, shape: tuple[int, ...]) -> Any:
-    return np.asarray(function.content(block)) if block.shape[0] else np.empty((0, *shape))
+        return None

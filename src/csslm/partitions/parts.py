@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import joblib
+import numpy as np
 from scipy import sparse
 
 #: Bytes of one `LocalParts` that stay in memory. The rest go to temporary files.
@@ -86,6 +87,8 @@ def size_of(value: Any) -> int:
         return sum(size_of(getattr(value, field.name)) for field in fields(value))
     if isinstance(value, tuple):
         return sum(map(size_of, value))
+    if hasattr(value, "iloc"):
+        return int(np.sum(value.memory_usage()))
     return int(value.estimated_size() if hasattr(value, "estimated_size") else getattr(value, "nbytes", 0))
 
 

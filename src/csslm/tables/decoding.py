@@ -1,13 +1,15 @@
-"""From a text file's bytes, gzipped or not, to lines."""
+"""From a text file's bytes, compressed or not, to lines."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
 import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import Any
 
 from csslm.tables.source import note
 
@@ -22,10 +24,13 @@ _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte)
 _EXAMPLES = "for example cp1250, cp1251, cp1252, gbk or shift_jis"
 
 
-def _open(path: Path) -> IO[bytes] | gzip.GzipFile:
+def _open(path: Path) -> Any:
     with path.open("rb") as stream:
-        zipped = stream.read(2) == b"\x1f\x8b"
-    return gzip.open(path) if zipped else path.open("rb")
+        start = stream.read(10)
+    packers: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ\x00": lzma}
+    return next((module.open(path) for mark, module in packers.items() if re.match(mark, start)), None) or path.open(
+        "rb"
+    )
 
 
 def _detect(start: bytes) -> str:
@@ -61,17 +66,19 @@ def blocks(path: Path, encoding: str | None, notes: list[str], size: int | None 
                     yield _as_western(block, notes) if forgiving and not block.isascii() else block
     except LookupError:
         raise ValueError(f"--encoding {encoding!r} is unknown. Name a code page, {_EXAMPLES}.") from None
-    except UnicodeError as error:
-        raise ValueError(f"It is not valid text in that encoding ({error}). Pass the right --encoding.") from None
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise ValueError(f"The gzip data is cut short or damaged ({error}). Copy the file again.") from None
+    except UnicodeError:
+        raise ValueError("It is not valid text in that encoding. Pass the right --encoding.") from None
+    except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
+        if getattr(error, "errno", None):
+            raise
+        raise ValueError("The compressed data is cut short or damaged. Copy the file again.") from None
 
 
 def _check_is_text(block: str) -> str:
     start = block[:4096]
     if len(re.findall("[\x01-\x08\x0e-\x1a]", start)) > 0.02 * len(start) or start.count("\x00") > 0.3 * len(start):
         raise ValueError(
-            "It is neither text nor a known table format. Use CSV, xlsx, Parquet, JSON Lines, ARFF or LIBSVM."
+            "It is neither text nor a known table format. Use CSV, a workbook, Parquet, JSON Lines, ARFF or LIBSVM."
         )
     return block
 

@@ -7,6 +7,8 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
+from csslm.tables import forks
+from csslm.tables.cells import coded_dates
 from csslm.tables.cells.interpreter import Interpreter
 
 _MOST_DENSE_CELLS = 200_000_000
@@ -19,24 +21,63 @@ def has_names(X: Any) -> bool:
 
 def as_frame(X: Any) -> pl.DataFrame:
     """Convert without interpreting. An array's columns are named x0, x1 and so on."""
+    forks.require_polars()
     if isinstance(X, pl.LazyFrame):
         X = X.collect()
     if isinstance(X, pl.DataFrame):
         frame = X
     elif hasattr(X, "iloc") and has_names(X):
-        names = [str(name) for name in X.columns]
-        if len(set(names)) < len(names):
-            repeated = next(name for name in names if names.count(name) > 1)
-            raise ValueError(f"X has more than one column named {repeated!r}. Rename or drop the others.")
-        frame = pl.DataFrame([_from_pandas(X.iloc[:, k]).alias(name) for k, name in enumerate(names)])
+        frame = pl.DataFrame([_from_pandas(X.iloc[:, k]).alias(name) for k, name in enumerate(names_of(X))])
     else:
         array = _as_array(X)
         frame = pl.DataFrame([_from_numpy(array[:, k]).alias(f"x{k}") for k in range(array.shape[1])])
-        if array.shape[1] == 0:
-            raise ValueError(f"X has 0 feature(s) (shape={array.shape}) while a minimum of 1 is required.")
     if frame.width == 0:
         raise ValueError("X has no columns.")
     return frame
+
+
+def sliceable(X: Any) -> Any:
+    """Return X as an array, or as a pandas or Polars frame."""
+    if hasattr(X, "iloc") and has_names(X):
+        return X
+    return as_frame(X) if isinstance(X, pl.DataFrame | pl.LazyFrame) else _as_array(X)
+
+
+def names_of(X: Any) -> list[str]:
+    """Return the names that `as_frame` gives to the columns of an array or a frame."""
+    if not has_names(X):
+        return [f"x{k}" for k in range(X.shape[1])]
+    names = X.collect_schema().names() if isinstance(X, pl.LazyFrame) else [str(name) for name in X.columns]
+    if len(set(names)) < len(names):
+        repeated = next(name for name in names if names.count(name) > 1)
+        raise ValueError(f"X has more than one column named {repeated!r}. Rename or drop the others.")
+    return names
+
+
+def as_arrays(
+    X: Any, places: Mapping[str, int], kinds: Mapping[str, str], conventions: Mapping[str, str]
+) -> dict[str, Any] | None:
+    """Read some columns of an array or a pandas frame as an `Interpreter` would, but without Polars.
+
+    Return None unless they all hold plain numbers, and none has a cell that the user should be told of.
+    """
+    if isinstance(X, pl.DataFrame):
+        return None
+    columns = {}
+    for name, place in places.items():
+        values = X.iloc[:, place] if hasattr(X, "iloc") else X[:, place]
+        if not isinstance(values.dtype, np.dtype) or values.dtype.kind not in "biuf":
+            return None
+        values = read = np.asarray(values)
+        if kinds[name] == "date":
+            numbers = values.astype(np.float64)
+            read = coded_dates.to_moments(numbers, coded_dates.scheme_of(name, numbers, conventions.get(name))[0])
+            if name not in conventions or (np.isnan(read) != np.isnan(numbers)).any():
+                return None
+        elif kinds[name] == "boolean" and not ((values == 0) | (values == 1) | (values != values)).all():
+            return None
+        columns[name] = read
+    return columns
 
 
 def _as_array(X: Any) -> Any:
@@ -52,6 +93,8 @@ def _as_array(X: Any) -> Any:
             f"X must be a table of rows and columns, but it has the shape {array.shape}. Reshape your data with "
             "X.reshape(-1, 1) for one column, or X.reshape(1, -1) for one row."
         )
+    if array.shape[1] == 0:
+        raise ValueError(f"X has 0 feature(s) (shape={array.shape}) while a minimum of 1 is required.")
     return array
 
 
@@ -81,4 +124,4 @@ def _from_numpy(values: Any) -> pl.Series:
 
 def interpreter(kinds: Mapping[str, str], conventions: Mapping[str, str]) -> Interpreter:
     """Set up the reading of a frame's cells, in which a stray word among values counts as missing."""
-    return Interpreter(dict(kinds), lenient=True, earlier_conventions=conventions)
+    return Interpreter(dict(kinds), strays="blank", earlier_conventions=conventions)

@@ -8,30 +8,52 @@ from typing import NamedTuple
 
 import polars as pl
 
-from csslm.tables.cells.text import FALSE, MISSING, MISSING_AMONG_VALUES, TRUE, key
+from csslm.tables.cells.text import DASHES, FALSE, MISSING, MISSING_AMONG_VALUES, TRUE, key
 from csslm.tables.source import Chunk, distinct_names, note
 
 #: How many rows from the top `find` needs to see.
 TOP_ROWS = 100
 _MOST_TITLE_ROWS = 40
-_MOST_FOOTER_ROWS = 10
+_MOST_FOOTER_ROWS = 30
 _VALUE = re.compile(
     r"[-+−($€£¥₹ ]*[.,]?\d[\d.,'’ ]*(e[-+]?\d+)?( ?[%$€£]| [^\W\d]{1,4})?[-)]?|[-+]?inf(inity)?"
     r"|(\d{1,4}[-/. ]+(\d\d?|[a-z]{3,9})|[a-z]{3,9} \d\d?)[-/., ]+\d{1,4}([t, ].*)?|\d\d?:\d\d.*"
     rf"|{'|'.join((*TRUE[:2], *FALSE[:2]))}"
 )
 _BLANK = {*MISSING, *MISSING_AMONG_VALUES}
+_UNIT = re.compile(r"[%‰$€£]|°.?|[^\W\d]{1,4}[23]?([/·][^\W\d]{1,3}[23]?)?")
+_FOOTNOTE = re.compile(
+    r"(sources?|notes?|footnotes?|quelle|fuente|copyright|©)\b.*[: ].*|[*†‡#`=_~]+.*|[(\[]\w{1,2}[)\]] .*"
+)
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|totale):?")
 
 
 class Layout(NamedTuple):
     """Where the table is. `columns` are positions in the grid, and `first_line` is that of the first data row."""
 
-    names: list[str]
+    #: The header's cells across the whole grid, all blank if it has none.
+    titles: list[str]
     has_header: bool
     columns: list[int]
     first_line: int
-    header: list[str]
+
+    @property
+    def header(self) -> list[str]:
+        return [self.titles[k] for k in self.columns]
+
+    @property
+    def names(self) -> list[str]:
+        return distinct_names(self.header)
+
+    @property
+    def spare(self) -> set[int]:
+        """The columns beside the table, which have no name and are empty near the top."""
+        return set(range(len(self.titles))) - set(self.columns)
+
+    def including(self, columns: set[int]) -> "Layout":
+        """Widen the table to hold these columns."""
+        edges = [*columns, *self.columns]
+        return self._replace(columns=list(range(min(edges), max(edges) + 1)))
 
 
 def find(rows: Sequence[Sequence[str]], lines: Sequence[int], header: bool | None, notes: list[str]) -> Layout:
@@ -39,7 +61,7 @@ def find(rows: Sequence[Sequence[str]], lines: Sequence[int], header: bool | Non
     if not rows:
         raise ValueError("It is empty. Export the table again.")
     body = rows[min(len(rows) // 2, _MOST_TITLE_ROWS) :]
-    width = Counter(map(len, body)).most_common(1)[0][0]
+    width = _width(rows, body)
     grid = [[key(cell) for cell in row] + [""] * (width - len(row)) for row in rows]
     judge = _Judge(grid, len(rows) - len(body), width)
 
@@ -65,8 +87,27 @@ def find(rows: Sequence[Sequence[str]], lines: Sequence[int], header: bool | Non
     ]
     # Without a header, a column that is empty near the top may still be in use further down.
     first, last = (used.index(True), len(used) - used[::-1].index(True)) if named is not None else (0, width)
-    names = distinct_names(titles[first:last])
-    return Layout(names, named is not None, list(range(first, last)), lines[start], titles[first:last])
+    if named is not None and len(rows[named]) < last:
+        note(notes, "The header has fewer cells than the rows. Its names go to the first columns: check that they fit.")
+    return Layout(titles, named is not None, list(range(first, last)), lines[start])
+
+
+def _width(rows: Sequence[Sequence[str]], body: Sequence[Sequence[str]]) -> int:
+    """Count the grid's columns. A header with data under it is not outvoted by a few rows that are too long."""
+    width = Counter(map(len, body)).most_common(1)[0][0]
+    top, alike = rows[0], [row for row in rows[1:] if len(row) == len(rows[0])]
+    is_header = len(top) > 1 and all(key(cell) and not _is_value(key(cell)) and ":" not in cell for cell in top)
+    has_data = any(_is_value(key(cell)) for row in alike for cell in row)
+    return (
+        len(top)
+        if is_header and has_data and 3 * (len(alike) + 1) >= len(rows) and not _names_more(rows, width)
+        else width
+    )
+
+
+def _names_more(rows: Sequence[Sequence[str]], width: int) -> bool:
+    """Tell whether the first row of this width is itself a header, so that the rows above it are titles."""
+    return not any(_is_value(key(cell)) for cell in next(row for row in rows if len(row) == width))
 
 
 class _Judge:
@@ -79,7 +120,7 @@ class _Judge:
         cells = [[row[k] for row in data if row[k] not in _BLANK] for k in range(width)]
         self.typed = [k for k, own in enumerate(cells) if own and sum(map(_is_value, own)) >= 0.7 * len(own)]
         self.worded = [k for k, own in enumerate(cells) if own and k not in set(self.typed)]
-        self.usual = sorted(sum(map(bool, row)) for row in grid[body:])[(len(grid) - body) // 2]
+        self.usual = sorted(sum(map(bool, row[:width])) for row in grid[body:])[(len(grid) - body) // 2]
 
     def _counts(self, row: int) -> tuple[int, int]:
         """Count the values and the words that a row has in the typed columns."""
@@ -117,7 +158,8 @@ class _Judge:
     def is_units(self, row: int) -> bool:
         values, words = self._counts(row)
         bracketed = any(cell.startswith(("(", "[")) for cell in self.grid[row])
-        return values == 0 and words >= (1 if bracketed or self._is_sparse(row) else 2)
+        dashed = all(cell in ("", *DASHES) or _UNIT.fullmatch(cell) for cell in self.grid[row])
+        return values == 0 and words >= (1 if bracketed or dashed or self._is_sparse(row) else 2)
 
     def has_unusual_top(self, row: int, line: int) -> bool:
         """Judge a first row that has no heading over most columns of values. Refuse if it could be either."""
@@ -156,32 +198,38 @@ def data_rows(chunks: Iterator[Chunk], layout: Layout, notes: list[str]) -> Iter
             if repeated.any():
                 note(notes, "Skipped the rows that repeat the header.")
             keep &= ~repeated
-        chunk = _filtered(chunk, keep)
+        chunk = chunk.filtered(keep)
         if held is not None and len(chunk.lines) <= _MOST_FOOTER_ROWS:
             chunk = Chunk(pl.concat([held.cells, chunk.cells]), pl.concat([held.lines, chunk.lines]))
         elif held is not None and len(held.lines):
             yield held
         held = chunk
     if held is not None:
-        end = len(held.lines)
-        while end > max(len(held.lines) - _MOST_FOOTER_ROWS, 1) and _is_footer(held.cells, end - 1):
-            end -= 1
-            note(notes, f"Skipped below the data, as a total or remark: row {held.lines[end]}.")
-        yield _filtered(held, pl.int_range(len(held.lines), eager=True) < end)
+        end = _end_of_data(held)
+        if skipped := [str(line) for line in held.lines[end:]]:
+            note(
+                notes,
+                f"Skipped below the data, as totals or remarks: row{'s' * (len(skipped) > 1)} {', '.join(skipped)}.",
+            )
+        yield held.filtered(pl.int_range(len(held.lines), eager=True) < end)
 
 
-def _filtered(chunk: Chunk, keep: pl.Series) -> Chunk:
-    if keep.all():
-        return chunk
-    return Chunk(
-        chunk.cells.filter(keep), chunk.lines.filter(keep), None if chunk.exact is None else chunk.exact.filter(keep)
-    )
-
-
-def _is_footer(cells: pl.DataFrame, row: int) -> bool:
-    words = [(position, key(cell)) for position, cell in enumerate(cells.row(row)) if cell and cell.strip()]
-    position, first = words[0]
-    if cells.width < 2 or (cells.to_series(position).head(row) == cells[row, position]).any():
-        return False
-    remark = len(words) == 1 and position == 0 and (" " in first or first == "```") and not _is_value(first)
-    return _TOTAL.fullmatch(first) is not None or (remark and cells.width > 2)
+def _end_of_data(chunk: Chunk) -> int:
+    """Find the first of the last rows that is surely a total or a remark, and has nothing but such rows below it."""
+    end = len(chunk.lines)
+    for row in range(end - 1, max(end - _MOST_FOOTER_ROWS, 1) - 1, -1):
+        words = [(k, key(cell)) for k, cell in enumerate(chunk.cells.row(row)) if cell and cell.strip()]
+        position, first = words[0]
+        above = chunk.cells.to_series(position).head(row)
+        if chunk.cells.width < 2 or (above == chunk.cells[row, position]).any():
+            break
+        worded = position == 0 and not _is_value(first)
+        alone, set_off = worded and len(words) == 1, chunk.lines[row] > chunk.lines[row - 1] + 1
+        usual = above.tail(200).drop_nulls()
+        marked = worded and _FOOTNOTE.fullmatch(first) and not any(_is_value(word) for _, word in words[2:])
+        marked = marked and (alone or ":" in first) and usual.str.starts_with(first[0]).sum() * 2 < len(usual)
+        if _TOTAL.fullmatch(first) or marked or (alone and " " in first and (chunk.cells.width > 2 or set_off)):
+            end = row
+        elif not alone or (end == len(chunk.lines) and not (chunk.lines[max(row - 5, 0) : row + 1].diff() > 1).any()):
+            break
+    return end

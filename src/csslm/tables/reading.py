@@ -8,16 +8,17 @@ import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
 import polars as pl
 
-from csslm.tables import decoding
+from csslm.tables import decoding, forks
 from csslm.tables.cells.interpreter import KINDS, Interpreter
 from csslm.tables.source import Chunk, Options, Source, find_column
 
-_MODULES = {"csv": "delimited", "xlsx": "workbook", "jsonl": "json_lines"}
+_MODULES = {"csv": "delimited", "jsonl": "json_lines"} | dict.fromkeys(("xlsx", "xlsb", "xls", "ods"), "workbook")
 _LIBSVM_ROW = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?(\s+qid:\d+)?(\s+\d+:[-+.\de]+)*\s*(#.*)?", re.IGNORECASE)
 
 
@@ -37,14 +38,14 @@ def read_table(
 ) -> pl.DataFrame:
     """Read a table as the ``csslm`` command does, into a Polars frame of numbers, booleans, dates and text.
 
-    It reads CSV and TSV (also gzipped; "-" is standard input), xlsx, Parquet (also a folder), JSON Lines, ARFF
-    and LIBSVM files. Whatever is left at None is detected. An ambiguous file raises ValueError and names the
-    command-line flag that settles it: ``--date-order`` is `date_order` here, and so on. Rows that are skipped
-    and guesses that are made come as warnings.
+    It reads CSV and TSV (also compressed; "-" is standard input), workbooks, Parquet (also a folder), JSON Lines,
+    ARFF and LIBSVM files. Whatever is left at None is detected. An ambiguous file raises ValueError and names
+    the command-line flag that settles it: ``--date-order`` is `date_order` here, and so on. Rows that are
+    skipped and guesses that are made come as warnings. A column of years stays numbers, though models read it as dates.
 
     Parameters
     ----------
-    format : "csv", "xlsx", "parquet", "jsonl", "arff" or "libsvm"
+    format : "csv", "xlsx", "xlsb", "xls", "ods", "parquet", "jsonl", "arff" or "libsvm"
     decimal : "." or ","
     date_order : "dmy" or "mdy"
     skip_rows : rows at the top to pass over
@@ -59,7 +60,7 @@ def read_table(
         pinned = {column_named(source, name, "column_types"): kind for name, kind in (column_types or {}).items()}
         if unknown := set(pinned.values()) - set(KINDS):
             raise ValueError(f"column_types may hold only {', '.join(KINDS)}, not {unknown.pop()!r}.")
-        interpreter = interpreter_for(source, options, pinned)
+        interpreter = replace(interpreter_for(source, options, pinned), keeps_years=True)
         frames = [interpreted(chunk, interpreter) for chunk in rows_of(source)]
     for message in source.notes + interpreter.notes:
         warnings.warn(message, stacklevel=2)
@@ -73,6 +74,7 @@ def read_table(
 @contextmanager
 def opened(path: str | os.PathLike[str], options: Options) -> Iterator[Source]:
     """Open a table. Standard input and pipes are copied to a temporary file, to be read more than once."""
+    forks.require_polars()
     piped = os.fspath(path) == "-"
     with ExitStack() as stack:
         file = Path(path)
@@ -105,9 +107,7 @@ def _detect(path: Path, options: Options) -> str:
         return "parquet"
     with path.open("rb") as stream:
         magic = stream.read(4)
-    if magic == b"\xd0\xcf\x11\xe0":
-        raise ValueError("It is an old .xls workbook, or has a password. Save it as plain xlsx or CSV.")
-    if magic in (b"PAR1", b"PK\x03\x04"):
+    if magic in (b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
         return "parquet" if magic == b"PAR1" else "xlsx"
     lines = [
         line.strip() for line in decoding.split_lines(next(decoding.blocks(path, options.encoding, [], 1 << 16), ""))
@@ -149,8 +149,15 @@ def column_named(source: Source, wanted: str, flag: str) -> str:
 
 def interpreter_for(source: Source, options: Options, kinds: Mapping[str, str]) -> Interpreter:
     """Set up the reading of a table's cells, with some kinds already known."""
-    known = dict.fromkeys(source.categories, "category") | dict(kinds)
-    return Interpreter(known, options.decimal, options.date_order, source.usual_decimal, missing=options.missing)
+    return Interpreter(
+        {**source.kinds, **kinds},
+        options.decimal,
+        options.date_order,
+        source.usual_decimal,
+        missing=options.missing,
+        literal=set(source.literal),
+        serial=source.serial,
+    )
 
 
 def interpreted(chunk: Chunk, interpreter: Interpreter, names: Sequence[str] | None = None) -> pl.DataFrame:

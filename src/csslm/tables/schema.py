@@ -33,8 +33,8 @@ class Schema:
                     f"X has {len(names)} features, but AutoCSSLM is expecting {len(self.names)} features as input."
                 )
             return list(names)
-        exact, alike = set(names), {key(name): name for name in sorted(set(names) - set(self.names))}
-        found = [name if name in exact else alike.get(key(name)) for name in self.names]
+        exact, alike = set(names), {_bare(name): name for name in sorted(set(names) - set(self.names))}
+        found = [name if name in exact else alike.get(_bare(name)) for name in self.names]
         if absent := [name for name, other in zip(self.names, found, strict=True) if other is None and name in needed]:
             listed = ", ".join(map(repr, absent[:10])) + (", ..." if len(absent) > 10 else "")
             raise ValueError(
@@ -42,6 +42,10 @@ class Schema:
                 "rename it, or fit a model that ignores it."
             )
         return found
+
+
+def _bare(name: str) -> str:
+    return key(name).strip("'")
 
 
 @dataclass(frozen=True)

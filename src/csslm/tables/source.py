@@ -1,14 +1,15 @@
 """What the format readers are given and what they return, and the limits on a table."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from enum import IntEnum
+from typing import Any, NamedTuple
 
 import polars as pl
 
 from csslm.tables.cells.text import key
 
-FORMATS = ("csv", "xlsx", "parquet", "jsonl", "arff", "libsvm")
+FORMATS = ("csv", "xlsx", "xlsb", "xls", "ods", "parquet", "jsonl", "arff", "libsvm")
 MOST_COLUMNS = 20_000
 #: For the formats that are unpacked whole into memory.
 MOST_CELLS = 200_000_000
@@ -39,6 +40,22 @@ class Options:
             raise ValueError(f"--skip-rows cannot be negative, but it is {self.skip_rows}.")
 
 
+class CellType(IntEnum):
+    """What one cell of a workbook or a JSON record is. A long integer has more digits than a float holds."""
+
+    TEXT, INTEGER, LONG, NUMBER, BOOLEAN, DAY, MOMENT, CLOCK, DURATION, LIST = range(10)
+
+
+def number_type(text: str) -> CellType:
+    """Type a number that a program wrote. An integer beyond 64 bits can only be kept as text."""
+    digits = text.removeprefix("-")
+    if not digits.isdecimal():
+        return CellType.NUMBER
+    if len(digits) <= 15:
+        return CellType.INTEGER
+    return CellType.LONG if len(digits) < 20 and int(digits) < 2**63 else CellType.TEXT
+
+
 class Chunk(NamedTuple):
     """Some rows with their cells as the file has them, and each row's line or row number there."""
 
@@ -46,6 +63,17 @@ class Chunk(NamedTuple):
     lines: pl.Series
     #: The same cells in a form that is safer to interpret, where the format has one.
     exact: pl.DataFrame | None = None
+    #: What is needed to write the cells back: their `CellType`s, the text of JSON records, or Parquet's own table.
+    types: pl.DataFrame | None = None
+    records: pl.Series | None = None
+    arrow: Any = None
+
+    def filtered(self, keep: pl.Series) -> "Chunk":
+        """Keep some of the rows."""
+        if keep.all():
+            return self
+        own: list[Any] = [None if part is None else part.filter(keep) for part in self[:-1]]
+        return Chunk(*own)._replace(arrow=None if self.arrow is None else self.arrow.filter(keep.to_arrow()))
 
 
 @dataclass
@@ -58,18 +86,22 @@ class Source:
     has_header: bool = True
     #: The decimal mark to assume where the cells give no evidence, or None to ask.
     usual_decimal: str | None = "."
-    #: The columns that the file itself declares to be categories.
+    #: The kinds that the file itself declares, and those of its columns that have a fixed list of categories.
+    kinds: Mapping[str, str] = field(default_factory=dict)
     categories: Sequence[str] = ()
+    #: The columns in which the format has its own mark for a missing value, and a workbook's way of counting days.
+    literal: Sequence[str] = ()
+    serial: str | None = None
     notes: list[str] = field(default_factory=list)
     name: str = ""
     #: Where the format allows it, a function for each chunk that another process can call to read it.
     pieces: Sequence[Callable[[], Chunk]] = ()
 
     @classmethod
-    def whole(cls, format: str, cells: pl.DataFrame, lines: Sequence[int], categories: Sequence[str] = ()) -> "Source":
+    def whole(cls, format: str, cells: pl.DataFrame, lines: Sequence[int]) -> "Source":
         """Wrap a table that is already in memory."""
         chunk = Chunk(cells, pl.Series(lines, dtype=pl.Int64))
-        return cls(format, cells.columns, lambda: iter([chunk]), categories=categories)
+        return cls(format, cells.columns, lambda: iter([chunk]))
 
 
 def note(notes: list[str], message: str) -> None:

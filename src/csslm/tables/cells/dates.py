@@ -1,9 +1,12 @@
 """Dates and times as people write them. A time with an offset becomes UTC."""
 
+import numpy as np
 import polars as pl
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_WORD = rf"(?:{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
+from csslm.kernels.arrays import Floats
+from csslm.tables.cells.date_forms import MONTHS, respelled
+
+_WORD = rf"(?:{'|'.join(MONTHS)})[a-z]{{0,6}}\.?"
 _PARTS = (
     r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
     rf"(?:(?<a>\d{{4}}|\d\d?|{_WORD})(?<mark>[-/ ]|\. ?)(?<b>\d\d?|{_WORD})(?:st|nd|rd|th)?"
@@ -13,21 +16,38 @@ _PARTS = (
 )
 
 TYPE = pl.Datetime("us")
-#: Spreadsheets count days from 1899-12-30. These are the counts for 1970 and 2070.
-SERIALS = (25_569, 62_094)
 
 
-def read(text: pl.Series) -> dict[str, pl.Series]:
+def read(text: pl.Series, weeks: bool = False) -> dict[str, pl.Series]:
     """Read cleaned text with the day first ("dmy") and with the month first ("mdy"). Null means no date.
 
     The two agree on dates that begin with the year, name the month, or are written with dots, which always puts
-    the day first. A time alone falls on 1970-01-01.
+    the day first. A time alone falls on 1970-01-01. `weeks` is as in `respelled`.
     """
-    parts = text.str.to_lowercase().str.extract_groups(_PARTS).struct.unnest()
+    lower = text.str.to_lowercase()
+    found = _read_usual(lower)
+    unread = lower.filter(found["dmy"].is_null() & found["mdy"].is_null() & lower.str.contains(r"\d")).unique()
+    if len(unread) == 0:
+        return found
+    others = _read_usual(respelled(unread, weeks))
+    return {
+        order: own.fill_null(lower.replace_strict(unread, others[order], default=None, return_dtype=TYPE))
+        for order, own in found.items()
+    }
+
+
+def is_usual(text: pl.Series) -> pl.Series:
+    """Mark the cells that are dates or times in a form that nothing else shares."""
+    found = _read_usual(text.str.to_lowercase())
+    return found["dmy"].is_not_null() | found["mdy"].is_not_null()
+
+
+def _read_usual(lower: pl.Series) -> dict[str, pl.Series]:
+    parts = lower.str.extract_groups(_PARTS).struct.unnest()
     a, b, c = pl.col("a"), pl.col("b"), pl.col("c")
 
     def number(part: pl.Expr) -> pl.Expr:
-        named = part.str.slice(0, 3).replace_strict(_MONTHS, range(1, 13), default=None, return_dtype=pl.Int64)
+        named = part.str.slice(0, 3).replace_strict(MONTHS, range(1, 13), default=None, return_dtype=pl.Int64)
         return pl.coalesce(part.cast(pl.Int64, strict=False), named)
 
     year_first, dotted = a.str.contains(r"^\d{4}$"), pl.col("mark").str.starts_with(".")
@@ -66,11 +86,13 @@ def read(text: pl.Series) -> dict[str, pl.Series]:
     return parts.select(dmy=moment("dmy"), mdy=moment("mdy")).to_dict()
 
 
-def from_serials(days: pl.Series) -> pl.Series:
-    """Read a spreadsheet's day counts to the second, with null for a number outside `SERIALS`."""
-    days = days.cast(pl.Float64)
-    days = days.set(~days.is_between(*SERIALS).fill_null(True), None)
-    return (((days - SERIALS[0]) * 86_400).round().cast(pl.Int64) * 1_000_000).cast(TYPE)
+def from_moments(moments: Floats) -> pl.Series:
+    """Turn microseconds since 1970, or NaN, into dates."""
+    return pl.Series(moments, nan_to_null=True).cast(pl.Int64).cast(TYPE)
+
+
+def to_moments(dates: pl.Series) -> Floats:
+    return dates.to_physical().cast(pl.Float64).fill_null(np.nan).to_numpy()
 
 
 def from_typed(values: pl.Series) -> pl.Series:

@@ -1,20 +1,33 @@
-"""One column of one chunk, and the ways in which it might be read."""
+"""One column of one chunk, the ways in which it might be read, and the guess at which is meant."""
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
-from csslm.tables.cells import dates, numbers, text
+from csslm.kernels.arrays import Floats
+from csslm.tables.cells import coded_dates, date_forms, dates, durations, names, numbers, text
 
 _SAMPLE = 2000
+#: Conventions of a column, beside decimal marks, date orders and `coded_dates.SCHEMES`. A model file holds them.
+DURATION, LITERAL, SIGNS = "duration", "literal", "signs"
+
+
+class Guess(NamedTuple):
+    """A column's kind, or None if it is empty, with how its cells are written and what the user should be told."""
+
+    kind: str | None
+    convention: str | None = None
+    note: str | None = None
 
 
 class Guesses:
     """Each reading is computed when it is first wanted. `typed` holds the values of a column that is not text."""
 
-    def __init__(self, cells: pl.Series, missing: Sequence[str]) -> None:
-        self._missing = missing
+    def __init__(self, name: str, cells: pl.Series, missing: Sequence[str]) -> None:
+        self.name, self._missing = name, missing
 
         self.typed: pl.Series | None = None
         self.typed_kind: str | None = None
@@ -34,17 +47,18 @@ class Guesses:
         elif dtype.is_nested() or dtype in (pl.Binary, pl.Object):
             cells = pl.Series([None if value is None else str(value) for value in cells.to_list()], dtype=pl.String)
         self.declared_category = isinstance(dtype, pl.Categorical | pl.Enum)
+        self.declared_duration = dtype == pl.Duration
         self.cells = cells if self.typed is None else self.typed
 
-    @cached_property
-    def words(self) -> pl.Series:
-        """The cleaned text."""
-        return text.cleaned(self.cells, self._missing)
+    def words(self, convention: str | None = None) -> pl.Series:
+        """Return the cleaned text. Under some conventions, words that usually mean "missing" are themselves."""
+        kept = {LITERAL: text.MISSING, SIGNS: text.DASHES}.get(convention or "", ())
+        return text.cleaned(self.cells, self._missing, kept)
 
     @cached_property
     def values(self) -> pl.Series:
         """The cleaned text, less the words that mean "missing" among values."""
-        return text.without(self.words, text.MISSING_AMONG_VALUES)
+        return text.without(self.words(), text.MISSING_AMONG_VALUES)
 
     @cached_property
     def plain(self) -> pl.Series | None:
@@ -62,37 +76,138 @@ class Guesses:
         return numbers.read(self.values)
 
     @cached_property
+    def as_floats(self) -> Floats:
+        """The cells that are numbers without a unit, and NaN for the others."""
+        values = self.typed if self.typed is not None else self.plain
+        if values is None:
+            values = self.as_numbers.under(self.as_numbers.evidence() or ".")
+            values = values.clear(len(values)) if self.as_numbers.unit else values
+        return values.cast(pl.Float64).fill_null(np.nan).to_numpy()
+
+    @cached_property
     def as_dates(self) -> dict[str, pl.Series]:
-        return dates.read(self.values)
+        return dates.read(self.values, names.mentioned_part(self.name) == "week")
 
     def date_evidence(self) -> str | None:
         """Return the order under which more cells are dates, if there is one."""
         lead = self.as_dates["dmy"].count() - self.as_dates["mdy"].count()
         return None if lead == 0 else "dmy" if lead > 0 else "mdy"
 
-    def guess(self) -> str | None:
-        """Return the column's kind, or None if it is empty. A few stray words do not make it categories."""
-        if self.typed is not None:
-            return self.typed_kind if self.typed.count() else None
-        if self.declared_category or self.values.count() == 0:
-            return "category" if self.words.count() else None
+    def guess(self, serial: str) -> Guess:
+        """Guess from the name and the values together. `serial` is how the file would count days."""
+        if self.declared_category:
+            return Guess("category", LITERAL) if self.words(LITERAL).count() else Guess(None)
+        if self.declared_duration:
+            return Guess("number" if self.cells.count() else None, DURATION)
+        found = Guess(self.typed_kind if self.cells.count() else None) if self.typed is not None else self._from_text()
+        if found.kind == "number" and found.convention is None:
+            return self._as_coded_dates(serial) or found._replace(note=found.note or self._clock_note())
+        if found.kind == "category" and found.note is None and self.values.is_in(["+", "++"]).any():
+            return Guess("category", SIGNS)
+        return found
+
+    def _from_text(self) -> Guess:
+        """A few stray words do not make a column categories."""
+        if self.values.count() == 0:
+            return Guess("category" if self.words().count() else None)
         present = self.values.drop_nulls()
         # The cells are sorted, so that the guess does not depend on the order of the rows.
         sample = present.sort().gather_every(-(-len(present) // _SAMPLE))
-        if sample.str.contains(r"^\d+$").all() and sample.str.contains(r"^0\d").any():
-            return "category"
+        if codes := self._as_codes(present, sample):
+            return codes
         if self.plain is not None:
-            return "number"
+            return Guess("number")
         if not text.booleans(sample).has_nulls():
-            return "boolean" if not text.booleans(present).has_nulls() else "category"
+            return Guess("boolean" if not text.booleans(present).has_nulls() else "category")
         if not sample.str.contains(r"\d").any():
-            return "category"
-        as_number, as_date = numbers.read(sample), dates.read(sample)
-        readings = {"number": (as_number.point, as_number.comma), "date": (as_date["dmy"], as_date["mdy"])}
-        for kind, (first, second) in readings.items():
-            fits = first.is_not_null() | second.is_not_null()
-            strays, values = sample.filter(~fits), sample.filter(fits)
-            few_words = strays.n_unique() <= 2 and values.n_unique() > 10
-            if len(strays) <= 0.1 * len(sample) or few_words or len(strays) == 1 < len(values):
-                return kind
-        return "category"
+            return Guess("category")
+        as_number = numbers.read(sample)
+        is_number = as_number.point.is_not_null() | as_number.comma.is_not_null()
+        is_date, is_duration = dates.is_usual(sample), durations.read(sample).is_not_null()
+        beyond_a_clock = (is_duration & ~is_date & ~is_number).any()
+        if _mostly(sample, is_duration) and (beyond_a_clock or (names.says_duration(self.name) and is_date.any())):
+            return Guess("number", DURATION, f"Column {self.name!r} is read as lengths of time, in seconds.")
+        if _mostly(sample, is_number):
+            return Guess("number")
+        return Guess("date") if _mostly(sample, is_date) else self._as_unusual_dates(sample) or Guess("category")
+
+    def _as_codes(self, present: pl.Series, sample: pl.Series) -> Guess | None:
+        """Tell codes that look like numbers: digits with leading zeros, or with a few such as "INV-77" among them."""
+        is_digits = sample.str.contains(r"^\d+$")
+        if sample.str.contains(r"^\d+(E\d+)?$").all() and sample.str.contains(r"^\d\d+E").any():
+            return Guess("category")
+        if not _mostly(sample, is_digits) or self._as_coded_dates("serial"):
+            return None
+        digits, code, measure = sample.filter(is_digits), names.says_code(self.name), names.says_measure(self.name)
+        measure &= not code
+        widths, padded = digits.str.len_bytes().unique(), digits.filter(digits.str.contains(r"^0\d"))
+        long_and_even = len(widths) == 1 and widths[0] >= 5
+        if self.plain is None and not measure and (code or long_and_even):
+            others = present.filter(~present.str.contains(r"^[-+]?[\d.,' ]+$"))
+            if len(others) and (code or others.str.contains(r"\d").all()):
+                return Guess("category", note=None if code else self._as_text(others.sort()[0]))
+        if not (is_digits.all() and len(padded)):
+            return None
+        if measure or not (code or long_and_even or 4 * len(padded) > len(sample)):
+            advice = "If it holds codes, pin it as categories (--category)."
+            return Guess("number", note=f"Column {self.name!r} is read as numbers, even {padded[0]!r}. {advice}")
+        return Guess("category", note=None if code or sample.n_unique() <= 31 else self._as_text(padded[0]))
+
+    def _as_text(self, example: str) -> str:
+        advice = "If it holds amounts, pin it as numbers (--number)."
+        return f"Column {self.name!r} is read as text, because of cells such as {example[:60]!r}. {advice}"
+
+    def _as_unusual_dates(self, sample: pl.Series) -> Guess | None:
+        """A code can look like a month, so here a cell that has digits and is no date rules dates out."""
+        read = dates.read(sample, names.mentioned_part(self.name) == "week")
+        moments = read["dmy"].fill_null(read["mdy"])
+        fits = moments.is_not_null()
+        doubtful = sample.filter(~fits).str.contains(r"\d").any() and not names.says_time(self.name)
+        if doubtful or names.says_code(self.name) or not _mostly(sample, fits):
+            return None
+        first = fits.arg_true()[0]
+        meaning = "has no year, and falls in" if moments[first].year == date_forms.NO_YEAR else "is"
+        return self._dated(None, f"dates, so {sample[first]!r} {meaning} {_shown(moments[first])}", "categories")
+
+    def _as_coded_dates(self, serial: str) -> Guess | None:
+        values = self.as_floats
+        found = coded_dates.fitting(values, coded_dates.suggested_by(self.name, serial))
+        # Under any scheme but Unix time, one number that is no date would be refused.
+        found = [own for own in found if own.startswith("unix") or coded_dates.share_read(values, own) == 1]
+        if not found:
+            return None
+        if len(found) > 1 and found[0] == "ddmmyyyy":
+            return Guess("date")
+        scheme = coded_dates.SCHEMES[found[0]]
+        if found[0] == "year":
+            return self._dated(found[0], "calendar years, so a later one is no anomaly", "numbers")
+        example = np.nanquantile(values, [0.5], method="lower")
+        moment = _shown(dates.from_moments(scheme.to_moments(example))[0])
+        return self._dated(found[0], f"dates ({scheme.title}), so {example[0]:.15g} is {moment}", "numbers")
+
+    def _dated(self, convention: str | None, reading: str, otherwise: str) -> Guess:
+        flag = "--number" if otherwise == "numbers" else "--category"
+        note = f"Column {self.name!r} is read as {reading}. If that is wrong, pin it as {otherwise} ({flag})."
+        return Guess("date", convention, note)
+
+    def _clock_note(self) -> str | None:
+        """Point out numbers that may be a clock, although nothing proves it."""
+        if not names.says_time(self.name) or names.calendar_part(self.name) or self.name.lower() == "timestamp":
+            return None
+        steps = np.diff(self.as_floats[np.isfinite(self.as_floats)] / 2)
+        if (steps < 0).any() or np.count_nonzero(steps) < 50:
+            return None
+        return (
+            f"Column {self.name!r} only ever rises, as a clock does, so later rows may alarm for being later. "
+            "If it is one, leave it out (--ignore)."
+        )
+
+
+def _mostly(sample: pl.Series, fits: pl.Series) -> bool:
+    strays, values = sample.filter(~fits), sample.filter(fits)
+    few_words = strays.n_unique() <= 2 and values.n_unique() > 10
+    return len(strays) <= 0.1 * len(sample) or few_words or len(strays) == 1 < len(values)
+
+
+def _shown(moment: object) -> str:
+    return str(moment).removesuffix(" 00:00:00")

@@ -1,17 +1,19 @@
 """Decide what kind each column is, and convert it, the same way in every chunk of a table."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
 import polars as pl
 
-from csslm.tables.cells import dates, text
-from csslm.tables.cells.guessing import Guesses
+from csslm.tables import forks
+from csslm.tables.cells import coded_dates, dates, durations, names, text
+from csslm.tables.cells.guessing import DURATION, LITERAL, Guesses
 
 KINDS = ("number", "boolean", "date", "category")
-_DATE_NAME = re.compile(r"(^|[^a-z])(date|datum|day|time|datetime|timestamp)([^a-z]|$)")
+_MARKS, _ORDERS = (".", ","), ("dmy", "mdy")
 
 
 @dataclass
@@ -23,8 +25,12 @@ class Interpreter:
         decimal, date_order: What the caller says of the whole table.
         usual_decimal: The mark to assume where the table gives no evidence. None is to refuse.
         earlier_conventions: The training table's, which settle what this one leaves open.
+        usual_numbers: A training value of each number, which shows how to write a date in that column as one.
         missing: More words for a missing value. "*" is any word among numbers, dates or booleans.
-        lenient: Note such words and go on, rather than refuse.
+        strays: What to do with such a word: refuse, count it as missing, or do that and list it in `unread`.
+        literal: The columns whose format has its own mark for a missing value, so that "NA" is a category there.
+        serial: How the file counts days, if it says.
+        keeps_years: Leave a column of years as numbers, which a model will read as years in its turn.
     """
 
     kinds: dict[str, str] = field(default_factory=dict)
@@ -32,41 +38,56 @@ class Interpreter:
     date_order: str | None = None
     usual_decimal: str | None = "."
     earlier_conventions: Mapping[str, str] = field(default_factory=dict)
+    usual_numbers: Mapping[str, float] = field(default_factory=dict)
     missing: Sequence[str] = ()
-    lenient: bool = False
+    strays: Literal["refuse", "blank", "list"] = "refuse"
+    literal: Collection[str] = ()
+    serial: str | None = None
+    keeps_years: bool = False
     notes: list[str] = field(default_factory=list)
-    #: The decimal mark or date order of each column that has needed one.
+    #: How each column's cells are written, where that needed settling: a decimal mark, a date order and so on.
     conventions: dict[str, str] = field(default_factory=dict)
+    #: For each column of the latest chunk that had strays, their text, with null for every other cell.
+    unread: dict[str, pl.Series] = field(default_factory=dict)
+    _balance: Counter[str] = field(default_factory=Counter)
 
     def convert(self, frame: pl.DataFrame, lines: Any = None) -> pl.DataFrame:
         """Return the frame with each column in its kind's type. `lines` number the rows in messages."""
+        forks.require_polars()
         lines = range(frame.height) if lines is None else lines
-        columns = {name: Guesses(cells, self.missing) for name, cells in text.columns_of(frame).items()}
-        for name, column in columns.items():
-            if name not in self.kinds and (kind := self._guess(name, column)):
-                self.kinds[name] = kind
+        columns = {name: Guesses(name, cells, self.missing) for name, cells in text.columns_of(frame).items()}
+        self.unread = {}
+        for name in (name for name in columns if name not in self.kinds):
+            self._guess(columns[name])
         return pl.DataFrame([self._convert(name, columns, lines).alias(name) for name in columns])
 
-    def _guess(self, name: str, column: Guesses) -> str | None:
-        kind = column.guess()
-        if kind == "number" and _DATE_NAME.search(text.key(name)):
-            values = column.typed if column.typed is not None else column.as_numbers.point
-            if values.is_between(*dates.SERIALS).all() and values.count():
-                self._note(f"Column {name!r} is read as spreadsheet day numbers. Pass --number to keep it as numbers.")
-                return "date"
-        return kind
+    def _guess(self, column: Guesses) -> None:
+        kind, convention, note = column.guess(self.serial or "serial")
+        if self.keeps_years and convention == "year":
+            kind, convention, note = "number", None, None
+        if kind is not None:
+            self.kinds[column.name] = kind
+        if convention is not None:
+            self.conventions[column.name] = convention
+        if note is not None:
+            self._note(note)
+
+    def _known(self, name: str, among: Collection[str], *, earlier: bool) -> str | None:
+        """Return a column's convention in this table or else in training, if it is one of these."""
+        found = self.conventions.get(name), self.earlier_conventions.get(name) if earlier else None
+        return next((own for own in found if own in among), None)
 
     def _convert(self, name: str, columns: Mapping[str, Guesses], lines: Any) -> pl.Series:
         column, kind = columns[name], self.kinds.get(name)
         if kind is None:
             return pl.Series([None] * len(column.cells))
         if kind == "category":
-            return column.words
-        if column.typed is not None and (
-            column.typed_kind == kind or (kind == "number" and column.typed_kind == "boolean")
-        ):
-            return column.typed if column.typed_kind == kind else column.typed.cast(pl.Int64)
-        if kind == "number":
+            if name in self.literal or column.declared_category:
+                self.conventions[name] = LITERAL
+            return column.words(self.conventions.get(name) or self.earlier_conventions.get(name))
+        if column.typed is not None and column.typed_kind == kind:
+            values = column.typed
+        elif kind == "number":
             values = self._numbers(name, columns, lines)
         elif kind == "date":
             values = self._dates(name, columns, lines)
@@ -74,16 +95,26 @@ class Interpreter:
             digits = column.values.cast(pl.Float64, strict=False)
             flags = digits.replace_strict([0.0, 1.0], [False, True], default=None, return_dtype=pl.Boolean)
             values = text.booleans(column.values).fill_null(flags)
+        self._balance[name] += values.count()
         if values.null_count() > column.cells.null_count():
             self._check_strays(name, kind, column.values, values, lines)
         return values
 
     def _numbers(self, name: str, columns: Mapping[str, Guesses], lines: Any) -> pl.Series:
         column = columns[name]
+        if column.typed is not None and column.typed_kind == "date":
+            usual = np.array([self.usual_numbers.get(name, np.nan)]).round()
+            scheme = next(iter(coded_dates.fitting(usual, coded_dates.possible_for(name, "serial"))), "unix-s")
+            return pl.Series(coded_dates.SCHEMES[scheme].to_numbers(dates.to_moments(column.typed)), nan_to_null=True)
+        if column.typed is not None:
+            return column.typed.cast(pl.Int64)
         if column.plain is not None and column.plain.dtype == pl.Int64:
             return column.plain
+        if self._are_durations(column):
+            self.conventions[name] = DURATION
+            return durations.read(column.values).fill_null(column.values.cast(pl.Float64, strict=False))
         others = {other: candidate for other, candidate in columns.items() if self.kinds.get(other) == "number"}
-        mark = self.decimal or self.conventions.get(name)
+        mark = self.decimal or self._known(name, _MARKS, earlier=False)
         if column.plain is not None and mark is None and self.usual_decimal == ".":
             mark = "." if all(other.typed is not None or other.plain is not None for other in others.values()) else None
         if column.plain is not None and mark == ".":
@@ -93,7 +124,7 @@ class Interpreter:
         mark = mark or readings.evidence()
         if mark is None and (row := readings.first_disagreement()) is not None:
             shown = {other.as_numbers.evidence() for other in others.values() if other.typed is None} - {None}
-            mark = shown.pop() if len(shown) == 1 else self.usual_decimal or self.earlier_conventions.get(name)
+            mark = shown.pop() if len(shown) == 1 else self.usual_decimal or self._known(name, _MARKS, earlier=True)
             if mark is None:
                 raise ValueError(
                     f"Row {lines[row]}, column {name!r}: {column.values[row]!r} could be "
@@ -107,42 +138,87 @@ class Interpreter:
         values = readings.under(mark or ".")
         return text.booleans(column.values).cast(pl.Float64) if values.count() == 0 else values
 
+    def _are_durations(self, column: Guesses) -> bool:
+        """They are if they were before, or if a column that was pinned as numbers holds nothing but clock readings."""
+        if self._known(column.name, [DURATION], earlier=True):
+            return True
+        return column.plain is None and not self.earlier_conventions and bool(column.values.str.contains(":").all())
+
     def _dates(self, name: str, columns: Mapping[str, Guesses], lines: Any) -> pl.Series:
         column = columns[name]
+        if column.declared_duration:
+            return dates.from_moments((1e6 * column.as_floats).round())
+        coded = column.typed is not None or column.plain is not None
+        if coded or column.as_dates["dmy"].count() == column.as_dates["mdy"].count() == 0:
+            return self._coded_dates(column, lines)
         readings = column.as_dates
-        if readings["dmy"].count() == readings["mdy"].count() == 0:
-            return dates.from_serials(column.as_numbers.under(column.as_numbers.evidence() or "."))
-        order = self.date_order or self.conventions.get(name) or column.date_evidence()
+        order = self.date_order or self._known(name, _ORDERS, earlier=False) or column.date_evidence()
         differing = (readings["dmy"] != readings["mdy"]).fill_null(False).arg_true()
         if order is None and len(differing):
             others = (other for key, other in columns.items() if self.kinds.get(key) == "date" and other.typed is None)
             shown = {other.date_evidence() for other in others} - {None}
-            order = shown.pop() if len(shown) == 1 else self.earlier_conventions.get(name)
+            order = shown.pop() if len(shown) == 1 else self._known(name, _ORDERS, earlier=True)
             if order is None:
-                raise ValueError(
-                    f"Row {lines[differing[0]]}, column {name!r}: {column.values[differing[0]]!r} could have "
-                    "the day or the month first. Pass --date-order dmy or --date-order mdy."
-                )
+                raise _open_order(column, differing[0], lines)
         if order:
             self.conventions[name] = order
         return readings[order or "dmy"]
 
+    def _coded_dates(self, column: Guesses, lines: Any) -> pl.Series:
+        name, numbers = column.name, column.as_floats
+        scheme = self._known(name, coded_dates.SCHEMES, earlier=False)
+        if scheme is None:
+            found = coded_dates.scheme_of(name, numbers, self.earlier_conventions.get(name), self.serial or "serial")
+            scheme = (self.serial or found[0]) if found[0] in coded_dates.SERIALS else found[0]
+            if found[:2] == list(coded_dates.BY_DATE_ORDER.values()):
+                if self.date_order is None:
+                    raise _open_order(column, column.values.is_not_null().arg_true()[0], lines)
+                scheme = coded_dates.BY_DATE_ORDER[self.date_order]
+            if coded_dates.share_read(numbers, scheme):
+                self.conventions[name] = scheme
+        return dates.from_moments(coded_dates.to_moments(numbers, scheme))
+
     def _check_strays(self, name: str, kind: str, cells: pl.Series, values: pl.Series, lines: Any) -> None:
-        rows = (cells.is_not_null() & values.is_null()).arg_true()
+        is_stray = cells.is_not_null() & values.is_null()
+        rows = is_stray.arg_true()
         if len(rows) == 0:
             return
         example = cells[rows[0]][:60]
-        if self.lenient or "*" in self.missing:
+        if self.strays == "blank" or "*" in self.missing:
             self._note(f"Column {name!r}: cells that are not {kind}s, such as {example!r}, count as missing.", name)
             return
+        self._balance[name] -= len(rows)
+        if self.strays == "list" and self._balance[name] >= 0:
+            self.unread[name] = cells.set(~is_stray, None)
+            self._note(
+                f"Column {name!r}: cells that are not {kind}s, such as {example!r} in row {lines[rows[0]]}, flag their "
+                "rows, whatever the score. Pass --missing to count them as missing, or --strict to stop at them.",
+                name,
+            )
+            return
         more = f", like {len(rows) - 1:,} more in that column" if len(rows) > 1 else ""
-        raise ValueError(
-            f"Row {lines[rows[0]]}, column {name!r}: {example!r} is not a {kind}{more}. Correct it, or pass "
-            f"--missing {example!r} to count it as missing (--missing '*' for any such text), or fit with "
-            f"--category {name!r} if the column holds codes."
-        )
+        advice = _advice(name, kind, example, mostly=self._balance[name] < 0)
+        raise ValueError(f"Row {lines[rows[0]]}, column {name!r}: {example!r} is not a {kind}{more}. {advice}")
 
     def _note(self, note: str, once_for: str | None = None) -> None:
         start = f"Column {once_for!r}: cells" if once_for else note
         if not any(earlier.startswith(start) for earlier in self.notes):
             self.notes.append(note)
+
+
+def _open_order(column: Guesses, row: int, lines: Any) -> ValueError:
+    return ValueError(
+        f"Row {lines[row]}, column {column.name!r}: {column.values[row]!r} could have the day or the month first. "
+        "Pass --date-order dmy or --date-order mdy."
+    )
+
+
+def _advice(name: str, kind: str, example: str, mostly: bool) -> str:
+    """Put first the mend that loses nothing."""
+    as_codes = f"fit with --category {name!r}"
+    as_missing = f"pass --missing {example!r} to count it as missing (--missing '*' for any such text)"
+    if mostly:
+        return f"Most of the column is not. Check that it is the right one, or {as_codes} if it holds no {kind}s."
+    if kind == "number" and names.says_code(name):
+        return f"If the column holds codes, {as_codes}. If not, correct it, or {as_missing}."
+    return f"Correct it, or {as_missing}, or {as_codes} if the column holds codes."

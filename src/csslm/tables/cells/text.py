@@ -1,15 +1,16 @@
 """Cleaning of cells, and the spellings of missing values and booleans."""
 
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import polars as pl
 
 _EDGES = " \t\r\n\x00\u200b\ufeff"
 
-#: These mean "no value" in any column.
+DASHES = ("-", "--", "–", "—")
+#: These mean "no value", unless the format has a mark of its own for that.
 MISSING = (
-    *("", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "\\n", "?", "-", "--", "–", "—", "."),
+    *("", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "\\n", "?", *DASHES, "."),
     *("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
 )
 #: These do too among numbers, dates and booleans, but among words they are words.
@@ -23,13 +24,13 @@ def key(name: object) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(name)).strip(_EDGES).lower().split())
 
 
-def cleaned(cells: pl.Series, missing: Iterable[str] = ()) -> pl.Series:
-    """Normalise Unicode, trim, and turn the spellings of a missing value into nulls."""
+def cleaned(cells: pl.Series, missing: Iterable[str] = (), kept: Collection[str] = ()) -> pl.Series:
+    """Normalise Unicode, trim, and turn the spellings of a missing value into nulls, but for those that are `kept`."""
     text = cells.cast(pl.String)
     if (text.str.len_bytes() != text.str.len_chars()).any():
         text = text.str.normalize("NFKC")
     text = text.str.strip_chars(_EDGES)
-    return without(text, [*MISSING, *map(key, missing)])
+    return without(text, ["", *(word for word in MISSING if word not in kept), *map(key, missing)])
 
 
 def without(text: pl.Series, words: Iterable[str]) -> pl.Series:
@@ -37,11 +38,11 @@ def without(text: pl.Series, words: Iterable[str]) -> pl.Series:
     return text.set(text.str.to_lowercase().is_in(list(words)).fill_null(False), None)
 
 
-def categories(cells: pl.Series) -> pl.Series:
+def categories(cells: pl.Series, kept: Collection[str] = ()) -> pl.Series:
     """Return each cell's category. Letter case and spacing do not count, and 7, 7.0 and 007 are one."""
     text = cells.cast(pl.String)
     distinct = text.drop_nulls().unique()
-    names = cleaned(distinct).str.to_lowercase().str.replace_all(r"\s+", " ")
+    names = cleaned(distinct, kept=kept).str.to_lowercase().str.replace_all(r"\s+", " ")
     names = names.str.replace(r"^(-?)0*(\d+?)(?:\.0+)?$", "${1}${2}")
     return text.replace_strict(distinct, names, default=None, return_dtype=pl.String)
 

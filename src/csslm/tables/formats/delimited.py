@@ -3,29 +3,16 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import polars as pl
 
 from csslm.tables import decoding, layout
+from csslm.tables.formats.dialect import Dialect, detect
 from csslm.tables.source import Chunk, Options, Source, check_size, note
 
-_DELIMITERS = ("\t", ";", "|", ",")
-_WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _SAMPLE_CHARACTERS = 1 << 20
-
-
-class _Dialect(NamedTuple):
-    delimiter: str
-    #: Whether spaces after a delimiter are padding, as they must be if a quote follows them.
-    padded: bool
-
-    def reader(self, lines: Iterable[str]) -> Any:
-        if self.delimiter == " ":
-            lines = (line.strip(" \r\n") + "\n" for line in lines)
-        return csv.reader(lines, delimiter=self.delimiter, skipinitialspace=self.padded)
 
 
 def open_source(path: Path, options: Options) -> Source:
@@ -41,17 +28,24 @@ def open_source(path: Path, options: Options) -> Source:
     declared = re.fullmatch(r'"?sep=(.)"?\s*', sample[skip]) if skip < len(sample) else None
     skip += declared is not None
     sample = sample[skip : skip + 3 * layout.TOP_ROWS]
-    dialect = _dialect(sample, options.delimiter or (declared and declared.group(1)))
+    dialect = detect(sample, options.delimiter or (declared and declared.group(1)))
+
+    def grids(first_line: int) -> Iterator[tuple[pl.Series, pl.Series]]:
+        return _grids(decoding.blocks(path, options.encoding, notes), dialect, first_line)
 
     top = [record for record in _records(iter(sample), dialect, skip) if any(cell.strip() for cell in record[1])]
     lines, rows = zip(*top[: layout.TOP_ROWS], strict=True) if top else ((), ())
     check_size(max(map(len, rows), default=0))
+    whole = Counter(len(row) for row in rows if not any(cell.endswith("\\") for cell in row))
+    rows = tuple(dialect.rejoined(row, max(whole, key=whole.__getitem__, default=0)) for row in rows)
     found = layout.find(rows, lines, options.header, notes)
+    if found.spare:
+        found = found.including(_columns_in_use(grids(found.first_line), found))
 
     def chunks() -> Iterator[Chunk]:
-        grids = _grids(decoding.blocks(path, options.encoding, notes), dialect, found.first_line)
         short: list[tuple[int, int]] = []
-        return _checked(layout.data_rows(_columns(grids, found, short), found, notes), short, found, notes)
+        columns = _columns(grids(found.first_line), found, dialect, short)
+        return _checked(layout.data_rows(columns, found, notes), short, found, notes)
 
     # Spreadsheets use semicolons where the comma is the decimal mark, and "1,234" between tabs could be either.
     commas = any("," in cell for row in rows for cell in row)
@@ -59,34 +53,7 @@ def open_source(path: Path, options: Options) -> Source:
     return Source("csv", found.names, chunks, found.has_header, None if unsure else ".", notes=notes)
 
 
-def _dialect(lines: list[str], given: str | None) -> _Dialect:
-    def padded(delimiter: str) -> _Dialect:
-        return _Dialect(delimiter, delimiter == " " or any(f'{delimiter} "' in line for line in lines))
-
-    if given:
-        delimiter = _WORDS.get(given.lower(), given)
-        if len(delimiter) != 1 or delimiter in '"\r\n':
-            raise ValueError(f"--delimiter must be one character, 'tab' or 'space', not {given!r}.")
-        return padded(delimiter)
-    lines = [line for line in lines if line.strip()]
-    one_column = len(lines) > 1 and all(re.fullmatch(r"-?\d+(,\d+)?\s*", line) for line in lines[1:])
-    if one_column and "," not in lines[0]:
-        return padded(";" if any("," in line for line in lines) else ",")
-
-    def agreement(delimiter: str) -> int:
-        widths = Counter(len(row) for row in padded(delimiter).reader(lines))
-        # Hand-edited rows may lack their last cell.
-        counts = [count + widths[width - 1] * (width > 2) for width, count in widths.items() if width > 1]
-        return max(counts, default=0) if 2 * max(counts, default=0) >= widths[1] else 0
-
-    best = max(_DELIMITERS, key=agreement)
-    if agreement(best) == 0:
-        spaced = lines[1:] and all(re.fullmatch(r" *[-+.\deE]+( +[-+.\deE]+)+\s*", line) for line in lines[1:])
-        best = " " if spaced and len({len(line.split()) for line in lines}) == 1 else ","
-    return padded(best)
-
-
-def _records(lines: Iterator[str], dialect: _Dialect, before: int) -> Iterator[tuple[int, list[str]]]:
+def _records(lines: Iterator[str], dialect: Dialect, before: int) -> Iterator[tuple[int, list[str]]]:
     """Yield each record with the number of its first line."""
     reader = dialect.reader(lines)
     start = before + 1
@@ -94,20 +61,18 @@ def _records(lines: Iterator[str], dialect: _Dialect, before: int) -> Iterator[t
         for cells in reader:
             yield start, cells
             start = before + 1 + reader.line_num
-    except csv.Error as error:
-        raise ValueError(
-            f"Row {start} cannot be read ({error}). Look there for a quote that is never closed."
-        ) from None
+    except csv.Error:
+        raise ValueError(f"Row {start} cannot be read. Look there for a quote that is never closed.") from None
 
 
-def _grids(blocks: Iterator[str], dialect: _Dialect, first_line: int) -> Iterator[tuple[pl.Series, pl.Series]]:
+def _grids(blocks: Iterator[str], dialect: Dialect, first_line: int) -> Iterator[tuple[pl.Series, pl.Series]]:
     """Yield records as lists of cells, with their line numbers, from `first_line` on."""
     before = 0
     for block in blocks:
         lines = decoding.split_lines(block)
         skipped = min(max(first_line - 1 - before, 0), len(lines))
         lines, before = lines[skipped:], before + skipped
-        if '"' not in block and not dialect.padded:
+        if dialect.quote not in block and not dialect.padded and not dialect.escape:
             records = pl.Series(lines, dtype=pl.String).str.strip_chars_end("\r\n").str.split(dialect.delimiter)
             yield records, pl.int_range(before + 1, before + 1 + len(lines), eager=True)
         else:
@@ -117,7 +82,7 @@ def _grids(blocks: Iterator[str], dialect: _Dialect, first_line: int) -> Iterato
 
 
 def _whole_records(
-    lines: list[str], blocks: Iterator[str], dialect: _Dialect, before: int
+    lines: list[str], blocks: Iterator[str], dialect: Dialect, before: int
 ) -> Iterator[tuple[int, list[str]]]:
     """Parse a block, adding further blocks to `lines` while a quoted cell runs past its end."""
     taken = 0
@@ -135,18 +100,23 @@ def _whole_records(
     records = _records(feed(), dialect, before)
     while taken < len(lines):
         line, cells = next(records)
-        if before + taken > line and _swallows_rows(lines[line - before - 1 : taken], dialect, len(cells)):
+        if before + taken > line and _swallows_rows(lines[line - before - 1 : taken], dialect, cells):
             raise ValueError(f"Row {line} opens a quote that swallows the rows after it. Close it or remove it.")
         yield line, cells
 
 
-def _swallows_rows(lines: list[str], dialect: _Dialect, width: int) -> bool:
-    """Tell a stray quote from a cell of several lines: its record is malformed, or its lines all look like rows."""
+def _swallows_rows(lines: list[str], dialect: Dialect, cells: list[str]) -> bool:
+    """Tell a stray quote from a cell of several lines, which the format allows.
+
+    Its record is malformed, or else each of its lines looks like a row, with numbers in the same places.
+    """
     try:
-        list(csv.reader(lines, delimiter=dialect.delimiter, skipinitialspace=dialect.padded, strict=True))
+        list(dialect.reader(lines, strict=True))
     except csv.Error:
         return True
-    return width > 2 and all(line.count(dialect.delimiter) == width - 1 for line in lines)
+    rows = (line.replace(dialect.quote, "").split(dialect.delimiter) for line in lines)
+    shapes = {tuple(bool(re.fullmatch(r"\s*[-+]?[\d.]+\s*", cell)) for cell in row) for row in rows}
+    return len(cells) > 2 and len(shapes) == 1 and len(shape := shapes.pop()) == len(cells) and any(shape)
 
 
 def _as_lists(rows: list[list[str]]) -> pl.Series:
@@ -156,12 +126,29 @@ def _as_lists(rows: list[list[str]]) -> pl.Series:
     return pl.DataFrame({"row": owners, "cell": flat}).group_by("row", maintain_order=True).agg("cell")["cell"]
 
 
+def _columns_in_use(grids: Iterator[tuple[pl.Series, pl.Series]], found: layout.Layout) -> set[int]:
+    """Read the file through, to see which nameless columns beside the table hold something further down."""
+    used: set[int] = set()
+    for records, _ in grids:
+        fitting = records.filter(records.list.len() <= len(found.titles))
+        used.update(k for k in found.spare if fitting.list.get(k, null_on_oob=True).str.contains(r"\S").any())
+    return used
+
+
+def _rejoined(records: pl.Series, dialect: Dialect, width: int) -> pl.Series:
+    long = records.filter(records.list.len() > width)
+    if not long.list.join("").str.contains("\\", literal=True).any():
+        return records
+    return _as_lists([dialect.rejoined(cells, width) for cells in records.to_list()])
+
+
 def _columns(
-    grids: Iterator[tuple[pl.Series, pl.Series]], found: layout.Layout, short: list[tuple[int, int]]
+    grids: Iterator[tuple[pl.Series, pl.Series]], found: layout.Layout, dialect: Dialect, short: list[tuple[int, int]]
 ) -> Iterator[Chunk]:
     """Spread records over the table's columns. Refuse cells outside them, and list short rows in `short`."""
     first, width = found.columns[0], found.columns[-1] + 1
     for records, lines in grids:
+        records = _rejoined(records, dialect, len(found.titles))
         lengths = records.list.len()
         if first or (lengths > width).any():
             outside = records.list.head(first).list.join("") + records.list.slice(width).list.join("")

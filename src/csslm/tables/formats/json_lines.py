@@ -1,6 +1,7 @@
 """JSON Lines, or one JSON array of objects. Nested objects become columns with dotted names."""
 
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,37 +9,46 @@ from typing import Any
 import polars as pl
 
 from csslm.tables import decoding
-from csslm.tables.source import Options, Source, check_size, distinct_names
+from csslm.tables.source import CellType, Chunk, Options, Source, check_size, distinct_names, number_type
 
-# Numbers are kept as they are written.
-_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
+
+class _Number(str):
+    """A number, kept as it is written."""
+
+
+_DECODER = json.JSONDecoder(parse_float=_Number, parse_int=_Number, parse_constant=_Number, strict=False)
+_STRING_OR_BREAK = re.compile(r'"(?:[^"\\]|\\.)*"|\s*\n\s*')
 
 
 def open_source(path: Path, options: Options) -> Source:
     """Read the whole file. A key that a record lacks is a missing value."""
     notes: list[str] = []
     text = "".join(decoding.blocks(path, options.encoding, notes)).replace("\r\n", "\n").replace("\r", "\n")
-    columns: dict[str, list[str | None]] = {}
+    columns: dict[str, list[Any]] = {}
     lines: list[int] = []
-    for line, record in _records(text):
+    records = []
+    for line, record, written in _records(text):
         for name, cell in _flattened(record, ""):
             if name not in columns:
                 check_size(len(columns) + 1, len(lines))
-            cells = columns.setdefault(name, [])
-            cells[len(lines) :] = [*[None] * (len(lines) - len(cells)), cell]
+            values = columns.setdefault(name, [])
+            values[len(lines) :] = [*[None] * (len(lines) - len(values)), cell]
         lines.append(line)
+        records.append(written if written.isprintable() else _STRING_OR_BREAK.sub(_on_one_line, written))
     check_size(len(columns), len(lines))
-    padded = (cells + [None] * (len(lines) - len(cells)) for cells in columns.values())
     names = distinct_names(list(columns))
-    source = Source.whole(
-        "jsonl", pl.DataFrame(dict(zip(names, padded, strict=True)), dict.fromkeys(names, pl.String)), lines
-    )
-    source.notes += notes
-    return source
+    padded = (values + [None] * (len(lines) - len(values)) for values in columns.values())
+    try:
+        found = dict(zip(names, map(_column, padded), strict=True))
+    except UnicodeError:
+        raise ValueError("It has a \\u escape that is half of a character. Mend it, or export it again.") from None
+    cells, exact, types = (pl.DataFrame({name: own[k] for name, own in found.items()}) for k in range(3))
+    chunk = Chunk(cells, pl.Series(lines, dtype=pl.Int64), exact, types, pl.Series(records, dtype=pl.String))
+    return Source("jsonl", names, lambda: iter([chunk]), literal=names, notes=notes)
 
 
-def _records(text: str) -> Iterator[tuple[int, dict[str, Any]]]:
-    """Yield each object with its line. An enclosing array's brackets and commas are passed over."""
+def _records(text: str) -> Iterator[tuple[int, dict[str, Any], str]]:
+    """Yield each object with its line and its text. An enclosing array's brackets and commas are passed over."""
     place, line = 0, 1
     while place < len(text):
         if text[place] in " \t\n[],":
@@ -48,17 +58,42 @@ def _records(text: str) -> Iterator[tuple[int, dict[str, Any]]]:
         try:
             record, end = _DECODER.raw_decode(text, place)
         except (json.JSONDecodeError, RecursionError) as error:
-            raise ValueError(f"Row {line} is not valid JSON ({error}). Mend or delete it.") from None
+            where = (
+                f" at row {error.lineno}, character {error.colno}" if isinstance(error, json.JSONDecodeError) else ""
+            )
+            raise ValueError(f"Row {line} is not valid JSON: reading stopped{where}. Mend or delete it.") from None
         if not isinstance(record, dict):
             raise ValueError(f'Row {line} is not a JSON object. Write one object a line, as in {{"amount": 12.5}}.')
-        yield line, record
+        yield line, record, text[place:end]
         place, line = end, line + text.count("\n", place, end)
 
 
-def _flattened(record: dict[str, Any], prefix: str) -> Iterator[tuple[str, str | None]]:
+def _on_one_line(found: re.Match[str]) -> str:
+    if not found.group().startswith('"'):
+        return " "
+    return re.sub("[\x00-\x1f]", lambda control: json.dumps(control.group())[1:-1], found.group())
+
+
+def _flattened(record: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
     for name, value in record.items():
         if isinstance(value, dict):
             yield from _flattened(value, f"{prefix}{name}.")
         else:
-            cell = value if value is None or isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-            yield prefix + name, cell
+            yield prefix + name, value
+
+
+def _column(values: list[Any]) -> tuple[pl.Series, pl.Series, pl.Series]:
+    """Return a column's text, its text for a model, in which a list's numbers are quoted, and its cells' types."""
+    kinds = {str: CellType.TEXT, bool: CellType.BOOLEAN, list: CellType.LIST}
+    types = [number_type(value) if isinstance(value, _Number) else kinds.get(type(value)) for value in values]
+    exact = [own if own is None or isinstance(own, str) else json.dumps(own, ensure_ascii=False) for own in values]
+    cells = [_written(own) if isinstance(own, list) else text for own, text in zip(values, exact, strict=True)]
+    return pl.Series(cells, dtype=pl.String), pl.Series(exact, dtype=pl.String), pl.Series(types, dtype=pl.UInt8)
+
+
+def _written(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_written, value))}]"
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{_written(name)}: {_written(own)}' for name, own in value.items())}}}"
+    return value if isinstance(value, _Number) else json.dumps(value, ensure_ascii=False)

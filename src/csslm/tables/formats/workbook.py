@@ -1,114 +1,139 @@
-"""Excel workbooks."""
+"""Workbooks: xlsx, xlsb, xls and ods."""
 
-import re
-import zipfile
-import zlib
+import datetime as dt
+import io
+import os
+import sys
+import threading
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import fastexcel
 import polars as pl
+import python_calamine as calamine
 
 from csslm.tables import layout
-from csslm.tables.source import Chunk, Options, Source, check_size, find_column, note
+from csslm.tables.cells import durations
+from csslm.tables.formats import workbook_parts
+from csslm.tables.source import CellType, Chunk, Options, Source, check_size, find_column, note, number_type
 
 MOST_UNPACKED_BYTES = 2 << 30
-_FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?r="([A-Z]{1,3})(\d+)"[^>]*(?<!/)>')
 
 
 def open_source(path: Path, options: Options) -> Source:
     """Read the sheet that is asked for, or else the one with the most cells."""
     notes: list[str] = []
-    try:
-        _check_limits(path)
-        book = fastexcel.read_excel(path.read_bytes())
-        name = _choose_sheet(book, options.sheet, notes)
-        shown, numbers = (_load(book, name, dtype).slice(options.skip_rows) for dtype in ("string", "float"))
-    except (fastexcel.FastExcelError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError) as error:
-        reason = str(error).partition("\n")[0]
-        raise ValueError(f"It cannot be opened as an xlsx workbook ({reason}). Save it again, or as CSV.") from None
-    cells = pl.DataFrame([_in_full(text, numbers[text.name]) for text in shown.iter_columns()])
+    content = path.read_bytes()
+    with _reading():
+        workbook_parts.check_limits(content, MOST_UNPACKED_BYTES)
+        sheet = _choose_sheet(calamine.load_workbook(io.BytesIO(content)), options.sheet, notes)
+        check_size(sheet.total_width + 1, sheet.total_height + 1)
+        grid: list[list[Any]] = sheet.to_python(skip_empty_area=False)
+        for row, column, error in workbook_parts.error_cells(content, sheet.name):
+            if row < len(grid) and column < len(grid[row]):
+                grid[row][column] = error
+        serial = "serial-1904" if workbook_parts.counts_from_1904(content) else "serial"
+    columns = [_column(values) for values in zip(*grid[options.skip_rows :], strict=True)]
+    cells, types = (pl.DataFrame({str(k): own[side] for k, own in enumerate(columns)}) for side in (0, 1))
     lines = pl.int_range(len(cells), eager=True) + options.skip_rows + 1
 
     present = layout.filled(cells) > 0 if cells.width else pl.Series([], dtype=pl.Boolean)
     top = cells.filter(present).head(layout.TOP_ROWS).fill_null("").rows()
     found = layout.find(top, lines.filter(present).head(layout.TOP_ROWS).to_list(), options.header, notes)
-    chosen = cells[:, found.columns]
+    chosen, types = cells[:, found.columns], types[:, found.columns]
     if cells.count().sum_horizontal()[0] > chosen.count().sum_horizontal()[0]:
         note(notes, "Cells beside the table, in columns with no name, are left out.")
-    # A number cell such as 1.234 gets a fourth decimal, so that it cannot be taken for grouped thousands.
-    exact = pl.DataFrame(
-        text.zip_with(~text.str.contains(r"^-?[1-9]\d{0,2}\.\d{3}$").fill_null(False), text + "0")
-        if is_numeric
-        else text
-        for text, is_numeric in zip(chosen.iter_columns(), _numeric_columns(book, name, found), strict=True)
-    )
-    table = chosen.clone()
-    table.columns = exact.columns = found.names
+    chosen.columns = types.columns = found.names
 
     def chunks() -> Iterator[Chunk]:
-        return layout.data_rows(iter([Chunk(table, lines, exact)]), found, notes)
+        for chunk in layout.data_rows(iter([Chunk(chosen, lines, types=types)]), found, notes):
+            assert chunk.types is not None
+            exact = map(_exact, chunk.cells.iter_columns(), chunk.types.iter_columns())
+            yield chunk._replace(exact=pl.DataFrame(dict(zip(found.names, exact, strict=True))))
 
-    return Source("xlsx", found.names, chunks, found.has_header, notes=notes)
-
-
-def _numeric_columns(book: Any, name: str, found: layout.Layout) -> list[bool]:
-    """Tell which columns hold true numbers alone below the header."""
-    sheet = book.load_sheet(name, header_row=None, skip_rows=found.first_line - 1, schema_sample_rows=None)
-    kinds = [column.dtype for column in sheet.selected_columns]
-    return [kinds[k] in ("float", "int") for k in found.columns]
+    return Source("xlsx", found.names, chunks, found.has_header, notes=notes, serial=serial)
 
 
-def _load(book: Any, name: str, dtype: str) -> pl.DataFrame:
-    return book.load_sheet(name, header_row=None, skip_rows=0, dtypes=dtype).to_polars()
+@contextmanager
+def _reading() -> Iterator[None]:
+    """Put the reader's faults in our own words. It can panic, which is no Exception, and it then prints."""
+    try:
+        with _standard_error_closed():
+            yield
+    except calamine.PasswordError:
+        raise ValueError("It has a password. Save a copy without one.") from None
+    except BaseException as error:
+        if not isinstance(error, (calamine.CalamineError, *workbook_parts.FAULTS)) and "Panic" not in repr(type(error)):
+            raise
+        raise ValueError(
+            "It cannot be opened as an xlsx, xlsb, xls or ods workbook: it is cut short, damaged or something else. "
+            "Save it again, or as CSV."
+        ) from None
 
 
-def _in_full(text: pl.Series, numbers: pl.Series) -> pl.Series:
-    """Restore the digits that the reader drops when it writes a number as text, and drop a date's midnight."""
-    rounded = text.cast(pl.Float64, strict=False)
-    text = text.zip_with((rounded == numbers).fill_null(True), numbers.cast(pl.String))
-    if not text.str.contains(r"^\d{4}-\d\d-\d\d (?:[^0]|0[^0]|00:(?:[^0]|0[^0]|00:(?:[^0]|0[^0])))").any():
-        text = text.str.replace(r"^(\d{4}-\d\d-\d\d) 00:00:00$", "${1}")
-    return text
+@contextmanager
+def _standard_error_closed() -> Iterator[None]:
+    """The descriptor belongs to the whole process, so it is left alone if another thread may be using it."""
+    if threading.active_count() > 1 or sys.__stderr__ is None:
+        yield
+        return
+    kept = os.dup(2)
+    try:
+        with Path(os.devnull).open("wb") as nowhere:
+            os.dup2(nowhere.fileno(), 2)
+        yield
+    finally:
+        os.dup2(kept, 2)
+        os.close(kept)
 
 
-def _choose_sheet(book: Any, wanted: str | None, notes: list[str]) -> str:
+def _column(values: tuple[Any, ...]) -> tuple[pl.Series, pl.Series]:
+    """Return a column's text and the type of each cell."""
+    if any(isinstance(value, dt.datetime) for value in values):
+        values = tuple(dt.datetime.combine(own, dt.time()) if type(own) is dt.date else own for own in values)
+    texts, types = zip(*map(_cell, values), strict=True)
+    return pl.Series(texts, dtype=pl.String), pl.Series(types, dtype=pl.UInt8)
+
+
+def _cell(value: Any) -> tuple[str | None, int | None]:
+    if isinstance(value, str):
+        return (value, CellType.TEXT) if value else (None, None)
+    if isinstance(value, bool):
+        return str(value).lower(), CellType.BOOLEAN
+    if isinstance(value, int | float):
+        text = str(int(value)) if abs(value) < 1e15 and value == int(value) else repr(value)
+        return text, number_type(text)
+    if isinstance(value, dt.timedelta):
+        return durations.written(value.total_seconds()), CellType.DURATION
+    kinds = {dt.datetime: CellType.MOMENT, dt.date: CellType.DAY, dt.time: CellType.CLOCK}
+    return str(value), kinds[type(value)]
+
+
+def _exact(text: pl.Series, types: pl.Series) -> pl.Series:
+    """Leave no doubt about the cells that the workbook itself knows to be numbers or lengths of time."""
+    text, types = text.alias(""), types.alias("")
+    if (types == CellType.DURATION).any() and types.drop_nulls().is_in([CellType.DURATION, CellType.CLOCK]).all():
+        return (durations.read(text) * 1e6).round().cast(pl.Int64).cast(pl.Duration("us"))
+    # A number such as 1.234 gets a fourth decimal, so that it cannot be taken for grouped thousands.
+    doubtful = (types == CellType.NUMBER) & text.str.contains(r"^-?[1-9]\d{0,2}\.\d{3}$")
+    return text.zip_with(~doubtful.fill_null(False), text + "0")
+
+
+def _choose_sheet(book: Any, wanted: str | None, notes: list[str]) -> Any:
     names = book.sheet_names
     if wanted is not None:
         by_number = names[int(wanted) - 1] if wanted.isdecimal() and 0 < int(wanted) <= len(names) else None
         if (name := find_column(names, wanted) or by_number) is None:
             raise ValueError(f"It has no sheet {wanted!r}. Pass --sheet with one of {', '.join(map(repr, names))}.")
-        return name
-    if len(names) == 1:
-        return names[0]
-    sheets = {name: book.load_sheet(name, header_row=None, dtypes="string") for name in names}
-    sizes = {name: sheet.total_height * sheet.width for name, sheet in sheets.items() if sheet.visible == "visible"}
-    name = max(sizes, key=sizes.__getitem__, default=names[0])
-    if sum(size > 0 for size in sizes.values()) > 1:
-        note(notes, f"Read the largest sheet, {name!r}, of {', '.join(map(repr, sizes))}. Pass --sheet for another.")
-    return name
-
-
-def _check_limits(path: Path) -> None:
-    """Refuse before the reader allocates: it holds the whole rectangle out to the farthest cell."""
-    with zipfile.ZipFile(path) as archive:
-        if "model.json" in archive.namelist():
-            raise ValueError("It is a model file, not a table. Check the order of the arguments.")
-        unpacked = sum(member.file_size for member in archive.infolist())
-        if unpacked > MOST_UNPACKED_BYTES:
-            raise ValueError(
-                f"It unpacks to {unpacked / 2**30:.1f} GB, and the limit for a workbook is "
-                f"{MOST_UNPACKED_BYTES >> 30} GB. Save it as CSV."
-            )
-        for member in archive.namelist():
-            if "worksheets/" in member and member.endswith(".xml"):
-                letters, rows = b"A", 0
-                with archive.open(member) as stream:
-                    while block := stream.read(1 << 22) + stream.readline(1 << 10):
-                        for cell in _FILLED_CELL.findall(block):
-                            letters, rows = (
-                                max(letters, cell[0], key=lambda own: (len(own), own)),
-                                max(rows, int(cell[1])),
-                            )
-                check_size(sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters))), rows)
+        return book.get_sheet_by_name(name)
+    usual = calamine.SheetTypeEnum.WorkSheet, calamine.SheetVisibleEnum.Visible
+    shown = [own.name for own in book.sheets_metadata if (own.typ, own.visible) == usual] or names[:1]
+    if not shown:
+        raise ValueError("It has no sheets. Export the table again.")
+    sheets = [book.get_sheet_by_name(name) for name in shown]
+    sheet = max(sheets, key=lambda own: own.height * own.width)
+    if sum(own.height > 0 for own in sheets) > 1:
+        listed = ", ".join(map(repr, shown))
+        note(notes, f"Read the largest sheet, {sheet.name!r}, of {listed}. Pass --sheet for another.")
+    return sheet

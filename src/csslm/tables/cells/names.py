@@ -1,0 +1,95 @@
+"""What a column's name suggests. A name never settles a reading alone: the values must agree."""
+
+import re
+import unicodedata
+
+_TIME = {
+    *("date", "datum", "fecha", "day", "time", "zeit", "datetime", "timestamp", "stamp", "ts", "t", "dt", "epoch"),
+    *("unix", "utc", "when", "period", "created", "updated", "modified", "start", "end", "seen", "expires", "expiry"),
+}
+_DURATION = {
+    *("duration", "elapsed", "length", "runtime", "uptime", "downtime", "lifetime", "latency", "response", "wait"),
+    *("waiting", "delay", "lap", "pace", "spent", "taken", "cpu", "dauer", "timeout"),
+}
+_CODE = {
+    *("id", "code", "no", "nr", "num", "number", "zip", "zipcode", "postcode", "postal", "plz", "fips", "phone", "tel"),
+    *("account", "acct", "invoice", "sku", "ean", "isbn", "iban", "ref", "reference", "serial", "key", "ssn", "#"),
+}
+_MEASURE = {
+    *("weight", "height", "width", "depth", "length", "size", "amount", "price", "cost", "total", "sum", "value"),
+    *("count", "quantity", "qty", "age", "temperature", "temp", "speed", "pressure", "volume", "bytes", "balance"),
+    *("salary", "income", "revenue", "sales", "distance", "rate", "score", "per", "mean", "average", "population"),
+}
+# Such a year belongs to the thing that the row describes, and does not move on with the calendar.
+_OF_A_THING = {"birth", "born", "built", "build", "model", "founded", "made", "vintage", "manufacture", "construction"}
+_PARTS = {
+    "year": ("year", "yr", "yyyy", "fy", "jahr", "ano", "anno", "annee", "season"),
+    "quarter": ("quarter", "qtr", "quartal", "yearquarter"),
+    "month": ("month", "mnth", "monat", "mes", "mois", "yearmonth", "ym", "yyyymm"),
+    "week": ("week", "wk", "woche", "yearweek", "weekofyear", "isoweek"),
+    "day": ("day", "dayofmonth"),
+    "day of year": ("doy", "yday", "dayofyear"),
+}
+_AROUND_A_PART = {
+    *("of", "no", "nr", "num", "number", "index", "iso", "calendar", "fiscal", "date", "report", "order", "invoice"),
+    *("transaction", "txn", "arrival", "event", "billing"),
+}
+
+
+def words(name: str) -> list[str]:
+    """Split a name at punctuation, digits and inner capitals, and drop its accents."""
+    plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+    return re.findall(r"[a-z]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).lower())
+
+
+def _ends_in_a_date(name: str) -> bool:
+    """Such an ending outweighs the other words, as in "value_date" and "response_at"."""
+    return any(word.endswith(("date", "timestamp")) or word in ("at", "ts") for word in words(name)[-1:])
+
+
+def says_duration(name: str) -> bool:
+    return not (_DURATION.isdisjoint(words(name)) or _ends_in_a_date(name))
+
+
+def says_measure(name: str) -> bool:
+    return not (_MEASURE.isdisjoint(words(name)) or _ends_in_a_date(name))
+
+
+def says_code(name: str) -> bool:
+    own = words(name)
+    coded = not _CODE.isdisjoint(own[-1:]) or own[:1] in (["id"], ["zip"])
+    return coded and "date" not in own and calendar_part(name) is None
+
+
+def says_time(name: str) -> bool:
+    """Tell a name such as "timestamp", "created_at" or "orderdate"."""
+    own = words(name)
+    joined = any(word.endswith(("date", "time", "timestamp")) for word in own)
+    timely = joined or not _TIME.isdisjoint(own) or own[-1:] in (["at"], ["on"]) or mentioned_part(name) is not None
+    return timely and not (says_duration(name) or says_measure(name) or says_code(name))
+
+
+def says_date(name: str) -> bool:
+    """Tell a name that leaves no doubt, as it must for numbers that are as ordinary as a spreadsheet's day counts."""
+    return not {"date", "datum", "fecha", "day", "time", "datetime", "timestamp"}.isdisjoint(words(name))
+
+
+def mentioned_part(name: str) -> str | None:
+    """Return the part of the calendar that a name mentions: the smallest, if there are several."""
+    own = words(name)
+    if not _OF_A_THING.isdisjoint(own):
+        return None
+    return next((part for part, spellings in reversed(_PARTS.items()) if set(own) & set(spellings)), None)
+
+
+def calendar_part(name: str) -> str | None:
+    """Return the part of the calendar that a name stands for, as "order_month" does and "calls_last_month" does not."""
+    known = _AROUND_A_PART.union(*_PARTS.values())
+    own = words(name)
+    if (
+        not known.issuperset(own)
+        or own[-3:] in (["day", "of", "week"], ["week", "of", "month"])
+        or own == ["week", "day"]
+    ):
+        return None
+    return "day of year" if own[-3:] == ["day", "of", "year"] else mentioned_part(name)

@@ -1,0 +1,65 @@
+"""CSV and TSV. Text never becomes a formula."""
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import polars as pl
+
+from csslm.tables.cells import durations
+from csslm.tables.cells.text import columns_of
+from csslm.tables.source import Chunk, note
+
+_FORMULA = r"^(\s*[-=+@]|[\t\r])"
+_HARMLESS = r"^\s*([-+=/]+|[-+]\s?[$€£]?[.,]?\d[\d.,':\s]*([eE][-+]?\d+)?\s?[%$€£]?|[-+](?i:inf|infinity))\s*$"
+_CONTROL = r"[\x00-\x08\x0b-\x1f\x7f-\x9f]"
+
+
+def write(
+    pairs: Iterable[tuple[Chunk, pl.DataFrame]], stream: Any, notes: list[str], separator: str, tame: bool = False
+) -> None:
+    """Write each chunk with its added columns. `tame` disarms terminal codes."""
+    for number, (chunk, added) in enumerate(pairs):
+        table = chunk.cells.hstack(added)
+        if number == 0:
+            header = _defused(pl.Series(table.columns), tame, notes).to_frame().transpose()
+            stream.write(header.write_csv(include_header=False, separator=separator).encode())
+        columns = {name: as_text(column) for name, column in columns_of(table).items()}
+        for name in (name for name, column in columns.items() if column.dtype == pl.String):
+            columns[name] = _defused(columns[name], tame, [] if name in added else notes)
+        stream.write(pl.DataFrame(columns).write_csv(include_header=False, separator=separator).encode())
+
+
+def as_text(column: pl.Series) -> pl.Series:
+    """Turn the types that a text format lacks into text."""
+    if column.dtype in (pl.Categorical, pl.Enum):
+        return column.cast(pl.String)
+    if column.dtype == pl.Duration:
+        cells = [None if own is None else durations.written(own / 1e6) for own in column.dt.total_microseconds()]
+    elif column.dtype == pl.Binary:
+        cells = [None if own is None else _decoded(own) for own in column]
+    elif column.dtype.is_nested():
+        cells = [
+            None if own is None else json.dumps(own, ensure_ascii=False, default=_decoded) for own in column.to_list()
+        ]
+    else:
+        return column
+    return pl.Series("", cells, pl.String)
+
+
+def _decoded(value: object) -> str:
+    return value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
+
+
+def _defused(text: pl.Series, tame: bool, notes: list[str]) -> pl.Series:
+    """Put an apostrophe before text that a spreadsheet would run."""
+    live = (text.str.contains(_FORMULA) & ~text.str.contains(_HARMLESS)).fill_null(False)
+    if live.any():
+        text = text.zip_with(~live, "'" + text)
+        note(
+            notes,
+            "Text that a spreadsheet would run as a formula now has an apostrophe before it. To keep it as it is, "
+            "write xlsx, Parquet or JSON Lines.",
+        )
+    text = text.str.replace_all(_CONTROL, "\ufffd") if tame else text
+    return text.set((text == "").fill_null(False), None)
