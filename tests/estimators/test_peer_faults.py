@@ -7,6 +7,7 @@ import tracemalloc
 import warnings
 
 import numpy as np
+import polars as pl
 import pytest
 from sklearn.exceptions import ConvergenceWarning
 
@@ -132,3 +133,11 @@ def test_a_row_under_both_labels_is_fitted(kernel):
     X[y == 1] = X[y == 0][:5]
     assert CSSLM(kernel=kernel).fit(X, y).certificate_.converged
     assert CSSLM(kernel=kernel).fit(X[[0, 0]], [0, 1]).certificate_.converged
+
+
+def test_swapped_columns_of_a_polars_frame_are_refused():
+    table = pl.DataFrame({"a": [0.0, 1, 2], "b": [50.0, 70, 60]})
+    model = CSSLM().fit(table)
+    assert model.feature_names_in_.tolist() == ["a", "b"]
+    with pytest.raises(ValueError, match="feature names should match"):
+        model.predict(table["b", "a"])

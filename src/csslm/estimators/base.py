@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, OutlierMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from csslm.estimators import measuring, partitioned
-from csslm.estimators.inputs import as_rows, as_weights, computed
+from csslm.estimators.inputs import as_rows, as_weights, check_columns, computed
 from csslm.estimators.labels import batch_anomalies, find_anomalies
 from csslm.estimators.state import columns_seen, restore_columns
 from csslm.fitting import arguments, streaming
@@ -77,7 +77,7 @@ class SphereModel(BaseEstimator):
         earlier = self._fitted if self.warm_start and self.__sklearn_is_fitted__() else None
         parameters = self._parameters(training.m, training.n)
         sphere = fit_sphere(training, parameters, settings, name=name, normal_label=normal, earlier=earlier)
-        validate_data(self, X, skip_check_array=True)
+        check_columns(self, X)
         self._publish(sphere)
         if message := settings.uncertified(sphere, name):
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -178,7 +178,7 @@ class OutlierModel(OutlierMixin, SphereModel):
             self._warn_if_no_volume()
             return self
         rows, fitted = as_rows(X), self._fitted
-        validate_data(self, X, skip_check_array=True, reset=False)
+        check_columns(self, X, reset=False)
         weights = as_weights(sample_weight, rows.shape[0])
         anomalous, normal = batch_anomalies(y, weights, fitted.normal_label, self.normal_label)
         m, n = np.bincount(anomalous, weights, 2).tolist()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils.validation import check_array
+from sklearn.utils.validation import check_array, validate_data
 
 from csslm.kernels.arrays import Floats, Rows
 from csslm.partitions.parts import is_dask
@@ -21,6 +21,26 @@ def computed(X: Any, **companions: Any) -> list[Any]:
     from csslm.partitions import pairing
 
     return pairing.in_memory(X, **companions)
+
+
+def check_columns(model: Any, X: Any, *, reset: bool = True) -> None:
+    """Record the number and names of X's columns on a model, or compare them with the record.
+
+    Before version 1.9, scikit-learn does not see a Polars frame's names.
+    """
+    if not hasattr(X, "iter_slices"):
+        validate_data(model, X, skip_check_array=True, reset=reset)
+        return
+    names, known = list(X.columns), getattr(model, "feature_names_in_", None)
+    if reset:
+        model.n_features_in_, model.feature_names_in_ = len(names), np.array(names, dtype=object)
+    elif known is None:
+        validate_data(model, X, skip_check_array=True, reset=False)
+    elif names != known.tolist():
+        raise ValueError(
+            f"The feature names should match those that were passed during fit. They were {known.tolist()[:30]}, in "
+            f"that order, and X has {names[:30]}. Select the same columns."
+        )
 
 
 def as_rows(X: Any, first_row: int = 0) -> Rows:

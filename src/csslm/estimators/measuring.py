@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils.validation import validate_data
 
-from csslm.estimators.inputs import chunks, sliceable
+from csslm.estimators.inputs import check_columns, chunks, sliceable
 from csslm.fitting import arguments
 from csslm.fitting.sphere import Sphere
 from csslm.kernels.arrays import Floats
@@ -23,10 +22,10 @@ def distances(model: Any, sphere: Sphere, X: Any, diagonal: Any) -> Any:
     if is_dask(X):
         from csslm.partitions import lazy_scores, pairing
 
-        validate_data(model, pairing.sample_block(X), skip_check_array=True, reset=False)
+        check_columns(model, pairing.sample_block(X), reset=False)
         return lazy_scores.by_rows(measure, X)
     X = sliceable(X)
-    validate_data(model, X, skip_check_array=True, reset=False)
+    check_columns(model, X, reset=False)
     return measure(X)
 
 

@@ -12,11 +12,11 @@ from scipy.stats import rankdata
 from sklearn.base import BaseEstimator, OutlierMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import StratifiedKFold, check_cv
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from csslm.estimators.base import warn_if_no_volume
 from csslm.estimators.csslm import CSSLM, paper_model, volume_advice
-from csslm.estimators.inputs import as_rows, as_weights, computed
+from csslm.estimators.inputs import as_rows, as_weights, check_columns, computed
 from csslm.estimators.labels import find_anomalies
 from csslm.estimators.state import columns_seen, restore_columns, restored, state_of
 from csslm.fitting import arguments, grid, progress
@@ -110,7 +110,7 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
         parameters = _bounded(prices, training)
         assert parameters is not None
         sphere = fit_sphere(training, parameters, settings, normal_label=normal)
-        validate_data(self, X, skip_check_array=True)
+        check_columns(self, X)
         model = paper_model(sphere, settings, columns_seen(self), normal_label=self.normal_label, **prices)
         self._publish(model, results, best)
         if message := settings.uncertified(sphere, "CSSLM"):

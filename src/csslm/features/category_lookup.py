@@ -35,7 +35,7 @@ class CategoryLookup:
                 present, pl.int_range(len(present), eager=True), return_dtype=pl.Int64
             ).to_numpy()
             found = [self._places.get(name) or self._of_moment(name) for name in present.to_list()]
-        both = np.array(found, np.int64).reshape(-1, 2)[back]
+        both = np.array(found, np.int64).reshape(-1, 2)[back.astype(np.int64, copy=False)]
         return both[:, 0], both[:, 1]
 
     def _of_number(self, value: float) -> tuple[int, int]:

@@ -166,7 +166,7 @@ class Guesses:
         if doubtful or names.says_code(self.name) or not _mostly(sample, fits):
             return None
         first = fits.arg_true()[0]
-        meaning = "has no year, and falls in" if moments[first].year == date_forms.NO_YEAR else "is"
+        meaning = "has no year, and counts as" if moments[first].year == date_forms.NO_YEAR else "is"
         return self._dated(None, f"dates, so {sample[first]!r} {meaning} {_shown(moments[first])}", "categories")
 
     def _as_coded_dates(self, serial: str) -> Guess | None:

@@ -176,6 +176,8 @@ class Interpreter:
                 scheme = coded_dates.BY_DATE_ORDER[self.date_order]
             if coded_dates.share_read(numbers, scheme):
                 self.conventions[name] = scheme
+                if scheme != self.earlier_conventions.get(name):
+                    self._note(f"Column {name!r} is read as dates ({coded_dates.SCHEMES[scheme].title}).")
         return dates.from_moments(coded_dates.to_moments(numbers, scheme))
 
     def _check_strays(self, name: str, kind: str, cells: pl.Series, values: pl.Series, lines: Any) -> None:
