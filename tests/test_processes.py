@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 
+import dask.array as da
 import numpy as np
 import polars as pl
 import pytest
@@ -14,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import csslm
 from csslm.kernels import threads
+from csslm.partitions.cluster import connected
 from csslm.tables import forks
 
 needs_fork = pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
@@ -71,6 +73,16 @@ def test_a_forked_child_scores_arrays_and_names_spawn_for_the_rest(tmp_path, mon
         lambda: sphere.predict(TABLE[:, 1:3]),
     ):
         assert "spawn" in str(in_a_fork(work))
+
+
+@needs_fork
+@pytest.mark.filterwarnings("ignore")
+def test_dask_in_a_forked_child_works_or_names_spawn():
+    rows = da.from_array(rng.normal(size=(200, 2)), 50)
+    objective = csslm.CSSLM().fit(rows).objective_
+    assert in_a_fork(lambda: csslm.CSSLM().fit(rows).objective_) == objective
+    with connected("local"):
+        assert "spawn" in str(in_a_fork(lambda: csslm.CSSLM().fit(rows)))
 
 
 @needs_fork

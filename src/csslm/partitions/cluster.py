@@ -1,8 +1,9 @@
 """Parts as Dask futures. Each keeps its lineage, so Dask rebuilds whatever a lost worker held."""
 
+import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 from uuid import uuid4
 
@@ -12,6 +13,7 @@ try:
     import dask
     import dask.array
     import dask.dataframe
+    import dask.threaded
     import distributed
     from dask.sizeof import sizeof
 except ImportError as error:
@@ -134,6 +136,26 @@ def connected(address: str) -> Iterator[Any]:
 def current_client() -> Any:
     """Return the caller's ``distributed.Client``, or None."""
     try:
-        return distributed.get_client()
+        client = distributed.get_client()
     except ValueError:
         return None
+    if client in _inherited:
+        raise RuntimeError(
+            "This process was forked, so its parent's Dask client cannot work in it. Start it with 'spawn', as in "
+            "multiprocessing.get_context('spawn')."
+        )
+    return client
+
+
+_inherited: list[Any] = []
+
+
+def _after_a_fork() -> None:
+    """Dask's threads are gone in the child, and it would wait for them for ever."""
+    dask.threaded.default_pool = None
+    with suppress(ValueError):
+        _inherited.append(distributed.default_client())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_a_fork)

@@ -60,7 +60,8 @@ def is_sorted(block: Any) -> bool:
 
 
 def blocks_of(values: Any) -> list[Any]:
-    """Cut a collection into delayed blocks of whole rows."""
+    """Cut a collection into delayed blocks of whole rows. A client that cannot work is refused first."""
+    current_client()
     if is_frame(values):
         return values.to_delayed()
     # Optimising two arrays apart would make the shuffle that they share run twice.
