@@ -9,6 +9,8 @@ import pandas as pd
 from benchmarks.tasks import tables
 
 SIZES, SHARES = (25, 100, 500, 5000), (0.01, 0.05, 0.15)
+#: How far out the errors are, in ranges of their column.
+NEAR, FAR = (1, 3), (3, 30)
 KINDS = ("scattered", "one column", "one value", "whole rows", "a cluster")
 
 
@@ -37,9 +39,9 @@ def measurements(table: pd.DataFrame) -> list[str]:
 
 
 def planted(
-    clean: pd.DataFrame, rows: int, share: float, kind: str, rng: np.random.Generator
+    clean: pd.DataFrame, rows: int, share: float, kind: str, out: tuple[int, int], rng: np.random.Generator
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    """Draw rows, and put some cells between one and ten ranges beyond their column's extreme. Mark those rows."""
+    """Draw rows, and put some cells so many of their column's ranges beyond its extreme. Mark those rows."""
     table = clean.iloc[rng.choice(len(clean), min(rows, len(clean)), replace=False)].reset_index(drop=True)
     names = measurements(table) or [name for name in table.select_dtypes("number") if table[name].nunique() > 1]
     values = table[names].to_numpy(float, copy=True)
@@ -47,7 +49,9 @@ def planted(
     shape = (len(wrong), len(names))
     alike = kind in ("one column", "one value", "a cluster")
     high = np.broadcast_to(rng.random(shape[1] if alike else shape) < 0.7, shape)
-    ranges = np.broadcast_to(10 ** rng.random(shape[1] if kind in ("one value", "a cluster") else shape), shape)
+    ranges = np.broadcast_to(
+        out[0] * (out[1] / out[0]) ** rng.random(shape[1] if kind in ("one value", "a cluster") else shape), shape
+    )
     ranges = ranges + (kind == "a cluster") * 0.1 * rng.random(shape)
     least, most = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
     errors = np.where(high, most + ranges * (most - least), least - ranges * (most - least))

@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from csslm.estimators.classifier import CSSLMClassifier
     from csslm.estimators.csslm import CSSLM
     from csslm.estimators.metrics import anomaly_error, g_means, normal_error
+    from csslm.estimators.review import Review
     from csslm.estimators.saving import load, save
+    from csslm.estimators.scan import scan
     from csslm.estimators.scorers import get_scorer
     from csslm.estimators.search import CSSLMCV
     from csslm.problem.regimes import IllPosedError
@@ -31,6 +33,7 @@ __all__ = [
     "DistanceDisplay",
     "IllPosedError",
     "RegimeDisplay",
+    "Review",
     "SphereDisplay",
     "anomaly_error",
     "g_means",
@@ -39,6 +42,7 @@ __all__ = [
     "normal_error",
     "read_table",
     "save",
+    "scan",
 ]
 
 _HOMES = {
@@ -49,6 +53,7 @@ _HOMES = {
     "DistanceDisplay": "report.displays",
     "IllPosedError": "problem.regimes",
     "RegimeDisplay": "report.displays",
+    "Review": "estimators.review",
     "SSLM": "estimators.classic",
     "SVDD": "estimators.classic",
     "SphereDisplay": "report.displays",
@@ -59,6 +64,7 @@ _HOMES = {
     "normal_error": "estimators.metrics",
     "read_table": "tables.reading",
     "save": "estimators.saving",
+    "scan": "estimators.scan",
 }
 
 

@@ -1,26 +1,16 @@
 """The report in a real browser."""
 
-import shutil
-
 import polars as pl
 import pytest
 from playwright.sync_api import sync_playwright
 from typer.testing import CliRunner
 
 from csslm.cli import app
+from tests.browser import CHROMIUM, HOSTILE, QUIET, needs_chromium
 from tests.payments import payments
 
-CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-HOSTILE = '<img src=x onerror="document.title=1"><script>alert(1)</script>{{ 7*7 }}'
-QUIET = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--host-resolver-rules=MAP * ~NOTFOUND",
-]
 
-
-@pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
+@needs_chromium
 @pytest.mark.parametrize("labelled", [True, False])
 def test_the_page_is_self_contained_inert_and_fits_a_phone(tmp_path, labelled):
     train, new, model, report = (tmp_path / name for name in ("train.csv", "new.csv", "model", "report.html"))

@@ -8,19 +8,19 @@ from typing import Annotated
 import typer
 
 import csslm
-from csslm.cli import console, demo, evaluate, fit, info, score
+from csslm.cli import console, demo, evaluate, fit, info, review, scan, score
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 app = typer.Typer(
-    help="Find anomalies in a table: fit a model to your rows, then score new ones.",
+    help="Find anomalies in a table: scan it, review a few rows, fit a model, then score new rows.",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for command in (demo.demo, fit.fit, score.score, evaluate.evaluate, info.info):
+for command in (demo.demo, scan.scan, review.review, fit.fit, score.score, evaluate.evaluate, info.info):
     app.command()(console.guarded(command))
 
 

@@ -76,6 +76,12 @@ def check_output(output: Path, *inputs: str | Path) -> None:
         raise ValueError(f"Cannot write {output}: the folder {output.parent} does not exist. Create it first.")
 
 
+def check_distinct(output: Path, other: Path | None) -> None:
+    """Refuse two outputs that are one file."""
+    if other is not None and output.resolve() == other.resolve():
+        raise ValueError(f"{output} is named for two outputs. Choose another name for one of them.")
+
+
 def _is_standard_input(file: Path) -> bool:
     try:
         return os.path.samestat(os.fstat(sys.stdin.fileno()), file.stat())

@@ -6,14 +6,21 @@ from typing import Annotated
 from typer import Option
 
 from csslm.cli import console
+from csslm.cli import review as reviewing
 
 _LABELLED = 5
 
 
 def demo(
     report: Annotated[Path, Option(metavar="OUT.html", help="Where to write the report.")] = Path("csslm-demo.html"),
+    review: Annotated[bool, Option("--review", help="Review the data in the browser instead, without labels.")] = False,
+    port: reviewing.Port = 0,
+    browser: reviewing.Browser = True,
 ) -> None:
     """Try it on the Breast Cancer data, beside OneClassSVM."""
+    if review:
+        _review(port, browser)
+        return
     console.check_output(report)
     console.say("Fitting. The first run also compiles the solver, which takes a few seconds.")
     import numpy as np
@@ -60,3 +67,23 @@ def demo(
     scoring = Scoring(DetectorScorer(saved), source, Options())
     page.write(evaluate_file.evaluate(scoring, "malignant", [], [], None, False), saved, report)
     console.say(f"Wrote {report}")
+
+
+def _review(port: int, browser: bool) -> None:
+    """Review the benign rows with a few malignant ones among them. The true diagnosis is shown, but not learnt from."""
+    import numpy as np
+    import polars as pl
+    from sklearn.datasets import load_breast_cancer
+
+    from csslm.jobs.training_table import Request
+    from csslm.tables.source import Options, Source
+
+    data = load_breast_cancer()
+    rows = np.sort(np.concatenate([np.flatnonzero(data.target == 1), np.flatnonzero(data.target == 0)[::8]]))
+    known = {"sample_id": rows + 1, "true diagnosis": data.target_names[data.target[rows]]}
+    table = pl.DataFrame(known).hstack(pl.DataFrame(data.data[rows], data.feature_names.tolist(), orient="row"))
+    source = Source.whole("parquet", table, range(1, len(rows) + 1))
+    source.name = "Breast Cancer Wisconsin"
+    console.say(f"{(data.target[rows] == 0).sum()} of these {len(rows)} samples are malignant. See how many you find.")
+    request = Request(None, [], [], {"ignore": ["true diagnosis"]}, {})
+    reviewing.run(source, Options(), request, None, Path("csslm-demo.answers.csv"), None, port, browser)

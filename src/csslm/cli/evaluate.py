@@ -1,10 +1,7 @@
 """``csslm evaluate``."""
 
 import sys
-from pathlib import Path
-from typing import Annotated, Any
-
-from typer import Option
+from typing import Any
 
 from csslm.cli import console, flags
 
@@ -14,7 +11,7 @@ def evaluate(
     reading: Any,
     model: flags.Model,
     data: flags.Data,
-    report: Annotated[Path | None, Option(metavar="OUT.html", help="Also write a report, as one HTML page.")] = None,
+    report: flags.Report = None,
     as_json: flags.Json = False,
     label: flags.Label = None,
     normal: flags.Normal = None,

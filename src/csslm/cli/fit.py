@@ -9,10 +9,6 @@ from typer import Argument, Option
 from csslm.cli import console, flags
 
 
-def _columns(help: str) -> Any:
-    return Option(metavar="COL", help=f"{help} Repeatable.")
-
-
 def _pinned(help: str, name: str) -> Any:
     return Option(name, metavar="X", help=help)
 
@@ -32,13 +28,16 @@ def fit(
     checked: Annotated[
         str | None, Option(metavar="COL", help="The column that marks rows whose label a person has confirmed.")
     ] = None,
+    answers: Annotated[
+        Path | None, Option(metavar="FILE", help="The answers of a review, to use as confirmed labels.")
+    ] = None,
     clean: Annotated[bool, Option("--clean", help="The rows marked normal are known to hide no anomalies.")] = False,
-    high: Annotated[list[str] | None, _columns("A column in which only high values are bad.")] = None,
-    low: Annotated[list[str] | None, _columns("A column in which only low values are bad.")] = None,
-    ignore: Annotated[list[str] | None, _columns("A column to leave out.")] = None,
-    number: Annotated[list[str] | None, _columns("A column to read as numbers.")] = None,
-    category: Annotated[list[str] | None, _columns("A column to read as categories.")] = None,
-    date: Annotated[list[str] | None, _columns("A column to read as dates.")] = None,
+    high: flags.High = None,
+    low: flags.Low = None,
+    ignore: flags.Ignore = None,
+    number: flags.Number = None,
+    category: flags.Category = None,
+    date: flags.Date = None,
     false_alarm_rate: Annotated[float, Option(metavar="P", help="The share of normal rows to flag.")] = 0.05,
     kernel: Annotated[str, Option(metavar="NAME", help="laplacian, rbf, poly or linear.")] = "auto",
     solver: Annotated[str, Option(metavar="NAME", help="exact, nystroem or ssgm.")] = "auto",
@@ -55,9 +54,9 @@ def fit(
     cluster: flags.Cluster = None,
 ) -> None:
     """Learn what is normal, with or without labelled anomalies."""
-    console.check_output(output, train)
+    console.check_output(output, train, *[answers] if answers else [])
     from csslm.detector.settings import DetectorSettings
-    from csslm.jobs import fit_file
+    from csslm.jobs import fit_file, training_table
     from csslm.model_file import files
     from csslm.report import description
     from csslm.tables.reading import opened
@@ -78,12 +77,11 @@ def fit(
         random_state=seed,
         clean=clean,
     )
-    kinds = {"ignore": ignore or [], "number": number or [], "category": category or [], "date": date or []}
-    request = fit_file.Request(
-        label, normal or [], anomaly or [], kinds, {"high": high or [], "low": low or []}, checked
-    )
+    kinds, sides = flags.kinds(ignore, number, category, date), flags.sides(high, low)
+    request = training_table.Request(label, normal or [], anomaly or [], kinds, sides, checked, answers)
     with opened(train, reading) as source, flags.client_for(cluster) as client:
-        saved = fit_file.fit(source, reading, request, settings, client, show_progress=sys.stderr.isatty())
+        table = training_table.read(source, reading, request, settings, client, sys.stderr.isatty())
+        saved = fit_file.fit(table, sys.stderr.isatty())
     files.write(saved, output)
     console.notes([*saved.detector.uncertified(), *saved.detector.notes])
     console.facts(description.facts(saved))

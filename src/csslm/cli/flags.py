@@ -18,6 +18,8 @@ Data = Annotated[
         show_default=False,
     ),
 ]
+Table = Annotated[str, Argument(metavar="TABLE", help="A table in any format that fit reads.", show_default=False)]
+Report = Annotated[Path | None, Option(metavar="OUT.html", help="Also write a report, as one HTML page.")]
 Label = Annotated[
     str | None, Option(metavar="COL", help="The column that marks known anomalies: a name, a number from 1, or 'last'.")
 ]
@@ -34,6 +36,28 @@ Jobs = Annotated[int | None, Option(metavar="N", help="Threads. The default is e
 Cluster = Annotated[
     str | None, Option(metavar="ADDRESS", help="A Dask scheduler to work on, or 'local' to start one here.")
 ]
+
+
+def _columns(help: str) -> Any:
+    return Option(metavar="COL", help=f"{help} Repeatable.")
+
+
+High = Annotated[list[str] | None, _columns("A column in which only high values are bad.")]
+Low = Annotated[list[str] | None, _columns("A column in which only low values are bad.")]
+Ignore = Annotated[list[str] | None, _columns("A column to leave out.")]
+Number = Annotated[list[str] | None, _columns("A column to read as numbers.")]
+Category = Annotated[list[str] | None, _columns("A column to read as categories.")]
+Date = Annotated[list[str] | None, _columns("A column to read as dates.")]
+
+
+def kinds(ignore: Ignore, number: Number, category: Category, date: Date) -> dict[str, list[str]]:
+    """Gather the flags that pin columns."""
+    return {"ignore": ignore or [], "number": number or [], "category": category or [], "date": date or []}
+
+
+def sides(high: High, low: Low) -> dict[str, list[str]]:
+    """Gather the flags that give columns a bad side."""
+    return {"high": high or [], "low": low or []}
 
 
 def _reading(

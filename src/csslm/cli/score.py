@@ -44,6 +44,6 @@ def score(
     with opened(data, reading) as source, flags.client_for(cluster) as client:
         scoring = Scoring(scorer, source, reading, strict)
         show_progress = sys.stderr.isatty() and (output is not None or not sys.stdout.isatty())
-        notes = writing.write(scoring.annotated(client, show_progress), output, scoring.cell_types())
+        notes = writing.write(scoring.annotated(scoring.chunks(client, show_progress)), output, scoring.cell_types())
     console.notes([*scoring.notes(), *notes])
     console.say(f"Flagged {scoring.flagged:,} of {scoring.rows:,} rows." + (f" Wrote {output}" if output else ""))

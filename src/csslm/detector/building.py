@@ -10,7 +10,7 @@ from csslm.detector.ensemble_building import EnsembleBuilder
 from csslm.detector.fitted import Detector
 from csslm.detector.sampling import Census, Draw
 from csslm.detector.settings import SIDES, DetectorSettings
-from csslm.features.coders import Marks, Number
+from csslm.features.coders import Marks, Number, Scaling
 from csslm.features.encoder import Encoder
 from csslm.fitting import arguments, progress
 from csslm.kernels.arrays import Ints
@@ -20,24 +20,36 @@ from csslm.tables.schema import Schema
 
 def fit_detector(parts: Parts, schema: Schema, settings: DetectorSettings, notes: list[str]) -> Detector:
     """Fit to parts that are `Labelled`. `notes` are what reading them gave the user to know."""
-    census, seed = sampling.census_of(parts), int(arguments.generator(settings.random_state).integers(2**62))
-    drawn, encoder = _draw_and_encode(parts, schema, settings, census, seed)
+    census = sampling.census_of(parts)
+    held_out = _rows_to_hold_out(census.normal - census.picked, settings)
+    scaling = recipe.DEFAULT.scaling(settings.scaling, census.anomalies > 0, settings.clean)
+    seed = _seed(settings)
+    drawn, encoder = draw_and_encode(parts, schema, settings, census, held_out, scaling, seed)
     with progress.steps("Fitting", settings.verbose) as report:
         ensemble, own = EnsembleBuilder(settings, schema, encoder, drawn, seed).build(parts, census, report)
     ensemble, scores = ensemble.calibrated(encoder.encode(drawn.held_out), settings.n_jobs)
-    notes = [*notes, *_left_out_notes(encoder), *own]
+    notes = [*notes, *left_out_notes(encoder), *own]
     if shortfall := calibration.shortfall(len(scores), settings.false_alarm_rate):
         notes.append(shortfall + " Checked rows are not held out, so they do not count." * (census.picked > 0))
     counts = census.normal, census.anomalies, census.checked_normal + census.checked_anomalies
     return Detector(schema, encoder, ensemble, Calibration.of(scores), *counts, notes)
 
 
-def _draw_and_encode(
-    parts: Parts, schema: Schema, settings: DetectorSettings, census: Census, seed: int
+def _seed(settings: DetectorSettings) -> int:
+    return int(arguments.generator(settings.random_state).integers(2**62))
+
+
+def draw_and_encode(
+    parts: Parts,
+    schema: Schema,
+    settings: DetectorSettings,
+    census: Census,
+    held_out: int,
+    scaling: Scaling,
+    seed: int | None = None,
 ) -> tuple[Draw, Encoder]:
     """Draw the rows. If a column that took part proves to be an identifier, draw again without it."""
-    held_out, sizes = _rows_to_hold_out(census.normal - census.picked, settings), fingerprints.column_sizes(parts)
-    scaling = recipe.DEFAULT.scaling(settings.scaling, census.anomalies > 0, settings.clean)
+    sizes, seed = fingerprints.column_sizes(parts), _seed(settings) if seed is None else seed
     left_out: dict[str, str] = {}
     while True:
         drawn = sampling.draw(parts, census, held_out, sizes, sizes.keys() - left_out, seed)
@@ -56,7 +68,8 @@ def _rows_to_hold_out(normal: int, settings: DetectorSettings) -> int:
     return count
 
 
-def _left_out_notes(encoder: Encoder) -> Iterator[str]:
+def left_out_notes(encoder: Encoder) -> Iterator[str]:
+    """Tell of the columns that a user might have expected to be in use."""
     reasons = {
         "identifier": "as identifiers, since their values hardly repeat",
         "calendar": "as parts of the calendar, since later rows will hold values that these rows do not",

@@ -33,7 +33,7 @@ class EnsembleBuilder:
     def __init__(self, settings: DetectorSettings, schema: Schema, encoder: Encoder, drawn: Draw, seed: int) -> None:
         self._settings, self._encoder, self._drawn, self._seed = settings, encoder, drawn, seed
         self._directions = encoder.sides
-        self._given = _given_weights(settings, schema, encoder)
+        self._given = given_weights(settings, schema, encoder)
         self._features, _, self._cells = encoder.encode(drawn.sample.frame)
         self._anomalies = int(drawn.sample.anomalous.sum())
 
@@ -107,7 +107,8 @@ class EnsembleBuilder:
         )
 
 
-def _given_weights(settings: DetectorSettings, schema: Schema, encoder: Encoder) -> Floats:
+def given_weights(settings: DetectorSettings, schema: Schema, encoder: Encoder) -> Floats:
+    """Return each feature's weight as the caller gave it, or 1."""
     given = settings.column_weights if isinstance(settings.column_weights, Mapping) else {}
     named = {schema.name_of(column, "column_weights"): weight for column, weight in given.items()}
     weights = [named.get(column.name, 1.0) for column in encoder.columns]

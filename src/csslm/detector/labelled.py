@@ -1,6 +1,6 @@
 """A training table in parts."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,17 @@ class Labelled(NamedTuple):
 
     def take(self, rows: Ints | slice) -> "Labelled":
         return Labelled(self.frame[rows], self.anomalous[rows], self.checked[rows])
+
+
+def answered(rows: Labelled, answers: Mapping[int, bool | None], copies: Ints | None = None) -> Labelled:
+    """Make a person's answers checked labels. Rows with one value in `copies` share an anomaly's label."""
+    given = {row: answer for row, answer in answers.items() if answer is not None}
+    places, verdicts = np.fromiter(given, np.int64), np.fromiter(given.values(), bool)
+    anomalous, checked = rows.anomalous.copy(), rows.checked.copy()
+    if copies is not None:
+        anomalous |= np.isin(copies, copies[places[verdicts]])
+    anomalous[places], checked[places] = verdicts, True
+    return Labelled(rows.frame, anomalous, checked)
 
 
 def joined(pieces: Sequence[Labelled]) -> Labelled:

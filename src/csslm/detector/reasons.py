@@ -31,7 +31,7 @@ def in_words(encoder: Encoder, frame: pl.DataFrame, blame: Floats, findings: Fin
                 if findings.column[row] == position and findings.surprise[row] > 0:
                     remarks[place] = _in_context(encoder, cells, findings, row, remarks[place])
         phrases[rows, ranks] = [
-            f"{column.name} is missing" if value is None else f"{column.name} = {_shown(value)}{remark}"
+            f"{column.name} is missing" if value is None else f"{column.name} = {shown(value)}{remark}"
             for value, remark in zip(values.to_list(), remarks, strict=True)
         ]
     return pl.Series(
@@ -62,10 +62,11 @@ def _in_context(encoder: Encoder, cells: dict[str, pl.Series], findings: Finding
         return f" ({side} for the other columns)"
     name = encoder.columns[by].name
     group = cells[name][row]
-    return f" ({side} where {name} is missing)" if group is None else f" ({side} for {name} = {_shown(group)})"
+    return f" ({side} where {name} is missing)" if group is None else f" ({side} for {name} = {shown(group)})"
 
 
-def _shown(value: object) -> str:
+def shown(value: object) -> str:
+    """Write a cell briefly."""
     if isinstance(value, float):
         return f"{value:.10g}" if 1e5 <= abs(value) < 1e10 else f"{value:.6g}"
     text = str(value).lower() if isinstance(value, bool) else str(value)

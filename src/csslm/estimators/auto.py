@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from copy import copy
+from dataclasses import fields
 from functools import partial
 from typing import Any, Self
 
@@ -14,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from csslm.detector.building import fit_detector
 from csslm.detector.fitted import Detector
+from csslm.detector.labelled import Labelled, recut
 from csslm.detector.members import Member
 from csslm.detector.settings import DetectorSettings, checked_rate
 from csslm.estimators import auto_inputs
@@ -23,8 +25,9 @@ from csslm.features.encoder import Table
 from csslm.fitting import arguments
 from csslm.kernels.arrays import Floats, Ints
 from csslm.model_file.contents import Columns, SavedDetector
-from csslm.partitions.parts import is_dask
+from csslm.partitions.parts import LocalParts, is_dask
 from csslm.tables import in_memory
+from csslm.tables.schema import Schema
 
 
 class AutoCSSLM(OutlierMixin, BaseEstimator):
@@ -145,9 +148,7 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         """
         settings = DetectorSettings(**self.get_params(deep=False))
         parts, schema, notes = auto_inputs.training_parts(X, y, checked, self.column_types or {}, self.normal_label)
-        self._publish(fit_detector(parts, schema, settings, notes))
-        for message in self._detector.uncertified():
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        self._publish(_warned_of(fit_detector(parts, schema, settings, notes)))
         auto_inputs.warn_of(self._detector.notes)
         return self
 
@@ -239,6 +240,26 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         inputs = tags.input_tags
         inputs.allow_nan = inputs.string = inputs.sparse = True
         return tags
+
+
+def checked_settings(settings: Mapping[str, Any], caller: str) -> DetectorSettings:
+    """Check the keyword arguments of something that takes `AutoCSSLM`'s."""
+    if unknown := settings.keys() - {field.name for field in fields(DetectorSettings)}:
+        raise TypeError(f"{caller} has no setting {min(unknown)!r}. It takes those of AutoCSSLM.")
+    return DetectorSettings(**settings)
+
+
+def fitted_to_rows(model: AutoCSSLM, rows: Labelled, schema: Schema, notes: list[str]) -> AutoCSSLM:
+    """Fit a model to rows that have been read already."""
+    parameters = model.get_params(deep=False)
+    detector = fit_detector(LocalParts(recut([rows])), schema, DetectorSettings(**parameters), notes)
+    return model.__csslm_restore__(SavedDetector(parameters, _warned_of(detector)))
+
+
+def _warned_of(detector: Detector) -> Detector:
+    for message in detector.uncertified():
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return detector
 
 
 def _estimator_of(member: Member) -> CSSLM:

@@ -10,6 +10,7 @@ import polars as pl
 
 from csslm.detector.fitted import Detector
 from csslm.detector.labelled import Labelled, recut
+from csslm.detector.settings import DetectorSettings
 from csslm.estimators import partitioned
 from csslm.estimators.inputs import computed
 from csslm.estimators.labels import find_anomalies
@@ -37,6 +38,15 @@ def training_parts(
     frame, schema, notes = _survey(in_memory.as_frame(X), in_memory.has_names(X), column_types)
     anomalous, _ = find_anomalies(y, np.ones(frame.height), normal_label)
     return LocalParts(recut([Labelled(frame, anomalous, _as_mask(checked, frame.height))])), schema, notes
+
+
+def parts_in_memory(X: Any, y: Any, settings: DetectorSettings, caller: str) -> tuple[LocalParts, Schema, list[str]]:
+    """Like `training_parts`, for a caller that names rows by their positions."""
+    if is_dask(X):
+        raise ValueError(f"{caller} names rows by position, which a Dask collection may not keep. Pass X.compute().")
+    parts, schema, notes = training_parts(X, y, None, settings.column_types or {}, settings.normal_label)
+    assert isinstance(parts, LocalParts)
+    return parts, schema, notes
 
 
 def _as_mask(checked: Any, rows: int) -> Bools:

@@ -1,16 +1,16 @@
 """A model's results on one table: every row's score, the labels if there are any, and the top alarms."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
-from sklearn.metrics import average_precision_score, roc_auc_score
 
 from csslm.detector.fitted import Scored
 from csslm.jobs.score_file import Scoring
+from csslm.jobs.scorers import Scorer
 from csslm.kernels.arrays import Bools, Floats
 from csslm.tables import label_words, reading
 from csslm.tables.source import Chunk
@@ -46,6 +46,8 @@ class Evaluation:
         found |= {"false_alarm_rate": self.false_alarm_rate, "threshold": self.threshold}
         if self.anomalous is None:
             return found
+        from sklearn.metrics import average_precision_score, roc_auc_score
+
         passed, false_alarms, missed, caught = np.bincount(2 * self.anomalous + self.flagged, minlength=4).tolist()
         normal, anomalies = passed + false_alarms, caught + missed
         both = normal > 0 and anomalies > 0
@@ -85,6 +87,30 @@ class Evaluation:
         ]
 
 
+class Tally:
+    """Keeps the scores and the top alarms of the chunks that pass through it."""
+
+    def __init__(self, scorer: Scorer) -> None:
+        self._scorer, self._rows = scorer, 0
+        self._scores: list[Floats] = []
+        self._flagged: list[Bools] = []
+        self._alarms: list[Alarm] = []
+
+    def counted(self, chunks: Iterable[tuple[Chunk, Scored]]) -> Iterator[tuple[Chunk, Scored]]:
+        for chunk, given in chunks:
+            scored = _with_every_score(given, self._scorer.threshold)
+            self._scores.append(scored.scores)
+            self._flagged.append(scored.flagged)
+            alarms = [*self._alarms, *_top_alarms(chunk, scored, self._rows)]
+            self._alarms = sorted(alarms, key=lambda alarm: -alarm.score)[:TOP_ALARMS]
+            self._rows += len(scored.scores)
+            yield chunk, given
+
+    def evaluation(self, name: str, anomalous: Bools | None, notes: list[str]) -> Evaluation:
+        scores, flagged, scorer = np.concatenate(self._scores), np.concatenate(self._flagged), self._scorer
+        return Evaluation(name, scores, flagged, anomalous, scorer.threshold, scorer.rate, self._alarms, notes)
+
+
 def evaluate(
     scoring: Scoring, label: str | None, normal: Sequence[str], anomaly: Sequence[str], client: Any, show_progress: bool
 ) -> Evaluation:
@@ -97,16 +123,10 @@ def evaluate(
     if column is None:
         notes.append("The table has no label column, so accuracy is not measured. Pass --label if it has one.")
 
-    scores, flagged, marks, before = [], [], [], 0
-    alarms: list[Alarm] = []
-    for chunk, scored in scoring.chunks(client, show_progress, TOP_ALARMS):
-        scored = _with_every_score(scored, scorer.threshold)
-        scores.append(scored.scores)
-        flagged.append(scored.flagged)
+    tally, marks = Tally(scorer), []
+    for chunk, _ in tally.counted(scoring.chunks(client, show_progress, TOP_ALARMS)):
         if column is not None:
             marks.append(label_words.normalised(chunk.cells.get_column(column)))
-        alarms = sorted([*alarms, *_top_alarms(chunk, scored, before)], key=lambda alarm: -alarm.score)[:TOP_ALARMS]
-        before += len(scored.scores)
 
     anomalous = None
     if column is not None:
@@ -116,8 +136,7 @@ def evaluate(
             column, label_words.tally(values), normal, anomaly, earlier, column in source.categories
         )
         anomalous = rule.anomalies(values)
-    found = np.concatenate(scores), np.concatenate(flagged), anomalous
-    return Evaluation(source.name, *found, scorer.threshold, scorer.rate, alarms, scoring.notes() + notes)
+    return tally.evaluation(source.name, anomalous, scoring.notes() + notes)
 
 
 def _with_every_score(scored: Scored, threshold: float) -> Scored:
@@ -127,7 +146,7 @@ def _with_every_score(scored: Scored, threshold: float) -> Scored:
 
 
 def _top_alarms(chunk: Chunk, scored: Scored, rows_before: int) -> Iterator[Alarm]:
-    for row in np.argsort(-scored.scores, kind="stable")[:TOP_ALARMS].tolist():
-        if scored.flagged[row]:
-            figures = float(scored.scores[row]), float(scored.p_values[row]), scored.reasons[row]
-            yield Alarm(*figures, chunk.lines[row], rows_before + row, chunk.cells.row(row, named=True))
+    flagged = np.flatnonzero(scored.flagged)
+    for row in flagged[np.argsort(-scored.scores[flagged], kind="stable")[:TOP_ALARMS]].tolist():
+        figures = float(scored.scores[row]), float(scored.p_values[row]), scored.reasons[row]
+        yield Alarm(*figures, chunk.lines[row], rows_before + row, chunk.cells.row(row, named=True))

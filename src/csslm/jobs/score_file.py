@@ -1,6 +1,6 @@
 """Score a table in a file, a chunk at a time, reading its columns as they were read in training."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple
@@ -10,13 +10,13 @@ import polars as pl
 
 from csslm.detector.fitted import Scored
 from csslm.fitting import progress
-from csslm.jobs.scorers import Scorer, SphereScorer
+from csslm.jobs.scorers import ScanScorer, Scorer, SphereScorer
 from csslm.tables import matching, reading
 from csslm.tables.cells.text import columns_of
 from csslm.tables.output.cell_types import CellTypes
 from csslm.tables.source import Chunk, Options, Source, find_column
 
-ADDED = ("score", "p_value", "anomaly", "reason")
+_ADDED = ("score", "p_value", "anomaly", "reason")
 
 
 class _Read(NamedTuple):
@@ -83,28 +83,27 @@ class Scoring:
         """Flag the rows that have an unreadable cell. A plain sphere cannot score a row without one of its cells."""
         marked = unread.is_not_null().to_numpy()
         scores = np.where(marked, np.nan, scored.scores) if isinstance(self.scorer, SphereScorer) else scored.scores
+        if isinstance(self.scorer, ScanScorer):
+            scores = np.where(marked, np.maximum(scores, self.scorer.threshold + 1.0), scores)
         return Scored(scores, scored.p_values, scored.flagged | marked, unread.fill_null(scored.reasons))
 
     def cell_types(self) -> CellTypes:
         """Return what gives the table's cells their types when they are written."""
         return CellTypes(self.source, self._interpreter)
 
-    def annotated(self, client: Any, show_progress: bool) -> Iterator[tuple[Chunk, pl.DataFrame]]:
-        """Yield each chunk with its `ADDED` columns."""
+    def annotated(self, scored_chunks: Iterable[tuple[Chunk, Scored]]) -> Iterator[tuple[Chunk, pl.DataFrame]]:
+        """Yield each chunk with the columns that are added to it."""
+        names = [name for name in _ADDED if name != "p_value" or not isinstance(self.scorer, ScanScorer)]
         prefix = ""
-        while any(find_column(self.source.names, prefix + name) for name in ADDED):
+        while any(find_column(self.source.names, prefix + name) for name in names):
             prefix += "csslm_"
             self._notes.append(
                 f"The table already has a column named like one that is added, so those begin with {prefix!r}."
             )
-        for chunk, scored in self.chunks(client, show_progress):
-            values: tuple[Any, ...] = (
-                pl.Series(scored.scores, nan_to_null=True),
-                pl.Series(scored.p_values, nan_to_null=True),
-                scored.flagged.astype(np.int8),
-                scored.reasons,
-            )
-            yield chunk, pl.DataFrame([pl.Series(prefix + name, own) for name, own in zip(ADDED, values, strict=True)])
+        for chunk, scored in scored_chunks:
+            numbers = (pl.Series(own, nan_to_null=True) for own in (scored.scores, scored.p_values))
+            values = dict(zip(_ADDED, (*numbers, pl.Series(scored.flagged).cast(pl.Int8), scored.reasons), strict=True))
+            yield chunk, pl.DataFrame({prefix + name: values[name] for name in names})
 
     def _read(self, chunk: Chunk) -> _Read:
         typed = reading.interpreted(chunk, self._interpreter, [own for own in self._columns.values() if own])
@@ -121,16 +120,7 @@ class Scoring:
                         f"Row {chunk.lines[bad[0]]}, column {self._columns[name]!r} is missing or infinite, which a "
                         f"{self.scorer.saved.kind} cannot score. Fill it in, or fit a model with `csslm fit`."
                     )
-        return _Read(chunk, frame, _unread_in_words(unread, self._interpreter.kinds) if unread else None)
-
-
-def _unread_in_words(unread: dict[str, pl.Series], kinds: dict[str, str]) -> pl.Series:
-    phrases = {
-        str(place): f"{name} = " + cells.str.slice(0, 60) + f" (not a {kinds[name]})"
-        for place, (name, cells) in enumerate(unread.items())
-    }
-    joined = pl.DataFrame(phrases).select(pl.concat_str(pl.all(), separator="; ", ignore_nulls=True)).to_series()
-    return joined.set(joined == "", None)
+        return _Read(chunk, frame, self._interpreter.unread_in_words() if unread else None)
 
 
 def _score_part(frame: pl.DataFrame, scorer: Scorer, most_reasons: int | None) -> Scored:

@@ -1,8 +1,8 @@
-"""A saved model of either kind, ready to score typed frames."""
+"""A saved model of either kind, or a scanner, ready to score typed frames."""
 
 import os
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import polars as pl
@@ -13,6 +13,9 @@ from csslm.fitting import arguments
 from csslm.model_file import files
 from csslm.model_file.contents import SavedDetector, SavedSearch, SavedSphere
 from csslm.tables.schema import Origin, Schema
+
+if TYPE_CHECKING:
+    from csslm.detector.scanning.scanner import Scanner
 
 
 @dataclass(frozen=True)
@@ -80,10 +83,40 @@ class SphereScorer:
         return Scored(distances, np.full(frame.height, np.nan), distances > self.threshold, nothing)
 
 
-Scorer: TypeAlias = DetectorScorer | SphereScorer
+@dataclass(frozen=True)
+class ScanScorer:
+    """A scanner, for the table that it was learnt from. It has no p-values."""
+
+    scanner: "Scanner"
+    origin: Origin
+    n_jobs: int | None = None
+    rate = None
+
+    @property
+    def schema(self) -> Schema:
+        return self.scanner.schema
+
+    @property
+    def needed(self) -> list[str]:
+        return [column.name for column in self.scanner.encoder.columns]
+
+    @property
+    def threshold(self) -> float:
+        return self.scanner.threshold
+
+    def notes(self) -> list[str]:
+        return self.scanner.notes
+
+    def score(self, frame: pl.DataFrame, most_reasons: int | None) -> Scored:
+        return self.scanner.scan(frame, self.n_jobs)
 
 
-def load_scorer(path: str | os.PathLike[str], false_alarm_rate: float | None, n_jobs: int | None) -> Scorer:
+Scorer: TypeAlias = DetectorScorer | SphereScorer | ScanScorer
+
+
+def load_scorer(
+    path: str | os.PathLike[str], false_alarm_rate: float | None, n_jobs: int | None
+) -> DetectorScorer | SphereScorer:
     """Load a model, and apply the settings that may change after fitting."""
     arguments.check_jobs(n_jobs)
     saved = files.read(path)

@@ -6,9 +6,11 @@ from typing import Any
 
 from csslm.detector.fitted import Detector
 from csslm.detector.settings import SIDES, checked_rate
+from csslm.features.encoder import Encoder
 from csslm.fitting.sphere import Sphere
 from csslm.model_file.contents import Saved, SavedDetector, SavedSearch, SavedSphere
 from csslm.problem.certificate import Certificate
+from csslm.tables.schema import Schema
 
 _PLURALS = {"number": "Numbers", "boolean": "Yes/no", "date": "Dates", "category": "Categories"}
 _MOST_LISTED = 40
@@ -94,6 +96,15 @@ def facts(model: Saved) -> list[tuple[str, str]]:
     return [*pairs, ("Solver", data["spheres"][0]["solver"]), ("Certificate", verdict(_certificate(model)))]
 
 
+def column_facts(schema: Schema, encoder: Encoder) -> list[tuple[str, str]]:
+    """List the columns of each kind, and those that are left out."""
+    kinds = {column.name: column.kind for column in encoder.columns}
+    groups = {title: [name for name, own in kinds.items() if own == kind] for kind, title in _PLURALS.items()}
+    others = (name for name in schema.names if name not in kinds)
+    groups["Left out"] = [f"{name} ({encoder.left_out.get(name, 'ignored')})" for name in others]
+    return [(title, _listed(names)) for title, names in groups.items() if names]
+
+
 def _detector_facts(detector: Detector, rate: float, clean: bool) -> Iterator[tuple[str, str]]:
     if clean:
         yield "Clean", "the normal rows are taken to hide no anomalies"
@@ -102,14 +113,10 @@ def _detector_facts(detector: Detector, rate: float, clean: bool) -> Iterator[tu
     if (origin := detector.origin) and origin.label:
         marked = _listed(origin.anomaly_labels)
         yield "Label", origin.label + (f" (anomalies: {marked})" if marked else "")
-    for kind, title in _PLURALS.items():
-        if names := [name for name, own in detector.column_types.items() if own == kind]:
-            yield title, _listed(names)
+    yield from column_facts(detector.schema, detector.encoder)
     for side in SIDES:
         if names := [name for name, own in detector.directions.items() if own == side]:
             yield f"Bad if {side}", _listed(names)
-    if left_out := detector.left_out:
-        yield "Left out", _listed([f"{name} ({reason})" for name, reason in left_out.items()])
     yield "False alarms", f"{100 * rate:g}% of normal rows, calibrated on {detector.held_out:,} held out"
 
 

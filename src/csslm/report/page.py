@@ -16,6 +16,7 @@ from matplotlib.ticker import MaxNLocator
 from sklearn.metrics import precision_recall_curve
 
 import csslm
+from csslm.detector.scanning.scanner import Scanner
 from csslm.jobs.evaluate_file import Evaluation
 from csslm.model_file.contents import Saved, SavedDetector
 from csslm.report import description
@@ -32,14 +33,18 @@ _STYLE: Any = {
 _MOST_CELLS = 200
 
 
-def write(found: Evaluation, model: Saved, path: Path) -> None:
+def write(found: Evaluation, model: Saved | Scanner, path: Path) -> None:
     """Write the page, atomically."""
+    if isinstance(model, Scanner):
+        left_out, facts, spheres = model.encoder.left_out, description.column_facts(model.schema, model.encoder), []
+    else:
+        left_out = model.detector.left_out if isinstance(model, SavedDetector) else {}
+        facts, spheres = [*description.facts(model), *description.other_members(model)], description.spheres(model)
     figures = found.figures()
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
-    left_out = model.detector.left_out if isinstance(model, SavedDetector) else {}
     identifiers = [name for name, reason in left_out.items() if reason == "identifier"]
     with matplotlib.rc_context(_STYLE):
         html = template.render(
@@ -49,8 +54,8 @@ def write(found: Evaluation, model: Saved, path: Path) -> None:
             identifier=next((name for name in identifiers if found.alarms and name in found.alarms[0].cells), None),
             histogram=_histogram(found),
             curve=_precision_recall(found, figures) if figures.get("auroc") is not None else None,
-            facts=[*description.facts(model), *description.other_members(model)],
-            spheres=description.spheres(model),
+            facts=facts,
+            spheres=spheres,
             most_cells=_MOST_CELLS,
             version=csslm.__version__,
         )

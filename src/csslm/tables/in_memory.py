@@ -1,6 +1,6 @@
 """From whatever table a caller has to a Polars frame whose columns are numbers, booleans, dates or text."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy import sparse
 from csslm.tables import forks
 from csslm.tables.cells import coded_dates
 from csslm.tables.cells.interpreter import Interpreter
+from csslm.tables.schema import Schema
 
 _MOST_DENSE_CELLS = 200_000_000
 
@@ -125,3 +126,12 @@ def _from_numpy(values: Any) -> pl.Series:
 def interpreter(kinds: Mapping[str, str], conventions: Mapping[str, str]) -> Interpreter:
     """Set up the reading of a frame's cells, in which a stray word among values counts as missing."""
     return Interpreter(dict(kinds), strays="blank", earlier_conventions=conventions)
+
+
+def unread_cells(X: Any, schema: Schema, names: Collection[str]) -> pl.Series:
+    """For each row, name the cells of these columns that could not be read as their kind, or give null."""
+    frame = as_frame(X)
+    worded = [name for name in names if frame.schema[name] == pl.String and schema.kinds[name] != "category"]
+    reader = Interpreter(dict(schema.kinds), strays="list", earlier_conventions=schema.conventions)
+    reader.convert(frame[:, worded])
+    return reader.unread_in_words() if reader.unread else pl.repeat(None, frame.height, dtype=pl.String, eager=True)

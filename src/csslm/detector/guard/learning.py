@@ -36,13 +36,13 @@ def learn(columns: Sequence[Column], normal: Normal, directions: Ints, share: fl
     """Fit the checks. On rows like these, they raise about `share` of the false alarms."""
     categories = np.flatnonzero([isinstance(column.coder, Category) for column in columns])
     numbers = [k for k, column in enumerate(columns) if isinstance(column.coder, Number)]
-    readings = Readings(_units(normal.cells, categories), categories, [], None)
+    readings = Readings(units_of(normal.cells, categories), categories, [], None)
     cells = readings.scaled(np.where(np.isfinite(normal.cells), normal.cells, np.nan))
     codes, sound, grouped = group_choice.possible_codes(normal.cells, numbers), cells.copy(), []
     for k in numbers:
         sound[:, k], own = _sound_and_grouped(cells, k, categories, codes, normal)
         grouped += own
-    readings = replace(readings, groups=[own.groups for own in grouped], relations=_relations(sound, numbers))
+    readings = replace(readings, groups=[own.groups for own in grouped], relations=relations_of(sound, numbers))
 
     values = readings.of(sound * readings.units, directions, n_jobs)
     unrelated = len(columns) + len(grouped)
@@ -81,14 +81,15 @@ def _sound_deviations(deviations: Floats, trusted: Bools) -> Bools:
     return sound & (np.abs(deviations) <= limit)
 
 
-def _relations(cells: Floats, numbers: list[int]) -> Relations | None:
+def relations_of(cells: Floats, numbers: list[int]) -> Relations | None:
     """Flags help to predict, but are not checked: what is left of a flag is large whenever it is set."""
     distinct = {k: _distinct(cells[:, k]) for k in numbers}
     columns = np.array([k for k, count in distinct.items() if count > 1], np.int64)
     return Relations.fit(cells, columns, np.array([distinct[k] > 2 for k in columns], bool))
 
 
-def _units(cells: Floats, categories: Ints) -> Floats:
+def units_of(cells: Floats, categories: Ints) -> Floats:
+    """Return a power of two near each column's usual size."""
     units = np.ones(cells.shape[1])
     for k in np.setdiff1d(np.arange(len(units)), categories):
         sizes = np.abs(cells[np.isfinite(cells[:, k]) & (cells[:, k] != 0), k])

@@ -61,6 +61,15 @@ class Interpreter:
             self._guess(columns[name])
         return pl.DataFrame([self._convert(name, columns, lines).alias(name) for name in columns])
 
+    def unread_in_words(self) -> pl.Series:
+        """Name each row's cells in `unread`, or give null."""
+        phrases = {
+            str(place): f"{name} = " + cells.str.slice(0, 60) + f" (not a {self.kinds[name]})"
+            for place, (name, cells) in enumerate(self.unread.items())
+        }
+        joined = pl.DataFrame(phrases).select(pl.concat_str(pl.all(), separator="; ", ignore_nulls=True)).to_series()
+        return joined.set(joined == "", None)
+
     def _guess(self, column: Guesses) -> None:
         kind, convention, note = column.guess(self.serial or "serial")
         if self.keeps_years and convention == "year":

@@ -51,9 +51,14 @@ def _decoded(value: object) -> str:
     return value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
 
 
+def runs_as_formula(text: pl.Series) -> pl.Series:
+    """Mark the cells that a spreadsheet would run."""
+    return (text.str.contains(_FORMULA) & ~text.str.contains(_HARMLESS)).fill_null(False)
+
+
 def _defused(text: pl.Series, tame: bool, notes: list[str]) -> pl.Series:
     """Put an apostrophe before text that a spreadsheet would run."""
-    live = (text.str.contains(_FORMULA) & ~text.str.contains(_HARMLESS)).fill_null(False)
+    live = runs_as_formula(text)
     if live.any():
         text = text.zip_with(~live, "'" + text)
         note(

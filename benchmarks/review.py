@@ -1,0 +1,85 @@
+"""`Review` beside other ways of choosing rows, and the time that it takes to have the next row ready."""
+
+import time
+import warnings
+from dataclasses import replace
+from itertools import product
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+from joblib import Parallel, delayed
+from matplotlib.figure import Figure
+from sklearn.ensemble import IsolationForest
+
+from benchmarks.common import run_parts, table, timed
+from benchmarks.reviewers import ANSWERS, AT_A_TIME, PEERS, finds, review_tables
+from benchmarks.tasks import Table
+from csslm import Review
+from csslm.detector.reviewing import proposer
+
+SEEDS = (0, 1)
+#: Each table is scored under whichever of these does best on all the other tables.
+CANDIDATES = [
+    replace(proposer.DEFAULT, strangeness=strangeness, confirmed=confirmed)
+    for strangeness, confirmed in product((0.1, 0.25, 0.4), (0.03, 0.1))
+]
+PICTURE = Path(__file__).parents[1] / "docs" / "finds.png"
+
+
+def _curves(own: Table, seed: int) -> list[np.ndarray]:
+    found = []
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        for rules in CANDIDATES:
+            with mock.patch.object(proposer, "DEFAULT", rules):
+                found.append(finds(Review(own.X, random_state=seed, n_jobs=1), own.y))
+        return found + [finds(peer(own.X, seed), own.y) for peer in PEERS.values()]
+
+
+def found_anomalies(folder: Path) -> None:
+    """Give the share of min(100, anomalies) that 100 answers find, and draw the curves."""
+    jobs = (delayed(_curves)(own, seed) for seed in SEEDS for own in review_tables(folder, seed))
+    names = [own.name for own in review_tables(folder, 0)]
+    curves = np.reshape(Parallel(-1)(jobs), (len(SEEDS), len(names), len(CANDIDATES) + len(PEERS), -1)).mean(axis=0)
+    ends = curves[:, : len(CANDIDATES), -1]
+    chosen = (ends.sum(axis=0) - ends).argmax(axis=1)
+    methods = {"Review": curves[np.arange(len(names)), chosen]}
+    methods |= {name: curves[:, len(CANDIDATES) + k] for k, name in enumerate(PEERS)}
+    rows = [[name, *(f"{own[k, -1]:.2f}" for own in methods.values())] for k, name in enumerate(names)]
+    table(["Table", *methods], [*rows, ["**Mean**", *(f"**{own[:, -1].mean():.3f}**" for own in methods.values())]])
+    for k, rules in enumerate(CANDIDATES):
+        print(f"{rules}: {ends[:, k].mean():.3f}, chosen for {(chosen == k).sum()} tables")
+
+    ax = Figure(figsize=(6.4, 3.8), layout="constrained").subplots()
+    for (name, own), colour, style in zip(
+        methods.items(), ("#d55e00", "#0072b2", "#009e73", "0.45"), "---:", strict=True
+    ):
+        ax.plot(range(0, ANSWERS + 1, AT_A_TIME), [0, *own.mean(axis=0)], style, color=colour, label=name, linewidth=2)
+    ax.set(xlabel="answers", ylabel="share of min(100, anomalies) found", xlim=(0, ANSWERS), ylim=(0, None))
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False)
+    ax.figure.savefig(PICTURE, dpi=110)
+
+
+def next_row(folder: Path) -> None:
+    """Time an answer and the choice of the next row, with the refit, on 100,000 x 20."""
+    rng = np.random.default_rng(0)
+    y = rng.random(100_000) < 0.0004
+    X = rng.normal(size=(len(y), 20)) + 3.0 * y[:, None] * (np.arange(20) < 6)
+    forest, _ = timed(lambda: IsolationForest(random_state=0).fit(X).score_samples(X), budget=3.0)
+    start, review = timed(Review, X, budget=3.0)
+    rows, times = review.next(1), []
+    for _ in range(ANSWERS):
+        began = time.perf_counter()
+        review.answer(rows, y[rows])
+        rows = review.next(1)
+        times.append(time.perf_counter() - began)
+    figures = (f"{own:.2f} s, **{own / forest:.2f}**" for own in (np.median(times), max(times), start))
+    table(
+        ["IsolationForest, fit and score", "Next row, median", "Slowest of 100", "Start"],
+        [[f"{forest:.2f} s", *figures]],
+    )
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, [found_anomalies, next_row])

@@ -1,0 +1,113 @@
+"""``csslm review``."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from csslm.cli import console, flags
+
+if TYPE_CHECKING:
+    from csslm.jobs.training_table import Request
+    from csslm.tables.source import Options, Source
+
+Port = Annotated[
+    int, Option(metavar="N", min=0, max=65_535, help="The port on 127.0.0.1. The default is any.", show_default=False)
+]
+Browser = Annotated[bool, Option(" /--no-browser", help="Print the address, and open nothing.", show_default=False)]
+
+
+@flags.reads_a_table
+def review(
+    reading: Any,
+    table: flags.Table,
+    answers: Annotated[
+        Path | None, Option(metavar="FILE", help="Where the answers are kept. The default is TABLE.answers.csv.")
+    ] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="MODEL", help="A model file to keep fitted to the answers.")
+    ] = None,
+    label: flags.Label = None,
+    normal: flags.Normal = None,
+    anomaly: flags.Anomaly = None,
+    high: flags.High = None,
+    low: flags.Low = None,
+    ignore: flags.Ignore = None,
+    number: flags.Number = None,
+    category: flags.Category = None,
+    date: flags.Date = None,
+    port: Port = 0,
+    browser: Browser = True,
+    jobs: flags.Jobs = None,
+) -> None:
+    """Judge the most telling rows in the browser, and learn from each answer."""
+    answers = answers or _answers_beside(table)
+    console.check_output(answers, table)
+    if output is not None:
+        console.check_output(output, table)
+        console.check_distinct(output, answers)
+    from csslm.jobs.training_table import Request
+    from csslm.tables.reading import opened
+
+    kinds, sides = flags.kinds(ignore, number, category, date), flags.sides(high, low)
+    with opened(table, reading) as source:
+        run(
+            source,
+            reading,
+            Request(label, normal or [], anomaly or [], kinds, sides),
+            jobs,
+            answers,
+            output,
+            port,
+            browser,
+        )
+
+
+def _answers_beside(table: str) -> Path:
+    path = Path(table)
+    if table == "-" or (path.exists() and not (path.is_file() or path.is_dir())):
+        raise ValueError("A table from a pipe has no name to keep its answers under. Pass --answers FILE.")
+    path = path if path.name not in ("", "..") else path.resolve()
+    path = path.with_suffix("") if path.suffix.lower() in (".gz", ".bz2", ".xz") else path
+    return path.with_name(f"{path.name if path.is_dir() else path.stem}.answers.csv")
+
+
+def run(
+    source: "Source",
+    options: "Options",
+    request: "Request",
+    jobs: int | None,
+    answers: Path,
+    model: Path | None,
+    port: int,
+    browser: bool,
+) -> None:
+    """Serve the review of an open table until it is stopped."""
+    from csslm.detector.settings import DetectorSettings
+    from csslm.jobs import answer_book
+    from csslm.jobs.review_file import ReviewTable, Session
+    from csslm.web import server
+
+    with answer_book.locked(answers), server.listening(port) as listener:
+        table = ReviewTable.read(
+            source, options, request, DetectorSettings(n_jobs=jobs, random_state=0), sys.stderr.isatty()
+        )
+        with Session(table, answers, model) as session:
+            console.notes(session.notes)
+            if count := len(session.answers):
+                console.say(f"Going on from the {count:,} answer{'s' * (count > 1)} in {answers}.")
+            server.serve(session, listener, browser, _announce)
+            if model is not None:
+                console.say(f"Bringing {model} up to date.")
+    verdicts = list(session.answers.values())
+    console.say(f"{verdicts.count(True):,} anomalies and {verdicts.count(False):,} normal rows are in {answers}.")
+    if session.model_fault:
+        raise ValueError(f"{model} is not up to date. {session.model_fault}")
+    if model is None and verdicts:
+        console.say("To learn from them, pass that file to csslm fit as --answers.")
+
+
+def _announce(address: str) -> None:
+    print(address, flush=True)
+    console.say("Open that address, and keep it to yourself. Ctrl-C stops the review, and every answer is kept.")

@@ -1,0 +1,1 @@
+"""Which rows to ask a person about, and what to show of each. Private."""

@@ -1,0 +1,118 @@
+"""One row as the review page shows it, in JSON's types."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from csslm.detector.reasons import shown
+from csslm.detector.reviewing.evidence import Evidence
+from csslm.detector.reviewing.proposer import Answers
+from csslm.features.coders import Date
+from csslm.features.encoder import Column, Encoder
+from csslm.kernels.arrays import Floats
+from csslm.tables.cells import dates, text
+
+_SAMPLE_ROWS, _BARS, _MOST_CATEGORIES = 20_000, 32, 5
+_MOST_COLUMNS, _MOST_CHARACTERS = 200, 300
+_MICROSECONDS = {"hour": 3600e6, "day": 86_400e6}
+
+
+class Cards:
+    """`cells` is the table as text, and `typed` as a model reads it."""
+
+    def __init__(self, cells: pl.DataFrame, lines: pl.Series, typed: pl.DataFrame, encoder: Encoder) -> None:
+        self._cells, self._lines, self._typed = text.columns_of(cells), lines, text.columns_of(typed)
+        self._columns = {column.name: column for column in encoder.columns}
+        self._identifier = next((name for name, why in encoder.left_out.items() if why == "identifier"), None)
+        self._sample = np.random.default_rng(0).permutation(len(lines))[:_SAMPLE_ROWS]
+        self._counts = cache(self._count_categories)
+
+    def heading(self, row: int) -> dict[str, Any]:
+        """Name a row by its number in the file, and by its identifier if the table has one."""
+        identifier = self._identifier and f"{self._identifier} {self._cell(self._identifier, row)}"
+        return {"position": row, "line": self._lines[row], "identifier": identifier}
+
+    def of(self, row: int, evidence: Evidence, answers: Answers) -> dict[str, Any]:
+        """Give a row's heading, the cells to blame, and all its cells beside those of the rows most like it."""
+        others = [name for name in self._cells if name not in evidence.blamed]
+        # What no model reads, such as a remark, may still tell a person most.
+        names = [*evidence.blamed, *sorted(others, key=self._columns.__contains__)][:_MOST_COLUMNS]
+
+        def described(own: int | None) -> dict[str, Any] | None:
+            if own is None:
+                return None
+            cells = [self._cell(name, own) for name in names]
+            return self.heading(own) | {"cells": cells, "confirmed": answers.get(own) is not None}
+
+        return (described(row) or {}) | {
+            "blamed": [self._blamed(self._columns[name], row) for name in evidence.blamed],
+            **{"columns": names, "more": len(self._cells) - len(names)},
+            **{"normal": described(evidence.normal), "anomaly": described(evidence.anomaly)},
+        }
+
+    def _cell(self, name: str, row: int) -> str:
+        cell = self._cells[name][row] or ""
+        return cell if len(cell) <= _MOST_CHARACTERS else f"{cell[: _MOST_CHARACTERS - 1]}…"
+
+    def _blamed(self, column: Column, row: int) -> dict[str, Any]:
+        values = self._typed[column.name]
+        if column.kind in ("category", "boolean") or (column.kind == "number" and len(self._counts(column.name)) < 4):
+            picture = self._shares(column.name, row)
+        elif isinstance(column.coder, Date):
+            picture = _of_dates(dates.to_moments(values[[row, *self._sample]]), column.coder.has_clock)
+        else:
+            numbers = values[[row, *self._sample]].cast(pl.Float64).fill_null(np.nan).to_numpy()
+            picture = _histogram(numbers, lambda number: shown(float(f"{number:.4g}")))
+        return {"name": column.name, "value": self._cell(column.name, row)} | picture
+
+    def _count_categories(self, name: str) -> dict[str, tuple[str, int]]:
+        """Give each of a column's categories one of its spellings and its count, the commonest first."""
+        names = text.categories(self._typed[name], text.MISSING).fill_null("")
+        table = pl.DataFrame({"name": names, "cell": self._cells[name]})
+        counts = table.group_by("name").agg(pl.col("cell").first(), pl.len()).sort("len", "name", descending=True)
+        return {own: (cell if own else "blank", count) for own, cell, count in counts.head(_SAMPLE_ROWS).iter_rows()}
+
+    def _shares(self, name: str, row: int) -> dict[str, Any]:
+        counts = self._counts(name)
+        own = text.categories(self._typed[name][row : row + 1], text.MISSING)[0] or ""
+        listed = {key: counts[key] for key in list(counts)[:_MOST_CATEGORIES]}
+        listed[own] = counts.get(own, (self._cell(name, row), 1))
+        rows, commonest = len(self._lines), [shown(cell) for cell, _ in list(counts.values())[: 1 + (len(counts) > 2)]]
+        return {
+            "usual": f"mostly {' or '.join(commonest)}; this is in {listed[own][1]:,} of {rows:,} rows",
+            "shares": [
+                {"name": shown(cell), "share": count / rows, "own": key == own} for key, (cell, count) in listed.items()
+            ],
+        }
+
+
+def _of_dates(moments: Floats, has_clock: bool) -> dict[str, Any]:
+    """Show the time of day, unless there is none or the date itself is far from the others."""
+    low, high = np.nanquantile(moments[1:], [0.01, 0.99]) if not np.isnan(moments[1:]).all() else (0.0, 0.0)
+    if has_clock and not abs(moments[0] - (low + high) / 2) > max(high - low, 365 * _MICROSECONDS["day"]):
+        hours = moments % _MICROSECONDS["day"] / _MICROSECONDS["hour"]
+        return _histogram(hours, lambda hour: f"{int(hour):02d}:{int(60 * hour % 60):02d}")
+    return _histogram(moments, lambda moment: str(np.datetime64(int(moment), "us").astype("M8[D]")))
+
+
+def _histogram(numbers: Floats, written: Any) -> dict[str, Any]:
+    """Draw all but the first number, and mark that one. One far outside stands at the edge, past a break."""
+    value, others = numbers[0], numbers[1:][np.isfinite(numbers[1:])]
+    if not len(others):
+        return {"usual": "mostly blank", "shares": []}
+    least, low, high, most = np.quantile(others, [0.002, 0.05, 0.95, 0.998], method="nearest")
+    reach = 1.5 * (high - low) or most - least or 1.0
+    start, stop = max(least, low - reach), min(most, high + reach)
+    if start - (stop - start) <= value <= stop + (stop - start):
+        start, stop = min(start, value), max(stop, value)
+    counts = np.histogram(others, np.linspace(start, stop, _BARS + 1))[0] if stop > start else np.array([1])
+    usual = f"usually {written(low)}" + f" to {written(high)}" * (written(low) != written(high))
+    place = (value - start) / (stop - start) if stop > start else 0.5 + np.sign(value - start)
+    return {
+        "usual": usual + f"; {np.isnan(numbers[1:]).mean():.1%} are blank" * bool(np.isnan(value)),
+        "bars": (counts / max(counts.max(), 1)).round(4).tolist(),
+        "ends": [written(start), written(stop)],
+        "place": None if np.isnan(value) else float(np.clip(place, -1.0, 2.0)),
+    }

@@ -1,0 +1,223 @@
+"""Read a table to learn from, with its labels and answers, in bounded memory or on a cluster."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from csslm.detector.labelled import Labelled, answered, recut
+from csslm.detector.settings import DetectorSettings
+from csslm.fitting import progress
+from csslm.jobs.answer_book import unmatched_note
+from csslm.kernels.arrays import Bools
+from csslm.partitions.parts import LocalParts, Parts
+from csslm.tables import answers as answer_files
+from csslm.tables import label_words, reading
+from csslm.tables.answers import Answers
+from csslm.tables.cells.interpreter import Interpreter
+from csslm.tables.cells.text import key
+from csslm.tables.schema import Origin, Schema
+from csslm.tables.source import Chunk, Options, Source
+
+_LABEL_NAMES = ("label", "labels", "class", "target", "anomaly", "is_anomaly", "fraud", "is_fraud", "outlier")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user says of the columns. `kinds` lists columns under "ignore" or the kind to pin them to."""
+
+    label: str | None
+    normal: Sequence[str]
+    anomaly: Sequence[str]
+    kinds: Mapping[str, Sequence[str]]
+    #: The columns under "high" and under "low", and the one that marks confirmed rows.
+    sides: Mapping[str, Sequence[str]]
+    checked: str | None = None
+    #: The file of a review's answers, and whether a cell that cannot be read is let pass as a blank.
+    answers: Path | None = None
+    lenient: bool = False
+
+
+class TrainingTable(NamedTuple):
+    """Parts that are `Labelled`, and the settings with what the user said of the columns."""
+
+    parts: Parts
+    schema: Schema
+    origin: Origin
+    settings: DetectorSettings
+    notes: list[str]
+
+
+class _Read(NamedTuple):
+    frame: pl.DataFrame
+    labels: pl.Series
+    checked: Bools
+    notes: list[str]
+    #: The positions of the rows that each answer is about, by its number.
+    matches: dict[int, list[int]]
+
+
+def read(
+    source: Source, options: Options, request: Request, settings: DetectorSettings, client: Any, show_progress: bool
+) -> TrainingTable:
+    """Read the table, and decide which rows are anomalies."""
+    label = _label_column(source, request)
+    checked = request.checked and reading.column_named(source, request.checked, "--checked")
+    if checked and checked == label:
+        raise ValueError(
+            f"--checked and --label both name {label!r}. Mark the confirmed rows in a column of their own."
+        )
+    names = [name for name in source.names if name not in (label, checked)]
+    directions = _directions(source, request, names)
+    column_types = _column_types(source, request, names)
+    kept = [name for name in names if column_types.get(name) != "ignore"]
+    if not kept:
+        raise ValueError(f"{source.name} has no column to learn from, besides the label and those that are ignored.")
+    pinned = {name: kind for name, kind in column_types.items() if kind != "ignore"}
+    interpreter = reading.interpreter_for(source, options, pinned)
+    interpreter.strays = "list" if request.lenient else "refuse"
+    answers = answer_files.read(request.answers) if request.answers else Answers([], [])
+    with progress.steps("Reading", show_progress) as report:
+        parts = _parts(source, partial(_read, interpreter, kept, label, checked, answers), client, report)
+
+    counts, notes, matched = _survey(parts)
+    if request.answers:
+        notes += _answer_notes(request.answers, answers, matched)
+    rule = label_words.choose_rule(
+        label or "", counts, request.normal, request.anomaly, None, label in source.categories
+    )
+    notes += label_words.blank_note(rule, counts)
+    anomalous = rule.anomalies(pl.Series(list(counts), dtype=pl.String))
+    marked = [value for value, flag in zip(counts, anomalous, strict=True) if flag]
+    notes += _label_notes(label, rule, kept, sum(counts[value] for value in marked), counts.total())
+    parts = _labelled_parts(parts, rule, answers)
+
+    schema = Schema(names, True, interpreter.kinds, list(pinned), interpreter.conventions)
+    settings = replace(settings, column_types=column_types or None, directions=directions or None)
+    origin = Origin(source.names, source.has_header, label, rule, sorted(marked)[:25], list(options.missing))
+    return TrainingTable(parts, schema, origin, settings, list(dict.fromkeys([*source.notes, *notes])))
+
+
+def _column_types(source: Source, request: Request, features: list[str]) -> dict[str, str]:
+    named = (
+        (reading.column_named(source, name, f"--{kind}"), kind)
+        for kind, names in request.kinds.items()
+        for name in names
+    )
+    return {name: kind for name, kind in named if name in features}
+
+
+def _directions(source: Source, request: Request, features: list[str]) -> dict[str, str]:
+    directions: dict[str, str] = {}
+    for side, wanted in ((side, wanted) for side, names in request.sides.items() for wanted in names):
+        name = reading.column_named(source, wanted, f"--{side}")
+        if name not in features:
+            raise ValueError(
+                f"--{side}: column {name!r} holds the labels or the checked rows, so it has no {side} side."
+            )
+        if directions.setdefault(name, side) != side:
+            raise ValueError(f"Column {name!r} is under both --high and --low. If both sides are bad, pass neither.")
+    return directions
+
+
+def _survey(parts: Parts) -> tuple[Counter[str], list[str], set[int]]:
+    """Count the labels, and collect the notes from reading and the numbers of the answers that found their row."""
+    counts: Counter[str] = Counter()
+    notes, matched = [], set()
+    for found, own, numbers in parts.gather(_summary):
+        counts.update(found)
+        notes += own
+        matched.update(numbers)
+    return counts, notes, matched
+
+
+def _answer_notes(path: Path, answers: Answers, matched: set[int]) -> Iterator[str]:
+    if answers.entries and not matched:
+        raise ValueError(f"None of the answers in {path} matches a row of the table. Name the table that was reviewed.")
+    return unmatched_note(path, [entry.row for number, entry in enumerate(answers.entries) if number not in matched])
+
+
+def _labelled_parts(parts: Parts, rule: label_words.Rule, answers: Answers) -> Parts:
+    verdicts = [entry.answer for entry in answers.entries]
+    if isinstance(parts, LocalParts):
+        return LocalParts(recut(_labelled(part, rule, verdicts) for part in parts))
+    return parts.map(_labelled, rule, verdicts)
+
+
+def _label_column(source: Source, request: Request) -> str | None:
+    if request.label is not None:
+        return reading.column_named(source, request.label, "--label")
+    if source.format == "libsvm" and source.names[0] not in request.kinds["ignore"]:
+        return source.names[0]
+    if request.normal or request.anomaly:
+        raise ValueError("--normal and --anomaly need --label, to say which column holds those values.")
+    return None
+
+
+def _label_notes(
+    label: str | None, rule: label_words.Rule, names: list[str], anomalies: int, rows: int
+) -> Iterator[str]:
+    if anomalies == rows:
+        raise ValueError(f"Column {label!r} marks every row as an anomaly. Add normal rows, or pass --normal.")
+    if 2 * anomalies > rows and not rule.given:
+        yield f"Most rows count as anomalies ({anomalies:,} of {rows:,}). If that is wrong, pass --normal."
+    if label is None and (likely := [name for name in names if key(name) in _LABEL_NAMES]):
+        yield f"Column {likely[0]!r} is used like any other. If it marks known anomalies, pass --label {likely[0]!r}."
+
+
+def _parts(
+    source: Source, read: Callable[[Chunk], _Read], client: Any, report: Callable[[int, int | None], None]
+) -> Parts:
+    def counted() -> Iterator[_Read]:
+        rows = 0
+        for chunk in reading.rows_of(source):
+            yield read(chunk)
+            report(rows := rows + len(chunk.lines), None)
+
+    if client is None:
+        return LocalParts(counted())
+    from csslm.partitions.cluster import ClusterParts
+
+    if not source.pieces:
+        return ClusterParts.holding(client, counted())
+    # The first chunk settles the columns' kinds here. The workers then read their own rows.
+    next(counted())
+    return ClusterParts.holding(client, source.pieces).map(_read_piece, read)
+
+
+def _read_piece(piece: Callable[[], Chunk], read: Callable[[Chunk], _Read]) -> _Read:
+    return read(piece())
+
+
+def _read(
+    interpreter: Interpreter, names: list[str], label: str | None, checked: str | None, answers: Answers, chunk: Chunk
+) -> _Read:
+    marks = chunk.cells.get_column(label) if label else pl.repeat(None, len(chunk.lines), dtype=pl.String, eager=True)
+    confirmed = np.zeros(len(marks), bool)
+    if checked:
+        confirmed = label_words.confirmed(checked, chunk.cells.get_column(checked), chunk.lines)
+    return _Read(
+        reading.interpreted(chunk, interpreter, names),
+        label_words.normalised(marks),
+        confirmed,
+        list(interpreter.notes),
+        dict(answer_files.matches(answers, chunk.cells[:, [own for own in chunk.cells.columns if own != label]])),
+    )
+
+
+def _summary(part: _Read) -> tuple[Counter[str], list[str], list[int]]:
+    return label_words.tally(part.labels), part.notes, list(part.matches)
+
+
+def _labelled(part: _Read, rule: label_words.Rule, verdicts: list[bool | None]) -> Labelled:
+    """An answer outranks a label. Of rows with the very same cells, all take it, and the first counts as checked."""
+    anomalous = rule.anomalies(part.labels).copy()
+    given = {number: rows for number, rows in part.matches.items() if verdicts[number] is not None}
+    for number, rows in given.items():
+        anomalous[rows] = verdicts[number]
+    return answered(Labelled(part.frame, anomalous, part.checked), {rows[0]: verdicts[k] for k, rows in given.items()})

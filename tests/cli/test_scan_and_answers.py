@@ -1,0 +1,160 @@
+"""`csslm scan`, and answers on their way from a review to `csslm fit`."""
+
+import csv
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+from typer.testing import CliRunner
+
+import csslm
+from csslm.cli import app
+from csslm.jobs import answer_book
+from csslm.jobs.answer_book import AnswerBook
+from csslm.tables import reading
+from csslm.tables.answers import cells_as_text
+from csslm.tables.source import Options
+from tests.payments import payments
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+TABLE = payments(300).drop("fraud")
+ANSWERS = Path("answers.csv")
+
+
+def run(*arguments, status=0, input=None):
+    result = CliRunner().invoke(app, [str(argument) for argument in arguments], input=input, catch_exceptions=False)
+    assert result.exit_code == status, result.stderr
+    return result
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    TABLE.write_csv("table.csv")
+
+
+def book_of(name):
+    with reading.opened(name, Options()) as source:
+        (chunk,) = reading.rows_of(source)
+    return AnswerBook(ANSWERS, cells_as_text(chunk.cells), chunk.lines, [])
+
+
+def answer(answers, name="table.csv"):
+    book = book_of(name)
+    for row, verdict in answers.items():
+        book.record(row, verdict)
+    return book
+
+
+def test_scan_writes_every_row_and_a_report():
+    table = TABLE.with_columns(pl.col("items").cast(pl.String))
+    table[4, "amount"], table[9, "items"] = 9e6, "two"
+    table.write_csv("dirty.csv")
+    done = run("scan", "dirty.csv", "--report", "report.html")
+    found = pl.read_csv(io.StringIO(done.stdout), infer_schema=False)
+    assert found.columns == [*table.columns, "score", "anomaly", "reason"]
+    assert found.filter(anomaly="1")["id"].to_list() == ["0004", "0009"]
+    assert found["reason"][9] == "items = two (not a number)"
+    assert "Flagged 2 of 300 rows" in done.stderr
+    assert "amount = 9000000 (high" in Path("report.html").read_text("utf-8")
+    np.testing.assert_allclose(found["score"].cast(float), csslm.scan(table)["score"])
+    assert "Flagged 1 of" in run("scan", "-", "-o", "out.xlsx", "--low", "amount", input=table.write_csv()).stderr
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda table: table.sort("amount").write_csv("again"),
+        lambda table: pl.concat([payments(90, 1).drop("fraud"), table]).with_columns(remark=1).write_csv("again"),
+        lambda table: table.reverse().write_parquet("again"),
+        lambda table: table.reverse().write_excel("again.xlsx") and Path("again.xlsx").rename("again"),
+        lambda table: table[:, ::-1].write_csv(
+            "again", separator=";", decimal_comma=True, datetime_format="%d.%m.%Y %T"
+        ),
+    ],
+    ids=["sorted", "grown", "parquet", "xlsx", "german"],
+)
+def test_answers_find_their_rows_in_a_table_that_was_saved_anew(save):
+    answer({5: True, 17: False, 250: None})
+    save(TABLE)
+    book, again = book_of("again"), csslm.read_table("again")
+    assert [(again["amount"][row], own) for row, own in book.answers.items()] == [
+        (TABLE["amount"][row], own) for row, own in {5: True, 17: False, 250: None}.items()
+    ]
+    book.record(0, True)
+    assert (len(book_of("again").answers), book.notes) == (4, [])
+
+
+def test_an_answer_that_matches_no_row_is_reported_and_kept():
+    answer({5: True, 17: False})
+    TABLE[6:].write_csv("shorter.csv")
+    book = answer({0: True}, "shorter.csv")
+    assert "1 answer matches no row of the table (once row 7)" in book.notes[0]
+    assert [book.undo(), book.undo(), book.undo()] == [0, 11, None]
+    assert book_of("table.csv").answers == {5: True}
+
+
+def test_corrections_undo_and_edits_by_hand():
+    book = answer({1: True, 2: False})
+    book.record(1, False)
+    assert book_of("table.csv").answers == {1: False, 2: False}
+    assert (book.undo(), book_of("table.csv").answers) == (1, {1: True, 2: False})
+    edited = pl.read_csv(ANSWERS).with_columns(answer=pl.lit("Anomaly"))
+    ANSWERS.write_text("\ufeff" + edited.write_csv(separator=";"), "utf-8")
+    book.record(3, None)
+    assert book_of("table.csv").answers == {1: True, 2: True, 3: None}
+
+
+def test_cells_stay_text_in_the_answers_file():
+    texts = ["=1+1", "@SUM(A1)", "'quoted", '"a,\nb"', "-5"]
+    pl.DataFrame({"=name": texts, "answer": range(5)}).write_parquet("risky.parquet")
+    answer(dict.fromkeys(range(5), True), "risky.parquet")
+    with ANSWERS.open(encoding="utf-8", newline="") as file:
+        assert [row[3] for row in csv.reader(file)] == ["'=name", "'=1+1", "'@SUM(A1)", "''quoted", *texts[3:]]
+    assert len(book_of("risky.parquet").answers) == 5
+
+
+def test_fit_uses_answers_as_checked_labels():
+    given = {5: True, 40: True, 17: False, 250: None}
+    answer(given)
+    TABLE.reverse().with_columns(bad=pl.col("id").is_in(["0017", "0099"])).write_csv("sorted.csv")
+    printed = run("fit", "sorted.csv", "--label", "bad", "--answers", ANSWERS, "-o", "model").stdout
+    assert "297 normal and 3 anomalies" in printed
+    assert json.loads(run("info", "model", "--json").stdout)["checked_rows"] == 3
+    rows = np.arange(300)
+    expected = csslm.AutoCSSLM().fit(TABLE, np.isin(rows, [5, 40, 99]), np.isin(rows, [5, 40, 17]))
+    np.testing.assert_allclose(csslm.load("model").score_samples(TABLE), expected.score_samples(TABLE), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("review table.csv --answers table.csv", "also an input"),
+        ("review table.csv --answers other.csv", "does not begin with the columns answer"),
+        ("review table.csv --answers answers.csv -o answers.csv", "two outputs"),
+        ("review narrow.csv --answers answers.csv", "a table with other columns"),
+        ("review -", "--answers FILE"),
+        ("fit other.csv --answers answers.csv -o model", "None of the answers"),
+        ("fit table.csv --answers absent.csv -o model", "no answers file"),
+        ("fit table.csv --answers maybe.csv -o model", "Row 2 has the answer 'maybe'"),
+        ("fit table.csv --answers answers.csv -o answers.csv", "also an input"),
+        ("scan table.csv -o table.csv", "also an input"),
+    ],
+)
+def test_a_mistake_is_a_message_and_changes_no_file(arguments, message):
+    answer({5: True})
+    payments(50, 1).write_csv("other.csv")
+    TABLE[:, 2:4].write_csv("narrow.csv")
+    Path("maybe.csv").write_text(ANSWERS.read_text("utf-8").replace("anomaly", "maybe"), "utf-8")
+    before = {file: file.read_bytes() for file in Path().iterdir()}
+    assert message in run(*arguments.split(), status=2, input="").stderr
+    assert {file: file.read_bytes() for file in Path().iterdir() if file.suffix != ".lock"} == before
+
+
+def test_a_second_review_of_one_answers_file_is_refused():
+    Path("link.csv").symlink_to(ANSWERS)
+    with answer_book.locked(ANSWERS):
+        assert "Another review" in run("review", "table.csv", "--answers", "link.csv", status=2).stderr

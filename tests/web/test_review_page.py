@@ -1,0 +1,172 @@
+"""The review as a person meets it: a real server, and a real browser."""
+
+import csv
+import http.client
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+from contextlib import contextmanager
+from urllib.parse import parse_qs, urlsplit
+
+import polars as pl
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+import csslm
+from csslm.detector.reviewing.proposer import Proposer
+from csslm.detector.settings import DetectorSettings
+from csslm.jobs import fit_file
+from csslm.jobs.review_file import ReviewTable, Session
+from csslm.jobs.training_table import Request
+from csslm.tables.source import Options, Source
+from tests.browser import CHROMIUM, HOSTILE, QUIET, needs_chromium
+from tests.payments import payments
+
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs signals")
+TABLE = payments(300).drop("fraud").rename({"amount": HOSTILE}).with_columns(remark=pl.lit(HOSTILE))
+
+
+@contextmanager
+def running(folder, *arguments, environment=None):
+    command = [sys.executable, "-m", "csslm", *arguments]
+    with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True, env=environment) as process:
+        try:
+            yield process, process.stdout.readline().strip()
+        finally:
+            process.kill()
+
+
+def stored(path):
+    with path.open(encoding="utf-8", newline="") as file:
+        return [(row["id"], row["answer"]) for row in csv.DictReader(file)]
+
+
+@needs_chromium
+def test_answers_by_keyboard_outlast_a_kill_and_a_sorted_table(tmp_path):
+    TABLE.write_csv(tmp_path / "table.csv")
+    before, given = (tmp_path / "table.csv").read_bytes(), []
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET).new_page()
+        problems, requests = [], []
+        for event in ("console", "pageerror", "dialog"):
+            page.on(event, lambda problem: problems.append(problem))
+        page.on("request", lambda request: requests.append(request.url))
+        items, identifier = page.locator("#answers li"), page.locator("h1 small")
+
+        with running(tmp_path, "review", "table.csv", "--no-browser") as (process, address):
+            page.goto(address)
+            for key, word in zip("anSan", ["anomaly", "normal", "skipped", "anomaly", "normal"], strict=True):
+                given.append((identifier.inner_text().removeprefix("id "), word))
+                page.keyboard.press(key)
+                expect(items).to_have_count(len(given))
+                assert stored(tmp_path / "table.answers.csv") == given
+            page.keyboard.press("u")
+            expect(identifier).to_have_text(f"id {given.pop()[0]}")
+            items.last.locator("select").select_option("normal")
+            given[0] = given[0][0], "normal"
+            expect(page.locator("#count")).to_have_text("1 anomaly in 3 answers, 1 skipped")
+
+            assert page.inner_text("#cells").count(HOSTILE) == 4
+            assert page.locator("#blamed svg .own").count() >= 1
+            for width in (1280, 360):
+                page.set_viewport_size({"width": width, "height": 800})
+                assert page.evaluate("document.documentElement.scrollWidth") <= width
+            assert problems == []
+            assert {urlsplit(url).netloc for url in requests} <= {urlsplit(address).netloc, ""}
+            process.send_signal(signal.SIGKILL)
+            process.wait()
+            page.click("#anomaly")
+            expect(page.locator("#fault")).to_contain_text("not confirmed")
+        assert (tmp_path / "table.csv").read_bytes() == before
+
+        TABLE.sort("items").write_csv(tmp_path / "table.csv")
+        with running(tmp_path, "review", "table.csv", "--no-browser", "-o", "model") as (process, address):
+            page.goto(address)
+            expect(items).to_have_count(4)
+            shown = [(own.locator("span").inner_text()[3:], own.locator("select").input_value()) for own in items.all()]
+            assert shown[::-1] == given == stored(tmp_path / "table.answers.csv")
+            page.keyboard.press("a")
+            expect(items).to_have_count(5)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(120) == 0
+    detector = csslm.load(tmp_path / "model")._detector
+    assert (detector.anomalies, detector.checked) == (2, 4)
+
+
+def test_only_its_own_page_gets_in(tmp_path):
+    os.mkfifo(tmp_path / "opened")
+    environment = os.environ | {"BROWSER": "sh -c 'echo \"$0\" > opened' %s"}
+    with running(tmp_path, "demo", "--review", environment=environment) as (_, address):
+        url, ticket = urlsplit(address), urlsplit((tmp_path / "opened").read_text().strip()).query
+        (token,) = parse_qs(url.query)["token"]
+        assert url.hostname == "127.0.0.1"
+        assert token not in ticket
+
+        def status(path, body=None, **headers):
+            connection = http.client.HTTPConnection(url.hostname, url.port, timeout=60)
+            headers = {name.replace("_", "-"): value for name, value in headers.items()}
+            connection.request("GET" if body is None else "POST", path, body, headers)
+            return connection.getresponse().status
+
+        answer = json.dumps({"row": 3, "answer": "anomaly"})
+        assert [status(f"/?{ticket}"), status(f"/?{ticket}"), status(f"/?token={token}")] == [303, 403, 200]
+        refused = [
+            *(status(path) for path in ("/", "/?token=%C3%A9", "/state", "/?ticket=")),
+            status("/answer", answer),
+            status("/answer", answer, X_Token=token[:-1]),
+            status("/answer", answer, X_Token=token, Origin="http://127.0.0.1:1"),
+            status("/answer", answer, X_Token=token, Origin="null"),
+            status("/answer", answer, X_Token=token, Host=f"other.invalid:{url.port}"),
+        ]
+        assert set(refused) == {403}
+        assert status("/answer", answer + " " * 5000, X_Token=token) == 413
+        bad = ["", "[]", '{"row": true, "answer": "normal"}', '{"row": 1, "answer": "maybe"}', "[" * 4000]
+        assert {status("/answer", body, X_Token=token) for body in bad} == {400}
+        assert status("/answer", '{"row": 9999, "answer": "normal"}', X_Token=token) == 409
+        assert not (tmp_path / "csslm-demo.answers.csv").exists()
+        assert status("/answer", answer, X_Token=token, Origin=f"http://{url.netloc}") == 200
+
+
+def session_of(table, folder, model=None):
+    source = Source.whole("parquet", table, range(1, len(table) + 1))
+    read = ReviewTable.read(source, Options(), Request(None, [], [], {}, {}), DetectorSettings(), False)
+    return Session(read, folder / "answers.csv", model)
+
+
+def test_the_page_never_waits_for_a_fit(tmp_path, monkeypatch):
+    released, learn, fit = threading.Event(), Proposer.learn, fit_file.fit
+
+    def held(function):
+        def waiting(*arguments):
+            assert threading.current_thread() is threading.main_thread() or released.wait(60)
+            return function(*arguments)
+
+        return waiting
+
+    monkeypatch.setattr(Proposer, "learn", held(learn))
+    monkeypatch.setattr(fit_file, "fit", held(fit))
+    with session_of(TABLE, tmp_path, tmp_path / "model") as session:
+        for turn in range(15):
+            session.answer(session.state()["card"]["position"], turn % 3 == 0)
+        assert (len(session.answers), session.model_status()["current"]) == (15, False)
+        released.set()
+    assert session.model_status() == {"file": str(tmp_path / "model"), "current": True, "fault": None}
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        pl.DataFrame({"x": [1.0]}),
+        pl.DataFrame({"x": [1.0, None, float("inf"), 4.0, 2.0, 3.0], "*": [True, False, None] * 2, "same": [7] * 6}),
+        payments(12).select("time", "city", day=pl.col("time").dt.date()),
+    ],
+)
+def test_every_row_of_an_odd_table_can_be_shown_and_answered(tmp_path, table):
+    with session_of(table, tmp_path) as session:
+        while card := json.loads(json.dumps(session.state(), allow_nan=False))["card"]:
+            assert card["blamed"]
+            session.answer(card["position"], len(session.answers) % 2 == 0)
+        assert len(session.answers) == len(table)
