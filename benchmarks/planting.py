@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.tasks import tables
+from benchmarks.tasks import other_tables, tables
 
 SIZES, SHARES = (25, 100, 500, 5000), (0.01, 0.05, 0.15)
 #: How far out the errors are, in ranges of their column.
@@ -14,12 +14,16 @@ NEAR, FAR = (1, 3), (3, 30)
 KINDS = ("scattered", "one column", "one value", "whole rows", "a cluster")
 
 
-def clean_tables(folder: Path) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Yield the normal rows of each public table that has a measurement, and then some skewed made-up tables."""
-    for table in tables(folder):
-        normal = table.X[table.y == 0]
-        if measurements(normal.head(5000)):
-            yield table.name, normal
+def clean_tables(folder: Path) -> Iterator[tuple[str, pd.DataFrame, bool]]:
+    """Yield the normal rows of each public table that has a measurement, and then some skewed made-up tables.
+
+    With each comes whether it played no part in choosing the rules.
+    """
+    for source in (tables, other_tables):
+        for table in source(folder):
+            normal = table.X[table.y == 0]
+            if measurements(normal.head(5000)):
+                yield table.name, normal, source is other_tables
     rng, shape = np.random.default_rng(0), (20_000, 5)
     made_up = {
         "normal": rng.normal(size=shape),
@@ -30,7 +34,7 @@ def clean_tables(folder: Path) -> Iterator[tuple[str, pd.DataFrame]]:
         "Poisson": rng.poisson([2, 4, 8, 16, 32], shape),
     }
     for name, values in made_up.items():
-        yield name, pd.DataFrame(values).add_prefix("x")
+        yield name, pd.DataFrame(values).add_prefix("x"), False
 
 
 def measurements(table: pd.DataFrame) -> list[str]:

@@ -16,19 +16,16 @@ from benchmarks.planting import FAR, KINDS, NEAR, SHARES, SIZES, clean_tables, p
 from benchmarks.reviewers import as_numbers, review_tables
 from csslm import scan
 
-# The rules were chosen on every other one of the real tables, which come first, and on all the made-up ones.
-REAL = 33
-
 
 def _scanned(X: pd.DataFrame) -> pd.DataFrame:
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         return scan(X, n_jobs=1)
 
 
-def _trials(number: int, name: str, clean: pd.DataFrame) -> list[dict[str, object]]:
-    rng, shares, found = np.random.default_rng(number), cycle(np.roll(SHARES, number)), []
+def _trials(number: int, name: str, clean: pd.DataFrame, unseen: bool) -> list[dict[str, object]]:
+    rng, shares, found = np.random.default_rng([1, number]), cycle(np.roll(SHARES, number)), []
     for rows in SIZES:
-        own = {"table": name, "unseen": number % 2 == 1 and number < REAL, "rows": rows}
+        own = {"table": name, "unseen": unseen, "rows": rows}
         sample = clean.sample(min(rows, len(clean)), random_state=number)
         found.append(own | {"ranges": None, "other": _scanned(sample).anomaly.mean()})
         for kind in KINDS:
@@ -54,7 +51,7 @@ def planted_errors(folder: Path) -> None:
     rows = [row(f"{size:,} rows", own) for size, own in trials.groupby("rows")]
     rows += [row(f"{share:.0%} errors", own) for share, own in trials.groupby("share")]
     rows += [row(kind, own) for kind, own in trials.groupby("kind")]
-    rows += [row("all", trials), row("the tables that chose no rule", trials[trials.unseen])]
+    rows += [row("all", trials), row("five other tables, which chose no rule", trials[trials.unseen])]
     table(["Caught / others flagged", "3 to 30 ranges out", "1 to 3 ranges out", "None planted"], rows)
     means = trials[trials.ranges == FAR].groupby("table")[["caught", "other"]].mean()
     misses = means[(means.caught < 0.95) | (means.other > 0.015)]

@@ -33,7 +33,7 @@ def test_gross_errors_are_caught_however_many_agree(draw, rows, errors):
     X[:errors, 2] = X[:, 2].max() + 6 * np.ptp(X[:, 2])
     found = scan(X)
     assert found["anomaly"][:errors].sum() == errors
-    assert found["anomaly"][errors:].sum() <= 0.015 * rows
+    assert found["anomaly"][errors:].sum() <= 1
     assert all(reason.startswith("x2 = ") and "(high" in reason for reason in found["reason"][:errors])
     assert found.filter(anomaly=1)["score"].min() > found.filter(anomaly=0)["score"].max()
     assert (found["reason"] != "").equals(found["anomaly"] == 1, check_names=False)

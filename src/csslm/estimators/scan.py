@@ -15,7 +15,7 @@ def scan(X: Any, y: Any = None, **settings: Any) -> Any:
     """Find the rows of a table that the rest of it shows to be wrong.
 
     A row is flagged if one of its cells, or the row as a whole, lies beyond a gap that the other rows cannot explain.
-    So a clean table has few alarms or none, and errors are found even where a fifth of the rows share them. An anomaly
+    So a clean table has few alarms or none, and errors are found even where a sixth of the rows share them. An anomaly
     that is only somewhat unusual is ranked high, but not flagged: `Review` is for those.
 
     Parameters

@@ -16,7 +16,7 @@ from csslm.partitions.parts import LocalParts
 from csslm.tables.schema import Schema
 
 # A table with more rows than this has two folds, and each detector is fitted to at most as many.
-_MOST_ROWS, _FOLDS_OF_FEW = 4000, 4
+_MOST_ROWS, _FOLDS_OF_FEW = 1500, 4
 _LEAST_ROWS = 4
 
 

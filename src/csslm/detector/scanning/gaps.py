@@ -12,13 +12,15 @@ import numpy as np
 from csslm.kernels.arrays import Floats
 
 #: At most this share of the values on one side can be errors.
-MOST_ERRORS = 0.2
-# Gaps are in units of the sound range. None below the first is an error, and from the second on less proof is needed.
-_GAPS, _GROSS = np.geomspace(0.35, 1000.0, 120), 0.7
+MOST_ERRORS = 0.16
+# Gaps are in units of the sound range. A gross one needs less proof, and a sure one in a column's own cells none.
+_GAPS, _GROSS, _SURE = np.geomspace(0.35, 1000.0, 120), 0.7, 4.0
+# What is computed from a few rows is erratic, so its gap must also be so many ranges, divided by the rows.
+_ERRATIC = 50.0
 # Too few rows or distinct values show no tail, and then only a gap this wide counts.
 _LEAST_ROWS, _LEAST_DISTINCT, _OVERWHELMING = 12, 5, 20.0
 # The false alarms that a table may expect: by itself, for each value cut off, and at a gross gap for each row.
-_PER_TABLE, _PER_VALUE, _PER_ROW = 0.05, 0.1, 0.004
+_PER_TABLE, _PER_VALUE, _PER_ROW = 0.05, 0.04, 0.003
 
 # A tail is generalised Pareto. These are the shapes and scales that are averaged over, and two priors on the shape.
 _SHAPES = np.array([-0.3, -0.15, 0.001, 0.15, 0.3, 0.45, 0.6, 0.8, 1.0, 1.4])[:, None, None]
@@ -82,14 +84,17 @@ def limits(values: Floats, standard: Standard) -> Limits:
 def _widest_gap(sound: Floats, beyond: int, count: int, standard: Standard) -> float:
     """Return the widest gap above these ascending values that chance could leave before `beyond` more."""
     width = sound[-1] - sound[0]
-    if width == 0:
+    # A column that is nearly always one value has not shown its range in a stray value or two.
+    if width == 0 or 12 * np.count_nonzero(sound != sound[len(sound) // 2]) < beyond:
         return math.inf
     if count < _LEAST_ROWS or np.count_nonzero(np.diff(sound)) + 1 < _LEAST_DISTINCT:
         return _OVERWHELMING * width if standard.of_cells else math.inf
     open_minded, light = (standard.tails * own for own in _expected_beyond((sound - sound[-1]) / width))
     proved = open_minded <= _PER_TABLE / standard.rows_per_value + _PER_VALUE * beyond
-    gross = _GAPS >= _GROSS
-    errors = proved | (gross & (light <= _PER_ROW * count)) if standard.of_cells else proved & gross
+    if standard.of_cells:
+        errors = proved | ((light <= _PER_ROW * count) & (_GAPS >= _GROSS)) | (_GAPS >= _SURE)
+    else:
+        errors = proved & (max(_GROSS, _ERRATIC / count) <= _GAPS)
     return float(width * _GAPS[errors.argmax() if errors.any() else -1])
 
 
