@@ -93,7 +93,7 @@ def test_a_value_that_is_wrong_for_its_group(labels, names):
     train = table(7000).with_columns(heat=pl.col("heat") + 4 * (pl.int_range(7000) < labels))
     model, wrong = AutoCSSLM().fit(train, np.arange(7000) < labels), table(200, -9)
     assert caught(model, wrong) > 0.95
-    assert reasons(model, wrong).str.contains(r"^flow = \S+ \(low for pump = p?\d+\)").mean() > 0.9
+    assert reasons(model, wrong).str.contains(r"^flow = \S+ \(low for pump = p?\d+, usually ").mean() > 0.9
     assert caught(model, table(2000)) < 0.07
     # The pump that is far above all others is not taken for a run of errors.
     assert (

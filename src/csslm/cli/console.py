@@ -34,6 +34,12 @@ def notes(messages: Iterable[str]) -> None:
         say(f"Note: {message}")
 
 
+def drift(found: Any) -> None:
+    """Print a `Drift`, if there is one and the data has moved."""
+    if found is not None and found.drifted:
+        say(f"Drift: {found}")
+
+
 def facts(pairs: Iterable[tuple[str, str]]) -> None:
     """Print names and values, aligned, on standard output."""
     rows = list(pairs)

@@ -34,12 +34,13 @@ def evaluate(
         scoring = Scoring(scorer, source, reading, strict)
         found = evaluate_file.evaluate(scoring, label, normal or [], anomaly or [], client, sys.stderr.isatty())
     console.notes(found.notes)
+    console.drift(found.drift)
     if report is not None:
         from csslm.report import page
 
         page.write(found, scorer.saved, report)
         console.say(f"Wrote {report}")
     if as_json:
-        console.as_json(found.figures())
+        console.as_json(found.as_data())
     else:
         console.facts(found.facts())

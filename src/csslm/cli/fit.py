@@ -39,6 +39,12 @@ def fit(
     category: flags.Category = None,
     date: flags.Date = None,
     false_alarm_rate: Annotated[float, Option(metavar="P", help="The share of normal rows to flag.")] = 0.05,
+    test_share: Annotated[
+        float | None, Option(metavar="P", help="Leave this share of the rows out of the fit, and measure it on them.")
+    ] = None,
+    test_after: Annotated[
+        str | None, Option(metavar="COL=VALUE", help="The same, for the rows after a date or number in a column.")
+    ] = None,
     kernel: Annotated[str, Option(metavar="NAME", help="laplacian, rbf, poly or linear.")] = "auto",
     solver: Annotated[str, Option(metavar="NAME", help="exact, nystroem or ssgm.")] = "auto",
     nu: Annotated[float | None, _pinned("Pin the paper's nu, the price of volume.", "--nu")] = None,
@@ -56,7 +62,8 @@ def fit(
     """Learn what is normal, with or without labelled anomalies."""
     console.check_output(output, train, *[answers] if answers else [])
     from csslm.detector.settings import DetectorSettings
-    from csslm.jobs import fit_file, training_table
+    from csslm.jobs import evaluate_file, fit_file, set_aside, training_table
+    from csslm.jobs.scorers import DetectorScorer
     from csslm.model_file import files
     from csslm.report import description
     from csslm.tables.reading import opened
@@ -78,11 +85,24 @@ def fit(
         clean=clean,
     )
     kinds, sides = flags.kinds(ignore, number, category, date), flags.sides(high, low)
-    request = training_table.Request(label, normal or [], anomaly or [], kinds, sides, checked, answers)
     with opened(train, reading) as source, flags.client_for(cluster) as client:
+        aside = set_aside.chosen(source, test_share, test_after, seed)
+        request = training_table.Request(
+            label, normal or [], anomaly or [], kinds, sides, checked, answers, aside=aside
+        )
         table = training_table.read(source, reading, request, settings, client, sys.stderr.isatty())
         saved = fit_file.fit(table, sys.stderr.isatty())
+        labelled = table.origin.label is not None
+        tested = (
+            None
+            if table.aside is None
+            else evaluate_file.evaluate_parts(table.aside, DetectorScorer(saved, jobs), labelled)
+        )
     files.write(saved, output)
     console.notes([*saved.detector.uncertified(), *saved.detector.notes])
     console.facts(description.facts(saved))
+    if aside is not None and tested is not None:
+        print(console.safe(f"\nOn rows that the model has not seen, {aside.title}:"))
+        console.facts(tested.facts())
+        console.drift(tested.drift)
     console.say(f"Wrote {output}")

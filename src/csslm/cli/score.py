@@ -24,6 +24,11 @@ def score(
         ),
     ] = None,
     false_alarm_rate: flags.Rate = None,
+    false_discovery_rate: Annotated[
+        float | None, Option(metavar="Q", help="Flag rows so that about this share of the alarms, or fewer, are false.")
+    ] = None,
+    alarms_only: Annotated[bool, Option("--alarms-only", help="Write only the rows that are flagged.")] = False,
+    sort: Annotated[bool, Option("--sort", help="Write the highest scores first.")] = False,
     strict: flags.Strict = False,
     jobs: flags.Jobs = None,
     cluster: flags.Cluster = None,
@@ -31,19 +36,29 @@ def score(
     """Add a score, a p-value, an alarm and a reason to each row."""
     from csslm.tables.output import writing
 
+    if false_alarm_rate is not None and false_discovery_rate is not None:
+        raise ValueError("Pass either --false-alarm-rate or --false-discovery-rate, not both.")
     if output is not None and str(output) == "-":
         output = None
     if output is not None:
         console.check_output(output, model, data)
         writing.check_name(output)
+    from csslm.jobs import score_file
     from csslm.jobs.score_file import Scoring
     from csslm.jobs.scorers import load_scorer
     from csslm.tables.reading import opened
 
     scorer = load_scorer(model, false_alarm_rate, jobs)
     with opened(data, reading) as source, flags.client_for(cluster) as client:
-        scoring = Scoring(scorer, source, reading, strict)
         show_progress = sys.stderr.isatty() and (output is not None or not sys.stdout.isatty())
-        notes = writing.write(scoring.annotated(scoring.chunks(client, show_progress)), output, scoring.cell_types())
+        if false_discovery_rate is not None:
+            first_pass = Scoring(scorer, source, reading, strict)
+            scorer = score_file.selecting(first_pass, false_discovery_rate, client, show_progress)
+        scoring = Scoring(scorer, source, reading, strict)
+        chunks = scoring.chunks(client, show_progress)
+        chunks = score_file.only_alarms(chunks) if alarms_only else chunks
+        chunks = score_file.by_score(chunks) if sort else chunks
+        notes = writing.write(scoring.annotated(chunks), output, scoring.cell_types())
     console.notes([*scoring.notes(), *notes])
+    console.drift(scoring.drift())
     console.say(f"Flagged {scoring.flagged:,} of {scoring.rows:,} rows." + (f" Wrote {output}" if output else ""))

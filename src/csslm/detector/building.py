@@ -8,6 +8,7 @@ from csslm.detector import calibration, fingerprints, recipe, sampling
 from csslm.detector.calibration import Calibration
 from csslm.detector.ensemble_building import EnsembleBuilder
 from csslm.detector.fitted import Detector
+from csslm.detector.profiles import Profiles
 from csslm.detector.sampling import Census, Draw
 from csslm.detector.settings import SIDES, DetectorSettings
 from csslm.features.coders import Marks, Number, Scaling
@@ -16,6 +17,8 @@ from csslm.fitting import arguments, progress
 from csslm.kernels.arrays import Ints
 from csslm.partitions.parts import Parts
 from csslm.tables.schema import Schema
+
+_PROFILED_ROWS = 20_000
 
 
 def fit_detector(parts: Parts, schema: Schema, settings: DetectorSettings, notes: list[str]) -> Detector:
@@ -32,7 +35,10 @@ def fit_detector(parts: Parts, schema: Schema, settings: DetectorSettings, notes
     if shortfall := calibration.shortfall(len(scores), settings.false_alarm_rate):
         notes.append(shortfall + " Checked rows are not held out, so they do not count." * (census.picked > 0))
     counts = census.normal, census.anomalies, census.checked_normal + census.checked_anomalies
-    return Detector(schema, encoder, ensemble, Calibration.of(scores), *counts, notes)
+    assert ensemble.guard is not None
+    cells = encoder.encode(drawn.sample.frame[: min(drawn.typical, _PROFILED_ROWS)]).cells
+    profiles = Profiles.of(encoder.columns, cells, ensemble.guard.readings, encoder.sides, settings.n_jobs)
+    return Detector(schema, encoder, ensemble, Calibration.of(scores), *counts, notes, profiles)
 
 
 def _seed(settings: DetectorSettings) -> int:

@@ -1,15 +1,17 @@
 """The fitted default detector: plain, immutable data that scores, calibrates and explains."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from csslm.detector import blame, calibration, reasons
+from csslm.detector import blame, calibration
 from csslm.detector.calibration import Calibration
 from csslm.detector.ensemble import Ensemble
-from csslm.detector.guard.checks import Finding
+from csslm.detector.profiles import Profiles
+from csslm.detector.reasons import Context, Reasons
 from csslm.detector.settings import SIDES
 from csslm.features.coders import Number
 from csslm.features.encoder import Encoder, Table
@@ -26,6 +28,11 @@ class Scored(NamedTuple):
     flagged: Bools
     reasons: pl.Series
 
+    @classmethod
+    def joined(cls, pieces: Iterable["Scored"]) -> "Scored":
+        scores, p_values, flagged, reasons = zip(*pieces, strict=True)
+        return cls(np.concatenate(scores), np.concatenate(p_values), np.concatenate(flagged), pl.concat(reasons))
+
 
 @dataclass(frozen=True)
 class Detector:
@@ -40,6 +47,8 @@ class Detector:
     #: How many rows a person had confirmed.
     checked: int
     notes: list[str]
+    #: None in a model from before format 3.
+    profiles: Profiles | None
     origin: Origin | None = None
 
     @property
@@ -104,7 +113,9 @@ class Detector:
 
     def contributions(self, frame: Table, n_jobs: int | None) -> Floats:
         """Return what each cell adds to its row's score, with a column for each of the training table's."""
-        own = self._blame(frame, n_jobs)
+        own = np.concatenate(
+            [blame.contributions(self.ensemble, part, n_jobs) for part in self.encoder.in_chunks(frame)]
+        )
         result = np.zeros((len(own), len(self.schema.names)))
         places = {name: position for position, name in enumerate(self.schema.names)}
         result[:, [places[name] for name in self.column_types]] = own
@@ -120,24 +131,19 @@ class Detector:
         flagged = p_values <= rate
         wanted = np.flatnonzero(flagged)
         if most_reasons is not None and len(wanted) > most_reasons:
-            wanted = wanted[scores[wanted] >= np.sort(scores[wanted])[-most_reasons]]
+            wanted = wanted[scores[wanted] >= (np.sort(scores[wanted])[-most_reasons] if most_reasons else np.inf)]
         why = pl.repeat("", distinct.height, eager=True)
         if len(wanted):
-            rows = distinct[wanted]
-            why = why.scatter(
-                wanted, reasons.in_words(self.encoder, rows, self._blame(rows, n_jobs), self._findings(rows, n_jobs))
-            )
+            chunks = distinct[wanted].iter_slices(self.encoder.chunk_rows)
+            why = why.scatter(wanted, pl.concat(self._reasons(rows, n_jobs) for rows in chunks))
         return Scored(scores[back], p_values[back], flagged[back], why.gather(back))
 
-    def _blame(self, frame: Table, n_jobs: int | None) -> Floats:
-        chunks = self.encoder.in_chunks(frame)
-        return np.concatenate([blame.contributions(self.ensemble, chunk, n_jobs) for chunk in chunks])
-
-    def _findings(self, frame: pl.DataFrame, n_jobs: int | None) -> Finding | None:
-        """Return what the guard makes of each row."""
-        if (guard := self.ensemble.guard) is None:
-            return None
-        found = (
-            guard.findings(chunk.cells, self.ensemble.directions, n_jobs) for chunk in self.encoder.in_chunks(frame)
-        )
-        return Finding(*map(np.concatenate, zip(*found, strict=True)))
+    def _reasons(self, rows: pl.DataFrame, n_jobs: int | None) -> pl.Series:
+        features, context = self.encoder.encode(rows), None
+        if (guard := self.ensemble.guard) is not None:
+            given = features.cells, self.ensemble.directions, n_jobs
+            context = Context(
+                guard.readings, features.cells, guard.findings(*given), guard.readings.predictions(*given)
+            )
+        blamed = blame.contributions(self.ensemble, features, n_jobs)
+        return Reasons(self.encoder, self.profiles, rows, context).in_words(blamed)

@@ -23,6 +23,10 @@ class Labelled(NamedTuple):
         return Labelled(self.frame[rows], self.anomalous[rows], self.checked[rows])
 
 
+def row_count(part: Labelled) -> int:
+    return len(part.checked)
+
+
 def answered(rows: Labelled, answers: Mapping[int, bool | None], copies: Ints | None = None) -> Labelled:
     """Make a person's answers checked labels. Rows with one value in `copies` share an anomaly's label."""
     given = {row: answer for row, answer in answers.items() if answer is not None}

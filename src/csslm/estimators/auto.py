@@ -13,7 +13,9 @@ from sklearn.base import BaseEstimator, OutlierMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from csslm.detector import discoveries
 from csslm.detector.building import fit_detector
+from csslm.detector.drift import NO_PROFILES, Drift, Watch
 from csslm.detector.fitted import Detector
 from csslm.detector.labelled import Labelled, recut
 from csslm.detector.members import Member
@@ -23,7 +25,7 @@ from csslm.estimators.csslm import CSSLM, paper_model
 from csslm.estimators.state import restore_columns
 from csslm.features.encoder import Table
 from csslm.fitting import arguments
-from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.model_file.contents import Columns, SavedDetector
 from csslm.partitions.parts import LocalParts, is_dask
 from csslm.tables import in_memory
@@ -199,6 +201,39 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
     def fit_predict(self, X: Any, y: Any = None, checked: Any = None) -> Ints:
         """Fit with the labels, then `predict` the same rows. The guarantee is for new rows, not for these."""
         return self.fit(X, y, checked).predict(X)
+
+    def select(self, X: Any, false_discovery_rate: float = 0.1) -> Bools:
+        """Mark the rows to act on, such that on average at most this share of them are normal.
+
+        It is the rule of Benjamini and Hochberg on the p-values, so a row's fate depends on the rest of X. It warns
+        if too few rows were held out for it to select any.
+        """
+        rate, p_values = discoveries.checked_rate(false_discovery_rate), self.p_values(X)
+        count = partial(discoveries.tally, held_out=self.n_calibration_)
+        if is_dask(X):
+            from csslm.partitions import lazy_scores
+
+            counts = lazy_scores.summed(count, p_values)
+        else:
+            counts = count(p_values)
+        cut, note = discoveries.select(counts, rate)
+        auto_inputs.warn_of([note] if note else [])
+        return p_values <= cut
+
+    def drift(self, X: Any) -> Drift:
+        """Tell whether the bulk of X's rows differs from the training rows. Print the result to see how.
+
+        It has ``drifted``, the ``alarm_rate`` among X's rows, and ``columns``: the names of those that have changed,
+        the most changed first. A few more anomalies are no drift, and nor is the passing of time.
+        """
+        check_is_fitted(self)
+        arguments.check_jobs(self.n_jobs)
+        detector, rate, watch = self._detector, checked_rate(self.false_alarm_rate), Watch(self._detector)
+        for frame in auto_inputs.typed_frames(X, detector):
+            p_values = detector.p_values(frame, self.n_jobs)
+            watch.see(frame, p_values, int((p_values <= rate).sum()))
+        auto_inputs.warn_of([NO_PROFILES] if detector.profiles is None else [])
+        return watch.verdict()
 
     def explain(self, X: Any) -> Any:
         """Return each column's contribution to each row's score. Larger means more to blame.

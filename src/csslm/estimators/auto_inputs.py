@@ -1,9 +1,9 @@
 """A caller's table as AutoCSSLM reads it: for training in parts, and for scoring in chunks, matched by name."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import polars as pl
@@ -40,13 +40,11 @@ def training_parts(
     return LocalParts(recut([Labelled(frame, anomalous, _as_mask(checked, frame.height))])), schema, notes
 
 
-def parts_in_memory(X: Any, y: Any, settings: DetectorSettings, caller: str) -> tuple[LocalParts, Schema, list[str]]:
+def parts_in_memory(X: Any, y: Any, settings: DetectorSettings, caller: str) -> tuple[Parts, Schema, list[str]]:
     """Like `training_parts`, for a caller that names rows by their positions."""
     if is_dask(X):
         raise ValueError(f"{caller} names rows by position, which a Dask collection may not keep. Pass X.compute().")
-    parts, schema, notes = training_parts(X, y, None, settings.column_types or {}, settings.normal_label)
-    assert isinstance(parts, LocalParts)
-    return parts, schema, notes
+    return training_parts(X, y, None, settings.column_types or {}, settings.normal_label)
 
 
 def _as_mask(checked: Any, rows: int) -> Bools:
@@ -102,7 +100,18 @@ def _labelled(block: tuple[Any, ...], schema: Schema, normal: Any) -> Labelled:
     )
 
 
-def scoring_chunks(X: Any, detector: Detector) -> Iterator[Table]:
+def typed_frames(X: Any, detector: Detector) -> Iterator[pl.DataFrame]:
+    """Like `scoring_chunks`, but always as frames, and for a Dask collection too."""
+    blocks: Iterable[Any] = [X]
+    if is_dask(X):
+        from csslm.partitions import pairing
+
+        blocks = (block for block in pairing.computed_blocks(X) if block.shape[0])
+    for block in blocks:
+        yield from cast(Iterator[pl.DataFrame], scoring_chunks(block, detector, as_arrays=False))
+
+
+def scoring_chunks(X: Any, detector: Detector, as_arrays: bool = True) -> Iterator[Table]:
     """Yield the columns in use under their training names, read as they were in training."""
     schema, step, named = detector.schema, detector.encoder.chunk_rows, in_memory.has_names(X)
     X = in_memory.sliceable(X)
@@ -116,7 +125,7 @@ def scoring_chunks(X: Any, detector: Detector) -> Iterator[Table]:
     interpreter.usual_numbers = detector.usual_numbers
     for top in range(0, X.shape[0], step):
         rows = X.iloc[top : top + step] if hasattr(X, "iloc") else X[top : top + step]
-        if (arrays := in_memory.as_arrays(rows, wanted, schema.kinds, schema.conventions)) is not None:
+        if as_arrays and (arrays := in_memory.as_arrays(rows, wanted, schema.kinds, schema.conventions)):
             yield arrays
             continue
         frame = in_memory.as_frame(rows)

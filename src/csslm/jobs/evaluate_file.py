@@ -2,20 +2,25 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
+from csslm.detector import drift
+from csslm.detector.drift import Drift
 from csslm.detector.fitted import Scored
+from csslm.detector.labelled import Labelled, row_count
 from csslm.jobs.score_file import Scoring
-from csslm.jobs.scorers import Scorer
+from csslm.jobs.scorers import DetectorScorer, Scorer
 from csslm.kernels.arrays import Bools, Floats
+from csslm.partitions.parts import Parts
 from csslm.tables import label_words, reading
 from csslm.tables.source import Chunk
 
 TOP_ALARMS = 25
+_RATES = (0.001, 0.005, 0.01, 0.02, 0.05, 0.1)
 
 
 class Alarm(NamedTuple):
@@ -33,12 +38,14 @@ class Alarm(NamedTuple):
 class Evaluation:
     name: str
     scores: Floats
+    p_values: Floats
     flagged: Bools
     anomalous: Bools | None
     threshold: float
     false_alarm_rate: float | None
     alarms: list[Alarm]
     notes: list[str]
+    drift: Drift | None = None
 
     def figures(self) -> dict[str, Any]:
         """Return the counts and measures. One that needs a class which is absent is None."""
@@ -67,6 +74,26 @@ class Evaluation:
             "average_precision": float(average_precision_score(self.anomalous, self.scores)) if both else None,
         }
 
+    def at_rates(self) -> list[dict[str, Any]]:
+        """Count the alarms, and the catches if there are labels, that several false alarm rates would give."""
+        if self.false_alarm_rate is None:
+            return []
+        found = []
+        for rate in sorted({*_RATES, self.false_alarm_rate}):
+            # A row with an unreadable cell is flagged at any rate.
+            flagged = (self.p_values <= rate) | (self.flagged & (self.p_values > self.false_alarm_rate))
+            row: dict[str, Any] = {"false_alarm_rate": rate, "alarms": int(flagged.sum())}
+            if self.anomalous is not None:
+                caught = int((flagged & self.anomalous).sum())
+                row |= {"caught": caught, "precision": caught / row["alarms"] if row["alarms"] else None}
+            found.append(row)
+        return found
+
+    def as_data(self) -> dict[str, Any]:
+        """Give all that was measured, in JSON's types."""
+        moved = self.drift and {"drifted": self.drift.drifted, "changes": [own._asdict() for own in self.drift.changes]}
+        return self.figures() | {"rates": self.at_rates(), "drift": moved}
+
     def facts(self) -> list[tuple[str, str]]:
         """Put the figures in words."""
         found = self.figures()
@@ -92,23 +119,22 @@ class Tally:
 
     def __init__(self, scorer: Scorer) -> None:
         self._scorer, self._rows = scorer, 0
-        self._scores: list[Floats] = []
-        self._flagged: list[Bools] = []
+        self._results: list[tuple[Floats, Floats, Bools]] = []
         self._alarms: list[Alarm] = []
 
     def counted(self, chunks: Iterable[tuple[Chunk, Scored]]) -> Iterator[tuple[Chunk, Scored]]:
         for chunk, given in chunks:
             scored = _with_every_score(given, self._scorer.threshold)
-            self._scores.append(scored.scores)
-            self._flagged.append(scored.flagged)
+            self._results.append((scored.scores, scored.p_values, scored.flagged))
             alarms = [*self._alarms, *_top_alarms(chunk, scored, self._rows)]
             self._alarms = sorted(alarms, key=lambda alarm: -alarm.score)[:TOP_ALARMS]
             self._rows += len(scored.scores)
             yield chunk, given
 
     def evaluation(self, name: str, anomalous: Bools | None, notes: list[str]) -> Evaluation:
-        scores, flagged, scorer = np.concatenate(self._scores), np.concatenate(self._flagged), self._scorer
-        return Evaluation(name, scores, flagged, anomalous, scorer.threshold, scorer.rate, self._alarms, notes)
+        scores, p_values, flagged = map(np.concatenate, zip(*self._results, strict=True))
+        cut = self._scorer.threshold, self._scorer.rate
+        return Evaluation(name, scores, p_values, flagged, anomalous, *cut, self._alarms, notes)
 
 
 def evaluate(
@@ -136,7 +162,7 @@ def evaluate(
             column, label_words.tally(values), normal, anomaly, earlier, column in source.categories
         )
         anomalous = rule.anomalies(values)
-    return tally.evaluation(source.name, anomalous, scoring.notes() + notes)
+    return replace(tally.evaluation(source.name, anomalous, scoring.notes() + notes), drift=scoring.drift())
 
 
 def _with_every_score(scored: Scored, threshold: float) -> Scored:
@@ -150,3 +176,20 @@ def _top_alarms(chunk: Chunk, scored: Scored, rows_before: int) -> Iterator[Alar
     for row in flagged[np.argsort(-scored.scores[flagged], kind="stable")[:TOP_ALARMS]].tolist():
         figures = float(scored.scores[row]), float(scored.p_values[row]), scored.reasons[row]
         yield Alarm(*figures, chunk.lines[row], rows_before + row, chunk.cells.row(row, named=True))
+
+
+def evaluate_parts(parts: Parts, scorer: DetectorScorer, labelled: bool) -> Evaluation:
+    """Score parts that are `Labelled`, and see whether they have drifted from the rest."""
+    detector, step = scorer.saved.detector, sum(parts.gather(row_count)) // drift.SAMPLE_ROWS + 1
+    own, marks, samples = zip(*filter(None, parts.gather(_scored, scorer, step)), strict=True)
+    scores, anomalous = np.concatenate(own), np.concatenate(marks) if labelled else None
+    p_values, sampled = (detector.calibration.p_values(np.concatenate([part[::k] for part in own])) for k in (1, step))
+    flagged = p_values <= scorer.rate
+    moved = drift.of_batch(detector, pl.concat(samples, how="vertical_relaxed"), sampled, float(flagged.mean()))
+    return Evaluation("", scores, p_values, flagged, anomalous, scorer.threshold, scorer.rate, [], [], moved)
+
+
+def _scored(part: Labelled, scorer: DetectorScorer, step: int) -> tuple[Floats, Bools, pl.DataFrame] | None:
+    if not row_count(part):
+        return None
+    return scorer.saved.detector.scores(part.frame, scorer.n_jobs), part.anomalous, part.frame[::step]

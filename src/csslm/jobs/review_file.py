@@ -43,7 +43,6 @@ class ReviewTable(NamedTuple):
         chunks = list(reading.rows_of(source))
         held = replace(source, chunks=lambda: iter(chunks))
         training = training_table.read(held, options, request, settings, None, show_progress)
-        assert isinstance(training.parts, LocalParts)
         cells, lines = pl.concat(cells_as_text(own.cells) for own in chunks), pl.concat(own.lines for own in chunks)
         return cls(Path(source.name).name or source.name, training, joined(list(training.parts)), cells, lines)
 

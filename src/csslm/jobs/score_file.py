@@ -8,9 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from csslm.detector import discoveries
+from csslm.detector.drift import Drift, Watch
 from csslm.detector.fitted import Scored
 from csslm.fitting import progress
-from csslm.jobs.scorers import ScanScorer, Scorer, SphereScorer
+from csslm.jobs.scorers import DetectorScorer, ScanScorer, Scorer, SphereScorer
+from csslm.kernels.arrays import Ints
 from csslm.tables import matching, reading
 from csslm.tables.cells.text import columns_of
 from csslm.tables.output.cell_types import CellTypes
@@ -35,6 +38,7 @@ class Scoring:
     def __init__(self, scorer: Scorer, source: Source, options: Options, strict: bool = False) -> None:
         self.scorer, self.source = scorer, source
         self.rows = self.flagged = 0
+        self._watch = Watch(scorer.saved.detector) if isinstance(scorer, DetectorScorer) else None
         schema, origin = scorer.schema, scorer.origin
         self._own_names, self._notes = matching.match(source, schema, origin, scorer.needed)
         self._columns = {name: self._own_names[name] for name in scorer.needed}
@@ -57,6 +61,10 @@ class Scoring:
         """Return what the user should be told, once the chunks have been read."""
         return [*self.source.notes, *self._interpreter.notes, *self._notes, *self.scorer.notes()]
 
+    def drift(self) -> Drift | None:
+        """Say whether the rows have drifted, once the chunks have been read. Only the default detector can tell."""
+        return self._watch.verdict() if self._watch else None
+
     def chunks(
         self, client: Any, show_progress: bool, most_reasons: int | None = None
     ) -> Iterator[tuple[Chunk, Scored]]:
@@ -65,8 +73,10 @@ class Scoring:
         with progress.steps("Scoring", show_progress) as report:
             while batch := list(islice(reads, 1 if client is None else max(sum(client.nthreads().values()), 1))):
                 results = self._score([read.frame for read in batch], client, most_reasons)
-                for (chunk, _, unread), found in zip(batch, results, strict=True):
+                for (chunk, frame, unread), found in zip(batch, results, strict=True):
                     scored = found if unread is None else self._with_unread(found, unread)
+                    if self._watch is not None:
+                        self._watch.see(frame, found.p_values, int(scored.flagged.sum()))
                     self.rows += len(scored.scores)
                     self.flagged += int(scored.flagged.sum())
                     report(self.rows, None)
@@ -121,6 +131,35 @@ class Scoring:
                         f"{self.scorer.saved.kind} cannot score. Fill it in, or fit a model with `csslm fit`."
                     )
         return _Read(chunk, frame, self._interpreter.unread_in_words() if unread else None)
+
+
+def selecting(first_pass: Scoring, rate: float, client: Any, show_progress: bool) -> DetectorScorer:
+    """Read the table through, and return a scorer that flags its rows at a false discovery rate."""
+    if not isinstance(scorer := first_pass.scorer, DetectorScorer):
+        raise ValueError("This model has no p-values, so it has no false discovery rate. Fit one with csslm fit.")
+    held_out, rate = scorer.saved.detector.held_out, discoveries.checked_rate(rate)
+    tallies = (
+        discoveries.tally(scored.p_values, held_out) for _, scored in first_pass.chunks(client, show_progress, 0)
+    )
+    return replace(scorer, selection=discoveries.select(sum(tallies, np.zeros(held_out + 1, np.int64)), rate))
+
+
+def only_alarms(chunks: Iterable[tuple[Chunk, Scored]]) -> Iterator[tuple[Chunk, Scored]]:
+    """Keep the rows that are flagged."""
+    return (_take(chunk, scored, np.flatnonzero(scored.flagged)) for chunk, scored in chunks)
+
+
+def by_score(chunks: Iterable[tuple[Chunk, Scored]]) -> Iterator[tuple[Chunk, Scored]]:
+    """Hold all the rows, and yield the alarms and then the others, each from the highest score down."""
+    own, results = zip(*chunks, strict=True)
+    chunk, scored = Chunk.joined(own), Scored.joined(results)
+    order = np.lexsort((-np.nan_to_num(scored.scores, nan=np.inf), ~scored.flagged))
+    return (_take(chunk, scored, rows) for rows in np.array_split(order, len(own)))
+
+
+def _take(chunk: Chunk, scored: Scored, rows: Ints) -> tuple[Chunk, Scored]:
+    taken = Scored(scored.scores[rows], scored.p_values[rows], scored.flagged[rows], scored.reasons.gather(rows))
+    return chunk.take(pl.Series(rows)), taken
 
 
 def _score_part(frame: pl.DataFrame, scorer: Scorer, most_reasons: int | None) -> Scored:

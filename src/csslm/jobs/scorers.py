@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import polars as pl
 
+from csslm.detector.discoveries import Selection
 from csslm.detector.fitted import Scored
 from csslm.detector.settings import checked_rate
 from csslm.fitting import arguments
@@ -20,10 +21,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class DetectorScorer:
-    """The default detector, at the false alarm rate among its parameters."""
+    """The default detector, at the false alarm rate among its parameters, unless a `selection` of the rows is made."""
 
     saved: SavedDetector
     n_jobs: int | None = None
+    selection: Selection | None = None
 
     @property
     def schema(self) -> Schema:
@@ -39,14 +41,14 @@ class DetectorScorer:
 
     @property
     def rate(self) -> float:
-        return checked_rate(self.saved.parameters["false_alarm_rate"])
+        return self.selection.cut if self.selection else checked_rate(self.saved.parameters["false_alarm_rate"])
 
     @property
     def threshold(self) -> float:
         return self.saved.detector.calibration.threshold(self.rate)
 
     def notes(self) -> list[str]:
-        shortfall = self.saved.detector.shortfall(self.rate)
+        shortfall = self.selection.note if self.selection else self.saved.detector.shortfall(self.rate)
         return [shortfall] if shortfall else []
 
     def score(self, frame: pl.DataFrame, most_reasons: int | None) -> Scored:

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from csslm.detector.labelled import Labelled, answered, recut
+from csslm.detector.labelled import Labelled, answered, recut, row_count
 from csslm.detector.settings import DetectorSettings
 from csslm.fitting import progress
 from csslm.jobs.answer_book import unmatched_note
+from csslm.jobs.set_aside import LaterPart, RandomPart
 from csslm.kernels.arrays import Bools
 from csslm.partitions.parts import LocalParts, Parts
 from csslm.tables import answers as answer_files
@@ -41,6 +42,7 @@ class Request:
     #: The file of a review's answers, and whether a cell that cannot be read is let pass as a blank.
     answers: Path | None = None
     lenient: bool = False
+    aside: RandomPart | LaterPart | None = None
 
 
 class TrainingTable(NamedTuple):
@@ -51,6 +53,8 @@ class TrainingTable(NamedTuple):
     origin: Origin
     settings: DetectorSettings
     notes: list[str]
+    #: The rows that are set aside for a test, if any are.
+    aside: Parts | None
 
 
 class _Read(NamedTuple):
@@ -60,6 +64,9 @@ class _Read(NamedTuple):
     notes: list[str]
     #: The positions of the rows that each answer is about, by its number.
     matches: dict[int, list[int]]
+    #: The number of its first row in the file, and the rows that are later than a value.
+    line: int
+    later: Bools | None
 
 
 def read(
@@ -82,8 +89,9 @@ def read(
     interpreter = reading.interpreter_for(source, options, pinned)
     interpreter.strays = "list" if request.lenient else "refuse"
     answers = answer_files.read(request.answers) if request.answers else Answers([], [])
+    later = request.aside if isinstance(request.aside, LaterPart) else None
     with progress.steps("Reading", show_progress) as report:
-        parts = _parts(source, partial(_read, interpreter, kept, label, checked, answers), client, report)
+        parts = _parts(source, partial(_read, interpreter, kept, label, checked, answers, later), client, report)
 
     counts, notes, matched = _survey(parts)
     if request.answers:
@@ -95,12 +103,18 @@ def read(
     anomalous = rule.anomalies(pl.Series(list(counts), dtype=pl.String))
     marked = [value for value, flag in zip(counts, anomalous, strict=True) if flag]
     notes += _label_notes(label, rule, kept, sum(counts[value] for value in marked), counts.total())
-    parts = _labelled_parts(parts, rule, answers)
+    labelling = rule, [entry.answer for entry in answers.entries], request.aside
+    aside = None if request.aside is None else _labelled_parts(parts, *labelling, True)
+    parts = _labelled_parts(parts, *labelling, False)
+    if aside is not None and request.aside is not None:
+        for own, share in ((aside, "no row"), (parts, "every row")):
+            if not sum(own.gather(row_count)):
+                raise ValueError(f"The part to test on, {request.aside.title}, holds {share}. Choose another.")
 
     schema = Schema(names, True, interpreter.kinds, list(pinned), interpreter.conventions)
     settings = replace(settings, column_types=column_types or None, directions=directions or None)
     origin = Origin(source.names, source.has_header, label, rule, sorted(marked)[:25], list(options.missing))
-    return TrainingTable(parts, schema, origin, settings, list(dict.fromkeys([*source.notes, *notes])))
+    return TrainingTable(parts, schema, origin, settings, list(dict.fromkeys([*source.notes, *notes])), aside)
 
 
 def _column_types(source: Source, request: Request, features: list[str]) -> dict[str, str]:
@@ -142,11 +156,11 @@ def _answer_notes(path: Path, answers: Answers, matched: set[int]) -> Iterator[s
     return unmatched_note(path, [entry.row for number, entry in enumerate(answers.entries) if number not in matched])
 
 
-def _labelled_parts(parts: Parts, rule: label_words.Rule, answers: Answers) -> Parts:
-    verdicts = [entry.answer for entry in answers.entries]
+def _labelled_parts(parts: Parts, *arguments: Any) -> Parts:
     if isinstance(parts, LocalParts):
-        return LocalParts(recut(_labelled(part, rule, verdicts) for part in parts))
-    return parts.map(_labelled, rule, verdicts)
+        pieces = (_labelled(part, *arguments) for part in parts)
+        return LocalParts(recut(piece for piece in pieces if piece.frame.height))
+    return parts.map(_labelled, *arguments)
 
 
 def _label_column(source: Source, request: Request) -> str | None:
@@ -195,7 +209,13 @@ def _read_piece(piece: Callable[[], Chunk], read: Callable[[Chunk], _Read]) -> _
 
 
 def _read(
-    interpreter: Interpreter, names: list[str], label: str | None, checked: str | None, answers: Answers, chunk: Chunk
+    interpreter: Interpreter,
+    names: list[str],
+    label: str | None,
+    checked: str | None,
+    answers: Answers,
+    later: LaterPart | None,
+    chunk: Chunk,
 ) -> _Read:
     marks = chunk.cells.get_column(label) if label else pl.repeat(None, len(chunk.lines), dtype=pl.String, eager=True)
     confirmed = np.zeros(len(marks), bool)
@@ -207,6 +227,8 @@ def _read(
         confirmed,
         list(interpreter.notes),
         dict(answer_files.matches(answers, chunk.cells[:, [own for own in chunk.cells.columns if own != label]])),
+        chunk.lines[0],
+        later.marks(chunk, interpreter) if later else None,
     )
 
 
@@ -214,10 +236,17 @@ def _summary(part: _Read) -> tuple[Counter[str], list[str], list[int]]:
     return label_words.tally(part.labels), part.notes, list(part.matches)
 
 
-def _labelled(part: _Read, rule: label_words.Rule, verdicts: list[bool | None]) -> Labelled:
-    """An answer outranks a label. Of rows with the very same cells, all take it, and the first counts as checked."""
+def _labelled(
+    part: _Read, rule: label_words.Rule, verdicts: list[bool | None], aside: RandomPart | LaterPart | None, wanted: bool
+) -> Labelled:
+    """Return the rows that are set aside, or the others.
+
+    An answer outranks a label. Of rows with the very same cells, all take it, and the first counts as checked.
+    """
     anomalous = rule.anomalies(part.labels).copy()
     given = {number: rows for number, rows in part.matches.items() if verdicts[number] is not None}
-    for number, rows in given.items():
-        anomalous[rows] = verdicts[number]
-    return answered(Labelled(part.frame, anomalous, part.checked), {rows[0]: verdicts[k] for k, rows in given.items()})
+    for number, places in given.items():
+        anomalous[places] = verdicts[number]
+    rows = answered(Labelled(part.frame, anomalous, part.checked), {own[0]: verdicts[k] for k, own in given.items()})
+    marks = aside.marks(rows, part.line) if isinstance(aside, RandomPart) else part.later
+    return rows if marks is None else rows.take(np.flatnonzero(marks == wanted))

@@ -85,6 +85,11 @@ def _check_detector(detector: Detector) -> None:
         _require(shapes and len(own.rows) and own.near > 0 and own.spread > 0 and own.floor > 0, "the neighbours")
     if ensemble.guard is not None:
         _check_guard(ensemble.guard, columns)
+    if (profiles := detector.profiles) is not None:
+        _require(len(profiles.columns) == len(columns) and profiles.rows > 0, "the profiles")
+        for profile in profiles.columns:
+            bins = profile.edges.ndim == 1 and profile.edges.size and profile.shares.shape == (profile.edges.size + 2,)
+            _require(bins and {profile.usual.shape, profile.residuals.shape} <= {(0,), (2,)}, "the profiles")
     _require((np.diff(detector.calibration.scores) >= 0).all(), "the held-out scores")
     _require(detector.column_types.keys() <= detector.schema.kinds.keys() & detector.schema.names, "the columns")
     # A blank row takes every array through every step.

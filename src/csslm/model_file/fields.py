@@ -19,6 +19,7 @@ from csslm.detector.guard.relations import Relations
 from csslm.detector.guard.tails import Tails
 from csslm.detector.members import Lens, Member
 from csslm.detector.neighbours import MEASURES, Neighbours
+from csslm.detector.profiles import Profile, Profiles
 from csslm.detector.suggestions import Suggestions
 from csslm.features.coders import Blanks, Category, Date, Number, Ranks
 from csslm.features.encoder import Column, Encoder
@@ -245,6 +246,7 @@ _ORIGIN = record(
     anomaly_labels=_TEXTS,
     missing=_TEXTS,
 )
+_PROFILE = record("Profile", Profile, edges=FLOATS, shares=FLOATS, usual=FLOATS, residuals=FLOATS)
 _DETECTOR = record(
     "Learnt",
     Detector,
@@ -258,6 +260,7 @@ _DETECTOR = record(
     anomalies=INTEGER,
     checked=INTEGER,
     notes=_TEXTS,
+    profiles=optional(record("Profiles", Profiles, columns=list_of(_PROFILE), rows=INTEGER)),
     origin=optional(_ORIGIN),
 )
 

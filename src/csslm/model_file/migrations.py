@@ -66,8 +66,11 @@ def _origin_as_record(origin: Tree) -> Tree | None:
 
 
 def _to_format_3(tree: Tree) -> Tree:
-    """A date later than a span of decades had its place at the end of that span."""
-    for column in tree["learnt"]["encoder"]["columns"] if tree["class"] == "AutoCSSLM" else ():
+    """The columns gain profiles, which an older model lacks. A date later than a span of decades stood at its end."""
+    if tree["class"] != "AutoCSSLM":
+        return tree
+    tree["learnt"]["profiles"] = None
+    for column in tree["learnt"]["encoder"]["columns"]:
         if column["coder"]["$record"] == "Date":
             column["coder"]["later"] = 1.0
     return tree

@@ -70,6 +70,9 @@ class ClusterParts(Parts):
     def __len__(self) -> int:
         return len(self._futures)
 
+    def __iter__(self) -> Iterator[Any]:
+        return (future.result().content for future in self._futures)
+
     def map(self, function: Callable[..., Any], *arguments: Any) -> "ClusterParts":
         return ClusterParts(self._client, self._submit(function, arguments))
 

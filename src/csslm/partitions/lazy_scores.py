@@ -32,6 +32,15 @@ def by_rows(function: Callable[[Any], Any], X: Any, width: int | None = None) ->
     return FrameScores.of(scores, X, on_block) if pairing.is_frame(X) else scores
 
 
+def summed(function: Callable[[Any], Any], scores: Any) -> Any:
+    """Apply a function to each block of some scores, in whatever order their rows are, and add up the results."""
+    return sum(pairing.parts_of(scores).gather(_of_first, function))
+
+
+def _of_first(part: tuple[Any, ...], function: Callable[[Any], Any]) -> Any:
+    return function(np.asarray(part[0]))
+
+
 def _on_rows(function: Callable[[Any], Any], shape: tuple[int, ...], block: Any) -> Any:
     return np.asarray(function(block)) if block.shape[0] else np.empty((0, *shape))
 

@@ -7,7 +7,7 @@ as scikit-learn does, and only if both sides have an order that lasts.
 
 import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
@@ -101,6 +101,11 @@ def parts_of(X: Any, **companions: Any) -> Parts:
             columns.append(_slices(values, lengths, name))
     blocks = [block["X"] for block in joint] if own else joint
     return _computed([dask.delayed(_bundle)(*values) for values in zip(blocks, *columns, strict=True)])
+
+
+def computed_blocks(X: Any) -> Iterator[Any]:
+    """Run a collection's graph once, and bring its blocks here one at a time."""
+    return (part[0] for part in parts_of(X))
 
 
 def _as_column(values: Any) -> Any:

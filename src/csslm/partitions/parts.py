@@ -29,6 +29,10 @@ class Parts(ABC):
         """Count the parts."""
 
     @abstractmethod
+    def __iter__(self) -> Iterator[Any]:
+        """Bring the values here, one at a time."""
+
+    @abstractmethod
     def map(self, function: Callable[..., Any], *arguments: Any) -> "Parts":
         """Apply ``function(part, *arguments)``, and leave the results where the parts are."""
 

@@ -22,6 +22,8 @@ from csslm.model_file.contents import Saved, SavedDetector
 from csslm.report import description
 from csslm.report.colours import ANOMALY, NORMAL
 from csslm.tables.atomic import replacing
+from csslm.tables.cells import names
+from csslm.tables.source import find_column
 
 _STYLE: Any = {
     "font.size": 11,
@@ -30,7 +32,7 @@ _STYLE: Any = {
     "svg.hashsalt": "csslm",
     "legend.frameon": False,
 }
-_MOST_CELLS = 200
+_MOST_CELLS, _MOST_IDENTIFIERS = 200, 2
 
 
 def write(found: Evaluation, model: Saved | Scanner, path: Path) -> None:
@@ -45,13 +47,16 @@ def write(found: Evaluation, model: Saved | Scanner, path: Path) -> None:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
-    identifiers = [name for name, reason in left_out.items() if reason == "identifier"]
+    present = list(found.alarms[0].cells) if found.alarms else []
+    naming = (name for name, why in left_out.items() if why == "identifier" or names.says_code(name))
+    identifiers = [own for name in naming if (own := find_column(present, name))][:_MOST_IDENTIFIERS]
     with matplotlib.rc_context(_STYLE):
         html = template.render(
             found=found,
             title=Path(found.name).name,
             figures=figures,
-            identifier=next((name for name in identifiers if found.alarms and name in found.alarms[0].cells), None),
+            identifiers=identifiers,
+            rates=found.at_rates(),
             histogram=_histogram(found),
             curve=_precision_recall(found, figures) if figures.get("auroc") is not None else None,
             facts=facts,

@@ -200,7 +200,7 @@ def data_rows(chunks: Iterator[Chunk], layout: Layout, notes: list[str]) -> Iter
             keep &= ~repeated
         chunk = chunk.filtered(keep)
         if held is not None and len(chunk.lines) <= _MOST_FOOTER_ROWS:
-            chunk = Chunk(pl.concat([held.cells, chunk.cells]), pl.concat([held.lines, chunk.lines]))
+            chunk = Chunk.joined([held, chunk])
         elif held is not None and len(held.lines):
             yield held
         held = chunk

@@ -68,12 +68,25 @@ class Chunk(NamedTuple):
     records: pl.Series | None = None
     arrow: Any = None
 
+    def take(self, rows: pl.Series) -> "Chunk":
+        """Keep the rows at these positions, in that order."""
+        own: list[Any] = [None if part is None else part[rows] for part in self[:-1]]
+        return Chunk(*own)._replace(arrow=None if self.arrow is None else self.arrow.take(rows.to_arrow()))
+
     def filtered(self, keep: pl.Series) -> "Chunk":
-        """Keep some of the rows."""
-        if keep.all():
-            return self
-        own: list[Any] = [None if part is None else part.filter(keep) for part in self[:-1]]
-        return Chunk(*own)._replace(arrow=None if self.arrow is None else self.arrow.filter(keep.to_arrow()))
+        """Keep the rows that are marked."""
+        return self if keep.all() else self.take(keep.arg_true())
+
+    @classmethod
+    def joined(cls, chunks: Sequence["Chunk"]) -> "Chunk":
+        """Put chunks of one table end to end."""
+        *fields, tables = zip(*chunks, strict=True)
+        own: list[Any] = [None if parts[0] is None else pl.concat(parts) for parts in fields]
+        if tables[0] is None:
+            return cls(*own)
+        import pyarrow as pa
+
+        return cls(*own)._replace(arrow=pa.concat_tables(tables))
 
 
 @dataclass

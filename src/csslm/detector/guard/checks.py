@@ -50,6 +50,14 @@ class Readings:
         related = [self.relations.residuals(cells, directions, n_jobs)] if self.relations else []
         return np.column_stack([alone, *(groups.deviations(cells) for groups in self.groups), *related])
 
+    def predictions(self, cells: Floats, directions: Ints, n_jobs: int | None) -> dict[int, Floats]:
+        """Return what the other numbers predict for each column that is checked against them."""
+        if self.relations is None:
+            return {}
+        columns, scaled = self.relations.columns[self.relations.checked], self.scaled(cells)
+        above = self.relations.residuals(scaled, directions, n_jobs) * self.relations.scales[self.relations.checked]
+        return dict(zip(columns.tolist(), ((scaled[:, columns] - above) * self.units[columns]).T, strict=True))
+
     def without(self, cells: Floats, column: Ints) -> Floats:
         """Hide one cell of each row. One that names a known group stays, so that the group's number takes the blame."""
         rows, scaled, cells = np.arange(len(cells)), self.scaled(cells), cells.copy()

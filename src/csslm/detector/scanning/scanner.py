@@ -70,9 +70,7 @@ class Scanner:
 
     def scan(self, frame: pl.DataFrame, n_jobs: int | None) -> Scored:
         """Judge rows of the table. There are no p-values."""
-        found = [self._scan(rows, n_jobs) for rows in frame.iter_slices(self.encoder.chunk_rows)]
-        scores, p_values, flagged, reasons = zip(*found, strict=True)
-        return Scored(np.concatenate(scores), np.concatenate(p_values), np.concatenate(flagged), pl.concat(reasons))
+        return Scored.joined(self._scan(rows, n_jobs) for rows in frame.iter_slices(self.encoder.chunk_rows))
 
     def _scan(self, frame: pl.DataFrame, n_jobs: int | None) -> Scored:
         matrix, _, cells = self.encoder.encode(frame)
@@ -112,7 +110,7 @@ class Scanner:
             name = self.encoder.columns[by].name
             remark = f"{side} for {name} = {shown(cells[name][row])}"
         elif column.kind == "number":
-            remark = f"the rest are {least}" if least == most else f"{side}; the rest lie from {least} to {most}"
+            remark = f"the rest are {least}" if least == most else f"{side}, the rest lie from {least} to {most}"
         else:
             remark = "far from the other dates" if column.kind == "date" else "rare"
         return f"{column.name} = {shown(value)} ({remark})"

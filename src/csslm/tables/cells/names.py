@@ -74,6 +74,13 @@ def says_date(name: str) -> bool:
     return not {"date", "datum", "fecha", "day", "time", "datetime", "timestamp"}.isdisjoint(words(name))
 
 
+def says_cycle(name: str) -> bool:
+    """Tell a name for a part of the calendar or the clock, such as "month", "hour" or "day_of_week"."""
+    own, clock = set(words(name)), {"hour", "hr", "minute", "weekday", "dayofweek", "dow", "weekend", "holiday", "is"}
+    parts = clock.union(*_PARTS.values())
+    return bool(own & parts - {"is"}) and own <= parts | _AROUND_A_PART
+
+
 def mentioned_part(name: str) -> str | None:
     """Return the part of the calendar that a name mentions: the smallest, if there are several."""
     own = words(name)

@@ -1,0 +1,134 @@
+"""Drift, the selection of rows at a false discovery rate, and the usual values in reasons."""
+
+import re
+from pathlib import Path
+
+import dask.dataframe as dd
+import numpy as np
+import polars as pl
+import pytest
+from scipy.stats import false_discovery_control
+
+import csslm
+from csslm import AutoCSSLM
+from csslm.detector import discoveries
+from csslm.detector.calibration import Calibration
+from tests.payments import payments
+from tests.reference import DATA, needs_data
+
+pytestmark = pytest.mark.filterwarnings("ignore:Left out")
+
+
+def ordinary(rows, seed, fraud_share=0.0):
+    return payments(rows, seed, fraud_share).drop("fraud").with_columns(hour=pl.col("time").dt.hour())
+
+
+@pytest.fixture(scope="module")
+def model():
+    return AutoCSSLM().fit(ordinary(3000, 0))
+
+
+@pytest.mark.parametrize("rows", [1, 50, 500, 25_000])
+def test_the_same_rows_a_few_more_anomalies_and_later_times_are_no_drift(model, rows):
+    later = ordinary(rows, 1).with_columns(pl.col("time").dt.offset_by("1y"))
+    one_afternoon = ordinary(rows, 2).with_columns(time=pl.datetime(2025, 3, 4, 15), hour=15)
+    for batch in (later, one_afternoon, ordinary(rows, 3, 0.03)):
+        found = model.drift(batch)
+        assert (found.drifted, found.columns) == (False, [])
+        assert found.alarm_rate == (model.predict(batch) == -1).mean()
+
+
+@pytest.mark.parametrize(
+    ("column", "change", "words"),
+    [
+        ("change", pl.col("change") + 5, r"was usually -8 to \d, and is now usually -\d to 1\d"),
+        ("amount", pl.col("amount") * 100, r"now usually \d{5} to \d{6}"),
+        ("items", pl.when(pl.col("items") % 2 == 0).then("items"), r"blank in 5\d% of rows"),
+        ("city", pl.col("city").replace("Lyon", "Lagos"), r"now .*lagos \(2\d%\)"),
+        ("online", pl.lit(True), r"was true in [45]\d% of rows, and is now true in 100%"),
+    ],
+)
+def test_a_column_that_moved_is_named_with_its_old_and_new_values(model, column, change, words):
+    found = model.drift(ordinary(2000, 1).with_columns(change.alias(column)).to_pandas())
+    assert (found.drifted, found.columns) == (True, [column])
+    assert re.search(words, str(found))
+    assert "fit again" in str(found)
+
+
+def test_the_most_changed_column_comes_first_and_rounding_is_no_change():
+    rng = np.random.default_rng(0)
+    train, new = rng.normal(size=(2, 1000, 5))
+    train[:, 4] = new[:, 4] = 0.1
+    found = AutoCSSLM().fit(train).drift((new + np.array([1, 0, 500, 50, 0])).astype(np.float32))
+    assert found.columns == ["x2", "x3", "x0"]
+
+
+def test_a_broken_relation_is_drift_though_no_column_has_moved():
+    rng = np.random.default_rng(0)
+    train, new = rng.normal(size=(2, 1500, 1)) + 0.05 * rng.normal(size=(2, 1500, 2))
+    found = AutoCSSLM().fit(train).drift(new * [1, -1])
+    assert (found.drifted, found.columns) == (True, [])
+
+
+def test_a_model_from_an_earlier_format_sees_drift_in_its_scores():
+    path = Path(__file__).parents[1] / "fixtures" / "format1_command.csslm"
+    rows = payments(600, 1).with_columns(fee=1e4, tax=-1e3, seen=False, amount=1e6)
+    with pytest.warns(UserWarning, match="Fit it again"):
+        assert csslm.load(path).drift(rows).drifted
+
+
+@needs_data
+def test_the_pump_on_another_day():
+    model = AutoCSSLM().fit(csslm.read_table(DATA / "raw" / "skab_anomaly_free.csv"))
+    found = model.drift(csslm.read_table(DATA / "raw" / "skab_valve1_0.csv"))
+    assert found.alarm_rate == 1
+    assert {"Volume Flow RateRMS", "Accelerometer1RMS", "Accelerometer2RMS"} <= set(found.columns[:4])
+    assert "Pressure" not in found.columns
+
+
+@pytest.mark.parametrize("rate", [0.05, 0.2])
+def test_selection_is_scipys_and_keeps_its_rate(rate):
+    rng, false = np.random.default_rng(0), []
+    for _ in range(400):
+        p_values = Calibration.of(rng.normal(size=499)).p_values(rng.normal(size=300) + 3 * (np.arange(300) < 40))
+        chosen = p_values <= discoveries.select(discoveries.tally(p_values, 499), rate).cut
+        np.testing.assert_array_equal(chosen, false_discovery_control(p_values) <= rate * (1 + 1e-9))
+        false.append(chosen[40:].sum() / max(chosen.sum(), 1))
+    assert 0.6 * rate < np.mean(false) <= rate
+
+
+def test_select_marks_the_anomalies_or_says_that_it_is_powerless(model):
+    batch = ordinary(400, 1).with_columns(amount=pl.col("amount") * np.where(np.arange(400) < 30, 1e4, 1))
+    chosen = model.select(batch)
+    assert (chosen.dtype, chosen[:30].all(), chosen[30:].sum() <= 8) == (bool, True, True)
+    with pytest.warns(UserWarning, match="600 held-out rows are too few.*no sign that all are normal"):
+        assert not model.select(pl.concat([batch[:3], ordinary(3000, 2)]), 0.02).any()
+    with pytest.raises(ValueError, match=r"0\.1 for 10%"):
+        model.select(batch, 10)
+
+    frame = dd.from_pandas(batch.to_pandas(), 3).shuffle("items")
+    np.testing.assert_array_equal(frame.assign(chosen=model.select(frame)).compute().sort_index().chosen, chosen)
+    assert model.drift(frame).alarm_rate == model.drift(batch).alarm_rate
+
+
+def test_reasons_give_the_usual_values():
+    rng = np.random.default_rng(0)
+    speed, site = rng.uniform(1000, 3000, 3000), rng.choice(["north", "south"], 3000, p=[0.7, 0.3])
+    table = pl.DataFrame(
+        {
+            **{"speed": speed, "torque": 100 - speed / 40 + rng.normal(0, 2, 3000), "site": site},
+            **{"flow": np.where(site == "north", 50, 200) + rng.normal(0, 3, 3000), "heat": rng.uniform(0, 100, 3000)},
+        }
+    ).with_columns(version=3)
+    usual = {"speed": 2000.0, "torque": 50.0, "site": "north", "flow": 50.0, "heat": 50.0, "version": 3}
+    changes = [{"heat": 900.0}, {"torque": 71.0}, {"flow": 120.0}, {"site": "east"}, {"version": 4}]
+    rows = pl.DataFrame([usual | change for change in changes])
+    reasons = AutoCSSLM().fit(table)._detector.alarms(rows, 0.05, None).reasons
+    expected = [
+        r"^heat = 900 \(high, usually [456] to 9[456]\)",
+        r"torque = 71 \(high, usually 46\.\d to 53\.\d at this speed\)",
+        r"^flow = 120 \(high for site = north, usually 4[45]\.?\d? to 5[45]\.?\d?\)",
+        r"^site = east \(rare, usually north or south\)",
+        r"^version = 4 \(was always 3\)",
+    ]
+    assert [reason for form, reason in zip(expected, reasons, strict=True) if not re.search(form, reason)] == []
