@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from csslm.estimators.classic import SSLM, SVDD
     from csslm.estimators.classifier import CSSLMClassifier
     from csslm.estimators.csslm import CSSLM
+    from csslm.estimators.exporting import to_onnx
     from csslm.estimators.metrics import anomaly_error, g_means, normal_error
     from csslm.estimators.review import Review
     from csslm.estimators.saving import load, save
@@ -43,6 +44,7 @@ __all__ = [
     "read_table",
     "save",
     "scan",
+    "to_onnx",
 ]
 
 _HOMES = {
@@ -65,6 +67,7 @@ _HOMES = {
     "read_table": "tables.reading",
     "save": "estimators.saving",
     "scan": "estimators.scan",
+    "to_onnx": "estimators.exporting",
 }
 
 

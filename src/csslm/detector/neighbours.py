@@ -21,9 +21,9 @@ from csslm.kernels.threads import over_rows
 
 MEASURES = ("crowd", "surface")
 _CHUNK_VALUES = 1 << 17
-_RIDGE, _NEAREST = 0.3, 0.3
+RIDGE, NEAREST = 0.3, 0.3
 #: No two encoded rows are farther apart than this.
-_FARTHEST = 1e150
+FARTHEST = 1e150
 
 
 @dataclass(frozen=True)
@@ -73,14 +73,14 @@ class Neighbours:
         return replace(self, floor=floor, usual=float(levels.mean()), spread=max(float(levels.std()), 0.05))
 
     def scores_at(self, distances: Floats) -> Floats:
-        return self.share * (np.log(self.floor + np.minimum(distances, _FARTHEST)) - self.usual) / self.spread
+        return self.share * (np.log(self.floor + np.minimum(distances, FARTHEST)) - self.usual) / self.spread
 
     def scores(self, features: Floats, n_jobs: int | None) -> Floats:
         return self.scores_at(self.distances(features, n_jobs))
 
     def ceiling(self) -> float:
         """Return a score that no row exceeds."""
-        return float(self.scores_at(np.array(_FARTHEST)))
+        return float(self.scores_at(np.array(FARTHEST)))
 
 
 @compiled_sums
@@ -154,7 +154,7 @@ def _from_surface(rows: Floats, stored: Floats, places: Ints, squares: Floats) -
             count += 1
         if total < 1e-200:
             continue
-        _solve_for_ones(steps, count, _RIDGE * total / count, factor, w)
+        _solve_for_ones(steps, count, RIDGE * total / count, factor, w)
         mass = residual = 0.0
         for k in range(count):
             mass += w[k]
@@ -163,7 +163,7 @@ def _from_surface(rows: Floats, stored: Floats, places: Ints, squares: Floats) -
             for k in range(count):
                 step += w[k] * steps[k, column]
             residual += (step / mass) ** 2
-        out[row] = np.sqrt(residual) + _NEAREST * np.sqrt(squares[row, 0])
+        out[row] = np.sqrt(residual) + NEAREST * np.sqrt(squares[row, 0])
     return out
 
 

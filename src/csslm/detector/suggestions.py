@@ -30,7 +30,7 @@ class Suggestions:
 
     def disarmed(self, matrix: Floats, directions: Ints, n_jobs: int | None) -> Floats:
         """Put each number that is on the harmless side of its suggestion at that suggestion."""
-        places, signs = self._directed(directions)
+        places, signs = self.directed(directions)
         if not len(places) or not len(matrix):
             return matrix
         # Two columns that are both far on their harmless sides must not vouch for each other.
@@ -40,7 +40,7 @@ class Suggestions:
         result[:, places] = np.where(signs * (values - suggested) < 0, suggested, values)
         return result
 
-    def _directed(self, directions: Ints) -> tuple[Ints, Ints]:
+    def directed(self, directions: Ints) -> tuple[Ints, Ints]:
         """Return the place and the direction of each directed column's value, which is its first feature."""
         columns, places = np.unique(self.owners, return_index=True)
         return places[directions[columns] != 0], directions[columns][directions[columns] != 0]

@@ -22,7 +22,7 @@ class CategoryLookup:
         first, second = ({name: place for place, name in enumerate(own)} for own in (names, indicators))
         known = {name: (first.get(name, -1), second.get(name, -1)) for name in first | second}
         quoted = {name[1:-1]: own for name, own in known.items() if len(name) > 2 and name[0] == name[-1] == "'"}
-        self._places = dict.fromkeys(text.MISSING, known.get("", (-1, -1))) | quoted | known
+        self.by_name = dict.fromkeys(text.MISSING, known.get("", (-1, -1))) | quoted | known
 
     def places(self, values: pl.Series | NDArray[Any]) -> tuple[Ints, Ints]:
         if isinstance(values, np.ndarray):
@@ -34,22 +34,22 @@ class CategoryLookup:
             back = names.replace_strict(
                 present, pl.int_range(len(present), eager=True), return_dtype=pl.Int64
             ).to_numpy()
-            found = [self._places.get(name) or self._of_moment(name) for name in present.to_list()]
+            found = [self.by_name.get(name) or self._of_moment(name) for name in present.to_list()]
         both = np.array(found, np.int64).reshape(-1, 2)[back.astype(np.int64, copy=False)]
         return both[:, 0], both[:, 1]
 
     def _of_number(self, value: float) -> tuple[int, int]:
         if isinstance(value, bool) or value != value:
-            return self._places.get(str(value).lower(), (-1, -1))
-        return self._by_number.get(value, (-1, -1))
+            return self.by_name.get(str(value).lower(), (-1, -1))
+        return self.by_number.get(value, (-1, -1))
 
     def _of_moment(self, name: str) -> tuple[int, int]:
         return self._by_moment.get(name, (-1, -1)) if name[-7:-6] == "." and name[10:11] == " " else (-1, -1)
 
     @cached_property
-    def _by_number(self) -> dict[float, tuple[int, int]]:
+    def by_number(self) -> dict[float, tuple[int, int]]:
         found: dict[float, tuple[int, int]] = {}
-        for name, own in self._places.items():
+        for name, own in self.by_name.items():
             try:
                 found[int(name) if name.lstrip("-").isdecimal() else float(name)] = own
             except ValueError:
@@ -58,8 +58,8 @@ class CategoryLookup:
 
     @cached_property
     def _by_moment(self) -> dict[str, tuple[int, int]]:
-        names = pl.Series(list(self._places), dtype=pl.String)
+        names = pl.Series(list(self.by_name), dtype=pl.String)
         numbers = names.cast(pl.Float64, strict=False).fill_null(np.nan).to_numpy()
         coded = dates.from_moments(coded_dates.to_moments(numbers, coded_dates.scheme_of("", numbers, None)[0]))
         moments = dates.read(names)["dmy"].fill_null(coded).cast(pl.String)
-        return {moment: own for moment, own in zip(moments, self._places.values(), strict=True) if moment}
+        return {moment: own for moment, own in zip(moments, self.by_name.values(), strict=True) if moment}

@@ -24,13 +24,13 @@ MOST_INDICATORS = 32
 MOST_CATEGORIES = 100_000
 # A flag that is set counts for no more units than this, however seldom it is.
 _MOST_FLAG = 3.0
-_DAY = 86_400.0
-_YEAR = 365.25 * _DAY
+DAY = 86_400.0
+_YEAR = 365.25 * DAY
 _LATER = 0.8
-# Times of day on this day are those of a spreadsheet, which counts from it.
-_SHEET_ZERO = -25_568 * _DAY
+#: A spreadsheet's times of day and lengths of time can be read as dates in this stretch, from 1899-12-31 on.
+SHEET_ZERO, SHEET_SPAN = -25_568 * DAY, 60 * DAY
 # The novelty of a first blank, and of the first change in a column that was constant.
-_FIRST_BLANK, _FIRST_CHANGE = 2.0, 6.0
+FIRST_BLANK, FIRST_CHANGE = 2.0, 6.0
 
 
 #: A typed column. Scoring also takes an array of numbers, which for dates are microseconds since 1970.
@@ -89,7 +89,7 @@ class Blanks:
     def encode(self, blank: Bools) -> tuple[list[Floats], Floats | float]:
         """Return the features and the novelty."""
         marks = blank.astype(np.float64)
-        return ([self.height * marks], 0.0) if self.height else ([], _FIRST_BLANK * marks)
+        return ([self.height * marks], 0.0) if self.height else ([], FIRST_BLANK * marks)
 
 
 @dataclass(frozen=True)
@@ -163,7 +163,7 @@ class Number:
             if not self.scale:
                 change = self.side * offsets if self.side else np.abs(offsets)
                 # A copy of the constant that has been through float32 or a few decimals is no change.
-                return Encoded(features, novelty + _FIRST_CHANGE * (change > 1e-6 * abs(self.centre)), numbers)
+                return Encoded(features, novelty + FIRST_CHANGE * (change > 1e-6 * abs(self.centre)), numbers)
             z = offsets / self.scale
         feature = _squashed(z, self.knee) if self.knee else np.clip(z, -1e100, 1e100)
         return Encoded([self.ranks.mixed(z, feature) if self.ranks else feature, *features], novelty, numbers)
@@ -202,13 +202,13 @@ class Category:
         return cls(usual["name"].to_list(), rarities[:-1], float(rarities[-1]), indicators)
 
     def encode(self, values: Cells) -> Encoded:
-        codes, marked = self._lookup.places(values)
+        codes, marked = self.lookup.places(values)
         rarity = np.append(self.rarities, self.unseen_rarity)[codes]
         indicators = (0.5 * (marked == code) for code in range(len(self.indicators)))
         return Encoded([rarity, *indicators], 0.0, codes.astype(np.float64))
 
     @cached_property
-    def _lookup(self) -> CategoryLookup:
+    def lookup(self) -> CategoryLookup:
         return CategoryLookup(self.names, self.indicators)
 
 
@@ -236,27 +236,40 @@ class Date:
         usual = seconds[known & ~marks.anomalous] if (known & ~marks.anomalous).any() else seconds[known]
         first, last = np.quantile(usual, [0.01, 0.99]).tolist()
         # A log of a few hours or days says nothing about the hours or days that it does not cover.
-        has_clock = bool(np.ptp(seconds[known] % _DAY) > 0 and (last - first >= _DAY or 0 <= first <= last < _DAY))
-        has_weekdays = last - first >= 14 * _DAY and _names_days(seconds[known])
+        has_clock = bool(np.ptp(seconds[known] % DAY) > 0 and (last - first >= DAY or 0 <= first <= last < DAY))
+        has_weekdays = last - first >= 14 * DAY and _names_days(seconds[known])
         weekend = Number.fit(np.where(known, _weekend(seconds), np.nan), marks, Scaling()) if has_weekdays else None
         return cls(first, last, has_clock, weekend, Blanks.fit(~known))
+
+    @property
+    def span(self) -> float:
+        """The usual range's length, which counts as a year at least."""
+        return max(self.last - self.first, _YEAR)
+
+    @property
+    def spans_decades(self) -> bool:
+        return self.span > 10 * _YEAR
+
+    @property
+    def counts_from_a_sheet(self) -> bool:
+        return SHEET_ZERO <= self.first < SHEET_ZERO + SHEET_SPAN
 
     def encode(self, values: Cells) -> Encoded:
         seconds = _seconds(values)
         blank = np.isnan(seconds)
         features, novelty = self.blanks.encode(blank)
-        if _SHEET_ZERO <= self.first < _SHEET_ZERO + 60 * _DAY:
-            seconds = seconds + _SHEET_ZERO * ((seconds >= 0) & (seconds < 60 * _DAY))
+        if self.counts_from_a_sheet:
+            seconds = seconds + SHEET_ZERO * ((seconds >= 0) & (seconds < SHEET_SPAN))
         seconds = np.where(blank, 0.5 * (self.first + self.last), seconds)
-        span = max(self.last - self.first, _YEAR)
+        span = self.span
         outside = np.maximum(np.maximum(self.first - span - seconds, seconds - self.last - 5 * span), 0.0)
         features.append(_squashed(8 * outside / span))
         if self.has_clock:
-            features += [0.7 * wave(2 * np.pi * (seconds % _DAY) / _DAY) * ~blank for wave in (np.sin, np.cos)]
+            features += [0.7 * wave(2 * np.pi * (seconds % DAY) / DAY) * ~blank for wave in (np.sin, np.cos)]
         if self.weekend is not None:
             days = self.weekend.encode(np.where(blank, self.weekend.centre > 0, _weekend(seconds)))
             features, novelty = features + days.features[:1], novelty + days.novelty
-        if span > 10 * _YEAR:
+        if self.spans_decades:
             features.append(
                 3.0 * np.where(seconds > self.last, self.later, np.maximum(seconds - self.first, 0.0) / span)
             )
@@ -269,12 +282,12 @@ def _seconds(values: Cells) -> Floats:
 
 def _weekend(seconds: Floats) -> Bools:
     """1970 began on a Thursday."""
-    return (np.floor(seconds / _DAY) + 3) % 7 >= 5
+    return (np.floor(seconds / DAY) + 3) % 7 >= 5
 
 
 def _names_days(seconds: Floats) -> bool:
     """Tell dates whose weekday means something from months or years, and from dates that had no year."""
-    days = np.unique(np.floor(seconds / _DAY)).astype(np.int64)
+    days = np.unique(np.floor(seconds / DAY)).astype(np.int64)
     yearless = (days.astype("M8[D]").astype("M8[Y]").astype(np.int64) + 1970 == NO_YEAR).all()
     return bool(not yearless and np.diff(days).min(initial=28) < 28)
 

@@ -25,6 +25,7 @@ class Finding(NamedTuple):
 
 
 ALONE, OTHERS = -1, -2
+MUTED_GROWTH = 0.3
 
 
 @dataclass(frozen=True)
@@ -121,5 +122,5 @@ class Guard:
 
 def _muted(surprise: Floats) -> Floats:
     loud = surprise > ALARMING
-    surprise[loud] = ALARMING + 0.3 * np.log1p(np.log1p(surprise[loud] - ALARMING))
+    surprise[loud] = ALARMING + MUTED_GROWTH * np.log1p(np.log1p(surprise[loud] - ALARMING))
     return surprise

@@ -19,8 +19,8 @@ ALARMING, GROSS = 3.5, 4.5
 _RUNGS = np.array([[0.7, 2.0, ALARMING, GROSS, 8.0], [0.5, 0.135, 0.038, 0.028, 0.005]])
 # Ranks above this one are too erratic to stand on. A gross rung that needs one is lifted by so much for each nat.
 _TOP_RANK, _LIFT = 3, 1.5
-# Past the top rung the score hardly rises at first, since heavy tails go there too. From `_FAR` on it overtakes all.
-_CREEP, _CLIMB, _FAR = 0.3, 4.0, 150.0
+# Past the top rung the score hardly rises at first, since heavy tails go there too. From `FAR` on it overtakes all.
+CREEP, CLIMB, FAR = 0.3, 4.0, 150.0
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Ladder:
     def at(self, surprise: Floats) -> Floats:
         """Return the least score of rows with these surprises. It is −∞ for a slight one."""
         beyond = np.clip(surprise - self.surprises[-1], 0.0, 1e300)
-        growth = _CREEP * np.log1p(beyond) + _CLIMB * np.log(np.hypot(1.0, beyond / _FAR))
+        growth = CREEP * np.log1p(beyond) + CLIMB * np.log(np.hypot(1.0, beyond / FAR))
         return np.interp(surprise, self.surprises, self.levels, left=-np.inf) + growth
 
 

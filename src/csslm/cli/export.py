@@ -1,0 +1,37 @@
+"""``csslm export``."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from csslm.cli import console, flags
+
+
+def export(
+    model: flags.Model,
+    output: Annotated[Path, Option("--output", "-o", metavar="OUT.onnx", help="The ONNX file to write.")],
+) -> None:
+    """Write a model as ONNX, to score rows outside Python."""
+    console.check_output(output, model)
+    from csslm.export import trial
+    from csslm.export.graph import STRING
+    from csslm.export.models import graph_of
+    from csslm.model_file import files
+    from csslm.tables.atomic import replacing
+
+    saved = files.read(model)
+    graph = graph_of(saved)
+    content = graph.SerializeToString()
+    error = trial.check(saved, content)
+    with replacing(output) as stream:
+        stream.write(content)
+    texts = [own.name for own in graph.graph.input if own.type.tensor_type.elem_type == STRING]
+    lists = {
+        "Double inputs": [own.name for own in graph.graph.input if own.name not in texts],
+        "String inputs": texts,
+        "Outputs": [own.name for own in graph.graph.output],
+    }
+    checked = f"in onnxruntime on {trial.ROWS} made-up rows: scores agree to {error:.0e}, and so do alarms"
+    console.facts([*((title, ", ".join(names)) for title, names in lists.items() if names), ("Checked", checked)])
+    console.say(f"Wrote {output}")

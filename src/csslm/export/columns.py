@@ -1,0 +1,169 @@
+"""From raw columns to features, as `features/coders.py` does it."""
+
+import math
+import unicodedata
+from collections.abc import Sequence
+from functools import reduce
+from operator import add
+from typing import NamedTuple
+
+import numpy as np
+
+from csslm.export.graph import DOUBLE, STRING, Graph, Value, side_by_side
+from csslm.features import coders
+from csslm.features.coders import DAY, Blanks, Category, Date, Number
+from csslm.features.encoder import Column, Encoder
+from csslm.tables.schema import Schema
+
+# So many names go into one regular expression.
+_NAMES_AT_A_TIME = 255
+_SPACE, _EDGE = r"[\s\p{Z}]", r"[\s\p{Z}\x{0}\x{200b}\x{feff}]*"
+
+
+class Encoded(NamedTuple):
+    """Matrices of features and of cells, as in `features.encoder.Features`."""
+
+    matrix: Value
+    cells: Value
+
+
+class _Part(NamedTuple):
+    """One column's features, and the terms of its novelty. Each has a row for each of the table's."""
+
+    features: list[Value]
+    novelties: list[Value]
+    cells: Value
+
+
+def encoded(graph: Graph, schema: Schema, encoder: Encoder) -> Encoded:
+    """Declare the inputs, and encode them."""
+    table = None if schema.named else graph.input("X", DOUBLE, ["rows", len(schema.names)])
+    parts = [_part(column, _input(graph, column, table, schema), table is None) for column in encoder.columns]
+    nothing = parts[0].cells.is_nan().doubles() * 0.0
+    novelty = reduce(add, (own for part in parts for own in part.novelties), nothing)
+    features = [own for part in parts for own in part.features]
+    return Encoded(side_by_side([*features, novelty]), side_by_side([part.cells for part in parts]))
+
+
+def _input(graph: Graph, column: Column, table: Value | None, schema: Schema) -> Value:
+    if table is not None:
+        return table.take([schema.names.index(column.name)])
+    if not column.name:
+        raise ValueError("A column has no name, and an ONNX input needs one. Name it, and fit again.")
+    return graph.input(column.name, STRING if isinstance(column.coder, Category) else DOUBLE, ["rows"]).expanded()
+
+
+def _part(column: Column, values: Value, named: bool) -> _Part:
+    if isinstance(column.coder, Category):
+        return _category(column.name, column.coder, values, named)
+    return _number(column.coder, values) if isinstance(column.coder, Number) else _date(column.coder, values)
+
+
+def _blanks(blanks: Blanks, blank: Value) -> tuple[list[Value], list[Value]]:
+    return ([blank.doubles() * blanks.height], []) if blanks.height else ([], [blank.doubles() * coders.FIRST_BLANK])
+
+
+def _squashed(z: Value, knee: float) -> Value:
+    bent = z.clip(-1e9, 1e9) / knee
+    size = (abs(bent) + (bent * bent + 1.0).sqrt()).log() * knee
+    return (bent < 0.0).choose(-size, size)
+
+
+def _number(coder: Number, values: Value) -> _Part:
+    blank = values.is_nan()
+    features, novelties = _blanks(coder.blanks, blank)
+    offsets = blank.choose(0.0, values - coder.centre)
+    if not coder.scale:
+        change = offsets * float(coder.side) if coder.side else abs(offsets)
+        changed = (change > 1e-6 * abs(coder.centre)).doubles() * coders.FIRST_CHANGE
+        return _Part(features, [*novelties, changed], values)
+    z = offsets / coder.scale
+    feature = _squashed(z, coder.knee) if coder.knee else z.clip(-1e100, 1e100)
+    if (ranks := coder.ranks) is not None:
+        feature = feature * (1 - ranks.share) + z.interpolated(ranks.values, ranks.scores) * ranks.share
+    return _Part([feature, *features], novelties, values)
+
+
+def _category(name: str, coder: Category, values: Value, as_text: bool) -> _Part:
+    if not as_text and not all(map(_is_number, filter(None, coder.names))):
+        raise ValueError(f"Column {name!r} holds text, which an array of doubles cannot. Fit to a data frame instead.")
+    known = coder.lookup.by_name if as_text else coder.lookup.by_number
+    places = np.array([(-1, -1), *known.values()]).reshape(-1, 2)
+    if as_text:
+        entry = _entry_of_text(values, list(coder.lookup.by_name))
+    else:
+        # The first entry is for any other number, and the last for a blank.
+        numbers = np.array(list(known), float)
+        order = np.argsort(numbers[~np.isnan(numbers)])
+        places = np.vstack([places[:1], places[1:][~np.isnan(numbers)][order], coder.lookup.by_name["nan"]])
+        ascending = numbers[~np.isnan(numbers)][order]
+        place = values.count_below(ascending)
+        entry = values.op("Equal", place.looks_up(np.append(ascending, np.nan))).integers() * (place + 1)
+        entry = entry + values.is_nan().integers() * (len(places) - 1)
+    marked = entry.looks_up(places[:, 1]).op("Equal", np.arange(len(coder.indicators))).doubles() * 0.5
+    rarity = entry.looks_up(np.append(coder.rarities, coder.unseen_rarity)[places[:, 0]])
+    return _Part([rarity, *[marked] * bool(coder.indicators)], [], entry.looks_up(places[:, 0].astype(float)))
+
+
+def _is_number(name: str) -> bool:
+    try:
+        float(name)
+    except ValueError:
+        return False
+    return True
+
+
+def _entry_of_text(values: Value, names: Sequence[str]) -> Value:
+    """Return each cell's place among the names, from 1, or 0. Each regular expression gives one bit of it.
+
+    No operator lowers the case of text in every locale, or trims it, and a regular expression needs neither.
+    """
+    found = []
+    for start in range(0, len(names), _NAMES_AT_A_TIME):
+        patterns = [_pattern(name) for name in names[start : start + _NAMES_AT_A_TIME]]
+        bits = []
+        for bit in (2**power for power in range(len(patterns).bit_length())):
+            chosen = "|".join(own for place, own in enumerate(patterns, 1) if place & bit)
+            bits.append(values.op("RegexFullMatch", pattern=f"(?i){_EDGE}(?:{chosen}){_EDGE}").integers() * bit)
+        place = reduce(add, bits)
+        found.append(place + (place > 0).integers() * start)
+    return reduce(Value.maximum, found)
+
+
+def _pattern(name: str) -> str:
+    """Match every cell whose category has this name, as `tables.cells.text.categories` finds it."""
+    if name.isascii() and name.removeprefix("-").isdecimal():
+        return "-" * name.startswith("-") + f"0*{name.removeprefix('-')}(?:\\.0+)?"
+    spellings = dict.fromkeys((name, unicodedata.normalize("NFD", name)))
+    return "|".join("".join(map(_escaped, own)) for own in spellings) or "(?:)"
+
+
+def _escaped(character: str) -> str:
+    if character == " ":
+        return f"{_SPACE}+"
+    return character if character.isascii() and character.isalnum() else f"\\x{{{ord(character):x}}}"
+
+
+def _date(coder: Date, seconds: Value) -> _Part:
+    blank = seconds.is_nan()
+    features, novelties = _blanks(coder.blanks, blank)
+    if coder.counts_from_a_sheet:
+        seconds = seconds + ((seconds >= 0.0) & (seconds < coders.SHEET_SPAN)).doubles() * coders.SHEET_ZERO
+    seconds, span = blank.choose(0.5 * (coder.first + coder.last), seconds).clip(-1e15, 1e15), coder.span
+    outside = (coder.first - span - seconds).maximum(seconds - coder.last - 5 * span).maximum(0.0)
+    features.append(_squashed(outside * 8.0 / span, 2.0))
+    if coder.has_clock:
+        turns, present = _remainder(seconds, DAY) * (2 * math.pi / DAY), (~blank).doubles() * 0.7
+        features += [(turns + phase).op("Sin") * present for phase in (0.0, math.pi / 2)]
+    if coder.weekend is not None:
+        weekend = (_remainder(seconds + 3 * DAY, 7 * DAY) >= 5 * DAY).doubles()
+        days = _number(coder.weekend, blank.choose(float(coder.weekend.centre > 0), weekend))
+        features, novelties = features + days.features[:1], novelties + days.novelties
+    if coder.spans_decades:
+        features.append((seconds > coder.last).choose(coder.later, (seconds - coder.first).maximum(0.0) / span) * 3.0)
+    return _Part(features, novelties, blank.choose(np.nan, outside / span))
+
+
+def _remainder(values: Value, divisor: float) -> Value:
+    rest = values.op("Mod", divisor, fmod=1)
+    return (rest < 0.0).choose(rest + divisor, rest)

@@ -1,0 +1,74 @@
+"""From cells to the least score that the guard gives, as `detector/guard/` does it."""
+
+import numpy as np
+
+from csslm.detector.guard import ladder as rungs
+from csslm.detector.guard.checks import MUTED_GROWTH, Guard, Readings
+from csslm.detector.guard.groups import Groups
+from csslm.detector.guard.ladder import Ladder
+from csslm.detector.guard.relations import Relations
+from csslm.detector.guard.tails import KNOTS, Tails
+from csslm.export.graph import HUGE, Value, side_by_side
+from csslm.kernels.arrays import Ints
+
+
+def least_scores(guard: Guard, directions: Ints, cells: Value) -> Value:
+    """Mirror `Guard.scores`."""
+    values, unrelated = _readings(guard.readings, directions, cells), len(guard.sound_tails.places)
+    found, plain = _surprises(guard.tails, values), np.arange(unrelated)
+    parts = [found.take(plain), _muted(_surprises(guard.sound_tails, values.take(plain)))]
+    if len(related := np.arange(unrelated, len(guard.tails.places))):
+        parts.append(_muted(found.take(related) - 1.0))
+    return _on_the_ladder(guard.ladder, side_by_side(parts).max())
+
+
+def _readings(readings: Readings, directions: Ints, cells: Value) -> Value:
+    scaled = (cells / readings.units).clip(-1e100, 1e100)
+    is_category = cells.graph.constant(np.isin(np.arange(len(readings.units)), readings.categories))
+    alone = is_category.choose((scaled < 0.0).doubles(), scaled)
+    related = [_residuals(readings.relations, directions, scaled)] if readings.relations else []
+    return side_by_side([alone, *(_deviations(own, scaled) for own in readings.groups), *related])
+
+
+def _deviations(groups: Groups, cells: Value) -> Value:
+    keys = cells.take([groups.by])
+    places = keys.count_below(groups.keys[:-1])
+    deviations = (cells.take([groups.column]) - places.looks_up(groups.centres)) / places.looks_up(groups.scales)
+    return keys.op("Equal", places.looks_up(groups.keys)).choose(deviations, np.nan)
+
+
+def _residuals(relations: Relations, directions: Ints, cells: Value) -> Value:
+    z = ((cells.take(relations.columns) - relations.means) / relations.scales).clip(-1e100, 1e100)
+    blank, signs, slopes = z.is_nan(), directions[relations.columns].astype(float), relations.slopes.T
+    known = blank.choose(0.0, z)
+    suggested = (known * signs < 0.0).choose(0.0, known) @ slopes
+    known = (blank | ((known - suggested) * signs < 0.0)).choose(suggested, known)
+    return blank.choose(np.nan, known - known @ slopes).take(relations.checked)
+
+
+def _surprises(tails: Tails, values: Value) -> Value:
+    sides = []
+    for side, signed in enumerate((values, -values)):
+        places, surprises, found = tails.places[:, side].T, tails.surprises[:, side].T, values.graph.constant(-HUGE)
+        for knot in range(KNOTS - 1):
+            run, rise = np.maximum(places[knot + 1] - places[knot], 1e-150), surprises[knot + 1] - surprises[knot]
+            line = (signed.clip(-1e150, 1e150) - places[knot]) * rise / run + surprises[knot]
+            found = (signed > places[knot]).choose(line, found)
+        sides.append(found)
+    return (values > tails.places[:, 0, 0]).choose(*sides).clip(-HUGE, HUGE)
+
+
+def _muted(surprise: Value) -> Value:
+    past = (surprise - rungs.ALARMING).maximum(0.0)
+    return (past > 0.0).choose(((past + 1.0).log() + 1.0).log() * MUTED_GROWTH + rungs.ALARMING, surprise)
+
+
+def _on_the_ladder(ladder: Ladder, surprise: Value) -> Value:
+    beyond = (surprise - float(ladder.surprises[-1])).maximum(0.0)
+    # The logarithm of hypot(1, x) is taken in a form that cannot overflow.
+    far = beyond / rungs.FAR
+    larger = far.maximum(1.0)
+    ratio = far.op("Min", 1.0) / larger
+    growth = (beyond + 1.0).log() * rungs.CREEP + (larger.log() + (ratio * ratio + 1.0).log() * 0.5) * rungs.CLIMB
+    levels = surprise.interpolated(ladder.surprises, ladder.levels) + growth
+    return (surprise < float(ladder.surprises[0])).choose(-HUGE, levels)

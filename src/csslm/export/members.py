@@ -1,0 +1,132 @@
+"""From features to the members' scores: views, votes, spheres and neighbours."""
+
+from functools import reduce
+from operator import mul
+
+import numpy as np
+from scipy import sparse
+
+from csslm.detector import neighbours as measures
+from csslm.detector.members import Member
+from csslm.detector.neighbours import Neighbours
+from csslm.detector.suggestions import Suggestions
+from csslm.export.graph import DOUBLE, INTEGER, Value, side_by_side
+from csslm.features.trees import Trees
+from csslm.features.views import View
+from csslm.features.votes import Votes
+from csslm.fitting.sphere import Sphere
+from csslm.kernels.arrays import Ints
+
+# A file may hold 2 GB in all.
+_MOST_VALUES = 100_000_000
+# Distances that differ only by rounding must tie, with the earlier row first, so a later row is this much farther.
+_TIE = 1e-14
+
+
+def disarmed(suggestions: Suggestions, directions: Ints, matrix: Value) -> Value:
+    """Mirror `Suggestions.disarmed`. The corrections are linear, so they are one matrix."""
+    if not directions.any():
+        return matrix
+    (places, own), mean = suggestions.directed(directions), suggestions.mean
+    signs, corrections = np.zeros(len(mean)), np.zeros((len(mean), len(mean)))
+    signs[places], corrections[:, places] = own, suggestions.corrections(np.eye(len(mean)) + mean, 1)[:, places]
+    harmless = ((matrix - mean) * signs < 0.0).choose(mean, matrix)
+    suggested = harmless + (harmless - mean) @ corrections
+    return ((matrix - suggested) * signs < 0.0).choose(suggested, matrix)
+
+
+def of_member(member: Member, matrix: Value) -> Value:
+    """Mirror `Member.scores`."""
+    lens = member.lens
+    d2 = distances(member.sphere, _viewed(lens.view, matrix if lens.votes is None else _votes(lens.votes, matrix)))
+    levels = -((member.farthest - d2).maximum(0.0) + member.floor).log() if member.floor else d2
+    return (levels - member.usual) * member.share / member.spread
+
+
+def _viewed(view: View, rows: Value) -> Value:
+    if len(view.axes):
+        rows = rows + (rows @ view.axes.T * (view.stretches - 1.0)) @ view.axes
+    return rows * view.weights
+
+
+def _votes(votes: Votes, matrix: Value) -> Value:
+    own = matrix.take(votes.varying)
+    inputs = side_by_side([own] * votes.plain + ([_viewed(votes.whitening, own)] if votes.whitening else []))
+    return side_by_side([_leaf_sums(votes.trees, inputs), own @ votes.plane[:, None]])
+
+
+def _leaf_sums(trees: Trees, rows: Value) -> Value:
+    """Send every row down every tree, a level at a time. ONNX's own tree operator would round to single precision."""
+    nodes = (rows.take([0]) < -np.inf).integers() + trees.roots
+    for _ in range(int(trees.depths.max())):
+        asked = rows.op("GatherElements", nodes.looks_up(trees.features), axis=1)
+        nodes = nodes.looks_up(trees.children) + (asked > nodes.looks_up(trees.cuts)).integers()
+    return nodes.looks_up(trees.values) @ np.eye(trees.width)[trees.sums]
+
+
+def distances(sphere: Sphere, rows: Value) -> Value:
+    """Mirror `Sphere.distances`, with the kernels as `kernels/formulas.py` has them."""
+    kernel, centre = sphere.kernel, sphere.solution.centre
+    if callable(kernel.name) or kernel.name == "precomputed":
+        what = "a function" if callable(kernel.name) else "precomputed"
+        raise ValueError(f"The kernel is {what}, which ONNX cannot hold. Fit with rbf, laplacian, poly or linear.")
+    if np.prod(centre.rows.shape, dtype=float) > _MOST_VALUES:
+        raise ValueError("The support vectors are too many values for an ONNX file. Fit with solver='nystroem'.")
+    stored, gamma = centre.rows.toarray() if sparse.issparse(centre.rows) else centre.rows, kernel.gamma or 1.0
+
+    def power(products: Value) -> Value:
+        return reduce(mul, [products * gamma + kernel.coef0] * kernel.degree)
+
+    def pull(row: Value) -> list[Value]:
+        if kernel.name == "poly":
+            return [(power(row @ stored.T) * centre.coef).sum()]
+        steps = row - stored
+        sums = abs(steps).sum() if kernel.name == "laplacian" else (steps * steps).sum()
+        return [((sums * -0.5 if kernel.name == "linear" else _exp_minus_one(sums * -gamma)) * centre.coef).sum()]
+
+    (pulls,) = rows.graph.row_by_row(rows, pull, [DOUBLE])
+    d2 = centre.constant - pulls * 2.0
+    d2 = d2 + power((rows * rows).sum()) if kernel.name == "poly" else d2
+    return (d2 < 0.0).choose(0.0, d2)
+
+
+def _exp_minus_one(exponent: Value) -> Value:
+    return (exponent > -1e-5).choose(exponent * (exponent * 0.5 + 1.0), exponent.op("Exp") - 1.0)
+
+
+def of_neighbours(member: Neighbours, matrix: Value) -> Value:
+    """Mirror `Neighbours.scores`."""
+    rows, count = matrix * member.scale, min(member.near, len(member.rows))
+
+    def nearest(row: Value) -> list[Value]:
+        steps = row - member.rows
+        squares = (steps * steps).sum()
+        ordered = squares * (1.0 + _TIE * np.arange(len(member.rows)))
+        _, places = row.graph.ops("TopK", [ordered, [count]], 2, largest=0)
+        return [squares.take(places), places]
+
+    squares, places = rows.graph.row_by_row(rows, nearest, [DOUBLE, INTEGER])
+    if member.measure == "crowd":
+        weights = places.looks_up(member.weights)
+        masses = weights.op("Min", float(member.near) - weights.op("CumSum", 1, exclusive=1)).maximum(0.0)
+        found = (masses * squares.sqrt()).sum() / masses.sum().maximum(1.0)
+    else:
+        found = _from_surface(places.looks_up(member.rows) - rows.expanded(1), squares, count)
+    levels = (found.op("Min", measures.FARTHEST) + member.floor).log()
+    return (levels - member.usual) * member.share / member.spread
+
+
+def _from_surface(steps: Value, squares: Value, count: int) -> Value:
+    """Solve (G + ridge) w = 1 for every row at once, by Gauss–Jordan elimination."""
+    total = squares.sum()
+    ridges = (total.maximum(1e-200) * (measures.RIDGE / count)).expanded().expanded()
+    gram = steps @ steps.op("Transpose", perm=[0, 2, 1]) + ridges * np.eye(count)
+    system = gram.op("Pad", [0, 0, 0, 0, 0, 1], 1.0)
+    for k in range(count):
+        row = system.take([k], axis=1)
+        system = system - (system.take([k]) - np.eye(count)[:, [k]] * row.take([k])) * (row / row.take([k]))
+    diagonal = (system * np.eye(count, count + 1)).sum(keep=True)
+    w = system.take([count]) / diagonal
+    point = (steps * w).sum(axis=1) / w.sum(axis=1)
+    found = (point * point).sum().sqrt() + squares.take(0).sqrt() * measures.NEAREST
+    return (total < 1e-200).choose(0.0, found)
