@@ -32,7 +32,7 @@ STEPS = [
     lambda frame, rng: frame[frame.a > rng.uniform(-2, -1)],
     lambda frame, rng: frame[frame.k != 3].reset_index(drop=True),
 ]
-# These only end a chain, since Dask itself fails or hangs on some chains that hold two of them.
+# These only end a chain, since Dask itself fails on some chains that hold two of them.
 LAST_STEPS = [
     lambda frame, rng: frame.repartition(npartitions=int(rng.integers(2, 4))),
     lambda frame, rng: frame.assign(key=frame.k).set_index("key"),

@@ -40,6 +40,10 @@ def rows(count, form="r{0},{0},7"):
         ("p1 0.5 1 ok\np2 ? 2 ok\np3 0.25 3 bad\np4 0.75 4 ok\n", (4, 4), ("p4", 0.75, 4, "ok")),
         ('18.0   8   307.0\t"ford torino"\n15.0   8   350.0\t"amc rebel"\n' * 2, (4, 4), (15, 8, 350, "amc rebel")),
         ("1.5\t2\t\t3\n4.5\t5\t6\n7.5\t8\t9\n", (3, 3), (7.5, 8, 9)),
+        ("# made by hand\np1 0.5 ok\np2 1.5 ok\n", (2, 3), ("p2", 1.5, "ok")),
+        ("# x y\n1 0.5\n2 1.5\n", (2, 2), (2, 1.5)),
+        ("seat,n\n1D,1\n2H,2\n", (2, 2), ("2H", 2)),
+        ("a,b,c\n" + rows(9, "{0},{0},7") + "Footnotes,,\n[1],,\n", (9, 3), (8, 8, 7)),
         ("street\nMain St 12\nHigh St 7\n", (2, 1), ("High St 7",)),
         ("mass,n\n045,1\n120,2\n230,3\n310,4\n415,5\n", (5, 2), (415, 5)),
         ("area,n\n02134,1\n" + rows(9, "9410{0},2"), (10, 2), ("94108", 2)),
@@ -75,6 +79,7 @@ def test_an_ordinary_file(read, content, shape, last):
     [
         ("title,stars\nA,8.2\nB, again,8.5\nC,8.3\n", "Row 3 has 3 cells"),
         ("title,stars\nA,8.2\nB, again,8.5\nC, too,8.3\n", "Row 3 has 3 cells"),
+        ("name,city\nAl,Rome\nBo, Jr,Oslo\nCy,Bern\n", "Row 3 has 3 cells"),
         ("amount,n\n" + rows(10, "2084{0},1") + "2O849,2\n", "'2O849' is not a number. Correct it"),
     ],
 )

@@ -41,6 +41,7 @@ def column(tmp_path):
         ("week", ["2024-05", "2024-05"], dt.datetime(2024, 1, 29)),
         ("year_week", [202405, 202405], dt.datetime(2024, 1, 29)),
         ("month", [202401, 202401], JANUARY),
+        ("month", ["2024.10", "2024.10"], dt.datetime(2024, 10, 1)),
         ("quarter", [20241, 20241], JANUARY),
         ("x", [20240130, 20240130], DAY),
         ("date_key", [20240130, 20240130], DAY),

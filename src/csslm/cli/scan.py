@@ -55,8 +55,11 @@ def scan(
     from csslm.tables.reading import opened
 
     kinds, sides = flags.kinds(ignore, number, category, date), flags.sides(high, low)
-    request, show_progress = training_table.Request(None, [], [], kinds, sides, lenient=True), sys.stderr.isatty()
+    show_progress = sys.stderr.isatty()
     with opened(table, reading) as source:
+        if source.format == "libsvm":
+            kinds["ignore"].append(source.names[0])
+        request = training_table.Request(None, [], [], kinds, sides, lenient=True)
         read = training_table.read(source, reading, request, DetectorSettings(n_jobs=jobs), None, show_progress)
         scorer = ScanScorer(Scanner.fit(read.parts, read.schema, read.settings, read.notes), read.origin, jobs)
         scoring, tally, notes = Scoring(scorer, source, reading), Tally(scorer), []

@@ -15,13 +15,14 @@ try:
     import dask.dataframe
     import dask.threaded
     import distributed
+    from dask.dataframe.dask_expr import _expr as expressions
     from dask.sizeof import sizeof
 except ImportError as error:
     raise ImportError(
         'A cluster needs Dask. Install it with: pip install "csslm[dask]", or in a checkout: pip install ".[dask]"'
     ) from error
 
-__all__ = ["ClusterParts", "Value", "connected", "current_client", "dask", "distributed"]
+__all__ = ["ClusterParts", "Value", "connected", "current_client", "dask", "distributed", "expressions"]
 
 # A shared argument above this size is sent once, as a task of its own, and not with every task.
 _LARGE_BYTES = 100_000

@@ -8,6 +8,7 @@ as scikit-learn does, and only if both sides have an order that lasts.
 import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ import joblib
 import numpy as np
 from scipy import sparse
 
-from csslm.partitions.cluster import ClusterParts, Value, current_client, dask
+from csslm.partitions.cluster import ClusterParts, Value, current_client, dask, expressions
 from csslm.partitions.parts import LocalParts, Parts
 
 # Tasks of Dask's shuffle through the disk, whose order changes from run to run, and of its shuffle between workers,
@@ -24,6 +25,11 @@ from csslm.partitions.parts import LocalParts, Parts
 _ON_DISK, _BETWEEN_WORKERS = "zpartd", "shuffle-barrier"
 # Fewer rows than this can be in order by chance.
 _LEAST_SORTED_ROWS = 12
+
+# Python 3.11 holds one lock for all frames while a sorted one finds its divisions. A scheduler in the same process
+# needs that lock to find them, and both wait for ever. Later versions of Python have no such lock.
+if hasattr(expressions.Expr.divisions, "lock"):
+    expressions.Expr.divisions.lock = nullcontext()
 
 
 def is_frame(values: Any) -> bool:
@@ -33,9 +39,7 @@ def is_frame(values: Any) -> bool:
 
 def share_rows(frame: Any, other: Any) -> bool:
     """Tell whether two Dask frames come from one, partition by partition."""
-    from dask.dataframe.dask_expr._expr import are_co_aligned
-
-    return is_frame(frame) and is_frame(other) and are_co_aligned(frame.expr, other.expr)
+    return is_frame(frame) and is_frame(other) and expressions.are_co_aligned(frame.expr, other.expr)
 
 
 def shuffles_in(values: Any) -> frozenset[str]:

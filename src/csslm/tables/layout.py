@@ -97,12 +97,11 @@ def _width(rows: Sequence[Sequence[str]], body: Sequence[Sequence[str]]) -> int:
     width = Counter(map(len, body)).most_common(1)[0][0]
     top, alike = rows[0], [row for row in rows[1:] if len(row) == len(rows[0])]
     is_header = len(top) > 1 and all(key(cell) and not _is_value(key(cell)) and ":" not in cell for cell in top)
-    has_data = any(_is_value(key(cell)) for row in alike for cell in row)
-    return (
-        len(top)
-        if is_header and has_data and 3 * (len(alike) + 1) >= len(rows) and not _names_more(rows, width)
-        else width
-    )
+    has_data = 2 * len(alike) >= len(rows) or any(_is_value(key(cell)) for row in alike for cell in row)
+    enough = 3 * (len(alike) + 1) >= len(rows)
+    if is_header and has_data and enough and (2 * len(alike) >= len(rows) or not _names_more(rows, width)):
+        return len(top)
+    return width
 
 
 def _names_more(rows: Sequence[Sequence[str]], width: int) -> bool:
@@ -228,6 +227,8 @@ def _end_of_data(chunk: Chunk) -> int:
         usual = above.tail(200).drop_nulls()
         marked = worded and _FOOTNOTE.fullmatch(first) and not any(_is_value(word) for _, word in words[2:])
         marked = marked and (alone or ":" in first) and usual.str.starts_with(first[0]).sum() * 2 < len(usual)
+        among_values = alone and len(usual) > 0 and all(_is_value(key(cell)) for cell in usual.head(5))
+        marked = marked or (among_values and first not in _BLANK and chunk.cells.width > 2)
         if _TOTAL.fullmatch(first) or marked or (alone and " " in first and (chunk.cells.width > 2 or set_off)):
             end = row
         elif not alone or (end == len(chunk.lines) and not (chunk.lines[max(row - 5, 0) : row + 1].diff() > 1).any()):

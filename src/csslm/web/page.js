@@ -98,7 +98,7 @@ function showCard(earlier) {
   byId("blamed").replaceChildren(...card.blamed.map(blamedCell));
 
   const title = (name, row, absent) => html("th", {}, html("b", {}, name), row ? `row ${row.line}` : absent);
-  const normal = title(card.normal?.confirmed ? "Confirmed normal" : "Ordinary row", card.normal, "none");
+  const normal = title(card.normal?.confirmed ? "Known normal" : "Ordinary row", card.normal, "none");
   const titles = [html("td", {}), title("This row", card), normal, title("Known anomaly", card.anomaly, "none yet")];
   byId("compared").replaceChildren(html("tr", {}, ...titles));
   const rows = card.columns.map((name, k) => {

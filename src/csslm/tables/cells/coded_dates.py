@@ -91,6 +91,11 @@ SCHEMES = {
     },
     "serial": _counting("spreadsheet day numbers", _DAY, 25_569, (25_569, 62_094), 1e6),
     "serial-1904": _counting("spreadsheet day numbers from 1904", _DAY, 24_107, (24_107, 60_632), 1e6),
+    "yyyy.mm": Scheme(
+        "YYYY.MM",
+        lambda numbers: _from_digits("yyyymm", (100 * numbers).round(6)),
+        lambda moments: _to_digits("yyyymm", moments) / 100,
+    ),
     "year": Scheme("calendar years", _from_years, partial(_to_digits, "yyyy")),
     **{
         layout: Scheme(layout.replace("n", "m").upper(), partial(_from_digits, layout), partial(_to_digits, layout))
@@ -128,7 +133,7 @@ def suggested_by(name: str, serial: str) -> list[str]:
     found, part, own = list(_FULL_DATES), names.mentioned_part(name), names.words(name)
     if names.says_time(name):
         found += {"week": ["yyyyww"], "quarter": ["yyyyq"], "year": ["year"]}.get(part or "", [])
-        found += ["yyyymm"] * (part == "month" or "period" in own or "date" in own)
+        found += ["yyyymm", "yyyy.mm"] * (part == "month" or "period" in own or "date" in own)
         found += ["year"] * (own in (["period"], ["date"]))
         found += [serial] * names.says_date(name) + ["yymmdd", *BY_DATE_ORDER.values()] * ("date" in own)
         found += _UNITS
@@ -137,7 +142,18 @@ def suggested_by(name: str, serial: str) -> list[str]:
 
 def possible_for(name: str, serial: str) -> list[str]:
     """List every scheme for a column that is known to hold dates, the likeliest first."""
-    others = [*_FULL_DATES, "year", "yyyymm", serial, "yymmdd", *BY_DATE_ORDER.values(), *_UNITS, "yyyyww", "yyyyq"]
+    others = [
+        *_FULL_DATES,
+        "year",
+        "yyyymm",
+        "yyyy.mm",
+        serial,
+        "yymmdd",
+        *BY_DATE_ORDER.values(),
+        *_UNITS,
+        "yyyyww",
+        "yyyyq",
+    ]
     return list(dict.fromkeys([*suggested_by(name, serial), *others]))
 
 

@@ -19,7 +19,8 @@ def read(text: pl.Series) -> pl.Series:
     amounts = [pl.col(name).cast(pl.Float64) * size for name, size in _SECONDS.items()]
     total = pl.when(pl.any_horizontal(amount.is_not_null() for amount in amounts)).then(pl.sum_horizontal(amounts))
     signed = pl.when(pl.col("minus").is_null()).then(total).otherwise(-total)
-    lower = text.str.to_lowercase()
+    # "12D" is a seat or a code.
+    lower = text.str.replace(r"^\d+[A-Z]$", "").str.to_lowercase()
     clock, words = (
         lower.str.extract_groups(form).struct.unnest().select(signed).to_series() for form in (_CLOCK, _WORDS)
     )

@@ -151,7 +151,8 @@ class Guesses:
         if measure or not (code or long_and_even or 4 * len(padded) > len(sample)):
             advice = "If it holds codes, pin it as categories (--category)."
             return Guess("number", note=f"Column {self.name!r} is read as numbers, even {padded[0]!r}. {advice}")
-        return Guess("category", note=None if code or sample.n_unique() <= 31 else self._as_text(padded[0]))
+        plain = code or names.says_cycle(self.name) or 2 * len(padded) > len(sample)
+        return Guess("category", note=None if plain else self._as_text(padded[0]))
 
     def _as_text(self, example: str) -> str:
         advice = "If it holds amounts, pin it as numbers (--number)."

@@ -34,6 +34,7 @@ def open_source(path: Path, options: Options) -> Source:
         return _grids(decoding.blocks(path, options.encoding, notes), dialect, first_line)
 
     top = [record for record in _records(iter(sample), dialect, skip) if any(cell.strip() for cell in record[1])]
+    top = _without_comments(top) if dialect.delimiter == " " else top
     lines, rows = zip(*top[: layout.TOP_ROWS], strict=True) if top else ((), ())
     check_size(max(map(len, rows), default=0))
     whole = Counter(len(row) for row in rows if not any(cell.endswith("\\") for cell in row))
@@ -51,6 +52,13 @@ def open_source(path: Path, options: Options) -> Source:
     commas = any("," in cell for row in rows for cell in row)
     unsure = dialect.delimiter == ";" or (dialect.delimiter != "," and commas)
     return Source("csv", found.names, chunks, found.has_header, None if unsure else ".", notes=notes)
+
+
+def _without_comments(top: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
+    """Between spaces, a comment can pass for a header. It is one only if its words after the # fit the columns."""
+    count = next((place for place, (_, cells) in enumerate(top) if cells[0] != "#"), 0)
+    fits = count and len(top[count - 1][1]) == len(top[count][1]) + 1
+    return [(top[count - 1][0], top[count - 1][1][1:]), *top[count:]] if fits else top[count:]
 
 
 def _records(lines: Iterator[str], dialect: Dialect, before: int) -> Iterator[tuple[int, list[str]]]:
