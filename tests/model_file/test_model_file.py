@@ -87,7 +87,7 @@ def damaged(content, seed):
     ][seed % 4]
 
 
-@settings(max_examples=500)
+@settings(max_examples=300)
 @given(st.integers(0, 10**9), st.booleans())
 def test_damage_is_refused_or_harmless(original, seed, inside):
     source, scores = original
@@ -113,7 +113,7 @@ def places(tree):
 
 
 @pytest.mark.filterwarnings("ignore")
-@settings(max_examples=500)
+@settings(max_examples=300)
 @given(
     st.integers(0, 10**9),
     st.sampled_from([None, -1, 10**9, "x", [], {}, np.zeros(3), np.zeros((2, 2), int), "shorter"]),

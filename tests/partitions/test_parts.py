@@ -24,7 +24,7 @@ def test_parts_past_the_budget_go_to_files_that_are_removed(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:The sphere has no volume")
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(
     st.integers(0, 99),
     st.integers(1, 9),

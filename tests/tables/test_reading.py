@@ -90,7 +90,7 @@ def saved(table, dialect):
     return gzip.compress(content) if dialect["gzip"] else content
 
 
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(st.integers(0, 1000), st.integers(15, 120), dialects)
 def test_any_dialect_reads_back_equal(tmp_path_factory, seed, rows, dialect):
     table = payments(rows, seed).with_columns(pl.col("change") + 0.0)

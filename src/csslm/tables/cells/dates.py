@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from csslm.kernels.arrays import Floats
-from csslm.tables.cells.date_forms import MONTHS, respelled
+from csslm.tables.cells.date_forms import MONTHS, WORTH_RESPELLING, respelled
 
 _WORD = rf"(?:{'|'.join(MONTHS)})[a-z]{{0,6}}\.?"
 _PARTS = (
@@ -26,7 +26,9 @@ def read(text: pl.Series, weeks: bool = False) -> dict[str, pl.Series]:
     """
     lower = text.str.to_lowercase()
     found = _read_usual(lower)
-    unread = lower.filter(found["dmy"].is_null() & found["mdy"].is_null() & lower.str.contains(r"\d")).unique()
+    unread = lower.filter(
+        found["dmy"].is_null() & found["mdy"].is_null() & lower.str.contains(WORTH_RESPELLING)
+    ).unique()
     if len(unread) == 0:
         return found
     others = _read_usual(respelled(unread, weeks))
