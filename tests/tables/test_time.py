@@ -192,3 +192,6 @@ def test_times_of_day_that_a_model_knew_as_a_spreadsheets_are_still_usual():
     )
     model = AutoCSSLM().fit(old)
     np.testing.assert_allclose(model.score_samples(new), model.score_samples(old), atol=1e-9)
+    np.testing.assert_allclose(
+        model.score_samples(new.with_columns(at=clock / 1e6)), model.score_samples(old), atol=1e-9
+    )

@@ -13,7 +13,7 @@ from csslm.detector.ensemble import Ensemble
 from csslm.detector.profiles import Profiles
 from csslm.detector.reasons import Context, Reasons
 from csslm.detector.settings import SIDES
-from csslm.features.coders import Number
+from csslm.features.coders import Date, Number
 from csslm.features.encoder import Encoder, Table
 from csslm.kernels.arrays import Bools, Floats
 from csslm.problem.certificate import Certificate
@@ -60,6 +60,12 @@ class Detector:
     def usual_numbers(self) -> dict[str, float]:
         """The middle value of each column of numbers."""
         return {own.name: own.coder.centre for own in self.encoder.columns if isinstance(own.coder, Number)}
+
+    @property
+    def conventions(self) -> dict[str, str]:
+        """How training's cells were written. Where a spreadsheet's durations passed for dates, seconds now do too."""
+        dates = {own.name: own.coder for own in self.encoder.columns if isinstance(own.coder, Date)}
+        return {name: "seconds" for name, own in dates.items() if own.counts_from_a_sheet} | self.schema.conventions
 
     @property
     def left_out(self) -> dict[str, str]:

@@ -121,11 +121,12 @@ def scoring_chunks(X: Any, detector: Detector, as_arrays: bool = True) -> Iterat
     places = {name: place for place, name in enumerate(names)}
     pairs = zip(schema.names, schema.matched(names, named, needed), strict=True)
     wanted = {name: places[other] for name, other in pairs if other is not None and name in needed}
-    interpreter = in_memory.interpreter(schema.kinds, schema.conventions)
+    conventions = detector.conventions
+    interpreter = in_memory.interpreter(schema.kinds, conventions)
     interpreter.usual_numbers = detector.usual_numbers
     for top in range(0, X.shape[0], step):
         rows = X.iloc[top : top + step] if hasattr(X, "iloc") else X[top : top + step]
-        if as_arrays and (arrays := in_memory.as_arrays(rows, wanted, schema.kinds, schema.conventions)):
+        if as_arrays and (arrays := in_memory.as_arrays(rows, wanted, schema.kinds, conventions)):
             yield arrays
             continue
         frame = in_memory.as_frame(rows)

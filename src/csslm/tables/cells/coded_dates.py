@@ -91,6 +91,7 @@ SCHEMES = {
     },
     "serial": _counting("spreadsheet day numbers", _DAY, 25_569, (25_569, 62_094), 1e6),
     "serial-1904": _counting("spreadsheet day numbers from 1904", _DAY, 24_107, (24_107, 60_632), 1e6),
+    "seconds": _counting("lengths of time in seconds", 1e6, 0.0, (0.0, 7.2e9)),
     "yyyy.mm": Scheme(
         "YYYY.MM",
         lambda numbers: _from_digits("yyyymm", (100 * numbers).round(6)),
