@@ -176,14 +176,15 @@ class Graph:
         return self.ops(kind, operands, 1, **attributes)[0]
 
     def row_by_row(
-        self, rows: Value, function: Callable[[Value], Sequence[Value]], kinds: Sequence[int]
+        self, rows: Value, function: Callable[[Value], Sequence[Value]], kinds: Sequence[int], shape: Sequence[int]
     ) -> list[Value]:
-        """Apply a function to each row in turn, so that memory does not grow with rows times support vectors."""
+        """Apply a function to each row in turn, so that memory does not grow with rows times support vectors.
+
+        Its results have these `kinds`, and all have one `shape`.
+        """
         body = Graph(self._numbers)
-        results = function(body.input(self._fresh(), DOUBLE, None))
-        outputs = [
-            helper.make_tensor_value_info(own.name, kind, None) for own, kind in zip(results, kinds, strict=True)
-        ]
+        results = zip(function(body.input(self._fresh(), DOUBLE, [None])), kinds, strict=True)
+        outputs = [helper.make_tensor_value_info(own.name, kind, shape) for own, kind in results]
         return self.ops("Scan", [rows], len(kinds), body=body.finished("row", outputs), num_scan_inputs=1)
 
     def finished(self, name: str, outputs: Sequence[Any]) -> Any:

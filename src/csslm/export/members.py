@@ -84,7 +84,7 @@ def distances(sphere: Sphere, rows: Value) -> Value:
         sums = abs(steps).sum() if kernel.name == "laplacian" else (steps * steps).sum()
         return [((sums * -0.5 if kernel.name == "linear" else _exp_minus_one(sums * -gamma)) * centre.coef).sum()]
 
-    (pulls,) = rows.graph.row_by_row(rows, pull, [DOUBLE])
+    (pulls,) = rows.graph.row_by_row(rows, pull, [DOUBLE], [])
     d2 = centre.constant - pulls * 2.0
     d2 = d2 + power((rows * rows).sum()) if kernel.name == "poly" else d2
     return (d2 < 0.0).choose(0.0, d2)
@@ -105,7 +105,7 @@ def of_neighbours(member: Neighbours, matrix: Value) -> Value:
         _, places = row.graph.ops("TopK", [ordered, [count]], 2, largest=0)
         return [squares.take(places), places]
 
-    squares, places = rows.graph.row_by_row(rows, nearest, [DOUBLE, INTEGER])
+    squares, places = rows.graph.row_by_row(rows, nearest, [DOUBLE, INTEGER], [count])
     if member.measure == "crowd":
         weights = places.looks_up(member.weights)
         masses = weights.op("Min", float(member.near) - weights.op("CumSum", 1, exclusive=1)).maximum(0.0)
@@ -120,7 +120,7 @@ def _from_surface(steps: Value, squares: Value, count: int) -> Value:
     """Solve (G + ridge) w = 1 for every row at once, by Gauss–Jordan elimination."""
     total = squares.sum()
     ridges = (total.maximum(1e-200) * (measures.RIDGE / count)).expanded().expanded()
-    gram = steps @ steps.op("Transpose", perm=[0, 2, 1]) + ridges * np.eye(count)
+    gram = steps.op("Einsum", steps, equation="nik,njk->nij") + ridges * np.eye(count)
     system = gram.op("Pad", [0, 0, 0, 0, 0, 1], 1.0)
     for k in range(count):
         row = system.take([k], axis=1)
