@@ -77,6 +77,12 @@ def test_drift_is_told_unasked_and_only_when_there_is_some(model):
     assert "The data has moved" in Path("report.html").read_text("utf-8")
 
 
+def test_labelled_anomalies_are_no_drift_however_many(model):
+    flood = payments(300, seed=2, fraud_share=0.6).write_csv()
+    assert "Drift" in run("score", model, "-", input=flood).stderr
+    assert "Drift" not in run("evaluate", model, "-", input=flood).stderr
+
+
 def test_the_table_of_rates_is_what_each_rate_gives(model):
     rates = json.loads(run("evaluate", model, "-", "--json", input=NEW.write_csv()).stdout)["rates"]
     for own in rates[2::2]:

@@ -14,11 +14,12 @@ import polars as pl
 
 from csslm.detector import profiles
 from csslm.detector.fitted import Detector
+from csslm.detector.labelled import Labelled
 from csslm.detector.profiles import Profile
 from csslm.detector.reasons import commonest, range_in_words
 from csslm.features.coders import Category, Date
 from csslm.features.encoder import Column
-from csslm.kernels.arrays import Floats
+from csslm.kernels.arrays import Bools, Floats
 from csslm.tables.cells import names, text
 
 #: So many rows of a batch, at random, stand for it.
@@ -65,10 +66,13 @@ class Drift:
         )
 
 
-def of_batch(detector: Detector, sample: pl.DataFrame, p_values: Floats, alarm_rate: float) -> Drift:
-    """Judge a batch by a typed sample of its rows and their p-values."""
+def of_batch(detector: Detector, sample: Labelled, p_values: Floats, alarm_rate: float) -> Drift:
+    """Judge a batch by a sample of its rows and their p-values. Rows that are labelled as anomalies play no part."""
+    if not len(normal := np.flatnonzero(~sample.anomalous)):
+        return Drift(False, alarm_rate, [])
+    rows, p_values = sample.frame[normal], p_values[normal]
     known = detector.anomalies / (detector.normal_rows + detector.anomalies)
-    changes = _changes(detector, sample, _ANOMALIES + known) if detector.profiles is not None else []
+    changes = _changes(detector, rows, _ANOMALIES + known) if detector.profiles is not None else []
     rise = float((p_values <= _UNUSUAL).mean()) - _UNUSUAL
     bound = _by_chance(len(p_values), max(detector.held_out, 1), 1)
     return Drift(bool(changes) or rise > known + max(_LEAST_RISE, _ANOMALIES + bound), alarm_rate, changes)
@@ -140,6 +144,7 @@ class Watch:
         self._detector, self._rng = detector, np.random.default_rng(0)
         self._sample: pl.DataFrame | None = None
         self._priorities, self._p_values = np.empty(0), np.empty(0)
+        self._positions = np.empty(0, np.int64)
         self._rows = self._alarms = 0
 
     def see(self, frame: pl.DataFrame, p_values: Floats, alarms: int) -> None:
@@ -151,8 +156,12 @@ class Watch:
         rows = frame if self._sample is None else pl.concat([self._sample, frame], how="vertical_relaxed")
         self._sample, self._priorities = rows[kept], priorities[kept]
         self._p_values = np.append(self._p_values, p_values)[kept]
+        self._positions = np.append(self._positions, self._rows + np.arange(frame.height))[kept]
         self._rows, self._alarms = self._rows + frame.height, self._alarms + alarms
 
-    def verdict(self) -> Drift:
+    def verdict(self, anomalous: Bools | None = None) -> Drift:
+        """Judge the rows that were seen, less any that are marked."""
         assert self._sample is not None
-        return of_batch(self._detector, self._sample, self._p_values, self._alarms / self._rows)
+        nobody = np.zeros(len(self._positions), bool)
+        sample = Labelled(self._sample, nobody if anomalous is None else anomalous[self._positions], nobody)
+        return of_batch(self._detector, sample, self._p_values, self._alarms / self._rows)

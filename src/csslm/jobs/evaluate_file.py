@@ -11,7 +11,7 @@ import polars as pl
 from csslm.detector import drift
 from csslm.detector.drift import Drift
 from csslm.detector.fitted import Scored
-from csslm.detector.labelled import Labelled, row_count
+from csslm.detector.labelled import Labelled, joined, row_count
 from csslm.jobs.score_file import Scoring
 from csslm.jobs.scorers import DetectorScorer, Scorer
 from csslm.kernels.arrays import Bools, Floats
@@ -162,7 +162,7 @@ def evaluate(
             column, label_words.tally(values), normal, anomaly, earlier, column in source.categories
         )
         anomalous = rule.anomalies(values)
-    return replace(tally.evaluation(source.name, anomalous, scoring.notes() + notes), drift=scoring.drift())
+    return replace(tally.evaluation(source.name, anomalous, scoring.notes() + notes), drift=scoring.drift(anomalous))
 
 
 def _with_every_score(scored: Scored, threshold: float) -> Scored:
@@ -185,11 +185,11 @@ def evaluate_parts(parts: Parts, scorer: DetectorScorer, labelled: bool) -> Eval
     scores, anomalous = np.concatenate(own), np.concatenate(marks) if labelled else None
     p_values, sampled = (detector.calibration.p_values(np.concatenate([part[::k] for part in own])) for k in (1, step))
     flagged = p_values <= scorer.rate
-    moved = drift.of_batch(detector, pl.concat(samples, how="vertical_relaxed"), sampled, float(flagged.mean()))
+    moved = drift.of_batch(detector, joined(samples), sampled, float(flagged.mean()))
     return Evaluation("", scores, p_values, flagged, anomalous, scorer.threshold, scorer.rate, [], [], moved)
 
 
-def _scored(part: Labelled, scorer: DetectorScorer, step: int) -> tuple[Floats, Bools, pl.DataFrame] | None:
+def _scored(part: Labelled, scorer: DetectorScorer, step: int) -> tuple[Floats, Bools, Labelled] | None:
     if not row_count(part):
         return None
-    return scorer.saved.detector.scores(part.frame, scorer.n_jobs), part.anomalous, part.frame[::step]
+    return scorer.saved.detector.scores(part.frame, scorer.n_jobs), part.anomalous, part.take(slice(None, None, step))

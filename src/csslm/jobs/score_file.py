@@ -13,7 +13,7 @@ from csslm.detector.drift import Drift, Watch
 from csslm.detector.fitted import Scored
 from csslm.fitting import progress
 from csslm.jobs.scorers import DetectorScorer, ScanScorer, Scorer, SphereScorer
-from csslm.kernels.arrays import Ints
+from csslm.kernels.arrays import Bools, Ints
 from csslm.tables import matching, reading
 from csslm.tables.cells.text import columns_of
 from csslm.tables.output.cell_types import CellTypes
@@ -61,9 +61,9 @@ class Scoring:
         """Return what the user should be told, once the chunks have been read."""
         return [*self.source.notes, *self._interpreter.notes, *self._notes, *self.scorer.notes()]
 
-    def drift(self) -> Drift | None:
+    def drift(self, anomalous: Bools | None = None) -> Drift | None:
         """Say whether the rows have drifted, once the chunks have been read. Only the default detector can tell."""
-        return self._watch.verdict() if self._watch else None
+        return self._watch.verdict(anomalous) if self._watch else None
 
     def chunks(
         self, client: Any, show_progress: bool, most_reasons: int | None = None
