@@ -21,15 +21,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
-@pytest.fixture
-def read(tmp_path):
-    def write_and_read(content, **options):
-        (tmp_path / "table").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(tmp_path / "table", **options)
-
-    return write_and_read
-
-
 def rows(count, form="r{0},{0},7"):
     return "".join(form.format(k) + "\n" for k in range(count))
 

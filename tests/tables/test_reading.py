@@ -23,15 +23,6 @@ from tests.payments import payments
 from tests.reference import DATA, needs_data
 
 
-@pytest.fixture
-def read(tmp_path):
-    def write_and_read(content, **options):
-        (tmp_path / "table").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(tmp_path / "table", **options)
-
-    return write_and_read
-
-
 def assert_same(found, expected):
     assert_frame_equal(found, expected, check_dtypes=False, check_exact=True)
 

@@ -27,6 +27,11 @@ def read(text: pl.Series) -> pl.Series:
     return clock.fill_null(words).alias("")
 
 
+def typed(text: pl.Series) -> pl.Series:
+    """Read lengths of time as Polars durations, to the microsecond."""
+    return (read(text) * 1e6).round().cast(pl.Int64).cast(pl.Duration("us"))
+
+
 def written(seconds: float) -> str:
     """Write a length of time as a spreadsheet shows it, such as "50:00:00"."""
     minutes, rest = divmod(round(abs(seconds) * 1e6), 60_000_000)

@@ -114,7 +114,7 @@ def _exact(text: pl.Series, types: pl.Series) -> pl.Series:
     """Leave no doubt about the cells that the workbook itself knows to be numbers or lengths of time."""
     text, types = text.alias(""), types.alias("")
     if (types == CellType.DURATION).any() and types.drop_nulls().is_in([CellType.DURATION, CellType.CLOCK]).all():
-        return (durations.read(text) * 1e6).round().cast(pl.Int64).cast(pl.Duration("us"))
+        return durations.typed(text)
     # A number such as 1.234 gets a fourth decimal, so that it cannot be taken for grouped thousands.
     doubtful = (types == CellType.NUMBER) & text.str.contains(r"^-?[1-9]\d{0,2}\.\d{3}$")
     return text.zip_with(~doubtful.fill_null(False), text + "0")

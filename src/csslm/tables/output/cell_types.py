@@ -60,7 +60,7 @@ def _converted(plain: pl.Series, dtype: pl.DataType) -> pl.Series:
     if dtype == pl.Boolean:
         return plain.str.to_lowercase() == "true"
     if dtype == pl.Duration:
-        return (durations.read(plain) * 1e6).round().cast(pl.Int64).cast(dtype)
+        return durations.typed(plain)
     if dtype == pl.Time:
         return plain.str.to_time("%T%.f", strict=False)
     if dtype.is_temporal():
