@@ -14,10 +14,8 @@ _CHUNK_VALUES = 1 << 21
 def contributions(ensemble: Ensemble, features: Features, n_jobs: int | None) -> Floats:
     """Return how far each row's score would fall if one column held what the row's other columns suggest."""
     owners, cells = ensemble.suggestions.owners, features.cells
-    matrix = ensemble.suggestions.disarmed(features.matrix, ensemble.directions, n_jobs)
-    changes, novelties = ensemble.suggestions.corrections(matrix, n_jobs), np.zeros(cells.shape)
-    for position, novelty in features.novelties.items():
-        novelties[:, position] = novelty
+    matrix = ensemble.disarming.apply(features.matrix, n_jobs)
+    changes, novelties = ensemble.suggestions.corrections(matrix, n_jobs), features.novelties
     # A cell on its harmless side already stands at its suggestion.
     changes[(matrix != features.matrix)[:, :-1]] = 0.0
     surprises = (

@@ -1,6 +1,7 @@
 """Split conformal p-values, from the scores of normal rows that played no part in the fit."""
 
 import math
+from bisect import bisect_right
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,7 +41,7 @@ class Calibration:
     def threshold(self, rate: float) -> float:
         """Return the score above which the p-value is at most `rate`. It is infinite if there is none."""
         count = len(self.scores)
-        allowed = int(np.count_nonzero(np.arange(1, count + 1) / (1 + count) <= rate))
+        allowed = bisect_right(range(1, count + 1), rate, key=lambda rank: rank / (1 + count))
         return float(self.scores[-allowed]) if allowed else math.inf
 
 

@@ -1,6 +1,7 @@
 """The score: an average of members, which the guard can raise."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,14 @@ from csslm.detector.guard.checks import Guard
 from csslm.detector.guard.ladder import ladders
 from csslm.detector.members import Member
 from csslm.detector.neighbours import Neighbours
-from csslm.detector.suggestions import Suggestions
+from csslm.detector.suggestions import Disarming, Suggestions
 from csslm.features.encoder import Features
 from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.layouts import KeepsLayouts
 
 
 @dataclass(frozen=True)
-class Ensemble:
+class Ensemble(KeepsLayouts):
     """Scores encoded rows. A score is high for an anomaly, in standard deviations above the usual normal row."""
 
     members: list[Member]
@@ -28,21 +30,43 @@ class Ensemble:
     #: For each column, 1 if only high values are bad, −1 if only low ones are, and otherwise 0.
     directions: Ints
 
+    @cached_property
+    def disarming(self) -> Disarming:
+        return self.suggestions.disarming(self.directions)
+
+    @cached_property
+    def _searchers(self) -> list[int]:
+        """For each of the neighbours, the place of the one whose search it uses: the widest among the same rows."""
+        widest_first = sorted(enumerate(self.neighbours), key=lambda pair: -pair[1].count)
+        return [next(place for place, other in widest_first if own.has_rows_of(other)) for own in self.neighbours]
+
+    @property
+    def calls_a_function(self) -> bool:
+        """Whether a kernel is the caller's, which is never called from another thread."""
+        return any(callable(member.sphere.kernel.name) for member in self.members)
+
     def scores(self, features: Features, n_jobs: int | None) -> Floats:
-        matrix = self.suggestions.disarmed(features.matrix, self.directions, n_jobs)
+        matrix = self.disarming.apply(features.matrix, n_jobs)
         return self.guarded(self.average(matrix, n_jobs), features.cells, n_jobs)
 
     def calibrated(self, held_out: Features, n_jobs: int | None) -> tuple["Ensemble", Floats]:
         """Set the guard's ladder by the held-out rows. Return the ensemble for new rows, and those rows' scores."""
         assert self.guard is not None
-        average = self.average(self.suggestions.disarmed(held_out.matrix, self.directions, n_jobs), n_jobs)
+        average = self.average(self.disarming.apply(held_out.matrix, n_jobs), n_jobs)
         lower, upper = (replace(self, guard=replace(self.guard, ladder=own)) for own in ladders(average))
         return lower, upper.guarded(average, held_out.cells, n_jobs)
 
     def average(self, matrix: Floats, n_jobs: int | None) -> Floats:
         """Return the members' score, for features in which the harmless sides are dealt with."""
-        members: list[Member | Neighbours] = [*self.members, *self.neighbours]
-        return sum((member.scores(matrix, n_jobs) for member in members if len(matrix)), np.zeros(len(matrix)))
+        total = np.zeros(len(matrix))
+        if not len(matrix):
+            return total
+        for member in self.members:
+            total += member.scores(matrix, n_jobs)
+        found = {place: self.neighbours[place].search(matrix, n_jobs) for place in set(self._searchers)}
+        for own, place in zip(self.neighbours, self._searchers, strict=True):
+            total += own.scores_at(own.measured(matrix, found[place], n_jobs))
+        return total
 
     def guarded(self, average: Floats, cells: Floats, n_jobs: int | None) -> Floats:
         """Raise the members' score to what the row's most surprising cell calls for."""

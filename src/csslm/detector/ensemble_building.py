@@ -45,7 +45,7 @@ class EnsembleBuilder:
         kept = typical[(extent(typical) <= self._reach) | drawn.sample.checked[: drawn.typical]]
         self._kept = kept[:_PROBE_ROWS].copy()
         self._suggestions = Suggestions(kept.mean(axis=0), View.decorrelating(kept), encoder.owners)
-        self._probe = self._suggestions.disarmed(typical[:_PROBE_ROWS], self._directions, settings.n_jobs)
+        self._probe = self._suggestions.disarming(self._directions).apply(typical[:_PROBE_ROWS], settings.n_jobs)
 
     def build(self, parts: Parts, census: Census, report: Callable[[int, int], None]) -> tuple[Ensemble, list[str]]:
         """Return the ensemble, and notes on it. `report` is called with the spheres done and the number in all."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,13 @@ from csslm.detector.settings import SIDES
 from csslm.features.coders import Date, Number
 from csslm.features.encoder import Encoder, Table
 from csslm.kernels.arrays import Bools, Floats
+from csslm.kernels.layouts import KeepsLayouts
+from csslm.kernels.threads import in_steps, thread_count
 from csslm.problem.certificate import Certificate
 from csslm.tables.schema import Origin, Schema
+
+# A thread takes a block of rows through every step of scoring, while it is in that thread's cache.
+_LEAST_BLOCK, _MOST_BLOCK = 256, 2048
 
 
 class Scored(NamedTuple):
@@ -35,7 +41,7 @@ class Scored(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Detector:
+class Detector(KeepsLayouts):
     """Its methods take a typed frame, which has the columns of `column_types` as they were read in training."""
 
     schema: Schema
@@ -56,16 +62,31 @@ class Detector:
         """The kind of each column in use."""
         return {column.name: column.kind for column in self.encoder.columns}
 
-    @property
+    @cached_property
     def usual_numbers(self) -> dict[str, float]:
         """The middle value of each column of numbers."""
         return {own.name: own.coder.centre for own in self.encoder.columns if isinstance(own.coder, Number)}
 
-    @property
+    @cached_property
     def conventions(self) -> dict[str, str]:
         """How training's cells were written. Where a spreadsheet's durations passed for dates, seconds now do too."""
         dates = {own.name: own.coder for own in self.encoder.columns if isinstance(own.coder, Date)}
         return {name: "seconds" for name, own in dates.items() if own.counts_from_a_sheet} | self.schema.conventions
+
+    def places_among(self, names: list[str], named: bool) -> dict[str, int]:
+        """Find the columns in use among another table's, by name if both have names."""
+        if names == self.schema.names:
+            return self._own_places
+        return self._places_among(names, named)
+
+    @cached_property
+    def _own_places(self) -> dict[str, int]:
+        return self._places_among(self.schema.names, False)
+
+    def _places_among(self, names: list[str], named: bool) -> dict[str, int]:
+        places, needed = {name: place for place, name in enumerate(names)}, self.column_types
+        pairs = zip(self.schema.names, self.schema.matched(names, named, needed), strict=True)
+        return {name: places[other] for name, other in pairs if other is not None and name in needed}
 
     @property
     def left_out(self) -> dict[str, str]:
@@ -108,11 +129,26 @@ class Detector:
 
     def cut(self, rate: float) -> float:
         """Return the score above which a row is flagged or, where none can be, a score that no row reaches."""
-        return min(self.calibration.threshold(rate), 1.0 + self.ensemble.ceiling())
+        return min(self.calibration.threshold(rate), self._out_of_reach)
+
+    @cached_property
+    def _out_of_reach(self) -> float:
+        return 1.0 + self.ensemble.ceiling()
 
     def scores(self, frame: Table, n_jobs: int | None) -> Floats:
         """Return each row's score, which is high for an anomaly."""
-        return np.concatenate([self.ensemble.scores(chunk, n_jobs) for chunk in self.encoder.in_chunks(frame)])
+        columns = self.encoder.read(frame)
+        rows, most = len(columns[0]), min(self.encoder.chunk_rows, _MOST_BLOCK)
+        if rows <= min(_LEAST_BLOCK, most):
+            return self.ensemble.scores(self.encoder.encode_read(columns), n_jobs)
+        out, threads = np.empty(rows), 1 if self.ensemble.calls_a_function else thread_count(n_jobs)
+
+        def task(start: int, stop: int) -> None:
+            out[start:stop] = self.ensemble.scores(self.encoder.encode_read([own[start:stop] for own in columns]), 1)
+
+        blocks = threads * -(-rows // (threads * most))
+        in_steps(task, rows, min(max(-(-rows // blocks), _LEAST_BLOCK), most), threads)
+        return out
 
     def p_values(self, frame: Table, n_jobs: int | None) -> Floats:
         return self.calibration.p_values(self.scores(frame, n_jobs))
@@ -123,8 +159,7 @@ class Detector:
             [blame.contributions(self.ensemble, part, n_jobs) for part in self.encoder.in_chunks(frame)]
         )
         result = np.zeros((len(own), len(self.schema.names)))
-        places = {name: position for position, name in enumerate(self.schema.names)}
-        result[:, [places[name] for name in self.column_types]] = own
+        result[:, [self._own_places[name] for name in self.column_types]] = own
         return result
 
     def alarms(self, frame: pl.DataFrame, rate: float, n_jobs: int | None, most_reasons: int | None = None) -> Scored:

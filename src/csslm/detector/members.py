@@ -1,6 +1,7 @@
 """A sphere as one member of the default detector."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -64,12 +65,11 @@ class Member:
         least = 0.01 if member.floor else max(1e-3 * float(distances.mean()), 1e-6)
         return replace(member, usual=float(levels.mean()), spread=max(float(levels.std()), least))
 
-    @property
+    @cached_property
     def farthest(self) -> float:
         """The d² of an infinitely far row."""
         centre = self.sphere.solution.centre
-        bounded = self.sphere.kernel.name in ("rbf", "laplacian")
-        return centre.constant + 2 * float(centre.coef.sum()) if bounded else np.inf
+        return centre.constant + 2 * float(centre.coef.sum()) if self.sphere.kernel.is_bounded else np.inf
 
     def levels(self, distances: Floats) -> Floats:
         return -np.log(self.floor + np.maximum(self.farthest - distances, 0.0)) if self.floor else distances

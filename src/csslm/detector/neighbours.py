@@ -9,25 +9,27 @@ and large just off it.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from csslm.kernels.arrays import Floats, Ints, read_only
-from csslm.kernels.dense import DenseColumns
-from csslm.kernels.functions import LinearKernel
-from csslm.kernels.jit import compiled, compiled_sums
-from csslm.kernels.simd import aligned_empty
+from csslm.kernels.jit import compiled, inlined
+from csslm.kernels.layouts import KeepsLayouts
+from csslm.kernels.nearest import Nearest, nearest
+from csslm.kernels.simd import LANES, Vector, fma, load, root, splat, store
+from csslm.kernels.spatial import Tiles
 from csslm.kernels.threads import over_rows
 
 MEASURES = ("crowd", "surface")
-_CHUNK_VALUES = 1 << 17
+_CHUNK_ROWS = 1 << 13
 RIDGE, NEAREST = 0.3, 0.3
 #: No two encoded rows are farther apart than this.
 FARTHEST = 1e150
 
 
 @dataclass(frozen=True)
-class Neighbours:
+class Neighbours(KeepsLayouts):
     """Adds share·(log(floor + distance) − usual)/spread to the score."""
 
     name: str
@@ -43,28 +45,49 @@ class Neighbours:
     usual: float = 0.0
     spread: float = 1.0
 
-    def distances(self, features: Floats, n_jobs: int | None, own: Ints | None = None) -> Floats:
-        """Measure rows. `own` gives, for a row that is among the stored ones, its place there, and otherwise −1."""
-        rows, out = np.ascontiguousarray(features * self.scale), np.empty(len(features))
-        own = np.full(len(rows), -1) if own is None else own
-        stored, weights, count = read_only(self.rows), read_only(self.weights), min(self.near, len(self.rows))
-        columns, formula = DenseColumns(stored), LinearKernel(1).formula
-        step = max(_CHUNK_VALUES // columns.width, 4)
+    @cached_property
+    def _tiles(self) -> Tiles:
+        return Tiles.of(self.rows)
+
+    @property
+    def count(self) -> int:
+        """How many of the stored rows a row is measured by."""
+        return min(self.near, len(self.rows))
+
+    def has_rows_of(self, other: "Neighbours") -> bool:
+        """Tell whether one search can serve both."""
+        return np.array_equal(self.scale, other.scale) and np.array_equal(self.rows, other.rows)
+
+    def search(self, features: Floats, n_jobs: int | None) -> Nearest:
+        return nearest(self._tiles, features * self.scale, self.count, n_jobs)
+
+    def measured(self, features: Floats, found: Nearest, n_jobs: int | None, own: Ints | None = None) -> Floats:
+        """Measure rows by their nearest, of which there may be more than are needed."""
+        if self.measure == "crowd":
+            own = np.full(len(features), -1) if own is None else own
+            return _from_crowd(*found, own, read_only(self.weights), self.near)
+        rows, stored, out = np.ascontiguousarray(features * self.scale), read_only(self.rows), np.empty(len(features))
 
         def task(start: int, stop: int) -> None:
-            closeness = aligned_empty(min(step, stop - start) * columns.width)
-            for top in range(start, stop, step):
-                part = slice(top, min(top + step, stop))
-                # The linear kernel is stored as −½‖x − z‖².
-                columns.evaluate(rows[part], 0, part.stop - top, formula, np.empty(0), closeness)
-                places, squares = _nearest(closeness.reshape(-1, columns.width), count, own[part], weights)
-                if self.measure == "crowd":
-                    out[part] = _from_crowd(places, squares, own[part], weights, self.near)
-                else:
-                    out[part] = _from_surface(rows[part], stored, places, squares)
+            part = slice(start, stop)
+            _from_surface(rows[part], stored, found.places[part], found.squares[part], self.count, out[part])
 
-        over_rows(task, len(rows), columns.work_per_row + 64.0 * count * count, n_jobs)
+        over_rows(task, len(rows), float(self.count**2 * rows.shape[1]), n_jobs)
         return out
+
+    def distances(self, features: Floats, n_jobs: int | None, own: Ints | None = None) -> Floats:
+        """Measure rows. `own` gives, for a row that is among the stored ones, its place there, and otherwise −1."""
+        if own is not None:
+            return self.measured(features, self._others(features, own, n_jobs), n_jobs, own)
+        chunks = np.split(features, range(_CHUNK_ROWS, len(features), _CHUNK_ROWS))
+        return np.concatenate([self.measured(chunk, self.search(chunk, n_jobs), n_jobs) for chunk in chunks])
+
+    def _others(self, features: Floats, own: Ints, n_jobs: int | None) -> Nearest:
+        """A stored row is its own neighbour only if it stands for more than itself."""
+        found = nearest(self._tiles, features * self.scale, self.count + 1, n_jobs)
+        itself = (found.places == own[:, None]) & (self.weights[own] <= 1)[:, None]
+        kept = np.argsort(itself, axis=1, kind="stable")[:, :-1]
+        return Nearest(np.take_along_axis(found.places, kept, 1), np.take_along_axis(found.squares, kept, 1))
 
     def standardised(self, distances: Floats) -> "Neighbours":
         """Put the member on the common scale, given the distances of normal rows."""
@@ -75,51 +98,9 @@ class Neighbours:
     def scores_at(self, distances: Floats) -> Floats:
         return self.share * (np.log(self.floor + np.minimum(distances, FARTHEST)) - self.usual) / self.spread
 
-    def scores(self, features: Floats, n_jobs: int | None) -> Floats:
-        return self.scores_at(self.distances(features, n_jobs))
-
     def ceiling(self) -> float:
         """Return a score that no row exceeds."""
         return float(self.scores_at(np.array(FARTHEST)))
-
-
-@compiled_sums
-def _limit(closeness: Floats, count: int) -> float:
-    """Bisect for a closeness that `count` rows reach, and few more. Counting vectorises, and sorting does not."""
-    low, high, trial = -np.inf, 0.0, closeness.sum() / len(closeness)
-    for _ in range(10):
-        reached = 0
-        for place in range(len(closeness)):
-            reached += closeness[place] >= trial
-        if reached < count and low == -np.inf:
-            break
-        low, high = (trial, high) if reached >= count else (low, trial)
-        if count <= reached <= count + count // 3:
-            break
-        trial = 0.5 * (low + high)
-    return low * (1 + 1e-9)
-
-
-@compiled
-def _nearest(closeness: Floats, count: int, own: Ints, weights: Floats) -> tuple[Ints, Floats]:
-    """Return the places and squared distances of each row's nearest, in order. The place −1 fills up."""
-    places, squares = np.full((len(own), count), -1), np.full((len(own), count), np.inf)
-    for row in range(len(own)):
-        found, least, values = places[row], squares[row], closeness[row, : len(weights)]
-        limit = _limit(values, count + 1)
-        for other in range(len(values)):
-            if values[other] < limit:
-                continue
-            square = -2.0 * values[other]
-            # Distances that differ only by rounding tie, and the earlier row wins.
-            bar = square * (1 + 1e-10)
-            if bar < least[count - 1] and (other != own[row] or weights[other] > 1):
-                slot = count - 1
-                while slot and bar < least[slot - 1]:
-                    least[slot], found[slot] = least[slot - 1], found[slot - 1]
-                    slot -= 1
-                least[slot], found[slot] = square, other
-    return places, squares
 
 
 @compiled
@@ -130,59 +111,71 @@ def _from_crowd(places: Ints, squares: Floats, own: Ints, weights: Floats, near:
         for slot in range(places.shape[1]):
             other = places[row, slot]
             if other >= 0:
-                mass = min(weights[other] - (other == own[row]), near - taken)
+                mass = min(weights[np.uintp(other)] - (other == own[row]), near - taken)
                 taken, total = taken + mass, total + mass * np.sqrt(squares[row, slot])
         out[row] = total / max(taken, 1.0)
     return out
 
 
-@compiled_sums
-def _from_surface(rows: Floats, stored: Floats, places: Ints, squares: Floats) -> Floats:
-    """With G the Gram matrix of the steps to the neighbours, w is proportional to (G + ridge)⁻¹1."""
-    out, width = np.zeros(len(rows)), rows.shape[1]
-    steps, factor, w = (
-        np.empty((places.shape[1], width)),
-        np.empty((places.shape[1], places.shape[1])),
-        np.empty(places.shape[1]),
-    )
-    for row in range(len(rows)):
-        count, total = 0, 0.0
-        while count < places.shape[1] and places[row, count] >= 0:
-            for column in range(width):
-                steps[count, column] = stored[places[row, count], column] - rows[row, column]
-            total += squares[row, count]
-            count += 1
-        if total < 1e-200:
-            continue
-        _solve_for_ones(steps, count, RIDGE * total / count, factor, w)
-        mass = residual = 0.0
-        for k in range(count):
-            mass += w[k]
-        for column in range(width):
-            step = 0.0
+@compiled
+def _from_surface(rows: Floats, stored: Floats, places: Ints, squares: Floats, count: int, out: Floats) -> None:
+    """With G the Gram matrix of the steps to the neighbours, w is proportional to (G + ridge)⁻¹1.
+
+    Each lane of a vector holds one row. An absent neighbour has a step of zero and no part in the sum of ones.
+    """
+    width = rows.shape[1]
+    steps, factor = np.zeros((count, width, LANES)), np.empty(count * count * LANES)
+    w, ridges, residuals = np.zeros((count, LANES)), np.ones(LANES), np.empty(LANES)
+    for top in range(0, len(rows), LANES):
+        lanes = min(LANES, len(rows) - top)
+        for lane in range(lanes):
+            row, present, total = top + lane, 0, 0.0
             for k in range(count):
-                step += w[k] * steps[k, column]
-            residual += (step / mass) ** 2
-        out[row] = np.sqrt(residual) + NEAREST * np.sqrt(squares[row, 0])
-    return out
+                other = places[row, k]
+                w[k, lane] = other >= 0
+                if other >= 0:
+                    present, total = present + 1, total + squares[row, k]
+                source = stored[other] if other >= 0 else rows[row]
+                for column in range(width):
+                    steps[k, column, lane] = source[column] - rows[row, column]
+            ridges[lane] = RIDGE * total / present if total >= 1e-200 else np.nan
+        _solve(steps, load(ridges, 0), factor, w)
+        mass = residual = splat(0.0)
+        for k in range(count):
+            mass = mass + load(w, k * LANES)
+        share = 1.0 / mass
+        for column in range(width):
+            step = splat(0.0)
+            for k in range(count):
+                step = fma(load(w, k * LANES) * share, load(steps, (k * width + column) * LANES), step)
+            residual = fma(step, step, residual)
+        store(residuals, 0, root(residual))
+        for lane in range(lanes):
+            on_surface = np.isnan(ridges[lane])
+            out[top + lane] = 0.0 if on_surface else residuals[lane] + NEAREST * np.sqrt(squares[top + lane, 0])
 
 
-@compiled_sums
-def _solve_for_ones(steps: Floats, count: int, ridge: float, factor: Floats, w: Floats) -> None:
-    """Solve (G + ridge) w = 1 by Cholesky's method."""
+@inlined
+def _solve(steps: Floats, ridge: Vector, factor: Floats, w: Floats) -> None:
+    """Replace w by (G + ridge)⁻¹w, by Cholesky's method. The factor's diagonal is kept as its reciprocal."""
+    count, length = steps.shape[0], steps.shape[1] * LANES
     for i in range(count):
+        own = i * count * LANES
         for j in range(i + 1):
-            entry = ridge if i == j else 0.0
-            for column in range(steps.shape[1]):
-                entry += steps[i, column] * steps[j, column]
-            for k in range(j):
-                entry -= factor[i, k] * factor[j, k]
-            factor[i, j] = np.sqrt(entry) if i == j else entry / factor[j, j]
-        entry = 1.0
-        for k in range(i):
-            entry -= factor[i, k] * w[k]
-        w[i] = entry / factor[i, i]
+            other, entry, taken = j * count * LANES, ridge if i == j else splat(0.0), splat(0.0)
+            for place in range(0, length, LANES):
+                entry = fma(load(steps, i * length + place), load(steps, j * length + place), entry)
+            for k in range(0, j * LANES, LANES):
+                taken = fma(load(factor, own + k), load(factor, other + k), taken)
+            entry = entry - taken
+            store(factor, own + j * LANES, 1.0 / root(entry) if i == j else entry * load(factor, other + j * LANES))
+        entry = load(w, i * LANES)
+        for k in range(0, i * LANES, LANES):
+            entry = entry - load(factor, own + k) * load(w, k)
+        store(w, i * LANES, entry * load(factor, own + i * LANES))
     for i in range(count - 1, -1, -1):
-        w[i] /= factor[i, i]
-        for k in range(i):
-            w[k] -= factor[i, k] * w[i]
+        own = i * count * LANES
+        entry = load(w, i * LANES) * load(factor, own + i * LANES)
+        store(w, i * LANES, entry)
+        for k in range(0, i * LANES, LANES):
+            store(w, k, load(w, k) - load(factor, own + k) * entry)

@@ -65,7 +65,7 @@ class Reasons:
         coder, profile = column.coder, self._profiles.columns[place] if self._profiles else None
         if isinstance(coder, Category):
             usual = f", {commonest(coder.names, profile.shares[1:-2])}" if profile and len(profile.shares) > 3 else ""
-            return np.where(coder.encode(values).features[0] >= _RARE, "rare" + usual, "").tolist()
+            return np.where(column.first_feature(values) >= _RARE, "rare" + usual, "").tolist()
         if not isinstance(coder, Number):
             return [""] * len(rows)
         if not coder.scale:
@@ -119,7 +119,7 @@ class Reasons:
 
 def _sides(column: Column, values: pl.Series) -> list[str]:
     assert isinstance(column.coder, Number)
-    far = column.coder.encode(values).features[0] * bool(column.coder.knee)
+    far = column.first_feature(values) * bool(column.coder.knee)
     return np.select([far > _FAR, far < -_FAR], ["high", "low"], "").tolist()
 
 

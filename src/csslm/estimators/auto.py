@@ -175,9 +175,15 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         return self
 
     @property
+    def _fitted(self) -> Detector:
+        # scikit-learn's own check is slow beside one row.
+        if not self.__sklearn_is_fitted__():
+            check_is_fitted(self)
+        return self._detector
+
+    @property
     def offset_(self) -> float:
-        check_is_fitted(self)
-        return -self._detector.cut(checked_rate(self.false_alarm_rate))
+        return -self._fitted.cut(checked_rate(self.false_alarm_rate))
 
     def score_samples(self, X: Any) -> Floats:
         """Return minus the score, in standard deviations from the usual normal row. Lower is more anomalous."""
@@ -257,13 +263,12 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         self, X: Any, measure: Callable[[Detector, Table, int | None], Floats], width: int | None = None
     ) -> Any:
         """Apply one of the detector's methods, which gives one number for each row or `width` of them."""
-        check_is_fitted(self)
+        detector = self._fitted
         arguments.check_jobs(self.n_jobs)
         if is_dask(X):
             from csslm.partitions import lazy_scores
 
             return lazy_scores.by_rows(partial(AutoCSSLM._by_rows, copy(self), measure=measure), X, width)
-        detector = self._detector
         chunks = auto_inputs.scoring_chunks(X, detector)
         return np.concatenate([measure(detector, frame, self.n_jobs) for frame in chunks])
 

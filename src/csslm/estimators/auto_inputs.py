@@ -17,7 +17,7 @@ from csslm.estimators.labels import find_anomalies
 from csslm.features.encoder import Table
 from csslm.kernels.arrays import Bools
 from csslm.partitions.parts import LocalParts, Parts, is_dask
-from csslm.tables import forks, in_memory
+from csslm.tables import few_rows, forks, in_memory
 from csslm.tables.schema import Schema, name_of
 
 
@@ -113,15 +113,17 @@ def typed_frames(X: Any, detector: Detector) -> Iterator[pl.DataFrame]:
 
 def scoring_chunks(X: Any, detector: Detector, as_arrays: bool = True) -> Iterator[Table]:
     """Yield the columns in use under their training names, read as they were in training."""
-    schema, step, named = detector.schema, detector.encoder.chunk_rows, in_memory.has_names(X)
+    schema, conventions, step = detector.schema, detector.conventions, detector.encoder.chunk_rows
+    named = not isinstance(X, np.ndarray) and in_memory.has_names(X)
+    if as_arrays and (few := few_rows.cells_of(X)) is not None:
+        names, columns = few
+        if cells := few_rows.read(columns, detector.places_among(names, named), schema.kinds, conventions):
+            yield cells
+            return
     X = in_memory.sliceable(X)
     if X.shape[0] == 0:
         raise ValueError("X has 0 samples, so there is nothing to score.")
-    names, needed = in_memory.names_of(X), detector.column_types
-    places = {name: place for place, name in enumerate(names)}
-    pairs = zip(schema.names, schema.matched(names, named, needed), strict=True)
-    wanted = {name: places[other] for name, other in pairs if other is not None and name in needed}
-    conventions = detector.conventions
+    wanted = detector.places_among(in_memory.names_of(X), named)
     interpreter = in_memory.interpreter(schema.kinds, conventions)
     interpreter.usual_numbers = detector.usual_numbers
     for top in range(0, X.shape[0], step):

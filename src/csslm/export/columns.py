@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csslm.export.graph import DOUBLE, STRING, Graph, Value, side_by_side
-from csslm.features import coders
+from csslm.features import blocks, coders
 from csslm.features.coders import DAY, Blanks, Category, Date, Number
 from csslm.features.encoder import Column, Encoder
 from csslm.tables.schema import Schema
@@ -60,7 +60,7 @@ def _part(column: Column, values: Value, named: bool) -> _Part:
 
 
 def _blanks(blanks: Blanks, blank: Value) -> tuple[list[Value], list[Value]]:
-    return ([blank.doubles() * blanks.height], []) if blanks.height else ([], [blank.doubles() * coders.FIRST_BLANK])
+    return ([blank.doubles() * blanks.height], []) if blanks.height else ([], [blank.doubles() * blocks.FIRST_BLANK])
 
 
 def _squashed(z: Value, knee: float) -> Value:
@@ -75,7 +75,7 @@ def _number(coder: Number, values: Value) -> _Part:
     offsets = blank.choose(0.0, values - coder.centre)
     if not coder.scale:
         change = offsets * float(coder.side) if coder.side else abs(offsets)
-        changed = (change > 1e-6 * abs(coder.centre)).doubles() * coders.FIRST_CHANGE
+        changed = (change > 1e-6 * abs(coder.centre)).doubles() * blocks.FIRST_CHANGE
         return _Part(features, [*novelties, changed], values)
     z = offsets / coder.scale
     feature = _squashed(z, coder.knee) if coder.knee else z.clip(-1e100, 1e100)

@@ -9,13 +9,12 @@ from scipy import sparse
 from csslm.detector import neighbours as measures
 from csslm.detector.members import Member
 from csslm.detector.neighbours import Neighbours
-from csslm.detector.suggestions import Suggestions
+from csslm.detector.suggestions import Disarming
 from csslm.export.graph import DOUBLE, INTEGER, Value, side_by_side
 from csslm.features.trees import Trees
 from csslm.features.views import View
 from csslm.features.votes import Votes
 from csslm.fitting.sphere import Sphere
-from csslm.kernels.arrays import Ints
 
 # A file may hold 2 GB in all.
 _MOST_VALUES = 100_000_000
@@ -23,13 +22,13 @@ _MOST_VALUES = 100_000_000
 _TIE = 1e-14
 
 
-def disarmed(suggestions: Suggestions, directions: Ints, matrix: Value) -> Value:
-    """Mirror `Suggestions.disarmed`. The corrections are linear, so they are one matrix."""
-    if not directions.any():
+def disarmed(disarming: Disarming, matrix: Value) -> Value:
+    """Mirror `Disarming.apply`."""
+    mean, places = disarming.mean, disarming.places
+    if not len(places):
         return matrix
-    (places, own), mean = suggestions.directed(directions), suggestions.mean
     signs, corrections = np.zeros(len(mean)), np.zeros((len(mean), len(mean)))
-    signs[places], corrections[:, places] = own, suggestions.corrections(np.eye(len(mean)) + mean, 1)[:, places]
+    signs[places], corrections[:, places] = disarming.signs, disarming.slopes.T
     harmless = ((matrix - mean) * signs < 0.0).choose(mean, matrix)
     suggested = harmless + (harmless - mean) @ corrections
     return ((matrix - suggested) * signs < 0.0).choose(suggested, matrix)

@@ -24,7 +24,7 @@ def graph_of(saved: Saved) -> Any:
 def _of_detector(detector: Detector, rate: float) -> Any:
     graph, ensemble, held_out = Graph(), detector.ensemble, detector.calibration.scores
     matrix, cells = columns.encoded(graph, detector.schema, detector.encoder)
-    matrix = members.disarmed(ensemble.suggestions, ensemble.directions, matrix)
+    matrix = members.disarmed(ensemble.disarming, matrix)
     terms = [members.of_member(own, matrix) for own in ensemble.members]
     score = reduce(add, terms + [members.of_neighbours(own, matrix) for own in ensemble.neighbours])
     if ensemble.guard is not None:

@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from csslm.kernels.arrays import Ints
+from csslm.kernels.arrays import Floats
 from csslm.tables.cells import coded_dates, dates, text
+from csslm.tables.cells.columns import Cells, as_floats
 
 
 class CategoryLookup:
@@ -24,19 +23,20 @@ class CategoryLookup:
         quoted = {name[1:-1]: own for name, own in known.items() if len(name) > 2 and name[0] == name[-1] == "'"}
         self.by_name = dict.fromkeys(text.MISSING, known.get("", (-1, -1))) | quoted | known
 
-    def places(self, values: pl.Series | NDArray[Any]) -> tuple[Ints, Ints]:
+    def codes(self, values: Cells) -> Floats:
+        """Return each cell's place in the first list or, failing that, −2 less its place in the second."""
         if isinstance(values, np.ndarray):
-            distinct, back = np.unique(values, return_inverse=True)
-            found = [self._of_number(value) for value in distinct.tolist()]
-        else:
-            names = text.categories(values, text.MISSING).fill_null("")
-            present = names.unique()
-            back = names.replace_strict(
-                present, pl.int_range(len(present), eager=True), return_dtype=pl.Int64
-            ).to_numpy()
-            found = [self.by_name.get(name) or self._of_moment(name) for name in present.to_list()]
-        both = np.array(found, np.int64).reshape(-1, 2)[back.astype(np.int64, copy=False)]
-        return both[:, 0], both[:, 1]
+            if values.dtype == object:
+                return self._of_names(values.tolist())
+            distinct, back = np.unique(values, return_inverse=True) if len(values) > 1 else (values, slice(None))
+            return np.array([_code(*self._of_number(value)) for value in distinct.tolist()], float)[back]
+        cells = values.cast(pl.String).fill_null("")
+        present = cells.unique()
+        found = self._of_names(text.categories(present, text.MISSING).fill_null("").to_list())
+        return as_floats(cells.replace_strict(present, pl.Series(found), return_dtype=pl.Float64))
+
+    def _of_names(self, names: list[str]) -> Floats:
+        return np.array([_code(*self.by_name.get(name) or self._of_moment(name)) for name in names], float)
 
     def _of_number(self, value: float) -> tuple[int, int]:
         if isinstance(value, bool) or value != value:
@@ -59,7 +59,11 @@ class CategoryLookup:
     @cached_property
     def _by_moment(self) -> dict[str, tuple[int, int]]:
         names = pl.Series(list(self.by_name), dtype=pl.String)
-        numbers = names.cast(pl.Float64, strict=False).fill_null(np.nan).to_numpy()
+        numbers = as_floats(names.cast(pl.Float64, strict=False))
         coded = dates.from_moments(coded_dates.to_moments(numbers, coded_dates.scheme_of("", numbers, None)[0]))
         moments = dates.read(names)["dmy"].fill_null(coded).cast(pl.String)
         return {moment: own for moment, own in zip(moments, self.by_name.values(), strict=True) if moment}
+
+
+def _code(first: int, second: int) -> int:
+    return first if first >= 0 else -2 - second

@@ -9,15 +9,17 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
+from csslm.features.blocks import FIRST_BLANK, NumberBlock
 from csslm.features.category_lookup import CategoryLookup
 from csslm.kernels.arrays import Bools, Floats
+from csslm.kernels.layouts import KeepsLayouts
 from csslm.tables.cells import text
+from csslm.tables.cells.columns import Cells, as_floats
 from csslm.tables.cells.date_forms import NO_YEAR
 
 MOST_INDICATORS = 32
@@ -29,19 +31,12 @@ _YEAR = 365.25 * DAY
 _LATER = 0.8
 #: A spreadsheet's times of day and lengths of time can be read as dates in this stretch, from 1899-12-31 on.
 SHEET_ZERO, SHEET_SPAN = -25_568 * DAY, 60 * DAY
-# The novelty of a first blank, and of the first change in a column that was constant.
-FIRST_BLANK, FIRST_CHANGE = 2.0, 6.0
 
 
-#: A typed column. Scoring also takes an array of numbers, which for dates are microseconds since 1970.
-Cells: TypeAlias = pl.Series | NDArray[Any]
-
-
-class Encoded(NamedTuple):
+class EncodedDates(NamedTuple):
     features: list[Floats]
-    novelty: Floats | float
-    #: Each cell as one plain number, for the guard: a number itself, a category's code or −1 if it has none, and
-    #: how far a date is from any plausible one. A blank number or date is NaN.
+    novelty: Floats
+    #: How far each date is from any plausible one, or NaN for a blank.
     cells: Floats
 
 
@@ -64,15 +59,9 @@ class Marks(NamedTuple):
     checked: Bools
 
 
-def _squashed(z: Floats, knee: float = 2.0) -> Floats:
-    """Leave the bulk as it is and take the logarithm of the tails, so that they still count but never swamp."""
-    return knee * np.arcsinh(np.clip(z, -1e9, 1e9) / knee)
-
-
-def _as_floats(values: Cells) -> Floats:
-    if isinstance(values, np.ndarray):
-        return values.astype(np.float64, copy=False)
-    return values.cast(pl.Float64).fill_null(math.nan).to_numpy()
+def _squashed(z: Floats) -> Floats:
+    """Leave small values as they are and take the logarithm of large ones, as a number's feature does."""
+    return 2.0 * np.arcsinh(np.minimum(z, 1e9) / 2.0)
 
 
 @dataclass(frozen=True)
@@ -85,11 +74,6 @@ class Blanks:
     def fit(cls, blank: Bools) -> "Blanks":
         share = float(blank.mean())
         return cls(float(np.arcsinh(0.5 / math.sqrt(share * (1 - share)))) if 0 < share < 1 else 0.0)
-
-    def encode(self, blank: Bools) -> tuple[list[Floats], Floats | float]:
-        """Return the features and the novelty."""
-        marks = blank.astype(np.float64)
-        return ([self.height * marks], 0.0) if self.height else ([], FIRST_BLANK * marks)
 
 
 @dataclass(frozen=True)
@@ -111,9 +95,6 @@ class Ranks:
         scores = np.array([normal.inv_cdf(middle / (2 * len(z) + 2)) for middle in middles])
         return cls(values, scores - np.interp(0.0, values, scores), share)
 
-    def mixed(self, z: Floats, feature: Floats) -> Floats:
-        return (1 - self.share) * feature + self.share * np.interp(z, self.values, self.scores)
-
 
 @dataclass(frozen=True)
 class Number:
@@ -130,7 +111,7 @@ class Number:
 
     @classmethod
     def fit(cls, values: Cells, marks: Marks, scaling: Scaling) -> "Number":
-        numbers = _as_floats(values)
+        numbers = as_floats(values)
         blanks, finite = Blanks.fit(np.isnan(numbers)), np.isfinite(numbers)
         known = numbers[finite] if finite.any() else np.zeros(1)
         normal = finite & ~marks.anomalous
@@ -154,19 +135,12 @@ class Number:
             )
         return cls(float(centre), scale, scaling.knee, blanks, ranks)
 
-    def encode(self, values: Cells) -> Encoded:
-        numbers = _as_floats(values)
-        blank = np.isnan(numbers)
-        features, novelty = self.blanks.encode(blank)
-        with np.errstate(over="ignore"):
-            offsets = np.where(blank, 0.0, numbers - self.centre)
-            if not self.scale:
-                change = self.side * offsets if self.side else np.abs(offsets)
-                # A copy of the constant that has been through float32 or a few decimals is no change.
-                return Encoded(features, novelty + FIRST_CHANGE * (change > 1e-6 * abs(self.centre)), numbers)
-            z = offsets / self.scale
-        feature = _squashed(z, self.knee) if self.knee else np.clip(z, -1e100, 1e100)
-        return Encoded([self.ranks.mixed(z, feature) if self.ranks else feature, *features], novelty, numbers)
+    @property
+    def width(self) -> int:
+        return bool(self.scale) + bool(self.blanks.height)
+
+    def read(self, values: Cells) -> Floats:
+        return as_floats(values)
 
 
 def _deviation(numbers: Floats, centre: float) -> float:
@@ -201,11 +175,13 @@ class Category:
         indicators = list(dict.fromkeys(indicators)) if names.n_unique() > 1 else []
         return cls(usual["name"].to_list(), rarities[:-1], float(rarities[-1]), indicators)
 
-    def encode(self, values: Cells) -> Encoded:
-        codes, marked = self.lookup.places(values)
-        rarity = np.append(self.rarities, self.unseen_rarity)[codes]
-        indicators = (0.5 * (marked == code) for code in range(len(self.indicators)))
-        return Encoded([rarity, *indicators], 0.0, codes.astype(np.float64))
+    @property
+    def width(self) -> int:
+        return 1 + len(self.indicators)
+
+    def read(self, values: Cells) -> Floats:
+        """Return each cell's place among the names. Without one it is −1, or −2 − k for the k-th indicator."""
+        return self.lookup.codes(values)
 
     @cached_property
     def lookup(self) -> CategoryLookup:
@@ -213,7 +189,7 @@ class Category:
 
 
 @dataclass(frozen=True)
-class Date:
+class Date(KeepsLayouts):
     """The time of day, the weekend, and how far a date is from any plausible one.
 
     New rows are nearly always later than the training rows, so being later is no sign of an anomaly. The date
@@ -254,10 +230,24 @@ class Date:
     def counts_from_a_sheet(self) -> bool:
         return SHEET_ZERO <= self.first < SHEET_ZERO + SHEET_SPAN
 
-    def encode(self, values: Cells) -> Encoded:
-        seconds = _seconds(values)
-        blank = np.isnan(seconds)
-        features, novelty = self.blanks.encode(blank)
+    @property
+    def width(self) -> int:
+        return len(self.encode(np.zeros(1)).features)
+
+    def read(self, values: Cells) -> Floats:
+        return _seconds(values)
+
+    @cached_property
+    def _days(self) -> Floats:
+        """The features and, last, the novelty of a weekday and of a weekend day."""
+        assert self.weekend is not None
+        matrix = np.zeros((2, self.weekend.width + 1))
+        NumberBlock.of([self.weekend], [0], [0]).encode(np.array([[0.0, 1.0]]), matrix, np.zeros((1, 2)))
+        return matrix.T
+
+    def encode(self, seconds: Floats) -> EncodedDates:
+        blank, height = np.isnan(seconds), self.blanks.height
+        features, novelty = [height * blank] if height else [], (0.0 if height else FIRST_BLANK) * blank
         if self.counts_from_a_sheet:
             seconds = seconds + SHEET_ZERO * ((seconds >= 0) & (seconds < SHEET_SPAN))
         seconds = np.where(blank, 0.5 * (self.first + self.last), seconds)
@@ -267,17 +257,17 @@ class Date:
         if self.has_clock:
             features += [0.7 * wave(2 * np.pi * (seconds % DAY) / DAY) * ~blank for wave in (np.sin, np.cos)]
         if self.weekend is not None:
-            days = self.weekend.encode(np.where(blank, self.weekend.centre > 0, _weekend(seconds)))
-            features, novelty = features + days.features[:1], novelty + days.novelty
+            *own, changed = self._days.take(np.where(blank, self.weekend.centre > 0, _weekend(seconds)), axis=1)
+            features, novelty = features + own[:1], novelty + changed
         if self.spans_decades:
             features.append(
                 3.0 * np.where(seconds > self.last, self.later, np.maximum(seconds - self.first, 0.0) / span)
             )
-        return Encoded(features, novelty, np.where(blank, np.nan, outside / span))
+        return EncodedDates(features, novelty, np.where(blank, np.nan, outside / span))
 
 
 def _seconds(values: Cells) -> Floats:
-    return _as_floats(values if isinstance(values, np.ndarray) else values.to_physical()) / 1e6
+    return as_floats(values) / 1e6
 
 
 def _weekend(seconds: Floats) -> Bools:

@@ -1,16 +1,20 @@
 """From a table to a matrix of features, and which columns to leave out."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeAlias
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import polars as pl
 
 from csslm.features import calendar
-from csslm.features.coders import CODERS, Category, Cells, Date, Marks, Number, Scaling
+from csslm.features.blocks import CategoryBlock, NumberBlock
+from csslm.features.coders import CODERS, Category, Date, Marks, Number, Scaling
 from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.layouts import KeepsLayouts
+from csslm.tables.cells.columns import Cells
 from csslm.tables.cells.text import columns_of
 
 _CHUNK_CELLS = 1 << 21
@@ -26,6 +30,10 @@ class Column:
     coder: Number | Category | Date
     width: int
 
+    def first_feature(self, values: Cells) -> Floats:
+        """Return how far out some numbers are, or how rare some categories."""
+        return Encoder([self], {}).encode({self.name: values}).matrix[:, 0]
+
 
 #: Interpreted columns by name. Arrays need no Polars, and so work in a forked process.
 Table: TypeAlias = pl.DataFrame | Mapping[str, Cells]
@@ -35,13 +43,14 @@ class Features(NamedTuple):
     """Encoded rows, whose last feature is the sum of the columns' novelties, and those novelties."""
 
     matrix: Floats
-    novelties: dict[int, Floats]
-    #: One plain number for each cell.
+    novelties: Floats
+    #: Each cell as one plain number, for the guard: a number itself, a category's code or −1 if it has none, and
+    #: how far a date is from any plausible one. A blank number or date is NaN.
     cells: Floats
 
 
 @dataclass(frozen=True)
-class Encoder:
+class Encoder(KeepsLayouts):
     """The columns in use, and the reason for leaving out each of the others."""
 
     columns: list[Column]
@@ -79,7 +88,7 @@ class Encoder:
                 if name not in pinned and kind == "number" and _named_like_id(name) and _are_whole(values.drop_nulls()):
                     kind = "category"
                 coder = CODERS[kind].fit(values, marks, scaling)
-                columns.append(Column(name, kind, coder, len(coder.encode(values.head(1)).features)))
+                columns.append(Column(name, kind, coder, coder.width))
         if not columns:
             reasons = ", ".join(f"{name!r} ({reason})" for name, reason in list(left_out.items())[:10])
             raise ValueError(f"No column is left to learn from: {reasons}. Add columns, or pin the type of one.")
@@ -103,40 +112,51 @@ class Encoder:
         """Each column's bad side, as in `with_sides`."""
         return np.array([column.coder.side if isinstance(column.coder, Number) else 0 for column in self.columns])
 
-    @property
+    @cached_property
     def chunk_rows(self) -> int:
         """How many rows to encode at a time."""
         return max(_CHUNK_CELLS // (len(self.owners) + 1), 16)
 
     def in_chunks(self, table: Table) -> Iterator[Features]:
         """Encode a table in bounded memory."""
-        columns, step = _by_name(table), self.chunk_rows
-        for top in range(0, _height(columns), step):
-            yield self.encode({name: cells[top : top + step] for name, cells in columns.items()})
+        columns, step = self.read(table), self.chunk_rows
+        for top in range(0, len(columns[0]), step):
+            yield self.encode_read([own[top : top + step] for own in columns])
 
     def encode(self, table: Table) -> Features:
         """Encode an interpreted table that has the columns in use."""
-        values = _by_name(table)
-        by_feature = np.zeros((sum(column.width for column in self.columns) + 1, _height(values)))
-        cells = np.empty((len(self.columns), _height(values)))
-        novelties, start = {}, 0
-        for position, column in enumerate(self.columns):
-            features, novelty, cells[position] = column.coder.encode(values[column.name])
-            for offset, feature in enumerate(features):
-                by_feature[start + offset] = feature
-            start += column.width
-            if isinstance(novelty, np.ndarray) and novelty.any():
-                novelties[position] = novelty
-                by_feature[-1] += novelty
-        return Features(np.ascontiguousarray(by_feature.T), novelties, cells.T)
+        return self.encode_read(self.read(table))
 
+    def read(self, table: Table) -> list[Floats]:
+        """Return each column in use as plain numbers. What follows needs no Polars, and runs well on threads."""
+        values = columns_of(table) if isinstance(table, pl.DataFrame) else table
+        return [column.coder.read(values[column.name]) for column in self.columns]
 
-def _by_name(table: Table) -> Mapping[str, Cells]:
-    return columns_of(table) if isinstance(table, pl.DataFrame) else table
+    def encode_read(self, columns: Sequence[Floats]) -> Features:
+        """Encode some rows of what `read` returns."""
+        cells, (width, numbers, categories, dates) = np.array(columns), self._blocks
+        matrix, novelties = np.zeros((cells.shape[1], width)), np.zeros(cells.shape)
+        if len(numbers.columns):
+            numbers.encode(cells, matrix, novelties)
+        if len(categories.columns):
+            categories.encode(cells, matrix)
+        for coder, position, start in dates:
+            features, novelties[position], cells[position] = coder.encode(cells[position])
+            matrix[:, start : start + len(features)] = np.array(features).T
+            matrix[:, -1] += novelties[position]
+        return Features(matrix, novelties.T, cells.T)
 
+    @cached_property
+    def _blocks(self) -> tuple[int, NumberBlock, CategoryBlock, list[tuple[Date, int, int]]]:
+        """The number of features, and each kind's coders with their places among the columns and the features."""
+        starts = np.cumsum([0, *(column.width for column in self.columns)]).tolist()
 
-def _height(columns: Mapping[str, Cells]) -> int:
-    return len(next(iter(columns.values())))
+        def of_kind(kind: type) -> tuple[list[Any], list[int], list[int]]:
+            places = [place for place, column in enumerate(self.columns) if isinstance(column.coder, kind)]
+            return [self.columns[place].coder for place in places], places, [starts[place] for place in places]
+
+        dates = list(zip(*of_kind(Date), strict=True))
+        return starts[-1] + 1, NumberBlock.of(*of_kind(Number)), CategoryBlock.of(*of_kind(Category)), dates
 
 
 def _named_like_id(name: str) -> bool:

@@ -1,11 +1,13 @@
 """The linear maps from features to the space in which one sphere is fitted."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from csslm.kernels.arrays import Floats
-from csslm.kernels.functions import dot_kernel
+from csslm.kernels.layouts import KeepsLayouts
+from csslm.kernels.prepared import Prepared
 
 # Directions with less variance than this share of the mean are not stretched any further.
 _RIDGE = 0.1
@@ -13,7 +15,7 @@ _MOST_AXES = 256
 
 
 @dataclass(frozen=True)
-class View:
+class View(KeepsLayouts):
     """Scales features along the orthonormal `axes` by their `stretches`, and then multiplies them by `weights`."""
 
     weights: Floats
@@ -53,11 +55,22 @@ class View:
 
     def apply(self, features: Floats, n_jobs: int | None) -> Floats:
         """Map rows of features."""
-        if len(self.axes) and len(features):
-            times = dot_kernel(n_jobs).matrix
-            along = times(features, self.axes) * (self.stretches - 1.0)
-            features = features + times(along, np.ascontiguousarray(self.axes.T))
+        if len(self._factors) == 1:
+            features = self._factors[0].matrix(features, n_jobs)
+        elif self._factors:
+            along, back = self._factors
+            features = features + back.matrix(along.matrix(features, n_jobs), n_jobs)
         return features * self.weights
+
+    @cached_property
+    def _factors(self) -> list[Prepared]:
+        """The stretching as one matrix or, in a wide table, the two thin factors of what it adds."""
+        if not len(self.axes):
+            return []
+        back, width = self.axes.T * (self.stretches - 1.0), self.axes.shape[1]
+        if width <= 2 * len(self.axes):
+            return [Prepared.for_dot(np.eye(width) + Prepared.for_dot(self.axes.T).matrix(back, 1))]
+        return [Prepared.for_dot(self.axes), Prepared.for_dot(back)]
 
 
 def _leading_axes(centred: Floats) -> tuple[Floats, Floats]:

@@ -1,11 +1,18 @@
 """One fitted sphere: plain, immutable data that scores rows."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from csslm.fitting.storage import stored_like
 from csslm.kernels.arrays import Floats, Ints, Rows
+from csslm.kernels.checks import check_finite
 from csslm.kernels.choice import KernelChoice
+from csslm.kernels.functions import CompiledKernel
+from csslm.kernels.layouts import KeepsLayouts
+from csslm.kernels.prepared import Prepared
 from csslm.problem.certificate import Certificate
 from csslm.problem.regimes import Parameters
 from csslm.solvers.solution import Solution
@@ -13,10 +20,12 @@ from csslm.solvers.stream import Stream
 
 #: Each threshold, as the share of the margin t that it adds to r.
 THRESHOLDS = {"radius": 0.0, "midpoint": 0.5, "margin": 1.0}
+# A larger centre is laid out anew for each call, and so is not held twice.
+_MOST_PREPARED = 1 << 22
 
 
 @dataclass(frozen=True)
-class Sphere:
+class Sphere(KeepsLayouts):
     """A solution, with what is needed to score new rows and to describe it in the caller's terms.
 
     Here ``solution.support`` holds a row number of the caller's for each row of the centre.
@@ -52,7 +61,21 @@ class Sphere:
     def distances(self, rows: Rows, n_jobs: int | None) -> Floats:
         """Return d² for finite float64 rows, under any kernel but a precomputed one."""
         centre = self.solution.centre
-        return centre.distances(self.kernel.build(n_jobs), stored_like(rows, centre.rows))
+        if self._prepared is None or not isinstance(rows, np.ndarray):
+            return centre.distances(self.kernel.build(n_jobs), stored_like(rows, centre.rows))
+        distances = centre.constant - 2.0 * self._prepared.product(rows, n_jobs)
+        check_finite(distances)
+        return np.maximum(distances, 0.0, out=distances)
+
+    @cached_property
+    def _prepared(self) -> Prepared | None:
+        """A dense centre under the RBF or Laplacian kernel, whose diagonal is zero."""
+        centre = self.solution.centre
+        if not (self.kernel.is_bounded and isinstance(centre.rows, np.ndarray) and centre.rows.size <= _MOST_PREPARED):
+            return None
+        kernel = self.kernel.build(None)
+        assert isinstance(kernel, CompiledKernel)
+        return Prepared(kernel.formula, centre.rows, centre.coef)
 
     def summary(self, kernel: Any, solver: str) -> dict[str, Any]:
         """Describe the fit, given the kernel and solver by the names under which they were asked for."""

@@ -12,7 +12,8 @@ from csslm.detector.reviewing.proposer import Answers
 from csslm.features.coders import Date
 from csslm.features.encoder import Column, Encoder
 from csslm.kernels.arrays import Floats
-from csslm.tables.cells import dates, text
+from csslm.tables.cells import text
+from csslm.tables.cells.columns import as_floats
 
 _SAMPLE_ROWS, _BARS, _MOST_CATEGORIES = 20_000, 32, 5
 _MOST_COLUMNS, _MOST_CHARACTERS = 200, 300
@@ -61,9 +62,9 @@ class Cards:
         if column.kind in ("category", "boolean") or (column.kind == "number" and len(self._counts(column.name)) < 4):
             picture = self._shares(column.name, row)
         elif isinstance(column.coder, Date):
-            picture = _of_dates(dates.to_moments(values[[row, *self._sample]]), column.coder.has_clock)
+            picture = _of_dates(as_floats(values[[row, *self._sample]]), column.coder.has_clock)
         else:
-            numbers = values[[row, *self._sample]].cast(pl.Float64).fill_null(np.nan).to_numpy()
+            numbers = as_floats(values[[row, *self._sample]])
             picture = _histogram(numbers, lambda number: shown(float(f"{number:.4g}")))
         return {"name": column.name, "value": self._cell(column.name, row)} | picture
 

@@ -25,6 +25,11 @@ class KernelChoice:
     degree: int
     coef0: float
 
+    @property
+    def is_bounded(self) -> bool:
+        """Whether it falls to zero with distance."""
+        return self.name in ("rbf", "laplacian")
+
     def unshifted(self) -> "KernelChoice":
         """Return the same kernel in a form that differs from the literal one by its `offset` at most."""
         return KernelChoice("poly", 1.0, 1, 0.0) if self.name == "linear" else self

@@ -25,12 +25,19 @@ class DenseColumns:
     def __init__(self, Z: Floats) -> None:
         self.width = padded(Z.shape[0])
         self.work_per_row = self.width * (Z.shape[1] + 16.0)
-        self._panels = aligned_empty(self.width * Z.shape[1])
-        _transpose(read_only(Z), self._panels)
+        self._panels = panels_of(Z)
 
     def evaluate(self, X: Floats, start: int, stop: int, formula: Formula, coef: Floats, out: Floats) -> None:
         """Write Σⱼ coefⱼ k(xᵢ, zⱼ) for a range of rows or, with no `coef`, the rows of the matrix itself."""
-        _evaluate(read_only(X), start, stop, self._panels, self.width, formula, coef, out)
+        # Numba is slow to find the type of a named tuple, so the formula goes in pieces.
+        _evaluate(read_only(X), start, stop, self._panels, self.width, *formula, coef, out)
+
+
+def panels_of(Z: Floats) -> Floats:
+    """Transpose each `LANES` rows, so that a column of theirs is one vector. The last row fills up."""
+    panels = aligned_empty(padded(Z.shape[0]) * Z.shape[1])
+    _transpose(read_only(Z), panels)
+    return panels
 
 
 @compiled
@@ -44,7 +51,7 @@ def _transpose(Z: Floats, panels: Floats) -> None:
 
 
 @inlined
-def _column_sums(
+def column_sums(
     X: Floats, first: int, last: int, panels: Floats, offset: int, kind: int
 ) -> tuple[Vector, Vector, Vector, Vector]:
     """Sum over columns for four rows against one panel. Rows past `last` repeat it."""
@@ -85,7 +92,7 @@ def _tiles(
         scratch[:] = 0.0
         for left in range(0, width, LANES):
             for row in range(0, rows, 4):
-                s0, s1, s2, s3 = _column_sums(X, top + row, stop - 1, panels, left * X.shape[1], formula.kind)
+                s0, s1, s2, s3 = column_sums(X, top + row, stop - 1, panels, left * X.shape[1], formula.kind)
                 if len(coef):
                     weights, place = load(coef, left), totals + row * LANES
                     _accumulate(scratch, place, kernel_values(s0, formula), weights)
@@ -109,10 +116,20 @@ def _accumulate(totals: Floats, place: int, values: Vector, weights: Vector) -> 
 
 @compiled
 def _evaluate(
-    X: Floats, start: int, stop: int, panels: Floats, width: int, formula: Formula, coef: Floats, out: Floats
+    X: Floats,
+    start: int,
+    stop: int,
+    panels: Floats,
+    width: int,
+    kind: int,
+    gamma: float,
+    coef0: float,
+    degree: int,
+    coef: Floats,
+    out: Floats,
 ) -> None:
-    if formula.kind == RBF:
+    if kind == RBF:
         # With the kind a constant, this copy of the loop has no branches and is a quarter faster.
-        _tiles(X, start, stop, panels, width, Formula(RBF, formula.gamma, 0.0, 0), coef, out)
+        _tiles(X, start, stop, panels, width, Formula(RBF, gamma, 0.0, 0), coef, out)
     else:
-        _tiles(X, start, stop, panels, width, formula, coef, out)
+        _tiles(X, start, stop, panels, width, Formula(kind, gamma, coef0, degree), coef, out)

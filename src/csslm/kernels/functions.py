@@ -8,15 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from csslm.kernels.arrays import Expansion, Floats, Rows, dot
-from csslm.kernels.dense import DenseColumns
 from csslm.kernels.formulas import KINDS, POLY, Formula
-from csslm.kernels.simd import aligned_empty, padded
-from csslm.kernels.sparse import SparseColumns
-from csslm.kernels.threads import over_rows
+from csslm.kernels.prepared import Prepared
 
 _TILE = 1024
 _CHUNK_VALUES = 1 << 20
-_NO_COEF = np.empty(0)
 
 
 def dot_kernel(n_jobs: int | None) -> "CompiledKernel":
@@ -75,28 +71,10 @@ class CompiledKernel(Kernel):
             return (self.formula.gamma * _squared_norms(X) + self.formula.coef0) ** self.formula.degree
 
     def matrix(self, X: Rows, Z: Rows, buffer: Floats | None = None) -> Floats:
-        size = X.shape[0] * padded(Z.shape[0])
-        out = aligned_empty(size) if buffer is None else buffer[:size]
-        self._evaluate(X, Z, _NO_COEF, out)
-        return out.reshape(X.shape[0], -1)[:, : Z.shape[0]]
+        return Prepared(self.formula, Z).matrix(X, self.n_jobs, buffer)
 
     def product(self, X: Rows, Z: Rows, coef: Floats) -> Floats:
-        out = np.zeros(X.shape[0])
-        if len(coef):
-            weights = aligned_empty(padded(len(coef)))
-            weights[: len(coef)], weights[len(coef) :] = coef, 0.0
-            self._evaluate(X, Z, weights, out)
-        return out
-
-    def _evaluate(self, X: Rows, Z: Rows, coef: Floats, out: Floats) -> None:
-        if X.shape[1] != Z.shape[1] or len(coef) not in (0, padded(Z.shape[0])):
-            raise ValueError("The rows and the coefficients of a kernel product do not match in shape.")
-        columns = SparseColumns(Z, self.formula.kind) if sparse.issparse(Z) else DenseColumns(Z)
-
-        def task(start: int, stop: int) -> None:
-            columns.evaluate(X, start, stop, self.formula, coef, out)
-
-        over_rows(task, X.shape[0], columns.work_per_row, self.n_jobs)
+        return Prepared(self.formula, Z, coef).product(X, self.n_jobs) if len(coef) else np.zeros(X.shape[0])
 
 
 class LinearKernel(CompiledKernel):

@@ -26,7 +26,8 @@ Vector: TypeAlias = Any
 
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
-_WORDS = ir.VectorType(ir.IntType(64), LANES)
+_WORD, _MASK = ir.IntType(64), ir.IntType(LANES)
+_WORDS = ir.VectorType(_WORD, LANES)
 _INDEX = ir.IntType(32)
 
 
@@ -51,6 +52,8 @@ def padded(count: int) -> int:
 
 def aligned_empty(size: int) -> Floats:
     """Allocate values that start on a cache line, so that no vector load straddles two."""
+    if size <= 2 * LANES:
+        return np.empty(size)  # Finding the address would cost more than it saves.
     raw = np.empty(size + 8)
     start = -raw.ctypes.data % 64 // 8
     return raw[start : start + size]
@@ -83,6 +86,10 @@ def _call(builder: Any, name: str, *values: Any) -> Any:
 
 def _larger(builder: Any, left: Any, right: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", left, right), left, right)
+
+
+def _smaller(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", left, right), left, right)
 
 
 def _fold(builder: Any, value: Any, combine: Callable[..., Any]) -> Any:
@@ -152,6 +159,52 @@ def maximum(typing: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
+def minimum(typing: Any, left: Any, right: Any) -> Any:
+    """Return the smaller value in each lane, or `right` where either is NaN."""
+    return _lanewise(_smaller, left, right)
+
+
+@intrinsic
+def root(typing: Any, value: Any) -> Any:
+    """Return the square roots."""
+    return _lanewise(lambda builder, wide: _call(builder, "sqrt", wide), value)
+
+
+@intrinsic
+def bits_at_most(typing: Any, left: Any, right: Any) -> Any:
+    """Return a word in which bit i says whether left ≤ right in lane i."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return builder.zext(builder.bitcast(builder.fcmp_ordered("<=", a, b), _MASK), _WORD)
+
+    return _lanewise(emit, left, right, result=types.int64)
+
+
+@intrinsic
+def if_bit(typing: Any, bits: Any, then: Any, otherwise: Any) -> Any:
+    """Return the number `then` in the lanes whose bit is set, and the vector `otherwise` in the rest."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        chosen = builder.bitcast(builder.trunc(values[0], _MASK), ir.VectorType(ir.IntType(1), LANES))
+        return builder.select(chosen, _widen(builder, values[1]), values[2])
+
+    return _VECTOR(types.int64, types.float64, _VECTOR), generate
+
+
+@intrinsic
+def bit_count(typing: Any, bits: Any) -> Any:
+    """Count a word's set bits."""
+    return types.int64(types.int64), lambda context, builder, signature, values: builder.ctpop(values[0])
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """Return the place of a word's lowest set bit."""
+    defined = ir.IntType(1)(0)
+    return types.int64(types.int64), lambda context, builder, signature, values: builder.cttz(values[0], defined)
+
+
+@intrinsic
 def if_greater(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     """Return `then` in the lanes where left > right, and `otherwise` in the rest."""
 
@@ -171,6 +224,12 @@ def total(typing: Any, value: Any) -> Any:
 def largest(typing: Any, value: Any) -> Any:
     """Return the largest lane."""
     return _lanewise(lambda builder, wide: _fold(builder, wide, _larger), value, result=types.float64)
+
+
+@intrinsic
+def smallest(typing: Any, value: Any) -> Any:
+    """Return the smallest lane."""
+    return _lanewise(lambda builder, wide: _fold(builder, wide, _smaller), value, result=types.float64)
 
 
 @intrinsic

@@ -58,9 +58,17 @@ def thread_count(n_jobs: int | None) -> int:
 
 def over_rows(task: Callable[[int, int], None], rows: int, work_per_row: float, n_jobs: int | None) -> None:
     """Call ``task(start, stop)`` on ranges that cover ``rows``. The calling thread works too."""
-    threads = thread_count(n_jobs) if rows * work_per_row > _LEAST_WORK else 1
+    if rows * work_per_row <= _LEAST_WORK:
+        if rows:
+            task(0, rows)
+        return
+    threads = thread_count(n_jobs)
     work = min(max(rows * work_per_row / (threads * _RANGES_PER_THREAD), _LEAST_WORK), _MOST_WORK)
-    step = 4 * (int(work / max(work_per_row, 1.0)) // 4 + 1)
+    in_steps(task, rows, 4 * (int(work / max(work_per_row, 1.0)) // 4 + 1), threads)
+
+
+def in_steps(task: Callable[[int, int], None], rows: int, step: int, threads: int) -> None:
+    """Like `over_rows`, on ranges of a given length."""
     starts = iter(range(0, rows, step))
 
     def drain() -> None:

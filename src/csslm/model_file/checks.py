@@ -8,7 +8,7 @@ from scipy import sparse
 from csslm.detector.fitted import Detector
 from csslm.detector.guard.checks import Guard
 from csslm.detector.guard.tails import KNOTS
-from csslm.features.coders import Category
+from csslm.features.coders import Category, Number
 from csslm.features.encoder import Column
 from csslm.features.trees import NEVER
 from csslm.features.votes import Votes
@@ -69,6 +69,8 @@ def _within(places: Ints, count: int) -> bool:
 def _check_detector(detector: Detector) -> None:
     ensemble, columns = detector.ensemble, detector.encoder.columns
     suggestions, features = ensemble.suggestions, sum(column.width for column in columns) + 1
+    for column in columns:
+        _check_column(column)
     _require(suggestions.mean.shape == ensemble.weights.shape == (features,), "the features")
     _require(np.array_equal(suggestions.owners, detector.encoder.owners), "the features")
     _require(
@@ -97,6 +99,17 @@ def _check_detector(detector: Detector) -> None:
     _require(np.isfinite(detector.scores(blank, n_jobs=1)).all(), "the scales")
 
 
+def _check_column(column: Column) -> None:
+    coder = column.coder
+    if isinstance(coder, Category):
+        _require(coder.rarities.shape == (len(coder.names),), "the categories")
+    for number in (coder, getattr(coder, "weekend", None)):
+        if isinstance(number, Number) and (ranks := number.ranks) is not None:
+            ascending = ranks.values.ndim == 1 and ranks.values.size and (np.diff(ranks.values) > 0).all()
+            _require(ascending and ranks.values.shape == ranks.scores.shape, "the ranks")
+    _require(column.width == coder.width, "the features")
+
+
 def _check_votes(votes: Votes, features: int) -> None:
     trees, inputs = votes.trees, len(votes.varying) * (votes.plain + (votes.whitening is not None))
     nodes = len(trees.cuts)
@@ -108,6 +121,9 @@ def _check_votes(votes: Votes, features: int) -> None:
     _require(trees.roots.shape == trees.depths.shape == trees.sums.shape, "the trees")
     _require(_within(trees.features, inputs) and _within(trees.roots, nodes), "the trees")
     _require(_within(trees.children, nodes) and _within(trees.children + (trees.cuts < NEVER), nodes), "the trees")
+    inner = np.flatnonzero(trees.cuts < NEVER)
+    reached = np.concatenate([trees.roots, trees.children[inner], trees.children[inner] + 1])
+    _require((trees.children[inner] > inner).all() and len(np.unique(reached)) == len(reached), "the trees")
     _require(_within(trees.depths, nodes) and _within(trees.sums, len(trees.sums)), "the trees")
 
 
@@ -116,6 +132,10 @@ def _check_guard(guard: Guard, columns: list[Column]) -> None:
     categories = [place for place, own in enumerate(columns) if isinstance(own.coder, Category)]
     _require(readings.units.shape == (len(columns),) and (readings.units > 0).all(), "the guard's units")
     _require(readings.categories.tolist() == categories and _within(subjects[:, 0], len(columns)), "the checks")
+    if (related := readings.relations) is not None:
+        count = len(related.columns)
+        shapes = related.means.shape == related.scales.shape == (count,) and related.slopes.shape == (count, count)
+        _require(shapes and _within(related.columns, len(columns)) and _within(related.checked, count), "the relations")
     for own in readings.groups:
         _require(own.keys.shape == own.centres.shape == own.scales.shape == (own.keys.size,), "the groups")
         _require(0 <= own.by < len(columns) and (own.scales > 0).all(), "the groups")

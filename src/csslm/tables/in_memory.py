@@ -1,13 +1,15 @@
 """From whatever table a caller has to a Polars frame whose columns are numbers, booleans, dates or text."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 import polars as pl
 from scipy import sparse
 
-from csslm.tables import forks
+from csslm.kernels.arrays import Floats
+from csslm.tables import forks, records
 from csslm.tables.cells import coded_dates
 from csslm.tables.cells.interpreter import Interpreter
 from csslm.tables.schema import Schema
@@ -16,8 +18,8 @@ _MOST_DENSE_CELLS = 200_000_000
 
 
 def has_names(X: Any) -> bool:
-    """Tell whether X is a data frame."""
-    return isinstance(X, pl.LazyFrame) or hasattr(X, "columns")
+    """Tell whether X is a data frame, or rows as dicts."""
+    return isinstance(X, pl.LazyFrame) or hasattr(X, "columns") or records.are_records(X)
 
 
 def as_frame(X: Any) -> pl.DataFrame:
@@ -29,6 +31,8 @@ def as_frame(X: Any) -> pl.DataFrame:
         frame = X
     elif hasattr(X, "iloc") and has_names(X):
         frame = pl.DataFrame([_from_pandas(X.iloc[:, k]).alias(name) for k, name in enumerate(names_of(X))])
+    elif records.are_records(X):
+        frame = pl.DataFrame([_from_cells(cells).alias(name) for name, cells in records.columns_of(X).items()])
     else:
         array = _as_array(X)
         frame = pl.DataFrame([_from_numpy(array[:, k]).alias(f"x{k}") for k in range(array.shape[1])])
@@ -41,14 +45,17 @@ def sliceable(X: Any) -> Any:
     """Return X as an array, or as a pandas or Polars frame."""
     if hasattr(X, "iloc") and has_names(X):
         return X
-    return as_frame(X) if isinstance(X, pl.DataFrame | pl.LazyFrame) else _as_array(X)
+    return as_frame(X) if isinstance(X, pl.DataFrame | pl.LazyFrame) or records.are_records(X) else _as_array(X)
 
 
 def names_of(X: Any) -> list[str]:
     """Return the names that `as_frame` gives to the columns of an array or a frame."""
     if not has_names(X):
         return [f"x{k}" for k in range(X.shape[1])]
-    names = X.collect_schema().names() if isinstance(X, pl.LazyFrame) else [str(name) for name in X.columns]
+    if records.are_records(X):
+        return list(records.columns_of(X))
+    given = X.collect_schema().names() if isinstance(X, pl.LazyFrame) else X.columns
+    names = [str(name) for name in (given.tolist() if hasattr(given, "tolist") else given)]
     if len(set(names)) < len(names):
         repeated = next(name for name in names if names.count(name) > 1)
         raise ValueError(f"X has more than one column named {repeated!r}. Rename or drop the others.")
@@ -64,21 +71,24 @@ def as_arrays(
     """
     if isinstance(X, pl.DataFrame):
         return None
-    columns = {}
+    columns, is_frame = {}, hasattr(X, "iloc")
     for name, place in places.items():
-        values = X.iloc[:, place] if hasattr(X, "iloc") else X[:, place]
+        values, kind = X.iloc[:, place] if is_frame else X[:, place], kinds[name]
         if not isinstance(values.dtype, np.dtype) or values.dtype.kind not in "biuf":
             return None
-        values = read = np.asarray(values)
-        if kinds[name] == "date":
-            numbers = values.astype(np.float64)
-            read = coded_dates.to_moments(numbers, coded_dates.scheme_of(name, numbers, conventions.get(name))[0])
-            if name not in conventions or (np.isnan(read) != np.isnan(numbers)).any():
-                return None
-        elif kinds[name] == "boolean" and not ((values == 0) | (values == 1) | (values != values)).all():
+        values = np.asarray(values)
+        if kind == "date":
+            values = coded_moments(name, values.astype(np.float64), conventions)
+        if values is None or (kind == "boolean" and not ((values == 0) | (values == 1) | (values != values)).all()):
             return None
-        columns[name] = read
+        columns[name] = values
     return columns
+
+
+def coded_moments(name: str, numbers: Floats, conventions: Mapping[str, str]) -> Floats | None:
+    """Read numbers as the dates that they stood for in training. Return None unless every one is a date."""
+    moments = coded_dates.to_moments(numbers, coded_dates.scheme_of(name, numbers, conventions.get(name))[0])
+    return moments if name in conventions and (np.isnan(moments) == np.isnan(numbers)).all() else None
 
 
 def _as_array(X: Any) -> Any:
@@ -109,6 +119,26 @@ def _from_pandas(series: Any) -> pl.Series:
         values = _from_numpy(np.where(series.isna(), None, series.to_numpy(dtype=object)))
         return values.cast(pl.String).cast(pl.Categorical) if str(dtype) == "category" else values
     return _from_numpy(series.to_numpy())
+
+
+def _from_cells(cells: Sequence[Any]) -> pl.Series:
+    """Keep the type of a column whose cells share one."""
+    if isinstance(cells, pl.Series):
+        return cells
+    if hasattr(cells, "iloc") or (isinstance(cells, np.ndarray) and cells.dtype != object):
+        return _from_pandas(cells) if hasattr(cells, "iloc") else _from_numpy(cells)
+    values = [None if records.is_blank(cell) else cell for cell in cells]
+    kinds = {type(cell) for cell in values if cell is not None}
+    if kinds and all(issubclass(kind, timedelta | np.timedelta64) for kind in kinds):
+        return _from_numpy(np.array(values, "m8[us]"))
+    if kinds and kinds <= {bool, np.bool_}:
+        return pl.Series([None if cell is None else bool(cell) for cell in values], dtype=pl.Boolean)
+    if kinds and bool not in kinds and all(issubclass(kind, float | int | np.floating | np.integer) for kind in kinds):
+        if any(issubclass(kind, float | np.floating) for kind in kinds):
+            return _from_numpy(np.array(values, np.float64))
+        if all(cell is None or abs(int(cell)) < 2**63 for cell in values):
+            return pl.Series([None if cell is None else int(cell) for cell in values], dtype=pl.Int64)
+    return _from_numpy(np.fromiter(values, object, len(values)))
 
 
 def _from_numpy(values: Any) -> pl.Series:

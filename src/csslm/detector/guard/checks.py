@@ -10,6 +10,7 @@ from csslm.detector.guard.ladder import ALARMING, PLAIN, Ladder
 from csslm.detector.guard.relations import Relations
 from csslm.detector.guard.tails import Tails
 from csslm.kernels.arrays import Bools, Floats, Ints
+from csslm.kernels.jit import compiled, inlined
 
 
 class Finding(NamedTuple):
@@ -22,6 +23,14 @@ class Finding(NamedTuple):
     column: Ints
     high: Bools
     by: Ints
+
+
+class _Surprises(NamedTuple):
+    """The surprise by row and check, whether the value is high, and each row's greatest."""
+
+    found: Floats
+    high: Bools
+    worst: Floats
 
 
 ALONE, OTHERS = -1, -2
@@ -41,15 +50,17 @@ class Readings:
 
     def scaled(self, cells: Floats) -> Floats:
         with np.errstate(over="ignore"):
-            return np.clip(cells / self.units, -1e100, 1e100)
+            cells = cells / self.units
+        return np.maximum(np.minimum(cells, 1e100, out=cells), -1e100, out=cells)
 
     def of(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Floats:
         """Return a value for each row and check."""
-        cells = self.scaled(cells)
-        alone = cells.copy()
-        alone[:, self.categories] = alone[:, self.categories] < 0
-        related = [self.relations.residuals(cells, directions, n_jobs)] if self.relations else []
-        return np.column_stack([alone, *(groups.deviations(cells) for groups in self.groups), *related])
+        cells = np.ascontiguousarray(self.scaled(cells))
+        others = [groups.deviations(cells)[:, None] for groups in self.groups]
+        others += [self.relations.residuals(cells, directions, n_jobs)] if self.relations else []
+        if len(self.categories):
+            cells[:, self.categories] = cells[:, self.categories] < 0
+        return np.concatenate([cells, *others], axis=1) if others else cells
 
     def predictions(self, cells: Floats, directions: Ints, n_jobs: int | None) -> dict[int, Floats]:
         """Return what the other numbers predict for each column that is checked against them."""
@@ -87,14 +98,14 @@ class Guard:
 
     def scores(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Floats:
         """Return the least score that each row's cells call for."""
-        return self.ladder.at(self.findings(cells, directions, n_jobs).surprise)
+        return self.ladder.at(self._surprises(cells, directions, n_jobs).worst)
 
     def ceiling(self) -> float:
         """Return a score that no row exceeds."""
         return float(self.ladder.at(np.array(np.inf)))
 
     def findings(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Finding:
-        found, high = self._surprises(cells, directions, n_jobs)
+        found, high, _ = self._surprises(cells, directions, n_jobs)
         rows, worst = np.arange(len(cells)), found.argmax(axis=1)
         column, by = self.readings.subjects()[worst].T
         return Finding(found[rows, worst], column, high[rows, worst], by)
@@ -102,25 +113,37 @@ class Guard:
     def by_column(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Floats:
         """Return each cell's greatest surprise, or zero."""
         out = np.zeros(cells.shape)
-        np.maximum.at(out.T, self.readings.subjects()[:, 0], self._surprises(cells, directions, n_jobs)[0].T)
+        np.maximum.at(out.T, self.readings.subjects()[:, 0], self._surprises(cells, directions, n_jobs).found.T)
         return out
 
-    def _surprises(self, cells: Floats, directions: Ints, n_jobs: int | None) -> tuple[Floats, Bools]:
-        """Return the surprise by row and check, and whether the value is high.
-
-        Two findings are less sure than the others, so they go little past an alarm: a value like the errors in
-        training, which may be a rare habit, and a broken relation, which may never have been linear.
-        """
+    def _surprises(self, cells: Floats, directions: Ints, n_jobs: int | None) -> _Surprises:
         values = self.readings.of(cells, directions, n_jobs)
-        (found, high), (like_errors, high_like_errors) = self.tails.at(values), self.sound_tails.at(values)
-        unrelated = like_errors.shape[1]
-        found[:, unrelated:] = _muted(found[:, unrelated:] - 1.0)
-        np.copyto(high[:, :unrelated], high_like_errors, where=like_errors > found[:, :unrelated])
-        np.maximum(found[:, :unrelated], _muted(like_errors), out=found[:, :unrelated])
-        return found, high
+        found, high = self.tails.at(values)
+        return _Surprises(found, high, _merge(found, high, *self.sound_tails.at(values)))
 
 
-def _muted(surprise: Floats) -> Floats:
-    loud = surprise > ALARMING
-    surprise[loud] = ALARMING + MUTED_GROWTH * np.log1p(np.log1p(surprise[loud] - ALARMING))
-    return surprise
+@compiled
+def _merge(found: Floats, high: Bools, like_errors: Floats, high_like_errors: Bools) -> Floats:
+    """Bring the second tails' surprises into the first's, and return each row's greatest.
+
+    Two findings are less sure than the others, so they go little past an alarm: a value like the errors in
+    training, which may be a rare habit, and a broken relation, which may never have been linear.
+    """
+    worst, unrelated = np.empty(len(found)), like_errors.shape[1]
+    for row in range(len(found)):
+        greatest = -np.inf
+        for check in range(unrelated):
+            if like_errors[row, check] > found[row, check]:
+                high[row, check] = high_like_errors[row, check]
+                found[row, check] = max(found[row, check], _muted(like_errors[row, check]))
+            greatest = max(greatest, found[row, check])
+        for check in range(unrelated, found.shape[1]):
+            found[row, check] = _muted(found[row, check] - 1.0)
+            greatest = max(greatest, found[row, check])
+        worst[row] = greatest
+    return worst
+
+
+@inlined
+def _muted(surprise: float) -> float:
+    return ALARMING + MUTED_GROWTH * np.log1p(np.log1p(surprise - ALARMING)) if surprise > ALARMING else surprise

@@ -32,7 +32,7 @@ class Ladder:
 
     def at(self, surprise: Floats) -> Floats:
         """Return the least score of rows with these surprises. It is −∞ for a slight one."""
-        beyond = np.clip(surprise - self.surprises[-1], 0.0, 1e300)
+        beyond = np.minimum(np.maximum(surprise - self.surprises[-1], 0.0), 1e300)
         growth = CREEP * np.log1p(beyond) + CLIMB * np.log(np.hypot(1.0, beyond / FAR))
         return np.interp(surprise, self.surprises, self.levels, left=-np.inf) + growth
 

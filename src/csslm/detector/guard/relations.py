@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csslm.kernels.arrays import Bools, Floats, Ints
-from csslm.kernels.functions import dot_kernel
+from csslm.kernels.arrays import Bools, Floats, Ints, read_only
+from csslm.kernels.jit import compiled_sums
+from csslm.kernels.threads import over_rows
 
 MOST_COLUMNS = 256
 _RIDGE = 1e-3
@@ -46,10 +47,37 @@ class Relations:
 
         A blank cell, or one on its harmless side, stands at its own prediction while it predicts the others.
         """
-        z = np.clip((cells[:, self.columns] - self.means) / self.scales, -1e100, 1e100)
-        blank, signs, known = np.isnan(z), directions[self.columns], np.nan_to_num(z)
-        predict = dot_kernel(n_jobs).matrix
-        if blank.any() or signs.any():
-            suggested = predict(np.where(signs * known < 0, 0.0, known), self.slopes)
-            known = np.where(blank | (signs * (known - suggested) < 0), suggested, known)
-        return np.where(blank, np.nan, known - predict(known, self.slopes))[:, self.checked]
+        cells, out = read_only(cells), np.empty((len(cells), len(self.checked)))
+        arrays = [read_only(own) for own in (self.columns, self.means, self.scales, self.slopes, self.checked)]
+
+        def task(start: int, stop: int) -> None:
+            _residuals(cells[start:stop], out[start:stop], directions[self.columns], *arrays)
+
+        over_rows(task, len(cells), 2.0 * self.slopes.size, n_jobs)
+        return out
+
+
+@compiled_sums
+def _residuals(
+    cells: Floats, out: Floats, signs: Ints, columns: Ints, means: Floats, scales: Floats, slopes: Floats, checked: Ints
+) -> None:
+    count = len(columns)
+    z, harmless, known = np.empty(count), np.empty(count), np.empty(count)
+    for row in range(len(cells)):
+        for j in range(count):
+            value = (cells[row, np.uintp(columns[j])] - means[j]) / scales[j]
+            z[j] = value if np.isnan(value) else min(max(value, -1e100), 1e100)
+            known[j] = 0.0 if np.isnan(value) else z[j]
+            harmless[j] = 0.0 if signs[j] * known[j] < 0 else known[j]
+        for j in range(count):
+            if np.isnan(z[j]) or signs[j]:
+                suggested = 0.0
+                for k in range(count):
+                    suggested += slopes[j, k] * harmless[k]
+                if np.isnan(z[j]) or signs[j] * (known[j] - suggested) < 0:
+                    known[j] = suggested
+        for place, j in enumerate(checked):
+            predicted = 0.0
+            for k in range(count):
+                predicted += slopes[j, k] * known[k]
+            out[row, place] = np.nan if np.isnan(z[j]) else known[j] - predicted

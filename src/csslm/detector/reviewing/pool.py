@@ -83,7 +83,8 @@ def _disarmed(encoder: Encoder, drawn: Draw, rows: Labelled, n_jobs: int | None)
     """Encode rows, with each number that is on its harmless side put at its suggestion."""
     typical = encoder.encode(drawn.sample.frame[: min(drawn.typical, _TYPICAL_ROWS)]).matrix
     suggestions = Suggestions(typical.mean(axis=0), View.decorrelating(typical), encoder.owners)
-    chunks = (suggestions.disarmed(chunk.matrix, encoder.sides, n_jobs) for chunk in encoder.in_chunks(rows.frame))
+    disarming = suggestions.disarming(encoder.sides)
+    chunks = (disarming.apply(chunk.matrix, n_jobs) for chunk in encoder.in_chunks(rows.frame))
     return suggestions, np.concatenate(list(chunks))
 
 

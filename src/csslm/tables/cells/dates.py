@@ -1,6 +1,5 @@
 """Dates and times as people write them. A time with an offset becomes UTC."""
 
-import numpy as np
 import polars as pl
 
 from csslm.kernels.arrays import Floats
@@ -91,10 +90,6 @@ def _read_usual(lower: pl.Series) -> dict[str, pl.Series]:
 def from_moments(moments: Floats) -> pl.Series:
     """Turn microseconds since 1970, or NaN, into dates."""
     return pl.Series(moments, nan_to_null=True).cast(pl.Int64).cast(TYPE)
-
-
-def to_moments(dates: pl.Series) -> Floats:
-    return dates.to_physical().cast(pl.Float64).fill_null(np.nan).to_numpy()
 
 
 def from_typed(values: pl.Series) -> pl.Series:

@@ -9,10 +9,13 @@ import polars as pl
 
 from csslm.kernels.arrays import Floats
 from csslm.tables.cells import coded_dates, date_forms, dates, durations, names, numbers, text
+from csslm.tables.cells.columns import as_floats
 
 _SAMPLE = 2000
 #: Conventions of a column, beside decimal marks, date orders and `coded_dates.SCHEMES`. A model file holds them.
 DURATION, LITERAL, SIGNS = "duration", "literal", "signs"
+#: The words for a missing value that are categories under a convention.
+KEPT_WORDS = {LITERAL: text.MISSING, SIGNS: text.DASHES}
 
 
 class Guess(NamedTuple):
@@ -52,8 +55,7 @@ class Guesses:
 
     def words(self, convention: str | None = None) -> pl.Series:
         """Return the cleaned text. Under some conventions, words that usually mean "missing" are themselves."""
-        kept = {LITERAL: text.MISSING, SIGNS: text.DASHES}.get(convention or "", ())
-        return text.cleaned(self.cells, self._missing, kept)
+        return text.cleaned(self.cells, self._missing, KEPT_WORDS.get(convention or "", ()))
 
     @cached_property
     def values(self) -> pl.Series:
@@ -82,7 +84,7 @@ class Guesses:
         if values is None:
             values = self.as_numbers.under(self.as_numbers.evidence() or ".")
             values = values.clear(len(values)) if self.as_numbers.unit else values
-        return values.cast(pl.Float64).fill_null(np.nan).to_numpy()
+        return as_floats(values)
 
     @cached_property
     def as_dates(self) -> dict[str, pl.Series]:

@@ -10,6 +10,7 @@ import polars as pl
 
 from csslm.tables import forks
 from csslm.tables.cells import coded_dates, dates, durations, names, text
+from csslm.tables.cells.columns import as_floats
 from csslm.tables.cells.guessing import DURATION, LITERAL, Guesses
 
 KINDS = ("number", "boolean", "date", "category")
@@ -114,7 +115,7 @@ class Interpreter:
         if column.typed is not None and column.typed_kind == "date":
             usual = np.array([self.usual_numbers.get(name, np.nan)]).round()
             scheme = next(iter(coded_dates.fitting(usual, coded_dates.possible_for(name, "serial"))), "unix-s")
-            return pl.Series(coded_dates.SCHEMES[scheme].to_numbers(dates.to_moments(column.typed)), nan_to_null=True)
+            return pl.Series(coded_dates.SCHEMES[scheme].to_numbers(as_floats(column.typed)), nan_to_null=True)
         if column.typed is not None:
             return column.typed.cast(pl.Int64)
         if column.plain is not None and column.plain.dtype == pl.Int64:

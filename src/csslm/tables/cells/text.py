@@ -1,11 +1,13 @@
 """Cleaning of cells, and the spellings of missing values and booleans."""
 
+import re
 import unicodedata
 from collections.abc import Collection, Iterable
 
 import polars as pl
 
 _EDGES = " \t\r\n\x00\u200b\ufeff"
+_WHOLE = re.compile(r"^(-?)0*(\d+?)(?:\.0+)?$")
 
 DASHES = ("-", "--", "–", "—")
 #: These mean "no value", unless the format has a mark of its own for that.
@@ -43,8 +45,18 @@ def categories(cells: pl.Series, kept: Collection[str] = ()) -> pl.Series:
     text = cells.cast(pl.String)
     distinct = text.drop_nulls().unique()
     names = cleaned(distinct, kept=kept).str.to_lowercase().str.replace_all(r"\s+", " ")
-    names = names.str.replace(r"^(-?)0*(\d+?)(?:\.0+)?$", "${1}${2}")
+    names = names.str.replace(_WHOLE.pattern, "${1}${2}")
     return text.replace_strict(distinct, names, default=None, return_dtype=pl.String)
+
+
+def category(cell: str, kept: Collection[str] = ()) -> str | None:
+    """Like `categories` for one cell, with "" for a blank. Give None for text with unusual characters."""
+    if not (cell.isprintable() and unicodedata.is_normalized("NFKC", cell)):
+        return None
+    name = " ".join(cell.lower().split())
+    if name in MISSING and name not in kept:
+        return ""
+    return whole[1] + whole[2] if (whole := _WHOLE.match(name)) else name
 
 
 def booleans(text: pl.Series) -> pl.Series:
