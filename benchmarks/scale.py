@@ -1,4 +1,4 @@
-"""The Nyström solver, the command line on ten million rows, and the exact solver on a Dask cluster."""
+"""The Nyström solver, the command line on thirty million rows, and the exact solver on a Dask cluster."""
 
 import pickle
 import subprocess
@@ -89,15 +89,20 @@ def against_sgd(folder: Path) -> None:
     table(["Nyström fit, 1,000,000 x 20", "Nystroem + SGDOneClassSVM", "Ratio", "Our objective", "The peer's"], [row])
 
 
+def planted_blobs(rows: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Draw from eight blobs in 20 columns, with one row in a thousand moved away and labelled."""
+    centres = np.random.default_rng(0).uniform(-10, 10, (8, 20))
+    X, bad = centres[rng.integers(0, 8, rows)] + rng.normal(size=(rows, 20)), rng.random(rows) < 0.001
+    X[bad, :3] += 3
+    return X, bad
+
+
 def _write_rows(path: Path, millions: int) -> None:
-    """Write eight blobs in 20 columns, with one row in a thousand moved away and labelled."""
     import pyarrow.parquet
 
-    rng = np.random.default_rng(0)
-    centres, writer = rng.uniform(-10, 10, (8, 20)), None
+    rng, writer = np.random.default_rng(0), None
     for _ in range(4 * millions):
-        X, bad = centres[rng.integers(0, 8, 250_000)] + rng.normal(size=(250_000, 20)), rng.random(250_000) < 0.001
-        X[bad, :3] += 3
+        X, bad = planted_blobs(250_000, rng)
         batch = pl.DataFrame(X, orient="row").with_columns(label=bad).to_arrow()
         writer = writer or pyarrow.parquet.ParquetWriter(path, batch.schema)
         writer.write_table(batch)
@@ -119,7 +124,7 @@ def _measured(*arguments: object) -> tuple[float, float]:
 
 def command_line(folder: Path) -> None:
     def rows() -> Iterator[list[str]]:
-        for millions in (1, 10):
+        for millions in (1, 10, 30):
             with tempfile.TemporaryDirectory() as scratch:
                 data, model, out = (Path(scratch) / name for name in ("rows.parquet", "model", "out.parquet"))
                 _write_rows(data, millions)

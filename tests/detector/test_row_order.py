@@ -47,7 +47,9 @@ def test_a_column_is_read_alike_wherever_its_odd_cell_stands():
 def test_copies_of_a_row_are_held_out_one_by_one():
     rng = np.random.default_rng(0)
     keys = np.repeat(rng.integers(2**63, size=3, dtype=np.uint64), [3000, 1500, 500])
-    drawn = np.array([(fingerprints.first_in_random_order(keys, 1000, seed << 40) < 3000).sum() for seed in range(300)])
+    drawn = np.array(
+        [(fingerprints.first_in_random_order([keys], 1000, seed << 40) < 3000).sum() for seed in range(300)]
+    )
     assert kstest(drawn + rng.random(300) - 0.5, "norm", (600, hypergeom(5000, 3000, 1000).std())).pvalue > 0.01
 
 

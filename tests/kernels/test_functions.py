@@ -1,12 +1,16 @@
 """The compiled kernels against NumPy."""
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
+from csslm.kernels import laplacian, simd
 from csslm.kernels.choice import KernelChoice, column_moments
+from csslm.kernels.elementary import arcsinh
+from csslm.kernels.simd import LANES, load
 
 NAMES = ["rbf", "laplacian", "linear", "poly"]
 
@@ -41,6 +45,29 @@ def test_the_exponential_is_right_to_a_few_units_in_the_last_place():
     x = np.concatenate([[0.0, 1e308], np.geomspace(1e-200, 1e4, 5000), np.linspace(0, 50, 20000)])
     values = build("laplacian", 1.0).matrix(np.zeros((1, 1)), x[:, None])[0]
     np.testing.assert_allclose(values, np.expm1(-x), rtol=1e-15)
+
+
+def test_the_inverse_hyperbolic_sine_is_right_to_a_few_units_in_the_last_place():
+    @numba.njit
+    def in_place(values):
+        for first in range(0, len(values), LANES):
+            simd.store(values, first, arcsinh(load(values, first)))
+        return values
+
+    x = np.concatenate([np.geomspace(1e-200, 1e150, 3200), np.arange(-6400, 6400) / 500])
+    np.testing.assert_allclose(in_place(x.copy()), np.arcsinh(x), rtol=1e-15)
+
+
+@settings(max_examples=60)
+@given(st.integers(1, 70), st.integers(1, 70), st.integers(1, 9))
+def test_the_quick_laplacian_product_matches_numpy_where_it_suits(rows, others, columns):
+    rng = np.random.default_rng(rows)
+    X, Z, coef = rng.normal(size=(rows, columns)), rng.normal(size=(others, columns)), rng.normal(size=others)
+    X[0, 0], X[-1, -1] = 1e100, -1e9
+    assert laplacian.suits(Z, 0.3)
+    assert not laplacian.suits(Z + 1000, 0.3)
+    found = laplacian.NearOrigin(Z, coef, 0.3).product(X, 1)
+    np.testing.assert_allclose(found, expected("laplacian", X, Z) @ coef, atol=1e-12)
 
 
 @pytest.mark.parametrize("name", NAMES[:3])

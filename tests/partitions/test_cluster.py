@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 from csslm import CSSLM, AutoCSSLM
+from csslm.detector import recipe
 from csslm.partitions.cluster import connected
 from csslm.solvers import partition_store
 from tests import reference
@@ -140,3 +141,10 @@ def test_without_dask_the_error_gives_the_install_command():
         'pip install "csslm[dask]"'
         in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
     )
+
+
+@pytest.mark.filterwarnings("ignore:The spheres are fitted to a random sample")
+def test_a_very_large_table_is_sampled_as_it_is_in_memory(client, monkeypatch):
+    monkeypatch.setattr(recipe, "MOST_FITTED_ROWS", 700)
+    model, expected = AutoCSSLM().fit(cut(X), cut(y)), AutoCSSLM().fit(X, y)
+    np.testing.assert_allclose(model.score_samples(X), expected.score_samples(X), atol=1e-4)

@@ -214,7 +214,7 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(read, content, message
         ("a,b,c\n" + "1,2,3\n" * 5 + "1\n", "Row 7 has 1 cells"),
         ('a,b,c\n1,2,x\n1,2,"x\n3,4,y\n', "Row 3.*quote"),
         ('a,b,c\n1,2,x\n1,2,"x\n3,4,y\n5,6,"z\n7,8,w\n', "Row 3 opens a quote"),
-        (gzip.compress(NUMBERS.encode())[:-9], "cut short"),
+        (gzip.compress(NUMBERS.encode(), mtime=0)[:-9], "cut short"),
         (b"PAR1 and nothing else", "not Parquet"),
         (b"PK\x03\x04 and nothing else", "xlsx"),
         (bytes(range(256)), "neither text nor"),

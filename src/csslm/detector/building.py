@@ -9,7 +9,7 @@ from csslm.detector.calibration import Calibration
 from csslm.detector.ensemble_building import EnsembleBuilder
 from csslm.detector.fitted import Detector
 from csslm.detector.profiles import Profiles
-from csslm.detector.sampling import Census, Draw
+from csslm.detector.sampling import Census, Draw, Wanted
 from csslm.detector.settings import SIDES, DetectorSettings
 from csslm.features.coders import Marks, Number, Scaling
 from csslm.features.encoder import Encoder
@@ -27,7 +27,8 @@ def fit_detector(parts: Parts, schema: Schema, settings: DetectorSettings, notes
     held_out = _rows_to_hold_out(census.normal - census.picked, settings)
     scaling = recipe.DEFAULT.scaling(settings.scaling, census.anomalies > 0, settings.clean)
     seed = _seed(settings)
-    drawn, encoder = draw_and_encode(parts, schema, settings, census, held_out, scaling, seed)
+    wanted = Wanted(held_out, recipe.MOST_FITTED_ROWS if settings.solver == "auto" else None)
+    drawn, encoder = draw_and_encode(parts, schema, settings, census, wanted, scaling, seed)
     with progress.steps("Fitting", settings.verbose) as report:
         ensemble, own = EnsembleBuilder(settings, schema, encoder, drawn, seed).build(parts, census, report)
     ensemble, scores = ensemble.calibrated(encoder.encode(drawn.held_out), settings.n_jobs)
@@ -50,7 +51,7 @@ def draw_and_encode(
     schema: Schema,
     settings: DetectorSettings,
     census: Census,
-    held_out: int,
+    wanted: Wanted,
     scaling: Scaling,
     seed: int | None = None,
 ) -> tuple[Draw, Encoder]:
@@ -58,7 +59,7 @@ def draw_and_encode(
     sizes, seed = fingerprints.column_sizes(parts), _seed(settings) if seed is None else seed
     left_out: dict[str, str] = {}
     while True:
-        drawn = sampling.draw(parts, census, held_out, sizes, sizes.keys() - left_out, seed)
+        drawn = sampling.draw(parts, census, wanted, sizes, sizes.keys() - left_out, seed)
         marks = Marks(drawn.sample.anomalous, drawn.sample.checked)
         encoder = Encoder.fit(drawn.sample.frame, marks, schema.kinds, schema.pinned, scaling, left_out)
         if sizes.keys() & encoder.left_out <= left_out.keys():

@@ -19,7 +19,7 @@ from csslm.features import relevance, vote_learning
 from csslm.features.encoder import Encoder
 from csslm.features.views import View
 from csslm.kernels.arrays import Floats
-from csslm.partitions.parts import Parts
+from csslm.partitions.parts import Each, Parts
 from csslm.tables.schema import Schema
 
 # So many typical rows show each member's scale.
@@ -53,11 +53,11 @@ class EnsembleBuilder:
         learnt = None
         if self._anomalies and settings.column_weights == "auto":
             learnt = relevance.learnt_weights(self._features, self._drawn.sample.anomalous, n_jobs)
-        spheres = SphereBuilder(settings, parts, self._drawn.places, Admission(self._encoder, census, self._reach))
+        spheres = self._sphere_builder(parts, census)
         members = self._members(spheres, learnt, report)
         built = [
             neighbour_building.build(plan, self._drawn, self._features, self._probe, self._given, self._trim, n_jobs)
-            for plan in recipe.DEFAULT.neighbours(self._anomalies > 0, settings.clean)
+            for plan in recipe.DEFAULT.neighbours(self._anomalies, settings.clean)
         ]
 
         total = sum(member.share for member in members) + sum(member.share for member in built)
@@ -68,6 +68,18 @@ class EnsembleBuilder:
             members, neighbours, self._guard(), weights, self._trim, self._suggestions, self._directions
         )
         return ensemble, spheres.notes
+
+    def _sphere_builder(self, parts: Parts, census: Census) -> SphereBuilder:
+        thinning = self._drawn.thinning
+        admission = Admission(self._encoder, census, self._reach, thinning.stands_for if thinning else np.ones(3))
+        if thinning is None:
+            return SphereBuilder(self._settings, parts, self._drawn.places, admission)
+        parts, count = thinning.applied(parts), sum(map(len, thinning.places))
+        note = (
+            f"The spheres are fitted to a random sample of {count:,} rows, weighted to stand for all. "
+            "Pin the solver to 'nystroem' to use every row."
+        )
+        return SphereBuilder(self._settings, parts, Each([np.empty(0, np.int64)] * len(parts)), admission, [note])
 
     def _members(
         self, spheres: SphereBuilder, learnt: Floats | None, report: Callable[[int, int], None]

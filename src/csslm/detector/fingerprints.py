@@ -4,7 +4,7 @@ Each row gets a hash of its cells. Its upper bits are the same in any units, so 
 alter the order. Its lower bits tell apart the rows that only just differ.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,10 @@ from csslm.kernels.jit import compiled
 from csslm.partitions.parts import Parts
 from csslm.problem.sample import Keys
 from csslm.tables.cells import text
+from csslm.tables.cells.columns import as_floats
 
 _LOWER_BITS = np.uint64(20)
+_SORTED_ROWS = 1 << 21
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -53,13 +55,31 @@ def fingerprints(part: Labelled, sizes: dict[str, float], used: Collection[str])
         if (values := columns[name]).dtype == pl.String or values.count() == 0:
             rough = fine = _of_text(values)
         else:
-            rough, fine = _of_numbers(values.to_physical().cast(pl.Float64).to_numpy(), sizes[name])
-        coarse, exact = _mixed(coarse + rough), _mixed(exact + fine)
+            rough, fine = _of_numbers(as_floats(values), sizes[name])
+        _mix_in(coarse, rough)
+        _mix_in(exact, fine)
     return coarse >> _LOWER_BITS << _LOWER_BITS | exact >> (np.uint64(64) - _LOWER_BITS)
 
 
-def first_in_random_order(keys: Keys, count: int, seed: int) -> Ints:
-    """Return the places of `count` rows. Copies of a row are drawn one by one, as distinct rows are."""
+def first_in_random_order(keys: Sequence[Keys], count: int, seed: int) -> Ints:
+    """Return the places of `count` rows, counted through the parts. Copies are drawn one by one, like distinct rows."""
+    starts = np.cumsum([0, *map(len, keys)])
+    # Sorting takes several times the keys' memory, so it is done for one range of them at a time.
+    bits = int(starts[-1] // _SORTED_ROWS).bit_length()
+    places, priorities = np.empty(0, np.int64), np.empty(0, np.uint64)
+    for leading in range(1 << bits):
+        found = [np.flatnonzero(own >> np.uint64(63 - bits) >> np.uint64(1) == leading) for own in keys]
+        order, own = _priorities(np.concatenate([own[rows] for own, rows in zip(keys, found, strict=True)]), seed)
+        rows = np.concatenate([rows + start for rows, start in zip(found, starts, strict=False)])[order]
+        places, priorities = np.append(places, rows), np.append(priorities, own)
+        if count < len(places):
+            chosen = np.argpartition(priorities, count)[:count]
+            places, priorities = places[chosen], priorities[chosen]
+    return places[np.argsort(priorities)]
+
+
+def _priorities(keys: Keys, seed: int) -> tuple[Ints, Keys]:
+    """Return the order of the keys, and each one's priority in that order."""
     order = np.argsort(keys)
     priorities = keys[order] >> _LOWER_BITS
     starts = np.flatnonzero(np.append(True, priorities[1:] != priorities[:-1])[: len(order)])
@@ -69,19 +89,18 @@ def first_in_random_order(keys: Keys, count: int, seed: int) -> Ints:
         # A row's turn among its copies, and their number, make its priority its own.
         turns = np.arange(len(order)) - np.repeat(starts - (copies - 1 << 32), copies)
         priorities += turns.view(np.uint64) * _ODD
-    del starts, copies
-    priorities = _mixed(priorities)
-    chosen = np.argpartition(priorities, count)[:count] if count < len(order) else np.arange(len(order))
-    return order[chosen[np.argsort(priorities[chosen])]]
+    mixed = np.zeros_like(priorities)
+    _mix_in(mixed, priorities)
+    return order, mixed
 
 
-def _mixed(words: Keys) -> Keys:
-    words = words + _ODD
-    for _ in range(2):
-        words ^= words >> np.uint64(32)
-        words *= np.uint64(0xD6E8FEB86659FD93)
-    words ^= words >> np.uint64(32)
-    return words
+@compiled
+def _mix_in(words: Keys, others: Keys) -> None:
+    for row in range(len(words)):
+        word = words[row] + others[row] + _ODD
+        for _ in range(2):
+            word = (word ^ word >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
+        words[row] = word ^ word >> np.uint64(32)
 
 
 def _of_numbers(values: Floats, size: float) -> tuple[Keys, Keys]:

@@ -115,6 +115,11 @@ class Detector(KeepsLayouts):
         return max((member.sphere.certificate for member in self.ensemble.members), key=lambda found: found.gap)
 
     @property
+    def reduction_error(self) -> float:
+        """The largest ‖a − â‖ among the spheres, which is zero if none is reduced."""
+        return max((own.error for member in self.ensemble.members if (own := member.sphere.reduction)), default=0.0)
+
+    @property
     def held_out(self) -> int:
         return len(self.calibration.scores)
 

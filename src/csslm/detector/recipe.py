@@ -13,6 +13,12 @@ from csslm.features.vote_learning import Panel
 #: Above this many multiply-adds per scoring pass of the exact model over its own rows, Nyström takes over.
 #: That is about 60,000 distinct rows of 20 columns, which an exact fit gets through in well under a minute.
 MOST_EXACT_WORK = 2e11
+#: Unless the solver is pinned, a centre is reduced to so many rows, or to `n_components`/4 if that is more.
+CENTRE_ROWS = 128
+#: The normal rows that the neighbours store, without labels.
+NEIGHBOUR_ROWS = 1024
+#: So few rows cannot hold what more than this many would teach, so a larger class is sampled.
+MOST_FITTED_ROWS = 1_000_000
 
 
 class SpherePlan(NamedTuple):
@@ -39,7 +45,7 @@ class NeighbourPlan(NamedTuple):
 
 
 _KNEE = 6.0
-PANEL = Panel(random_trees=100, boosted_trees=200, groups=4, shares=(0.6, 1.4, 1.0))
+PANEL = Panel(random_trees=64, boosted_trees=200, groups=4, shares=(0.6, 1.4, 1.0))
 
 
 @dataclass(frozen=True)
@@ -92,14 +98,18 @@ class Recipe:
         unwanted = None if decorrelate == "auto" else "plain" if decorrelate else "whitened"
         return [plan for plan in plans if plan.view != unwanted]
 
-    def neighbours(self, labelled: bool, clean: bool) -> list[NeighbourPlan]:
-        """Clean rows bear a sharp, local measure. Rows that hide anomalies need a broad one."""
-        share = self.neighbours_share if labelled else 1.0
-        crowd = NeighbourPlan("far from the crowd", "crowd", 1024, self.crowd, share)
+    def neighbours(self, anomalies: int, clean: bool) -> list[NeighbourPlan]:
+        """Clean rows bear a sharp, local measure. Rows that hide anomalies need a broad one.
+
+        The search is the dearest part of scoring. The more the labels tell, the fewer rows it needs.
+        """
+        share = self.neighbours_share if anomalies else 1.0
+        rows = round(NEIGHBOUR_ROWS * (1 - 0.5 * anomalies / (anomalies + 10)))
+        crowd = NeighbourPlan("far from the crowd", "crowd", rows, self.crowd, share)
         surface = NeighbourPlan(
-            "off the surface", "surface", 20_000 if clean else 1024, self.surface_rows if clean else 10, share
+            "off the surface", "surface", 20_000 if clean else rows, self.surface_rows if clean else 10, share
         )
-        return [crowd, surface] if labelled else [surface] if clean else [crowd]
+        return [crowd, surface] if anomalies else [surface] if clean else [crowd]
 
 
 DEFAULT = Recipe()

@@ -1,15 +1,15 @@
 """Which rows are held out, which are learnt from, and how much each of them weighs."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from csslm.detector import fingerprints
-from csslm.detector.labelled import Labelled, joined
-from csslm.kernels.arrays import Bools, Floats, Ints
-from csslm.partitions.parts import Each, Parts
+from csslm.detector.labelled import Labelled, joined, recut
+from csslm.kernels.arrays import Floats, Ints
+from csslm.partitions.parts import Each, LocalParts, Parts
 from csslm.problem.sample import Keys
 
 # All but the spheres learn from at most so many normal rows and anomalies, and cells.
@@ -35,6 +35,10 @@ class Census(NamedTuple):
         """The checked normal rows, if they are the fewer. They were then picked for looking odd, so are not typical."""
         return self.checked_normal if 2 * self.checked_normal <= self.normal else 0
 
+    def kinds(self, rows: Labelled) -> Ints:
+        """Give some of the table's rows 0 for a typical normal row, 1 for a picked one and 2 for an anomaly."""
+        return np.where(rows.anomalous, np.int8(2), rows.checked & (self.picked > 0))
+
     def weights(self, rows: Labelled) -> Floats:
         """Weigh some of the table's rows.
 
@@ -51,6 +55,19 @@ def census_of(parts: Parts) -> Census:
     return Census(*np.sum(parts.gather(Census.of), axis=0).tolist())
 
 
+class Thinning(NamedTuple):
+    """The places in each part of the rows for the spheres, and how many rows one of each kind stands for."""
+
+    places: Each
+    stands_for: Floats
+
+    def applied(self, parts: Parts) -> Parts:
+        if isinstance(parts, LocalParts):
+            pieces = map(Labelled.take, parts, self.places)
+            return LocalParts(recut(piece for piece in pieces if piece.frame.height))
+        return parts.map(Labelled.take, self.places)
+
+
 class Draw(NamedTuple):
     """The held-out normal rows, their places in each part, and a sample of the other rows.
 
@@ -61,6 +78,8 @@ class Draw(NamedTuple):
     places: Each
     sample: Labelled
     typical: int
+    #: None if the spheres learn from all the other rows.
+    thinning: Thinning | None = None
 
     def first(self, typical: int, others: int) -> Ints:
         """Return the places in the sample of so many typical rows, and at most `others` of each other kind."""
@@ -71,42 +90,66 @@ class Draw(NamedTuple):
         )
 
 
+class Wanted(NamedTuple):
+    """How many rows to hold out, and at most how many of each kind the spheres are to learn from."""
+
+    held_out: int
+    most_fitted: int | None = None
+
+
 def draw(
-    parts: Parts, census: Census, held_out: int, sizes: dict[str, float], used: Collection[str], seed: int
+    parts: Parts, census: Census, wanted: Wanted, sizes: dict[str, float], used: Collection[str], seed: int
 ) -> Draw:
     """Draw at random, and alike in whatever order the rows are and however they are cut into parts."""
-    found = parts.gather(_keys, sizes, used, census.picked > 0)
-    most = [min(limit, max(_SAMPLE_CELLS // max(len(sizes.keys() & used), 1), 2000)) for limit in _SAMPLE_ROWS]
-
-    def fetch(kind: int, ranks: Ints) -> tuple[Labelled, Each]:
-        counts = np.array([len(keys[kind]) for keys in found])
-        order, ends = np.argsort(ranks), np.cumsum(counts)
-        groups = np.split(ranks[order], np.searchsorted(ranks[order], ends[:-1]))
-        own = Each(group - start for group, start in zip(groups, ends - counts, strict=True))
-        pieces, places = zip(*parts.gather(_fetch, own, kind, census.picked > 0), strict=True)
-        return joined(pieces).take(np.argsort(order)), Each(places)
-
-    typical, picked, anomalies = (
-        fingerprints.first_in_random_order(np.concatenate([keys[kind] for keys in found]), count, seed)
-        for kind, count in enumerate((held_out + most[0], most[1], most[1]))
+    keys = list(zip(*parts.gather(_keys, sizes, used, census), strict=True))
+    counts = np.array([[len(own) for own in kind] for kind in keys])
+    cells = max(_SAMPLE_CELLS // max(len(sizes.keys() & used), 1), 2000)
+    most = [min(_SAMPLE_ROWS[kind > 0], cells) for kind in range(3)]
+    held_out, available = wanted.held_out, counts.sum(axis=1) - [wanted.held_out, 0, 0]
+    limit = wanted.most_fitted if wanted.most_fitted and available.max() > wanted.most_fitted else 0
+    typical, *others = (
+        fingerprints.first_in_random_order(own, held_out * (kind == 0) + max(most[kind], limit), seed)
+        for kind, own in enumerate(keys)
     )
-    unseen, places = fetch(0, typical[:held_out])
-    drawn = enumerate((typical[held_out:], picked, anomalies))
-    sample = joined([fetch(kind, ranks)[0] for kind, ranks in drawn if len(ranks)])
-    return Draw(unseen.frame, places, sample, len(typical) - held_out)
+    del keys
+
+    rest = [typical[held_out:], *others]
+    sampled = [own[:count] for own, count in zip(rest, most, strict=True)]
+    batches = [(0, typical[:held_out]), *enumerate(sampled)]
+    fitted = [_by_part(own[:limit], counts[kind]) for kind, own in enumerate(rest)]
+    requests = zip(*([(kind, own) for own in _by_part(ranks, counts[kind])] for kind, ranks in batches), strict=True)
+    found = parts.gather(_fetch, Each(requests), Each(zip(*fitted, strict=True)), census)
+    unseen, *sample = (
+        joined([own.rows[batch] for own in found]).take(np.argsort(np.argsort(ranks)))
+        for batch, (_, ranks) in enumerate(batches)
+    )
+    thinning = Thinning(Each(own.fitted for own in found), np.maximum(available / limit, 1.0)) if limit else None
+    sample = [own for own in sample if own.frame.height]
+    return Draw(unseen.frame, Each(own.held_out for own in found), joined(sample), len(sampled[0]), thinning)
 
 
-def _kinds(part: Labelled, any_picked: bool) -> tuple[Bools, Bools, Bools]:
-    """Mark the typical normal rows, the picked ones and the anomalies."""
-    picked = part.checked & ~part.anomalous & any_picked
-    return ~(picked | part.anomalous), picked, part.anomalous
+def _by_part(ranks: Ints, counts: Ints) -> list[Ints]:
+    """Turn places among all the rows of a kind into ascending places among each part's."""
+    ranks, ends = np.sort(ranks), np.cumsum(counts)
+    groups = np.split(ranks, np.searchsorted(ranks, ends[:-1]))
+    return [group - start for group, start in zip(groups, ends - counts, strict=True)]
 
 
-def _keys(part: Labelled, sizes: dict[str, float], used: Collection[str], any_picked: bool) -> list[Keys]:
-    keys = fingerprints.fingerprints(part, sizes, used)
-    return [keys[kind] for kind in _kinds(part, any_picked)]
+def _keys(part: Labelled, sizes: dict[str, float], used: Collection[str], census: Census) -> list[Keys]:
+    keys, kinds = fingerprints.fingerprints(part, sizes, used), census.kinds(part)
+    return [keys[kinds == kind] for kind in range(3)]
 
 
-def _fetch(part: Labelled, ranks: Ints, kind: int, any_picked: bool) -> tuple[Labelled, Ints]:
-    places = np.flatnonzero(_kinds(part, any_picked)[kind])[ranks]
-    return part.take(places), places
+class _Fetched(NamedTuple):
+    rows: list[Labelled]
+    held_out: Ints
+    fitted: Ints
+
+
+def _fetch(part: Labelled, batches: Sequence[tuple[int, Ints]], fitted: Sequence[Ints], census: Census) -> _Fetched:
+    """Take batches of rows, each of one kind and the held-out ones first, and find the places of those to be fitted."""
+    kinds = census.kinds(part)
+    of_kind = [np.flatnonzero(kinds == kind) for kind in range(3)]
+    places = [of_kind[kind][ranks] for kind, ranks in batches]
+    chosen = np.concatenate([own[ranks] for own, ranks in zip(of_kind, fitted, strict=True)])
+    return _Fetched([part.take(own) for own in places], places[0], np.sort(chosen))

@@ -1,4 +1,4 @@
-"""Fit the default detector's spheres to all the rows, which lie in parts."""
+"""Fit the default detector's spheres to rows that lie in parts."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from csslm.features.views import typical_distance
 from csslm.fitting import arguments
 from csslm.fitting.fit_sphere import fit_sphere
 from csslm.fitting.partitioned_training import PartitionedTraining
+from csslm.fitting.reduction import reduced
 from csslm.fitting.training import Training
 from csslm.kernels.arrays import Floats, Ints
 from csslm.partitions.parts import Each, LocalParts, Parts
@@ -33,11 +34,13 @@ class Admission(NamedTuple):
     encoder: Encoder
     census: Census
     reach: float
+    #: How many of the table's rows a typical row, a picked one and an anomaly stand for.
+    stands_for: Floats
 
 
 def _training(part: Labelled, held_out: Ints, admission: Admission, lens: Lens, n_jobs: int | None) -> Training:
     features = admission.encoder.encode(part.frame).matrix
-    weights = admission.census.weights(part)
+    weights = admission.census.weights(part) * admission.stands_for[admission.census.kinds(part)]
     if admission.reach < np.inf:
         weights *= part.anomalous | part.checked | (extent(features) <= admission.reach)
     weights[held_out] = 0.0
@@ -70,6 +73,8 @@ class SphereBuilder:
             gamma = plan.sharpness / typical_distance(lens.apply(kept, n_jobs), squared=kernel != "laplacian")
         settings = self.settings.for_sphere(kernel, gamma, self._solver)
         sphere = fit_sphere(training, self._parameters(plan, training.m, training.n), settings)
+        if self.settings.solver == "auto":
+            sphere = reduced(sphere, max(recipe.CENTRE_ROWS, self.settings.n_components // 4), n_jobs)
         return Member.on_common_scale(plan.name, lens, sphere, settings, plan.share, lens.apply(normal, n_jobs))
 
     def _training(self, lens: Lens) -> Training | PartitionedTraining:

@@ -38,6 +38,8 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
     It takes numbers, categories, booleans, dates and missing values, with any number of labelled anomalies from
     zero up. The score averages certified `CSSLM` fits, through which the labels act, and distances to normal rows.
     A guard raises it for a gross error in any one cell. Signs and labels are as in `CSSLM`.
+    Beside arrays and frames, X may be a dict of one row's cells, a list of such dicts, or a dict of columns. A row gets
+    the same score alone as in a batch, and any number of threads may score with one model.
 
     If a new normal row is exchangeable with the training rows marked normal, as it is when all are drawn
     independently from one distribution, then P(p-value ≤ α) ≤ α for every α. The probability covers the draw of
@@ -63,7 +65,9 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
     kernel, gamma, nu, mu, b, degree, coef0
         As in `CSSLM`, on the encoded features. A pinned value holds for every sphere.
     solver : "auto" or one of `CSSLM`'s
-        "auto" is exact unless that would be slow. It then uses "nystroem", and says so.
+        "auto" is exact unless that would be slow. It then uses "nystroem", past a million rows on a sample, and says
+        so. It reduces each centre to 256 rows, or to half of ``n_components`` if that is more. A pinned solver fits
+        every row, and its centres stay whole.
     calibration_rows : int or "auto"
         The normal rows to hold out for the p-values. "auto" is about a fifth, and at most 20,000.
     n_components, tol, max_iter, n_jobs, verbose
@@ -84,6 +88,7 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
     estimators_ : the fitted `CSSLM`s, which take encoded features
     settings_ : for each of them, a dict of what was chosen; ``share`` is its share among the spheres
     certificate_ : the certificate with the largest gap among them
+    reduction_error_ : the largest ‖a − â‖ among them, from a certified centre a to the reduced â that scores
     n_calibration_ : the held-out rows; the lowest possible p-value is 1/(n_calibration_ + 1)
     offset_ : minus the score above which a row is flagged, at the current ``false_alarm_rate``
     """
@@ -142,7 +147,7 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         self.directions = directions
 
     def fit(self, X: Any, y: Any = None, checked: Any = None) -> Self:
-        """Fit to an array, a pandas or Polars frame, or a Dask array or frame. y is as in `CSSLM.fit`.
+        """Fit to an array, a pandas or Polars frame, dicts, or a Dask array or frame. y is as in `CSSLM.fit`.
 
         `checked` is a mask of the rows whose label a person has confirmed. They are never trimmed, and count for more.
         While they are at most half of the normal rows they are never held out either, so the false alarm rate is
@@ -164,6 +169,7 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         self.estimators_ = [_estimator_of(member) for member in members]
         self.settings_ = detector.ensemble.spheres()
         self.certificate_, self.n_calibration_ = detector.certificate, detector.held_out
+        self.reduction_error_ = detector.reduction_error
         self.n_iter_ = max(sphere.n_iter_ for sphere in self.estimators_)
 
     def __csslm_state__(self) -> SavedDetector:

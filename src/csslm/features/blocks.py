@@ -4,12 +4,14 @@ A block takes the table as its coders `read` it, by column, and writes into the 
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.elementary import arcsinh
 from csslm.kernels.jit import compiled, inlined
+from csslm.kernels.simd import LANES, NO_COUNT, count_greater, load, maximum, minimum, splat, store
 
 if TYPE_CHECKING:
     from csslm.features.coders import Category, Number
@@ -25,14 +27,13 @@ class NumberBlock(NamedTuple):
     starts: Ints
     #: The centre, scale, knee, blanks' height, side, ranks' share and number of knots. Zero stands for None.
     fields: Floats
-    #: The values, the scores, and the slopes from there on. Infinite values fill up to a power of two.
+    #: The values, the scores, and the slopes from there on.
     knots: Floats
 
     @classmethod
     def of(cls, coders: Sequence["Number"], columns: Sequence[int], starts: Sequence[int]) -> "NumberBlock":
         most = max((len(coder.ranks.values) for coder in coders if coder.ranks), default=1)
-        fields, knots = np.zeros((len(coders), 7)), np.zeros((len(coders), 3, 1 << (most - 1).bit_length()))
-        knots[:, 0] = np.inf
+        fields, knots = np.zeros((len(coders), 7)), np.zeros((len(coders), 3, most))
         for k, coder in enumerate(coders):
             fields[k, :5] = coder.centre, coder.scale, coder.knee or 0.0, coder.blanks.height, coder.side
             if (ranks := coder.ranks) is not None:
@@ -43,39 +44,12 @@ class NumberBlock(NamedTuple):
 
     def encode(self, table: Floats, matrix: Floats, novelties: Floats) -> None:
         """A feature leaves the bulk as it is and takes the logarithm of the tails, which then count but never swamp."""
-        bent = _in_knees(table, self.columns, self.fields)
-        # NumPy's is vectorised, and a compiled loop's is not.
-        _write_numbers(table, np.arcsinh(bent, out=bent), matrix, novelties, *self)
-
-
-@inlined
-def _scaled(value: float, centre: float, scale: float) -> float:
-    return 0.0 if np.isnan(value) else (value - centre) / scale
-
-
-@compiled
-def _in_knees(table: Floats, columns: Ints, fields: Floats) -> Floats:
-    out = np.zeros((len(columns), table.shape[1]))
-    for k, column in enumerate(columns):
-        centre, scale, knee = fields[k, 0], fields[k, 1], fields[k, 2]
-        for row in range(table.shape[1] if scale and knee else 0):
-            out[k, row] = min(max(_scaled(table[column, row], centre, scale), -1e9), 1e9) / knee
-    return out
-
-
-@inlined
-def _interpolated(z: float, knots: Floats, k: int, count: int) -> float:
-    z, place, step = min(max(z, knots[k, 0, 0]), knots[k, 0, count - 1]), np.uintp(0), np.uintp(knots.shape[2] >> 1)
-    while step:
-        place += step * np.uintp(knots[k, 0, place + step] <= z)
-        step >>= np.uintp(1)
-    return knots[k, 2, place] * (z - knots[k, 0, place]) + knots[k, 1, place]
+        _write_numbers(table, matrix, novelties, *self)
 
 
 @compiled
 def _write_numbers(
     table: Floats,
-    bent: Floats,
     matrix: Floats,
     novelties: Floats,
     columns: Ints,
@@ -83,28 +57,47 @@ def _write_numbers(
     fields: Floats,
     knots: Floats,
 ) -> None:
-    # The rows go a few at a time, so that their part of the matrix stays in the cache.
-    for top in range(0, len(matrix), 64):
+    z, bent, places = np.zeros(LANES), np.empty(LANES), np.empty(LANES)
+    for top in range(0, len(matrix), LANES):
+        rows = matrix[top : top + LANES]
         for k, column in enumerate(columns):
             centre, scale, knee, height, side, share, count = fields[k]
-            for row in range(top, min(top + 64, len(matrix))):
-                value, novelty = table[column, row], 0.0
-                if scale:
-                    z = _scaled(value, centre, scale)
-                    feature = knee * bent[k, row] if knee else min(max(z, -1e100), 1e100)
-                    if count:
-                        feature = (1 - share) * feature + share * _interpolated(z, knots, k, int(count))
-                    matrix[row, starts[k]] = feature
-                # A copy of the constant that has been through float32 or a few decimals is no change.
-                elif (side * (value - centre) if side else abs(value - centre)) > 1e-6 * abs(centre):
-                    novelty = FIRST_CHANGE
-                if np.isnan(value) and height:
-                    matrix[row, starts[k] + (scale != 0)] = height
-                elif np.isnan(value):
-                    novelty = FIRST_BLANK
-                if novelty:
-                    novelties[column, row] = novelty
-                    matrix[row, -1] += novelty
+            values, start, blanks = table[column, top : top + LANES], np.uintp(starts[k]), 0
+            for row in range(len(values)):
+                z[row] = centre if np.isnan(values[row]) else values[row]
+                blanks += np.isnan(values[row])
+            if scale:
+                scaled = minimum(maximum((load(z, 0) - centre) / scale, -1e100), 1e100)
+                store(z, 0, scaled)
+                store(bent, 0, arcsinh(minimum(maximum(scaled, -1e9), 1e9) / knee) * knee if knee else scaled)
+                for row in range(len(values)):
+                    rows[row, start] = bent[row]
+            if scale and count:
+                _mix_in_ranks(z, knots[k], int(count), share, places, rows, start)
+            if blanks or not scale:
+                for row, value in enumerate(values):
+                    if np.isnan(value) and height:
+                        rows[row, starts[k] + (scale != 0)] = height
+                    # A copy of the constant that has been through float32 or a few decimals is no change.
+                    elif np.isnan(value) or (
+                        not scale and (side * (value - centre) if side else abs(value - centre)) > 1e-6 * abs(centre)
+                    ):
+                        novelties[column, top + row] = FIRST_BLANK if np.isnan(value) else FIRST_CHANGE
+                        rows[row, -1] += novelties[column, top + row]
+
+
+@inlined
+def _mix_in_ranks(z: Floats, knots: Floats, count: int, share: float, places: Floats, rows: Floats, start: Any) -> None:
+    """Interpolate between the knots. Counting those below a vector of values is quicker than a search for each."""
+    within, above = minimum(maximum(load(z, 0), knots[0, 0]), knots[0, count - 1]), splat(NO_COUNT)
+    for knot in range(1, count):
+        above = count_greater(knots[0, knot], within, above)
+    store(z, 0, within)
+    store(places, 0, NO_COUNT + (count - 1) - above)
+    for row in range(len(rows)):
+        place = np.uintp(np.int64(places[row]))
+        score = knots[2, place] * (z[row] - knots[0, place]) + knots[1, place]
+        rows[row, start] = (1 - share) * rows[row, start] + share * score
 
 
 class CategoryBlock(NamedTuple):

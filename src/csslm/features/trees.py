@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from csslm.kernels.arrays import Floats, Ints, read_only
+from csslm.kernels.arrays import Bools, Floats, Ints, read_only
 from csslm.kernels.jit import compiled, inlined
 from csslm.kernels.layouts import KeepsLayouts
-from csslm.kernels.simd import LANES, bits_at_most, if_bit, if_greater, load, splat, store
+from csslm.kernels.simd import LANES, NO_COUNT, aligned, count_greater, fma, load, lowest_bit, splat, store
 from csslm.kernels.threads import over_rows
 
 # So many rows go down a tree side by side, one for each bit of a word.
@@ -60,15 +60,16 @@ class Trees(KeepsLayouts):
         return int(self.sums.max()) + 1
 
     @cached_property
-    def _arrays(self) -> list[NDArray[Any]]:
-        """The nodes, and for each tree its root, its sum, and its depth if every level asks one question, or else 0."""
-        levels = [depth * self._is_oblivious(root, depth) for root, depth in zip(self.roots, self.depths, strict=True)]
-        nodes = self.features, self.cuts, self.children, self.values
-        return [read_only(own) for own in (*nodes, self.roots, self.sums, np.array(levels, np.int64))]
+    def _laid_out(self) -> list[NDArray[Any]]:
+        """The arguments of `_descend`."""
+        oblivious = np.array(list(map(self._is_oblivious, self.roots, self.depths)))
+        links = (self.features * _ABREAST).astype(np.uint32), self.children.astype(np.uint32)
+        arrays = *links, self.cuts, self.values, self.roots, self.sums, self.depths, oblivious
+        return [read_only(own) for own in arrays]
 
     def _is_oblivious(self, root: int, depth: int) -> bool:
         """Tell a full tree, stored level by level, in which the nodes of a level are alike."""
-        if depth > 16 or root + (2 << depth) - 1 > len(self.cuts):
+        if not 0 < depth <= 16 or root + (2 << depth) - 1 > len(self.cuts):
             return False
         inner = np.arange((1 << depth) - 1)
         firsts = root + np.repeat((1 << np.arange(depth)) - 1, 1 << np.arange(depth))
@@ -80,7 +81,7 @@ class Trees(KeepsLayouts):
         out, rows = np.zeros((len(rows), self.width)), read_only(rows)
 
         def task(start: int, stop: int) -> None:
-            _descend(rows[start:stop], out[start:stop], *self._arrays)
+            _descend(rows[start:stop], out[start:stop], *self._laid_out)
 
         over_rows(task, len(rows), 32.0 * len(self.roots), n_jobs)
         return out
@@ -90,29 +91,32 @@ class Trees(KeepsLayouts):
 def _descend(
     rows: Floats,
     out: Floats,
-    features: Ints,
-    cuts: Floats,
+    places: Ints,
     children: Ints,
+    cuts: Floats,
     values: Floats,
     roots: Ints,
     sums: Ints,
-    levels: Ints,
+    depths: Ints,
+    oblivious: Bools,
 ) -> None:
-    block, totals = np.zeros((rows.shape[1], _ABREAST)), np.empty((out.shape[1], _ABREAST))
-    found, queue = np.zeros(_ABREAST), np.empty((len(cuts) + 2, 2), np.int64)
+    """`places` tells where each node's feature starts in a block, which holds some rows by column."""
+    block, totals = aligned(rows.shape[1] * _ABREAST), np.empty((out.shape[1], _ABREAST))
+    numbers, nodes = aligned(_ABREAST), np.empty(_ABREAST, np.uint32)
+    block[:] = 0.0
     for top in range(0, len(rows), _ABREAST):
-        count = min(_ABREAST, len(rows) - top)
+        count, totals[:] = min(_ABREAST, len(rows) - top), 0.0
         for row in range(count):
             for feature in range(rows.shape[1]):
-                block[feature, row] = min(rows[top + row, feature], NEVER)
-        totals[:] = 0.0
+                block[np.uintp(feature * _ABREAST + row)] = min(rows[top + row, feature], NEVER)
         for tree in range(len(roots)):
-            if levels[tree]:
-                _by_levels(block, count, features, cuts, values, roots[tree], levels[tree], found)
+            if oblivious[tree]:
+                _by_levels(block, count, places, cuts, roots[tree], depths[tree], numbers, nodes)
             else:
-                _by_nodes(block, count, features, cuts, children, values, roots[tree], queue, found)
-            for place in range(sums[tree] * _ABREAST, (sums[tree] + 1) * _ABREAST, LANES):
-                store(totals, place, load(totals, place) + load(found, place % _ABREAST))
+                _by_steps(block, count, places, children, cuts, roots[tree], depths[tree], nodes)
+            total = np.uintp(sums[tree])
+            for row in range(count):
+                totals[total, row] += values[nodes[row]]
         for row in range(count):
             for own in range(out.shape[1]):
                 out[top + row, own] = totals[own, row]
@@ -120,47 +124,40 @@ def _descend(
 
 @inlined
 def _by_levels(
-    block: Floats, count: int, features: Ints, cuts: Floats, values: Floats, root: int, depth: int, found: Floats
+    block: Floats, count: int, places: Ints, cuts: Floats, root: int, depth: int, numbers: Floats, nodes: Ints
 ) -> None:
-    """Find the leaves' values in an oblivious tree, where the answers are the binary digits of the leaf's number."""
-    for lane in range(0, count, LANES):
-        leaves = splat(float(root + (1 << depth) - 1))
-        for level in range(depth):
-            node = np.uintp(root + (1 << level) - 1)
-            asked = load(block, features[node] * _ABREAST + lane)
-            leaves = if_greater(asked, cuts[node], leaves + float(1 << depth - 1 - level), leaves)
-        store(found, lane, leaves)
+    """Find the leaves of an oblivious tree, in which a row's answers are the binary digits of its leaf's number."""
+    for level in range(depth):
+        node = np.uintp(root + (1 << level) - 1)
+        place, cut = np.intp(places[node]), cuts[node]
+        for first in range(0, count, LANES):
+            doubled = fma(load(numbers, first), 2.0, -NO_COUNT) if level else splat(NO_COUNT)
+            store(numbers, first, count_greater(load(block, place + first), cut, doubled))
     for row in range(count):
-        found[row] = values[np.uintp(np.int64(found[row]))]
+        nodes[row] = np.int32(numbers[row] - NO_COUNT) + root + (1 << depth) - 1
 
 
 @inlined
-def _by_nodes(
-    block: Floats,
-    count: int,
-    features: Ints,
-    cuts: Floats,
-    children: Ints,
-    values: Floats,
-    root: int,
-    queue: Ints,
-    found: Floats,
+def _by_steps(
+    block: Floats, count: int, places: Ints, children: Ints, cuts: Floats, root: int, depth: int, nodes: Ints
 ) -> None:
-    """Find the leaves' values in any tree. Each node that is reached holds a word, with a bit for each of its rows.
+    """Find the leaves of any tree. Rows take turns, so that no step waits for the last.
 
-    A node passes its value to its rows as a leaf does, and its children overwrite that, so nothing branches.
+    All of them go half of the depth, by when many have arrived. After that, a word's bits tell which go on.
     """
-    queue[0, 0], queue[0, 1] = root, -1 << count ^ -1 if count < _ABREAST else -1
-    taken, size = np.uintp(0), np.uintp(1)
-    while taken < size:
-        node, rows = np.uintp(queue[taken, 0]), queue[taken, 1]
-        cut, value, asked, below = cuts[node], values[node], features[node] * _ABREAST, 0
-        for lane in range(0, _ABREAST, LANES):
-            below |= bits_at_most(load(block, asked + lane), cut) << lane
-            store(found, lane, if_bit(rows >> lane, value, load(found, lane)))
-        rows, child = rows * (cut < NEVER), children[node]
-        queue[size, 0], queue[size, 1] = child, rows & below
-        size += np.uintp(rows & below != 0)
-        queue[size, 0], queue[size, 1] = child + 1, rows & ~below
-        size += np.uintp(rows & ~below != 0)
-        taken += np.uintp(1)
+    for own in range(count):
+        nodes[own] = root
+    for _ in range(depth // 2):
+        for own in range(count):
+            node = np.uintp(nodes[own])
+            nodes[own] = children[node] + np.uintp(block[places[node] + np.uintp(own)] > cuts[node])
+    going = ~(-2 << count - 1)
+    while going:
+        waiting, going = going, 0
+        while waiting:
+            row, waiting = np.uintp(lowest_bit(waiting)), waiting & waiting - 1
+            node = np.uintp(nodes[row])
+            for _ in range(2):
+                node = children[node] + np.uintp(block[places[node] + row] > cuts[node])
+            nodes[row] = node
+            going |= int(np.int64(children[node] != node) << np.int64(row))

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from csslm.fitting.storage import stored_like
+from csslm.kernels import laplacian
 from csslm.kernels.arrays import Floats, Ints, Rows
 from csslm.kernels.checks import check_finite
 from csslm.kernels.choice import KernelChoice
@@ -22,6 +23,13 @@ from csslm.solvers.stream import Stream
 THRESHOLDS = {"radius": 0.0, "midpoint": 0.5, "margin": 1.0}
 # A larger centre is laid out anew for each call, and so is not held twice.
 _MOST_PREPARED = 1 << 22
+
+
+class Reduction(NamedTuple):
+    """How many support vectors a centre a had before it was reduced to â, and ‖a − â‖."""
+
+    support_vectors: int
+    error: float
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,7 @@ class Sphere(KeepsLayouts):
     #: The label that marked the normal rows, if there were labels.
     normal_label: Any
     stream: Stream | None = None
+    reduction: Reduction | None = None
 
     @property
     def certificate(self) -> Certificate:
@@ -56,7 +65,7 @@ class Sphere(KeepsLayouts):
     @property
     def has_multipliers(self) -> bool:
         """Whether the coefficients are the dual's, so that another fit can start from them."""
-        return self.parameters.regime != "linear" and self.certificate.problem == "exact"
+        return self.parameters.regime != "linear" and self.certificate.problem == "exact" and not self.reduction
 
     def distances(self, rows: Rows, n_jobs: int | None) -> Floats:
         """Return d² for finite float64 rows, under any kernel but a precomputed one."""
@@ -68,11 +77,16 @@ class Sphere(KeepsLayouts):
         return np.maximum(distances, 0.0, out=distances)
 
     @cached_property
-    def _prepared(self) -> Prepared | None:
+    def _prepared(self) -> Prepared | laplacian.NearOrigin | None:
         """A dense centre under the RBF or Laplacian kernel, whose diagonal is zero."""
         centre = self.solution.centre
-        if not (self.kernel.is_bounded and isinstance(centre.rows, np.ndarray) and centre.rows.size <= _MOST_PREPARED):
+        if not (self.kernel.is_bounded and isinstance(centre.rows, np.ndarray)):
             return None
+        if not 0 < centre.rows.size <= _MOST_PREPARED:
+            return None
+        gamma = self.kernel.gamma or 0.0
+        if self.reduction and self.kernel.name == "laplacian" and laplacian.suits(centre.rows, gamma):
+            return laplacian.NearOrigin(centre.rows, centre.coef, gamma)
         kernel = self.kernel.build(None)
         assert isinstance(kernel, CompiledKernel)
         return Prepared(kernel.formula, centre.rows, centre.coef)
@@ -85,4 +99,6 @@ class Sphere(KeepsLayouts):
             "solver": solver if problem == "exact" else problem,
             "regime": found.regime,
             "support_vectors": len(self.support),
+            "reduced_from": self.reduction.support_vectors if self.reduction else None,
+            "reduction_error": self.reduction.error if self.reduction else 0.0,
         }

@@ -6,14 +6,10 @@ Distances are sums of squared differences, not ‖x‖² + ‖z‖² − 2x·z, 
 depend on which rows come with it.
 """
 
-from typing import Any
-
-import numpy as np
-
 from csslm.kernels.arrays import Floats, read_only
 from csslm.kernels.formulas import LAPLACIAN, POLY, RBF, Formula, kernel_values
 from csslm.kernels.jit import compiled, inlined
-from csslm.kernels.simd import LANES, Vector, aligned_empty, fma, load, magnitude, padded, splat, store, total
+from csslm.kernels.simd import LANES, Vector, aligned, aligned_empty, fma, load, magnitude, padded, splat, store, total
 
 # This many left-hand rows reuse a panel while it is in the first-level cache.
 _TILE_ROWS = 32
@@ -85,8 +81,7 @@ def column_sums(
 def _tiles(
     X: Floats, start: int, stop: int, panels: Floats, width: int, formula: Formula, coef: Floats, out: Floats
 ) -> None:
-    scratch = np.empty(_TILE_ROWS * LANES + 8)
-    totals: Any = -np.intp(scratch.ctypes.data) % 64 // 8
+    scratch = aligned(_TILE_ROWS * LANES)
     for top in range(start, stop, _TILE_ROWS):
         rows = min(_TILE_ROWS, stop - top)
         scratch[:] = 0.0
@@ -94,7 +89,7 @@ def _tiles(
             for row in range(0, rows, 4):
                 s0, s1, s2, s3 = column_sums(X, top + row, stop - 1, panels, left * X.shape[1], formula.kind)
                 if len(coef):
-                    weights, place = load(coef, left), totals + row * LANES
+                    weights, place = load(coef, left), row * LANES
                     _accumulate(scratch, place, kernel_values(s0, formula), weights)
                     _accumulate(scratch, place + LANES, kernel_values(s1, formula), weights)
                     _accumulate(scratch, place + 2 * LANES, kernel_values(s2, formula), weights)
@@ -106,7 +101,7 @@ def _tiles(
                     store(out, min(top + row + 3, stop - 1) * width + left, kernel_values(s3, formula))
         if len(coef):
             for row in range(rows):
-                out[top + row] = total(load(scratch, totals + row * LANES))
+                out[top + row] = total(load(scratch, row * LANES))
 
 
 @inlined

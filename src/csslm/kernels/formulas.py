@@ -12,8 +12,9 @@ the data, is zero on the diagonal, and keeps its precision when γ is tiny.
 
 from typing import NamedTuple
 
+from csslm.kernels.elementary import LOG2_E, exp2_minus_one
 from csslm.kernels.jit import inlined
-from csslm.kernels.simd import LOG2_E, Vector, exp2_minus_one, fma, splat
+from csslm.kernels.simd import Vector, fma, splat
 
 RBF, LAPLACIAN, LINEAR, POLY = range(4)
 KINDS = {"rbf": RBF, "laplacian": LAPLACIAN, "linear": LINEAR, "poly": POLY}

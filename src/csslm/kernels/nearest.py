@@ -16,8 +16,11 @@ from csslm.kernels.formulas import LINEAR
 from csslm.kernels.jit import compiled, inlined
 from csslm.kernels.simd import (
     LANES,
+    NO_COUNT,
+    aligned,
     bit_count,
     bits_at_most,
+    count_greater,
     if_greater,
     largest,
     load,
@@ -27,6 +30,7 @@ from csslm.kernels.simd import (
     smallest,
     splat,
     store,
+    total,
 )
 from csslm.kernels.spatial import TILE, Tiles, squares_to_boxes
 from csslm.kernels.threads import over_rows
@@ -75,10 +79,10 @@ def _search(
 ) -> None:
     width, boxes, count = len(panels) // X.shape[1], len(lows) // X.shape[1], places.shape[1]
     tiles, around = width // TILE, (2 * count + 2 * TILE - 1) // TILE
-    measured, bounds, limits = np.empty(4 * width + 8), np.empty(4 * boxes), np.empty(4)
-    measured = measured[-np.intp(measured.ctypes.data) % 64 // 8 :]
-    visited, seen = np.empty(tiles + 1, np.int64), np.ones(boxes, np.bool_)
-    values, owners, ranks = np.empty(width + LANES), np.empty(width, np.int64), np.empty(_MOST_RANKED, np.int64)
+    measured, bounds, limits = aligned(4 * width), aligned(4 * boxes), np.empty(4)
+    visited, seen, hits = np.empty(tiles + 1, np.int64), np.ones(boxes, np.bool_), np.zeros((tiles + 2, 3), np.int64)
+    values, owners, ranks = aligned(width + LANES), np.empty(width, np.int64), aligned(_MOST_RANKED)
+    sorted_values, sorted_owners = np.empty(_MOST_RANKED), np.empty(_MOST_RANKED, np.int64)
     for top in range(0, len(X), 4):
         rows, done, wanted = min(4, len(X) - top), 0, 0
         seen[:tiles], limits[:] = False, _FINITE
@@ -104,8 +108,16 @@ def _search(
                     tile, bits = box + lowest_bit(bits), bits & bits - 1
                     visited[wanted], wanted, seen[tile] = tile, wanted + (not seen[tile]), True
         for row in range(rows):
-            size = _within(measured, row * width, visited, done, _REACH * limits[row], order, values, owners)
-            _put_in_order(values, owners, size, ranks, places[turns[top + row]], squares[turns[top + row]])
+            size = _within(measured[row * width :], visited, done, _REACH * limits[row], order, hits, values, owners)
+            found, least, kept = places[turns[top + row]], squares[turns[top + row]], min(size, count)
+            if size > _MOST_RANKED:
+                _insert(values, owners, size, found, least)
+            elif _rank(values, owners, size, ranks, sorted_owners, sorted_values):
+                for slot in range(kept):
+                    found[slot], least[slot] = sorted_owners[slot], sorted_values[slot]
+            else:
+                _insert(sorted_values, sorted_owners, size, found, least)
+            found[kept:], least[kept:] = -1, np.inf
 
 
 @inlined
@@ -122,35 +134,36 @@ def _measure(X: Floats, top: int, panels: Floats, tiles: Ints, start: int, stop:
 
 
 @inlined
-def _count(values: Floats, start: int, stop: int, limit: float) -> int:
-    count = 0
+def _count_above(values: Floats, start: int, stop: int, limit: float) -> int:
+    counts = splat(NO_COUNT)
     for place in range(start, stop, LANES):
-        count += bit_count(bits_at_most(load(values, place), limit))
-    return count
+        counts = count_greater(load(values, place), limit, counts)
+    return int(total(counts - NO_COUNT))
 
 
 @inlined
 def _limit(values: Floats, start: int, stop: int, count: int, high: float) -> float:
     """Lower `high` until `count` values, and few more, are within it."""
-    least, most, above = splat(high), splat(0.0), 0
+    least, most, above = splat(high), splat(0.0), splat(NO_COUNT)
     for place in range(start, stop, LANES):
         own = load(values, place)
-        least, most = minimum(own, least), maximum(if_greater(own, high, 0.0, own), most)
-        above += bit_count(bits_at_most(own, high))
-    enough = count + count // 4 + 6
-    if above <= enough:
+        least, above = minimum(own, least), count_greater(own, high, above)
+        if high == _FINITE:
+            most = maximum(if_greater(own, high, 0.0, own), most)
+    within, enough = stop - start - int(total(above - NO_COUNT)), count + count // 3 + 8
+    if within <= enough:
         return high
-    low, high, below = smallest(least), largest(most), 1
+    low, high, below = smallest(least), largest(most) if high == _FINITE else high, 1
     wanted = np.sqrt(np.sqrt(0.5 * (count + enough)))
     for turn in range(40):
         # Many equal values cannot be parted.
-        if above <= enough + turn * turn // 2 or high <= low * _REACH:
+        if within <= enough + turn * turn // 2 or high <= low * _REACH:
             break
-        lower, upper = np.sqrt(np.sqrt(below)), np.sqrt(np.sqrt(above))
+        lower, upper = np.sqrt(np.sqrt(below)), np.sqrt(np.sqrt(within))
         trial = low + (high - low) * min(max((wanted - lower) / (upper - lower), 0.1), 0.9)
-        reached = _count(values, start, stop, trial)
+        reached = stop - start - _count_above(values, start, stop, trial)
         if reached >= count:
-            high, above = trial, reached
+            high, within = trial, reached
         else:
             low, below = trial, reached
     return high
@@ -158,38 +171,52 @@ def _limit(values: Floats, start: int, stop: int, count: int, high: float) -> fl
 
 @inlined
 def _within(
-    measured: Floats, start: int, tiles: Ints, count: int, limit: float, order: Ints, values: Floats, owners: Ints
+    measured: Floats, tiles: Ints, count: int, limit: float, order: Ints, hits: Ints, values: Floats, owners: Ints
 ) -> int:
-    """List the distances up to `limit` and their rows, and return how many there are."""
-    size = 0
+    """List the distances up to `limit` and their rows, and return how many there are. No branch hangs on them."""
+    size, filled = 0, np.uintp(0)
     for turn in range(count):
-        bits, first = 0, start + turn * TILE
+        bits = 0
         for lane in range(0, TILE, LANES):
-            bits |= bits_at_most(load(measured, first + lane), limit) << lane
-        while bits:
-            lane, bits = lowest_bit(bits), bits & bits - 1
-            values[np.uintp(size)] = measured[np.uintp(first + lane)]
-            owners[np.uintp(size)] = order[np.uintp(tiles[turn] * TILE + lane)]
-            size += 1
+            bits |= bits_at_most(load(measured, turn * TILE + lane), limit) << lane
+        hits[filled, 0], hits[filled, 1], hits[filled, 2] = bits, turn * TILE, tiles[turn] * TILE
+        size, filled = size + bit_count(bits), filled + np.uintp(bits != 0)
+    hit, bits = np.uintp(0), hits[0, 0]
+    for item in range(size):
+        lane, bits = lowest_bit(bits), bits & bits - 1
+        values[item], owners[item] = measured[np.uintp(hits[hit, 1] + lane)], order[np.uintp(hits[hit, 2] + lane)]
+        spent = np.int64(bits == 0)
+        bits, hit = bits | hits[hit + np.uintp(1), 0] & -spent, hit + np.uintp(spent)
     return size
 
 
 @inlined
-def _put_in_order(values: Floats, owners: Ints, size: int, ranks: Ints, places: Ints, squares: Floats) -> None:
-    """Keep the least, by an insertion sort. Ranking them first leaves it only the ties to settle."""
-    ranked = size <= _MOST_RANKED
-    if ranked:
-        store(values, size, splat(np.inf))
-        ranks[:size] = -1
+def _rank(values: Floats, owners: Ints, size: int, ranks: Floats, places: Ints, squares: Floats) -> bool:
+    """Sort all but for ties, by counting the values that are clearly below each. Return whether none tie."""
+    for first in range(0, size, 2 * LANES):
+        one, two = load(values, first) * (1 / _REACH), load(values, first + LANES) * (1 / _REACH)
+        below_one = below_two = splat(NO_COUNT)
         for item in range(size):
-            rank = _count(values, 0, size, values[np.uintp(item)]) - 1
-            while ranks[np.uintp(rank)] >= 0:
-                rank -= 1
-            ranks[np.uintp(rank)] = item
-    kept = 0
-    for turn in range(size):
-        source = np.uintp(ranks[turn] if ranked else turn)
-        value, owner, slot = values[source], owners[source], kept
+            below_one, below_two = (
+                count_greater(one, values[item], below_one),
+                count_greater(two, values[item], below_two),
+            )
+        store(ranks, first, below_one - NO_COUNT)
+        store(ranks, first + LANES, below_two - NO_COUNT)
+    places[:size], moved = -1, 0
+    for item in range(size):
+        rank = np.uintp(np.int64(ranks[item]))
+        while places[rank] >= 0:
+            rank, moved = rank + np.uintp(1), moved + 1
+        squares[rank], places[rank] = values[item], owners[item]
+    return moved == 0
+
+
+@inlined
+def _insert(values: Floats, owners: Ints, size: int, places: Ints, squares: Floats) -> None:
+    """Keep the least, by an insertion sort that settles ties."""
+    for item in range(size):
+        value, owner, slot = values[item], owners[item], min(item, len(places))
         while slot:
             other = squares[np.uintp(slot - 1)]
             if other * _TIE < value or (other <= value * _TIE and places[slot - 1] < owner):
@@ -199,5 +226,3 @@ def _put_in_order(values: Floats, owners: Ints, size: int, ranks: Ints, places: 
             slot -= 1
         if slot < len(places):
             squares[np.uintp(slot)], places[np.uintp(slot)] = value, owner
-        kept = min(kept + 1, len(places))
-    places[kept:], squares[kept:] = -1, np.inf

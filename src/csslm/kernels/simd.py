@@ -8,7 +8,6 @@ Numba notices edits only in the file of a cached function. After changing this f
 ``__pycache__`` folders.
 """
 
-import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -56,6 +55,14 @@ def aligned_empty(size: int) -> Floats:
         return np.empty(size)  # Finding the address would cost more than it saves.
     raw = np.empty(size + 8)
     start = -raw.ctypes.data % 64 // 8
+    return raw[start : start + size]
+
+
+@inlined
+def aligned(size: int) -> Floats:
+    """`aligned_empty` for compiled code."""
+    raw = np.empty(size + 8)
+    start: Any = -np.intp(raw.ctypes.data) % 64 // 8
     return raw[start : start + size]
 
 
@@ -180,15 +187,19 @@ def bits_at_most(typing: Any, left: Any, right: Any) -> Any:
     return _lanewise(emit, left, right, result=types.int64)
 
 
+#: A count for `count_greater` starts here, where the next float64 is always one more.
+NO_COUNT = 2.0**52
+
+
 @intrinsic
-def if_bit(typing: Any, bits: Any, then: Any, otherwise: Any) -> Any:
-    """Return the number `then` in the lanes whose bit is set, and the vector `otherwise` in the rest."""
+def count_greater(typing: Any, left: Any, right: Any, counts: Any) -> Any:
+    """Add one in the lanes where left > right. It is done to the bits, which takes a third of the time."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        chosen = builder.bitcast(builder.trunc(values[0], _MASK), ir.VectorType(ir.IntType(1), LANES))
-        return builder.select(chosen, _widen(builder, values[1]), values[2])
+    def emit(builder: Any, a: Any, b: Any, before: Any) -> Any:
+        minus_one = builder.sext(builder.fcmp_ordered(">", a, b), _WORDS)
+        return builder.bitcast(builder.sub(builder.bitcast(before, _WORDS), minus_one), _DOUBLES)
 
-    return _VECTOR(types.int64, types.float64, _VECTOR), generate
+    return _lanewise(emit, left, right, counts)
 
 
 @intrinsic
@@ -233,7 +244,20 @@ def smallest(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
-def _low_bits_as_exponent(typing: Any, value: Any) -> Any:
+def exponent_as_low_bits(typing: Any, value: Any) -> Any:
+    """Return 2⁵² plus the biased exponents of positive values."""
+
+    def emit(builder: Any, wide: Any) -> Any:
+        shifted = builder.lshr(builder.bitcast(wide, _WORDS), ir.Constant(_WORDS, [52] * LANES))
+        return builder.bitcast(builder.or_(shifted, ir.Constant(_WORDS, [1075 << 52] * LANES)), _DOUBLES)
+
+    return _lanewise(emit, value)
+
+
+@intrinsic
+def low_bits_as_exponent(typing: Any, value: Any) -> Any:
+    """Return the powers of two whose biased exponents are the values' lowest bits."""
+
     def emit(builder: Any, wide: Any) -> Any:
         shifted = builder.shl(builder.bitcast(wide, _WORDS), ir.Constant(_WORDS, [52] * LANES))
         return builder.bitcast(shifted, _DOUBLES)
@@ -259,40 +283,3 @@ _define(operator.add, ir.IRBuilder.fadd)
 _define(operator.sub, ir.IRBuilder.fsub)
 _define(operator.mul, ir.IRBuilder.fmul)
 _define(operator.truediv, ir.IRBuilder.fdiv)
-
-LOG2_E = 1.0 / math.log(2.0)
-
-# Adding this rounds to an integer n and leaves the biased exponent of 2ⁿ in the lowest bits.
-_ROUNDER = 1.5 * 2.0**52 + 1023.0
-
-# The Chebyshev interpolant of (2ᶠ − 1)/f on [−½, ½], highest power first. Its error is below 2e-17.
-_POLYNOMIAL = (
-    4.4549605981865186e-10,
-    7.072585949269223e-09,
-    1.0178062445845774e-07,
-    1.321544258792169e-06,
-    1.525273382983612e-05,
-    0.0001540353044173605,
-    0.0013333558146416936,
-    0.009618129107606888,
-    0.0555041086648216,
-    0.24022650695910097,
-    0.6931471805599453,
-)
-
-
-@inlined
-def exp2_minus_one(exponent: Vector) -> Vector:
-    """Return 2ˣ − 1 for x ≤ 0, to a few units in the last place."""
-    exponent = maximum(exponent, -64.0)
-    rounded = exponent + _ROUNDER
-    fraction = exponent - (rounded - _ROUNDER)
-    power = _low_bits_as_exponent(rounded)
-    # Estrin's scheme: Horner's would leave the arithmetic units waiting on one long chain.
-    c10, c9, c8, c7, c6, c5, c4, c3, c2, c1, c0 = _POLYNOMIAL
-    square = fraction * fraction
-    fourth = square * square
-    low = fma(fma(fraction, c3, c2), square, fma(fraction, c1, c0))
-    middle = fma(fma(fraction, c7, c6), square, fma(fraction, c5, c4))
-    high = fma(square, c10, fma(fraction, c9, c8))
-    return fma(fma(fma(high, fourth, middle), fourth, low), fraction * power, power - 1.0)

@@ -27,7 +27,7 @@ from csslm.features.trees import Trees
 from csslm.features.views import View
 from csslm.features.votes import Votes
 from csslm.fitting.settings import SphereSettings
-from csslm.fitting.sphere import THRESHOLDS, Sphere
+from csslm.fitting.sphere import THRESHOLDS, Reduction, Sphere
 from csslm.kernels.centre import Centre
 from csslm.kernels.choice import KernelChoice
 from csslm.model_file.codecs import (
@@ -118,6 +118,7 @@ _SPHERE = record(
     shared_diagonal=optional(NUMBER),
     normal_label=ANYTHING,
     stream=optional(_STREAM),
+    reduction=optional(record("Reduction", Reduction, support_vectors=INTEGER, error=NUMBER)),
 )
 
 # The default detector.

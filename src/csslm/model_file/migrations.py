@@ -76,8 +76,19 @@ def _to_format_3(tree: Tree) -> Tree:
     return tree
 
 
+def _to_format_4(tree: Tree) -> Tree:
+    """A sphere's centre may be reduced. An older one is whole."""
+    if tree["class"] == "AutoCSSLM":
+        spheres = [member["sphere"] for member in tree["learnt"]["ensemble"]["members"]]
+    else:
+        spheres = [tree.get("best", tree)["fitted"]]
+    for sphere in spheres:
+        sphere["reduction"] = None
+    return tree
+
+
 #: The first takes format 1 to format 2, and so on.
-STEPS: list[Callable[[Tree], Tree]] = [_to_format_2, _to_format_3]
+STEPS: list[Callable[[Tree], Tree]] = [_to_format_2, _to_format_3, _to_format_4]
 
 
 def current_format() -> int:

@@ -61,6 +61,7 @@ def as_data(model: Saved) -> dict[str, Any]:
         "label": detector.origin.label if detector.origin else None,
         "notes": detector.notes,
         "false_alarm_rate": checked_rate(model.parameters["false_alarm_rate"]),
+        "reduction_error": detector.reduction_error,
         "calibration_rows": detector.held_out,
         "clean": bool(model.parameters.get("clean")),
         "checked_rows": detector.checked,
@@ -93,7 +94,13 @@ def facts(model: Saved) -> list[tuple[str, str]]:
         pairs += _detector_facts(model.detector, data["false_alarm_rate"], data["clean"])
     else:
         pairs.append(("Columns", f"{data['n_columns']:,}"))
-    return [*pairs, ("Solver", data["spheres"][0]["solver"]), ("Certificate", verdict(_certificate(model)))]
+    pairs += [("Solver", data["spheres"][0]["solver"]), ("Certificate", verdict(_certificate(model)))]
+    if reduced := [own for own in data["spheres"] if own["reduced_from"]]:
+        rows, error = (max(own[name] for own in reduced) for name in ("support_vectors", "reduction_error"))
+        pairs.append(
+            ("Reduced", f"to {rows:,} rows a centre before calibration, which moved none by more than {error:.2g}")
+        )
+    return pairs
 
 
 def column_facts(schema: Schema, encoder: Encoder) -> list[tuple[str, str]]:
@@ -130,7 +137,10 @@ def member_facts(model: Saved) -> list[tuple[str, str]]:
             f"{name} {sphere[name]:.4g}" for name in ("gamma", "nu", "mu", "b") if sphere[name] is not None
         )
         summary = f"{sphere['name']} ({rest * sphere['share']:.0%}): {sphere['kernel']}, {values}"
-        lines.append((f"Sphere {number}", f"{summary}, {sphere['support_vectors']:,} support vectors"))
+        summary += f", {sphere['reduced_from'] or sphere['support_vectors']:,} support vectors"
+        if sphere["reduced_from"]:
+            summary += f", reduced to {sphere['support_vectors']:,} with an error of {sphere['reduction_error']:.2g}"
+        lines.append((f"Sphere {number}", summary))
     return lines + others
 
 

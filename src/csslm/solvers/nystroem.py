@@ -78,7 +78,8 @@ def _pivoted_cholesky(matrix: Floats, products: Floats, rank: int) -> tuple[Ints
     while len(pivots) < len(axes) and (usable := remaining > _FLAT * diagonal).any():
         # Dividing by less than the whole length keeps nearly dependent rows, and their rounding, for last.
         gains = np.where(usable, products**2 / np.maximum(remaining + 1e-3 * remaining.max(), EPSILON**2), -1.0)
-        pivot, done = int(gains.argmax()), len(pivots)
+        # Of rows that are equally good but for the solver's tolerance, the first wins.
+        pivot, done = int((gains >= (1 - 1e-4) * gains.max()).argmax()), len(pivots)
         length = np.sqrt(remaining[pivot])
         axes[done] = (matrix[pivot] - np.einsum("k,kj", axes[:done, pivot], axes[:done])) / length
         products -= axes[done] * (products[pivot] / length)

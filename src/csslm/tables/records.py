@@ -4,12 +4,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 _ADVICE = "Pass a dict of one row's cells, a list of such dicts, or a dict of equally long columns."
 
 
 def are_records(X: Any) -> bool:
-    return isinstance(X, Mapping) or (isinstance(X, list | tuple) and len(X) > 0 and isinstance(X[0], Mapping))
+    if isinstance(X, Mapping):
+        return not sparse.issparse(X)
+    return isinstance(X, list | tuple) and len(X) > 0 and isinstance(X[0], Mapping)
 
 
 def columns_of(X: Any) -> dict[str, Sequence[Any]]:

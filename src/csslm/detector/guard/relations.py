@@ -1,11 +1,16 @@
 """Each number as the row's other numbers predict it."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from csslm.kernels.arrays import Bools, Floats, Ints, read_only
+from csslm.kernels.dense import panels_of
 from csslm.kernels.jit import compiled_sums
+from csslm.kernels.layouts import KeepsLayouts
+from csslm.kernels.simd import LANES, fma, load, splat, store
 from csslm.kernels.threads import over_rows
 
 MOST_COLUMNS = 256
@@ -15,7 +20,7 @@ _LEAST_EXPLAINED = 0.5
 
 
 @dataclass(frozen=True)
-class Relations:
+class Relations(KeepsLayouts):
     """Linear regressions among some standardised columns. Row j of `slopes` predicts the j-th from the others."""
 
     columns: Ints
@@ -42,16 +47,20 @@ class Relations:
         checked = np.flatnonzero(checkable & (explained >= _LEAST_EXPLAINED))
         return cls(columns, means, scales, slopes, checked) if len(checked) else None
 
+    @cached_property
+    def _laid_out(self) -> list[Any]:
+        arrays = self.columns, self.means, self.scales, self.slopes, self.checked, panels_of(self.slopes[self.checked])
+        return [read_only(own) for own in arrays]
+
     def residuals(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Floats:
         """Return how far each checked cell is above its prediction, in its column's standard deviations.
 
         A blank cell, or one on its harmless side, stands at its own prediction while it predicts the others.
         """
         cells, out = read_only(cells), np.empty((len(cells), len(self.checked)))
-        arrays = [read_only(own) for own in (self.columns, self.means, self.scales, self.slopes, self.checked)]
 
         def task(start: int, stop: int) -> None:
-            _residuals(cells[start:stop], out[start:stop], directions[self.columns], *arrays)
+            _residuals(cells[start:stop], out[start:stop], directions[self.columns], *self._laid_out)
 
         over_rows(task, len(cells), 2.0 * self.slopes.size, n_jobs)
         return out
@@ -59,10 +68,19 @@ class Relations:
 
 @compiled_sums
 def _residuals(
-    cells: Floats, out: Floats, signs: Ints, columns: Ints, means: Floats, scales: Floats, slopes: Floats, checked: Ints
+    cells: Floats,
+    out: Floats,
+    signs: Ints,
+    columns: Ints,
+    means: Floats,
+    scales: Floats,
+    slopes: Floats,
+    checked: Ints,
+    panels: Floats,
 ) -> None:
     count = len(columns)
     z, harmless, known = np.empty(count), np.empty(count), np.empty(count)
+    predicted = np.empty(len(checked) + LANES)
     for row in range(len(cells)):
         for j in range(count):
             value = (cells[row, np.uintp(columns[j])] - means[j]) / scales[j]
@@ -76,8 +94,11 @@ def _residuals(
                     suggested += slopes[j, k] * harmless[k]
                 if np.isnan(z[j]) or signs[j] * (known[j] - suggested) < 0:
                     known[j] = suggested
-        for place, j in enumerate(checked):
-            predicted = 0.0
+        for first in range(0, len(checked), LANES):
+            sums = splat(0.0)
             for k in range(count):
-                predicted += slopes[j, k] * known[k]
-            out[row, place] = np.nan if np.isnan(z[j]) else known[j] - predicted
+                sums = fma(load(panels, first * count + k * LANES), known[k], sums)
+            store(predicted, first, sums)
+        for place in range(len(checked)):
+            own = np.uintp(checked[place])
+            out[row, place] = np.nan if np.isnan(z[own]) else known[own] - predicted[place]

@@ -46,13 +46,14 @@ class Tails:
 
 @compiled
 def _interpolate(values: Floats, places: Floats, surprises: Floats, found: Floats, high: Bools) -> None:
+    tops, bottoms = places[:, 0, 0].copy(), -places[:, 1, 0]
     for row in range(len(values)):
         for check in range(len(places)):
-            side = int(not values[row, check] > places[check, 0, 0])
-            value = (1 - 2 * side) * values[row, check]
-            found[row, check], high[row, check] = -np.inf, side == 0
-            if value > places[check, side, 0]:
-                value, knot = min(value, _HUGE), 0
+            found[row, check], high[row, check] = -np.inf, values[row, check] > tops[check]
+        for check in range(len(places)):
+            if high[row, check] or values[row, check] < bottoms[check]:
+                side = int(not high[row, check])
+                value, knot = min((1 - 2 * side) * values[row, check], _HUGE), 0
                 while knot < KNOTS - 2 and value > places[check, side, knot + 1]:
                     knot += 1
                 start, low = places[check, side, knot], surprises[check, side, knot]

@@ -49,7 +49,9 @@ class Pool:
     def of(cls, rows: Labelled, schema: Schema, settings: DetectorSettings) -> "Pool":
         parts, n_jobs = LocalParts([rows]), settings.n_jobs
         broad, fine = (recipe.DEFAULT.scaling(settings.scaling, labelled, False) for labelled in (False, True))
-        drawn, unlabelled = building.draw_and_encode(parts, schema, settings, sampling.census_of(parts), 0, broad)
+        drawn, unlabelled = building.draw_and_encode(
+            parts, schema, settings, sampling.census_of(parts), sampling.Wanted(0), broad
+        )
         marks = Marks(drawn.sample.anomalous, drawn.sample.checked)
         encoder = Encoder.fit(drawn.sample.frame, marks, schema.kinds, schema.pinned, fine, unlabelled.left_out)
         encoder, weights = encoder.with_sides(unlabelled.sides), given_weights(settings, schema, encoder)
@@ -90,7 +92,7 @@ def _disarmed(encoder: Encoder, drawn: Draw, rows: Labelled, n_jobs: int | None)
 
 def _from_crowd(encoder: Encoder, drawn: Draw, rows: Labelled, weights: Floats, n_jobs: int | None) -> Floats:
     """Measure rows as the default detector does when it has no labels."""
-    (plan,) = recipe.DEFAULT.neighbours(labelled=False, clean=False)
+    (plan,) = recipe.DEFAULT.neighbours(anomalies=0, clean=False)
     typical = min(drawn.typical, plan.most_rows)
     stored = Draw(drawn.held_out, drawn.places, drawn.sample.take(slice(typical)), typical)
     features = encoder.encode(stored.sample.frame).matrix

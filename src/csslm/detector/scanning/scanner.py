@@ -42,7 +42,7 @@ class Scanner:
         """Learn from parts that are `Labelled`. A large table's limits come from a random sample of it."""
         census, n_jobs = sampling.census_of(parts), settings.n_jobs
         scaling = recipe.DEFAULT.scaling(settings.scaling, labelled=False, clean=False)
-        drawn, encoder = building.draw_and_encode(parts, schema, settings, census, 0, scaling)
+        drawn, encoder = building.draw_and_encode(parts, schema, settings, census, sampling.Wanted(0), scaling)
         normal, per_value = drawn.sample.frame[: drawn.typical], census.normal / drawn.typical
         matrix, _, cells = encoder.encode(normal)
         checks = cell_checks.learn(encoder.columns, cells, encoder.sides, per_value, n_jobs)
