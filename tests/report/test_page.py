@@ -6,7 +6,7 @@ from playwright.sync_api import sync_playwright
 from typer.testing import CliRunner
 
 from csslm.cli import app
-from tests.browser import CHROMIUM, HOSTILE, QUIET, needs_chromium
+from tests.browser import HOSTILE, needs_chromium, watched_page
 from tests.payments import payments
 
 
@@ -21,11 +21,7 @@ def test_the_page_is_self_contained_inert_and_fits_a_phone(tmp_path, labelled):
         assert CliRunner().invoke(app, list(map(str, arguments))).exit_code == 0
 
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET).new_page()
-        problems, requests = [], []
-        for event in ("console", "pageerror", "dialog"):
-            page.on(event, lambda problem: problems.append(problem))
-        page.on("request", lambda request: requests.append(request.url))
+        page, problems, requests = watched_page(playwright)
         page.goto(report.as_uri())
         page.locator("summary").first.click()
         assert problems == []

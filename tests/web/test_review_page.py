@@ -22,7 +22,7 @@ from csslm.jobs import fit_file
 from csslm.jobs.review_file import ReviewTable, Session
 from csslm.jobs.training_table import Request
 from csslm.tables.source import Options, Source
-from tests.browser import CHROMIUM, HOSTILE, QUIET, needs_chromium
+from tests.browser import HOSTILE, needs_chromium, watched_page
 from tests.payments import payments
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs signals")
@@ -49,11 +49,7 @@ def test_answers_by_keyboard_outlast_a_kill_and_a_sorted_table(tmp_path):
     TABLE.write_csv(tmp_path / "table.csv")
     before, given = (tmp_path / "table.csv").read_bytes(), []
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET).new_page()
-        problems, requests = [], []
-        for event in ("console", "pageerror", "dialog"):
-            page.on(event, lambda problem: problems.append(problem))
-        page.on("request", lambda request: requests.append(request.url))
+        page, problems, requests = watched_page(playwright)
         items, identifier = page.locator("#answers li"), page.locator("h1 small")
 
         with running(tmp_path, "review", "table.csv", "--no-browser") as (process, address):

@@ -5,12 +5,11 @@ for outliers with conformal p-values", Annals of Statistics 51, 2023.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from csslm.detector.calibration import MOST_ROWS
-from csslm.fitting import arguments
 from csslm.kernels.arrays import Floats, Ints
 
 # The rule counts as powerless if it needs more than this share of the rows to be plain anomalies.
@@ -22,14 +21,6 @@ class Selection(NamedTuple):
 
     cut: float
     note: str | None
-
-
-def checked_rate(rate: Any) -> float:
-    """Return a false discovery rate as a float, or refuse it."""
-    arguments.check_number("false_discovery_rate", rate)
-    if rate >= 1:
-        raise ValueError(f"false_discovery_rate must be a share below 1, such as 0.1 for 10%, not {rate!r}.")
-    return float(rate)
 
 
 def tally(p_values: Floats, held_out: int) -> Ints:

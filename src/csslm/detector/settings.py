@@ -14,10 +14,7 @@ SIDES = {"high": 1, "low": -1}
 
 def checked_rate(rate: Any) -> float:
     """Return a false alarm rate as a float, or refuse it."""
-    arguments.check_number("false_alarm_rate", rate)
-    if rate >= 1:
-        raise ValueError(f"false_alarm_rate must be a share below 1, such as 0.05 for 5%, not {rate!r}.")
-    return float(rate)
+    return arguments.share("false_alarm_rate", rate)
 
 
 @dataclass(frozen=True)

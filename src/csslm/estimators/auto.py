@@ -66,8 +66,8 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         As in `CSSLM`, on the encoded features. A pinned value holds for every sphere.
     solver : "auto" or one of `CSSLM`'s
         "auto" is exact unless that would be slow. It then uses "nystroem", past a million rows on a sample, and says
-        so. It reduces each centre to 256 rows, or to half of ``n_components`` if that is more. A pinned solver fits
-        every row, and its centres stay whole.
+        so. It reduces each centre to 128 rows, or to a quarter of ``n_components`` if that is more. A pinned solver
+        fits every row, and its centres stay whole.
     calibration_rows : int or "auto"
         The normal rows to hold out for the p-values. "auto" is about a fifth, and at most 20,000.
     n_components, tol, max_iter, n_jobs, verbose
@@ -220,7 +220,7 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         It is the rule of Benjamini and Hochberg on the p-values, so a row's fate depends on the rest of X. It warns
         if too few rows were held out for it to select any.
         """
-        rate, p_values = discoveries.checked_rate(false_discovery_rate), self.p_values(X)
+        rate, p_values = arguments.share("false_discovery_rate", false_discovery_rate), self.p_values(X)
         count = partial(discoveries.tally, held_out=self.n_calibration_)
         if is_dask(X):
             from csslm.partitions import lazy_scores

@@ -60,6 +60,14 @@ def check_prices(nu: Any, mu: Any, b: Any) -> None:
     check_number("b", b, words=["auto"])
 
 
+def share(name: str, value: Any) -> float:
+    """Return a number between 0 and 1 as a float, or refuse it."""
+    check_number(name, value)
+    if value >= 1:
+        raise ValueError(f"{name} must be a share below 1, such as 0.05 for 5%, not {value!r}.")
+    return float(value)
+
+
 def given(value: Any) -> float | None:
     """Return a checked parameter as a float, or None for "auto"."""
     return None if isinstance(value, str) else float(value)

@@ -11,7 +11,7 @@ import polars as pl
 from csslm.detector import discoveries
 from csslm.detector.drift import Drift, Watch
 from csslm.detector.fitted import Scored
-from csslm.fitting import progress
+from csslm.fitting import arguments, progress
 from csslm.jobs.scorers import DetectorScorer, ScanScorer, Scorer, SphereScorer
 from csslm.kernels.arrays import Bools, Ints
 from csslm.tables import matching, reading
@@ -137,7 +137,7 @@ def selecting(first_pass: Scoring, rate: float, client: Any, show_progress: bool
     """Read the table through, and return a scorer that flags its rows at a false discovery rate."""
     if not isinstance(scorer := first_pass.scorer, DetectorScorer):
         raise ValueError("This model has no p-values, so it has no false discovery rate. Fit one with csslm fit.")
-    held_out, rate = scorer.saved.detector.held_out, discoveries.checked_rate(rate)
+    held_out, rate = scorer.saved.detector.held_out, arguments.share("false_discovery_rate", rate)
     tallies = (
         discoveries.tally(scored.p_values, held_out) for _, scored in first_pass.chunks(client, show_progress, 0)
     )
