@@ -184,7 +184,7 @@ def test_a_kernel_matrix_computed_in_float32_is_solved():
 def test_a_working_set_solved_in_parts_reaches_the_same_optimum(monkeypatch):
     X, y = two_classes(5000, 800)
     direct = CSSLM(mu=0.3).fit(X, y)
-    monkeypatch.setattr(working_set, "_MOST_DIRECT_ROWS", 2000)
+    monkeypatch.setattr(working_set, "MOST_DIRECT_ROWS", 2000)
     nested = CSSLM(mu=0.3).fit(X, y)
     assert nested.n_iter_ != direct.n_iter_
     assert nested.objective_ == pytest.approx(direct.objective_, abs=1e-7)

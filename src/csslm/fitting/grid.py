@@ -59,7 +59,6 @@ def walk(
 
     A problem that proves unbounded is passed over.
     """
-    store = MemoryStore(train, kernel)
     start = None
     for number in _snake(path):
         parameters = path[number]
@@ -69,7 +68,7 @@ def walk(
             except IllPosedError:
                 continue
         else:
-            solution = exact.solve(store, parameters, settings, start)
+            solution = exact.solve(MemoryStore(train, kernel), parameters, settings, start)
             start = exact.Start(solution.support, solution.centre.coef * parameters.net_mass)
         yield number, solution, solution.centre.distances(kernel, test)
 

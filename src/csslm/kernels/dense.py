@@ -90,10 +90,10 @@ def _tiles(
                 s0, s1, s2, s3 = column_sums(X, top + row, stop - 1, panels, left * X.shape[1], formula.kind)
                 if len(coef):
                     weights, place = load(coef, left), row * LANES
-                    _accumulate(scratch, place, kernel_values(s0, formula), weights)
-                    _accumulate(scratch, place + LANES, kernel_values(s1, formula), weights)
-                    _accumulate(scratch, place + 2 * LANES, kernel_values(s2, formula), weights)
-                    _accumulate(scratch, place + 3 * LANES, kernel_values(s3, formula), weights)
+                    accumulate(scratch, place, kernel_values(s0, formula), weights)
+                    accumulate(scratch, place + LANES, kernel_values(s1, formula), weights)
+                    accumulate(scratch, place + 2 * LANES, kernel_values(s2, formula), weights)
+                    accumulate(scratch, place + 3 * LANES, kernel_values(s3, formula), weights)
                 else:
                     store(out, (top + row) * width + left, kernel_values(s0, formula))
                     store(out, min(top + row + 1, stop - 1) * width + left, kernel_values(s1, formula))
@@ -105,7 +105,8 @@ def _tiles(
 
 
 @inlined
-def _accumulate(totals: Floats, place: int, values: Vector, weights: Vector) -> None:
+def accumulate(totals: Floats, place: int, values: Vector, weights: Vector) -> None:
+    """Add values·weights to a vector in memory."""
     store(totals, place, fma(values, weights, load(totals, place)))
 
 

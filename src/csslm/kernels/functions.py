@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from csslm.kernels import single
 from csslm.kernels.arrays import Expansion, Floats, Rows, dot
 from csslm.kernels.formulas import KINDS, POLY, Formula
 from csslm.kernels.prepared import Prepared
@@ -49,6 +50,10 @@ class Kernel(ABC):
                 out[top : top + _TILE] += np.einsum("ij,j", self.matrix(X[top : top + _TILE], columns), weights)
         return out
 
+    def rough_product(self, X: Rows, Z: Rows, coef: Floats) -> tuple[Floats, Floats]:
+        """Return `product`, in single precision where that is quicker, and the most that this adds to each error."""
+        return self.product(X, Z, coef), np.zeros(X.shape[0])
+
     def condense(self, Z: Rows, coef: Floats) -> Expansion:
         """Return Σⱼ coefⱼ Φ(zⱼ) in the form that is cheapest to pass to `product`."""
         return Expansion(Z, coef)
@@ -75,6 +80,15 @@ class CompiledKernel(Kernel):
 
     def product(self, X: Rows, Z: Rows, coef: Floats) -> Floats:
         return Prepared(self.formula, Z, coef).product(X, self.n_jobs) if len(coef) else np.zeros(X.shape[0])
+
+    def rough_product(self, X: Rows, Z: Rows, coef: Floats) -> tuple[Floats, Floats]:
+        if not single.suits(self.formula, Z):
+            return super().rough_product(X, Z, coef)
+        products, errors = single.product(self.formula.gamma, X, Z, coef, self.n_jobs)
+        products -= coef.sum()
+        if len(far := np.flatnonzero(np.isinf(errors))):
+            products[far], errors[far] = self.product(X[far], Z, coef), 0.0
+        return products, errors
 
 
 class LinearKernel(CompiledKernel):

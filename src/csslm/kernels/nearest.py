@@ -32,7 +32,7 @@ from csslm.kernels.simd import (
     store,
     total,
 )
-from csslm.kernels.spatial import TILE, Tiles, squares_to_boxes
+from csslm.kernels.spatial import TILE, Tiles, sums_to_boxes
 from csslm.kernels.threads import over_rows
 
 # Distances that differ only by rounding tie, and the earlier row wins.
@@ -91,7 +91,7 @@ def _search(
             for tile in range(first, min(first + around, tiles)):
                 visited[wanted], wanted, seen[tile] = tile, wanted + (not seen[tile]), True
             for box in range(0, boxes, LANES):
-                store(bounds, row * boxes + box, squares_to_boxes(X, top + row, lows, highs, box))
+                store(bounds, row * boxes + box, sums_to_boxes(X, top + row, lows, highs, box, LINEAR))
         for share in (0.3, 1.0, 0.0):
             if share == 0.3 and tiles <= _MANY_TILES:
                 continue

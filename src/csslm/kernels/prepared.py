@@ -1,8 +1,8 @@
 """The right-hand side of a built-in kernel, laid out once for any number of left-hand rows."""
 
 import numpy as np
-from scipy import sparse
 
+from csslm.kernels import sharp
 from csslm.kernels.arrays import Floats, Rows
 from csslm.kernels.dense import DenseColumns
 from csslm.kernels.formulas import POLY, Formula
@@ -18,10 +18,14 @@ class Prepared:
 
     def __init__(self, formula: Formula, Z: Rows, coef: Floats | None = None) -> None:
         self._formula, self._shape, self._coef = formula, Z.shape, _NO_COEF
-        self._columns = SparseColumns(Z, formula.kind) if sparse.issparse(Z) else DenseColumns(Z)
+        if coef is not None and len(coef) != Z.shape[0]:
+            raise ValueError("The rows and the coefficients of a kernel product do not match in number.")
+        self._sharp = None
+        if coef is not None and isinstance(Z, np.ndarray) and sharp.suits(formula, Z):
+            self._sharp = sharp.SharpProduct(formula, Z, coef)
+            return
+        self._columns = DenseColumns(Z) if isinstance(Z, np.ndarray) else SparseColumns(Z, formula.kind)
         if coef is not None:
-            if len(coef) != Z.shape[0]:
-                raise ValueError("The rows and the coefficients of a kernel product do not match in number.")
             self._coef = aligned_empty(padded(len(coef)))
             self._coef[: len(coef)], self._coef[len(coef) :] = coef, 0.0
 
@@ -38,12 +42,18 @@ class Prepared:
 
     def product(self, X: Rows, n_jobs: int | None) -> Floats:
         """Return Σⱼ coefⱼ k(xᵢ, zⱼ)."""
+        if self._sharp:
+            self._check_width(X)
+            return self._sharp(X, n_jobs)
         assert len(self._coef)
         return self._evaluate(X, self._coef, np.zeros(X.shape[0]), n_jobs)
 
-    def _evaluate(self, X: Rows, coef: Floats, out: Floats, n_jobs: int | None) -> Floats:
+    def _check_width(self, X: Rows) -> None:
         if X.shape[1] != self._shape[1]:
             raise ValueError("The rows of a kernel product do not match in width.")
+
+    def _evaluate(self, X: Rows, coef: Floats, out: Floats, n_jobs: int | None) -> Floats:
+        self._check_width(X)
 
         def task(start: int, stop: int) -> None:
             self._columns.evaluate(X, start, stop, self._formula, coef, out)

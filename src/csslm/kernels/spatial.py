@@ -6,6 +6,7 @@ import numpy as np
 
 from csslm.kernels.arrays import Floats, Ints, read_only
 from csslm.kernels.dense import panels_of
+from csslm.kernels.formulas import LAPLACIAN
 from csslm.kernels.jit import compiled, inlined
 from csslm.kernels.simd import LANES, Vector, fma, load, maximum, splat
 
@@ -31,16 +32,8 @@ class Tiles(NamedTuple):
         """Split on the column that varies most. Rows at infinity fill up the last tile."""
         count = -(-len(rows) // TILE)
         order, axes, cuts = np.arange(len(rows)), np.zeros(count, np.int64), np.zeros(count)
-        nodes = [(0, count)]
-        for first, last in nodes:
-            if last - first > 1:
-                own, middle = order[first * TILE : last * TILE], (first + last) // 2
-                with np.errstate(over="ignore", invalid="ignore"):
-                    axes[middle] = rows[own[:: len(own) // 256 + 1]].var(axis=0).argmax()
-                own[:] = own[np.argpartition(rows[own, axes[middle]], (middle - first) * TILE)]
-                cuts[middle] = rows[order[middle * TILE], axes[middle]]
-                nodes += [(first, middle), (middle, last)]
-        ordered, starts = rows[order], np.arange(0, len(rows), TILE)
+        _split(read_only(rows), order, axes, cuts)
+        ordered, starts = rows.take(order, axis=0), np.arange(0, len(rows), TILE)
         corners = (panels_of(extreme.reduceat(ordered, starts)) for extreme in (np.minimum, np.maximum))
         filled = np.vstack([ordered, np.full((count * TILE - len(rows), rows.shape[1]), np.inf)])
         return cls(order, panels_of(filled), next(corners), next(corners), axes, cuts)
@@ -48,6 +41,64 @@ class Tiles(NamedTuple):
     def homes(self, X: Floats) -> Ints:
         """Return the tile in whose cell each row falls."""
         return _homes(read_only(X), self.axes, self.cuts)
+
+
+@compiled
+def _split(rows: Floats, order: Ints, axes: Ints, cuts: Floats) -> None:
+    nodes, keys = np.empty((2 * len(cuts), 2), np.int64), np.empty(len(rows))
+    nodes[0, 0], nodes[0, 1], waiting = 0, len(cuts), 1
+    while waiting:
+        waiting -= 1
+        first, last = nodes[waiting, 0], nodes[waiting, 1]
+        if last - first > 1:
+            start, stop, middle = first * TILE, min(last * TILE, len(rows)), (first + last) // 2
+            axes[middle] = _widest(rows, order, start, stop)
+            for place in range(start, stop):
+                keys[place] = rows[order[place], axes[middle]]
+            _select(keys, order, start, stop, middle * TILE)
+            cuts[middle] = keys[middle * TILE]
+            nodes[waiting, 1], nodes[waiting + 1, 0], nodes[waiting + 1, 1] = middle, middle, last
+            waiting += 2
+
+
+@inlined
+def _widest(rows: Floats, order: Ints, start: int, stop: int) -> int:
+    """Return the column that varies most among a sample of the rows."""
+    step, axis, most = (stop - start) // 48 + 1, 0, 0.0
+    for column in range(rows.shape[1]):
+        count = total = squares = 0.0
+        for place in range(start, stop, step):
+            value = rows[order[place], column] - rows[order[start], column]
+            count, total, squares = count + 1, total + value, squares + value * value
+        if squares - total * total / count > most:
+            axis, most = column, squares - total * total / count
+    return axis
+
+
+@inlined
+def _select(keys: Floats, order: Ints, start: int, stop: int, wanted: int) -> None:
+    """Reorder a range so that no key before the place `wanted` is above its key, and none after is below."""
+    while stop - start > 1:
+        a, b, c = keys[start], keys[(start + stop) // 2], keys[stop - 1]
+        pivot = max(min(a, b), min(max(a, b), c))
+        border = _bring_forward(keys, order, start, stop, pivot)
+        if border == start:
+            border = _bring_forward(keys, order, start, stop, np.nextafter(pivot, np.inf))
+            if wanted < border or border == start:
+                return
+        start, stop = (start, border) if wanted < border else (border, stop)
+
+
+@inlined
+def _bring_forward(keys: Floats, order: Ints, start: int, stop: int, limit: float) -> int:
+    """Move the keys below `limit` to the front of a range, without a branch. Return where they end."""
+    border = np.uintp(start)
+    for place in range(np.uintp(start), np.uintp(stop)):
+        key, row = keys[place], order[place]
+        keys[place], order[place] = keys[border], order[border]
+        keys[border], order[border] = key, row
+        border += np.uintp(key < limit)
+    return int(np.int64(border))
 
 
 @compiled
@@ -64,11 +115,11 @@ def _homes(X: Floats, axes: Ints, cuts: Floats) -> Ints:
 
 
 @inlined
-def squares_to_boxes(X: Floats, row: int, lows: Floats, highs: Floats, first: int) -> Vector:
-    """Return a row's squared distance from a vector of boxes. No row in a box is nearer, even after rounding."""
-    squares = splat(0.0)
+def sums_to_boxes(X: Floats, row: int, lows: Floats, highs: Floats, first: int, kind: int) -> Vector:
+    """Return a row's `column_sums` with a vector of boxes. No row in a box has less, even after rounding."""
+    sums = splat(0.0)
     for column in range(X.shape[1]):
         place = first * X.shape[1] + column * LANES
         step = maximum(maximum(load(lows, place) - X[row, column], X[row, column] - load(highs, place)), 0.0)
-        squares = fma(step, step, squares)
-    return squares
+        sums = sums + step if kind == LAPLACIAN else fma(step, step, sums)
+    return sums

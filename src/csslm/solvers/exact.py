@@ -24,12 +24,16 @@ import numpy as np
 
 from csslm.kernels.arrays import EPSILON, Bools, Expansion, Floats, Ints, dot
 from csslm.kernels.centre import Centre, checked_distances
+from csslm.kernels.functions import CompiledKernel
 from csslm.problem.certificate import Assessment, dual_objective
 from csslm.problem.regimes import Parameters
+from csslm.solvers.estimates import Estimate
 from csslm.solvers.feasible import feasible_multipliers
+from csslm.solvers.screening import Screen, worth_screening
+from csslm.solvers.sketches import band_rows
 from csslm.solvers.solution import Point, Progress, Settings, Solution, conclude
-from csslm.solvers.store import Listing, RowStore, band_rows
-from csslm.solvers.working_set import BLOCK_ROWS, BlockSolver, WorkingSet
+from csslm.solvers.store import Listing, RowStore
+from csslm.solvers.working_set import BLOCK_ROWS, MOST_DIRECT_ROWS, BlockSolver, WorkingSet
 
 # The precision, as a share of a typical d², to which a cold start's first working set is solved.
 _ROUGH = 3e-3
@@ -42,6 +46,7 @@ _MOST_VIOLATORS = 8
 _SMALLEST_THINNED = 3 * BLOCK_ROWS
 # Sweeps that improve neither bound, after which float64 is taken to have reached its limit.
 _PATIENCE = 3
+_LEAST_ESTIMATED, _MANY_FREE, _B0, _B1 = 1e6, 100, 1.5, 2.0
 
 
 class Start(NamedTuple):
@@ -55,7 +60,7 @@ def solve(store: RowStore, parameters: Parameters, settings: Settings, start: St
     """Solve to a gap of ``settings.tol``, or as near as the iteration limit and float64 allow."""
     run = _Run(store, parameters, settings, BlockSolver(store.kernel))
     if start is None:
-        run.start_cold()
+        run.start_cold(may_screen=True)
     else:
         run.start_warm(start)
     run.optimise(settings.tol if start is not None else max(settings.tol, _ROUGH))
@@ -92,6 +97,9 @@ class _Run:
         self.rounds = 0
         self._most_rounds = settings.max_iter or 2000 + len(store) // 20
         self._gap = np.inf
+        self._screen: Screen | None = None
+        #: Whether a guide cannot tell the support vectors from the rest.
+        self._unranked = False
 
     def centre(self) -> Centre:
         """Return the centre as of the last sweep."""
@@ -99,17 +107,28 @@ class _Run:
         whole = self._whole or self.store.expand(self.point.listing.ids[support], self.point.x[support] / net)
         return Centre(*whole, self._constant)
 
-    def start_cold(self) -> None:
+    def start_cold(self, may_screen: bool) -> None:
         """Rank the rows by a rough centre, and give the multipliers to those that are most out of place."""
-        store = self.store
+        store, kernel, support_vectors, bands = self.store, self.store.kernel, 0, 0.0
         if len(store) > _SMALLEST_THINNED and self.parameters.regime != "mean":
             coarse = _Run(store.thinned(), self.parameters, Settings(_GUIDE_GAP, _GUIDE_ROUNDS), self.blocks)
-            coarse.start_cold()
+            coarse.start_cold(may_screen=False)
             coarse.optimise(_ROUGH)
-            guide = coarse.centre()
+            guide, self._unranked = coarse.centre(), coarse.is_sharp()
+            bands = _B0 + _B1 * coarse.free_rows() / len(guide.coef)
+            support_vectors = len(guide.coef) * len(store) // len(coarse.store)
         else:
-            guide = Centre.of(store.kernel, *store.rough_mean())
-        listing = store.survey(Expansion(guide.rows, guide.coef), True, self.parameters, np.empty(0, np.int64))
+            guide = Centre.of(kernel, *store.rough_mean())
+        vector = Expansion(guide.rows, guide.coef)
+        bounded = kernel if isinstance(kernel, CompiledKernel) and kernel.strictly_definite else None
+        if bounded and len(store) * len(guide.coef) > _LEAST_ESTIMATED:
+            store.rank(Estimate.of(bounded, vector))
+        else:
+            store.move(vector, from_origin=True)
+        if bounded and may_screen and not self._unranked and worth_screening(len(store), support_vectors, bands):
+            store.put_to_sleep(self.parameters, bands)
+            self._screen = Screen(store, bounded)
+        listing = store.listed(self.parameters, np.empty(0, np.int64))
         self._applied, self._constant = None, guide.constant
         self._observe(listing, np.zeros(len(listing.ids)), guide.coef)
         self.point = self.point._replace(x=feasible_multipliers(self.point, self.parameters))
@@ -119,23 +138,43 @@ class _Run:
         self._sweep(start.ids, start.x, float(start.x.sum()), None)
         self.point = self.point._replace(x=feasible_multipliers(self.point, self.parameters))
 
+    def free_rows(self) -> int:
+        return int(np.count_nonzero((self.point.lower < self.point.x) & (self.point.x < self.point.upper)))
+
+    def is_sharp(self) -> bool:
+        """Tell whether most support vectors lie on a sphere, each with few neighbours."""
+        return self.blocks.has_descended and self.free_rows() > max(_MANY_FREE, np.count_nonzero(self.point.x) // 2)
+
     def optimise(self, first_precision: float) -> None:
         """Alternate working sets and sweeps until the point is certified, or can go no further."""
         precision = first_precision * self.point.typical_distance(self.parameters)
         record = _Record()
         while True:
             self._improve(precision)
-            wanted = self.settings.tol * self.point.typical_distance(self.parameters)
-            violation = self.point.violation()
-            if self._is_certified(violation, wanted) or self.rounds >= self._most_rounds:
-                return
-            if record.has_stalled(self.point.assessment):
-                return
-            precision = self._next_precision(precision, violation, wanted)
+            if self._is_over() or record.has_stalled(self.point.assessment):
+                if not self._wake() or self._is_over(after_waking=True):
+                    return
+                record = _Record()
+            precision = self._next_precision(precision, self.point.violation(), self._wanted())
 
-    def _is_certified(self, violation: float, wanted: float) -> bool:
+    def _wanted(self) -> float:
+        return self.settings.tol * self.point.typical_distance(self.parameters)
+
+    def _is_over(self, after_waking: bool = False) -> bool:
         """Rows of tiny weight hardly show in the gap, so the violation has to be small as well."""
-        return self.point.assessment.certificate.converged and violation <= 4 * wanted
+        certified = self.point.assessment.certificate.converged and self.point.violation() <= 4 * self._wanted()
+        over = certified or self.rounds >= self._most_rounds
+        # The rows that woke may have moved the radii, and so put more in doubt.
+        return over and not (after_waking and self._wake() and not self._is_over(after_waking=True))
+
+    def _wake(self) -> bool:
+        """Wake the sleeping rows that may matter, and assess the point with them. Tell whether there were any."""
+        support = self.point.x != 0
+        ids, x = self.point.listing.ids[support], self.point.x[support]
+        if not (self._screen and self._screen.wake(self.centre(), ids, self.point.assessment.radii)):
+            return False
+        self._assess(ids, x, self.parameters.net_mass, ids)
+        return True
 
     def _next_precision(self, last: float, violation: float, wanted: float) -> float:
         """Aim at what the tolerance needs, but lower while outside rows keep turning up, and never below rounding."""
@@ -145,11 +184,16 @@ class _Run:
 
     def _improve(self, precision: float) -> None:
         """Solve over a working set until no pair in it violates by `precision`, then sweep."""
-        ids, x = self.point.listing.ids, self.point.x
         chosen = self._working_rows()
+        if self._applied is None and len(chosen) < len(self.point.x) < 6 * np.count_nonzero(self.point.x):
+            # The working set's gradient would cost a good part of a sweep, and after a sweep the next is cheap.
+            wanted = self.point.listing.ids[chosen]
+            self._sweep(self.point.listing.ids, self.point.x, self.parameters.net_mass, None, wanted)
+            chosen = np.searchsorted(self.point.listing.ids, wanted)
+        ids, x = self.point.listing.ids, self.point.x
         done = 0
         if len(chosen):
-            work = self._working_set(chosen)
+            work = self._working_set(chosen, precision)
             with closing(self.blocks.rounds(work, precision)) as rounds:
                 for done, _ in enumerate(islice(rounds, self._most_rounds - self.rounds), start=1):
                     self.settings.report(Progress(self.rounds + done, len(chosen), self._gap))
@@ -165,7 +209,7 @@ class _Run:
         """Choose the free rows, the violators, and a band on each side of each sphere."""
         point, normal = self.point, self.point.listing.normal
         rises, falls = point.x < point.upper, point.x > point.lower
-        if len(point.x) <= _SMALLEST_THINNED:
+        if len(point.x) <= (MOST_DIRECT_ROWS if self._unranked else _SMALLEST_THINNED):
             return np.flatnonzero(rises | falls)
         chosen, excess = rises & falls, point.excess()
         for part in (slice(normal), slice(normal, None)):
@@ -180,7 +224,7 @@ class _Run:
                 chosen[part] |= movable if count >= len(safety) else _least(safety, movable, count)
         return np.flatnonzero(chosen)
 
-    def _working_set(self, chosen: Ints) -> WorkingSet:
+    def _working_set(self, chosen: Ints, precision: float) -> WorkingSet:
         point, store, net = self.point, self.store, self.parameters.net_mass
         listing = point.listing
         moved, coef, from_origin = _cheaper_move(point.x / net, self._applied)
@@ -195,19 +239,25 @@ class _Run:
             *(point.x[chosen], point.lower[chosen], point.upper[chosen], gradient),
             slack if slack > 64 * EPSILON * mass else 0.0,
             2.0 / net,
+            precision,
         )
 
-    def _sweep(self, ids: Ints, x: Floats, net: float, applied: Floats | None) -> None:
-        """Move the store's centre to x/net, and assess the point with multipliers x."""
+    def _sweep(self, ids: Ints, x: Floats, net: float, applied: Floats | None, keep: Ints | None = None) -> None:
+        """Move the store's centre to x/net, and assess the point with multipliers x. Rows in `keep` stay listed."""
         moved, change, from_origin = _cheaper_move(x / net, applied)
         move = self.store.expand(ids[moved], change)
         del moved, change
         self._whole = move if from_origin else None
         ids, x = ids[x != 0], x[x != 0]
-        listing = self.store.survey(move, from_origin, self.parameters, ids)
+        self.store.move(move, from_origin)
+        if self._screen:
+            self._screen.note(move, from_origin)
+        self._assess(ids, x, net, ids if keep is None else np.union1d(ids, keep))
+
+    def _assess(self, ids: Ints, x: Floats, net: float, keep: Ints) -> None:
+        listing = self.store.listed(self.parameters, keep)
         listed = np.zeros(len(listing.ids))
         listed[np.searchsorted(listing.ids, ids)] = x
-        del ids, x
         self._applied = listed / net
         with np.errstate(over="ignore", invalid="ignore"):
             self._constant = 0.5 * dot(self._applied, listing.diagonal - listing.gradient)

@@ -15,7 +15,8 @@ import numpy as np
 from csslm.kernels.arrays import Floats, Ints
 from csslm.kernels.checks import not_semidefinite
 from csslm.kernels.jit import compiled, compiled_sums
-from csslm.kernels.simd import LANES, aligned_empty, fma, load, padded, store
+from csslm.kernels.simd import LANES, aligned_empty, padded
+from csslm.solvers.cholesky import add_multiple, eliminate, solve_back, solve_forward
 from csslm.solvers.smo import Block
 
 _FIRST_RIDGE = 1e-14
@@ -50,7 +51,7 @@ class Newton:
             face = self._factorise(block, rows, anchors)
             before = block.x.copy()
             slope = (block.gradient[rows] - block.gradient[anchors]) / block.rate
-            _solve_forward(face.factor, slope)
+            solve_forward(face.factor, slope)  # The walk then minimises ‖R·direction − slope‖².
             work += factor_work(size, len(block.x))
             turn_work = 6.0 * size * (size + 100)
             finished = False
@@ -120,57 +121,9 @@ def _factor(block: Block, face: _Face, ridge: float, start: int, stop: int) -> b
             magnitude = abs(R[a, a]) + abs(row[rows[a]]) + abs(anchor[anchors[a]]) + between_anchors
             floor[a - top] = ridge * magnitude + 1e-150
             R[a, a] += floor[a - top]
-        if top >= size:
-            continue
-        for left in range(first, width, LANES):
-            place = top * width + left
-            s0, s1 = load(R, place), load(R, place + width)
-            s2, s3 = load(R, place + 2 * width), load(R, place + 3 * width)
-            for k in range(top):
-                above = load(R, k * width + left)
-                s0, s1 = fma(above, -R[k, top], s0), fma(above, -R[k, top + 1], s1)
-                s2, s3 = fma(above, -R[k, top + 2], s2), fma(above, -R[k, top + 3], s3)
-            store(R, place, s0)
-            store(R, place + width, s1)
-            store(R, place + 2 * width, s2)
-            store(R, place + 3 * width, s3)
-        for a in range(top, top + 4):
-            for k in range(top, a):
-                _add_multiple(R[a, a:], R[k, a:], -R[k, a])
-            if not R[a, a] > 0.5 * floor[a - top]:
-                return False
-            tail, scale = R[a, a:], 1.0 / math.sqrt(R[a, a])
-            for b in range(len(tail)):
-                tail[b] *= scale
+        if top < size and not eliminate(R, top, floor):
+            return False
     return True
-
-
-@compiled_sums
-def _add_multiple(target: Floats, source: Floats, factor: float) -> None:
-    for k in range(len(target)):
-        target[k] += factor * source[k]
-
-
-@compiled_sums
-def _solve_forward(R: Floats, slope: Floats) -> None:
-    """Replace the slope by R⁻ᵀ·slope. The walk then minimises ‖R·direction − slope‖²."""
-    for a in range(len(slope)):
-        slope[a] /= R[a, a]
-        _add_multiple(slope[a + 1 :], R[a, a + 1 : len(slope)], -slope[a])
-
-
-@compiled_sums
-def _solve_back(face: _Face, slope: Floats, direction: Floats) -> None:
-    """Solve R·direction = slope, with zeros for the rows that have left."""
-    rows, _, R = face
-    size = len(rows)
-    for a in range(size - 1, -1, -1):
-        direction[a] = 0.0
-        if rows[a] >= 0:
-            known, tail, remainder = direction[a + 1 :], R[a, a + 1 : size], slope[a]
-            for b in range(len(known)):
-                remainder -= tail[b] * known[b]
-            direction[a] = remainder / R[a, a]
 
 
 @compiled_sums
@@ -215,7 +168,7 @@ def _advance(block: Block, face: _Face, slope: Floats, slack: float, allowed: in
     first, last = anchors[0], anchors[len(rows) - 1]
     direction = np.empty(len(rows))
     for turn in range(1, allowed + 1):
-        _solve_back(face, slope, direction)
+        solve_back(face.factor, slope, rows, direction)
         length, stopper = 1.0, -1
         first_speed = last_speed = slack_speed = 0.0
         for a in range(len(rows)):
@@ -252,4 +205,4 @@ def _advance(block: Block, face: _Face, slope: Floats, slack: float, allowed: in
 def _update_gradient(block: Block, before: Floats) -> None:
     for row in range(len(before)):
         if block.x[row] != before[row]:
-            _add_multiple(block.gradient, block.matrix[row], block.rate * (before[row] - block.x[row]))
+            add_multiple(block.gradient, block.matrix[row], block.rate * (before[row] - block.x[row]))

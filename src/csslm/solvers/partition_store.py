@@ -5,42 +5,34 @@ has two steps. Every part measures its rows and returns a sketch of their distan
 cuts that are sure to enclose the best radii, and every part then lists its rows beyond them.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from csslm.kernels.arrays import Expansion, Floats, Ints, Rows, stacked
-from csslm.kernels.checks import check_finite
 from csslm.kernels.functions import Kernel
 from csslm.partitions.parts import Each, Parts
-from csslm.problem.radii import best_radii
 from csslm.problem.regimes import Parameters
 from csslm.problem.sample import Sample, canonical
-from csslm.solvers.store import (
-    FEWEST_THINNED,
-    MEAN_ROWS,
-    THINNING,
-    Listing,
-    MemoryStore,
-    RowStore,
-    band_rows,
-    moved,
-    thinned,
-)
+from csslm.solvers import ledger
+from csslm.solvers.ledger import Cuts, Doubts, Ledger
+from csslm.solvers.sketches import enclosing, sketch
+from csslm.solvers.store import FEWEST_THINNED, MEAN_ROWS, PROBES, THINNING, Listing, MemoryStore, RowStore, thinned
 
 _CLASS_SHIFT, _PART_SHIFT = 62, 36
-_SKETCH_BINS = 256
+_LISTED_BANDS = 3
 #: A thinned copy of at most this many rows is brought here, where it is solved without round trips.
 GATHERED_ROWS = 32_000
 
 
-class PartitionStore:
+class PartitionStore(RowStore):
     """A `RowStore` over parts that are `Sample`s. Equal rows in different parts stay apart, which is harmless."""
 
     def __init__(self, samples: Parts, size: int, kernel: Kernel) -> None:
         self.samples, self.size, self.kernel = samples, size, kernel
         self._numbers = Each(range(len(samples)))
-        self._gradients: Parts | None = None
+        self._ledgers: Parts | None = None
         self._held: tuple[Ints, Rows] | None = None
 
     def __len__(self) -> int:
@@ -80,11 +72,21 @@ class PartitionStore:
             self._held = missing[order], rows[order]
         return self._held[1][np.searchsorted(self._held[0], ids)]
 
-    def survey(self, move: Expansion, from_origin: bool, parameters: Parameters, keep: Ints) -> Listing:
-        self._gradients = self.samples.map(_measure, self.kernel, move, None if from_origin else self._gradients)
-        cuts = self.samples.map(_sketch, self._gradients).combine(_cuts, parameters)
+    def _update(self, function: Callable[..., Ledger], *arguments: Any) -> None:
+        self._ledgers = self.samples.map(function, self._ledgers, *arguments)
+
+    def _cuts(self, parameters: Parameters, bands: float) -> Parts:
+        return self.samples.map(sketch, self._ledgers).combine(enclosing, parameters, bands)
+
+    def doubts(self, cuts: Cuts) -> Doubts:
+        pieces = self.samples.gather(ledger.doubts, self._ledgers, cuts, -(-PROBES // len(self.samples)))
+        rows = [piece.rows[: piece.normal] for piece in pieces] + [piece.rows[piece.normal :] for piece in pieces]
+        return Doubts(sum(piece.number for piece in pieces), stacked(rows), sum(piece.normal for piece in pieces))
+
+    def listed(self, parameters: Parameters, keep: Ints) -> Listing:
+        cuts = self._cuts(parameters, _LISTED_BANDS)
         pieces = self.samples.gather(
-            _list, self._gradients, self.kernel, self._numbers, cuts, *split_ids(keep, len(self.samples))
+            _list, self._ledgers, self.kernel, self._numbers, cuts, *split_ids(keep, len(self.samples))
         )
 
         splits = [piece.normal for piece in pieces]
@@ -144,58 +146,15 @@ def _expand(sample: Sample, kernel: Kernel, places: Ints, coef: Floats) -> Expan
     return kernel.condense(sample.rows[places], coef)
 
 
-def _measure(sample: Sample, kernel: Kernel, move: Expansion, gradient: Floats | None) -> Floats:
-    if len(sample) == 0:
-        return np.empty(0)
-    return moved(kernel, sample.rows, kernel.diagonal(sample.rows) if gradient is None else gradient, move)
-
-
-def _sketch(sample: Sample, gradient: Floats) -> list[Floats]:
-    """Summarise each class as bins of equally many rows: their least value, greatest value, weight and count."""
-    check_finite(gradient)
-    sketches = []
-    for values, weights in zip(
-        np.split(gradient, [sample.normal]), np.split(sample.weights, [sample.normal]), strict=True
-    ):
-        order = np.argsort(values)
-        starts = np.arange(0, len(order), len(order) // _SKETCH_BINS + 1)
-        counts = np.diff(starts, append=len(order))
-        ends = values[order[starts]], values[order[starts + counts - 1]]
-        sketches.append(np.array([*ends, np.add.reduceat(weights[order], starts), counts]))
-    return sketches
-
-
-def _cuts(sketches: list[list[Floats]], parameters: Parameters) -> tuple[float, float]:
-    """Return a gradient below any optimal r and one above any optimal r + t, each with a band to spare.
-
-    The radii rise with every distance, so the bins' least values bound them below and their greatest above.
-    """
-    normal, anomalies = (np.hstack([sketch[side] for sketch in sketches]) for side in (0, 1))
-    least, greatest, weights, _ = np.hstack([normal, anomalies])
-    split, floor = normal.shape[1], least.min()
-    weights[split:] *= parameters.b
-    inner = best_radii(least - floor, weights, split, parameters).inner.low + floor
-    outer = best_radii(greatest - floor, weights, split, parameters).outer.high + floor
-    return _widened(normal[0], normal[3], inner), -_widened(-anomalies[1], anomalies[3], -outer)
-
-
-def _widened(values: Floats, counts: Floats, cut: float) -> float:
-    """Lower a cut until a few bands of rows more lie above it."""
-    beyond = int(counts[values >= cut].sum())
-    order = np.argsort(-values)
-    last = int(np.searchsorted(np.cumsum(counts[order]), beyond + 3 * band_rows(beyond)))
-    return float(values[order[last]]) if last < len(order) else -np.inf
-
-
 def _compact(values: Floats) -> Floats:
     """Store equal values once. Weights and k(x, x) usually are equal."""
     return np.broadcast_to(values[0], len(values)) if len(values) and np.ptp(values) == 0 else values
 
 
-def _list(
-    sample: Sample, gradient: Floats, kernel: Kernel, part: int, cuts: tuple[float, float], kept: Ints
-) -> Listing:
-    listed = np.concatenate([gradient[: sample.normal] >= cuts[0], gradient[sample.normal :] <= cuts[1]])
+def _list(sample: Sample, known: Ledger, kernel: Kernel, part: int, cuts: Cuts, kept: Ints) -> Listing:
+    gradient, listed = known.gradient, cuts.matter(known.gradient, sample.normal)
+    if known.asleep is not None:
+        listed &= ~known.asleep
     listed[kept] = True
     places = np.flatnonzero(listed)
     diagonal = kernel.diagonal(sample.rows[places]) if len(places) else np.empty(0)

@@ -1,6 +1,8 @@
-"""The small interface through which the exact solver reaches rows, and its in-memory form."""
+"""The interface through which the exact solver reaches rows, and its in-memory form."""
 
-from typing import NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,10 +10,16 @@ from csslm.kernels.arrays import Expansion, Floats, Ints, Rows
 from csslm.kernels.functions import Kernel
 from csslm.problem.regimes import Parameters
 from csslm.problem.sample import Sample
+from csslm.solvers import ledger
+from csslm.solvers.estimates import Estimate
+from csslm.solvers.ledger import Cuts, Doubts, Ledger
+from csslm.solvers.sketches import enclosing, sketch
 
 THINNING = 8
 FEWEST_THINNED = 192
 MEAN_ROWS = 128
+#: The rows in doubt on which an estimate is tried.
+PROBES = 256
 
 
 class Listing(NamedTuple):
@@ -28,41 +36,82 @@ class Listing(NamedTuple):
         return np.concatenate([self.weights[: self.normal], b * self.weights[self.normal :]])
 
 
-class RowStore(Protocol):
-    """Holds the rows and their distances to the current centre a."""
+class RowStore(ABC):
+    """Holds the rows and their distances to the current centre a, for one solve. Rows asleep are not measured."""
 
     kernel: Kernel
 
+    @abstractmethod
     def __len__(self) -> int:
         """Count the rows."""
 
+    @abstractmethod
     def thinned(self) -> "RowStore":
         """Return a sample of about one row in `THINNING`, weighted to the same class totals."""
 
+    @abstractmethod
     def rough_mean(self) -> Expansion:
         """Return the mean of a few normal rows."""
 
+    @abstractmethod
     def expand(self, ids: Ints, coef: Floats) -> Expansion:
         """Return Σ coefⱼ Φ(row idsⱼ), in the shortest form that the kernel allows."""
 
-    def survey(self, move: Expansion, from_origin: bool, parameters: Parameters, keep: Ints) -> Listing:
-        """Add `move` to the centre, or to the origin, and list the rows that matter.
-
-        Those are the rows in `keep`, every row beyond the best radii, and `band_rows` more of each class.
-        """
-
+    @abstractmethod
     def take(self, ids: Ints, others: Ints, coef: Floats) -> tuple[Rows, Floats]:
         """Return the rows `ids`, and their inner products with Σ coefⱼ Φ(row othersⱼ)."""
 
+    @abstractmethod
+    def listed(self, parameters: Parameters, keep: Ints) -> Listing:
+        """List the waking rows that matter: those in `keep`, those beyond the best radii, and a few bands more."""
 
-class MemoryStore:
-    """A sample in this process. A row's id is its position, and every listing is complete."""
+    @abstractmethod
+    def doubts(self, cuts: Cuts) -> Doubts:
+        """Find the sleeping rows that are not proved to lie beyond the cuts."""
+
+    @abstractmethod
+    def _update(self, function: Callable[..., Ledger], *arguments: Any) -> None:
+        """Replace each part's ledger by ``function(part, ledger, *arguments)``."""
+
+    @abstractmethod
+    def _cuts(self, parameters: Parameters, bands: float) -> Any:
+        """Return cuts that enclose the best radii, as an argument for `_update`."""
+
+    def move(self, move: Expansion, from_origin: bool) -> None:
+        """Add `move` to the centre, or to the origin."""
+        self._update(ledger.moved, self.kernel, move, from_origin)
+
+    def rank(self, guide: Estimate) -> None:
+        """Measure every row roughly."""
+        self._update(ledger.estimated, guide)
+
+    def put_to_sleep(self, parameters: Parameters, bands: float) -> None:
+        """Keep awake only the rows beyond the best radii, and so many bands more."""
+        self._update(ledger.put_to_sleep, self._cuts(parameters, bands))
+
+    def loosen(self, drift: float) -> None:
+        """Widen the sleeping rows' bounds."""
+        self._update(ledger.loosened, drift)
+
+    def screen(self, cuts: Cuts, estimate: Estimate) -> None:
+        """Bound the rows in doubt by an estimate."""
+        self._update(ledger.screened, cuts, estimate)
+
+    def wake(self, cuts: Cuts, centre: Expansion) -> None:
+        """Measure the rows in doubt exactly."""
+        self._update(ledger.woken, cuts, self.kernel, centre)
+
+
+class MemoryStore(RowStore):
+    """A sample in this process. A row's id is its position, and a listing holds every row that is awake."""
 
     def __init__(self, sample: Sample, kernel: Kernel) -> None:
         self.sample = sample
         self.kernel = kernel
         diagonal = kernel.diagonal(sample.rows)
+        #: Every row, measured from the origin.
         self.listing = Listing(np.arange(len(sample)), sample.weights, sample.normal, diagonal, diagonal)
+        self._ledger = Ledger(diagonal)
 
     def __len__(self) -> int:
         return len(self.sample)
@@ -78,28 +127,31 @@ class MemoryStore:
     def expand(self, ids: Ints, coef: Floats) -> Expansion:
         return self.kernel.condense(self.sample.rows[ids], coef)
 
-    def survey(self, move: Expansion, from_origin: bool, parameters: Parameters, keep: Ints) -> Listing:
-        base = self.listing.diagonal if from_origin else self.listing.gradient
-        self.listing = self.listing._replace(gradient=moved(self.kernel, self.sample.rows, base, move))
-        return self.listing
-
     def take(self, ids: Ints, others: Ints, coef: Floats) -> tuple[Rows, Floats]:
         rows = self.sample.rows[ids]
         return rows, self.kernel.product(rows, self.sample.rows[others], coef)
 
+    def move(self, move: Expansion, from_origin: bool) -> None:
+        if from_origin and self._ledger.asleep is None:
+            self._ledger, from_origin = Ledger(self.listing.diagonal), False  # It spares computing k(x, x) again.
+        super().move(move, from_origin)
 
-def moved(kernel: Kernel, rows: Rows, gradient: Floats, move: Expansion) -> Floats:
-    """Return the rows' gradient once `move` is added to the centre. An overflow is left for the caller to find."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        return gradient - kernel.product(rows, move.rows, 2.0 * move.coef)
+    def listed(self, parameters: Parameters, keep: Ints) -> Listing:
+        every, gradient = self.listing, self._ledger.gradient
+        if self._ledger.asleep is None:
+            return every._replace(gradient=gradient)
+        ids = self._ledger.awake()
+        normal = int(np.searchsorted(ids, every.normal))
+        return Listing(ids, every.weights[ids], normal, every.diagonal[ids], gradient[ids])
 
+    def doubts(self, cuts: Cuts) -> Doubts:
+        return ledger.doubts(self.sample, self._ledger, cuts, PROBES)
 
-def band_rows(support_vectors: int) -> int:
-    """Return how many rows on each side of a sphere join a working set.
+    def _update(self, function: Callable[..., Ledger], *arguments: Any) -> None:
+        self._ledger = function(self.sample, self._ledger, *arguments)
 
-    A thinned problem misplaces the sphere by a number of rows that grows like the square root.
-    """
-    return max(512, min(2 * support_vectors, int(48 * support_vectors**0.5)))
+    def _cuts(self, parameters: Parameters, bands: float) -> Cuts:
+        return enclosing([sketch(self.sample, self._ledger)], parameters, bands)
 
 
 def thinned(sample: Sample, factor: float = THINNING, fewest: int = FEWEST_THINNED, phase: float = 0.5) -> Sample:

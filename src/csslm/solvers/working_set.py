@@ -9,10 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from csslm.kernels import sharp
 from csslm.kernels.arrays import Floats, Ints, Rows
 from csslm.kernels.checks import check_finite
-from csslm.kernels.functions import Kernel
+from csslm.kernels.functions import CompiledKernel, Kernel
 from csslm.kernels.simd import aligned_empty, padded
+from csslm.solvers import coordinates
 from csslm.solvers.newton import Newton, factor_work
 from csslm.solvers.smo import Block, take_steps
 
@@ -20,7 +22,7 @@ BLOCK_ROWS = 512
 # A block grows to hold the free rows, up to a matrix of 128 MB.
 _MOST_BLOCK_ROWS = 4096
 # A larger working set is solved a part at a time, so that a round need not touch all of its rows.
-_MOST_DIRECT_ROWS, _NESTING = 40_000, 6
+MOST_DIRECT_ROWS, _NESTING = 40_000, 6
 # A round need only cut the violation by this factor: its neighbours will move next.
 _ROUND_FACTOR = 0.03
 _FEWEST_STEPS = 24
@@ -30,6 +32,16 @@ _STEPS_PER_CALL = 20_000
 _TURNS_PER_BLOCK = 400
 # Rounds without a new least violation, after which rounding is taken to be in the way.
 _PATIENCE = 30
+_USUAL_ROUGH_ERROR = 2e-7
+_SPARSE_PATIENCE, _SPARSE_FACTOR, _FEWEST_SPARSE, _NEGLIGIBLE, _MOST_ENTRIES, _MOST_DENSE, _GROW = (
+    8,
+    0.03,
+    200,
+    1e-5,
+    2e7,
+    0.5,
+    2,
+)
 
 
 @dataclass
@@ -44,6 +56,8 @@ class WorkingSet:
     gradient: Floats
     slack: float
     rate: float
+    #: The violation that is good enough in the end.
+    precision: float
 
 
 class BlockSolver:
@@ -53,6 +67,8 @@ class BlockSolver:
         self._kernel = kernel
         self._newton = Newton()
         self._buffer = np.empty(0)
+        self.has_descended = False
+        self._tries_sparse = isinstance(kernel, CompiledKernel) and kernel.strictly_definite
 
     def rounds(self, work: WorkingSet, precision: float) -> Generator[float, None, None]:
         """Change `work` in place until no pair violates by `precision`. Yield each round's first violation."""
@@ -63,8 +79,13 @@ class BlockSolver:
                 return
             least, idle = (violation, 0) if violation < least else (least, idle + 1)
             enough = max(0.5 * precision, _ROUND_FACTOR * violation)
-            if len(work.x) > _MOST_DIRECT_ROWS:
+            if len(work.x) > MOST_DIRECT_ROWS:
                 yield from self._rounds_on_part(work, _choose(work, len(work.x) // _NESTING), enough)
+                continue
+            if (chosen := self._sparse_block(work)) is not None:
+                self._descend(work, chosen, max(0.5 * precision, _SPARSE_FACTOR * violation))
+                self._tries_sparse &= idle < _SPARSE_PATIENCE
+                yield violation
                 continue
             chosen = _choose(work, min(max(BLOCK_ROWS, len(work.x) // 12), 2 * BLOCK_ROWS), _MOST_BLOCK_ROWS)
             whole = len(chosen) == len(work.x)
@@ -85,6 +106,7 @@ class BlockSolver:
             gradient,
             work.slack,
             work.rate,
+            work.precision,
         )
         try:
             yield from self.rounds(part, precision)
@@ -92,11 +114,39 @@ class BlockSolver:
             work.slack = part.slack
             self._apply(work, chosen, part.x)
 
+    def _sparse_block(self, work: WorkingSet) -> Ints | None:
+        """Choose a block for coordinate descent, if many rows are free and each has few neighbours."""
+        if not (self._tries_sparse and isinstance(work.rows, np.ndarray) and len(work.x) > _FEWEST_SPARSE):
+            return None
+        assert isinstance(self._kernel, CompiledKernel)
+        free = np.flatnonzero((work.lower < work.x) & (work.x < work.upper))
+        if len(free) < _FEWEST_SPARSE:
+            return None
+        share = sharp.share_above(self._kernel.formula, work.rows[free[:: len(free) // 256 + 1]], _NEGLIGIBLE)
+        most = int((_MOST_ENTRIES / (share + 0.004)) ** 0.5)
+        if share > _MOST_DENSE or most < min(len(free), _MOST_BLOCK_ROWS):
+            return None
+        return _choose(work, min(int(_GROW * len(free)), most), most)
+
+    def _descend(self, work: WorkingSet, chosen: Ints, precision: float) -> None:
+        """The block's matrix lacks its smallest values, but the working set's gradient is corrected exactly."""
+        assert isinstance(self._kernel, CompiledKernel)
+        graph, order = sharp.graph(self._kernel.formula, work.rows[chosen], _NEGLIGIBLE, self._kernel.n_jobs)
+        chosen, self.has_descended = chosen[order], True
+        gradient = (work.gradient[chosen] - work.gradient[chosen[0]]) / work.rate
+        rows = coordinates.Rows(work.x[chosen], work.lower[chosen], work.upper[chosen], gradient, chosen >= work.normal)
+        work.slack, self._tries_sparse = coordinates.descend(graph, rows, work.slack, precision / work.rate)
+        self._apply(work, chosen, rows.x)
+
     def _apply(self, work: WorkingSet, chosen: Ints, x: Floats) -> None:
         change = x - work.x[chosen]
         moved = np.flatnonzero(change)
         work.x[chosen] = x
-        work.gradient -= self._kernel.product(work.rows, work.rows[chosen[moved]], work.rate * change[moved])
+        move = work.rows[chosen[moved]], work.rate * change[moved]
+        if _USUAL_ROUGH_ERROR * np.abs(move[1]).sum() < work.precision:
+            work.gradient -= self._kernel.rough_product(work.rows, *move)[0]
+        else:
+            work.gradient -= self._kernel.product(work.rows, *move)
 
     def _solve(self, work: WorkingSet, chosen: Ints, precision: float) -> None:
         block, places = self._gather(work, chosen)

@@ -1,0 +1,113 @@
+"""What a store knows of one part's rows: the gradient of those that are awake, and a bound for those asleep.
+
+Each function takes the part and its ledger. One that returns a ledger leaves the old one as it was.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from csslm.kernels.arrays import Bools, Expansion, Floats, Ints, Rows
+from csslm.kernels.functions import Kernel
+from csslm.problem.sample import Sample
+from csslm.solvers.estimates import Estimate
+
+
+class Ledger(NamedTuple):
+    """`gradient` is k(x, x) − 2⟨Φ(x), a⟩. Asleep, a normal row holds an upper bound on it, and an anomaly a lower."""
+
+    gradient: Floats
+    asleep: Bools | None = None
+
+    def awake(self) -> Ints:
+        return np.arange(len(self.gradient)) if self.asleep is None else np.flatnonzero(~self.asleep)
+
+
+class Cuts(NamedTuple):
+    """A normal row whose gradient is below `inner` does not matter, nor does an anomaly above `outer`."""
+
+    inner: float
+    outer: float
+
+    def matter(self, gradient: Floats, normal: int) -> Bools:
+        return ~np.concatenate([gradient[:normal] < self.inner, gradient[normal:] > self.outer])
+
+
+class Doubts(NamedTuple):
+    """How many sleeping rows may matter, and a sample of them, in which the first `normal` are normal."""
+
+    number: int
+    rows: Rows
+    normal: int
+
+
+def worst_case(estimate: Estimate, rows: Rows, normal: int) -> Floats:
+    """Return the bounds that a ledger holds for these rows."""
+    gradient, error = estimate.gradient(rows)
+    return gradient + np.where(np.arange(len(gradient)) < normal, error, -error)
+
+
+def estimated(sample: Sample, ledger: Ledger | None, estimate: Estimate) -> Ledger:
+    return Ledger(estimate.gradient(sample.rows)[0])
+
+
+def moved(sample: Sample, ledger: Ledger | None, kernel: Kernel, move: Expansion, from_origin: bool) -> Ledger:
+    """Add `move` to the centre, or to the origin. An overflow is left for the caller to find."""
+    if ledger is None or ledger.asleep is None:
+        return Ledger(_after(kernel, sample.rows, None if from_origin or not ledger else ledger.gradient, move))
+    awake, gradient = ledger.awake(), ledger.gradient.copy()
+    gradient[awake] = _after(kernel, sample.rows[awake], None if from_origin else gradient[awake], move)
+    return Ledger(gradient, ledger.asleep)
+
+
+def _after(kernel: Kernel, rows: Rows, gradient: Floats | None, move: Expansion) -> Floats:
+    if rows.shape[0] == 0:
+        return np.empty(0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        before = kernel.diagonal(rows) if gradient is None else gradient
+        return before - kernel.product(rows, move.rows, 2.0 * move.coef)
+
+
+def put_to_sleep(sample: Sample, ledger: Ledger, cuts: Cuts) -> Ledger:
+    """Stop measuring the rows that seem not to matter. Nothing is proved about them yet."""
+    asleep = ~cuts.matter(ledger.gradient, sample.normal)
+    unknown = np.where(np.arange(len(sample)) < sample.normal, np.inf, -np.inf)
+    return Ledger(np.where(asleep, unknown, ledger.gradient), asleep)
+
+
+def loosened(sample: Sample, ledger: Ledger, drift: float) -> Ledger:
+    """Allow for a move of the centre that has changed no gradient by more than `drift`."""
+    change = np.where(np.arange(len(sample)) < sample.normal, drift, -drift)
+    return Ledger(ledger.gradient + np.where(ledger.asleep, change, 0.0), ledger.asleep)
+
+
+def screened(sample: Sample, ledger: Ledger, cuts: Cuts, estimate: Estimate) -> Ledger:
+    """Bound the rows in doubt afresh."""
+    gradient = ledger.gradient.copy()
+    for places in _in_chunks(_in_doubt(sample, ledger, cuts)):
+        gradient[places] = worst_case(estimate, sample.rows[places], int(np.searchsorted(places, sample.normal)))
+    return Ledger(gradient, ledger.asleep)
+
+
+def woken(sample: Sample, ledger: Ledger, cuts: Cuts, kernel: Kernel, centre: Expansion) -> Ledger:
+    """Measure the rows in doubt, which stay awake from then on."""
+    gradient, asleep = ledger.gradient.copy(), np.array(ledger.asleep)
+    for places in _in_chunks(_in_doubt(sample, ledger, cuts)):
+        gradient[places], asleep[places] = _after(kernel, sample.rows[places], None, centre), False
+    return Ledger(gradient, asleep)
+
+
+def doubts(sample: Sample, ledger: Ledger, cuts: Cuts, most: int) -> Doubts:
+    places = _in_doubt(sample, ledger, cuts)
+    probes = places[:: len(places) // most + 1]
+    return Doubts(len(places), sample.rows[probes], int(np.searchsorted(probes, sample.normal)))
+
+
+def _in_doubt(sample: Sample, ledger: Ledger, cuts: Cuts) -> Ints:
+    assert ledger.asleep is not None
+    return np.flatnonzero(ledger.asleep & cuts.matter(ledger.gradient, sample.normal))
+
+
+def _in_chunks(places: Ints) -> list[Ints]:
+    """Split, so that nearly all the rows are never copied at once."""
+    return [places[top : top + (1 << 17)] for top in range(0, len(places), 1 << 17)]

@@ -1,0 +1,51 @@
+"""Products and graphs that skip far tiles, against the whole matrix."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from csslm.kernels import sharp
+from csslm.kernels.functions import CompiledKernel
+
+METRICS = {"rbf": "sqeuclidean", "laplacian": "cityblock"}
+
+
+@st.composite
+def cases(draw):
+    rng, name = np.random.default_rng(draw(st.integers(0, 999))), draw(st.sampled_from(list(METRICS)))
+    Z = rng.normal(size=(draw(st.sampled_from([256, 301, 1100])), draw(st.integers(1, 5))))
+    Z = Z.round(draw(st.sampled_from([1, 15]))) + draw(st.sampled_from([0.0, 1e6]))
+    X = np.vstack([Z[:50] + 0.02 * rng.normal(size=Z[:50].shape), Z[50:53], Z[:2] + 1e200])
+    return CompiledKernel(name, draw(st.sampled_from([300.0, 1e4])), 1, 0.0, None), METRICS[name], X, Z, rng
+
+
+@settings(max_examples=60)
+@given(cases())
+def test_a_product_loses_only_rounding_and_a_row_scores_alike_alone(case):
+    kernel, metric, X, Z, rng = case
+    coef = rng.normal(size=len(Z))
+    assert sharp.suits(kernel.formula, Z)
+    found = kernel.product(X, Z, coef)
+    expected = np.expm1(-kernel.formula.gamma * cdist(X, Z, metric)) @ coef
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-15 * np.abs(coef).sum())
+    np.testing.assert_array_equal(found[::9], [kernel.product(row[None], Z, coef)[0] for row in X[::9]])
+
+
+@settings(max_examples=30)
+@given(cases())
+def test_a_graph_holds_exactly_the_larger_values(case):
+    kernel, metric, _, Z, _ = case
+    graph, order = sharp.graph(kernel.formula, Z, 1e-5, None)
+    K = np.exp(-kernel.formula.gamma * cdist(Z[order], Z[order], metric))
+    found = sparse.csr_array((graph.values, graph.columns.astype(int), graph.starts), K.shape).toarray()
+    assert sorted(order) == list(range(len(Z)))
+    np.testing.assert_allclose(found, np.where(K > 1e-5, K, 0), rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["rbf", "laplacian", "poly", "linear"])
+def test_a_smooth_kernel_skips_nothing(name):
+    Z = np.random.default_rng(0).normal(size=(500, 4))
+    assert not sharp.suits(CompiledKernel(name, 0.25, 2, 0.0, None).formula, Z)

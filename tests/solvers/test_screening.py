@@ -1,0 +1,183 @@
+"""Screened certificates and the bounds behind them, recomputed by brute force."""
+
+from contextlib import contextmanager
+from unittest import mock
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+from scipy.spatial.distance import cdist
+from sklearn.exceptions import ConvergenceWarning
+
+from csslm import CSSLM
+from csslm.kernels.arrays import Expansion
+from csslm.kernels.centre import Centre
+from csslm.kernels.functions import CompiledKernel
+from csslm.partitions.parts import LocalParts
+from csslm.problem.regimes import Parameters
+from csslm.problem.sample import canonical
+from csslm.solvers import estimates, exact, screening, store
+from csslm.solvers.partition_store import PartitionStore
+from csslm.solvers.solution import Settings
+from tests import reference
+from tests.reference import two_classes
+
+METRICS = {"rbf": "sqeuclidean", "laplacian": "cityblock"}
+
+
+def gram(name, gamma, X, Z):
+    """From differences, so that an offset costs the reference no precision either."""
+    return np.exp(-gamma * cdist(X, Z, METRICS[name]))
+
+
+@st.composite
+def centres(draw):
+    rng, name = np.random.default_rng(draw(st.integers(0, 999))), draw(st.sampled_from(list(METRICS)))
+    columns, offset = draw(st.sampled_from([1, 2, 7, 60])), draw(st.sampled_from([0.0, 1e9]))
+    Z, X = (rng.standard_t(draw(st.sampled_from([1, 30])), (rows, columns)) + offset for rows in (2500, 150))
+    Z[:5], X[:5], X[5] = Z[5], Z[:5], draw(st.sampled_from([1e3, 1e30, 1e200]))
+    coef = rng.lognormal(0, 2, len(Z))
+    coef[: draw(st.sampled_from([0, 400]))] *= -1
+    return name, draw(st.sampled_from([1e-6, 0.1, 1.0, 10.0])) / columns, X, Z, coef / coef.sum()
+
+
+@settings(max_examples=80)
+@given(centres(), st.sampled_from([None, 64, 256]))
+def test_an_estimate_is_within_its_error(case, landmarks):
+    name, gamma, X, Z, coef = case
+    kernel, whole = CompiledKernel(name, gamma, 1, 0.0, None), Expansion(Z, coef)
+    if landmarks:
+        estimate = estimates.projection(kernel, Centre.of(kernel, Z, coef), estimates.rounding(whole), landmarks)
+    else:
+        estimate = estimates.Estimate.of(kernel, whole)
+    gradient, error = estimate.gradient(X)
+    assert (np.abs(gradient - (2 - 2 * gram(name, gamma, X, Z) @ coef)) <= error).all()
+    assert landmarks or np.median(error) < 6e-3 * np.abs(coef).sum()
+
+
+@settings(max_examples=30)
+@given(centres())
+def test_a_move_changes_no_product_by_more_than_its_norm(case):
+    name, gamma, X, Z, coef = case
+    change = coef[:300] - coef[300:600]
+    bound = estimates.norm(CompiledKernel(name, gamma, 1, 0.0, None), Expansion(Z[:300], change))
+    assert np.abs((gram(name, gamma, np.vstack([X, Z[:300]]), Z[:300]) - 1) @ change).max() <= bound
+
+
+@contextmanager
+def eager_screening(bands):
+    """Screen however small the problem. Yield the stores in which rows were put to sleep."""
+    stores, put_to_sleep = [], store.RowStore.put_to_sleep
+
+    def noted(self, parameters, _):
+        stores.append(self)
+        put_to_sleep(self, parameters, bands)
+
+    with (
+        mock.patch.object(exact, "worth_screening", lambda *_: True),
+        mock.patch.multiple(screening, FIXED_COST=0.0, _MOST_SPENT=1e9),
+        mock.patch.object(store.RowStore, "put_to_sleep", noted),
+    ):
+        yield stores
+
+
+@st.composite
+def problems(draw):
+    seed, columns = draw(st.integers(0, 999)), draw(st.sampled_from([2, 3, 8]))
+    X, y = two_classes(3000, draw(st.sampled_from([0, 30, 1500])), columns, seed, draw(st.sampled_from([0.5, 3.0])))
+    rng, shape = np.random.default_rng(seed), draw(st.sampled_from(["plain", "copies", "boundary"]))
+    if shape == "copies":
+        X[:800] = X[800:1600].round(1)
+    if shape == "boundary":
+        # Many rows lie on one shell round the rest, and others a hair inside it.
+        shell = np.flatnonzero((y == 0) & (np.linalg.norm(X, axis=1) > 1.1 * columns**0.5))
+        X[shell] *= 1.1 * columns**0.5 / np.linalg.norm(X[shell], axis=1)[:, None]
+        X[shell] *= 1 - rng.choice([0, 1e-9, 1e-5], (len(shell), 1))
+    w = draw(st.sampled_from([np.ones(len(y)), rng.lognormal(0, 2, len(y))]))
+    model = CSSLM(
+        nu=draw(st.sampled_from([0.01, 0.1])),
+        mu=draw(st.sampled_from([0.0, 0.1])) if y.any() else 0.0,
+        kernel=draw(st.sampled_from(list(METRICS))),
+        gamma=draw(st.sampled_from([0.02, 0.5])) / columns,
+    )
+    return model, X + draw(st.sampled_from([0.0, 1e7])), y, w
+
+
+def recomputed(model, X, y, w):
+    """Return every row's d², the objective, its scale and the dual objective."""
+    pull = gram(model.kernel, model.gamma_, X, X[model.support_]) @ model.dual_coef_
+    norm = model.dual_coef_ @ pull[model.support_]
+    d2 = 1 - 2 * pull + norm
+    g, scale = reference.objective(d2, y, w, model.nu_, model.mu_, model.b_, model.radius_squared_, model.margin_)
+    return d2, g, scale, model.nu_ / 2 * (1 - norm)
+
+
+@settings(max_examples=60)
+@given(problems(), st.sampled_from([0.02, 1.0]))
+def test_a_screened_certificate_is_that_of_all_rows(problem, bands):
+    model, X, y, w = problem
+    whole = CSSLM(**model.get_params()).fit(X, y, w)
+    with eager_screening(bands) as stores:
+        model.fit(X, y, w)
+    d2, g, scale, dual = recomputed(model, X, y, w)
+    noise = 1e-13 * np.abs(model.dual_coef_).sum() ** 2
+    assert (model.objective_, model.certificate_.dual) == pytest.approx((g, dual), abs=noise, rel=0)
+    assert g - dual <= model.tol * scale + noise
+    assert g == pytest.approx(whole.objective_, abs=2 * model.tol * scale)
+
+    sign, found = np.where(y == 1, -1, 1), model.optimal_set_
+    beyond = sign * (d2 - model.radius_squared_ - model.margin_ * y)
+    for label, counts in enumerate([model.nu_property_.normal, model.nu_property_.anomaly]):
+        own = w * (y == label)
+        assert own[beyond > 1e-5].sum() - 1e-9 <= counts.margin_errors <= own[beyond > -noise].sum() + 1e-9
+    for r, outer in zip(found.radius_squared, found.outer_radius_squared, strict=True):
+        at_the_end, _ = reference.objective(d2, y, w, model.nu_, model.mu_, model.b_, r, outer - r)
+        assert at_the_end == pytest.approx(g, abs=noise)
+
+    (own,) = stores
+    known, sample = own._ledger, own.sample
+    true = 2 - 2 * gram(model.kernel, model.gamma_, sample.rows, X[model.support_]) @ model.dual_coef_
+    slack = np.where(np.arange(len(sample)) < sample.normal, 1, -1) * (known.gradient - true)
+    assert (slack[known.asleep] >= 0).all()
+
+
+@pytest.mark.parametrize("kernel", METRICS)
+@pytest.mark.parametrize("layout", [np.array, sparse.csr_array])
+def test_most_rows_are_never_measured(kernel, layout):
+    X, y = two_classes(9000, 1000, 2, apart=3.0)
+    X, y = np.hstack([X, np.zeros((len(X), 0 if layout is np.array else 200))]), y
+    with eager_screening(0.5) as stores:
+        model = CSSLM(nu=0.1, mu=0.05, kernel=kernel, gamma=0.2).fit(layout(X), y)
+    assert stores[0]._ledger.asleep.mean() > 0.5
+    assert model.objective_ == pytest.approx(recomputed(model, X, y, np.ones(len(y)))[1], abs=1e-13)
+
+
+def test_a_fit_that_is_cut_short_still_reports_all_rows():
+    X, y = two_classes(6000, 2000, 4, apart=0.5)
+    with eager_screening(0.02), pytest.warns(ConvergenceWarning):
+        model = CSSLM(mu=0.2, max_iter=1).fit(X, y)
+    assert model.objective_ == pytest.approx(recomputed(model, X, y, np.ones(len(y)))[1], abs=1e-12)
+
+
+@pytest.mark.parametrize("bands", [0.02, 1.0])
+@pytest.mark.parametrize("name", METRICS)
+def test_partitions_are_screened_too(name, bands):
+    X, y = two_classes(9000, 1500, 3, apart=2.0)
+    order, w = np.argsort(X[:, 0]), np.random.default_rng(0).uniform(0.5, 2, len(y))
+    parts = [canonical(X[own], y[own] == 1, w[own])[0] for own in np.split(order, [40, 5000, 9000])]
+    rows = PartitionStore(LocalParts(parts), len(X), CompiledKernel(name, 0.2, 1, 0.0, None))
+    m, n = w[y == 0].sum(), w[y == 1].sum()
+    with eager_screening(bands) as stores:
+        solution = exact.solve(rows, Parameters(0.05, 0.05, 2.0, m, n, "sphere"), Settings(1e-7))
+    centre = solution.centre
+    d2 = (
+        1
+        - 2 * gram(name, 0.2, X, centre.rows) @ centre.coef
+        + centre.coef @ gram(name, 0.2, *[centre.rows] * 2) @ centre.coef
+    )
+    g, _ = reference.objective(d2, y, w, 0.05, 0.05, 2.0, solution.radius_squared, solution.margin)
+    assert solution.certificate.converged
+    assert solution.certificate.primal == pytest.approx(g, abs=1e-13)
+    assert sum(known.asleep.sum() for known in stores[0]._ledgers) > len(X) / 4
