@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from csslm.kernels import single
+from csslm.kernels import sharp, single
 from csslm.kernels.arrays import Expansion, Floats, Rows, dot
 from csslm.kernels.formulas import KINDS, POLY, Formula
 from csslm.kernels.prepared import Prepared
 
 _TILE = 1024
+_LEAST_ROUGH_VALUES, _USUAL_ROUGH_ERROR = 3e5, 2e-8
+_ROUGHLY_NOTHING = 1e-8
 _CHUNK_VALUES = 1 << 20
 
 
@@ -51,8 +53,14 @@ class Kernel(ABC):
         return out
 
     def rough_product(self, X: Rows, Z: Rows, coef: Floats) -> tuple[Floats, Floats]:
-        """Return `product`, in single precision where that is quicker, and the most that this adds to each error."""
+        """Return `product`, by a quicker and rougher way if there is one, and the most that this adds to each error."""
         return self.product(X, Z, coef), np.zeros(X.shape[0])
+
+    def product_within(self, X: Rows, Z: Rows, coef: Floats, error: float) -> Floats:
+        """Return the rough product where it is likely to be within `error`, and otherwise the exact one."""
+        if X.shape[0] * len(coef) > _LEAST_ROUGH_VALUES and _USUAL_ROUGH_ERROR * np.abs(coef).sum() < error:
+            return self.rough_product(X, Z, coef)[0]
+        return self.product(X, Z, coef)
 
     def condense(self, Z: Rows, coef: Floats) -> Expansion:
         """Return Σⱼ coefⱼ Φ(zⱼ) in the form that is cheapest to pass to `product`."""
@@ -82,6 +90,9 @@ class CompiledKernel(Kernel):
         return Prepared(self.formula, Z, coef).product(X, self.n_jobs) if len(coef) else np.zeros(X.shape[0])
 
     def rough_product(self, X: Rows, Z: Rows, coef: Floats) -> tuple[Floats, Floats]:
+        if sharp.suits(self.formula, Z, _ROUGHLY_NOTHING, 0.06):
+            products = sharp.SharpProduct(self.formula, Z, coef, _ROUGHLY_NOTHING)(X, self.n_jobs)
+            return products, np.full(len(X), _ROUGHLY_NOTHING * np.abs(coef).sum())
         if not single.suits(self.formula, Z):
             return super().rough_product(X, Z, coef)
         products, errors = single.product(self.formula.gamma, X, Z, coef, self.n_jobs)

@@ -21,7 +21,7 @@ class Prepared:
         if coef is not None and len(coef) != Z.shape[0]:
             raise ValueError("The rows and the coefficients of a kernel product do not match in number.")
         self._sharp = None
-        if coef is not None and isinstance(Z, np.ndarray) and sharp.suits(formula, Z):
+        if coef is not None and sharp.suits(formula, Z):
             self._sharp = sharp.SharpProduct(formula, Z, coef)
             return
         self._columns = DenseColumns(Z) if isinstance(Z, np.ndarray) else SparseColumns(Z, formula.kind)

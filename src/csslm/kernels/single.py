@@ -16,7 +16,6 @@ from numba import types
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic
 
-from csslm.kernels import sharp
 from csslm.kernels.arrays import Floats, Rows, read_only
 from csslm.kernels.elementary import LOG2_E
 from csslm.kernels.formulas import RBF, Formula
@@ -40,7 +39,7 @@ _OTHER_ERRORS, _MOST_ERROR = 8e-6, 0.003
 
 def suits(formula: Formula, Z: Rows) -> bool:
     """Tell whether the rows fit float32, and whether the kernel varies among them by much more than the error."""
-    if formula.kind != RBF or not isinstance(Z, np.ndarray) or len(Z) < _WIDTH or sharp.suits(formula, Z):
+    if formula.kind != RBF or not isinstance(Z, np.ndarray) or len(Z) < _WIDTH:
         return False
     with np.errstate(over="ignore", invalid="ignore"):
         steps = Z - Z[0]

@@ -12,18 +12,19 @@ import numpy as np
 
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.jit import compiled, inlined
-from csslm.kernels.sharp import Graph
+from csslm.kernels.simd import aligned_empty
+from csslm.kernels.strips import STRIP, Strips, subtract_row
 
 # Shorter steps leave less of the random order's noise for the momentum to build up.
 _STEP, _MOST_MOMENTUM = 0.7, 0.985
 _LEAST_PENALTY = 0.01
-_MOST_EPOCHS = 1500
+_MOST_EPOCHS, _PM = 1500, 2.0
 # Matrix entries in one compiled call, which bounds the wait for Ctrl-C.
 _WORK_PER_CALL = 1e8
 
 
 class Rows(NamedTuple):
-    """A block's rows, in the graph's order."""
+    """A block's rows, in the matrix's order."""
 
     x: Floats
     lower: Floats
@@ -37,25 +38,35 @@ class Rows(NamedTuple):
 _DRIFT, _SLACK, _OLD_DRIFT, _OLD_SLACK, _LEVEL, _MARGIN, _PENALTY, _SLACK_PENALTY, _RUN = range(9)
 
 
-def descend(graph: Graph, rows: Rows, slack: float, precision: float) -> tuple[float, bool]:
+def descend(matrix: Strips, rows: Rows, slack: float, precision: float) -> tuple[float, bool]:
     """Improve x in place, and leave it feasible. Return the slack, and whether no pair violates by `precision`."""
     start, free = rows.x.copy(), (rows.lower < rows.x) & (rows.x < rows.upper)
-    sums, mean = np.zeros(9), float(graph.values.sum()) / len(start) ** 2
+    sums, mean = np.zeros(9), _mean(matrix)
     sums[[_SLACK, _OLD_SLACK]] = slack
     sums[_PENALTY], sums[_SLACK_PENALTY] = (
-        max(_LEAST_PENALTY, 4 * mean, 1 / (1 + np.count_nonzero(own))) for own in (free, free & rows.anomalous)
+        max(_LEAST_PENALTY, _PM * mean, 1 / (1 + np.count_nonzero(own))) for own in (free, free & rows.anomalous)
     )
     inner, outer = (_middle(rows.gradient, own & free, own) for own in (~rows.anomalous, rows.anomalous))
     sums[_LEVEL] = np.nan_to_num(inner, nan=outer)
     sums[_MARGIN] = outer - inner if slack == 0 and outer > inner else 0.0
 
+    gradient = aligned_empty(len(start) + STRIP)
+    gradient[: len(start)], gradient[len(start) :] = rows.gradient, 0.0
+    rows = rows._replace(gradient=gradient)
     old_x, old_gradient, order = start.copy(), rows.gradient.copy(), np.arange(len(start))
-    epochs, reached = int(_WORK_PER_CALL / len(graph.values)) + 1, False
+    epochs, reached = int(_WORK_PER_CALL / (STRIP * (matrix.stops - matrix.starts).sum())) + 1, False
     for first in range(0, _MOST_EPOCHS, epochs):
         last = min(first + epochs, _MOST_EPOCHS)
-        if reached := _epochs(graph, rows, old_x, old_gradient, order, sums, precision, first, last):
+        if reached := _epochs(matrix, rows, old_x, old_gradient, order, sums, precision, first, last):
             break
     return _restore_sums(rows, start, slack, sums[_MARGIN] > 0), reached
+
+
+def _mean(matrix: Strips) -> float:
+    """Estimate the mean of the matrix's values."""
+    probes = range(0, len(matrix.starts), len(matrix.starts) // 8 + 1)
+    sums = [matrix.values[STRIP * matrix.starts[row] : STRIP * matrix.stops[row]].sum() for row in probes]
+    return float(np.mean(sums)) / len(matrix.starts)
 
 
 def _middle(gradient: Floats, free: Bools, members: Bools) -> float:
@@ -98,7 +109,7 @@ def _excess(rows: Rows, sums: Floats, row: int) -> float:
 
 
 @inlined
-def _move(graph: Graph, rows: Rows, sums: Floats, row: int, wish: float) -> None:
+def _move(matrix: Strips, rows: Rows, sums: Floats, row: int, wish: float) -> None:
     """Bring a row as near to `wish` as its bounds allow."""
     wish = min(max(wish, rows.lower[row]), rows.upper[row])
     change = wish - rows.x[row]
@@ -106,12 +117,11 @@ def _move(graph: Graph, rows: Rows, sums: Floats, row: int, wish: float) -> None
         rows.x[row] = wish
         sums[_DRIFT] += change
         sums[_SLACK] -= change * rows.anomalous[row]
-        for entry in range(np.uintp(graph.starts[row]), np.uintp(graph.starts[row + 1])):
-            rows.gradient[graph.columns[entry]] -= change * graph.values[entry]
+        subtract_row(rows.gradient, matrix, row, change)
 
 
 @inlined
-def _extrapolate(graph: Graph, rows: Rows, old_x: Floats, old_gradient: Floats, sums: Floats) -> None:
+def _extrapolate(matrix: Strips, rows: Rows, old_x: Floats, old_gradient: Floats, sums: Floats) -> None:
     """Go on along the last epoch's move. The gradient is linear in x, so only rows that overshoot cost anything."""
     x, gradient = rows.x, rows.gradient
     gain = _price(sums, sums[_OLD_DRIFT], sums[_OLD_SLACK]) - _price(sums, sums[_DRIFT], sums[_SLACK])
@@ -125,12 +135,12 @@ def _extrapolate(graph: Graph, rows: Rows, old_x: Floats, old_gradient: Floats, 
     for now, old in ((_DRIFT, _OLD_DRIFT), (_SLACK, _OLD_SLACK)):
         sums[now], sums[old] = sums[now] + momentum * (sums[now] - sums[old]), sums[now]
     for row in range(len(x)):
-        _move(graph, rows, sums, row, x[row])
+        _move(matrix, rows, sums, row, x[row])
 
 
 @compiled
 def _epochs(
-    graph: Graph,
+    matrix: Strips,
     rows: Rows,
     old_x: Floats,
     old_gradient: Floats,
@@ -141,7 +151,7 @@ def _epochs(
     last: int,
 ) -> bool:
     for epoch in range(first, last):
-        _extrapolate(graph, rows, old_x, old_gradient, sums)
+        _extrapolate(matrix, rows, old_x, old_gradient, sums)
         state = np.uint64(epoch)
         for turn in range(len(order) - 1, -1, -1):
             state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
@@ -149,7 +159,7 @@ def _epochs(
             order[pick], order[turn] = order[turn], order[pick]
             row = order[turn]
             curvature = 1.0 + sums[_PENALTY] + sums[_SLACK_PENALTY] * rows.anomalous[row]
-            _move(graph, rows, sums, row, rows.x[row] + _STEP * _excess(rows, sums, row) / curvature)
+            _move(matrix, rows, sums, row, rows.x[row] + _STEP * _excess(rows, sums, row) / curvature)
 
         outward = inward = 0.0
         for row in range(len(order)):

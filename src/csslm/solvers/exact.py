@@ -25,10 +25,12 @@ import numpy as np
 from csslm.kernels.arrays import EPSILON, Bools, Expansion, Floats, Ints, dot
 from csslm.kernels.centre import Centre, checked_distances
 from csslm.kernels.functions import CompiledKernel
+from csslm.kernels.sharp import share_above
+from csslm.kernels.strips import NEGLIGIBLE
 from csslm.problem.certificate import Assessment, dual_objective
 from csslm.problem.regimes import Parameters
 from csslm.solvers.estimates import Estimate
-from csslm.solvers.feasible import feasible_multipliers
+from csslm.solvers.feasible import evenly_spread, feasible_multipliers
 from csslm.solvers.screening import Screen, worth_screening
 from csslm.solvers.sketches import band_rows
 from csslm.solvers.solution import Point, Progress, Settings, Solution, conclude
@@ -46,7 +48,7 @@ _MOST_VIOLATORS = 8
 _SMALLEST_THINNED = 3 * BLOCK_ROWS
 # Sweeps that improve neither bound, after which float64 is taken to have reached its limit.
 _PATIENCE = 3
-_LEAST_ESTIMATED, _MANY_FREE, _B0, _B1 = 1e6, 100, 1.5, 2.0
+_LEAST_ESTIMATED, _MANY_FREE, _B0, _B1, _SPREAD = 1e6, 100, 1.5, 2.0, 0.6
 
 
 class Start(NamedTuple):
@@ -114,7 +116,7 @@ class _Run:
             coarse = _Run(store.thinned(), self.parameters, Settings(_GUIDE_GAP, _GUIDE_ROUNDS), self.blocks)
             coarse.start_cold(may_screen=False)
             coarse.optimise(_ROUGH)
-            guide, self._unranked = coarse.centre(), coarse.is_sharp()
+            guide, self._unranked = coarse.centre(), coarse.is_sharp(coarse.centre())
             bands = _B0 + _B1 * coarse.free_rows() / len(guide.coef)
             support_vectors = len(guide.coef) * len(store) // len(coarse.store)
         else:
@@ -131,7 +133,10 @@ class _Run:
         listing = store.listed(self.parameters, np.empty(0, np.int64))
         self._applied, self._constant = None, guide.constant
         self._observe(listing, np.zeros(len(listing.ids)), guide.coef)
-        self.point = self.point._replace(x=feasible_multipliers(self.point, self.parameters))
+        x = feasible_multipliers(self.point, self.parameters)
+        if self._unranked and support_vectors > _SPREAD * len(store):
+            x = evenly_spread(self.point, x)
+        self.point = self.point._replace(x=x)
 
     def start_warm(self, start: Start) -> None:
         """Rank the rows by the centre of `start`, and change its multipliers only as feasibility demands."""
@@ -141,9 +146,14 @@ class _Run:
     def free_rows(self) -> int:
         return int(np.count_nonzero((self.point.lower < self.point.x) & (self.point.x < self.point.upper)))
 
-    def is_sharp(self) -> bool:
+    def is_sharp(self, centre: Centre) -> bool:
         """Tell whether most support vectors lie on a sphere, each with few neighbours."""
-        return self.blocks.has_descended and self.free_rows() > max(_MANY_FREE, np.count_nonzero(self.point.x) // 2)
+        kernel = self.store.kernel
+        return (
+            self.blocks.has_descended
+            and self.free_rows() > max(_MANY_FREE, len(centre.coef) // 3)
+            and share_above(kernel.formula, centre.rows, NEGLIGIBLE) < 0.5
+        )
 
     def optimise(self, first_precision: float) -> None:
         """Alternate working sets and sweeps until the point is certified, or can go no further."""
@@ -185,6 +195,8 @@ class _Run:
     def _improve(self, precision: float) -> None:
         """Solve over a working set until no pair in it violates by `precision`, then sweep."""
         chosen = self._working_rows()
+        if len(chosen) == len(self.point.x) and self._applied is None:
+            precision = min(precision, self._wanted())
         if self._applied is None and len(chosen) < len(self.point.x) < 6 * np.count_nonzero(self.point.x):
             # The working set's gradient would cost a good part of a sweep, and after a sweep the next is cheap.
             wanted = self.point.listing.ids[chosen]
@@ -228,7 +240,7 @@ class _Run:
         point, store, net = self.point, self.store, self.parameters.net_mass
         listing = point.listing
         moved, coef, from_origin = _cheaper_move(point.x / net, self._applied)
-        rows, pull = store.take(listing.ids[chosen], listing.ids[moved], coef)
+        rows, pull = store.take(listing.ids[chosen], listing.ids[moved], coef, precision / 2)
         with np.errstate(over="ignore", invalid="ignore"):
             gradient = (listing.diagonal if from_origin else listing.gradient)[chosen] - 2.0 * pull
         mass = -float(point.x[listing.normal :].sum())

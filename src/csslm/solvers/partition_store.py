@@ -53,13 +53,15 @@ class PartitionStore(RowStore):
         pieces = self.samples.gather(_expand, self.kernel, *split_ids(ids, len(self.samples), coef))
         return Expansion(None, np.sum([piece.coef for piece in pieces], axis=0))
 
-    def take(self, ids: Ints, others: Ints, coef: Floats) -> tuple[Rows, Floats]:
+    def take(self, ids: Ints, others: Ints, coef: Floats, error: float) -> tuple[Rows, Floats]:
         if self.kernel.condenses:
             self._held = None
         else:
             self._rows(np.union1d(ids, others))
         rows = self._rows(ids)
-        return rows, self.kernel.product(rows, *self.expand(others, coef)) if len(others) else np.zeros(len(ids))
+        if not len(others):
+            return rows, np.zeros(len(ids))
+        return rows, self.kernel.product_within(rows, *self.expand(others, coef), error)
 
     def _rows(self, ids: Ints) -> Rows:
         """Fetch rows. They are kept, since the next working set and the centre are made of nearly the same ones."""

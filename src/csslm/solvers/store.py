@@ -58,8 +58,8 @@ class RowStore(ABC):
         """Return Σ coefⱼ Φ(row idsⱼ), in the shortest form that the kernel allows."""
 
     @abstractmethod
-    def take(self, ids: Ints, others: Ints, coef: Floats) -> tuple[Rows, Floats]:
-        """Return the rows `ids`, and their inner products with Σ coefⱼ Φ(row othersⱼ)."""
+    def take(self, ids: Ints, others: Ints, coef: Floats, error: float) -> tuple[Rows, Floats]:
+        """Return the rows `ids`, and their inner products with Σ coefⱼ Φ(row othersⱼ), to about `error`."""
 
     @abstractmethod
     def listed(self, parameters: Parameters, keep: Ints) -> Listing:
@@ -127,9 +127,9 @@ class MemoryStore(RowStore):
     def expand(self, ids: Ints, coef: Floats) -> Expansion:
         return self.kernel.condense(self.sample.rows[ids], coef)
 
-    def take(self, ids: Ints, others: Ints, coef: Floats) -> tuple[Rows, Floats]:
+    def take(self, ids: Ints, others: Ints, coef: Floats, error: float) -> tuple[Rows, Floats]:
         rows = self.sample.rows[ids]
-        return rows, self.kernel.product(rows, self.sample.rows[others], coef)
+        return rows, self.kernel.product_within(rows, self.sample.rows[others], coef, error)
 
     def move(self, move: Expansion, from_origin: bool) -> None:
         if from_origin and self._ledger.asleep is None:

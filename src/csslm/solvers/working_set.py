@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csslm.kernels import sharp
-from csslm.kernels.arrays import Floats, Ints, Rows
+from csslm.kernels.arrays import Bools, Floats, Ints, Rows
 from csslm.kernels.checks import check_finite
 from csslm.kernels.functions import CompiledKernel, Kernel
 from csslm.kernels.simd import aligned_empty, padded
+from csslm.kernels.strips import StripMaker
 from csslm.solvers import coordinates
 from csslm.solvers.newton import Newton, factor_work
 from csslm.solvers.smo import Block, take_steps
@@ -32,16 +32,9 @@ _STEPS_PER_CALL = 20_000
 _TURNS_PER_BLOCK = 400
 # Rounds without a new least violation, after which rounding is taken to be in the way.
 _PATIENCE = 30
-_USUAL_ROUGH_ERROR = 2e-7
-_SPARSE_PATIENCE, _SPARSE_FACTOR, _FEWEST_SPARSE, _NEGLIGIBLE, _MOST_ENTRIES, _MOST_DENSE, _GROW = (
-    8,
-    0.03,
-    200,
-    1e-5,
-    2e7,
-    0.5,
-    2,
-)
+_SPARSE_PATIENCE, _FEWEST_FREE, _GROW, _ROOM, _MOST_VALUES = 8, 200, 0.5, 512, 1 << 26
+_WHOLE_FACTOR, _FACTOR = 0.0003, 0.03
+_LENIENCE, _ADAPT, _MOST_FACTOR, _PER, _MOST_GROW = 3.0, 0.5, 0.3, 1, 2
 
 
 @dataclass
@@ -68,24 +61,28 @@ class BlockSolver:
         self._newton = Newton()
         self._buffer = np.empty(0)
         self.has_descended = False
-        self._tries_sparse = isinstance(kernel, CompiledKernel) and kernel.strictly_definite
+        self._strips = None
+        if isinstance(kernel, CompiledKernel) and kernel.strictly_definite:
+            self._strips = StripMaker(kernel.formula, kernel.n_jobs)
 
     def rounds(self, work: WorkingSet, precision: float) -> Generator[float, None, None]:
         """Change `work` in place until no pair violates by `precision`. Yield each round's first violation."""
-        least, idle = np.inf, 0
+        least, idle, factor, descended = np.inf, 0, _FACTOR, False
         while idle < _PATIENCE:
             violation = _violation(work)
-            if not violation > precision:
+            if not violation > precision * (_LENIENCE if descended else 1.0):
                 return
+            factor = min(max(_ADAPT * violation / least, _FACTOR), _MOST_FACTOR)
             least, idle = (violation, 0) if violation < least else (least, idle + 1)
             enough = max(0.5 * precision, _ROUND_FACTOR * violation)
             if len(work.x) > MOST_DIRECT_ROWS:
                 yield from self._rounds_on_part(work, _choose(work, len(work.x) // _NESTING), enough)
                 continue
-            if (chosen := self._sparse_block(work)) is not None:
-                self._descend(work, chosen, max(0.5 * precision, _SPARSE_FACTOR * violation))
-                self._tries_sparse &= idle < _SPARSE_PATIENCE
+            if descended := idle < _SPARSE_PATIENCE and self._may_descend(work):
+                over = self._descend(work, violation, factor, 0.8 * _LENIENCE * precision)
                 yield violation
+                if over:
+                    return
                 continue
             chosen = _choose(work, min(max(BLOCK_ROWS, len(work.x) // 12), 2 * BLOCK_ROWS), _MOST_BLOCK_ROWS)
             whole = len(chosen) == len(work.x)
@@ -114,39 +111,39 @@ class BlockSolver:
             work.slack = part.slack
             self._apply(work, chosen, part.x)
 
-    def _sparse_block(self, work: WorkingSet) -> Ints | None:
-        """Choose a block for coordinate descent, if many rows are free and each has few neighbours."""
-        if not (self._tries_sparse and isinstance(work.rows, np.ndarray) and len(work.x) > _FEWEST_SPARSE):
-            return None
-        assert isinstance(self._kernel, CompiledKernel)
-        free = np.flatnonzero((work.lower < work.x) & (work.x < work.upper))
-        if len(free) < _FEWEST_SPARSE:
-            return None
-        share = sharp.share_above(self._kernel.formula, work.rows[free[:: len(free) // 256 + 1]], _NEGLIGIBLE)
-        most = int((_MOST_ENTRIES / (share + 0.004)) ** 0.5)
-        if share > _MOST_DENSE or most < min(len(free), _MOST_BLOCK_ROWS):
-            return None
-        return _choose(work, min(int(_GROW * len(free)), most), most)
+    def _may_descend(self, work: WorkingSet) -> bool:
+        if self._strips is None or not isinstance(work.rows, np.ndarray):
+            return False
+        return bool(np.count_nonzero((work.lower < work.x) & (work.x < work.upper)) >= _FEWEST_FREE)
 
-    def _descend(self, work: WorkingSet, chosen: Ints, precision: float) -> None:
-        """The block's matrix lacks its smallest values, but the working set's gradient is corrected exactly."""
-        assert isinstance(self._kernel, CompiledKernel)
-        graph, order = sharp.graph(self._kernel.formula, work.rows[chosen], _NEGLIGIBLE, self._kernel.n_jobs)
-        chosen, self.has_descended = chosen[order], True
+    def _descend(self, work: WorkingSet, violation: float, factor: float, precision: float) -> bool:
+        """Take a round of coordinate descent, and tell whether it has solved the whole working set."""
+        assert self._strips
+        free = (work.lower < work.x) & (work.x < work.upper)
+        count = int(np.count_nonzero(free))
+        size = count + max(min(_violators(work, free) * _PER, _MOST_GROW * count), int(_GROW * count), _ROOM)
+        while not (made := self._strips.matrix(work.rows[chosen := _choose(work, size, size)], _MOST_VALUES)):
+            size = 2 * len(chosen) // 3
+        matrix, order = made
+        chosen, whole, self.has_descended = chosen[order], len(chosen) == len(work.x), True
         gradient = (work.gradient[chosen] - work.gradient[chosen[0]]) / work.rate
         rows = coordinates.Rows(work.x[chosen], work.lower[chosen], work.upper[chosen], gradient, chosen >= work.normal)
-        work.slack, self._tries_sparse = coordinates.descend(graph, rows, work.slack, precision / work.rate)
-        self._apply(work, chosen, rows.x)
+        enough = max(precision, (_WHOLE_FACTOR if whole else factor) * violation)
+        work.slack, reached = coordinates.descend(matrix, rows, work.slack, enough / work.rate)
+        if not reached:
+            self._strips = None
+        if over := whole and reached and enough == precision:
+            work.x[chosen] = rows.x
+        else:
+            self._apply(work, chosen, rows.x)
+        return over
 
     def _apply(self, work: WorkingSet, chosen: Ints, x: Floats) -> None:
         change = x - work.x[chosen]
         moved = np.flatnonzero(change)
         work.x[chosen] = x
         move = work.rows[chosen[moved]], work.rate * change[moved]
-        if _USUAL_ROUGH_ERROR * np.abs(move[1]).sum() < work.precision:
-            work.gradient -= self._kernel.rough_product(work.rows, *move)[0]
-        else:
-            work.gradient -= self._kernel.product(work.rows, *move)
+        work.gradient -= self._kernel.product_within(work.rows, *move, work.precision)
 
     def _solve(self, work: WorkingSet, chosen: Ints, precision: float) -> None:
         block, places = self._gather(work, chosen)
@@ -200,6 +197,18 @@ def _violation(work: WorkingSet) -> float:
         return float(rising.max() - falling.min())
     among_anomalies = rising[work.normal :].max() - falling[work.normal :].min()
     return float(max(rising[: work.normal].max(initial=-np.inf) - falling.min(), among_anomalies))
+
+
+def _violators(work: WorkingSet, free: Bools) -> int:
+    """Count the rows at a bound that are on the wrong side of their class's free rows."""
+    count = 0
+    for part in (slice(work.normal), slice(work.normal, None)):
+        if free[part].any():
+            gradient = work.gradient[part]
+            excess = gradient - gradient[free[part]].mean()
+            wrong = np.where(excess > 0, work.x[part] < work.upper[part], work.x[part] > work.lower[part])
+            count += int(np.count_nonzero(wrong & ~free[part]))
+    return count
 
 
 def _choose(work: WorkingSet, least: int, most: int | None = None) -> Ints:
