@@ -17,7 +17,7 @@ import numpy as np
 from csslm.kernels.arrays import Floats, Ints
 from csslm.problem.regimes import SAME, Parameters
 
-_PROBES = 1024
+_PROBES = 256
 
 
 class Interval(NamedTuple):

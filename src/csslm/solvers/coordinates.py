@@ -38,8 +38,8 @@ class Rows(NamedTuple):
 _DRIFT, _SLACK, _OLD_DRIFT, _OLD_SLACK, _LEVEL, _MARGIN, _PENALTY, _SLACK_PENALTY, _RUN = range(9)
 
 
-def descend(matrix: Strips, rows: Rows, slack: float, precision: float) -> tuple[float, bool]:
-    """Improve x in place, and leave it feasible. Return the slack, and whether no pair violates by `precision`."""
+def descend(matrix: Strips, rows: Rows, slack: float, precision: float) -> tuple[float, int | None]:
+    """Improve x in place, and leave it feasible. Return the slack, and the epochs taken to `precision`, if it was met."""
     start, free = rows.x.copy(), (rows.lower < rows.x) & (rows.x < rows.upper)
     sums, mean = np.zeros(9), _mean(matrix)
     sums[[_SLACK, _OLD_SLACK]] = slack
@@ -54,12 +54,12 @@ def descend(matrix: Strips, rows: Rows, slack: float, precision: float) -> tuple
     gradient[: len(start)], gradient[len(start) :] = rows.gradient, 0.0
     rows = rows._replace(gradient=gradient)
     old_x, old_gradient, order = start.copy(), rows.gradient.copy(), np.arange(len(start))
-    epochs, reached = int(_WORK_PER_CALL / (STRIP * (matrix.stops - matrix.starts).sum())) + 1, False
+    epochs, reached = int(_WORK_PER_CALL / (STRIP * (matrix.stops - matrix.starts).sum())) + 1, 0
     for first in range(0, _MOST_EPOCHS, epochs):
         last = min(first + epochs, _MOST_EPOCHS)
         if reached := _epochs(matrix, rows, old_x, old_gradient, order, sums, precision, first, last):
             break
-    return _restore_sums(rows, start, slack, sums[_MARGIN] > 0), reached
+    return _restore_sums(rows, start, slack, sums[_MARGIN] > 0), reached or None
 
 
 def _mean(matrix: Strips) -> float:
@@ -149,7 +149,7 @@ def _epochs(
     precision: float,
     first: int,
     last: int,
-) -> bool:
+) -> int:
     for epoch in range(first, last):
         _extrapolate(matrix, rows, old_x, old_gradient, sums)
         state = np.uint64(epoch)
@@ -169,7 +169,7 @@ def _epochs(
         level_step, margin_step = sums[_PENALTY] * sums[_DRIFT], _margin(sums, sums[_SLACK]) - sums[_MARGIN]
         if max(outward + inward, abs(level_step), abs(margin_step)) <= precision:
             sums[_MARGIN] += margin_step
-            return True
+            return epoch + 1
         sums[_LEVEL] += 0.5 * level_step
         sums[_MARGIN] += 0.5 * margin_step
-    return False
+    return 0

@@ -35,7 +35,7 @@ from csslm.solvers.screening import Screen, worth_screening
 from csslm.solvers.sketches import band_rows
 from csslm.solvers.solution import Point, Progress, Settings, Solution, conclude
 from csslm.solvers.store import Listing, RowStore
-from csslm.solvers.working_set import BLOCK_ROWS, MOST_DIRECT_ROWS, BlockSolver, WorkingSet
+from csslm.solvers.working_set import MOST_DIRECT_ROWS, BlockSolver, WorkingSet
 
 # The precision, as a share of a typical d², to which a cold start's first working set is solved.
 _ROUGH = 3e-3
@@ -45,7 +45,7 @@ _GUIDE_GAP, _GUIDE_ROUNDS = 3e-3, 1000
 _HURRY = 0.02
 # Violators in a working set, as a multiple of its band.
 _MOST_VIOLATORS = 8
-_SMALLEST_THINNED = 3 * BLOCK_ROWS
+_SMALLEST_THINNED = 1536
 # Sweeps that improve neither bound, after which float64 is taken to have reached its limit.
 _PATIENCE = 3
 _LEAST_ESTIMATED, _MANY_FREE, _B0, _B1, _SPREAD = 1e6, 100, 1.5, 2.0, 0.6

@@ -10,6 +10,7 @@ from csslm.problem.sample import Sample
 from csslm.solvers.ledger import Cuts, Ledger
 
 _BINS = 256
+_BAND = 1024
 
 
 def band_rows(support_vectors: int) -> int:
@@ -17,7 +18,7 @@ def band_rows(support_vectors: int) -> int:
 
     A thinned problem misplaces the sphere by a number of rows that grows like the square root.
     """
-    return max(512, min(2 * support_vectors, int(48 * support_vectors**0.5)))
+    return max(_BAND, min(2 * support_vectors, int(48 * support_vectors**0.5)))
 
 
 def sketch(sample: Sample, ledger: Ledger) -> list[Floats]:

@@ -18,7 +18,7 @@ from csslm.solvers import coordinates
 from csslm.solvers.newton import Newton, factor_work
 from csslm.solvers.smo import Block, take_steps
 
-BLOCK_ROWS = 512
+BLOCK_ROWS = 256
 # A block grows to hold the free rows, up to a matrix of 128 MB.
 _MOST_BLOCK_ROWS = 4096
 # A larger working set is solved a part at a time, so that a round need not touch all of its rows.
@@ -32,9 +32,9 @@ _STEPS_PER_CALL = 20_000
 _TURNS_PER_BLOCK = 400
 # Rounds without a new least violation, after which rounding is taken to be in the way.
 _PATIENCE = 30
-_SPARSE_PATIENCE, _FEWEST_FREE, _GROW, _ROOM, _MOST_VALUES = 8, 200, 0.5, 512, 1 << 26
+_SPARSE_PATIENCE, _FEWEST_FREE, _GROW, _ROOM, _MOST_VALUES = 8, 500, 0.25, 300, 1 << 26
 _WHOLE_FACTOR, _FACTOR = 0.0003, 0.03
-_LENIENCE, _ADAPT, _MOST_FACTOR, _PER, _MOST_GROW = 3.0, 0.5, 0.3, 1, 2
+_LENIENCE, _ADAPT, _MOST_FACTOR, _PER, _MOST_GROW = 3.0, 0.5, 0.3, 8, 2
 
 
 @dataclass
@@ -60,7 +60,7 @@ class BlockSolver:
         self._kernel = kernel
         self._newton = Newton()
         self._buffer = np.empty(0)
-        self.has_descended = False
+        self.has_descended = self._quick = False
         self._strips = None
         if isinstance(kernel, CompiledKernel) and kernel.strictly_definite:
             self._strips = StripMaker(kernel.formula, kernel.n_jobs)
@@ -84,7 +84,7 @@ class BlockSolver:
                 if over:
                     return
                 continue
-            chosen = _choose(work, min(max(BLOCK_ROWS, len(work.x) // 12), 2 * BLOCK_ROWS), _MOST_BLOCK_ROWS)
+            chosen = _choose(work, min(max(BLOCK_ROWS, len(work.x) // 12), 4 * BLOCK_ROWS), _MOST_BLOCK_ROWS)
             whole = len(chosen) == len(work.x)
             self._solve(work, chosen, 0.5 * precision if whole else enough)
             yield violation
@@ -121,7 +121,7 @@ class BlockSolver:
         assert self._strips
         free = (work.lower < work.x) & (work.x < work.upper)
         count = int(np.count_nonzero(free))
-        size = count + max(min(_violators(work, free) * _PER, _MOST_GROW * count), int(_GROW * count), _ROOM)
+        size = count + max(min(_violators(work, free), _MOST_GROW * count) if self._quick else 0, int(_GROW * count), _ROOM)
         while not (made := self._strips.matrix(work.rows[chosen := _choose(work, size, size)], _MOST_VALUES)):
             size = 2 * len(chosen) // 3
         matrix, order = made
@@ -130,9 +130,10 @@ class BlockSolver:
         rows = coordinates.Rows(work.x[chosen], work.lower[chosen], work.upper[chosen], gradient, chosen >= work.normal)
         enough = max(precision, (_WHOLE_FACTOR if whole else factor) * violation)
         work.slack, reached = coordinates.descend(matrix, rows, work.slack, enough / work.rate)
+        self._quick = bool(reached and reached < _PER)
         if not reached:
             self._strips = None
-        if over := whole and reached and enough == precision:
+        if over := whole and bool(reached) and enough == precision:
             work.x[chosen] = rows.x
         else:
             self._apply(work, chosen, rows.x)
