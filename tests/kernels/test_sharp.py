@@ -1,14 +1,14 @@
-"""Products and graphs that skip far tiles, against the whole matrix."""
+"""Products and matrices that skip far tiles, against the whole matrix."""
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from csslm.kernels import sharp
 from csslm.kernels.functions import CompiledKernel
+from csslm.kernels.strips import STRIP, StripMaker
 
 METRICS = {"rbf": "sqeuclidean", "laplacian": "cityblock"}
 
@@ -36,13 +36,17 @@ def test_a_product_loses_only_rounding_and_a_row_scores_alike_alone(case):
 
 @settings(max_examples=30)
 @given(cases())
-def test_a_graph_holds_exactly_the_larger_values(case):
+def test_strips_hold_exactly_the_larger_values(case):
     kernel, metric, _, Z, _ = case
-    graph, order = sharp.graph(kernel.formula, Z, 1e-5, None)
-    K = np.exp(-kernel.formula.gamma * cdist(Z[order], Z[order], metric))
-    found = sparse.csr_array((graph.values, graph.columns.astype(int), graph.starts), K.shape).toarray()
+    maker = StripMaker(kernel.formula, None)
+    assert maker.matrix(Z, 1e-5, 100) is None
+    strips, order = maker.matrix(Z, 1e-5, 10**7)
+    K, found = np.exp(-kernel.formula.gamma * cdist(Z[order], Z[order], metric)), np.zeros((len(Z), len(Z) + STRIP))
+    for row, own in enumerate(found):
+        for strip in range(strips.starts[row], strips.stops[row]):
+            own[strips.columns[strip] :][:STRIP] = strips.values[strip * STRIP :][:STRIP]
     assert sorted(order) == list(range(len(Z)))
-    np.testing.assert_allclose(found, np.where(K > 1e-5, K, 0), rtol=1e-7)
+    np.testing.assert_allclose(found, np.pad(np.where(K > 1e-5, K, 0), [(0, 0), (0, STRIP)]), rtol=1e-7)
 
 
 @pytest.mark.parametrize("name", ["rbf", "laplacian", "poly", "linear"])

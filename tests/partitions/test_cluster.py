@@ -119,17 +119,17 @@ def test_errors_come_back_from_the_workers(client):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_the_answer_survives_a_worker_killed_in_mid_fit(client, monkeypatch):
-    survey, surveys, killed = partition_store.PartitionStore.survey, [], []
+    move, moves, killed = partition_store.PartitionStore.move, [], []
 
-    def survey_and_kill(store, *arguments):
-        surveys.append(store)
-        if len(surveys) == 3:
-            (holder, *_), *_ = client.who_has(store._gradients._futures[:1]).values()
+    def move_and_kill(store, *arguments):
+        moves.append(store)
+        if len(moves) == 3:
+            (holder, *_), *_ = client.who_has(store._ledgers._futures[:1]).values()
             killed.append(client.run(os.getpid)[holder])
             os.kill(killed[0], signal.SIGKILL)
-        return survey(store, *arguments)
+        return move(store, *arguments)
 
-    monkeypatch.setattr(partition_store.PartitionStore, "survey", survey_and_kill)
+    monkeypatch.setattr(partition_store.PartitionStore, "move", move_and_kill)
     model = CSSLM().fit(cut(X), cut(y))
     assert killed
     assert_same_optimum(model, CSSLM().fit(X, y))

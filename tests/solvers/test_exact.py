@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
+from scipy.spatial.distance import cdist
 from sklearn.datasets import make_moons
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics.pairwise import rbf_kernel
@@ -190,3 +191,27 @@ def test_a_working_set_solved_in_parts_reaches_the_same_optimum(monkeypatch):
     assert nested.objective_ == pytest.approx(direct.objective_, abs=1e-7)
     with pytest.warns(ConvergenceWarning):
         assert CSSLM(mu=0.3, max_iter=1).fit(X, y).certificate_.dual < direct.objective_
+
+
+@st.composite
+def sharp_problems(draw):
+    columns, seed = draw(st.sampled_from([2, 6])), draw(st.integers(0, 999))
+    X, y = two_classes(1700, draw(st.sampled_from([0, 3, 500])), columns, seed, draw(st.sampled_from([0.0, 3.0])))
+    rng = np.random.default_rng(seed)
+    X[:300] = X[300:600] + draw(st.sampled_from([0.0, 1e-6, 1.0]))
+    w = draw(st.sampled_from([np.ones(len(y)), rng.lognormal(0, 2, len(y))]))
+    m, n = w[y == 0].sum(), w[y == 1].sum()
+    b = draw(st.sampled_from([0.1, 1.0])) * m / n if n else 1.0
+    mu = draw(st.sampled_from([0.0, 0.01, 0.5])) * min(m, b * n) / (m + n)
+    nu = draw(st.sampled_from([1e-3, 0.3, 0.9])) * m / (m + n)
+    gamma, tol = draw(st.sampled_from([30, 300, 1e5])) / columns**2, draw(st.sampled_from([1e-7, 1e-7, 1e-11]))
+    return CSSLM(nu=nu, mu=mu, b=b, kernel=draw(st.sampled_from(KERNELS[:2])), gamma=gamma, tol=tol), X, y, w
+
+
+@settings(max_examples=50)
+@given(sharp_problems())
+def test_kkt_conditions_hold_with_many_free_rows(problem):
+    model, X, y, w = problem
+    model.fit(X, y, w)
+    K = np.exp(-model.gamma * cdist(X, X, "sqeuclidean" if model.kernel == "rbf" else "cityblock"))
+    assert_optimal(model, K, y, w, model.score_samples(X))

@@ -13,7 +13,7 @@ from csslm.kernels.formulas import KINDS, POLY, Formula
 from csslm.kernels.prepared import Prepared
 
 _TILE = 1024
-_LEAST_ROUGH_VALUES, _USUAL_ROUGH_ERROR = 3e5, 2e-8
+_LEAST_ROUGH_VALUES, _USUAL_ROUGH_ERROR = 3e5, 1e-6
 _ROUGHLY_NOTHING = 1e-8
 _CHUNK_VALUES = 1 << 20
 
@@ -58,9 +58,14 @@ class Kernel(ABC):
 
     def product_within(self, X: Rows, Z: Rows, coef: Floats, error: float) -> Floats:
         """Return the rough product where it is likely to be within `error`, and otherwise the exact one."""
-        if X.shape[0] * len(coef) > _LEAST_ROUGH_VALUES and _USUAL_ROUGH_ERROR * np.abs(coef).sum() < error:
-            return self.rough_product(X, Z, coef)[0]
-        return self.product(X, Z, coef)
+        sizes = np.abs(coef)
+        if X.shape[0] * len(coef) < _LEAST_ROUGH_VALUES or not _USUAL_ROUGH_ERROR * dot(coef, coef) ** 0.5 < error:
+            return self.product(X, Z, coef)
+        products, bounds = self.rough_product(X, Z, coef)
+        # Errors mostly cancel, but not that of one large term.
+        if len(unsure := np.flatnonzero(bounds > 32 * error * sizes.sum() / sizes.max())):
+            products[unsure] = self.product(X[unsure], Z, coef)
+        return products
 
     def condense(self, Z: Rows, coef: Floats) -> Expansion:
         """Return Σⱼ coefⱼ Φ(zⱼ) in the form that is cheapest to pass to `product`."""
@@ -156,6 +161,11 @@ class CallableKernel(Kernel):
                 "It must take two matrices and return the matrix of k(x, z) for every pair of their rows."
             )
         return values
+
+
+def bounded(kernel: Kernel) -> CompiledKernel | None:
+    """Return the kernel if it is the RBF or the Laplacian, under which every ‖Φ(x)‖ is 1."""
+    return kernel if isinstance(kernel, CompiledKernel) and kernel.strictly_definite else None
 
 
 def _squared_norms(X: Rows) -> Floats:

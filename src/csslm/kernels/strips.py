@@ -21,8 +21,6 @@ from csslm.kernels.spatial import TILE, Tiles
 from csslm.kernels.threads import in_steps, thread_count
 
 STRIP = 16
-#: A value below this counts as zero.
-NEGLIGIBLE = 1e-5
 _SINGLES, _DOUBLES = ir.VectorType(ir.FloatType(), STRIP), ir.VectorType(ir.DoubleType(), STRIP)
 
 
@@ -39,14 +37,14 @@ class StripMaker:
     """Makes one matrix after another in the same memory."""
 
     def __init__(self, formula: Formula, n_jobs: int | None) -> None:
-        self._formula, self._reach, self._n_jobs = formula, reach_of(formula, NEGLIGIBLE), n_jobs
+        self._formula, self._n_jobs = formula, n_jobs
         self._columns, self._values = np.empty(0, np.int32), np.empty(0, np.float32)
 
-    def matrix(self, rows: Floats, most_values: int) -> tuple[Strips, Ints] | None:
-        """Return the matrix and the place that each of its rows had, or None if it might hold too many values."""
+    def matrix(self, rows: Floats, least: float, most_values: int) -> tuple[Strips, Ints] | None:
+        """Return the values above `least` and the place that each row had, or None if that might take too many."""
         tiles = Tiles.of(rows)
-        ordered, kind = rows.take(tiles.order, axis=0), self._formula.kind
-        room = _room(ordered, tiles.lows, tiles.highs, kind, self._reach)
+        ordered, kind, reach = rows.take(tiles.order, axis=0), self._formula.kind, reach_of(self._formula, least)
+        room = _room(ordered, tiles.lows, tiles.highs, kind, reach)
         if (size := int(room.sum())) * STRIP > most_values:
             return None
         if size > len(self._columns):
@@ -55,7 +53,7 @@ class StripMaker:
         made = Strips(room.cumsum() - room, np.empty_like(room), self._columns, self._values)
 
         def task(start: int, stop: int) -> None:
-            _fill(ordered, start, stop, *tiles[1:4], kind, self._formula.gamma, self._reach, made)
+            _fill(ordered, start, stop, *tiles[1:4], kind, self._formula.gamma, reach, made)
 
         in_steps(task, len(rows), 128, thread_count(self._n_jobs) if room.sum() > 20_000 else 1)
         return made, tiles.order
@@ -95,6 +93,25 @@ def _subtract(typing: Any, doubles: Any, place: Any, singles: Any, source: Any, 
         return context.get_dummy_value()
 
     return types.void(doubles, types.intp, singles, types.intp, types.float64), generate
+
+
+@intrinsic
+def _prefetch(typing: Any, array: Any, place: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        address, word = _strip_at(context, builder, array, *given, ir.IntType(8)), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        builder.call(builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind), [address, *map(word, (0, 3, 1))])
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp), generate
+
+
+@inlined
+def expect_row(matrix: Strips, row: int) -> None:
+    """Start fetching a row from memory."""
+    _prefetch(matrix.columns, matrix.starts[row])
+    for strip in range(matrix.starts[row], min(matrix.stops[row], matrix.starts[row] + 12)):
+        _prefetch(matrix.values, strip * STRIP)
 
 
 @inlined

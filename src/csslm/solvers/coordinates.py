@@ -13,7 +13,7 @@ import numpy as np
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.jit import compiled, inlined
 from csslm.kernels.simd import aligned_empty
-from csslm.kernels.strips import STRIP, Strips, subtract_row
+from csslm.kernels.strips import STRIP, Strips, expect_row, subtract_row
 
 # Shorter steps leave less of the random order's noise for the momentum to build up.
 _STEP, _MOST_MOMENTUM = 0.7, 0.985
@@ -157,7 +157,10 @@ def _epochs(
             state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
             pick = (state >> np.uint64(32)) * np.uint64(turn + 1) >> np.uint64(32)
             order[pick], order[turn] = order[turn], order[pick]
-            row = order[turn]
+        for turn, row in enumerate(order):
+            coming = order[min(turn + 2, len(order) - 1)]
+            if rows.lower[coming] < rows.x[coming] < rows.upper[coming]:
+                expect_row(matrix, coming)
             curvature = 1.0 + sums[_PENALTY] + sums[_SLACK_PENALTY] * rows.anomalous[row]
             _move(matrix, rows, sums, row, rows.x[row] + _STEP * _excess(rows, sums, row) / curvature)
 

@@ -22,20 +22,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csslm.kernels.arrays import EPSILON, Bools, Expansion, Floats, Ints, dot
+from csslm.kernels.arrays import EPSILON, Bools, Expansion, Floats, Ints, Rows, dot
 from csslm.kernels.centre import Centre, checked_distances
-from csslm.kernels.functions import CompiledKernel
+from csslm.kernels.functions import bounded
 from csslm.kernels.sharp import share_above
-from csslm.kernels.strips import NEGLIGIBLE
 from csslm.problem.certificate import Assessment, dual_objective
 from csslm.problem.regimes import Parameters
+from csslm.solvers.descent import NEGLIGIBLE
 from csslm.solvers.estimates import Estimate
 from csslm.solvers.feasible import evenly_spread, feasible_multipliers
 from csslm.solvers.screening import Screen, worth_screening
 from csslm.solvers.sketches import band_rows
 from csslm.solvers.solution import Point, Progress, Settings, Solution, conclude
 from csslm.solvers.store import Listing, RowStore
-from csslm.solvers.working_set import MOST_DIRECT_ROWS, BlockSolver, WorkingSet
+from csslm.solvers.work import WorkingSet
+from csslm.solvers.working_set import MOST_DIRECT_ROWS, BlockSolver
 
 # The precision, as a share of a typical d², to which a cold start's first working set is solved.
 _ROUGH = 3e-3
@@ -48,7 +49,9 @@ _MOST_VIOLATORS = 8
 _SMALLEST_THINNED = 1536
 # Sweeps that improve neither bound, after which float64 is taken to have reached its limit.
 _PATIENCE = 3
-_LEAST_ESTIMATED, _MANY_FREE, _B0, _B1, _SPREAD = 1e6, 100, 1.5, 2.0, 0.6
+# Where the multipliers cancel by more than this factor, a small error in a gradient misleads by much.
+_STIFF = 40
+_LEAST_ESTIMATED, _MANY_FREE, _B0, _B1, _FEW_NEIGHBOURS = 1e6, 100, 1.5, 2.0, 500
 
 
 class Start(NamedTuple):
@@ -69,20 +72,31 @@ def solve(store: RowStore, parameters: Parameters, settings: Settings, start: St
     return conclude(run.point, run.centre(), np.flatnonzero(run.point.x), parameters, run.rounds)
 
 
+class _Guide(NamedTuple):
+    """A rough centre, and what to expect of the fit."""
+
+    centre: Centre
+    support_vectors: int = 0
+    #: The share of the support vectors that lie on a sphere.
+    free_share: float = 0.0
+    #: Whether the kernel is so sharp that the centre cannot tell which rows those will be.
+    is_blind: bool = False
+
+
 class _Record:
     """The best bounds so far."""
 
     def __init__(self) -> None:
-        self._least_gap, self._best_dual, self._idle = np.inf, -np.inf, 0
+        self._least_gap, self._best_dual, self.idle = np.inf, -np.inf, 0
 
     def has_stalled(self, assessment: Assessment) -> bool:
         """Note a sweep, and tell whether more of them are pointless. Once the gap is closed, one idle sweep is."""
         _, certificate, scale = assessment
         gained = certificate.gap < 0.9 * self._least_gap or certificate.dual > self._best_dual + 1e-13 * scale
-        self._idle = 0 if gained else self._idle + 1
+        self.idle = 0 if gained else self.idle + 1
         self._least_gap = min(self._least_gap, certificate.gap)
         self._best_dual = max(self._best_dual, certificate.dual)
-        return self._idle >= (1 if certificate.converged else _PATIENCE)
+        return self.idle >= (1 if certificate.converged else _PATIENCE)
 
 
 class _Run:
@@ -102,6 +116,7 @@ class _Run:
         self._screen: Screen | None = None
         #: Whether a guide cannot tell the support vectors from the rest.
         self._unranked = False
+        self._may_be_rough = True
 
     def centre(self) -> Centre:
         """Return the centre as of the last sweep."""
@@ -111,49 +126,50 @@ class _Run:
 
     def start_cold(self, may_screen: bool) -> None:
         """Rank the rows by a rough centre, and give the multipliers to those that are most out of place."""
-        store, kernel, support_vectors, bands = self.store, self.store.kernel, 0, 0.0
-        if len(store) > _SMALLEST_THINNED and self.parameters.regime != "mean":
-            coarse = _Run(store.thinned(), self.parameters, Settings(_GUIDE_GAP, _GUIDE_ROUNDS), self.blocks)
-            coarse.start_cold(may_screen=False)
-            coarse.optimise(_ROUGH)
-            guide, self._unranked = coarse.centre(), coarse.is_sharp(coarse.centre())
-            bands = _B0 + _B1 * coarse.free_rows() / len(guide.coef)
-            support_vectors = len(guide.coef) * len(store) // len(coarse.store)
-        else:
-            guide = Centre.of(kernel, *store.rough_mean())
-        vector = Expansion(guide.rows, guide.coef)
-        bounded = kernel if isinstance(kernel, CompiledKernel) and kernel.strictly_definite else None
-        if bounded and len(store) * len(guide.coef) > _LEAST_ESTIMATED:
-            store.rank(Estimate.of(bounded, vector))
+        store, kernel = self.store, bounded(self.store.kernel)
+        guide = self._guide()
+        vector = Expansion(guide.centre.rows, guide.centre.coef)
+        if kernel and len(store) * len(vector.coef) > _LEAST_ESTIMATED:
+            store.rank(Estimate.of(kernel, vector))
         else:
             store.move(vector, from_origin=True)
-        if bounded and may_screen and not self._unranked and worth_screening(len(store), support_vectors, bands):
+        self._unranked, bands = guide.is_blind, _B0 + _B1 * guide.free_share
+        if kernel and may_screen and not guide.is_blind and worth_screening(len(store), guide.support_vectors, bands):
             store.put_to_sleep(self.parameters, bands)
-            self._screen = Screen(store, bounded)
+            self._screen = Screen(store, kernel)
         listing = store.listed(self.parameters, np.empty(0, np.int64))
-        self._applied, self._constant = None, guide.constant
-        self._observe(listing, np.zeros(len(listing.ids)), guide.coef)
+        self._applied, self._constant = None, guide.centre.constant
+        self._observe(listing, np.zeros(len(listing.ids)), vector.coef)
         x = feasible_multipliers(self.point, self.parameters)
-        if self._unranked and support_vectors > _SPREAD * len(store):
-            x = evenly_spread(self.point, x)
-        self.point = self.point._replace(x=x)
+        self.point = self.point._replace(x=evenly_spread(self.point, x) if guide.support_vectors == len(store) else x)
+
+    def _guide(self) -> _Guide:
+        """Solve a thinned copy of the problem roughly, unless the rows are few or each has few neighbours."""
+        store, kernel = self.store, bounded(self.store.kernel)
+
+        def neighbours(rows: Rows) -> float:
+            return share_above(kernel.formula, rows, NEGLIGIBLE) if kernel and isinstance(rows, np.ndarray) else 1.0
+
+        mean = store.rough_mean()
+        if len(store) <= _SMALLEST_THINNED or self.parameters.regime == "mean":
+            return _Guide(Centre.of(store.kernel, *mean))
+        if neighbours(mean.rows) * len(store) < _FEW_NEIGHBOURS:
+            return _Guide(Centre.of(store.kernel, *mean), len(store), 1.0, is_blind=True)
+        coarse = _Run(store.thinned(), self.parameters, Settings(_GUIDE_GAP, _GUIDE_ROUNDS), self.blocks)
+        coarse.start_cold(may_screen=False)
+        coarse.optimise(_ROUGH)
+        centre, point = coarse.centre(), coarse.point
+        free, support = (
+            int(np.count_nonzero((point.lower < point.x) & (point.x < point.upper))),
+            np.count_nonzero(point.x),
+        )
+        is_blind = free > max(_MANY_FREE, support // 3) and neighbours(centre.rows) < 0.5
+        return _Guide(centre, int(support) * (len(store) - 1) // len(coarse.store), free / support, is_blind)
 
     def start_warm(self, start: Start) -> None:
         """Rank the rows by the centre of `start`, and change its multipliers only as feasibility demands."""
         self._sweep(start.ids, start.x, float(start.x.sum()), None)
         self.point = self.point._replace(x=feasible_multipliers(self.point, self.parameters))
-
-    def free_rows(self) -> int:
-        return int(np.count_nonzero((self.point.lower < self.point.x) & (self.point.x < self.point.upper)))
-
-    def is_sharp(self, centre: Centre) -> bool:
-        """Tell whether most support vectors lie on a sphere, each with few neighbours."""
-        kernel = self.store.kernel
-        return (
-            self.blocks.has_descended
-            and self.free_rows() > max(_MANY_FREE, len(centre.coef) // 3)
-            and share_above(kernel.formula, centre.rows, NEGLIGIBLE) < 0.5
-        )
 
     def optimise(self, first_precision: float) -> None:
         """Alternate working sets and sweeps until the point is certified, or can go no further."""
@@ -165,6 +181,7 @@ class _Run:
                 if not self._wake() or self._is_over(after_waking=True):
                     return
                 record = _Record()
+            self._may_be_rough &= not record.idle
             precision = self._next_precision(precision, self.point.violation(), self._wanted())
 
     def _wanted(self) -> float:
@@ -240,6 +257,8 @@ class _Run:
         point, store, net = self.point, self.store, self.parameters.net_mass
         listing = point.listing
         moved, coef, from_origin = _cheaper_move(point.x / net, self._applied)
+        if not self._may_be_rough or np.abs(point.x).sum() > _STIFF * net:
+            precision = 0.0
         rows, pull = store.take(listing.ids[chosen], listing.ids[moved], coef, precision / 2)
         with np.errstate(over="ignore", invalid="ignore"):
             gradient = (listing.diagonal if from_origin else listing.gradient)[chosen] - 2.0 * pull

@@ -9,8 +9,7 @@ from csslm.problem.regimes import Parameters
 from csslm.problem.sample import Sample
 from csslm.solvers.ledger import Cuts, Ledger
 
-_BINS = 256
-_BAND = 1024
+_BINS, _LEAST_BAND = 256, 1024
 
 
 def band_rows(support_vectors: int) -> int:
@@ -18,7 +17,7 @@ def band_rows(support_vectors: int) -> int:
 
     A thinned problem misplaces the sphere by a number of rows that grows like the square root.
     """
-    return max(_BAND, min(2 * support_vectors, int(48 * support_vectors**0.5)))
+    return max(_LEAST_BAND, min(2 * support_vectors, int(48 * support_vectors**0.5)))
 
 
 def sketch(sample: Sample, ledger: Ledger) -> list[Floats]:

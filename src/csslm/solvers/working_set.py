@@ -1,28 +1,30 @@
 """The dual over a working set of rows, with every other multiplier held, solved a block at a time.
 
 A round picks the free rows and the worst violators, forms their kernel matrix, solves that block by SMO and
-Newton's method in turn, and corrects the working set's gradient for the multipliers that changed.
+Newton's method in turn, and corrects the working set's gradient for the multipliers that changed. Where many rows
+are free, `descent` takes the round instead.
 """
 
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from csslm.kernels.arrays import Bools, Floats, Ints, Rows
+from csslm.kernels.arrays import Ints
 from csslm.kernels.checks import check_finite
-from csslm.kernels.functions import CompiledKernel, Kernel
+from csslm.kernels.functions import Kernel, bounded
 from csslm.kernels.simd import aligned_empty, padded
-from csslm.kernels.strips import StripMaker
-from csslm.solvers import coordinates
+from csslm.solvers.descent import LENIENCE, Descent
 from csslm.solvers.newton import Newton, factor_work
 from csslm.solvers.smo import Block, take_steps
+from csslm.solvers.work import WorkingSet
 
-BLOCK_ROWS = 256
-# A block grows to hold the free rows, up to a matrix of 128 MB.
+# A block has a share of the working set's rows, within these limits.
+_BLOCK_ROWS, _BLOCK_SHARE = (256, 1024), 24
+# It grows to hold the free rows, up to a matrix of 128 MB.
 _MOST_BLOCK_ROWS = 4096
-# A larger working set is solved a part at a time, so that a round need not touch all of its rows.
-MOST_DIRECT_ROWS, _NESTING = 40_000, 6
+#: A larger working set is solved a part at a time, so that a round need not touch all of its rows.
+MOST_DIRECT_ROWS = 40_000
+_NESTING = 6
 # A round need only cut the violation by this factor: its neighbours will move next.
 _ROUND_FACTOR = 0.03
 _FEWEST_STEPS = 24
@@ -30,27 +32,9 @@ _FEWEST_STEPS = 24
 _LONGEST_WALK = 8.0
 _STEPS_PER_CALL = 20_000
 _TURNS_PER_BLOCK = 400
-# Rounds without a new least violation, after which rounding is taken to be in the way.
-_PATIENCE = 30
-_SPARSE_PATIENCE, _FEWEST_FREE, _GROW, _ROOM, _MOST_VALUES = 8, 500, 0.25, 300, 1 << 26
-_WHOLE_FACTOR, _FACTOR = 0.0003, 0.03
-_LENIENCE, _ADAPT, _MOST_FACTOR, _PER, _MOST_GROW = 3.0, 0.5, 0.3, 8, 2
-
-
-@dataclass
-class WorkingSet:
-    """Rows and their part of the dual, in the notation of `smo`. The first `normal` rows are normal."""
-
-    rows: Rows
-    normal: int
-    x: Floats
-    lower: Floats
-    upper: Floats
-    gradient: Floats
-    slack: float
-    rate: float
-    #: The violation that is good enough in the end.
-    precision: float
+# Rounds without a new least violation, after which descent gives way to SMO, and after which rounding is taken to
+# be in the way.
+_DESCENT_PATIENCE, _PATIENCE = 8, 30
 
 
 class BlockSolver:
@@ -60,91 +44,38 @@ class BlockSolver:
         self._kernel = kernel
         self._newton = Newton()
         self._buffer = np.empty(0)
-        self.has_descended = self._quick = False
-        self._strips = None
-        if isinstance(kernel, CompiledKernel) and kernel.strictly_definite:
-            self._strips = StripMaker(kernel.formula, kernel.n_jobs)
+        self._descent = Descent(own) if (own := bounded(kernel)) else None
 
     def rounds(self, work: WorkingSet, precision: float) -> Generator[float, None, None]:
         """Change `work` in place until no pair violates by `precision`. Yield each round's first violation."""
-        least, idle, factor, descended = np.inf, 0, _FACTOR, False
-        while idle < _PATIENCE:
-            violation = _violation(work)
-            if not violation > precision * (_LENIENCE if descended else 1.0):
-                return
-            factor = min(max(_ADAPT * violation / least, _FACTOR), _MOST_FACTOR)
+        least, idle, lenience, solved = np.inf, 0, 1.0, False
+        while idle < _PATIENCE and not solved and (violation := work.violation()) > lenience * precision:
+            gain, lenience = violation / least, 1.0
             least, idle = (violation, 0) if violation < least else (least, idle + 1)
-            enough = max(0.5 * precision, _ROUND_FACTOR * violation)
-            if len(work.x) > MOST_DIRECT_ROWS:
-                yield from self._rounds_on_part(work, _choose(work, len(work.x) // _NESTING), enough)
+            enough, free = max(0.5 * precision, _ROUND_FACTOR * violation), int(np.count_nonzero(work.free()))
+            descends = self._descent is not None and idle < _DESCENT_PATIENCE and self._descent.suits(work)
+            if len(work.x) > max(MOST_DIRECT_ROWS, 2 * _NESTING * free * descends):
+                yield from self._rounds_on_part(work, enough)
                 continue
-            if descended := idle < _SPARSE_PATIENCE and self._may_descend(work):
-                over = self._descend(work, violation, factor, 0.8 * _LENIENCE * precision)
-                yield violation
-                if over:
-                    return
-                continue
-            chosen = _choose(work, min(max(BLOCK_ROWS, len(work.x) // 12), 4 * BLOCK_ROWS), _MOST_BLOCK_ROWS)
-            whole = len(chosen) == len(work.x)
-            self._solve(work, chosen, 0.5 * precision if whole else enough)
+            if self._descent and descends:
+                solved, lenience = self._descent.take_round(work, violation, gain, precision), LENIENCE
+            else:
+                size = min(max(len(work.x) // _BLOCK_SHARE, _BLOCK_ROWS[0]), _BLOCK_ROWS[1])
+                chosen = work.choose(_grown(size, free, _MOST_BLOCK_ROWS), _MOST_BLOCK_ROWS)
+                solved = len(chosen) == len(work.x)
+                self._solve(work, chosen, 0.5 * precision if solved else enough)
             yield violation
-            if whole:
-                return
 
-    def _rounds_on_part(self, work: WorkingSet, chosen: Ints, precision: float) -> Iterator[float]:
+    def _rounds_on_part(self, work: WorkingSet, precision: float) -> Iterator[float]:
         """Treat some rows as a working set of their own, and correct the others' gradient once at the end."""
-        x, lower, upper, gradient = (vector[chosen] for vector in (work.x, work.lower, work.upper, work.gradient))
-        part = WorkingSet(
-            work.rows[chosen],
-            int(np.searchsorted(chosen, work.normal)),
-            x,
-            lower,
-            upper,
-            gradient,
-            work.slack,
-            work.rate,
-            work.precision,
-        )
+        size = len(work.x) // _NESTING
+        chosen = work.choose(_grown(size, int(np.count_nonzero(work.free())), 3 * size), 3 * size)
+        part = work.part(chosen)
         try:
             yield from self.rounds(part, precision)
         finally:
             work.slack = part.slack
-            self._apply(work, chosen, part.x)
-
-    def _may_descend(self, work: WorkingSet) -> bool:
-        if self._strips is None or not isinstance(work.rows, np.ndarray):
-            return False
-        return bool(np.count_nonzero((work.lower < work.x) & (work.x < work.upper)) >= _FEWEST_FREE)
-
-    def _descend(self, work: WorkingSet, violation: float, factor: float, precision: float) -> bool:
-        """Take a round of coordinate descent, and tell whether it has solved the whole working set."""
-        assert self._strips
-        free = (work.lower < work.x) & (work.x < work.upper)
-        count = int(np.count_nonzero(free))
-        size = count + max(min(_violators(work, free), _MOST_GROW * count) if self._quick else 0, int(_GROW * count), _ROOM)
-        while not (made := self._strips.matrix(work.rows[chosen := _choose(work, size, size)], _MOST_VALUES)):
-            size = 2 * len(chosen) // 3
-        matrix, order = made
-        chosen, whole, self.has_descended = chosen[order], len(chosen) == len(work.x), True
-        gradient = (work.gradient[chosen] - work.gradient[chosen[0]]) / work.rate
-        rows = coordinates.Rows(work.x[chosen], work.lower[chosen], work.upper[chosen], gradient, chosen >= work.normal)
-        enough = max(precision, (_WHOLE_FACTOR if whole else factor) * violation)
-        work.slack, reached = coordinates.descend(matrix, rows, work.slack, enough / work.rate)
-        self._quick = bool(reached and reached < _PER)
-        if not reached:
-            self._strips = None
-        if over := whole and bool(reached) and enough == precision:
-            work.x[chosen] = rows.x
-        else:
-            self._apply(work, chosen, rows.x)
-        return over
-
-    def _apply(self, work: WorkingSet, chosen: Ints, x: Floats) -> None:
-        change = x - work.x[chosen]
-        moved = np.flatnonzero(change)
-        work.x[chosen] = x
-        move = work.rows[chosen[moved]], work.rate * change[moved]
-        work.gradient -= self._kernel.product_within(work.rows, *move, work.precision)
+            work.assign(self._kernel, chosen, part.x)
 
     def _solve(self, work: WorkingSet, chosen: Ints, precision: float) -> None:
         block, places = self._gather(work, chosen)
@@ -166,7 +97,7 @@ class BlockSolver:
         if len(chosen) == len(work.x):
             work.x, work.gradient = block.x[places], block.gradient[places]
         else:
-            self._apply(work, chosen, block.x[places])
+            work.assign(self._kernel, chosen, block.x[places])
 
     def _gather(self, work: WorkingSet, chosen: Ints) -> tuple[Block, Ints]:
         """Build the block, and give the chosen rows' places in it. Padding repeats a row and cannot move."""
@@ -190,49 +121,6 @@ class BlockSolver:
         return Block(matrix, diagonal, gradient, x, lower, upper, split, work.rate), places
 
 
-def _violation(work: WorkingSet) -> float:
-    """Return the largest difference in d² that a feasible pair could profit from."""
-    rising = np.where(work.x < work.upper, work.gradient, -np.inf)
-    falling = np.where(work.x > work.lower, work.gradient, np.inf)
-    if work.slack > 0 or work.normal == len(work.x):
-        return float(rising.max() - falling.min())
-    among_anomalies = rising[work.normal :].max() - falling[work.normal :].min()
-    return float(max(rising[: work.normal].max(initial=-np.inf) - falling.min(), among_anomalies))
-
-
-def _violators(work: WorkingSet, free: Bools) -> int:
-    """Count the rows at a bound that are on the wrong side of their class's free rows."""
-    count = 0
-    for part in (slice(work.normal), slice(work.normal, None)):
-        if free[part].any():
-            gradient = work.gradient[part]
-            excess = gradient - gradient[free[part]].mean()
-            wrong = np.where(excess > 0, work.x[part] < work.upper[part], work.x[part] > work.lower[part])
-            count += int(np.count_nonzero(wrong & ~free[part]))
-    return count
-
-
-def _choose(work: WorkingSet, least: int, most: int | None = None) -> Ints:
-    """Pick the free rows and, from each class, the farthest that can rise and the nearest that can fall."""
-    rises, falls = work.x < work.upper, work.x > work.lower
-    free = rises & falls
-    count = int(np.count_nonzero(free))
-    most = most or 3 * least
-    size = min(max(least, count + max(least // 2, count // 3)), most)
-    if len(work.x) <= min(1.5 * size, most):
-        return np.arange(len(work.x))
-    chosen = free if count <= size - BLOCK_ROWS // 2 else np.zeros_like(free)
-    room = size - int(np.count_nonzero(chosen))
-
-    queues = [
-        (start + np.flatnonzero(movable[start:stop] & ~chosen[start:stop]), sign)
-        for start, stop in ((0, work.normal), (work.normal, len(work.x)))
-        for movable, sign in ((rises, -1.0), (falls, 1.0))
-    ]
-    for done, (queue, sign) in enumerate(sorted(queues, key=lambda entry: len(entry[0]))):
-        share = room // (len(queues) - done)
-        if len(queue) > share:
-            queue = queue[np.argpartition(sign * work.gradient[queue], share)[:share]]
-        chosen[queue] = True
-        room -= len(queue)
-    return np.flatnonzero(chosen)
+def _grown(size: int, free: int, most: int) -> int:
+    """Make room in a block for the free rows, and for others beside them."""
+    return min(max(size, free + max(size // 2, min(free, 256), free // 3)), most)

@@ -1,0 +1,83 @@
+"""Rounds of coordinate descent on a working set with many free rows, under the RBF or Laplacian kernel.
+
+A block's matrix lacks its smallest values, so a round only comes near the block's optimum. The working set's gradient is
+then corrected by the true kernel, and the next round goes on from there. How many epochs a round took tells how well
+the problem is conditioned, and that sets the next block's size and how much its matrix may lack.
+"""
+
+import math
+
+import numpy as np
+
+from csslm.kernels.arrays import Ints
+from csslm.kernels.functions import CompiledKernel
+from csslm.kernels.strips import StripMaker, Strips
+from csslm.solvers import coordinates
+from csslm.solvers.work import WorkingSet
+
+#: Its violation is spread evenly over the rows, so this multiple of what SMO aims at gives as small a gap.
+LENIENCE = 3.0
+#: Kernel values below the first figure are always left out, and those below the second if descent is easy.
+NEGLIGIBLE, _SMALL = 1e-5, 1e-3
+# Epochs for each tenfold fall in the violation, up to which descent is quick, and up to which it is easy.
+_QUICK, _EASY = 8, 25
+# The free rows from which descent beats Newton's method, if it is easy and if it is not.
+_FEWEST_FREE = 150, 500
+_LEAST_ROOM, _ROOM_SHARE, _MOST_GROWTH = 300, 0.25, 2
+# 256 MB.
+_MOST_VALUES = 1 << 26
+_LEAST_FACTOR, _MOST_FACTOR, _WHOLE_FACTOR = 0.03, 0.3, 1e-4
+
+
+class Descent:
+    """Takes the rounds, and remembers how the last one went."""
+
+    def __init__(self, kernel: CompiledKernel) -> None:
+        self._kernel, self._maker = kernel, StripMaker(kernel.formula, kernel.n_jobs)
+        self._pace = 0.0
+        self._last: tuple[WorkingSet, float, Strips, Ints] | None = None
+
+    def suits(self, work: WorkingSet) -> bool:
+        """Tell whether to descend. Once a round has run out of epochs, the rest is left to Newton's method."""
+        if self._pace == np.inf or not isinstance(work.rows, np.ndarray):
+            return False
+        return bool(np.count_nonzero(work.free()) >= _FEWEST_FREE[self._pace >= _EASY])
+
+    def take_round(self, work: WorkingSet, violation: float, gain: float, precision: float) -> bool:
+        """Improve `work`, and tell whether it was taken whole, in which case its gradient is left for a sweep.
+
+        `gain` is the share of the violation that the last round left. There is no use in aiming far below that.
+        """
+        matrix, chosen, least = self._block(work)
+        whole = len(chosen) == len(work.x) and least == NEGLIGIBLE
+        factor = _WHOLE_FACTOR if whole else min(max(0.5 * gain, _LEAST_FACTOR), _MOST_FACTOR)
+        enough = max(0.8 * LENIENCE * precision, factor * violation)
+
+        gradient = (work.gradient[chosen] - work.gradient[chosen[0]]) / work.rate
+        rows = coordinates.Rows(work.x[chosen], work.lower[chosen], work.upper[chosen], gradient, chosen >= work.normal)
+        work.slack, epochs = coordinates.descend(matrix, rows, work.slack, enough / work.rate)
+        if epochs is None and least == NEGLIGIBLE:
+            self._pace = np.inf
+        elif self._pace < _EASY:
+            self._pace = (epochs or 1000) / max(math.log10(violation / enough), 0.7)
+        if whole:
+            work.x[chosen] = rows.x
+        else:
+            work.assign(self._kernel, chosen, rows.x)
+        return whole
+
+    def _block(self, work: WorkingSet) -> tuple[Strips, Ints, float]:
+        """Return a block's matrix, its rows, and the least value kept. The last block serves while it is fit to."""
+        free, violators = work.free(), work.violators()
+        count, wrong = int(np.count_nonzero(free)), int(np.count_nonzero(violators))
+        room = max(int(_ROOM_SHARE * count), _LEAST_ROOM, min(wrong, _MOST_GROWTH * count) * (self._pace < _QUICK))
+        size = count + room
+        least = _SMALL if self._pace < _EASY and size < len(work.x) else NEGLIGIBLE
+        if self._last and self._last[0] is work and self._last[1] <= least:
+            _, kept, matrix, chosen = self._last
+            if len(chosen) < 1.3 * size and np.count_nonzero((free | violators)[chosen]) == count + wrong:
+                return matrix, chosen, kept
+        while not (made := self._maker.matrix(work.rows[chosen := work.choose(size, size)], least, _MOST_VALUES)):
+            size = 2 * len(chosen) // 3
+        self._last = work, least, made[0], chosen[made[1]]
+        return *self._last[2:], least

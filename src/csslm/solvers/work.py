@@ -1,0 +1,90 @@
+"""A working set: some rows and their part of the dual, and the choice of a block among them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from csslm.kernels.arrays import Bools, Floats, Ints, Rows
+from csslm.kernels.functions import Kernel
+
+# A block that cannot hold the free rows and this many more takes the worst violators alone.
+_LEAST_ROOM = 128
+
+
+@dataclass
+class WorkingSet:
+    """Rows and their part of the dual, in the notation of `smo`. The first `normal` rows are normal."""
+
+    rows: Rows
+    normal: int
+    x: Floats
+    lower: Floats
+    upper: Floats
+    gradient: Floats
+    slack: float
+    rate: float
+    #: The violation that is good enough in the end, and so the error that the gradient may have.
+    precision: float
+
+    def free(self) -> Bools:
+        return (self.lower < self.x) & (self.x < self.upper)
+
+    def part(self, chosen: Ints) -> "WorkingSet":
+        """Copy some rows, given in ascending order."""
+        vectors = (vector[chosen] for vector in (self.x, self.lower, self.upper, self.gradient))
+        x, lower, upper, gradient = vectors
+        normal = int(np.searchsorted(chosen, self.normal))
+        return WorkingSet(self.rows[chosen], normal, x, lower, upper, gradient, self.slack, self.rate, self.precision)
+
+    def assign(self, kernel: Kernel, chosen: Ints, x: Floats) -> None:
+        """Give some rows new multipliers, and correct every row's gradient."""
+        change = x - self.x[chosen]
+        moved = np.flatnonzero(change)
+        self.x[chosen] = x
+        move = self.rows[chosen[moved]], self.rate * change[moved]
+        self.gradient -= kernel.product_within(self.rows, *move, self.precision)
+
+    def violation(self) -> float:
+        """Return the largest difference in d² that a feasible pair could profit from."""
+        rising = np.where(self.x < self.upper, self.gradient, -np.inf)
+        falling = np.where(self.x > self.lower, self.gradient, np.inf)
+        if self.slack > 0 or self.normal == len(self.x):
+            return float(rising.max() - falling.min())
+        among_anomalies = rising[self.normal :].max() - falling[self.normal :].min()
+        return float(max(rising[: self.normal].max(initial=-np.inf) - falling.min(), among_anomalies))
+
+    def violators(self) -> Bools:
+        """Mark the rows at a bound that lie on the wrong side of their class's free rows, or whose class has none."""
+        free = self.free()
+        wrong = ~free & (self.lower < self.upper)
+        for part in (slice(self.normal), slice(self.normal, None)):
+            if free[part].any():
+                outside = self.gradient[part] > self.gradient[part][free[part]].mean()
+                wrong[part] &= outside == (self.x[part] < self.upper[part])
+        return wrong
+
+    def choose(self, size: int, most: int) -> Ints:
+        """Pick the free rows and, from each class, the farthest that can rise and the nearest that can fall.
+
+        If all rows are hardly more than `size`, and at most `most`, pick them all.
+        """
+        if len(self.x) <= min(1.5 * size, most):
+            return np.arange(len(self.x))
+        rises, falls = self.x < self.upper, self.x > self.lower
+        chosen = rises & falls
+        if np.count_nonzero(chosen) > size - _LEAST_ROOM:
+            chosen[:] = False
+        room = size - int(np.count_nonzero(chosen))
+
+        queues = [
+            (start + np.flatnonzero(movable[start:stop] & ~chosen[start:stop]), sign)
+            for start, stop in ((0, self.normal), (self.normal, len(self.x)))
+            for movable, sign in ((rises, -1.0), (falls, 1.0))
+        ]
+        for done, (queue, sign) in enumerate(sorted(queues, key=lambda entry: len(entry[0]))):
+            share = room // (len(queues) - done)
+            if len(queue) > share:
+                queue = queue[np.argpartition(sign * self.gradient[queue], share)[:share]]
+            chosen[queue] = True
+            room -= len(queue)
+        return np.flatnonzero(chosen)
