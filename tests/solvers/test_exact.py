@@ -215,3 +215,17 @@ def test_kkt_conditions_hold_with_many_free_rows(problem):
     model.fit(X, y, w)
     K = np.exp(-model.gamma * cdist(X, X, "sqeuclidean" if model.kernel == "rbf" else "cityblock"))
     assert_optimal(model, K, y, w, model.score_samples(X))
+
+
+@pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="this processor has no extended precision")
+@pytest.mark.parametrize("seed", range(6))
+def test_at_a_tiny_nu_the_gap_is_closed_and_not_by_rounding(seed):
+    X, y = two_classes(200, 60, 2, seed)
+    model = CSSLM(nu=1e-6, mu=0, gamma=0.1).fit(X, y)
+    coef, wide = model.dual_coef_.astype(np.longdouble), X.astype(np.longdouble)
+    pull = np.expm1(-0.1 * ((wide[:, None] - wide[model.support_]) ** 2).sum(axis=2)) @ coef
+    d2 = coef @ pull[model.support_] - 2 * pull
+    g, scale = min(reference.objective(d2, y, np.ones(len(y)), 1e-6, 0, model.b_, r, 0) for r in d2)
+    assert np.abs(coef).sum() > 1e4
+    assert model.certificate_.converged
+    assert g - 1e-6 / 2 * coef @ d2[model.support_] <= 1.2 * model.tol * scale

@@ -22,9 +22,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from csslm.kernels import extended
 from csslm.kernels.arrays import EPSILON, Bools, Expansion, Floats, Ints, Rows, dot
 from csslm.kernels.centre import Centre, checked_distances
-from csslm.kernels.functions import bounded
+from csslm.kernels.functions import CompiledKernel, bounded
 from csslm.kernels.sharp import share_above
 from csslm.problem.certificate import Assessment, dual_objective
 from csslm.problem.regimes import Parameters
@@ -51,6 +52,7 @@ _SMALLEST_THINNED = 1536
 _PATIENCE = 3
 # Where the multipliers cancel by more than this factor, a small error in a gradient misleads by much.
 _STIFF = 40
+_NEARLY_CLOSED, _MOST_EXTENDED = 1e-4, 3e8
 _LEAST_ESTIMATED, _MANY_FREE, _B0, _B1, _FEW_NEIGHBOURS = 1e6, 100, 1.5, 2.0, 500
 
 
@@ -116,7 +118,7 @@ class _Run:
         self._screen: Screen | None = None
         #: Whether a guide cannot tell the support vectors from the rest.
         self._unranked = False
-        self._may_be_rough = True
+        self._may_be_rough, self._is_refined = True, False
 
     def centre(self) -> Centre:
         """Return the centre as of the last sweep."""
@@ -207,7 +209,7 @@ class _Run:
         """Aim at what the tolerance needs, but lower while outside rows keep turning up, and never below rounding."""
         noise = self.point.rounding(np.abs(self.point.x) / self.parameters.net_mass, self._constant)
         hurry = _HURRY * violation if violation > 4 * last else 0.0
-        return max(min(wanted, 0.25 * violation), hurry, noise / 256)
+        return max(min(wanted, 0.25 * violation), hurry, noise / (16384 if self._is_refined else 256))
 
     def _improve(self, precision: float) -> None:
         """Solve over a working set until no pair in it violates by `precision`, then sweep."""
@@ -293,6 +295,29 @@ class _Run:
         with np.errstate(over="ignore", invalid="ignore"):
             self._constant = 0.5 * dot(self._applied, listing.diagonal - listing.gradient)
         self._observe(listing, listed, self._applied)
+        self._refine()
+
+    def _refine(self) -> None:
+        """Measure the rows on the spheres in extended precision, if rounding could hide a gap of `tol`.
+
+        That happens at a tiny ν, where the coefficients are huge and cancel. Any other row's error is in both bounds
+        or in neither.
+        """
+        point, kernel, coef = self.point, self.store.kernel, self.point.x / self.parameters.net_mass
+        self._is_refined = False
+        if not isinstance(kernel, CompiledKernel) or point.assessment.certificate.gap > _NEARLY_CLOSED:
+            return
+        if np.abs(coef).sum() < _STIFF or (noise := point.rounding(np.abs(coef), self._constant)) < 8 * self._wanted():
+            return
+        near, centre = np.flatnonzero(np.abs(point.excess()) <= point.violation() + noise), self.centre()
+        if isinstance(centre.rows, np.ndarray) and 0 < len(near) * centre.rows.size < _MOST_EXTENDED:
+            listing, rows = point.listing, self.store.expand(point.listing.ids[near], coef[near]).rows
+            gradient = listing.gradient.copy()
+            gradient[near] = listing.diagonal[near] - extended.product(
+                kernel.formula, rows, centre.rows, 2 * centre.coef
+            )
+            self._observe(listing._replace(gradient=gradient), point.x, coef)
+            self._is_refined = True
 
     def _observe(self, listing: Listing, x: Floats, coef: Floats) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
