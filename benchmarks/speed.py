@@ -16,12 +16,14 @@ from sklearn.model_selection import GridSearchCV, StratifiedKFold
 from sklearn.svm import NuSVC, OneClassSVM
 
 from benchmarks.common import adbench, run_parts, sample_of, standardised, table, timed
+from benchmarks.scale import planted_blobs
 from csslm import CSSLM, CSSLMCV, get_scorer
 from experiments import datasets
 
 CACHE_MB = 2000
 BLOBS = [(20_000, 10, 0.05), (50_000, 30, 0.05), (50_000, 2, 0.05), (20_000, 120, 0.1)]
 REAL_SETS = ["cover", "magic.gamma", "mnist", "pendigits", "shuttle", "http"]
+GRID_SETS, GRID_SHARPNESS, GRID_NUS = ["magic.gamma", "cover", "shuttle"], [0.1, 1, 10, 100, 1000], [0.01, 0.1, 0.5]
 
 
 def one_class_gap(peer: OneClassSVM, X: np.ndarray, scores: np.ndarray) -> float:
@@ -68,6 +70,54 @@ def real(folder: Path) -> None:
     table(
         ONE_CLASS, against_libsvm((name, standardised(sample_of(paths[name], 30_000)[0]), 0.05) for name in REAL_SETS)
     )
+
+
+def grid(folder: Path) -> None:
+    """Every cell of a search over γ and ν, on 10,000 standardised rows."""
+    sets = {name: sample_of(adbench(folder)[name], 10_000)[0] for name in GRID_SETS}
+    sets["blobs"], ratios = make_blobs(10_000, 2, centers=8, random_state=0)[0], []
+
+    def cell(X: np.ndarray, gamma: float, nu: float) -> str:
+        seconds, ours = timed(CSSLM(nu=nu, gamma=gamma).fit, X, budget=0.5)
+        peer_seconds, _ = timed(OneClassSVM(nu=nu, gamma=gamma, cache_size=CACHE_MB).fit, X, budget=0.3)
+        ratios.append(peer_seconds / seconds)
+        return f"{ratios[-1]:.{int(ratios[-1] < 10)}f}" + "!" * (not ours.certificate_.converged)
+
+    def rows() -> Iterator[list[str]]:
+        for name, X in sets.items():
+            X, columns = standardised(X), X.shape[1]
+            cells = (" / ".join(cell(X, sharpness / columns, nu) for nu in GRID_NUS) for sharpness in GRID_SHARPNESS)
+            yield [f"{name}, {columns} columns", *cells]
+
+    table(["Times as fast, at ν = 0.01 / 0.1 / 0.5", *(f"γ·columns = {own}" for own in GRID_SHARPNESS)], rows())
+    print(
+        f"\nGeometric mean {statistics.geometric_mean(ratios):.1f}x, least {min(ratios):.1f}x. A ! marks no certificate."
+    )
+
+
+def passes(folder: Path) -> None:
+    """A pass scores every training row against every support vector. It is timed on 50,000 rows, and scaled."""
+
+    def cases() -> Iterator[tuple[str, np.ndarray, np.ndarray | None]]:
+        X, y = planted_blobs(1_000_000, np.random.default_rng(0))
+        yield "blobs", make_blobs(1_000_000, 20, centers=8, random_state=0)[0], None
+        yield "blobs, 0.1% labelled", X, y
+        for name in ("cover", "celeba"):
+            X, y = sample_of(adbench(folder)[name], 10**6)
+            yield name, X, None
+            yield f"{name}, labelled", X, y
+
+    def rows() -> Iterator[list[str]]:
+        for name, X, y in cases():
+            X = standardised(X)
+            seconds, model = timed(CSSLM(nu=0.05, gamma=1 / X.shape[1]).fit, X, y, budget=3)
+            one_pass = timed(model.score_samples, X[:50_000], budget=2)[0] * len(X) / 50_000
+            yield [
+                *(f"{name}, {len(X):,} x {X.shape[1]}", f"{len(model.support_):,}", f"{seconds:.1f} s"),
+                *(f"**{seconds / one_pass:.2f}**", f"{model.certificate_.gap:.0e}"),
+            ]
+
+    table(["Data", "Support vectors", "Fit", "Fit in passes", "Gap"], rows())
 
 
 def labelled(folder: Path) -> None:
@@ -179,4 +229,4 @@ def search(folder: Path) -> None:
 
 if __name__ == "__main__":
     CSSLM(nu=0.001).fit(*make_blobs(3000, centers=2, cluster_std=5, random_state=0))
-    run_parts(__doc__, [blobs, real, labelled, banana, startup, score_startup, kdd, search])
+    run_parts(__doc__, [blobs, real, grid, passes, labelled, banana, startup, score_startup, kdd, search])

@@ -24,9 +24,9 @@ def feasible_multipliers(point: Point, parameters: Parameters) -> Floats:
     return np.clip(alpha, point.lower, point.upper)
 
 
-def evenly_spread(point: Point, x: Floats) -> Floats:
+def evenly_spread(point: Point) -> Floats:
     """Share each class's total among all its rows, in proportion to their bounds."""
-    spread = point.upper + np.minimum(point.lower, 0.0)
+    x, spread = point.x, point.upper + np.minimum(point.lower, 0.0)
     for part in (slice(point.listing.normal), slice(point.listing.normal, None)):
         spread[part] *= x[part].sum() / spread[part].sum() if x[part].any() else 0.0
     return np.clip(spread, point.lower, point.upper)

@@ -16,9 +16,9 @@ from csslm.kernels.centre import Centre
 from csslm.kernels.functions import CompiledKernel
 from csslm.problem.radii import Radii
 from csslm.solvers import estimates
+from csslm.solvers.bands import band_rows
 from csslm.solvers.estimates import Estimate
 from csslm.solvers.ledger import Cuts, Doubts, worst_case
-from csslm.solvers.sketches import band_rows
 from csslm.solvers.store import PROBES, RowStore
 
 #: Screening costs about this many kernel values whatever it saves.

@@ -7,17 +7,10 @@ from csslm.kernels.checks import check_finite
 from csslm.problem.radii import best_radii
 from csslm.problem.regimes import Parameters
 from csslm.problem.sample import Sample
+from csslm.solvers.bands import band_rows
 from csslm.solvers.ledger import Cuts, Ledger
 
-_BINS, _LEAST_BAND = 256, 1024
-
-
-def band_rows(support_vectors: int) -> int:
-    """Return how many rows on each side of a sphere join a working set.
-
-    A thinned problem misplaces the sphere by a number of rows that grows like the square root.
-    """
-    return max(_LEAST_BAND, min(2 * support_vectors, int(48 * support_vectors**0.5)))
+_BINS = 256
 
 
 def sketch(sample: Sample, ledger: Ledger) -> list[Floats]:

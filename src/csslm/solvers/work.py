@@ -23,8 +23,8 @@ class WorkingSet:
     gradient: Floats
     slack: float
     rate: float
-    #: The violation that is good enough in the end, and so the error that the gradient may have.
-    precision: float
+    #: About how far off the gradient may be.
+    error: float
 
     def free(self) -> Bools:
         return (self.lower < self.x) & (self.x < self.upper)
@@ -34,7 +34,7 @@ class WorkingSet:
         vectors = (vector[chosen] for vector in (self.x, self.lower, self.upper, self.gradient))
         x, lower, upper, gradient = vectors
         normal = int(np.searchsorted(chosen, self.normal))
-        return WorkingSet(self.rows[chosen], normal, x, lower, upper, gradient, self.slack, self.rate, self.precision)
+        return WorkingSet(self.rows[chosen], normal, x, lower, upper, gradient, self.slack, self.rate, self.error)
 
     def assign(self, kernel: Kernel, chosen: Ints, x: Floats) -> None:
         """Give some rows new multipliers, and correct every row's gradient."""
@@ -42,7 +42,7 @@ class WorkingSet:
         moved = np.flatnonzero(change)
         self.x[chosen] = x
         move = self.rows[chosen[moved]], self.rate * change[moved]
-        self.gradient -= kernel.product_within(self.rows, *move, self.precision)
+        self.gradient -= kernel.product_within(self.rows, *move, self.error)
 
     def violation(self) -> float:
         """Return the largest difference in d² that a feasible pair could profit from."""
