@@ -90,9 +90,7 @@ def grid(folder: Path) -> None:
             yield [f"{name}, {columns} columns", *cells]
 
     table(["Times as fast, at ν = 0.01 / 0.1 / 0.5", *(f"γ·columns = {own}" for own in GRID_SHARPNESS)], rows())
-    print(
-        f"\nGeometric mean {statistics.geometric_mean(ratios):.1f}x, least {min(ratios):.1f}x. A ! marks no certificate."
-    )
+    print(f"\nGeometric mean {statistics.geometric_mean(ratios):.1f}x, least {min(ratios):.1f}x. ! is uncertified.")
 
 
 def passes(folder: Path) -> None:

@@ -1,7 +1,7 @@
 """An RBF or Laplacian kernel matrix in single precision, without its smallest values.
 
 The rows are put in a spatial order, in which a row's neighbours come in runs. Each row keeps only those strips of
-`STRIP` columns that hold a value worth keeping. That is nearly as small as a sparse matrix, and as quick as a dense one.
+`STRIP` columns that hold a value worth keeping. That is small like a sparse matrix, and quick like a dense one.
 """
 
 from typing import Any, NamedTuple
@@ -59,7 +59,8 @@ class StripMaker:
         return made, tiles.order
 
 
-def _strip_at(context: Any, builder: Any, kind: Any, array: Any, offset: Any, vector: Any) -> Any:
+def _strip_at(context: Any, builder: Any, kind: Any, place: Any, vector: Any) -> Any:
+    array, offset = place
     return builder.bitcast(
         builder.gep(context.make_array(kind)(context, builder, array).data, [offset]), vector.as_pointer()
     )
@@ -70,9 +71,9 @@ def _narrow(typing: Any, singles: Any, place: Any, doubles: Any, source: Any) ->
     """Copy a strip to single precision."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        wide = builder.load(_strip_at(context, builder, doubles, *given[2:], _DOUBLES), align=8, typ=_DOUBLES)
+        wide = builder.load(_strip_at(context, builder, doubles, given[2:], _DOUBLES), align=8, typ=_DOUBLES)
         builder.store(
-            builder.fptrunc(wide, _SINGLES), _strip_at(context, builder, singles, *given[:2], _SINGLES), align=4
+            builder.fptrunc(wide, _SINGLES), _strip_at(context, builder, singles, given[:2], _SINGLES), align=4
         )
         return context.get_dummy_value()
 
@@ -84,8 +85,8 @@ def _subtract(typing: Any, doubles: Any, place: Any, singles: Any, source: Any, 
     """Subtract a multiple of a strip."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        target = _strip_at(context, builder, doubles, *given[:2], _DOUBLES)
-        own = builder.load(_strip_at(context, builder, singles, *given[2:4], _SINGLES), align=4, typ=_SINGLES)
+        target = _strip_at(context, builder, doubles, given[:2], _DOUBLES)
+        own = builder.load(_strip_at(context, builder, singles, given[2:4], _SINGLES), align=4, typ=_SINGLES)
         first = builder.insert_element(ir.Constant(_DOUBLES, ir.Undefined), given[4], ir.IntType(32)(0))
         repeated = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), STRIP), [0] * STRIP))
         taken = builder.fmul(builder.fpext(own, _DOUBLES), repeated)
@@ -98,7 +99,7 @@ def _subtract(typing: Any, doubles: Any, place: Any, singles: Any, source: Any, 
 @intrinsic
 def _prefetch(typing: Any, array: Any, place: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        address, word = _strip_at(context, builder, array, *given, ir.IntType(8)), ir.IntType(32)
+        address, word = _strip_at(context, builder, array, given, ir.IntType(8)), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
         builder.call(
             builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind), [address, *map(word, (0, 3, 1))]

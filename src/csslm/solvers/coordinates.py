@@ -18,7 +18,7 @@ from csslm.kernels.strips import STRIP, Strips, expect_row, subtract_row
 # Shorter steps leave less of the random order's noise for the momentum to build up.
 _STEP, _MOST_MOMENTUM = 0.7, 0.985
 _LEAST_PENALTY = 0.01
-_MOST_EPOCHS = 1500
+_MOST_EPOCHS, _PM = 1500, 1
 # Matrix entries in one compiled call, which bounds the wait for Ctrl-C.
 _WORK_PER_CALL = 1e8
 
@@ -39,12 +39,12 @@ _DRIFT, _SLACK, _OLD_DRIFT, _OLD_SLACK, _LEVEL, _MARGIN, _PENALTY, _SLACK_PENALT
 
 
 def descend(matrix: Strips, rows: Rows, slack: float, precision: float) -> tuple[float, int | None]:
-    """Improve x in place, and leave it feasible. Return the slack, and the epochs taken to `precision`, if it was met."""
+    """Improve x in place, and leave it feasible. Return the slack, and the epochs to `precision` if it was met."""
     start, free = rows.x.copy(), (rows.lower < rows.x) & (rows.x < rows.upper)
     sums, mean = np.zeros(9), _mean(matrix)
     sums[[_SLACK, _OLD_SLACK]] = slack
     sums[_PENALTY], sums[_SLACK_PENALTY] = (
-        max(_LEAST_PENALTY, mean, 1 / (1 + np.count_nonzero(own))) for own in (free, free & rows.anomalous)
+        max(_LEAST_PENALTY, _PM * mean, 1 / (1 + np.count_nonzero(own))) for own in (free, free & rows.anomalous)
     )
     inner, outer = (_middle(rows.gradient, own & free, own) for own in (~rows.anomalous, rows.anomalous))
     sums[_LEVEL] = np.nan_to_num(inner, nan=outer)

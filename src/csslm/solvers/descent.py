@@ -1,7 +1,7 @@
 """Rounds of coordinate descent on a working set with many free rows, under the RBF or Laplacian kernel.
 
-A block's matrix lacks its smallest values, so a round only comes near the block's optimum. The working set's gradient is
-then corrected by the true kernel, and the next round goes on from there. How many epochs a round took tells how well
+A block's matrix lacks its smallest values, so a round only comes near the block's optimum. The working set's gradient
+is then corrected by the true kernel, and the next round goes on from there. How many epochs a round took tells how well
 the problem is conditioned, and that sets the next block's size and how much its matrix may lack.
 """
 
@@ -20,7 +20,7 @@ LENIENCE = 3.0
 #: Kernel values below the first figure are always left out, and those below the second if descent is easy.
 NEGLIGIBLE, _SMALL = 1e-5, 1e-3
 # Epochs for each tenfold fall in the violation, up to which descent is quick, and up to which it is easy.
-_QUICK, _EASY = 20, 40
+_QUICK, _EASY = 12, 25
 # The free rows from which descent beats Newton's method, if it is easy and if it is not.
 _FEWEST_FREE = 150, 500
 _LEAST_ROOM, _ROOM_SHARE, _MOST_GROWTH = 300, 0.25, 2

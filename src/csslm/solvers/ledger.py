@@ -78,6 +78,7 @@ def put_to_sleep(sample: Sample, ledger: Ledger, cuts: Cuts) -> Ledger:
 def loosened(sample: Sample, ledger: Ledger, drift: float) -> Ledger:
     """Allow for a move of the centre that has changed no gradient by more than `drift`."""
     change = np.where(np.arange(len(sample)) < sample.normal, drift, -drift)
+    assert ledger.asleep is not None
     return Ledger(ledger.gradient + np.where(ledger.asleep, change, 0.0), ledger.asleep)
 
 
