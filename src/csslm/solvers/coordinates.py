@@ -16,9 +16,9 @@ from csslm.kernels.simd import aligned_empty
 from csslm.kernels.strips import STRIP, Strips, expect_row, subtract_row
 
 # Shorter steps leave less of the random order's noise for the momentum to build up.
-_STEP, _MOST_MOMENTUM = 0.7, 0.985
+_STEP, _MOST_MOMENTUM = 0.8, 0.985
 _LEAST_PENALTY = 0.01
-_MOST_EPOCHS, _PM = 1500, 1
+_MOST_EPOCHS = 1500
 # Matrix entries in one compiled call, which bounds the wait for Ctrl-C.
 _WORK_PER_CALL = 1e8
 
@@ -44,7 +44,7 @@ def descend(matrix: Strips, rows: Rows, slack: float, precision: float) -> tuple
     sums, mean = np.zeros(9), _mean(matrix)
     sums[[_SLACK, _OLD_SLACK]] = slack
     sums[_PENALTY], sums[_SLACK_PENALTY] = (
-        max(_LEAST_PENALTY, _PM * mean, 1 / (1 + np.count_nonzero(own))) for own in (free, free & rows.anomalous)
+        max(_LEAST_PENALTY, mean, 1 / (1 + np.count_nonzero(own))) for own in (free, free & rows.anomalous)
     )
     inner, outer = (_middle(rows.gradient, own & free, own) for own in (~rows.anomalous, rows.anomalous))
     sums[_LEVEL] = np.nan_to_num(inner, nan=outer)

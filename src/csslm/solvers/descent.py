@@ -20,7 +20,7 @@ LENIENCE = 3.0
 #: Kernel values below the first figure are always left out, and those below the second if descent is easy.
 NEGLIGIBLE, _SMALL = 1e-5, 1e-3
 # Epochs for each tenfold fall in the violation, up to which descent is quick, and up to which it is easy.
-_QUICK, _EASY = 12, 25
+_QUICK, _EASY = 8, 25
 # The free rows from which descent beats Newton's method, if it is easy and if it is not.
 _FEWEST_FREE = 150, 500
 _LEAST_ROOM, _ROOM_SHARE, _MOST_GROWTH = 300, 0.25, 2
