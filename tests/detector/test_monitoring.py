@@ -103,7 +103,7 @@ def test_select_marks_the_anomalies_or_says_that_it_is_powerless(model):
     assert (chosen.dtype, chosen[:30].all(), chosen[30:].sum() <= 8) == (bool, True, True)
     with pytest.warns(UserWarning, match="600 held-out rows are too few.*no sign that all are normal"):
         assert not model.select(pl.concat([batch[:3], ordinary(3000, 2)]), 0.02).any()
-    with pytest.raises(ValueError, match=r"0\.1 for 10%"):
+    with pytest.raises(ValueError, match=r"false_discovery_rate must be a share below 1"):
         model.select(batch, 10)
 
     frame = dd.from_pandas(batch.to_pandas(), 3).shuffle("items")
