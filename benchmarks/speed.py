@@ -1,6 +1,5 @@
 """The exact solver's speed beside LIBSVM, oneDAL and PIQP. Compilation is excluded; peers get a 2 GB cache."""
 
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -13,84 +12,13 @@ from sklearn.datasets import make_blobs, make_classification
 from sklearn.metrics import average_precision_score
 from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.model_selection import GridSearchCV, StratifiedKFold
-from sklearn.svm import NuSVC, OneClassSVM
+from sklearn.svm import NuSVC
 
 from benchmarks.common import adbench, run_parts, sample_of, standardised, table, timed
+from benchmarks.libsvm import CACHE_MB, blobs, grid, real, targets
 from benchmarks.scale import planted_blobs
 from csslm import CSSLM, CSSLMCV, get_scorer
 from experiments import datasets
-
-CACHE_MB = 2000
-BLOBS = [(20_000, 10, 0.05), (50_000, 30, 0.05), (50_000, 2, 0.05), (20_000, 120, 0.1)]
-REAL_SETS = ["cover", "magic.gamma", "mnist", "pendigits", "shuttle", "http"]
-GRID_SETS, GRID_SHARPNESS, GRID_NUS = ["magic.gamma", "cover", "shuttle"], [0.1, 1, 10, 100, 1000], [0.01, 0.1, 0.5]
-
-
-def one_class_gap(peer: OneClassSVM, X: np.ndarray, scores: np.ndarray) -> float:
-    """Compute the duality gap of LIBSVM's solution as our certificate does, with its best radius."""
-    beta = peer.dual_coef_[0] / peer.dual_coef_.sum()
-    pull = scores / peer.dual_coef_.sum()
-    d2 = 1 - 2 * pull + beta @ pull[peer.support_]
-    r = np.quantile(d2, 1 - peer.nu, method="inverted_cdf")
-    primal = r + np.maximum(d2 - r, 0).mean() / peer.nu
-    return float(1 - beta @ d2[peer.support_] / primal)
-
-
-def against_libsvm(cases: Iterator[tuple[str, np.ndarray, float]]) -> Iterator[list[str]]:
-    ratios = []
-    for name, X, nu in cases:
-        gamma = 1 / X.shape[1]
-        fit, ours = timed(CSSLM(nu=nu, gamma=gamma).fit, X)
-        score, _ = timed(ours.score_samples, X)
-        peer_fit, peer = timed(OneClassSVM(nu=nu, gamma=gamma, cache_size=CACHE_MB).fit, X)
-        peer_score, scores = timed(peer.score_samples, X)
-        ratios.append((peer_fit / fit, peer_score / score))
-        yield [
-            f"{name}, {len(X):,} x {X.shape[1]}, ν = {nu}",
-            *(f"{fit:.3f} s", f"{peer_fit:.2f} s", f"{peer_fit / fit:.0f}x", f"{peer_score / score:.0f}x"),
-            *(f"{fit / score:.1f}", f"{ours.certificate_.gap:.0e}", f"{one_class_gap(peer, X, scores):.0e}"),
-        ]
-    means = [f"**{statistics.geometric_mean(column):.0f}x**" for column in zip(*ratios, strict=True)]
-    yield ["geometric mean", "", "", *means, "", "", ""]
-
-
-ONE_CLASS = ["Data", "Fit", "LIBSVM's fit", "Fit ratio", "Score ratio", "Fit in passes", "Gap", "LIBSVM's gap"]
-
-
-def blobs(folder: Path) -> None:
-    cases = (
-        ("blobs", standardised(make_blobs(rows, columns, centers=8, random_state=0)[0]), nu)
-        for rows, columns, nu in BLOBS
-    )
-    table(ONE_CLASS, against_libsvm(cases))
-
-
-def real(folder: Path) -> None:
-    paths = adbench(folder)
-    table(
-        ONE_CLASS, against_libsvm((name, standardised(sample_of(paths[name], 30_000)[0]), 0.05) for name in REAL_SETS)
-    )
-
-
-def grid(folder: Path) -> None:
-    """Every cell of a search over γ and ν, on 10,000 standardised rows."""
-    sets = {name: sample_of(adbench(folder)[name], 10_000)[0] for name in GRID_SETS}
-    sets["blobs"], ratios = make_blobs(10_000, 2, centers=8, random_state=0)[0], []
-
-    def cell(X: np.ndarray, gamma: float, nu: float) -> str:
-        seconds, ours = timed(CSSLM(nu=nu, gamma=gamma).fit, X, budget=0.5)
-        peer_seconds, _ = timed(OneClassSVM(nu=nu, gamma=gamma, cache_size=CACHE_MB).fit, X, budget=0.3)
-        ratios.append(peer_seconds / seconds)
-        return f"{ratios[-1]:.{int(ratios[-1] < 10)}f}" + "!" * (not ours.certificate_.converged)
-
-    def rows() -> Iterator[list[str]]:
-        for name, X in sets.items():
-            X, columns = standardised(X), X.shape[1]
-            cells = (" / ".join(cell(X, sharpness / columns, nu) for nu in GRID_NUS) for sharpness in GRID_SHARPNESS)
-            yield [f"{name}, {columns} columns", *cells]
-
-    table(["Times as fast, at ν = 0.01 / 0.1 / 0.5", *(f"γ·columns = {own}" for own in GRID_SHARPNESS)], rows())
-    print(f"\nGeometric mean {statistics.geometric_mean(ratios):.1f}x, least {min(ratios):.1f}x. ! is uncertified.")
 
 
 def passes(folder: Path) -> None:
@@ -227,4 +155,4 @@ def search(folder: Path) -> None:
 
 if __name__ == "__main__":
     CSSLM(nu=0.001).fit(*make_blobs(3000, centers=2, cluster_std=5, random_state=0))
-    run_parts(__doc__, [blobs, real, grid, passes, labelled, banana, startup, score_startup, kdd, search])
+    run_parts(__doc__, [blobs, real, targets, grid, passes, labelled, banana, startup, score_startup, kdd, search])

@@ -46,4 +46,7 @@ def compiled_sums(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """Compile a helper into its callers, so that its vectors stay in registers."""
-    return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy")(function))
+    return cast(
+        Function,
+        numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy")(function),
+    )

@@ -51,7 +51,7 @@ _PATIENCE = 3
 # With fewer neighbours than this, nearly every row is a support vector.
 _FEW_NEIGHBOURS = 500
 # The bands that stay awake after a guide, and more for one whose support vectors all lie on the spheres.
-_WAKING_BANDS, _FREE_BANDS = 1.5, 2.0
+_WAKING_BANDS, _FREE_BANDS = 0.3, 4.0
 _BANDS_AFTER_SECOND_GUIDE = 0.5
 # So many free rows in a guide make it a poor one.
 _MANY_FREE, _VERY_MANY_FREE = 100, 400

@@ -22,7 +22,7 @@ from csslm.solvers.ledger import Cuts, Doubts, worst_case
 from csslm.solvers.store import PROBES, RowStore
 
 #: Screening costs about this many kernel values whatever it saves.
-FIXED_COST = 4e6
+FIXED_COST = 1e6
 _LANDMARKS = (64, 128, 256, 512, 1024, 2048, 4096)
 # The share of the exact measurement's cost that one projection may take to build.
 _MOST_SPENT = 0.04

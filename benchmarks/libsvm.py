@@ -1,0 +1,130 @@
+"""The exact solver without labels, beside LIBSVM. `benchmarks.speed` runs these parts."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from sklearn.datasets import make_blobs
+from sklearn.svm import OneClassSVM
+
+from benchmarks.common import adbench, sample_of, standardised, table, timed
+from csslm import CSSLM
+
+CACHE_MB = 2000
+BLOBS = [(20_000, 10, 0.05), (50_000, 30, 0.05), (50_000, 2, 0.05), (20_000, 120, 0.1)]
+REAL_SETS = ["cover", "magic.gamma", "mnist", "pendigits", "shuttle", "http"]
+GRID_SETS, GRID_SHARPNESS, GRID_NUS = ["magic.gamma", "cover", "shuttle"], [0.1, 1, 10, 100, 1000], [0.01, 0.1, 0.5]
+
+
+def one_class_gap(peer: OneClassSVM, X: np.ndarray, scores: np.ndarray) -> float:
+    """Compute the duality gap of LIBSVM's solution as our certificate does, with its best radius."""
+    beta = peer.dual_coef_[0] / peer.dual_coef_.sum()
+    pull = scores / peer.dual_coef_.sum()
+    d2 = 1 - 2 * pull + beta @ pull[peer.support_]
+    r = np.quantile(d2, 1 - peer.nu, method="inverted_cdf")
+    primal = r + np.maximum(d2 - r, 0).mean() / peer.nu
+    return float(1 - beta @ d2[peer.support_] / primal)
+
+
+def cases(folder: Path, group: str) -> Iterator[tuple[str, np.ndarray, float]]:
+    """Yield a name, standardised rows and ν."""
+    if group == "blobs":
+        for rows, columns, nu in BLOBS:
+            yield "blobs", standardised(make_blobs(rows, columns, centers=8, random_state=0)[0]), nu
+    else:
+        for name in REAL_SETS:
+            yield name, standardised(sample_of(adbench(folder)[name], 30_000)[0]), 0.05
+
+
+def our_figures(folder: Path, group: str) -> list[tuple[float, float, float]]:
+    """Return each case's seconds to fit and to score, and its gap."""
+    found = []
+    for _, X, nu in cases(folder, group):
+        CSSLM(nu=nu, gamma=1 / X.shape[1]).fit(X)
+        fit, model = timed(CSSLM(nu=nu, gamma=1 / X.shape[1]).fit, X)
+        found.append((fit, timed(model.score_samples, X)[0], model.certificate_.gap))
+    return found
+
+
+@cache
+def peer_figures(folder: Path, group: str) -> list[tuple[float, float, float]]:
+    found = []
+    for _, X, nu in cases(folder, group):
+        fit, peer = timed(OneClassSVM(nu=nu, gamma=1 / X.shape[1], cache_size=CACHE_MB).fit, X)
+        score, scores = timed(peer.score_samples, X)
+        found.append((fit, score, one_class_gap(peer, X, scores)))
+    return found
+
+
+def mean_ratios(ours: list[tuple[float, float, float]], theirs: list[tuple[float, float, float]]) -> list[str]:
+    ratios = np.array(theirs)[:, :2] / np.array(ours)[:, :2]
+    return [f"{statistics.geometric_mean(column):.0f}x" for column in ratios.T]
+
+
+def against_libsvm(folder: Path, group: str) -> None:
+    theirs, ours = peer_figures(folder, group), our_figures(folder, group)
+    rows = [
+        [
+            f"{name}, {len(X):,} x {X.shape[1]}, ν = {nu}",
+            *(f"{fit:.3f} s", f"{peer_fit:.2f} s", f"{peer_fit / fit:.0f}x", f"{peer_score / score:.0f}x"),
+            *(f"{fit / score:.1f}", f"{gap:.0e}", f"{peer_gap:.0e}"),
+        ]
+        for (name, X, nu), (fit, score, gap), (peer_fit, peer_score, peer_gap) in zip(
+            cases(folder, group), ours, theirs, strict=True
+        )
+    ]
+    means = ["geometric mean", "", "", *(f"**{mean}**" for mean in mean_ratios(ours, theirs)), "", "", ""]
+    header = ["Data", "Fit", "LIBSVM's fit", "Fit ratio", "Score ratio", "Fit in passes", "Gap", "LIBSVM's gap"]
+    table(header, [*rows, means])
+
+
+def blobs(folder: Path) -> None:
+    against_libsvm(folder, "blobs")
+
+
+def real(folder: Path) -> None:
+    against_libsvm(folder, "real")
+
+
+def targets(folder: Path) -> None:
+    """The same means with code compiled for AVX2, and on one thread. Each needs a process of its own."""
+
+    def cell(group: str, variables: dict[str, str]) -> str:
+        program = "import json, pathlib, sys; from benchmarks.libsvm import our_figures; "
+        program += "print(json.dumps(our_figures(pathlib.Path(sys.argv[1]), sys.argv[2])))"
+        printed = subprocess.check_output([sys.executable, "-c", program, folder, group], env=os.environ | variables)
+        return " / ".join(mean_ratios(json.loads(printed), peer_figures(folder, group)))
+
+    settings = {
+        "AVX2": {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"},
+        "one thread": {"OMP_NUM_THREADS": "1"},
+    }
+    rows = ([name, cell("blobs", variables), cell("real", variables)] for name, variables in settings.items())
+    table(["Mean fit / score ratio", "Blobs", "Real sets"], rows)
+
+
+def grid(folder: Path) -> None:
+    """Every cell of a search over γ and ν, on 10,000 standardised rows."""
+    sets = {name: sample_of(adbench(folder)[name], 10_000)[0] for name in GRID_SETS}
+    sets["blobs"], ratios = make_blobs(10_000, 2, centers=8, random_state=0)[0], []
+
+    def cell(X: np.ndarray, gamma: float, nu: float) -> str:
+        seconds, ours = timed(CSSLM(nu=nu, gamma=gamma).fit, X, budget=0.5)
+        peer_seconds, _ = timed(OneClassSVM(nu=nu, gamma=gamma, cache_size=CACHE_MB).fit, X, budget=0.3)
+        ratios.append(peer_seconds / seconds)
+        return f"{ratios[-1]:.{int(ratios[-1] < 10)}f}" + "!" * (not ours.certificate_.converged)
+
+    def rows() -> Iterator[list[str]]:
+        for name, X in sets.items():
+            X, columns = standardised(X), X.shape[1]
+            cells = (" / ".join(cell(X, sharpness / columns, nu) for nu in GRID_NUS) for sharpness in GRID_SHARPNESS)
+            yield [f"{name}, {columns} columns", *cells]
+
+    table(["Times as fast, at ν = 0.01 / 0.1 / 0.5", *(f"γ·columns = {own}" for own in GRID_SHARPNESS)], rows())
+    print(f"\nGeometric mean {statistics.geometric_mean(ratios):.1f}x, least {min(ratios):.1f}x. ! is uncertified.")
