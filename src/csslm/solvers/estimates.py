@@ -27,8 +27,6 @@ def rounding(vector: Expansion) -> float:
 
 def norm(kernel: CompiledKernel, vector: Expansion) -> float:
     """Bound what adding a vector can change in any product, as the kernel is stored."""
-    if not len(vector.coef):
-        return 0.0
     mass, size = float(vector.coef.sum()), float(np.abs(vector.coef).sum())
     square = dot(vector.coef, kernel.product(vector.rows, *vector)) + mass**2
     return math.sqrt(max(square, 0.0) + 2 * size * rounding(vector)) + abs(mass) + rounding(vector)
@@ -51,10 +49,15 @@ class Estimate(NamedTuple):
         """A row's cost, in exact kernel values."""
         return len(self.vector.coef) * (single.COST if self.in_single else 1.0)
 
-    def gradient(self, X: Rows) -> tuple[Floats, Floats]:
-        """Return k(x, x) − 2⟨Φ(x), a⟩ as the kernel is stored, and the most that it may be off."""
+    def products(self, X: Rows) -> tuple[Floats, Floats]:
+        """Return the products with â as the kernel is stored, and the most that each may be off."""
         products, errors = self.kernel.rough_product(X, *self.vector)
-        return 2.0 * (1.0 - self.vector.coef.sum() - products), 2.0 * (errors + self.error)
+        return products, errors + self.error
+
+    def gradient(self, X: Rows) -> tuple[Floats, Floats]:
+        """Return k(x, x) − 2⟨Φ(x), a⟩ in the same way. Unlike a's, the coefficients of â need not sum to one."""
+        products, errors = self.products(X)
+        return 2.0 * (1.0 - self.vector.coef.sum() - products), 2.0 * errors
 
 
 def projection(kernel: CompiledKernel, centre: Centre, noise: float, count: int) -> Estimate:

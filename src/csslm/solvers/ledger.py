@@ -75,11 +75,20 @@ def put_to_sleep(sample: Sample, ledger: Ledger, cuts: Cuts) -> Ledger:
     return Ledger(np.where(asleep, unknown, ledger.gradient), asleep)
 
 
-def loosened(sample: Sample, ledger: Ledger, drift: float) -> Ledger:
-    """Allow for a move of the centre that has changed no gradient by more than `drift`."""
-    change = np.where(np.arange(len(sample)) < sample.normal, drift, -drift)
+def followed(sample: Sample, ledger: Ledger, cuts: Cuts, drift: float, change: Estimate | None) -> Ledger:
+    """Allow for a move that has changed no gradient by more than `drift`.
+
+    A row which that would put in doubt gets its own share of the `change`, if there is one.
+    """
     assert ledger.asleep is not None
-    return Ledger(ledger.gradient + np.where(ledger.asleep, change, 0.0), ledger.asleep)
+    sides = np.where(np.arange(len(sample)) < sample.normal, 1.0, -1.0)
+    loosened = Ledger(ledger.gradient + drift * sides * ledger.asleep, ledger.asleep)
+    if change is None:
+        return loosened
+    for places in _in_chunks(_in_doubt(sample, loosened, cuts)):
+        products, errors = change.products(sample.rows[places])
+        loosened.gradient[places] = ledger.gradient[places] + 2.0 * (sides[places] * errors - products)
+    return loosened
 
 
 def screened(sample: Sample, ledger: Ledger, cuts: Cuts, estimate: Estimate) -> Ledger:

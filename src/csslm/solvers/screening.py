@@ -5,8 +5,9 @@ optimal r + t, adds a loss that is nowhere negative and is zero on the optimal s
 then the objective, the optimal set and the margin errors of the waking rows are those of all rows. The lower bound
 needs only the support vectors, which are always awake.
 
-A bound, once proved, lasts: when the centre moves by Δ, it widens by 2‖Δ‖. Rows that are left in doubt go through ever
-finer estimates, as long as a trial on a few of them shows a gain. The rest are measured, and wake.
+A bound, once proved, lasts: when the centre moves by Δ, it widens by 2‖Δ‖, or if that is too much it moves by
+the row's own product with Δ. Rows that are left in doubt go through ever finer estimates, as long as a trial on a
+few of them shows a gain. The rest are measured, and wake.
 """
 
 import numpy as np
@@ -48,11 +49,13 @@ class Screen:
     def wake(self, centre: Centre, ids: Ints, radii: Radii) -> bool:
         """Wake the rows that cannot be proved harmless, and tell whether there were any. `ids` are the centre's."""
         store, whole = self._store, Expansion(centre.rows, centre.coef)
-        if self._last is not None:
-            store.loosen(2 * estimates.norm(self._kernel, self._change(*self._last, ids, centre.coef)))
-        self._last = ids, centre.coef
         noise = self._noise + estimates.rounding(whole)
         cuts = Cuts(radii.inner.low - centre.constant - 4 * noise, radii.outer.high - centre.constant + 4 * noise)
+        if self._last and len((change := self._change(*self._last, ids, centre.coef)).coef):
+            is_short = len(change.coef) < len(ids) / 3
+            own = Estimate.of(self._kernel, change) if is_short else None
+            store.follow(cuts, 2 * estimates.norm(self._kernel, change), own)
+        self._last = ids, centre.coef
         built: dict[int, Estimate] = {}
         while (doubts := store.doubts(cuts)).number:
             if (estimate := self._best_estimate(centre, noise, cuts, doubts, built)) is None:

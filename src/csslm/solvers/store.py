@@ -89,9 +89,9 @@ class RowStore(ABC):
         """Keep awake only the rows beyond the best radii, and so many bands more."""
         self._update(ledger.put_to_sleep, self._cuts(parameters, bands))
 
-    def loosen(self, drift: float) -> None:
-        """Widen the sleeping rows' bounds."""
-        self._update(ledger.loosened, drift)
+    def follow(self, cuts: Cuts, drift: float, change: Estimate | None) -> None:
+        """Keep the sleeping rows' bounds true after a move."""
+        self._update(ledger.followed, cuts, drift, change)
 
     def screen(self, cuts: Cuts, estimate: Estimate) -> None:
         """Bound the rows in doubt by an estimate."""
