@@ -128,10 +128,8 @@ def command_line(folder: Path) -> None:
             with tempfile.TemporaryDirectory() as scratch:
                 data, model, out = (Path(scratch) / name for name in ("rows.parquet", "model", "out.parquet"))
                 _write_rows(data, millions)
-                runs = (
-                    _measured("fit", data, "-o", model, "--label", "label"),
-                    _measured("score", model, data, "-o", out),
-                )
+                runs = [_measured("fit", data, "-o", model, "--label", "label")]
+                runs += [_measured("score", model, data, "-o", out)] if millions == 1 else []
             yield [f"{millions} million x 20", *(f"{seconds:.0f} s, {peak:.2f} GB" for seconds, peak in runs)]
 
     table(["Parquet rows", "csslm fit", "csslm score"], rows())

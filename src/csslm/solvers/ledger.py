@@ -85,7 +85,7 @@ def followed(sample: Sample, ledger: Ledger, cuts: Cuts, drift: float, change: E
     loosened = Ledger(ledger.gradient + drift * sides * ledger.asleep, ledger.asleep)
     if change is None:
         return loosened
-    for places in _in_chunks(_in_doubt(sample, loosened, cuts)):
+    for places in _chunks_in_doubt(sample, loosened, cuts):
         products, errors = change.products(sample.rows[places])
         loosened.gradient[places] = ledger.gradient[places] + 2.0 * (sides[places] * errors - products)
     return loosened
@@ -94,7 +94,7 @@ def followed(sample: Sample, ledger: Ledger, cuts: Cuts, drift: float, change: E
 def screened(sample: Sample, ledger: Ledger, cuts: Cuts, estimate: Estimate) -> Ledger:
     """Bound the rows in doubt afresh."""
     gradient = ledger.gradient.copy()
-    for places in _in_chunks(_in_doubt(sample, ledger, cuts)):
+    for places in _chunks_in_doubt(sample, ledger, cuts):
         gradient[places] = worst_case(estimate, sample.rows[places], int(np.searchsorted(places, sample.normal)))
     return Ledger(gradient, ledger.asleep)
 
@@ -102,7 +102,7 @@ def screened(sample: Sample, ledger: Ledger, cuts: Cuts, estimate: Estimate) -> 
 def woken(sample: Sample, ledger: Ledger, cuts: Cuts, kernel: Kernel, centre: Expansion) -> Ledger:
     """Measure the rows in doubt, which stay awake from then on."""
     gradient, asleep = ledger.gradient.copy(), np.array(ledger.asleep)
-    for places in _in_chunks(_in_doubt(sample, ledger, cuts)):
+    for places in _chunks_in_doubt(sample, ledger, cuts):
         gradient[places], asleep[places] = _after(kernel, sample.rows[places], None, centre), False
     return Ledger(gradient, asleep)
 
@@ -118,6 +118,7 @@ def _in_doubt(sample: Sample, ledger: Ledger, cuts: Cuts) -> Ints:
     return np.flatnonzero(ledger.asleep & cuts.matter(ledger.gradient, sample.normal))
 
 
-def _in_chunks(places: Ints) -> list[Ints]:
+def _chunks_in_doubt(sample: Sample, ledger: Ledger, cuts: Cuts) -> list[Ints]:
     """Split, so that nearly all the rows are never copied at once."""
-    return [places[top : top + (1 << 17)] for top in range(0, len(places), 1 << 17)]
+    places, step = _in_doubt(sample, ledger, cuts), max(4096, (1 << 21) // sample.rows.shape[1])
+    return [places[top : top + step] for top in range(0, len(places), step)]
