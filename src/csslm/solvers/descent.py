@@ -11,6 +11,7 @@ import numpy as np
 
 from csslm.kernels.arrays import Ints
 from csslm.kernels.functions import CompiledKernel
+from csslm.kernels.sharp import share_above
 from csslm.kernels.strips import StripMaker, Strips
 from csslm.solvers import coordinates
 from csslm.solvers.work import WorkingSet
@@ -23,6 +24,8 @@ NEGLIGIBLE, _SMALL = 1e-5, 1e-3
 _QUICK, _EASY = 8, 25
 # The free rows from which descent beats Newton's method, if it is easy and if it is not.
 _FEWEST_FREE = 150, 500
+# It takes more where the matrix keeps so large a share of its values.
+_FEWEST_DENSE, _DENSE = 1500, 0.7
 _LEAST_ROOM, _ROOM_SHARE, _MOST_GROWTH = 300, 0.25, 2
 # 256 MB.
 _MOST_VALUES = 1 << 26
@@ -41,7 +44,11 @@ class Descent:
         """Tell whether to descend. Once a round has run out of epochs, the rest is left to Newton's method."""
         if self._pace == np.inf or not isinstance(work.rows, np.ndarray):
             return False
-        return bool(np.count_nonzero(work.free()) >= _FEWEST_FREE[self._pace >= _EASY])
+        free = np.flatnonzero(work.free())
+        if len(free) < _FEWEST_FREE[self._pace >= _EASY]:
+            return False
+        probes = work.rows[free[:: len(free) // 64]]
+        return len(free) >= _FEWEST_DENSE or share_above(self._kernel.formula, probes, _SMALL) < _DENSE
 
     def take_round(self, work: WorkingSet, violation: float, gain: float, precision: float) -> bool:
         """Improve `work`, and tell whether it was taken whole, in which case its gradient is left for a sweep.
