@@ -15,7 +15,7 @@ from csslm.detector.labelled import Labelled
 from csslm.kernels.arrays import Floats, Ints
 from csslm.kernels.jit import compiled
 from csslm.partitions.parts import Parts
-from csslm.problem.sample import Keys
+from csslm.problem.sample import Keys, mix
 from csslm.tables.cells import text
 from csslm.tables.cells.columns import as_floats
 
@@ -97,10 +97,7 @@ def _priorities(keys: Keys, seed: int) -> tuple[Ints, Keys]:
 @compiled
 def _mix_in(words: Keys, others: Keys) -> None:
     for row in range(len(words)):
-        word = words[row] + others[row] + _ODD
-        for _ in range(2):
-            word = (word ^ word >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
-        words[row] = word ^ word >> np.uint64(32)
+        words[row] = mix(words[row] + others[row] + _ODD)
 
 
 def _of_numbers(values: Floats, size: float) -> tuple[Keys, Keys]:

@@ -58,10 +58,10 @@ class Kernel(ABC):
 
     def product_within(self, X: Rows, Z: Rows, coef: Floats, error: float) -> Floats:
         """Return the rough product where it is likely to be within `error`, and otherwise the exact one."""
-        sizes = np.abs(coef)
         if X.shape[0] * len(coef) < _LEAST_ROUGH_VALUES or not _USUAL_ROUGH_ERROR * dot(coef, coef) ** 0.5 < error:
             return self.product(X, Z, coef)
         products, bounds = self.rough_product(X, Z, coef)
+        sizes = np.abs(coef)
         # Errors mostly cancel, but not that of one large term.
         if len(unsure := np.flatnonzero(bounds > 32 * error * sizes.sum() / sizes.max())):
             products[unsure] = self.product(X[unsure], Z, coef)

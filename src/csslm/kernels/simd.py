@@ -70,25 +70,30 @@ def _shuffle(builder: Any, value: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes))
 
 
-def _widen(builder: Any, value: Any) -> Any:
-    if value.type == _DOUBLES:
+def repeated(builder: Any, value: Any, kind: Any = _DOUBLES) -> Any:
+    """Emit a vector of this kind with a scalar in every lane. A vector stays as it is."""
+    if value.type == kind:
         return value
-    first = builder.insert_element(ir.Constant(_DOUBLES, ir.Undefined), value, _INDEX(0))
-    return _shuffle(builder, first, [0] * LANES)
+    first = builder.insert_element(ir.Constant(kind, ir.Undefined), value, _INDEX(0))
+    return _shuffle(builder, first, [0] * kind.count)
 
 
 def _lanewise(emit: Callable[..., Any], *operands: Any, result: Any = _VECTOR) -> Any:
     """Type and build an operation on vectors. A scalar operand stands for itself in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, *(_widen(builder, value) for value in values))
+        return emit(builder, *(repeated(builder, value) for value in values))
 
     return result(*(_VECTOR if kind == _VECTOR else types.float64 for kind in operands)), generate
 
 
-def _call(builder: Any, name: str, *values: Any) -> Any:
-    kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(values))
-    return builder.call(get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64"), values)
+def call(builder: Any, name: str, *values: Any) -> Any:
+    """Emit a call to one of LLVM's functions of float32 or float64 vectors."""
+    kind = values[0].type
+    name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
+    return builder.call(
+        get_or_insert_function(builder.module, ir.FunctionType(kind, [kind] * len(values)), name), values
+    )
 
 
 def _larger(builder: Any, left: Any, right: Any) -> Any:
@@ -109,9 +114,11 @@ def _fold(builder: Any, value: Any, combine: Callable[..., Any]) -> Any:
     return builder.extract_element(value, _INDEX(0))
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+def address(context: Any, builder: Any, kind: Any, place: Any, pointee: Any = _DOUBLES) -> Any:
+    """Emit a pointer to a place, which is an array of this kind and a flat offset."""
+    array, offset = place
     data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [offset]), _DOUBLES.as_pointer())
+    return builder.bitcast(builder.gep(data, [offset]), pointee.as_pointer())
 
 
 @intrinsic
@@ -119,7 +126,7 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
     """Read a vector from a C-ordered float64 array, at a flat offset. Bounds are not checked."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, *values), align=8, typ=_DOUBLES)
+        return builder.load(address(context, builder, array, values), align=8, typ=_DOUBLES)
 
     return _VECTOR(array, types.intp), generate
 
@@ -129,7 +136,7 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     """Write a vector into a C-ordered float64 array, at a flat offset. Bounds are not checked."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _address(context, builder, array, *values[:2]), align=8)
+        builder.store(values[2], address(context, builder, array, values[:2]), align=8)
         return context.get_dummy_value()
 
     return types.void(array, types.intp, _VECTOR), generate
@@ -150,13 +157,13 @@ def lane_numbers(typing: Any) -> Any:
 @intrinsic
 def fma(typing: Any, left: Any, right: Any, addend: Any) -> Any:
     """Return left·right + addend, in one instruction where there is one."""
-    return _lanewise(lambda builder, *values: _call(builder, "fmuladd", *values), left, right, addend)
+    return _lanewise(lambda builder, *values: call(builder, "fmuladd", *values), left, right, addend)
 
 
 @intrinsic
 def magnitude(typing: Any, value: Any) -> Any:
     """Return the absolute values."""
-    return _lanewise(lambda builder, wide: _call(builder, "fabs", wide), value)
+    return _lanewise(lambda builder, wide: call(builder, "fabs", wide), value)
 
 
 @intrinsic
@@ -174,7 +181,7 @@ def minimum(typing: Any, left: Any, right: Any) -> Any:
 @intrinsic
 def root(typing: Any, value: Any) -> Any:
     """Return the square roots."""
-    return _lanewise(lambda builder, wide: _call(builder, "sqrt", wide), value)
+    return _lanewise(lambda builder, wide: call(builder, "sqrt", wide), value)
 
 
 @intrinsic

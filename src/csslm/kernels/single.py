@@ -13,14 +13,13 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic
 
 from csslm.kernels.arrays import Floats, Rows, read_only
 from csslm.kernels.elementary import LOG2_E
 from csslm.kernels.formulas import RBF, Formula
 from csslm.kernels.jit import compiled
-from csslm.kernels.simd import LANES, aligned, aligned_empty, load, splat, store, total
+from csslm.kernels.simd import LANES, aligned, aligned_empty, call, load, repeated, splat, store, total
 from csslm.kernels.threads import over_rows
 
 #: Its time as a share of the exact product's.
@@ -68,18 +67,13 @@ def _all(value: float) -> Any:
     return ir.Constant(_SINGLES, [float(np.float32(value))] * _WIDTH)
 
 
-def _fma(builder: Any, *values: Any) -> Any:
-    kind = ir.FunctionType(_SINGLES, [_SINGLES] * 3)
-    return builder.call(get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{_WIDTH}f32"), values)
-
-
 @intrinsic
 def _add_multiple(typing: Any, sums: Any, values: Any, factor: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        first = builder.insert_element(ir.Constant(_SINGLES, ir.Undefined), given[2], _INDEX(0))
-        repeated = builder.shuffle_vector(first, first, ir.Constant(_BITS, [0] * _WIDTH))
         before, own = (builder.bitcast(value, _SINGLES) for value in given[:2])
-        return builder.bitcast(_fma(builder, own, repeated, before), given[0].type)
+        return builder.bitcast(
+            call(builder, "fmuladd", own, repeated(builder, given[2], _SINGLES), before), given[0].type
+        )
 
     return sums(sums, values, types.float32), generate
 
@@ -95,10 +89,10 @@ def _add_powers(typing: Any, sums: Any, exponents: Any, weights: Any) -> Any:
         fraction = builder.fsub(exponent, builder.fsub(rounded, _all(1.5 * 2**23)))
         value = _all(_POLYNOMIAL[0])
         for term in _POLYNOMIAL[1:]:
-            value = _fma(builder, value, fraction, _all(term))
+            value = call(builder, "fmuladd", value, fraction, _all(term))
         whole = builder.shl(builder.bitcast(rounded, _BITS), ir.Constant(_BITS, [23] * _WIDTH))
         power = builder.bitcast(builder.add(builder.bitcast(value, _BITS), whole), _SINGLES)
-        return builder.bitcast(_fma(builder, power, weight, before), given[0].type)
+        return builder.bitcast(call(builder, "fmuladd", power, weight, before), given[0].type)
 
     return sums(sums, exponents, weights), generate
 

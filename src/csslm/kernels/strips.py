@@ -16,7 +16,18 @@ from csslm.kernels.dense import column_sums
 from csslm.kernels.formulas import LAPLACIAN, Formula, kernel_values
 from csslm.kernels.jit import compiled, inlined
 from csslm.kernels.sharp import reach_of, tiles_within
-from csslm.kernels.simd import LANES, Vector, aligned, aligned_empty, bits_at_most, if_greater, minimum, store
+from csslm.kernels.simd import (
+    LANES,
+    Vector,
+    address,
+    aligned,
+    aligned_empty,
+    bits_at_most,
+    if_greater,
+    minimum,
+    repeated,
+    store,
+)
 from csslm.kernels.spatial import TILE, Tiles
 from csslm.kernels.threads import in_steps, thread_count
 
@@ -59,22 +70,13 @@ class StripMaker:
         return made, tiles.order
 
 
-def _strip_at(context: Any, builder: Any, kind: Any, place: Any, vector: Any) -> Any:
-    array, offset = place
-    return builder.bitcast(
-        builder.gep(context.make_array(kind)(context, builder, array).data, [offset]), vector.as_pointer()
-    )
-
-
 @intrinsic
 def _narrow(typing: Any, singles: Any, place: Any, doubles: Any, source: Any) -> Any:
     """Copy a strip to single precision."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        wide = builder.load(_strip_at(context, builder, doubles, given[2:], _DOUBLES), align=8, typ=_DOUBLES)
-        builder.store(
-            builder.fptrunc(wide, _SINGLES), _strip_at(context, builder, singles, given[:2], _SINGLES), align=4
-        )
+        wide = builder.load(address(context, builder, doubles, given[2:], _DOUBLES), align=8, typ=_DOUBLES)
+        builder.store(builder.fptrunc(wide, _SINGLES), address(context, builder, singles, given[:2], _SINGLES), align=4)
         return context.get_dummy_value()
 
     return types.void(singles, types.intp, doubles, types.intp), generate
@@ -85,11 +87,9 @@ def _subtract(typing: Any, doubles: Any, place: Any, singles: Any, source: Any, 
     """Subtract a multiple of a strip."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        target = _strip_at(context, builder, doubles, given[:2], _DOUBLES)
-        own = builder.load(_strip_at(context, builder, singles, given[2:4], _SINGLES), align=4, typ=_SINGLES)
-        first = builder.insert_element(ir.Constant(_DOUBLES, ir.Undefined), given[4], ir.IntType(32)(0))
-        repeated = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), STRIP), [0] * STRIP))
-        taken = builder.fmul(builder.fpext(own, _DOUBLES), repeated)
+        target = address(context, builder, doubles, given[:2], _DOUBLES)
+        own = builder.load(address(context, builder, singles, given[2:4], _SINGLES), align=4, typ=_SINGLES)
+        taken = builder.fmul(builder.fpext(own, _DOUBLES), repeated(builder, given[4], _DOUBLES))
         builder.store(builder.fsub(builder.load(target, align=8, typ=_DOUBLES), taken), target, align=8)
         return context.get_dummy_value()
 
@@ -99,10 +99,10 @@ def _subtract(typing: Any, doubles: Any, place: Any, singles: Any, source: Any, 
 @intrinsic
 def _prefetch(typing: Any, array: Any, place: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        address, word = _strip_at(context, builder, array, given, ir.IntType(8)), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        pointer, word = address(context, builder, array, given, ir.IntType(8)), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, word, word, word])
         builder.call(
-            builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind), [address, *map(word, (0, 3, 1))]
+            builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], kind), [pointer, *map(word, (0, 3, 1))]
         )
         return context.get_dummy_value()
 

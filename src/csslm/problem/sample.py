@@ -73,7 +73,8 @@ def canonical(X: Rows, anomalous: Bools, weights: Floats, *, numbered: bool = Fa
 
 
 @inlined
-def _mix(word: np.uint64) -> np.uint64:
+def mix(word: np.uint64) -> np.uint64:
+    """Spread each of a word's bits over all of them."""
     word = (word ^ word >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
     word = (word ^ word >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
     return word ^ word >> np.uint64(32)
@@ -88,7 +89,7 @@ def _hash_rows(pointers: Ints, columns: Ints, bits: Keys) -> Keys:
         for entry in range(pointers[row], pointers[row + 1]):
             column = columns[entry] if len(columns) else entry - pointers[row]
             word = bits[np.uintp(entry)]
-            mixed = _mix(word + np.uint64(column + 1) * np.uint64(0x9E3779B97F4A7C15))
+            mixed = mix(word + np.uint64(column + 1) * np.uint64(0x9E3779B97F4A7C15))
             key += mixed if word << np.uint64(1) else np.uint64(0)
         keys[row] = key
     return keys
