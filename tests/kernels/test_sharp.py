@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from csslm.kernels import sharp
 from csslm.kernels.functions import CompiledKernel
-from csslm.kernels.strips import STRIP, StripMaker
+from csslm.kernels.strips import STRIP, UNIT, StripMaker
 
 METRICS = {"rbf": "sqeuclidean", "laplacian": "cityblock"}
 
@@ -38,15 +38,16 @@ def test_a_product_loses_only_rounding_and_a_row_scores_alike_alone(case):
 @given(cases())
 def test_strips_hold_exactly_the_larger_values(case):
     kernel, metric, _, Z, _ = case
-    maker = StripMaker(kernel.formula, None)
-    assert maker.matrix(Z, 1e-5, 100) is None
-    strips, order = maker.matrix(Z, 1e-5, 10**7)
+    assert StripMaker(kernel.formula, None, 100).matrix(Z, 1e-4) is None
+    strips, order = StripMaker(kernel.formula, None, 10**7).matrix(Z, 1e-4)
     K, found = np.exp(-kernel.formula.gamma * cdist(Z[order], Z[order], metric)), np.zeros((len(Z), len(Z) + STRIP))
     for row, own in enumerate(found):
         for strip in range(strips.starts[row], strips.stops[row]):
-            own[strips.columns[strip] :][:STRIP] = strips.values[strip * STRIP :][:STRIP]
+            own[strips.columns[strip] :][:STRIP] = strips.values[strip * STRIP :][:STRIP] / UNIT
     assert sorted(order) == list(range(len(Z)))
-    np.testing.assert_allclose(found, np.pad(np.where(K > 1e-5, K, 0), [(0, 0), (0, STRIP)]), rtol=1e-7)
+    np.testing.assert_allclose(found, np.pad(np.where(K > 1e-4, K, 0), [(0, 0), (0, STRIP)]), atol=0.8 / UNIT)
+    np.testing.assert_array_equal(found[:, : len(Z)], found[:, : len(Z)].T)
+    assert (found.diagonal() == 1).all()
 
 
 @pytest.mark.parametrize("name", ["rbf", "laplacian", "poly", "linear"])

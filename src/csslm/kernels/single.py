@@ -27,7 +27,6 @@ COST = 0.4
 
 _WIDTH = 2 * LANES
 _SINGLES, _INDEX = ir.VectorType(ir.FloatType(), _WIDTH), ir.IntType(32)
-_BITS = ir.VectorType(_INDEX, _WIDTH)
 _TILE_ROWS = 32
 # A float32 sum takes this many terms before it joins a float64 one.
 _SUMMED = 32
@@ -63,8 +62,22 @@ def product(gamma: float, X: Floats, Z: Floats, coef: Floats, n_jobs: int | None
     return size * sums, size * errors
 
 
-def _all(value: float) -> Any:
-    return ir.Constant(_SINGLES, [float(np.float32(value))] * _WIDTH)
+def powers_of_two(builder: Any, exponent: Any) -> Any:
+    """Emit 2ˣ for a float32 vector of any length. Below −60, x is taken for −60."""
+    count = exponent.type.count
+    bits = ir.VectorType(_INDEX, count)
+
+    def all_of(value: float) -> Any:
+        return ir.Constant(exponent.type, [float(np.float32(value))] * count)
+
+    exponent = builder.select(builder.fcmp_ordered(">", exponent, all_of(-60)), exponent, all_of(-60))
+    rounded = builder.fadd(exponent, all_of(1.5 * 2**23))
+    fraction = builder.fsub(exponent, builder.fsub(rounded, all_of(1.5 * 2**23)))
+    value = all_of(_POLYNOMIAL[0])
+    for term in _POLYNOMIAL[1:]:
+        value = call(builder, "fmuladd", value, fraction, all_of(term))
+    whole = builder.shl(builder.bitcast(rounded, bits), ir.Constant(bits, [23] * count))
+    return builder.bitcast(builder.add(builder.bitcast(value, bits), whole), exponent.type)
 
 
 @intrinsic
@@ -84,15 +97,9 @@ def _add_powers(typing: Any, sums: Any, exponents: Any, weights: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         before, exponent, weight = (builder.bitcast(value, _SINGLES) for value in given)
-        exponent = builder.select(builder.fcmp_ordered(">", exponent, _all(-60)), exponent, _all(-60))
-        rounded = builder.fadd(exponent, _all(1.5 * 2**23))
-        fraction = builder.fsub(exponent, builder.fsub(rounded, _all(1.5 * 2**23)))
-        value = _all(_POLYNOMIAL[0])
-        for term in _POLYNOMIAL[1:]:
-            value = call(builder, "fmuladd", value, fraction, _all(term))
-        whole = builder.shl(builder.bitcast(rounded, _BITS), ir.Constant(_BITS, [23] * _WIDTH))
-        power = builder.bitcast(builder.add(builder.bitcast(value, _BITS), whole), _SINGLES)
-        return builder.bitcast(call(builder, "fmuladd", power, weight, before), given[0].type)
+        return builder.bitcast(
+            call(builder, "fmuladd", powers_of_two(builder, exponent), weight, before), given[0].type
+        )
 
     return sums(sums, exponents, weights), generate
 

@@ -1,7 +1,8 @@
-"""An RBF or Laplacian kernel matrix in single precision, without its smallest values.
+"""An RBF or Laplacian kernel matrix in sixteen bits a value, without its smallest values.
 
 The rows are put in a spatial order, in which a row's neighbours come in runs. Each row keeps only those strips of
-`STRIP` columns that hold a value worth keeping. That is small like a sparse matrix, and quick like a dense one.
+`STRIP` columns that hold a value worth keeping. That is small like a sparse matrix, and quick like a dense one. Its
+size sets its speed: a matrix that outgrows the processor's cache is read several times as slowly.
 """
 
 from typing import Any, NamedTuple
@@ -13,26 +14,19 @@ from numba.extending import intrinsic
 
 from csslm.kernels.arrays import Floats, Ints
 from csslm.kernels.dense import column_sums
-from csslm.kernels.formulas import LAPLACIAN, Formula, kernel_values
+from csslm.kernels.elementary import LOG2_E
+from csslm.kernels.formulas import LAPLACIAN, Formula
 from csslm.kernels.jit import compiled, inlined
 from csslm.kernels.sharp import reach_of, tiles_within
-from csslm.kernels.simd import (
-    LANES,
-    Vector,
-    address,
-    aligned,
-    aligned_empty,
-    bits_at_most,
-    if_greater,
-    minimum,
-    repeated,
-    store,
-)
+from csslm.kernels.simd import LANES, Vector, address, aligned_empty, bits_at_most, call, if_greater, minimum, repeated
+from csslm.kernels.single import powers_of_two
 from csslm.kernels.spatial import TILE, Tiles
-from csslm.kernels.threads import in_steps, thread_count
+from csslm.kernels.threads import over_rows
 
 STRIP = 16
-_SINGLES, _DOUBLES = ir.VectorType(ir.FloatType(), STRIP), ir.VectorType(ir.DoubleType(), STRIP)
+#: What a kernel value of one is stored as.
+UNIT = 65535
+_SINGLES, _STORED = ir.VectorType(ir.FloatType(), STRIP), ir.VectorType(ir.IntType(16), STRIP)
 
 
 class Strips(NamedTuple):
@@ -41,63 +35,79 @@ class Strips(NamedTuple):
     starts: Ints
     stops: Ints
     columns: Ints
-    values: Any
+    values: Ints
 
 
 class StripMaker:
-    """Makes one matrix after another in the same memory."""
+    """Makes one matrix after another in the same memory. Only the part that they fill is ever touched."""
 
-    def __init__(self, formula: Formula, n_jobs: int | None) -> None:
-        self._formula, self._n_jobs = formula, n_jobs
-        self._columns, self._values = np.empty(0, np.int32), np.empty(0, np.float32)
+    def __init__(self, formula: Formula, n_jobs: int | None, most_values: int) -> None:
+        self._formula, self._n_jobs, self._most_strips = formula, n_jobs, most_values // STRIP
+        self._columns, self._values = np.empty(0, np.int32), np.empty(0, np.uint16)
 
-    def matrix(self, rows: Floats, least: float, most_values: int) -> tuple[Strips, Ints] | None:
-        """Return the values above `least` and the place that each row had, or None if that might take too many."""
-        tiles = Tiles.of(rows)
-        ordered, kind, reach = rows.take(tiles.order, axis=0), self._formula.kind, reach_of(self._formula, least)
-        room = _room(ordered, tiles.lows, tiles.highs, kind, reach)
-        if (size := int(room.sum())) * STRIP > most_values:
-            return None
-        if size > len(self._columns):
-            size = min(2 * size, most_values // STRIP)
-            self._columns, self._values = np.empty(size, np.int32), aligned_empty(size * STRIP // 2).view(np.float32)
-        made = Strips(room.cumsum() - room, np.empty_like(room), self._columns, self._values)
+    def matrix(self, rows: Floats, least: float) -> tuple[Strips, Ints] | None:
+        """Return the values above `least` and the place that each row had, or None if they are too many."""
+        tiles, count = Tiles.of(rows), len(rows)
+        ordered, reach = rows.take(tiles.order, axis=0), reach_of(self._formula, least)
+        if min(whole := count * (count // STRIP + 1), self._most_strips) > len(self._columns):
+            size = min(16 * whole, self._most_strips)
+            self._columns, self._values = np.empty(size, np.int32), aligned_empty(size * STRIP // 4).view(np.uint16)
+        made = Strips(np.empty(count, np.int64), np.empty(count, np.int64), self._columns, self._values)
+        used = np.zeros(1, np.int64)
 
         def task(start: int, stop: int) -> None:
-            _fill(ordered, start, stop, *tiles[1:4], kind, self._formula.gamma, reach, made)
+            _fill(ordered, start, stop, *tiles[1:4], *self._formula[:2], reach, used, made)
 
-        in_steps(task, len(rows), 128, thread_count(self._n_jobs) if room.sum() > 20_000 else 1)
-        return made, tiles.order
-
-
-@intrinsic
-def _narrow(typing: Any, singles: Any, place: Any, doubles: Any, source: Any) -> Any:
-    """Copy a strip to single precision."""
-
-    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        wide = builder.load(address(context, builder, doubles, given[2:], _DOUBLES), align=8, typ=_DOUBLES)
-        builder.store(builder.fptrunc(wide, _SINGLES), address(context, builder, singles, given[:2], _SINGLES), align=4)
-        return context.get_dummy_value()
-
-    return types.void(singles, types.intp, doubles, types.intp), generate
+        over_rows(task, count, count * (rows.shape[1] + 16.0), self._n_jobs)
+        return (made, tiles.order) if used[0] <= len(self._columns) else None
 
 
 @intrinsic
-def _subtract(typing: Any, doubles: Any, place: Any, singles: Any, source: Any, factor: Any) -> Any:
-    """Subtract a multiple of a strip."""
+def _store_powers(typing: Any, values: Any, place: Any, exponents: Any) -> Any:
+    """Store a vector's powers of two, as whole numbers of 1/`UNIT`."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        target = address(context, builder, doubles, given[:2], _DOUBLES)
-        own = builder.load(address(context, builder, singles, given[2:4], _SINGLES), align=4, typ=_SINGLES)
-        taken = builder.fmul(builder.fpext(own, _DOUBLES), repeated(builder, given[4], _DOUBLES))
-        builder.store(builder.fsub(builder.load(target, align=8, typ=_DOUBLES), taken), target, align=8)
+        singles, words, stored = (ir.VectorType(own, LANES) for own in (ir.FloatType(), ir.IntType(32), ir.IntType(16)))
+        powers = powers_of_two(builder, builder.fptrunc(given[2], singles))
+        scaled = call(builder, "fmuladd", powers, *(ir.Constant(singles, [own] * LANES) for own in (float(UNIT), 0.5)))
+        whole = builder.trunc(builder.fptosi(scaled, words), stored)
+        builder.store(whole, address(context, builder, values, given[:2], stored), align=2)
         return context.get_dummy_value()
 
-    return types.void(doubles, types.intp, singles, types.intp, types.float64), generate
+    return types.void(values, types.intp, exponents), generate
+
+
+@intrinsic
+def _copy(typing: Any, target: Any, place: Any, values: Any, source: Any) -> Any:
+    """Copy a strip."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        own = builder.load(address(context, builder, values, given[2:], _STORED), align=2, typ=_STORED)
+        builder.store(own, address(context, builder, target, given[:2], _STORED), align=2)
+        return context.get_dummy_value()
+
+    return types.void(target, types.intp, values, types.intp), generate
+
+
+@intrinsic
+def _add(typing: Any, singles: Any, place: Any, values: Any, source: Any, factor: Any) -> Any:
+    """Add a multiple of a strip."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        target = address(context, builder, singles, given[:2], _SINGLES)
+        own = builder.load(address(context, builder, values, given[2:4], _STORED), align=2, typ=_STORED)
+        own = builder.sitofp(builder.zext(own, ir.VectorType(ir.IntType(32), STRIP)), _SINGLES)
+        before = builder.load(target, align=4, typ=_SINGLES)
+        builder.store(call(builder, "fmuladd", own, repeated(builder, given[4], _SINGLES), before), target, align=4)
+        return context.get_dummy_value()
+
+    return types.void(singles, types.intp, values, types.intp, types.float32), generate
 
 
 @intrinsic
 def _prefetch(typing: Any, array: Any, place: Any) -> Any:
+    """Start fetching from memory. The place may be out of bounds."""
+
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         pointer, word = address(context, builder, array, given, ir.IntType(8)), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, word, word, word])
@@ -109,34 +119,32 @@ def _prefetch(typing: Any, array: Any, place: Any) -> Any:
     return types.void(array, types.intp), generate
 
 
-@inlined
-def expect_row(matrix: Strips, row: int) -> None:
-    """Start fetching a row from memory."""
-    _prefetch(matrix.columns, matrix.starts[row])
-    for strip in range(matrix.starts[row], min(matrix.stops[row], matrix.starts[row] + 12)):
-        _prefetch(matrix.values, strip * STRIP)
+@intrinsic
+def _reserve(typing: Any, used: Any, amount: Any) -> Any:
+    """Add to a count that threads share, and return what it was."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        count = context.make_array(used)(context, builder, given[0]).data
+        return builder.atomic_rmw("add", count, given[1], "monotonic")
+
+    return types.int64(used, types.int64), generate
 
 
 @inlined
-def subtract_row(target: Floats, matrix: Strips, row: int, factor: float) -> None:
-    """Subtract a multiple of a row from a vector, which must be padded to whole strips."""
-    for strip in range(matrix.starts[row], matrix.stops[row]):
-        _subtract(target, matrix.columns[np.uintp(strip)], matrix.values, strip * STRIP, factor)
-
-
-@compiled
-def _room(X: Floats, lows: Floats, highs: Floats, kind: int, reach: float) -> Ints:
-    """Return the most strips that each row may need."""
-    room, near = np.empty(len(X), np.int64), np.empty(-(-len(X) // TILE), np.int64)
-    for top in range(0, len(X), 4):
-        room[top : top + 4] = tiles_within(X, top, lows, highs, kind, reach, near) * (TILE // STRIP)
-    return room
+def subtract_row(target: Any, matrix: Strips, row: int, factor: float, coming: int) -> None:
+    """Subtract a multiple of a row from float32 values that are padded to whole strips, and fetch the `coming` row."""
+    start, ahead, factor = matrix.starts[np.uintp(row)], matrix.starts[np.uintp(coming)], factor * (-1 / UNIT)
+    for strip in range(start, matrix.stops[np.uintp(row)]):
+        _prefetch(matrix.values, (strip - start + ahead) * STRIP)
+        _add(target, matrix.columns[np.uintp(strip)], matrix.values, strip * STRIP, factor)
+    for line in range(4):
+        _prefetch(matrix.columns, ahead + 16 * line)
 
 
 @inlined
-def _keep(values: Floats, place: int, sums: Vector, formula: Formula, reach: float) -> int:
+def _stage(staged: Ints, place: int, sums: Vector, gamma: float, reach: float) -> int:
     """Store the kernel values, and return a bit for each that is not negligible."""
-    store(values, place, if_greater(sums, reach, 0.0, kernel_values(sums, formula) + 1.0))
+    _store_powers(staged, place, if_greater(sums, reach, -64.0, sums * (-gamma * LOG2_E)))
     return bits_at_most(sums, reach)
 
 
@@ -151,24 +159,44 @@ def _fill(
     kind: int,
     gamma: float,
     reach: float,
+    used: Ints,
     out: Strips,
 ) -> None:
-    formula, near = Formula(min(kind, LAPLACIAN), gamma, 0.0, 0), np.empty(-(-len(X) // TILE), np.int64)
-    values, bits = aligned(4 * TILE), np.empty(4, np.int64)
-    out.stops[start:stop] = out.starts[start:stop]
+    """Compute four rows at a time, and give each as many of the unused strips as it needs."""
+    kind, tiles = min(kind, LAPLACIAN), -(-len(X) // TILE)
+    near, bits, staged = (
+        np.empty(tiles, np.int64),
+        np.empty((tiles, 4), np.int64),
+        np.empty(4 * tiles * TILE, np.uint16),
+    )
+    kept = np.empty(tiles * TILE // STRIP + 1, np.int64)
     for top in range(start, stop, 4):
-        for turn in range(tiles_within(X, top, lows, highs, kind, reach, near)):
-            first, bits[:] = near[turn] * TILE, 0
+        count = tiles_within(X, top, lows, highs, kind, reach, near)
+        for turn in range(count):
+            b0 = b1 = b2 = b3 = 0
             for lane in range(0, TILE, LANES):
-                s0, s1, s2, s3 = column_sums(X, top, len(X) - 1, panels, (first + lane) * X.shape[1], formula.kind)
-                if LANES < TILE or bits_at_most(minimum(minimum(s0, s1), minimum(s2, s3)), reach):
-                    bits[0] |= _keep(values, lane, s0, formula, reach) << lane
-                    bits[1] |= _keep(values, TILE + lane, s1, formula, reach) << lane
-                    bits[2] |= _keep(values, 2 * TILE + lane, s2, formula, reach) << lane
-                    bits[3] |= _keep(values, 3 * TILE + lane, s3, formula, reach) << lane
-            for row in range(min(4, len(X) - top)):
+                s0, s1, s2, s3 = column_sums(X, top, len(X) - 1, panels, (near[turn] * TILE + lane) * X.shape[1], kind)
+                if bits_at_most(minimum(minimum(s0, s1), minimum(s2, s3)), reach):
+                    place = 4 * turn * TILE + lane
+                    b0 |= _stage(staged, place, s0, gamma, reach) << lane
+                    b1 |= _stage(staged, place + TILE, s1, gamma, reach) << lane
+                    b2 |= _stage(staged, place + 2 * TILE, s2, gamma, reach) << lane
+                    b3 |= _stage(staged, place + 3 * TILE, s3, gamma, reach) << lane
+                elif LANES < STRIP:
+                    for row in range(4):
+                        staged[(4 * turn + row) * TILE + lane :][:LANES] = 0
+            bits[turn, 0], bits[turn, 1], bits[turn, 2], bits[turn, 3] = b0, b1, b2, b3
+        for row in range(min(4, stop - top)):
+            strips = 0
+            for turn in range(count):
                 for lane in range(0, TILE, STRIP):
-                    if bits[row] >> lane & (1 << STRIP) - 1:
-                        strip = out.stops[top + row]
-                        out.columns[strip], out.stops[top + row] = first + lane, strip + 1
-                        _narrow(out.values, strip * STRIP, values, row * TILE + lane)
+                    kept[np.uintp(strips)] = turn * TILE + lane
+                    strips += bits[turn, row] >> lane & (1 << STRIP) - 1 != 0
+            first = _reserve(used, strips)
+            if first + strips > len(out.columns):
+                return
+            out.starts[top + row], out.stops[top + row] = first, first + strips
+            for strip in range(strips):
+                turn, lane = divmod(kept[strip], TILE)
+                out.columns[np.uintp(first + strip)] = near[np.uintp(turn)] * TILE + lane
+                _copy(out.values, (first + strip) * STRIP, staged, (4 * turn + row) * TILE + lane)

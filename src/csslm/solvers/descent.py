@@ -36,7 +36,7 @@ class Descent:
     """Takes the rounds, and remembers how the last one went."""
 
     def __init__(self, kernel: CompiledKernel) -> None:
-        self._kernel, self._maker = kernel, StripMaker(kernel.formula, kernel.n_jobs)
+        self._kernel, self._maker = kernel, StripMaker(kernel.formula, kernel.n_jobs, _MOST_VALUES)
         self._pace = 0.0
         self._last: tuple[WorkingSet, float, Strips, Ints] | None = None
 
@@ -84,7 +84,7 @@ class Descent:
             _, kept, matrix, chosen = self._last
             if len(chosen) < 1.3 * size and np.count_nonzero((free | violators)[chosen]) == count + wrong:
                 return matrix, chosen, kept
-        while not (made := self._maker.matrix(work.rows[chosen := work.choose(size, size)], least, _MOST_VALUES)):
+        while not (made := self._maker.matrix(work.rows[chosen := work.choose(size, size)], least)):
             size = 2 * len(chosen) // 3
         self._last = work, least, made[0], chosen[made[1]]
         return *self._last[2:], least
