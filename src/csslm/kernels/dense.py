@@ -29,9 +29,9 @@ class DenseColumns:
         _evaluate(read_only(X), start, stop, self._panels, self.width, *formula, coef, out)
 
 
-def panels_of(Z: Floats) -> Floats:
-    """Transpose each `LANES` rows, so that a column of theirs is one vector. The last row fills up."""
-    panels = aligned_empty(padded(Z.shape[0]) * Z.shape[1])
+def panels_of(Z: Floats, multiple: int = LANES) -> Floats:
+    """Transpose each `LANES` rows, so that a column of theirs is one vector. The last row fills up to a `multiple`."""
+    panels = aligned_empty(-(-len(Z) // multiple) * multiple * Z.shape[1])
     _transpose(read_only(Z), panels)
     return panels
 

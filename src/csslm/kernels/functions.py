@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from csslm.kernels import sharp, single
-from csslm.kernels.arrays import Expansion, Floats, Rows, dot
+from csslm.kernels import sharp, single, symmetric
+from csslm.kernels.arrays import Expansion, Floats, Ints, Rows, dot
 from csslm.kernels.formulas import KINDS, POLY, Formula
 from csslm.kernels.prepared import Prepared
 
 _TILE = 1024
 _LEAST_ROUGH_VALUES, _USUAL_ROUGH_ERROR = 3e5, 1e-6
 _ROUGHLY_NOTHING = 1e-8
+# Symmetry is used where the two sides of a product share at least so much of the left one.
+_LEAST_SHARED = 0.2
 _CHUNK_VALUES = 1 << 20
 
 
@@ -51,6 +53,10 @@ class Kernel(ABC):
             for top in range(0, X.shape[0], _TILE):
                 out[top : top + _TILE] += np.einsum("ij,j", self.matrix(X[top : top + _TILE], columns), weights)
         return out
+
+    def product_among(self, X: Rows, Z: Rows, coef: Floats, places: Ints) -> Floats:
+        """Return `product`, where Z is known to be the rows of X at these distinct places."""
+        return self.product(X, Z, coef)
 
     def rough_product(self, X: Rows, Z: Rows, coef: Floats) -> tuple[Floats, Floats]:
         """Return `product`, by a quicker and rougher way if there is one, and the most that this adds to each error."""
@@ -93,6 +99,18 @@ class CompiledKernel(Kernel):
 
     def product(self, X: Rows, Z: Rows, coef: Floats) -> Floats:
         return Prepared(self.formula, Z, coef).product(X, self.n_jobs) if len(coef) else np.zeros(X.shape[0])
+
+    def product_among(self, X: Rows, Z: Rows, coef: Floats, places: Ints) -> Floats:
+        if not (self.strictly_definite and isinstance(X, np.ndarray)):
+            return self.product(X, Z, coef)
+        if len(Z) < max(symmetric.FEWEST_ROWS, _LEAST_SHARED * len(X)):
+            return self.product(X, Z, coef)
+        out, others = np.empty(len(X)), np.delete(np.arange(len(X)), places)
+        out[places] = symmetric.product(self.formula, Z, coef, self.n_jobs)
+        step = max(len(Z), _CHUNK_VALUES // X.shape[1])
+        for top in range(0, len(others), step):
+            out[others[top : top + step]] = self.product(X.take(others[top : top + step], axis=0), Z, coef)
+        return out
 
     def rough_product(self, X: Rows, Z: Rows, coef: Floats) -> tuple[Floats, Floats]:
         if sharp.suits(self.formula, Z, _ROUGHLY_NOTHING, 0.06):

@@ -17,7 +17,7 @@ from csslm.kernels.simd import LANES, aligned, bits_at_most, load, lowest_bit, m
 from csslm.kernels.spatial import TILE, Tiles, sums_to_boxes
 from csslm.kernels.threads import over_rows
 
-_UNSEEN = 2.0**-56
+UNSEEN = 2.0**-56
 _FEWEST_ROWS = 8 * TILE
 _PROBES = 512
 
@@ -27,7 +27,7 @@ def share_above(formula: Formula, rows: Floats, least: float) -> float:
     return _share_within(read_only(rows), formula.kind, reach_of(formula, least))
 
 
-def suits(formula: Formula, Z: Rows, least: float = _UNSEEN, most_share: float = 0.5) -> bool:
+def suits(formula: Formula, Z: Rows, least: float = UNSEEN, most_share: float = 0.5) -> bool:
     """Tell whether a product with these rows gains from skipping."""
     if formula.kind > LAPLACIAN or not isinstance(Z, np.ndarray) or len(Z) < _FEWEST_ROWS:
         return False
@@ -42,7 +42,7 @@ def reach_of(formula: Formula, least: float) -> float:
 class SharpProduct:
     """Right-hand rows in tiles, with their coefficients."""
 
-    def __init__(self, formula: Formula, Z: Floats, coef: Floats, least: float = _UNSEEN) -> None:
+    def __init__(self, formula: Formula, Z: Floats, coef: Floats, least: float = UNSEEN) -> None:
         """Kernel values below `least` may be left out."""
         self._reach = reach_of(formula, least)
         self._formula, self._tiles, self._mass = formula, Tiles.of(Z), float(coef.sum())

@@ -1,9 +1,10 @@
 """The RBF kernel's product in single precision, with a proven bound on its error.
 
-The exponent is one dot product: with g = γ log₂e, it is (x, 1, −g‖x‖²)·(2gz, −g‖z‖², 1), measured from the middle of
-the rows z. Rounding moves it by at most η g(‖x‖ + ‖z‖)², where η = (columns + 6)·2⁻²⁴. With t = γ‖x − z‖², and as
-‖z‖ ≤ ‖x‖ + ‖x − z‖, a kernel value is then off by at most e⁻ᵗ(exp(8ηγ‖x‖² + 2ηt) − 1). For every t that is below
-exp(η(8γ‖x‖² + 1)) − 1. The polynomial for 2ˣ, the coefficients and the sums add less than `_OTHER_ERRORS`.
+The exponent is one dot product: with g = γ log₂e, it is −g‖x‖² − g‖z‖² + x·2gz, measured from the middle of the
+rows z. Rounding moves it by at most η g(‖x‖ + ‖z‖)², where η = (columns + 6)·2⁻²⁴. With t = γ‖x − z‖², and as
+‖z‖ ≤ ‖x‖ + ‖x − z‖, a kernel value k = e⁻ᵗ is then off by a factor of at most exp(a + 2ηt), where a is 8ηγ‖x‖² and
+`_OTHER_ERRORS` for the polynomial, the coefficients and the sums. As e⁻ᵗ(exp(2ηt) − 1) < η for every t, the error is
+below (eᵃ − 1)k + eᵃη. The terms of each sign are summed apart, which gives Σ|coef|k at no cost.
 
 A `Vector` serves here as 2·`LANES` float32 values.
 """
@@ -19,7 +20,7 @@ from csslm.kernels.arrays import Floats, Rows, read_only
 from csslm.kernels.elementary import LOG2_E
 from csslm.kernels.formulas import RBF, Formula
 from csslm.kernels.jit import compiled
-from csslm.kernels.simd import LANES, aligned, aligned_empty, call, load, repeated, splat, store, total
+from csslm.kernels.simd import LANES, aligned, aligned_empty, call, load, repeated, store, total
 from csslm.kernels.threads import over_rows
 
 #: Its time as a share of the exact product's.
@@ -49,14 +50,15 @@ def product(gamma: float, X: Floats, Z: Floats, coef: Floats, n_jobs: int | None
     """Return Σⱼ coefⱼ exp(−γ‖xᵢ − zⱼ‖²), and the most that each may be off. That is infinite for a very far row."""
     probes = Z[:: len(Z) // 32 + 1]
     origin, size = np.sort(probes, axis=0)[len(probes) // 2], float(np.abs(coef).sum()) or 1.0
-    width, scale = -(-len(Z) // _WIDTH) * _WIDTH, (gamma * LOG2_E) ** 0.5
-    panels, weights = aligned_empty(width * (Z.shape[1] + 2) // 2).view(np.float32), np.zeros(width, np.float32)
-    _lay_out(read_only(Z), origin, scale, panels)
-    weights[: len(Z)] = coef / size
+    negative, scale = int(np.count_nonzero(coef < 0)), (gamma * LOG2_E) ** 0.5
+    split, rest = (-(-count // _WIDTH) * _WIDTH for count in (negative, len(Z) - negative))
+    width = split + rest
+    panels, weights = aligned_empty(width * (Z.shape[1] + 1) // 2).view(np.float32), np.zeros(width, np.float32)
+    _lay_out(read_only(Z), coef / size, origin, scale, split, panels, weights)
     X, sums, errors = read_only(X), np.empty(len(X)), np.empty(len(X))
 
     def task(start: int, stop: int) -> None:
-        _sums(X[start:stop], origin, scale, panels, weights, sums[start:stop], errors[start:stop])
+        _sums(X[start:stop], origin, scale, panels, weights, split, sums[start:stop], errors[start:stop])
 
     over_rows(task, len(X), COST * width * (Z.shape[1] + 16.0), n_jobs)
     return size * sums, size * errors
@@ -78,6 +80,15 @@ def powers_of_two(builder: Any, exponent: Any) -> Any:
         value = call(builder, "fmuladd", value, fraction, all_of(term))
     whole = builder.shl(builder.bitcast(rounded, bits), ir.Constant(bits, [23] * count))
     return builder.bitcast(builder.add(builder.bitcast(value, bits), whole), exponent.type)
+
+
+@intrinsic
+def _add(typing: Any, values: Any, term: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        sums = builder.fadd(builder.bitcast(given[0], _SINGLES), repeated(builder, given[1], _SINGLES))
+        return builder.bitcast(sums, given[0].type)
+
+    return values(values, types.float32), generate
 
 
 @intrinsic
@@ -117,20 +128,27 @@ def _as_doubles(typing: Any, singles: Any) -> Any:
 
 
 @compiled
-def _lay_out(Z: Floats, origin: Floats, scale: float, panels: Any) -> None:
-    columns = Z.shape[1]
-    for row in range(len(panels) // (columns + 2)):
-        place, square = row // _WIDTH * _WIDTH * (columns + 2) + row % _WIDTH, 0.0
+def _lay_out(Z: Floats, coef: Floats, origin: Floats, scale: float, split: int, panels: Any, weights: Any) -> None:
+    """Transpose the rows, those with a negative coefficient before `split`. Spare places have no weight."""
+    columns, negative, positive = Z.shape[1], 0, split
+    panels[:] = 0.0
+    for row in range(len(Z)):
+        slot = negative if coef[row] < 0 else positive
+        negative, positive = negative + (slot < split), positive + (slot >= split)
+        place, square = slot // _WIDTH * _WIDTH * (columns + 1) + slot % _WIDTH, 0.0
         for column in range(columns):
-            value = scale * (Z[min(row, len(Z) - 1), column] - origin[column])
-            panels[place + column * _WIDTH], square = 2.0 * value, square + value * value
-        panels[place + columns * _WIDTH], panels[place + (columns + 1) * _WIDTH] = -square, 1.0
+            value = scale * (Z[row, column] - origin[column])
+            panels[np.uintp(place + column * _WIDTH)], square = 2.0 * value, square + value * value
+        panels[place + columns * _WIDTH], weights[slot] = -square, coef[row]
 
 
 @compiled
-def _sums(X: Floats, origin: Floats, scale: float, panels: Any, weights: Any, out: Floats, errors: Floats) -> None:
+def _sums(
+    X: Floats, origin: Floats, scale: float, panels: Any, weights: Any, split: int, out: Floats, errors: Floats
+) -> None:
     columns, eta = X.shape[1], (X.shape[1] + 6) * 2.0**-24
-    tile, partial = np.zeros((_TILE_ROWS, columns + 2), np.float32), aligned(_TILE_ROWS * LANES)
+    tile, partial = np.zeros((_TILE_ROWS, columns + 1), np.float32), aligned(_TILE_ROWS * LANES)
+    shares = np.empty(_TILE_ROWS)
     for top in range(0, len(X), _TILE_ROWS):
         rows = min(_TILE_ROWS, len(X) - top)
         for row in range(rows):
@@ -138,25 +156,31 @@ def _sums(X: Floats, origin: Floats, scale: float, panels: Any, weights: Any, ou
             for column in range(columns):
                 value = scale * (X[top + row, column] - origin[column])
                 tile[row, column], square = value, square + value * value
-            tile[row, columns], tile[row, columns + 1], out[top + row] = 1.0, -square, 0.0
-            error = eta * (8.0 * square / LOG2_E + 1.0) + _OTHER_ERRORS
-            errors[top + row] = error * (1.0 + error) if error < _MOST_ERROR else np.inf
-            if not error < _MOST_ERROR:
-                tile[row] = 0.0
-        for first in range(0, len(weights), _SUMMED * _WIDTH):
+            tile[row, columns], out[top + row] = -square, 0.0
+            # Up to `_MOST_ERROR`, one percent covers the terms of second order.
+            shares[row], errors[top + row] = 1.01 * (8.0 * eta * square / LOG2_E + _OTHER_ERRORS), 1.01 * eta
+            if not shares[row] + eta < _MOST_ERROR:
+                tile[row], shares[row], errors[top + row] = 0.0, 0.0, np.inf
+        last = 0
+        while last < len(weights):
+            first, last = last, min(last + _SUMMED * _WIDTH, split if last < split else len(weights))
             partial[:] = 0.0
-            for left in range(first, min(first + _SUMMED * _WIDTH, len(weights)), _WIDTH):
+            for left in range(first, last, _WIDTH):
                 for row in range(0, rows, 4):
-                    s0 = s1 = s2 = s3 = splat(0.0)
-                    for column in range(columns + 2):
-                        z = load(panels, left * (columns + 2) + column * _WIDTH)
+                    z = load(panels, left * (columns + 1) + columns * _WIDTH)
+                    s0, s1 = _add(z, tile[row, columns]), _add(z, tile[row + 1, columns])
+                    s2, s3 = _add(z, tile[row + 2, columns]), _add(z, tile[row + 3, columns])
+                    for column in range(columns):
+                        z = load(panels, left * (columns + 1) + column * _WIDTH)
                         s0, s1 = _add_multiple(s0, z, tile[row, column]), _add_multiple(s1, z, tile[row + 1, column])
                         s2 = _add_multiple(s2, z, tile[row + 2, column])
                         s3 = _add_multiple(s3, z, tile[row + 3, column])
-                    own, place = load(weights, left), row * LANES
-                    store(partial, place, _add_powers(load(partial, place), s0, own))
-                    store(partial, place + LANES, _add_powers(load(partial, place + LANES), s1, own))
-                    store(partial, place + 2 * LANES, _add_powers(load(partial, place + 2 * LANES), s2, own))
-                    store(partial, place + 3 * LANES, _add_powers(load(partial, place + 3 * LANES), s3, own))
+                    coef, place = load(weights, left), row * LANES
+                    store(partial, place, _add_powers(load(partial, place), s0, coef))
+                    store(partial, place + LANES, _add_powers(load(partial, place + LANES), s1, coef))
+                    store(partial, place + 2 * LANES, _add_powers(load(partial, place + 2 * LANES), s2, coef))
+                    store(partial, place + 3 * LANES, _add_powers(load(partial, place + 3 * LANES), s3, coef))
             for row in range(rows):
-                out[top + row] += total(_as_doubles(load(partial, row * LANES)))
+                own = total(_as_doubles(load(partial, row * LANES)))
+                out[top + row] += own
+                errors[top + row] += shares[row] * abs(own)

@@ -11,7 +11,6 @@ import numpy as np
 
 from csslm.kernels.arrays import Ints
 from csslm.kernels.functions import CompiledKernel
-from csslm.kernels.sharp import share_above
 from csslm.kernels.strips import StripMaker, Strips
 from csslm.solvers import coordinates
 from csslm.solvers.work import WorkingSet
@@ -24,11 +23,9 @@ NEGLIGIBLE, _SMALL = 1e-5, 1e-3
 _QUICK, _EASY = 8, 25
 # The free rows from which descent beats Newton's method, if it is easy and if it is not.
 _FEWEST_FREE = 150, 500
-# It takes more where the matrix keeps so large a share of its values.
-_FEWEST_DENSE, _DENSE = 1500, 0.7
 _LEAST_ROOM, _ROOM_SHARE, _MOST_GROWTH = 300, 0.25, 2
 # 256 MB.
-_MOST_VALUES = 1 << 26
+_MOST_VALUES = 1 << 27
 _LEAST_FACTOR, _MOST_FACTOR, _WHOLE_FACTOR = 0.03, 0.3, 1e-4
 
 
@@ -37,18 +34,12 @@ class Descent:
 
     def __init__(self, kernel: CompiledKernel) -> None:
         self._kernel, self._maker = kernel, StripMaker(kernel.formula, kernel.n_jobs, _MOST_VALUES)
-        self._pace = 0.0
+        self._pace, self._most_rows = 0.0, _MOST_VALUES
         self._last: tuple[WorkingSet, float, Strips, Ints] | None = None
 
-    def suits(self, work: WorkingSet) -> bool:
+    def suits(self, work: WorkingSet, free: int) -> bool:
         """Tell whether to descend. Once a round has run out of epochs, the rest is left to Newton's method."""
-        if self._pace == np.inf or not isinstance(work.rows, np.ndarray):
-            return False
-        free = np.flatnonzero(work.free())
-        if len(free) < _FEWEST_FREE[self._pace >= _EASY]:
-            return False
-        probes = work.rows[free[:: len(free) // 64]]
-        return len(free) >= _FEWEST_DENSE or share_above(self._kernel.formula, probes, _SMALL) < _DENSE
+        return self._pace < np.inf and isinstance(work.rows, np.ndarray) and free >= _FEWEST_FREE[self._pace >= _EASY]
 
     def take_round(self, work: WorkingSet, violation: float, gain: float, precision: float) -> bool:
         """Improve `work`, and tell whether it was taken whole, in which case its gradient is left for a sweep.
@@ -56,7 +47,7 @@ class Descent:
         `gain` is the share of the violation that the last round left. There is no use in aiming far below that.
         """
         matrix, chosen, least = self._block(work)
-        whole = len(chosen) == len(work.x) and least == NEGLIGIBLE
+        whole = len(chosen) == len(work.x) and least == NEGLIGIBLE and not work.is_part
         factor = _WHOLE_FACTOR if whole else min(max(0.5 * gain, _LEAST_FACTOR), _MOST_FACTOR)
         enough = max(0.8 * LENIENCE * precision, factor * violation)
 
@@ -79,12 +70,13 @@ class Descent:
         count, wrong = int(np.count_nonzero(free)), int(np.count_nonzero(violators))
         room = max(int(_ROOM_SHARE * count), _LEAST_ROOM, min(wrong, _MOST_GROWTH * count) * (self._pace < _QUICK))
         size = count + room
-        least = _SMALL if self._pace < _EASY and size < len(work.x) else NEGLIGIBLE
+        least = _SMALL if self._pace < _EASY and (size < len(work.x) or work.is_part) else NEGLIGIBLE
         if self._last and self._last[0] is work and self._last[1] <= least:
             _, kept, matrix, chosen = self._last
             if len(chosen) < 1.3 * size and np.count_nonzero((free | violators)[chosen]) == count + wrong:
                 return matrix, chosen, kept
+        size = min(size, self._most_rows)
         while not (made := self._maker.matrix(work.rows[chosen := work.choose(size, size)], least)):
-            size = 2 * len(chosen) // 3
+            size = self._most_rows = 3 * len(chosen) // 4
         self._last = work, least, made[0], chosen[made[1]]
         return *self._last[2:], least

@@ -71,7 +71,7 @@ def solve(store: RowStore, parameters: Parameters, settings: Settings, start: St
         run.start_cold(may_screen=True)
     else:
         run.start_warm(start)
-    run.optimise(settings.tol if start is not None else max(settings.tol, _ROUGH))
+    run.optimise()
     point = run.tracker.point
     return conclude(point, run.tracker.centre(), np.flatnonzero(point.x), parameters, run.rounds)
 
@@ -85,6 +85,8 @@ class _Guide(NamedTuple):
     free: int = 0
     #: Whether the kernel is so sharp that the centre cannot tell which rows will be support vectors.
     is_blind: bool = False
+    #: The sum of the anomalies' α.
+    mass: float | None = None
 
 
 class _Record:
@@ -109,7 +111,7 @@ class _Run:
         self.tracker, self.rounds = Tracker(store, parameters, settings.tol), 0
         self._most_rounds = settings.max_iter or 2000 + len(store) // 20
         self._gap, self._record = np.inf, _Record()
-        self._is_blind, self._may_be_rough = False, True
+        self._is_blind, self._is_near, self._may_be_rough = False, False, True
 
     def start_cold(self, may_screen: bool) -> None:
         """Rank the rows by a rough centre, and give the multipliers to those that are most out of place."""
@@ -118,7 +120,7 @@ class _Run:
         screens = may_screen and not guide.is_blind and bounded(self.store.kernel) is not None
         screens = screens and worth_screening(len(self.store), guide.support_vectors, bands)
         tracker.rank(guide.centre, bands if screens else None)
-        self._make_feasible()
+        self._make_feasible(guide.mass)
         if guide.support_vectors == len(self.store):
             tracker.point.x[:] = evenly_spread(tracker.point)
         elif screens and guide.free > _VERY_MANY_FREE and len(tracker.point.x) <= MOST_DIRECT_ROWS:
@@ -127,10 +129,12 @@ class _Run:
     def start_warm(self, start: Start) -> None:
         """Rank the rows by the centre of `start`, and change its multipliers only as feasibility demands."""
         self.tracker.start_at(*start)
+        self._is_near = True
         self._make_feasible()
 
-    def optimise(self, first_precision: float) -> None:
+    def optimise(self) -> None:
         """Alternate working sets and sweeps until the point is certified, or can go no further."""
+        first_precision = self.settings.tol if self._is_near else max(self.settings.tol, _ROUGH)
         precision = first_precision * self.tracker.point.typical_distance(self.parameters)
         while True:
             self._improve(precision)
@@ -154,12 +158,13 @@ class _Run:
                 return _Guide(Centre.of(kernel, *mean), len(store), is_blind=True)
         coarse = _Run(store.thinned(), self.parameters, Settings(_GUIDE_GAP, _GUIDE_ROUNDS), self.blocks)
         coarse.start_cold(may_screen=False)
-        coarse.optimise(_ROUGH)
+        coarse.optimise()
         centre, point = coarse.tracker.centre(), coarse.tracker.point
         free = int(np.count_nonzero((point.lower < point.x) & (point.x < point.upper)))
         support = int(np.count_nonzero(point.x))
         is_blind = free > max(_MANY_FREE, support // 3) and neighbours(centre.rows) < 0.5
-        return _Guide(centre, support * (len(store) - 1) // len(coarse.store), free, is_blind)
+        mass = -float(point.x[point.listing.normal :].sum())
+        return _Guide(centre, support * (len(store) - 1) // len(coarse.store), free, is_blind, mass)
 
     def _guide_again(self) -> None:
         """Where a thinned problem is a poor guide, get a good one from all the waking rows, measured roughly."""
@@ -167,14 +172,15 @@ class _Run:
         work = self._work_on(np.arange(len(point.x)), _NEARLY * point.typical_distance(self.parameters))
         support = np.flatnonzero(work.x)
         ids, x, coef = point.listing.ids[support], work.x[support], work.x[support] / self.parameters.net_mass
+        # The gradient may be stale, but a guide's constant moves no row against another.
         centre = Centre(work.rows[support], coef, -0.5 * dot(coef, work.gradient[support]))
-        tracker.rank(centre, _BANDS_AFTER_SECOND_GUIDE)
+        tracker.rank(centre, _BANDS_AFTER_SECOND_GUIDE, ids)
         _, old, new = np.intersect1d(ids, tracker.point.listing.ids, assume_unique=True, return_indices=True)
-        tracker.point.x[new] = x[old]
+        tracker.point.x[new], self._is_near = x[old], True
         self._make_feasible()
 
-    def _make_feasible(self) -> None:
-        self.tracker.point.x[:] = feasible_multipliers(self.tracker.point, self.parameters)
+    def _make_feasible(self, guide_mass: float | None = None) -> None:
+        self.tracker.point.x[:] = feasible_multipliers(self.tracker.point, self.parameters, guide_mass)
 
     def _has_ended(self) -> bool:
         """Tell whether to stop. Rows that wake may move the radii, and so put more in doubt."""

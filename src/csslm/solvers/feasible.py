@@ -8,15 +8,19 @@ from csslm.problem.regimes import Parameters
 from csslm.solvers.solution import Point
 
 
-def feasible_multipliers(point: Point, parameters: Parameters) -> Floats:
-    """Bring each class's multipliers to its total, changing the rows whose distance most asks for it."""
+def feasible_multipliers(point: Point, parameters: Parameters, guide_mass: float | None = None) -> Floats:
+    """Bring each class's multipliers to its total, changing the rows whose distance most asks for it.
+
+    With no margin the anomalies' total is open. A guide's own, `guide_mass`, is a training error and too small,
+    while the weight that the guide misplaces among all rows is a test error and too large.
+    """
     normal, radii = point.listing.normal, point.assessment.radii
     bounds = point.listing.bounds(parameters.b)
     alpha = np.where(np.abs(point.x) < bounds * (1 - 4 * EPSILON), np.abs(point.x), bounds)
     mass = parameters.margin_mass
     if parameters.regime == "sphere" and radii.margin == 0:
         inside = bounds[normal:][point.distances[normal:] < radii.radius_squared].sum()
-        wish = alpha[normal:].sum() if alpha.any() else inside
+        wish = alpha[normal:].sum() if alpha.any() else inside if guide_mass is None else (inside * guide_mass) ** 0.5
         mass = max(mass, min(wish, bounds[:normal].sum() - parameters.net_mass))
     _adjust(alpha[:normal], bounds[:normal], point.distances[:normal], parameters.net_mass + mass)
     _adjust(alpha[normal:], bounds[normal:], -point.distances[normal:], mass)

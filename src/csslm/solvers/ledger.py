@@ -47,30 +47,43 @@ def worst_case(estimate: Estimate, rows: Rows, normal: int) -> Floats:
     return gradient + np.where(np.arange(len(gradient)) < normal, error, -error)
 
 
-def estimated(sample: Sample, ledger: Ledger | None, estimate: Estimate) -> Ledger:
-    return Ledger(estimate.gradient(sample.rows)[0])
+def estimated(sample: Sample, ledger: Ledger | None, estimate: Estimate, as_bounds: bool) -> Ledger:
+    return Ledger(worst_case(estimate, sample.rows, sample.normal) if as_bounds else estimate.gradient(sample.rows)[0])
 
 
-def moved(sample: Sample, ledger: Ledger | None, kernel: Kernel, move: Expansion, from_origin: bool) -> Ledger:
-    """Add `move` to the centre, or to the origin. An overflow is left for the caller to find."""
+def moved(
+    sample: Sample,
+    ledger: Ledger | None,
+    kernel: Kernel,
+    move: Expansion,
+    from_origin: bool,
+    places: Ints | None = None,
+) -> Ledger:
+    """Add `move` to the centre, or to the origin. An overflow is left for the caller to find.
+
+    If the move is made of the part's own waking rows, their `places` save work.
+    """
     if ledger is None or ledger.asleep is None:
-        return Ledger(_after(kernel, sample.rows, None if from_origin or not ledger else ledger.gradient, move))
+        return Ledger(_after(kernel, sample.rows, None if from_origin or not ledger else ledger.gradient, move, places))
     awake, gradient = ledger.awake(), ledger.gradient.copy()
-    gradient[awake] = _after(kernel, sample.rows[awake], None if from_origin else gradient[awake], move)
+    places = None if places is None else np.searchsorted(awake, places)
+    gradient[awake] = _after(kernel, sample.rows[awake], None if from_origin else gradient[awake], move, places)
     return Ledger(gradient, ledger.asleep)
 
 
-def _after(kernel: Kernel, rows: Rows, gradient: Floats | None, move: Expansion) -> Floats:
+def _after(kernel: Kernel, rows: Rows, gradient: Floats | None, move: Expansion, places: Ints | None = None) -> Floats:
     if rows.shape[0] == 0:
         return np.empty(0)
     with np.errstate(over="ignore", invalid="ignore"):
-        before = kernel.diagonal(rows) if gradient is None else gradient
-        return before - kernel.product(rows, move.rows, 2.0 * move.coef)
+        before, twice = kernel.diagonal(rows) if gradient is None else gradient, (move.rows, 2.0 * move.coef)
+        return before - (kernel.product(rows, *twice) if places is None else kernel.product_among(rows, *twice, places))
 
 
-def put_to_sleep(sample: Sample, ledger: Ledger, cuts: Cuts) -> Ledger:
-    """Stop measuring the rows that seem not to matter. Nothing is proved about them yet."""
+def put_to_sleep(sample: Sample, ledger: Ledger, cuts: Cuts, holds_bounds: bool) -> Ledger:
+    """Stop measuring the rows that seem not to matter. Unless the ledger holds bounds, nothing is proved of them."""
     asleep = ~cuts.matter(ledger.gradient, sample.normal)
+    if holds_bounds:
+        return Ledger(ledger.gradient, asleep)
     unknown = np.where(np.arange(len(sample)) < sample.normal, np.inf, -np.inf)
     return Ledger(np.where(asleep, unknown, ledger.gradient), asleep)
 

@@ -37,9 +37,9 @@ def worth_screening(rows: int, support_vectors: int, bands: float) -> bool:
 class Screen:
     """Keeps the bounds of a store's sleeping rows true as its centre moves."""
 
-    def __init__(self, store: RowStore, kernel: CompiledKernel) -> None:
-        self._store, self._kernel = store, kernel
-        self._last: tuple[Ints, Floats] | None = None
+    def __init__(self, store: RowStore, kernel: CompiledKernel, proved: tuple[Ints, Floats] | None) -> None:
+        """`proved` is the centre, as ids and coefficients, for which the store has bounds already."""
+        self._store, self._kernel, self._last = store, kernel, proved
         self._noise = 0.0
 
     def note(self, move: Expansion, from_origin: bool) -> None:

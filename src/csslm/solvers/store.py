@@ -77,17 +77,17 @@ class RowStore(ABC):
     def _cuts(self, parameters: Parameters, bands: float) -> Any:
         """Return cuts that enclose the best radii, as an argument for `_update`."""
 
-    def move(self, move: Expansion, from_origin: bool) -> None:
-        """Add `move` to the centre, or to the origin."""
+    def move(self, move: Expansion, from_origin: bool, ids: Ints | None = None) -> None:
+        """Add `move` to the centre, or to the origin. If it was expanded from waking rows, `ids` may name them."""
         self._update(ledger.moved, self.kernel, move, from_origin)
 
-    def rank(self, guide: Estimate) -> None:
-        """Measure every row roughly."""
-        self._update(ledger.estimated, guide)
+    def rank(self, guide: Estimate, as_bounds: bool) -> None:
+        """Measure every row roughly, and keep either the likeliest distance or the proven bound."""
+        self._update(ledger.estimated, guide, as_bounds)
 
-    def put_to_sleep(self, parameters: Parameters, bands: float) -> None:
+    def put_to_sleep(self, parameters: Parameters, bands: float, holds_bounds: bool) -> None:
         """Keep awake only the rows beyond the best radii, and so many bands more."""
-        self._update(ledger.put_to_sleep, self._cuts(parameters, bands))
+        self._update(ledger.put_to_sleep, self._cuts(parameters, bands), holds_bounds)
 
     def follow(self, cuts: Cuts, drift: float, change: Estimate | None) -> None:
         """Keep the sleeping rows' bounds true after a move."""
@@ -131,10 +131,10 @@ class MemoryStore(RowStore):
         rows = self.sample.rows[ids]
         return rows, self.kernel.product_within(rows, self.sample.rows[others], coef, error)
 
-    def move(self, move: Expansion, from_origin: bool) -> None:
+    def move(self, move: Expansion, from_origin: bool, ids: Ints | None = None) -> None:
         if from_origin and self._ledger.asleep is None:
             self._ledger, from_origin = Ledger(self.listing.diagonal), False  # It spares computing k(x, x) again.
-        super().move(move, from_origin)
+        self._update(ledger.moved, self.kernel, move, from_origin, ids)
 
     def listed(self, parameters: Parameters, keep: Ints) -> Listing:
         every, gradient = self.listing, self._ledger.gradient

@@ -55,18 +55,21 @@ class Tracker:
         whole = self._whole or self._store.expand(self.point.listing.ids[support], self.point.x[support] / net)
         return Centre(*whole, self._constant)
 
-    def rank(self, guide: Centre, waking_bands: float | None) -> None:
-        """Take the distances from a guide, with no multipliers. Rows beyond so many bands, if given, go to sleep."""
+    def rank(self, guide: Centre, waking_bands: float | None, ids: Ints | None = None) -> None:
+        """Take the distances from a guide, with no multipliers. Rows beyond so many bands, if given, go to sleep.
+
+        A guide made of the store's own rows comes with their `ids`. What it proves of the sleepers is then kept.
+        """
         store, kernel, vector = self._store, bounded(self._store.kernel), Expansion(guide.rows, guide.coef)
         self._applied, self._constant = None, guide.constant
-        if kernel and (self._screen or len(store) * len(guide.coef) > _LEAST_ESTIMATED):
-            store.rank(Estimate.of(kernel, vector))
+        if kernel and (ids is not None or len(store) * len(guide.coef) > _LEAST_ESTIMATED):
+            store.rank(Estimate.of(kernel, vector), ids is not None)
         else:
             store.move(vector, from_origin=True)
         self._screen = None
         if kernel and waking_bands:
-            store.put_to_sleep(self._parameters, waking_bands)
-            self._screen = Screen(store, kernel)
+            store.put_to_sleep(self._parameters, waking_bands, ids is not None)
+            self._screen = Screen(store, kernel, None if ids is None else (ids, guide.coef))
         listing = store.listed(self._parameters, np.empty(0, np.int64))
         self._observe(listing, np.zeros(len(listing.ids)), guide.coef)
 
@@ -110,11 +113,12 @@ class Tracker:
 
     def _sweep(self, ids: Ints, x: Floats, net: float, applied: Floats | None, keep: Ints) -> None:
         moved, change, from_origin = _cheaper_move(x / net, applied)
-        move = self._store.expand(ids[moved], change)
-        del moved, change
+        moved = ids[moved]
+        move = self._store.expand(moved, change)
         self._whole = move if from_origin else None
         ids, x = ids[x != 0], x[x != 0]
-        self._store.move(move, from_origin)
+        self._store.move(move, from_origin, moved)
+        del moved, change
         if self._screen:
             self._screen.note(move, from_origin)
         self._assess(ids, x, net, np.union1d(ids, keep) if len(keep) else ids)

@@ -1,5 +1,7 @@
 """A working set: some rows and their part of the dual, and the choice of a block among them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,16 +27,29 @@ class WorkingSet:
     rate: float
     #: About how far off the gradient may be.
     error: float
+    #: Whether the rows were picked from a larger working set.
+    is_part: bool = False
 
     def free(self) -> Bools:
         return (self.lower < self.x) & (self.x < self.upper)
 
-    def part(self, chosen: Ints) -> "WorkingSet":
-        """Copy some rows, given in ascending order."""
-        vectors = (vector[chosen] for vector in (self.x, self.lower, self.upper, self.gradient))
-        x, lower, upper, gradient = vectors
+    @contextmanager
+    def narrowed(self, chosen: Ints, kernel: Kernel | None = None) -> Iterator["WorkingSet"]:
+        """Lend a copy of some rows, given in ascending order, and take back its multipliers.
+
+        The gradient is corrected for them only if there is a `kernel`.
+        """
+        x, lower, upper, gradient = (vector[chosen] for vector in (self.x, self.lower, self.upper, self.gradient))
         normal = int(np.searchsorted(chosen, self.normal))
-        return WorkingSet(self.rows[chosen], normal, x, lower, upper, gradient, self.slack, self.rate, self.error)
+        part = WorkingSet(self.rows[chosen], normal, x, lower, upper, gradient, self.slack, self.rate, self.error, True)
+        try:
+            yield part
+        finally:
+            self.slack = part.slack
+            if kernel:
+                self.assign(kernel, chosen, part.x)
+            else:
+                self.x[chosen] = part.x
 
     def assign(self, kernel: Kernel, chosen: Ints, x: Floats) -> None:
         """Give some rows new multipliers, and correct every row's gradient."""
@@ -52,6 +67,16 @@ class WorkingSet:
             return float(rising.max() - falling.min())
         among_anomalies = rising[self.normal :].max() - falling[self.normal :].min()
         return float(max(rising[: self.normal].max(initial=-np.inf) - falling.min(), among_anomalies))
+
+    def contestants(self) -> Ints:
+        """List the rows that are in some violating pair."""
+        rising = np.where(self.x < self.upper, self.gradient, -np.inf)
+        falling = np.where(self.x > self.lower, self.gradient, np.inf)
+        top, bottom = np.full(len(self.x), rising.max()), np.full(len(self.x), falling.min())
+        if self.slack == 0:
+            top[: self.normal] = rising[: self.normal].max(initial=-np.inf)
+            bottom[self.normal :] = falling[self.normal :].min(initial=np.inf)
+        return np.flatnonzero((rising >= bottom) | (falling <= top))
 
     def violators(self) -> Bools:
         """Mark the rows at a bound that lie on the wrong side of their class's free rows, or whose class has none."""

@@ -25,6 +25,8 @@ _MOST_BLOCK_ROWS = 4096
 #: A larger working set is solved a part at a time, so that a round need not touch all of its rows.
 MOST_DIRECT_ROWS = 40_000
 _NESTING = 6
+# Rows are dropped if that may save so many kernel values a round, and if it leaves at most this share of them.
+_LEAST_SHRUNK, _MOST_KEPT = 1e6, 0.6
 # A round need only cut the violation by this factor: its neighbours will move next.
 _ROUND_FACTOR = 0.03
 _FEWEST_STEPS = 24
@@ -46,16 +48,26 @@ class BlockSolver:
         self._buffer = np.empty(0)
         self._descent = Descent(own) if (own := bounded(kernel)) else None
 
-    def rounds(self, work: WorkingSet, precision: float) -> Generator[float, None, None]:
-        """Change `work` in place until no pair violates by `precision`. Yield each round's first violation."""
-        least, idle, lenience, solved = np.inf, 0, 1.0, False
+    def rounds(self, work: WorkingSet, precision: float, least: float = np.inf) -> Generator[float, None, None]:
+        """Change `work` in place until no pair violates by `precision`. Yield each round's first violation.
+
+        Rows that have left the contest are dropped on the way. Their gradient goes stale, and the caller has to check
+        them. `least` is the least violation of any earlier round.
+        """
+        idle, lenience, solved, has_moved = 0, 1.0, False, False
         while idle < _PATIENCE and not solved and (violation := work.violation()) > lenience * precision:
-            gain, lenience = violation / least, 1.0
+            free = int(np.count_nonzero(work.free()))
+            may_shrink = has_moved and (len(work.x) - 2 * free) * max(free, 100) > _LEAST_SHRUNK
+            if may_shrink and len(kept := work.contestants()) < _MOST_KEPT * len(work.x):
+                with work.narrowed(kept) as part:
+                    yield from self.rounds(part, precision, least)
+                return
+            gain, lenience, has_moved = violation / least, 1.0, True
             least, idle = (violation, 0) if violation < least else (least, idle + 1)
-            enough, free = max(0.5 * precision, _ROUND_FACTOR * violation), int(np.count_nonzero(work.free()))
-            descends = self._descent is not None and idle < _DESCENT_PATIENCE and self._descent.suits(work)
+            enough = max(0.5 * precision, _ROUND_FACTOR * violation)
+            descends = self._descent is not None and idle < _DESCENT_PATIENCE and self._descent.suits(work, free)
             if len(work.x) > max(MOST_DIRECT_ROWS, 2 * _NESTING * free * descends):
-                yield from self._rounds_on_part(work, enough)
+                yield from self._rounds_on_part(work, free, enough)
                 continue
             if self._descent and descends:
                 solved, lenience = self._descent.take_round(work, violation, gain, precision), LENIENCE
@@ -66,16 +78,11 @@ class BlockSolver:
                 self._solve(work, chosen, 0.5 * precision if solved else enough)
             yield violation
 
-    def _rounds_on_part(self, work: WorkingSet, precision: float) -> Iterator[float]:
+    def _rounds_on_part(self, work: WorkingSet, free: int, precision: float) -> Iterator[float]:
         """Treat some rows as a working set of their own, and correct the others' gradient once at the end."""
         size = len(work.x) // _NESTING
-        chosen = work.choose(_grown(size, int(np.count_nonzero(work.free())), 3 * size), 3 * size)
-        part = work.part(chosen)
-        try:
+        with work.narrowed(work.choose(_grown(size, free, 3 * size), 3 * size), self._kernel) as part:
             yield from self.rounds(part, precision)
-        finally:
-            work.slack = part.slack
-            work.assign(self._kernel, chosen, part.x)
 
     def _solve(self, work: WorkingSet, chosen: Ints, precision: float) -> None:
         block, places = self._gather(work, chosen)
