@@ -42,3 +42,8 @@ def read_only(array: NDArray[Any]) -> NDArray[Any]:
 def stacked(blocks: Sequence[Rows]) -> Rows:
     """Join blocks of dense or sparse rows."""
     return sparse.vstack(blocks, format="csr") if sparse.issparse(blocks[0]) else np.concatenate(blocks)
+
+
+def take_rows(rows: Rows, index: Ints) -> Rows:
+    """Return ``rows[index]``, which for narrow dense rows takes several times as long."""
+    return rows.take(index, axis=0) if isinstance(rows, np.ndarray) else rows[index]

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from csslm.kernels.arrays import Bools, Floats, Ints, Rows, read_only
+from csslm.kernels.arrays import Bools, Floats, Ints, Rows, read_only, take_rows
 from csslm.kernels.jit import compiled, inlined
 from csslm.kernels.sparse import compressed
 
@@ -43,7 +43,7 @@ class Sample:
 
     def take(self, index: Ints, weights: Floats) -> "Sample":
         """Return the rows at ascending positions, with new weights."""
-        return Sample(self.rows[index], weights, int(np.searchsorted(index, self.normal)), self.keys[index])
+        return Sample(take_rows(self.rows, index), weights, int(np.searchsorted(index, self.normal)), self.keys[index])
 
 
 def canonical(X: Rows, anomalous: Bools, weights: Floats, *, numbered: bool = False) -> tuple[Sample, Ints]:
@@ -58,8 +58,7 @@ def canonical(X: Rows, anomalous: Bools, weights: Floats, *, numbered: bool = Fa
         values = read_only(X).ravel()
     bits = values.view(np.uint64)
     keys = _hash_rows(pointers, columns, bits) >> np.uint64(1) | anomalous.astype(np.uint64) << np.uint64(63)
-    kept = np.flatnonzero(weights)
-    order = kept[np.argsort(keys[kept])]
+    order = _by_key(keys, np.flatnonzero(weights))
     keys = keys[order]
     fresh = _differs_from_previous(pointers, columns, values, order, keys)
     starts = np.flatnonzero(fresh)
@@ -68,8 +67,21 @@ def canonical(X: Rows, anomalous: Bools, weights: Floats, *, numbered: bool = Fa
     position[order] = np.cumsum(fresh) - 1
     merged = np.add.reduceat(weights[order], starts)
     normal = len(first) - int(np.count_nonzero(anomalous[first]))
-    rows = first if numbered else X[first] if sparse.issparse(X) else X.take(first, axis=0)
+    rows = first if numbered else take_rows(X, first)
     return Sample(rows, merged, normal, keys[starts]), position
+
+
+def _by_key(keys: Keys, rows: Ints) -> Ints:
+    """Order ascending row numbers by their keys.
+
+    NumPy sorts values many times as fast as it finds their order. So each row's number replaces the low bits of its
+    key, and a second sort, quick on what is nearly in order, mends the few ties that this makes.
+    """
+    low = np.uint64((1 << len(keys).bit_length()) - 1)
+    packed = keys[rows] & ~low | rows.view(np.uint64)
+    packed.sort()
+    order = np.bitwise_and(packed, low, out=packed).view(np.int64)
+    return order[np.argsort(keys[order], kind="stable")]
 
 
 @inlined

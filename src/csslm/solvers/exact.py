@@ -46,6 +46,8 @@ _GUIDE_GAP, _GUIDE_ROUNDS = 3e-3, 1000
 # The share of the violation to which a working set is solved while rows outside it keep turning up.
 _HURRY = 0.02
 _SMALLEST_THINNED = 1536
+# A first working set with so many rows for each support vector is likely to be the last, and is solved in full.
+_AMPLE = 3
 # Sweeps that improve neither bound, after which float64 is taken to have reached its limit.
 _PATIENCE = 3
 # With fewer neighbours than this, nearly every row is a support vector.
@@ -205,9 +207,10 @@ class _Run:
     def _improve(self, precision: float) -> None:
         """Solve over a working set until no pair in it violates by `precision`, then sweep."""
         tracker, chosen, before = self.tracker, self._working_rows(), self.rounds
-        if not tracker.is_measured and len(chosen) == len(self.store):
+        support = int(np.count_nonzero(tracker.point.x))
+        if not tracker.is_measured and len(chosen) >= min(len(self.store), _AMPLE * support):
             precision = min(precision, tracker.wanted())
-        elif not tracker.is_measured and len(tracker.point.x) < 6 * np.count_nonzero(tracker.point.x):
+        elif not tracker.is_measured and len(tracker.point.x) < 6 * support:
             # The working set's gradient would cost a good part of a sweep, and after a sweep the next is cheap.
             ids = tracker.point.listing.ids[chosen]
             tracker.sweep(keep=ids)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csslm.kernels.arrays import Bools, Expansion, Floats, Ints, Rows
+from csslm.kernels.arrays import Bools, Expansion, Floats, Ints, Rows, take_rows
 from csslm.kernels.functions import Kernel
 from csslm.problem.sample import Sample
 from csslm.solvers.estimates import Estimate
@@ -67,7 +67,9 @@ def moved(
         return Ledger(_after(kernel, sample.rows, None if from_origin or not ledger else ledger.gradient, move, places))
     awake, gradient = ledger.awake(), ledger.gradient.copy()
     places = None if places is None else np.searchsorted(awake, places)
-    gradient[awake] = _after(kernel, sample.rows[awake], None if from_origin else gradient[awake], move, places)
+    gradient[awake] = _after(
+        kernel, take_rows(sample.rows, awake), None if from_origin else gradient[awake], move, places
+    )
     return Ledger(gradient, ledger.asleep)
 
 
@@ -99,7 +101,7 @@ def followed(sample: Sample, ledger: Ledger, cuts: Cuts, drift: float, change: E
     if change is None:
         return loosened
     for places in _chunks_in_doubt(sample, loosened, cuts):
-        products, errors = change.products(sample.rows[places])
+        products, errors = change.products(take_rows(sample.rows, places))
         loosened.gradient[places] = ledger.gradient[places] + 2.0 * (sides[places] * errors - products)
     return loosened
 
@@ -108,7 +110,9 @@ def screened(sample: Sample, ledger: Ledger, cuts: Cuts, estimate: Estimate) -> 
     """Bound the rows in doubt afresh."""
     gradient = ledger.gradient.copy()
     for places in _chunks_in_doubt(sample, ledger, cuts):
-        gradient[places] = worst_case(estimate, sample.rows[places], int(np.searchsorted(places, sample.normal)))
+        gradient[places] = worst_case(
+            estimate, take_rows(sample.rows, places), int(np.searchsorted(places, sample.normal))
+        )
     return Ledger(gradient, ledger.asleep)
 
 
@@ -116,14 +120,14 @@ def woken(sample: Sample, ledger: Ledger, cuts: Cuts, kernel: Kernel, centre: Ex
     """Measure the rows in doubt, which stay awake from then on."""
     gradient, asleep = ledger.gradient.copy(), np.array(ledger.asleep)
     for places in _chunks_in_doubt(sample, ledger, cuts):
-        gradient[places], asleep[places] = _after(kernel, sample.rows[places], None, centre), False
+        gradient[places], asleep[places] = _after(kernel, take_rows(sample.rows, places), None, centre), False
     return Ledger(gradient, asleep)
 
 
 def doubts(sample: Sample, ledger: Ledger, cuts: Cuts, most: int) -> Doubts:
     places = _in_doubt(sample, ledger, cuts)
     probes = places[:: len(places) // most + 1]
-    return Doubts(len(places), sample.rows[probes], int(np.searchsorted(probes, sample.normal)))
+    return Doubts(len(places), take_rows(sample.rows, probes), int(np.searchsorted(probes, sample.normal)))
 
 
 def _in_doubt(sample: Sample, ledger: Ledger, cuts: Cuts) -> Ints:

@@ -16,8 +16,8 @@ from csslm.kernels.arrays import Floats, Ints
 from csslm.kernels.checks import not_semidefinite
 from csslm.kernels.jit import compiled, compiled_sums
 from csslm.kernels.simd import LANES, aligned_empty, padded
+from csslm.solvers.block import Block
 from csslm.solvers.cholesky import add_multiple, eliminate, solve_back, solve_forward
-from csslm.solvers.smo import Block
 
 _FIRST_RIDGE = 1e-14
 _LAST_RIDGE = 1e-2
@@ -102,9 +102,9 @@ def _free_rows(block: Block, slack: float) -> tuple[Ints, Ints]:
 @compiled_sums
 def _factor(block: Block, face: _Face, ridge: float, start: int, stop: int) -> bool:
     """Compute a range of R's rows, four at a time. Return False if a pivot shows the ridge to be too small."""
-    K, (rows, anchors, R) = block.matrix, face
+    K, slots, (rows, anchors, R) = block.matrix, block.slots, face
     size, width = len(rows), len(R)
-    between_anchors = abs(K[anchors[0], anchors[size - 1]])
+    between_anchors = abs(K[slots[anchors[0]], anchors[size - 1]])
     floor = np.empty(4)
     for top in range(start, stop, 4):
         first = top // LANES * LANES
@@ -114,7 +114,7 @@ def _factor(block: Block, face: _Face, ridge: float, start: int, stop: int) -> b
             if a >= size:
                 R[a, a], floor[a - top] = 1.0, 0.0
                 continue
-            row, anchor = K[rows[a]], K[anchors[a]]
+            row, anchor = K[slots[rows[a]]], K[slots[anchors[a]]]
             for b in range(a, size):
                 own, its_anchor = np.uintp(rows[b]), np.uintp(anchors[b])
                 R[a, b] = (row[own] - anchor[own]) - (row[its_anchor] - anchor[its_anchor])
@@ -205,4 +205,4 @@ def _advance(block: Block, face: _Face, slope: Floats, slack: float, allowed: in
 def _update_gradient(block: Block, before: Floats) -> None:
     for row in range(len(before)):
         if block.x[row] != before[row]:
-            add_multiple(block.gradient, block.matrix[row], block.rate * (before[row] - block.x[row]))
+            add_multiple(block.gradient, block.matrix[block.slots[row]], block.rate * (before[row] - block.x[row]))

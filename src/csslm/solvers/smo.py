@@ -1,4 +1,4 @@
-"""Sequential minimal optimisation on one block of the dual, with its kernel matrix in memory.
+"""Sequential minimal optimisation on one block of the dual.
 
 With x = yα and N = Σx, the dual is: maximise Σ xᵢkᵢᵢ − xᵀKx/N subject to lower ≤ x ≤ upper, Σx fixed, and
 Σ_anomaly α ≥ ℓμ. Its gradient is d² up to a constant, so a step moves mass from a near row to a far one. Any
@@ -7,34 +7,22 @@ the slack Σ_anomaly α − ℓμ. The far row is the worst violator, and the ne
 the second-order rule of Fan, Chen and Lin (JMLR 6, 2005).
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from csslm.kernels.arrays import EPSILON, Floats
 from csslm.kernels.jit import compiled, inlined
 from csslm.kernels.simd import LANES, fma, if_greater, lane_numbers, largest, load, maximum, splat, store
-
-
-class Block(NamedTuple):
-    """A block's state. Normal rows come before `split`, and both classes fill whole vectors."""
-
-    matrix: Floats
-    diagonal: Floats
-    gradient: Floats
-    x: Floats
-    lower: Floats
-    upper: Floats
-    split: int
-    #: 2/N: how fast the gradient falls per unit of x and of kernel value.
-    rate: float
+from csslm.solvers.block import Block, Source, slot_of
 
 
 @inlined
 def _scan(
     block: Block, rise: Floats, fall: Floats, start: int, stop: int, far: int, near: int, change: float
 ) -> tuple[float, int, float]:
-    """Apply the last step to a class's gradient. Return its farthest row that can rise, and nearest level."""
+    """Apply the last step, between two slots, to a class's gradient.
+
+    Return its farthest row that can rise, and its nearest level.
+    """
     top, bottom, where = splat(-np.inf), splat(-np.inf), splat(0.0)
     size = len(block.x)
     for left in range(start, stop, LANES):
@@ -50,13 +38,13 @@ def _scan(
 
 
 @inlined
-def _partner(block: Block, fall: Floats, start: int, far: int, least_curvature: float) -> int:
+def _partner(block: Block, fall: Floats, start: int, far: int, slot: int, least_curvature: float) -> int:
     """Find the row from `start` on whose pairing with `far` promises the most."""
     top, where = splat(0.0), splat(0.0)
     size = len(block.x)
     for left in range(start, size, LANES):
         slope = maximum(load(fall, left) - load(block.gradient, left) + block.gradient[far], 0.0)
-        curvature = fma(load(block.matrix, far * size + left), -2.0, load(block.diagonal, left))
+        curvature = fma(load(block.matrix, slot * size + left), -2.0, load(block.diagonal, left))
         gain = slope * (slope / maximum(curvature + block.diagonal[far], least_curvature))
         where = if_greater(gain, top, left, where)
         top = maximum(gain, top)
@@ -72,7 +60,7 @@ def _mark(block: Block, rise: Floats, fall: Floats, row: int) -> None:
 
 @compiled
 def take_steps(
-    block: Block, slack: float, precision: float, interior_steps: int, steps: int
+    block: Block, source: Source, slack: float, precision: float, interior_steps: int, steps: int
 ) -> tuple[float, float, int]:
     """Step until no pair violates by more than `precision`, or either budget is spent.
 
@@ -86,11 +74,11 @@ def take_steps(
     for row in range(size):
         _mark(block, rise, fall, row)
 
-    far = near = 0
+    far_slot = near_slot = slot_of(block, source, 0)
     step = 0.0
     while True:
-        top, far_normal, bottom = _scan(block, rise, fall, 0, split, far, near, block.rate * step)
-        top_anomaly, far, bottom_anomaly = _scan(block, rise, fall, split, size, far, near, block.rate * step)
+        top, far_normal, bottom = _scan(block, rise, fall, 0, split, far_slot, near_slot, block.rate * step)
+        top_anomaly, far, bottom_anomaly = _scan(block, rise, fall, split, size, far_slot, near_slot, block.rate * step)
         bottom = min(bottom, bottom_anomaly)
         violation = top_anomaly - (bottom if slack > 0 else bottom_anomaly)
         start = 0 if slack > 0 else split
@@ -98,12 +86,13 @@ def take_steps(
             violation, far, start = top - bottom, far_normal, 0
         if not violation > precision or interior_steps <= 0 or steps <= 0:
             break
-        least_curvature = 1e-12 * violation
-        near = _partner(block, fall, start, far, least_curvature)
+        least_curvature, far_slot = 1e-12 * violation, slot_of(block, source, far)
+        near = _partner(block, fall, start, far, far_slot, least_curvature)
         if near < 0:
             break
 
-        curvature = block.diagonal[far] + block.diagonal[near] - 2.0 * block.matrix[far, near]
+        near_slot = slot_of(block, source, near)
+        curvature = block.diagonal[far] + block.diagonal[near] - 2.0 * block.matrix[far_slot, near]
         wish = (block.gradient[far] - block.gradient[near]) / (block.rate * max(curvature, least_curvature))
         step = min(wish, upper[far] - x[far], x[near] - lower[near])
         if near < split <= far:

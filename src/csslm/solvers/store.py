@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from csslm.kernels.arrays import Expansion, Floats, Ints, Rows
+from csslm.kernels.arrays import Expansion, Floats, Ints, Rows, take_rows
 from csslm.kernels.functions import Kernel
 from csslm.problem.regimes import Parameters
 from csslm.problem.sample import Sample
@@ -17,7 +17,7 @@ from csslm.solvers.sketches import enclosing, sketch
 
 THINNING = 8
 FEWEST_THINNED = 192
-MEAN_ROWS = 128
+MEAN_ROWS = 64
 #: The rows in doubt on which an estimate is tried.
 PROBES = 256
 
@@ -125,11 +125,11 @@ class MemoryStore(RowStore):
         return Expansion(self.sample.rows[:count], weights / weights.sum())
 
     def expand(self, ids: Ints, coef: Floats) -> Expansion:
-        return self.kernel.condense(self.sample.rows[ids], coef)
+        return self.kernel.condense(take_rows(self.sample.rows, ids), coef)
 
     def take(self, ids: Ints, others: Ints, coef: Floats, error: float) -> tuple[Rows, Floats]:
-        rows = self.sample.rows[ids]
-        return rows, self.kernel.product_within(rows, self.sample.rows[others], coef, error)
+        rows = take_rows(self.sample.rows, ids)
+        return rows, self.kernel.product_within(rows, take_rows(self.sample.rows, others), coef, error)
 
     def move(self, move: Expansion, from_origin: bool, ids: Ints | None = None) -> None:
         if from_origin and self._ledger.asleep is None:

@@ -15,7 +15,7 @@ from csslm.solvers.store import Listing, RowStore
 from csslm.solvers.work import WorkingSet
 
 # Fewer kernel values than this are not worth estimating.
-_LEAST_ESTIMATED = 1e6
+_LEAST_ESTIMATED = 3e5
 # Where the multipliers cancel by more than this factor, a small error in a gradient misleads by much.
 _STIFF = 40
 # Extended precision waits for this gap, and is spent on at most so many multiplications.

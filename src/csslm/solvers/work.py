@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csslm.kernels.arrays import Bools, Floats, Ints, Rows
+from csslm.kernels.arrays import Bools, Floats, Ints, Rows, take_rows
 from csslm.kernels.functions import Kernel
 
 # A block that cannot hold the free rows and this many more takes the worst violators alone.
@@ -41,7 +41,9 @@ class WorkingSet:
         """
         x, lower, upper, gradient = (vector[chosen] for vector in (self.x, self.lower, self.upper, self.gradient))
         normal = int(np.searchsorted(chosen, self.normal))
-        part = WorkingSet(self.rows[chosen], normal, x, lower, upper, gradient, self.slack, self.rate, self.error, True)
+        part = WorkingSet(
+            take_rows(self.rows, chosen), normal, x, lower, upper, gradient, self.slack, self.rate, self.error, True
+        )
         try:
             yield part
         finally:
@@ -56,7 +58,7 @@ class WorkingSet:
         change = x - self.x[chosen]
         moved = np.flatnonzero(change)
         self.x[chosen] = x
-        move = self.rows[chosen[moved]], self.rate * change[moved]
+        move = take_rows(self.rows, chosen[moved]), self.rate * change[moved]
         self.gradient -= kernel.product_within(self.rows, *move, self.error)
 
     def violation(self) -> float:

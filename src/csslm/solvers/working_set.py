@@ -10,16 +10,17 @@ from collections.abc import Generator, Iterator
 import numpy as np
 
 from csslm.kernels.arrays import Ints
-from csslm.kernels.checks import check_finite
 from csslm.kernels.functions import Kernel, bounded
-from csslm.kernels.simd import aligned_empty, padded
+from csslm.solvers.block import BlockMaker
 from csslm.solvers.descent import LENIENCE, Descent
 from csslm.solvers.newton import Newton, factor_work
-from csslm.solvers.smo import Block, take_steps
+from csslm.solvers.smo import take_steps
 from csslm.solvers.work import WorkingSet
 
 # A block has a share of the working set's rows, within these limits.
 _BLOCK_ROWS, _BLOCK_SHARE = (256, 1024), 24
+# One whose matrix is computed on demand always has the most, or the whole of a working set of up to so many rows.
+_MOST_WHOLE = 3000
 # It grows to hold the free rows, up to a matrix of 128 MB.
 _MOST_BLOCK_ROWS = 4096
 #: A larger working set is solved a part at a time, so that a round need not touch all of its rows.
@@ -45,7 +46,7 @@ class BlockSolver:
     def __init__(self, kernel: Kernel) -> None:
         self._kernel = kernel
         self._newton = Newton()
-        self._buffer = np.empty(0)
+        self._blocks = BlockMaker(kernel)
         self._descent = Descent(own) if (own := bounded(kernel)) else None
 
     def rounds(self, work: WorkingSet, precision: float, least: float = np.inf) -> Generator[float, None, None]:
@@ -72,11 +73,15 @@ class BlockSolver:
             if self._descent and descends:
                 solved, lenience = self._descent.take_round(work, violation, gain, precision), LENIENCE
             else:
-                size = min(max(len(work.x) // _BLOCK_SHARE, _BLOCK_ROWS[0]), _BLOCK_ROWS[1])
-                chosen = work.choose(_grown(size, free, _MOST_BLOCK_ROWS), _MOST_BLOCK_ROWS)
+                chosen = work.choose(_grown(self._block_rows(work), free, _MOST_BLOCK_ROWS), _MOST_BLOCK_ROWS)
                 solved = len(chosen) == len(work.x)
                 self._solve(work, chosen, 0.5 * precision if solved else enough)
             yield violation
+
+    def _block_rows(self, work: WorkingSet) -> int:
+        if self._blocks.is_lazy(work):
+            return len(work.x) if len(work.x) <= _MOST_WHOLE else _BLOCK_ROWS[1]
+        return min(max(len(work.x) // _BLOCK_SHARE, _BLOCK_ROWS[0]), _BLOCK_ROWS[1])
 
     def _rounds_on_part(self, work: WorkingSet, free: int, precision: float) -> Iterator[float]:
         """Treat some rows as a working set of their own, and correct the others' gradient once at the end."""
@@ -85,12 +90,12 @@ class BlockSolver:
             yield from self.rounds(part, precision)
 
     def _solve(self, work: WorkingSet, chosen: Ints, precision: float) -> None:
-        block, places = self._gather(work, chosen)
+        block, source, places = self._blocks.gather(work, chosen)
         size = len(block.x)
         step_work = 25.0 * (size + 256)
         steps, owed, spent = _FEWEST_STEPS, 0.0, 0.0
         for _ in range(_TURNS_PER_BLOCK):
-            work.slack, violation, free = take_steps(block, work.slack, precision, steps, _STEPS_PER_CALL)
+            work.slack, violation, free = take_steps(block, source, work.slack, precision, steps, _STEPS_PER_CALL)
             if not violation > precision:
                 break
             # Newton's method gets as much time as SMO's zigzags, so the worse of the two at most doubles it.
@@ -105,27 +110,6 @@ class BlockSolver:
             work.x, work.gradient = block.x[places], block.gradient[places]
         else:
             work.assign(self._kernel, chosen, block.x[places])
-
-    def _gather(self, work: WorkingSet, chosen: Ints) -> tuple[Block, Ints]:
-        """Build the block, and give the chosen rows' places in it. Padding repeats a row and cannot move."""
-        normal = int(np.searchsorted(chosen, work.normal))
-        split = padded(normal)
-        size = split + padded(len(chosen) - normal)
-        places = np.arange(len(chosen))
-        places[normal:] += split - normal
-        index = np.full(size, chosen[0])
-        index[places] = chosen
-
-        if len(self._buffer) < size * size:
-            self._buffer = aligned_empty(size * size)
-        rows = work.rows[index]
-        matrix = np.ascontiguousarray(self._kernel.matrix(rows, rows, self._buffer))
-        diagonal, gradient, x, lower, upper = state = aligned_empty(5 * size).reshape(5, size)
-        state[2:] = 0.0
-        diagonal[:], gradient[:] = matrix.diagonal(), work.gradient[index]
-        check_finite(state[:2])
-        x[places], lower[places], upper[places] = work.x[chosen], work.lower[chosen], work.upper[chosen]
-        return Block(matrix, diagonal, gradient, x, lower, upper, split, work.rate), places
 
 
 def _grown(size: int, free: int, most: int) -> int:
