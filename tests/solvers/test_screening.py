@@ -71,9 +71,9 @@ def eager_screening(bands):
     """Screen however small the problem. Yield the stores in which rows were put to sleep."""
     stores, put_to_sleep = [], store.RowStore.put_to_sleep
 
-    def noted(self, parameters, _, holds_bounds):
+    def noted(self, parameters, _):
         stores.append(self)
-        put_to_sleep(self, parameters, bands, holds_bounds)
+        put_to_sleep(self, parameters, bands)
 
     with (
         mock.patch.object(exact, "worth_screening", lambda *_: True),

@@ -19,15 +19,16 @@ from numba.extending import intrinsic
 from csslm.kernels.arrays import Floats, Rows, read_only
 from csslm.kernels.elementary import LOG2_E
 from csslm.kernels.formulas import RBF, Formula
-from csslm.kernels.jit import compiled
-from csslm.kernels.simd import LANES, aligned, aligned_empty, call, load, repeated, store, total
+from csslm.kernels.jit import compiled, inlined
+from csslm.kernels.simd import LANES, Vector, aligned, aligned_empty, call, load, repeated, store, total
 from csslm.kernels.threads import over_rows
 
 #: Its time as a share of the exact product's.
 COST = 0.4
 
-_WIDTH = 2 * LANES
-_SINGLES, _INDEX = ir.VectorType(ir.FloatType(), _WIDTH), ir.IntType(32)
+#: The float32 values in a `Vector`.
+WIDTH = 2 * LANES
+_SINGLES, _INDEX = ir.VectorType(ir.FloatType(), WIDTH), ir.IntType(32)
 _TILE_ROWS = 32
 # A float32 sum takes this many terms before it joins a float64 one.
 _SUMMED = 32
@@ -38,7 +39,7 @@ _OTHER_ERRORS, _MOST_ERROR = 8e-6, 0.003
 
 def suits(formula: Formula, Z: Rows) -> bool:
     """Tell whether the rows fit float32, and whether the kernel varies among them by much more than the error."""
-    if formula.kind != RBF or not isinstance(Z, np.ndarray) or len(Z) < _WIDTH:
+    if formula.kind != RBF or not isinstance(Z, np.ndarray) or len(Z) < WIDTH:
         return False
     with np.errstate(over="ignore", invalid="ignore"):
         steps = Z - Z[0]
@@ -51,7 +52,7 @@ def product(gamma: float, X: Floats, Z: Floats, coef: Floats, n_jobs: int | None
     probes = Z[:: len(Z) // 32 + 1]
     origin, size = np.sort(probes, axis=0)[len(probes) // 2], float(np.abs(coef).sum()) or 1.0
     negative, scale = int(np.count_nonzero(coef < 0)), (gamma * LOG2_E) ** 0.5
-    split, rest = (-(-count // _WIDTH) * _WIDTH for count in (negative, len(Z) - negative))
+    split, rest = (-(-count // WIDTH) * WIDTH for count in (negative, len(Z) - negative))
     width = split + rest
     panels, weights = aligned_empty(width * (Z.shape[1] + 1) // 2).view(np.float32), np.zeros(width, np.float32)
     _lay_out(read_only(Z), coef / size, origin, scale, split, panels, weights)
@@ -116,7 +117,7 @@ def _add_powers(typing: Any, sums: Any, exponents: Any, weights: Any) -> Any:
 
 
 @intrinsic
-def _as_doubles(typing: Any, singles: Any) -> Any:
+def as_doubles(typing: Any, singles: Any) -> Any:
     """Add the two halves, in float64."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
@@ -127,6 +128,16 @@ def _as_doubles(typing: Any, singles: Any) -> Any:
     return singles(singles), generate
 
 
+@inlined
+def add_terms(partial: Floats, row: int, exponents: tuple[Vector, ...], weights: Vector) -> None:
+    """Add weights·2^exponents to the sums of four rows."""
+    place = row * LANES
+    store(partial, place, _add_powers(load(partial, place), exponents[0], weights))
+    store(partial, place + LANES, _add_powers(load(partial, place + LANES), exponents[1], weights))
+    store(partial, place + 2 * LANES, _add_powers(load(partial, place + 2 * LANES), exponents[2], weights))
+    store(partial, place + 3 * LANES, _add_powers(load(partial, place + 3 * LANES), exponents[3], weights))
+
+
 @compiled
 def _lay_out(Z: Floats, coef: Floats, origin: Floats, scale: float, split: int, panels: Any, weights: Any) -> None:
     """Transpose the rows, those with a negative coefficient before `split`. Spare places have no weight."""
@@ -135,11 +146,11 @@ def _lay_out(Z: Floats, coef: Floats, origin: Floats, scale: float, split: int, 
     for row in range(len(Z)):
         slot = negative if coef[row] < 0 else positive
         negative, positive = negative + (slot < split), positive + (slot >= split)
-        place, square = slot // _WIDTH * _WIDTH * (columns + 1) + slot % _WIDTH, 0.0
+        place, square = slot // WIDTH * WIDTH * (columns + 1) + slot % WIDTH, 0.0
         for column in range(columns):
             value = scale * (Z[row, column] - origin[column])
-            panels[np.uintp(place + column * _WIDTH)], square = 2.0 * value, square + value * value
-        panels[place + columns * _WIDTH], weights[slot] = -square, coef[row]
+            panels[np.uintp(place + column * WIDTH)], square = 2.0 * value, square + value * value
+        panels[place + columns * WIDTH], weights[slot] = -square, coef[row]
 
 
 @compiled
@@ -163,24 +174,20 @@ def _sums(
                 tile[row], shares[row], errors[top + row] = 0.0, 0.0, np.inf
         last = 0
         while last < len(weights):
-            first, last = last, min(last + _SUMMED * _WIDTH, split if last < split else len(weights))
+            first, last = last, min(last + _SUMMED * WIDTH, split if last < split else len(weights))
             partial[:] = 0.0
-            for left in range(first, last, _WIDTH):
+            for left in range(first, last, WIDTH):
                 for row in range(0, rows, 4):
-                    z = load(panels, left * (columns + 1) + columns * _WIDTH)
+                    z = load(panels, left * (columns + 1) + columns * WIDTH)
                     s0, s1 = _add(z, tile[row, columns]), _add(z, tile[row + 1, columns])
                     s2, s3 = _add(z, tile[row + 2, columns]), _add(z, tile[row + 3, columns])
                     for column in range(columns):
-                        z = load(panels, left * (columns + 1) + column * _WIDTH)
+                        z = load(panels, left * (columns + 1) + column * WIDTH)
                         s0, s1 = _add_multiple(s0, z, tile[row, column]), _add_multiple(s1, z, tile[row + 1, column])
                         s2 = _add_multiple(s2, z, tile[row + 2, column])
                         s3 = _add_multiple(s3, z, tile[row + 3, column])
-                    coef, place = load(weights, left), row * LANES
-                    store(partial, place, _add_powers(load(partial, place), s0, coef))
-                    store(partial, place + LANES, _add_powers(load(partial, place + LANES), s1, coef))
-                    store(partial, place + 2 * LANES, _add_powers(load(partial, place + 2 * LANES), s2, coef))
-                    store(partial, place + 3 * LANES, _add_powers(load(partial, place + 3 * LANES), s3, coef))
+                    add_terms(partial, row, (s0, s1, s2, s3), load(weights, left))
             for row in range(rows):
-                own = total(_as_doubles(load(partial, row * LANES)))
+                own = total(as_doubles(load(partial, row * LANES)))
                 out[top + row] += own
                 errors[top + row] += shares[row] * abs(own)

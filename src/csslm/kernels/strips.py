@@ -12,20 +12,24 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from csslm.kernels import rounded
 from csslm.kernels.arrays import Floats, Ints
 from csslm.kernels.dense import column_sums
 from csslm.kernels.elementary import LOG2_E
 from csslm.kernels.formulas import LAPLACIAN, Formula
 from csslm.kernels.jit import compiled, inlined
-from csslm.kernels.sharp import reach_of, tiles_within
+from csslm.kernels.rounded import exponents
+from csslm.kernels.sharp import reach_of, share_above, tiles_within
 from csslm.kernels.simd import LANES, Vector, address, aligned_empty, bits_at_most, call, if_greater, minimum, repeated
-from csslm.kernels.single import powers_of_two
+from csslm.kernels.single import WIDTH, powers_of_two
 from csslm.kernels.spatial import TILE, Tiles
 from csslm.kernels.threads import over_rows
 
 STRIP = 16
 #: What a kernel value of one is stored as.
 UNIT = 65535
+# Where this share of the values would be kept, nearly every strip would. Rounded rows then serve, up to this error.
+_DENSE, _MOST_ROUNDING = 0.5, 5e-5
 _SINGLES, _STORED = ir.VectorType(ir.FloatType(), STRIP), ir.VectorType(ir.IntType(16), STRIP)
 
 
@@ -47,13 +51,17 @@ class StripMaker:
 
     def matrix(self, rows: Floats, least: float) -> tuple[Strips, Ints] | None:
         """Return the values above `least` and the place that each row had, or None if they are too many."""
-        tiles, count = Tiles.of(rows), len(rows)
-        ordered, reach = rows.take(tiles.order, axis=0), reach_of(self._formula, least)
-        if min(whole := count * (count // STRIP + 1), self._most_strips) > len(self._columns):
+        count = len(rows)
+        if min(whole := (count + WIDTH) ** 2 // STRIP, self._most_strips) > len(self._columns):
             size = min(16 * whole, self._most_strips)
             self._columns, self._values = np.empty(size, np.int32), aligned_empty(size * STRIP // 4).view(np.uint16)
         made = Strips(np.empty(count, np.int64), np.empty(count, np.int64), self._columns, self._values)
-        used = np.zeros(1, np.int64)
+        grid = rounded.Grid.within(self._formula, rows, _MOST_ROUNDING) if whole <= len(self._columns) else None
+        if grid and share_above(self._formula, rows, least) > _DENSE:
+            return self._dense(grid.rounded(rows, WIDTH)[0], grid.factor, made), np.arange(count)
+
+        tiles, used = Tiles.of(rows), np.zeros(1, np.int64)
+        ordered, reach = rows.take(tiles.order, axis=0), reach_of(self._formula, least)
 
         def task(start: int, stop: int) -> None:
             _fill(ordered, start, stop, *tiles[1:4], *self._formula[:2], reach, used, made)
@@ -61,20 +69,51 @@ class StripMaker:
         over_rows(task, count, count * (rows.shape[1] + 16.0), self._n_jobs)
         return (made, tiles.order) if used[0] <= len(self._columns) else None
 
+    def _dense(self, rows: Ints, factor: np.float32, made: Strips) -> Strips:
+        """Keep every value, and compute it from rounded rows. The columns past the last row hold no zeros."""
+        count, stride, panels = len(made.starts), len(rows) // STRIP, rounded.panels_of(rows)
+        made.starts[:] = stride * np.arange(count)
+        made.stops[:] = made.starts + -(-count // STRIP)
+        made.columns[: count * stride].reshape(count, stride)[:] = STRIP * np.arange(stride, dtype=np.int32)
+
+        def task(start: int, stop: int) -> None:
+            _fill_dense(rows[start : stop + -stop % 4], panels, factor, made.values[start * len(rows) :])
+
+        over_rows(task, count, rounded.work_per_row(rows), self._n_jobs)
+        return made
+
 
 @intrinsic
-def _store_powers(typing: Any, values: Any, place: Any, exponents: Any) -> Any:
-    """Store a vector's powers of two, as whole numbers of 1/`UNIT`."""
+def _store_powers(typing: Any, values: Any, place: Any, powers: Any) -> Any:
+    """Store a vector's powers of two."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        singles, words, stored = (ir.VectorType(own, LANES) for own in (ir.FloatType(), ir.IntType(32), ir.IntType(16)))
-        powers = powers_of_two(builder, builder.fptrunc(given[2], singles))
-        scaled = call(builder, "fmuladd", powers, *(ir.Constant(singles, [own] * LANES) for own in (float(UNIT), 0.5)))
-        whole = builder.trunc(builder.fptosi(scaled, words), stored)
-        builder.store(whole, address(context, builder, values, given[:2], stored), align=2)
-        return context.get_dummy_value()
+        singles = builder.fptrunc(given[2], ir.VectorType(ir.FloatType(), LANES))
+        return _emit_powers(context, builder, values, given[:2], singles)
 
-    return types.void(values, types.intp, exponents), generate
+    return types.void(values, types.intp, powers), generate
+
+
+@intrinsic
+def _store_single_powers(typing: Any, values: Any, place: Any, powers: Any) -> Any:
+    """The same for a vector of float32 values."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        singles = builder.bitcast(given[2], ir.VectorType(ir.FloatType(), WIDTH))
+        return _emit_powers(context, builder, values, given[:2], singles)
+
+    return types.void(values, types.intp, powers), generate
+
+
+def _emit_powers(context: Any, builder: Any, kind: Any, place: Any, powers: Any) -> Any:
+    """Emit a store of powers of two, as whole numbers of 1/`UNIT`."""
+    count = powers.type.count
+    words, stored = (ir.VectorType(ir.IntType(bits), count) for bits in (32, 16))
+    terms = (ir.Constant(powers.type, [own] * count) for own in (float(UNIT), 0.5))
+    scaled = call(builder, "fmuladd", powers_of_two(builder, powers), *terms)
+    whole = builder.trunc(builder.fptosi(scaled, words), stored)
+    builder.store(whole, address(context, builder, kind, place, stored), align=2)
+    return context.get_dummy_value()
 
 
 @intrinsic
@@ -200,3 +239,15 @@ def _fill(
                 turn, lane = divmod(kept[strip], TILE)
                 out.columns[np.uintp(first + strip)] = near[np.uintp(turn)] * TILE + lane
                 _copy(out.values, (first + strip) * STRIP, staged, (4 * turn + row) * TILE + lane)
+
+
+@compiled
+def _fill_dense(X: Ints, panels: Ints, factor: Any, out: Ints) -> None:
+    width = len(panels) // X.shape[1]
+    for top in range(0, len(X), 4):
+        for left in range(0, width, WIDTH):
+            e0, e1, e2, e3 = exponents(X, top, panels, left, factor)
+            _store_single_powers(out, top * width + left, e0)
+            _store_single_powers(out, (top + 1) * width + left, e1)
+            _store_single_powers(out, (top + 2) * width + left, e2)
+            _store_single_powers(out, (top + 3) * width + left, e3)

@@ -31,7 +31,7 @@ def product(formula: Formula, Z: Floats, coef: Floats, n_jobs: int | None) -> Fl
 
 
 def _triangle(
-    formula: Formula, Z: Floats, coef: Floats, layout: tuple[Floats, ...], reach: float, n_jobs: int | None
+    formula: Formula, Z: Floats, coef: Floats, layout: tuple[Floats, Floats, Floats], reach: float, n_jobs: int | None
 ) -> Floats:
     """Sum k − 1 or, if there are boxes, k itself."""
     tiles, Z = -(-len(Z) // TILE), read_only(Z)

@@ -23,7 +23,7 @@ NEGLIGIBLE, _SMALL = 1e-5, 1e-3
 _QUICK, _EASY = 8, 25
 # The free rows from which descent beats Newton's method, if it is easy and if it is not.
 _FEWEST_FREE = 150, 500
-_LEAST_ROOM, _ROOM_SHARE, _MOST_GROWTH = 300, 0.25, 2
+_LEAST_ROOM, _ROOM_SHARE, _MOST_GROWTH = 500, 0.25, 2
 # 256 MB.
 _MOST_VALUES = 1 << 27
 _LEAST_FACTOR, _MOST_FACTOR, _WHOLE_FACTOR = 0.03, 0.3, 1e-4

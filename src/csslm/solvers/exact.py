@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csslm.kernels.arrays import Floats, Ints, Rows, dot
+from csslm.kernels.arrays import Floats, Ints, Rows
 from csslm.kernels.centre import Centre
 from csslm.kernels.functions import bounded
 from csslm.kernels.sharp import share_above
@@ -40,7 +40,7 @@ from csslm.solvers.work import WorkingSet
 from csslm.solvers.working_set import MOST_DIRECT_ROWS, BlockSolver
 
 # The precision, as a share of a typical d², to which a cold start's first working set is solved, and a second guide.
-_ROUGH, _NEARLY = 3e-3, 2e-4
+_ROUGH, _NEARLY = 3e-3, 1e-4
 # How well a thinned problem is solved. It is cheap, and a poor guide is dear.
 _GUIDE_GAP, _GUIDE_ROUNDS = 3e-3, 1000
 # The share of the violation to which a working set is solved while rows outside it keep turning up.
@@ -54,7 +54,8 @@ _PATIENCE = 3
 _FEW_NEIGHBOURS = 500
 # The bands that stay awake after a guide, and more for one whose support vectors all lie on the spheres.
 _WAKING_BANDS, _FREE_BANDS = 0.3, 4.0
-_BANDS_AFTER_SECOND_GUIDE = 0.5
+# After a second guide, rows stay awake up to this multiple of its precision from the spheres.
+_SPARE = 8.0
 # So many free rows in a guide make it a poor one.
 _MANY_FREE, _VERY_MANY_FREE = 100, 400
 
@@ -68,9 +69,9 @@ class Start(NamedTuple):
 
 def solve(store: RowStore, parameters: Parameters, settings: Settings, start: Start | None = None) -> Solution:
     """Solve to a gap of ``settings.tol``, or as near as the iteration limit and float64 allow."""
-    run = _Run(store, parameters, settings, BlockSolver(store.kernel))
+    run = _Run(store, parameters, settings, BlockSolver(store.kernel), is_guide=False)
     if start is None:
-        run.start_cold(may_screen=True)
+        run.start_cold()
     else:
         run.start_warm(start)
     run.optimise()
@@ -108,18 +109,21 @@ class _Record:
 
 
 class _Run:
-    def __init__(self, store: RowStore, parameters: Parameters, settings: Settings, blocks: BlockSolver) -> None:
+    def __init__(
+        self, store: RowStore, parameters: Parameters, settings: Settings, blocks: BlockSolver, is_guide: bool
+    ) -> None:
         self.store, self.parameters, self.settings, self.blocks = store, parameters, settings, blocks
-        self.tracker, self.rounds = Tracker(store, parameters, settings.tol), 0
+        self.tracker, self.rounds, self._is_guide = Tracker(store, parameters, settings.tol, is_guide), 0, is_guide
         self._most_rounds = settings.max_iter or 2000 + len(store) // 20
-        self._gap, self._record = np.inf, _Record()
+        self._gap, self._record, self._expected = np.inf, _Record(), 0
         self._is_blind, self._is_near, self._may_be_rough = False, False, True
 
-    def start_cold(self, may_screen: bool) -> None:
+    def start_cold(self) -> None:
         """Rank the rows by a rough centre, and give the multipliers to those that are most out of place."""
         tracker, guide = self.tracker, self._guide()
-        self._is_blind, bands = guide.is_blind, _WAKING_BANDS + _FREE_BANDS * guide.free / len(guide.centre.coef)
-        screens = may_screen and not guide.is_blind and bounded(self.store.kernel) is not None
+        self._is_blind, self._expected = guide.is_blind, guide.support_vectors
+        bands = _WAKING_BANDS + _FREE_BANDS * guide.free / len(guide.centre.coef)
+        screens = not (self._is_guide or guide.is_blind) and bounded(self.store.kernel) is not None
         screens = screens and worth_screening(len(self.store), guide.support_vectors, bands)
         tracker.rank(guide.centre, bands if screens else None)
         self._make_feasible(guide.mass)
@@ -158,28 +162,24 @@ class _Run:
             mean = store.rough_mean()
             if neighbours(mean.rows) * len(store) < _FEW_NEIGHBOURS:
                 return _Guide(Centre.of(kernel, *mean), len(store), is_blind=True)
-        coarse = _Run(store.thinned(), self.parameters, Settings(_GUIDE_GAP, _GUIDE_ROUNDS), self.blocks)
-        coarse.start_cold(may_screen=False)
+        thinned, settings = store.thinned(self.parameters.b), Settings(_GUIDE_GAP, _GUIDE_ROUNDS)
+        coarse = _Run(thinned, self.parameters, settings, self.blocks, is_guide=True)
+        coarse.start_cold()
         coarse.optimise()
         centre, point = coarse.tracker.centre(), coarse.tracker.point
         free = int(np.count_nonzero((point.lower < point.x) & (point.x < point.upper)))
         support = int(np.count_nonzero(point.x))
         is_blind = free > max(_MANY_FREE, support // 3) and neighbours(centre.rows) < 0.5
         mass = -float(point.x[point.listing.normal :].sum())
-        return _Guide(centre, support * (len(store) - 1) // len(coarse.store), free, is_blind, mass)
+        share = min(point.listing.weights[point.x != 0].sum() / self.parameters.total, 1.0)
+        return _Guide(centre, int(share * (len(store) - 1)), free, is_blind, mass)
 
     def _guide_again(self) -> None:
-        """Where a thinned problem is a poor guide, get a good one from all the waking rows, measured roughly."""
-        tracker, point = self.tracker, self.tracker.point
-        work = self._work_on(np.arange(len(point.x)), _NEARLY * point.typical_distance(self.parameters))
-        support = np.flatnonzero(work.x)
-        ids, x, coef = point.listing.ids[support], work.x[support], work.x[support] / self.parameters.net_mass
-        # The gradient may be stale, but a guide's constant moves no row against another.
-        centre = Centre(work.rows[support], coef, -0.5 * dot(coef, work.gradient[support]))
-        tracker.rank(centre, _BANDS_AFTER_SECOND_GUIDE, ids)
-        _, old, new = np.intersect1d(ids, tracker.point.listing.ids, assume_unique=True, return_indices=True)
-        tracker.point.x[new], self._is_near = x[old], True
-        self._make_feasible()
+        """Where a thinned problem is a poor guide, solve roughly over all the waking rows, and choose those afresh."""
+        point = self.tracker.point
+        precision = _NEARLY * point.typical_distance(self.parameters)
+        point.x[:], self._is_near = self._work_on(np.arange(len(point.x)), precision).x, True
+        self.tracker.narrow(_SPARE * precision)
 
     def _make_feasible(self, guide_mass: float | None = None) -> None:
         self.tracker.point.x[:] = feasible_multipliers(self.tracker.point, self.parameters, guide_mass)
@@ -208,7 +208,7 @@ class _Run:
         """Solve over a working set until no pair in it violates by `precision`, then sweep."""
         tracker, chosen, before = self.tracker, self._working_rows(), self.rounds
         support = int(np.count_nonzero(tracker.point.x))
-        if not tracker.is_measured and len(chosen) >= min(len(self.store), _AMPLE * support):
+        if not tracker.is_measured and len(chosen) >= min(len(self.store), max(_AMPLE * support, self._expected)):
             precision = min(precision, tracker.wanted())
         elif not tracker.is_measured and len(tracker.point.x) < 6 * support:
             # The working set's gradient would cost a good part of a sweep, and after a sweep the next is cheap.

@@ -23,6 +23,17 @@ class Ledger(NamedTuple):
         return np.arange(len(self.gradient)) if self.asleep is None else np.flatnonzero(~self.asleep)
 
 
+class Move(NamedTuple):
+    """A vector to add to the centre, or to the origin."""
+
+    vector: Expansion
+    from_origin: bool
+    #: About how far off it may leave a gradient.
+    error: float = 0.0
+    #: Where the vector's rows are in the part, if they are known to be among its waking rows.
+    places: Ints | None = None
+
+
 class Cuts(NamedTuple):
     """A normal row whose gradient is below `inner` does not matter, nor does an anomaly above `outer`."""
 
@@ -47,47 +58,36 @@ def worst_case(estimate: Estimate, rows: Rows, normal: int) -> Floats:
     return gradient + np.where(np.arange(len(gradient)) < normal, error, -error)
 
 
-def estimated(sample: Sample, ledger: Ledger | None, estimate: Estimate, as_bounds: bool) -> Ledger:
-    return Ledger(worst_case(estimate, sample.rows, sample.normal) if as_bounds else estimate.gradient(sample.rows)[0])
-
-
-def moved(
-    sample: Sample,
-    ledger: Ledger | None,
-    kernel: Kernel,
-    move: Expansion,
-    from_origin: bool,
-    places: Ints | None = None,
-) -> Ledger:
-    """Add `move` to the centre, or to the origin. An overflow is left for the caller to find.
-
-    If the move is made of the part's own waking rows, their `places` save work.
-    """
+def moved(sample: Sample, ledger: Ledger | None, kernel: Kernel, move: Move) -> Ledger:
+    """Measure the waking rows after a move. An overflow is left for the caller to find."""
     if ledger is None or ledger.asleep is None:
-        return Ledger(_after(kernel, sample.rows, None if from_origin or not ledger else ledger.gradient, move, places))
+        return Ledger(_after(kernel, sample.rows, None if move.from_origin or not ledger else ledger.gradient, move))
     awake, gradient = ledger.awake(), ledger.gradient.copy()
-    places = None if places is None else np.searchsorted(awake, places)
-    gradient[awake] = _after(
-        kernel, take_rows(sample.rows, awake), None if from_origin else gradient[awake], move, places
-    )
+    move = move if move.places is None else move._replace(places=np.searchsorted(awake, move.places))
+    gradient[awake] = _after(kernel, take_rows(sample.rows, awake), None if move.from_origin else gradient[awake], move)
     return Ledger(gradient, ledger.asleep)
 
 
-def _after(kernel: Kernel, rows: Rows, gradient: Floats | None, move: Expansion, places: Ints | None = None) -> Floats:
+def _after(kernel: Kernel, rows: Rows, gradient: Floats | None, move: Move) -> Floats:
     if rows.shape[0] == 0:
         return np.empty(0)
     with np.errstate(over="ignore", invalid="ignore"):
-        before, twice = kernel.diagonal(rows) if gradient is None else gradient, (move.rows, 2.0 * move.coef)
-        return before - (kernel.product(rows, *twice) if places is None else kernel.product_among(rows, *twice, places))
+        before, twice = kernel.diagonal(rows) if gradient is None else gradient, 2.0 * move.vector.coef
+        if move.error or move.places is None:
+            return before - kernel.product_within(rows, move.vector.rows, twice, move.error)
+        return before - kernel.product_among(rows, move.vector.rows, twice, move.places)
 
 
-def put_to_sleep(sample: Sample, ledger: Ledger, cuts: Cuts, holds_bounds: bool) -> Ledger:
-    """Stop measuring the rows that seem not to matter. Unless the ledger holds bounds, nothing is proved of them."""
-    asleep = ~cuts.matter(ledger.gradient, sample.normal)
-    if holds_bounds:
-        return Ledger(ledger.gradient, asleep)
-    unknown = np.where(np.arange(len(sample)) < sample.normal, np.inf, -np.inf)
-    return Ledger(np.where(asleep, unknown, ledger.gradient), asleep)
+def put_to_sleep(sample: Sample, ledger: Ledger, cuts: Cuts) -> Ledger:
+    """Stop measuring the rows that seem not to matter."""
+    return only_awake(sample, ledger, np.flatnonzero(cuts.matter(ledger.gradient, sample.normal)))
+
+
+def only_awake(sample: Sample, ledger: Ledger, places: Ints) -> Ledger:
+    """Stop measuring all but some of the waking rows. Nothing is proved about the others yet."""
+    gradient, asleep = np.where(np.arange(len(sample)) < sample.normal, np.inf, -np.inf), np.ones(len(sample), bool)
+    gradient[places], asleep[places] = ledger.gradient[places], False
+    return Ledger(gradient, asleep)
 
 
 def followed(sample: Sample, ledger: Ledger, cuts: Cuts, drift: float, change: Estimate | None) -> Ledger:
@@ -120,7 +120,10 @@ def woken(sample: Sample, ledger: Ledger, cuts: Cuts, kernel: Kernel, centre: Ex
     """Measure the rows in doubt, which stay awake from then on."""
     gradient, asleep = ledger.gradient.copy(), np.array(ledger.asleep)
     for places in _chunks_in_doubt(sample, ledger, cuts):
-        gradient[places], asleep[places] = _after(kernel, take_rows(sample.rows, places), None, centre), False
+        gradient[places], asleep[places] = (
+            _after(kernel, take_rows(sample.rows, places), None, Move(centre, True)),
+            False,
+        )
     return Ledger(gradient, asleep)
 
 

@@ -38,10 +38,10 @@ class PartitionStore(RowStore):
     def __len__(self) -> int:
         return self.size
 
-    def thinned(self) -> RowStore:
+    def thinned(self, b: float) -> RowStore:
         if self.size <= THINNING * max(GATHERED_ROWS, 2 * len(self.samples)):
-            return MemoryStore(gathered(self.samples, THINNING, FEWEST_THINNED), self.kernel)
-        samples = self.samples.map(thinned, THINNING, -(-FEWEST_THINNED // len(self.samples)))
+            return MemoryStore(gathered(self.samples, THINNING, FEWEST_THINNED, b=b), self.kernel)
+        samples = self.samples.map(thinned, THINNING, -(-FEWEST_THINNED // len(self.samples)), 0.5, b)
         return PartitionStore(samples, sum(samples.gather(len)), self.kernel)
 
     def rough_mean(self) -> Expansion:
@@ -84,6 +84,9 @@ class PartitionStore(RowStore):
         pieces = self.samples.gather(ledger.doubts, self._ledgers, cuts, -(-PROBES // len(self.samples)))
         rows = [piece.rows[: piece.normal] for piece in pieces] + [piece.rows[piece.normal :] for piece in pieces]
         return Doubts(sum(piece.number for piece in pieces), stacked(rows), sum(piece.normal for piece in pieces))
+
+    def keep_awake(self, ids: Ints) -> None:
+        self._update(ledger.only_awake, *split_ids(ids, len(self.samples)))
 
     def listed(self, parameters: Parameters, keep: Ints) -> Listing:
         cuts = self._cuts(parameters, _LISTED_BANDS)
@@ -132,9 +135,9 @@ def in_id_order(ids: Ints) -> Ints:
     return np.argsort(np.argsort(ids & (1 << _CLASS_SHIFT) - 1, kind="stable"))
 
 
-def gathered(samples: Parts, factor: float, fewest: int, phase: float = 0.5) -> Sample:
+def gathered(samples: Parts, factor: float, fewest: int, phase: float = 0.5, b: float = 1.0) -> Sample:
     """Thin every part, and bring what is left here as one sample."""
-    pieces = samples.gather(thinned, factor, -(-fewest // len(samples)), phase)
+    pieces = samples.gather(thinned, factor, -(-fewest // len(samples)), phase, b)
     anomalous = np.concatenate([np.arange(len(piece)) >= piece.normal for piece in pieces])
     weights = np.concatenate([piece.weights for piece in pieces])
     return canonical(stacked([piece.rows for piece in pieces]), anomalous, weights)[0]

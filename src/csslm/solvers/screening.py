@@ -37,20 +37,24 @@ def worth_screening(rows: int, support_vectors: int, bands: float) -> bool:
 class Screen:
     """Keeps the bounds of a store's sleeping rows true as its centre moves."""
 
-    def __init__(self, store: RowStore, kernel: CompiledKernel, proved: tuple[Ints, Floats] | None) -> None:
-        """`proved` is the centre, as ids and coefficients, for which the store has bounds already."""
-        self._store, self._kernel, self._last = store, kernel, proved
+    def __init__(self, store: RowStore, kernel: CompiledKernel) -> None:
+        self._store, self._kernel = store, kernel
+        self._last: tuple[Ints, Floats] | None = None
         self._noise = 0.0
 
     def note(self, move: Expansion, from_origin: bool) -> None:
         """Keep count of the rounding in the waking rows' products."""
         self._noise = (0.0 if from_origin else self._noise) + 2 * estimates.rounding(move)
 
-    def wake(self, centre: Centre, ids: Ints, radii: Radii) -> bool:
-        """Wake the rows that cannot be proved harmless, and tell whether there were any. `ids` are the centre's."""
+    def wake(self, centre: Centre, ids: Ints, radii: Radii, spare: float) -> bool:
+        """Wake the rows that cannot be proved harmless with `spare` to spare, and tell whether there were any.
+
+        `ids` are the centre's.
+        """
         store, whole = self._store, Expansion(centre.rows, centre.coef)
         noise = self._noise + estimates.rounding(whole)
-        cuts = Cuts(radii.inner.low - centre.constant - 4 * noise, radii.outer.high - centre.constant + 4 * noise)
+        spare += 4 * noise
+        cuts = Cuts(radii.inner.low - centre.constant - spare, radii.outer.high - centre.constant + spare)
         if self._last and len((change := self._change(*self._last, ids, centre.coef)).coef):
             is_short = len(change.coef) < len(ids) / 3
             own = Estimate.of(self._kernel, change) if is_short else None

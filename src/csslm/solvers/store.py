@@ -12,12 +12,13 @@ from csslm.problem.regimes import Parameters
 from csslm.problem.sample import Sample
 from csslm.solvers import ledger
 from csslm.solvers.estimates import Estimate
-from csslm.solvers.ledger import Cuts, Doubts, Ledger
+from csslm.solvers.ledger import Cuts, Doubts, Ledger, Move
 from csslm.solvers.sketches import enclosing, sketch
 
 THINNING = 8
 FEWEST_THINNED = 192
 MEAN_ROWS = 64
+_MOST_FAVOURED = 0.3
 #: The rows in doubt on which an estimate is tried.
 PROBES = 256
 
@@ -46,7 +47,7 @@ class RowStore(ABC):
         """Count the rows."""
 
     @abstractmethod
-    def thinned(self) -> "RowStore":
+    def thinned(self, b: float) -> "RowStore":
         """Return a sample of about one row in `THINNING`, weighted to the same class totals."""
 
     @abstractmethod
@@ -70,6 +71,10 @@ class RowStore(ABC):
         """Find the sleeping rows that are not proved to lie beyond the cuts."""
 
     @abstractmethod
+    def keep_awake(self, ids: Ints) -> None:
+        """Put every other row to sleep."""
+
+    @abstractmethod
     def _update(self, function: Callable[..., Ledger], *arguments: Any) -> None:
         """Replace each part's ledger by ``function(part, ledger, *arguments)``."""
 
@@ -77,17 +82,13 @@ class RowStore(ABC):
     def _cuts(self, parameters: Parameters, bands: float) -> Any:
         """Return cuts that enclose the best radii, as an argument for `_update`."""
 
-    def move(self, move: Expansion, from_origin: bool, ids: Ints | None = None) -> None:
-        """Add `move` to the centre, or to the origin. If it was expanded from waking rows, `ids` may name them."""
-        self._update(ledger.moved, self.kernel, move, from_origin)
+    def move(self, move: Move, ids: Ints | None = None) -> None:
+        """Measure the waking rows after a move. If its vector was expanded from waking rows, `ids` may name them."""
+        self._update(ledger.moved, self.kernel, move)
 
-    def rank(self, guide: Estimate, as_bounds: bool) -> None:
-        """Measure every row roughly, and keep either the likeliest distance or the proven bound."""
-        self._update(ledger.estimated, guide, as_bounds)
-
-    def put_to_sleep(self, parameters: Parameters, bands: float, holds_bounds: bool) -> None:
+    def put_to_sleep(self, parameters: Parameters, bands: float) -> None:
         """Keep awake only the rows beyond the best radii, and so many bands more."""
-        self._update(ledger.put_to_sleep, self._cuts(parameters, bands), holds_bounds)
+        self._update(ledger.put_to_sleep, self._cuts(parameters, bands))
 
     def follow(self, cuts: Cuts, drift: float, change: Estimate | None) -> None:
         """Keep the sleeping rows' bounds true after a move."""
@@ -116,8 +117,8 @@ class MemoryStore(RowStore):
     def __len__(self) -> int:
         return len(self.sample)
 
-    def thinned(self) -> "MemoryStore":
-        return MemoryStore(thinned(self.sample), self.kernel)
+    def thinned(self, b: float) -> "MemoryStore":
+        return MemoryStore(thinned(self.sample, THINNING, FEWEST_THINNED, b=b), self.kernel)
 
     def rough_mean(self) -> Expansion:
         count = min(MEAN_ROWS, self.sample.normal)
@@ -131,10 +132,11 @@ class MemoryStore(RowStore):
         rows = take_rows(self.sample.rows, ids)
         return rows, self.kernel.product_within(rows, take_rows(self.sample.rows, others), coef, error)
 
-    def move(self, move: Expansion, from_origin: bool, ids: Ints | None = None) -> None:
-        if from_origin and self._ledger.asleep is None:
-            self._ledger, from_origin = Ledger(self.listing.diagonal), False  # It spares computing k(x, x) again.
-        self._update(ledger.moved, self.kernel, move, from_origin, ids)
+    def move(self, move: Move, ids: Ints | None = None) -> None:
+        if move.from_origin and self._ledger.asleep is None:
+            # It spares computing k(x, x) again.
+            self._ledger, move = Ledger(self.listing.diagonal), move._replace(from_origin=False)
+        super().move(move._replace(places=ids))
 
     def listed(self, parameters: Parameters, keep: Ints) -> Listing:
         every, gradient = self.listing, self._ledger.gradient
@@ -147,6 +149,9 @@ class MemoryStore(RowStore):
     def doubts(self, cuts: Cuts) -> Doubts:
         return ledger.doubts(self.sample, self._ledger, cuts, PROBES)
 
+    def keep_awake(self, ids: Ints) -> None:
+        self._update(ledger.only_awake, ids)
+
     def _update(self, function: Callable[..., Ledger], *arguments: Any) -> None:
         self._ledger = function(self.sample, self._ledger, *arguments)
 
@@ -154,16 +159,23 @@ class MemoryStore(RowStore):
         return enclosing([sketch(self.sample, self._ledger)], parameters, bands)
 
 
-def thinned(sample: Sample, factor: float = THINNING, fewest: int = FEWEST_THINNED, phase: float = 0.5) -> Sample:
-    """Keep about one row in `factor`, and `fewest` of a class that has so many, with the same class totals."""
-    thin = np.concatenate([_thin(part, factor, fewest, phase) for part in np.split(sample.weights, [sample.normal])])
+def thinned(sample: Sample, factor: float, fewest: int, phase: float = 0.5, b: float = 1.0) -> Sample:
+    """Keep about one row in `factor`, and `fewest` of a class that has so many, with the same class totals.
+
+    An anomaly can pull on the centre `b` times as hard as a normal row. It gets that much more chance, up to a share of
+    the places, or else a few heavy anomalies would make most of the sample's error.
+    """
+    normal, anomalies = np.split(sample.weights, [sample.normal])
+    places, pull = len(sample) / factor, b * float(anomalies.sum())
+    share = min(pull / (pull + normal.sum()), _MOST_FAVOURED) if b > 1 and pull else 0.0
+    own = max(len(anomalies) / factor, min(share * places, len(anomalies)))
+    thin = np.concatenate([_thin(normal, max(places - own, fewest), phase), _thin(anomalies, max(own, fewest), phase)])
     index = np.flatnonzero(thin)
     return sample.take(index, thin[index])
 
 
-def _thin(weights: Floats, factor: float, fewest: int, phase: float) -> Floats:
+def _thin(weights: Floats, wanted: float, phase: float) -> Floats:
     """Sample one class systematically, with chances in proportion to weight. A heavy row is always kept."""
-    wanted = max(len(weights) / factor, fewest)
     if wanted >= len(weights):
         return weights
     # Find the weight per kept row at which the chances, capped at one, add up to about `wanted`.

@@ -8,14 +8,14 @@ from csslm.kernels.centre import Centre, checked_distances
 from csslm.kernels.functions import CompiledKernel, bounded
 from csslm.problem.certificate import dual_objective
 from csslm.problem.regimes import Parameters
-from csslm.solvers.estimates import Estimate
+from csslm.solvers.ledger import Move
 from csslm.solvers.screening import Screen
 from csslm.solvers.solution import Point
 from csslm.solvers.store import Listing, RowStore
 from csslm.solvers.work import WorkingSet
 
-# Fewer kernel values than this are not worth estimating.
-_LEAST_ESTIMATED = 3e5
+# The error in d² that a ranking can bear, and the share of `wanted` that the sweeps of a guide can.
+_RANKING_ERROR, _GUIDE_ERROR = 1e-4, 0.05
 # Where the multipliers cancel by more than this factor, a small error in a gradient misleads by much.
 _STIFF = 40
 # Extended precision waits for this gap, and is spent on at most so many multiplications.
@@ -31,8 +31,9 @@ class Tracker:
     #: The store's centre, if it was last given whole.
     _whole: Expansion | None
 
-    def __init__(self, store: RowStore, parameters: Parameters, tol: float) -> None:
-        self._store, self._parameters, self._tol = store, parameters, tol
+    def __init__(self, store: RowStore, parameters: Parameters, tol: float, is_guide: bool) -> None:
+        """A guide proves nothing, so its sweeps may be rough."""
+        self._store, self._parameters, self._tol, self._is_guide = store, parameters, tol, is_guide
         self._screen: Screen | None = None
         self._is_refined = False
 
@@ -55,21 +56,13 @@ class Tracker:
         whole = self._whole or self._store.expand(self.point.listing.ids[support], self.point.x[support] / net)
         return Centre(*whole, self._constant)
 
-    def rank(self, guide: Centre, waking_bands: float | None, ids: Ints | None = None) -> None:
-        """Take the distances from a guide, with no multipliers. Rows beyond so many bands, if given, go to sleep.
-
-        A guide made of the store's own rows comes with their `ids`. What it proves of the sleepers is then kept.
-        """
-        store, kernel, vector = self._store, bounded(self._store.kernel), Expansion(guide.rows, guide.coef)
-        self._applied, self._constant = None, guide.constant
-        if kernel and (ids is not None or len(store) * len(guide.coef) > _LEAST_ESTIMATED):
-            store.rank(Estimate.of(kernel, vector), ids is not None)
-        else:
-            store.move(vector, from_origin=True)
-        self._screen = None
-        if kernel and waking_bands:
-            store.put_to_sleep(self._parameters, waking_bands, ids is not None)
-            self._screen = Screen(store, kernel, None if ids is None else (ids, guide.coef))
+    def rank(self, guide: Centre, waking_bands: float | None) -> None:
+        """Take the distances from a guide, with no multipliers. Rows beyond so many bands, if given, go to sleep."""
+        store, self._applied, self._constant = self._store, None, guide.constant
+        store.move(Move(Expansion(guide.rows, guide.coef), True, _RANKING_ERROR))
+        if waking_bands and (kernel := bounded(store.kernel)):
+            store.put_to_sleep(self._parameters, waking_bands)
+            self._screen = Screen(store, kernel)
         listing = store.listed(self._parameters, np.empty(0, np.int64))
         self._observe(listing, np.zeros(len(listing.ids)), guide.coef)
 
@@ -94,30 +87,37 @@ class Tracker:
 
     def start_at(self, ids: Ints, x: Floats) -> None:
         """Measure from the centre of multipliers that need not be feasible."""
-        self._sweep(ids, x, float(x.sum()), None, ids[:0])
+        self._sweep(ids, x, float(x.sum()), None, ids[:0], 0.0)
 
     def sweep(self, keep: Ints | None = None) -> None:
         """Move the store's centre to that of the multipliers, and assess it. The ids in `keep` stay listed."""
         ids, x = self.point.listing.ids, self.point.x
+        error = _GUIDE_ERROR * self.wanted() if self._is_guide and not self._is_stiff() else 0.0
         del self.point  # On many rows its arrays are large, and the sweep makes new ones.
-        self._sweep(ids, x, self._parameters.net_mass, self._applied, ids[:0] if keep is None else keep)
+        self._sweep(ids, x, self._parameters.net_mass, self._applied, ids[:0] if keep is None else keep, error)
 
-    def wake(self) -> bool:
+    def narrow(self, spare: float) -> None:
+        """Take the first sweep on the support vectors alone, then wake the rows within `spare` of mattering."""
+        self._store.keep_awake(self.point.listing.ids[self.point.x != 0])
+        self.sweep()
+        self.wake(spare)
+
+    def wake(self, spare: float = 0.0) -> bool:
         """Wake the sleeping rows that may matter, and assess the point with them. Tell whether there were any."""
         support = self.point.x != 0
         ids, x = self.point.listing.ids[support], self.point.x[support]
-        if not (self._screen and self._screen.wake(self.centre(), ids, self.point.assessment.radii)):
+        if not (self._screen and self._screen.wake(self.centre(), ids, self.point.assessment.radii, spare)):
             return False
         self._assess(ids, x, self._parameters.net_mass, ids)
         return True
 
-    def _sweep(self, ids: Ints, x: Floats, net: float, applied: Floats | None, keep: Ints) -> None:
+    def _sweep(self, ids: Ints, x: Floats, net: float, applied: Floats | None, keep: Ints, error: float) -> None:
         moved, change, from_origin = _cheaper_move(x / net, applied)
         moved = ids[moved]
         move = self._store.expand(moved, change)
         self._whole = move if from_origin else None
         ids, x = ids[x != 0], x[x != 0]
-        self._store.move(move, from_origin, moved)
+        self._store.move(Move(move, from_origin, error), moved)
         del moved, change
         if self._screen:
             self._screen.note(move, from_origin)

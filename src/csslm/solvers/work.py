@@ -61,10 +61,14 @@ class WorkingSet:
         move = take_rows(self.rows, chosen[moved]), self.rate * change[moved]
         self.gradient -= kernel.product_within(self.rows, *move, self.error)
 
+    def _movable(self) -> tuple[Floats, Floats]:
+        """Return the gradient of the rows that can rise, and of those that can fall. Others never win a comparison."""
+        rising = np.where(self.x < self.upper, self.gradient, -np.inf)
+        return rising, np.where(self.x > self.lower, self.gradient, np.inf)
+
     def violation(self) -> float:
         """Return the largest difference in d² that a feasible pair could profit from."""
-        rising = np.where(self.x < self.upper, self.gradient, -np.inf)
-        falling = np.where(self.x > self.lower, self.gradient, np.inf)
+        rising, falling = self._movable()
         if self.slack > 0 or self.normal == len(self.x):
             return float(rising.max() - falling.min())
         among_anomalies = rising[self.normal :].max() - falling[self.normal :].min()
@@ -72,8 +76,7 @@ class WorkingSet:
 
     def contestants(self) -> Ints:
         """List the rows that are in some violating pair."""
-        rising = np.where(self.x < self.upper, self.gradient, -np.inf)
-        falling = np.where(self.x > self.lower, self.gradient, np.inf)
+        rising, falling = self._movable()
         top, bottom = np.full(len(self.x), rising.max()), np.full(len(self.x), falling.min())
         if self.slack == 0:
             top[: self.normal] = rising[: self.normal].max(initial=-np.inf)

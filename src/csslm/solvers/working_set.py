@@ -27,7 +27,7 @@ _MOST_BLOCK_ROWS = 4096
 MOST_DIRECT_ROWS = 40_000
 _NESTING = 6
 # Rows are dropped if that may save so many kernel values a round, and if it leaves at most this share of them.
-_LEAST_SHRUNK, _MOST_KEPT = 1e6, 0.6
+_LEAST_SHRUNK, _MOST_KEPT = 1e6, 0.7
 # A round need only cut the violation by this factor: its neighbours will move next.
 _ROUND_FACTOR = 0.03
 _FEWEST_STEPS = 24
