@@ -1,5 +1,7 @@
 """The exact solver against a general QP solver, LIBSVM and the paper's theorems."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -12,7 +14,10 @@ from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.svm import OneClassSVM
 
 from csslm import CSSLM
+from csslm.problem.sample import canonical
 from csslm.solvers import working_set
+from csslm.solvers.store import thinned
+from csslm.solvers.work import WorkingSet
 from tests import reference
 from tests.reference import two_classes
 
@@ -186,11 +191,33 @@ def test_a_working_set_solved_in_parts_reaches_the_same_optimum(monkeypatch):
     X, y = two_classes(5000, 800)
     direct = CSSLM(mu=0.3).fit(X, y)
     monkeypatch.setattr(working_set, "MOST_DIRECT_ROWS", 2000)
-    nested = CSSLM(mu=0.3).fit(X, y)
-    assert nested.n_iter_ != direct.n_iter_
+    with mock.patch.object(WorkingSet, "narrowed", autospec=True, side_effect=WorkingSet.narrowed) as narrowed:
+        nested = CSSLM(mu=0.3).fit(X, y)
+    assert any(len(call.args) == 3 for call in narrowed.mock_calls)
     assert nested.objective_ == pytest.approx(direct.objective_, abs=1e-7)
     with pytest.warns(ConvergenceWarning):
         assert CSSLM(mu=0.3, max_iter=1).fit(X, y).certificate_.dual < direct.objective_
+
+
+@pytest.mark.parametrize(("mu", "apart"), [(0.0, 0.5), (0.02, 0.5), (0.3, 3.0)])
+def test_rows_dropped_from_a_working_set_are_checked_in_the_end(monkeypatch, mu, apart):
+    X, y = two_classes(3000, 800, 14, apart=apart)
+    monkeypatch.setattr(working_set, "_LEAST_SHRUNK", 0)
+    monkeypatch.setattr(working_set, "_MOST_WHOLE", 0)
+    with mock.patch.object(WorkingSet, "narrowed", autospec=True, side_effect=WorkingSet.narrowed) as narrowed:
+        model = CSSLM(mu=mu).fit(X, y)
+    assert narrowed.called
+    assert_optimal(model, rbf_kernel(X, gamma=model.gamma_), y, np.ones(len(y)), model.score_samples(X))
+
+
+@pytest.mark.parametrize(
+    ("anomalies", "b", "kept"), [(400, 1.0, 50), (400, 20.0, 315), (40, 200.0, 40), (8000, 99.0, 1000)]
+)
+def test_a_guide_keeps_more_of_the_anomalies_that_pull_harder_and_is_no_larger(anomalies, b, kept):
+    X, y = two_classes(8000, anomalies)
+    thin = thinned(canonical(X, y == 1, np.ones(len(y)))[0], 8, 1, b=b)
+    assert (thin.m, thin.n) == pytest.approx((8000, anomalies))
+    assert (len(thin), len(thin) - thin.normal) == pytest.approx((len(y) / 8, kept), abs=2)
 
 
 @st.composite

@@ -1,7 +1,7 @@
 """A block: the few rows of a working set that SMO and Newton's method move, with rows of their kernel matrix.
 
-Most rows of a block never move. So under a built-in kernel on dense rows, a row of the matrix is computed only when
-it is first needed, and a block can be large at little cost. Any other kernel's matrix is computed whole.
+Most rows of a block never move. So under a built-in kernel on narrow, dense rows, a row of the matrix is computed
+only when it is first needed, and a block can be large at little cost. Any other matrix is computed whole.
 """
 
 from typing import NamedTuple
@@ -16,6 +16,9 @@ from csslm.kernels.functions import CompiledKernel, Kernel
 from csslm.kernels.jit import compiled, inlined
 from csslm.kernels.simd import LANES, aligned_empty, padded, store
 from csslm.solvers.work import WorkingSet
+
+# Wider rows do not stay in the cache, and are then many times as slow to take one at a time.
+_MOST_COLUMNS = 128
 
 
 class Block(NamedTuple):
@@ -54,7 +57,8 @@ class BlockMaker:
 
     def is_lazy(self, work: WorkingSet) -> bool:
         """Tell whether rows of the matrix are computed on demand."""
-        return isinstance(self._kernel, CompiledKernel) and isinstance(work.rows, np.ndarray)
+        is_narrow = isinstance(work.rows, np.ndarray) and work.rows.shape[-1] <= _MOST_COLUMNS
+        return is_narrow and isinstance(self._kernel, CompiledKernel)
 
     def gather(self, work: WorkingSet, chosen: Ints) -> tuple[Block, Source, Ints]:
         """Build the block, and give the chosen rows' places in it. Padding repeats a row and cannot move."""

@@ -6,14 +6,15 @@ the problem is conditioned, and that sets the next block's size and how much its
 """
 
 import math
+import weakref
 
 import numpy as np
 
-from csslm.kernels.arrays import Ints
+from csslm.kernels.arrays import Ints, take_rows
 from csslm.kernels.functions import CompiledKernel
 from csslm.kernels.strips import StripMaker, Strips
 from csslm.solvers import coordinates
-from csslm.solvers.work import WorkingSet
+from csslm.solvers.work import LEAST_ROOM, WorkingSet
 
 #: Its violation is spread evenly over the rows, so this multiple of what SMO aims at gives as small a gap.
 LENIENCE = 3.0
@@ -23,10 +24,12 @@ NEGLIGIBLE, _SMALL = 1e-5, 1e-3
 _QUICK, _EASY = 8, 25
 # The free rows from which descent beats Newton's method, if it is easy and if it is not.
 _FEWEST_FREE = 150, 500
-_LEAST_ROOM, _ROOM_SHARE, _MOST_GROWTH = 500, 0.25, 2
+# Beside the free rows a block has room for so many others, or a share as many, or if descent is quick a multiple.
+_USUAL_ROOM, _ROOM_SHARE, _MOST_GROWTH = 500, 0.25, 2
 # 256 MB.
 _MOST_VALUES = 1 << 27
-_LEAST_FACTOR, _MOST_FACTOR, _WHOLE_FACTOR = 0.03, 0.3, 1e-4
+# The share of its violation that a round leaves: at least, at most if descent is easy and if not, and if it is whole.
+_LEAST_FACTOR, _MOST_FACTOR, _WHOLE_FACTOR = 0.03, (0.15, 0.3), 1e-4
 
 
 class Descent:
@@ -35,7 +38,7 @@ class Descent:
     def __init__(self, kernel: CompiledKernel) -> None:
         self._kernel, self._maker = kernel, StripMaker(kernel.formula, kernel.n_jobs, _MOST_VALUES)
         self._pace, self._most_rows = 0.0, _MOST_VALUES
-        self._last: tuple[WorkingSet, float, Strips, Ints] | None = None
+        self._last: tuple[weakref.ref[WorkingSet], float, Strips, Ints] | None = None
 
     def suits(self, work: WorkingSet, free: int) -> bool:
         """Tell whether to descend. Once a round has run out of epochs, the rest is left to Newton's method."""
@@ -48,7 +51,7 @@ class Descent:
         """
         matrix, chosen, least = self._block(work)
         whole = len(chosen) == len(work.x) and least == NEGLIGIBLE and not work.is_part
-        factor = _WHOLE_FACTOR if whole else min(max(0.5 * gain, _LEAST_FACTOR), _MOST_FACTOR)
+        factor = _WHOLE_FACTOR if whole else min(max(0.5 * gain, _LEAST_FACTOR), _MOST_FACTOR[self._pace >= _EASY])
         enough = max(0.8 * LENIENCE * precision, factor * violation)
 
         gradient = (work.gradient[chosen] - work.gradient[chosen[0]]) / work.rate
@@ -68,15 +71,15 @@ class Descent:
         """Return a block's matrix, its rows, and the least value kept. The last block serves while it is fit to."""
         free, violators = work.free(), work.violators()
         count, wrong = int(np.count_nonzero(free)), int(np.count_nonzero(violators))
-        room = max(int(_ROOM_SHARE * count), _LEAST_ROOM, min(wrong, _MOST_GROWTH * count) * (self._pace < _QUICK))
-        size = count + room
+        room = max(int(_ROOM_SHARE * count), _USUAL_ROOM, min(wrong, _MOST_GROWTH * count) * (self._pace < _QUICK))
+        size = count + min(room, 2 * wrong + LEAST_ROOM)
         least = _SMALL if self._pace < _EASY and (size < len(work.x) or work.is_part) else NEGLIGIBLE
-        if self._last and self._last[0] is work and self._last[1] <= least:
+        if self._last and self._last[0]() is work and self._last[1] <= least:
             _, kept, matrix, chosen = self._last
             if len(chosen) < 1.3 * size and np.count_nonzero((free | violators)[chosen]) == count + wrong:
                 return matrix, chosen, kept
         size = min(size, self._most_rows)
-        while not (made := self._maker.matrix(work.rows[chosen := work.choose(size, size)], least)):
+        while not (made := self._maker.matrix(take_rows(work.rows, chosen := work.choose(size, size)), least)):
             size = self._most_rows = 3 * len(chosen) // 4
-        self._last = work, least, made[0], chosen[made[1]]
+        self._last = weakref.ref(work), least, made[0], chosen[made[1]]
         return *self._last[2:], least

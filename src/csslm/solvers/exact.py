@@ -10,7 +10,7 @@ N is ℓν in the sphere regime. In the other two it is m − ℓμ, which pins 
 Measuring every row against every support vector is the dear step, and the aim is to do it for few rows:
 
 1. Solve a thinned copy of the problem roughly. Its centre ranks the rows, and the start follows that ranking. Rows
-   far inside their own side go to sleep.
+   far inside their own side go to sleep. If that guide is a poor one, a rough solve over the waking rows replaces it.
 2. Solve the dual over a working set: the rows near the spheres, and any that are on the wrong side.
 3. Sweep: measure the waking rows, by the change in the centre if that is the smaller, and compute the duality gap.
    Unless it is small enough, go back to 2.
@@ -53,7 +53,7 @@ _PATIENCE = 3
 # With fewer neighbours than this, nearly every row is a support vector.
 _FEW_NEIGHBOURS = 500
 # The bands that stay awake after a guide, and more for one whose support vectors all lie on the spheres.
-_WAKING_BANDS, _FREE_BANDS = 0.3, 4.0
+_WAKING_BANDS, _FREE_BANDS = 0.3, 3.0
 # After a second guide, rows stay awake up to this multiple of its precision from the spheres.
 _SPARE = 8.0
 # So many free rows in a guide make it a poor one.

@@ -82,8 +82,13 @@ class PartitionStore(RowStore):
 
     def doubts(self, cuts: Cuts) -> Doubts:
         pieces = self.samples.gather(ledger.doubts, self._ledgers, cuts, -(-PROBES // len(self.samples)))
-        rows = [piece.rows[: piece.normal] for piece in pieces] + [piece.rows[piece.normal :] for piece in pieces]
-        return Doubts(sum(piece.number for piece in pieces), stacked(rows), sum(piece.normal for piece in pieces))
+        # A probe from a part with few doubts stands for fewer rows, so fewer of them are kept.
+        sparsest = max(piece.number / max(piece.rows.shape[0], 1) for piece in pieces)
+        steps = [max(round(sparsest * piece.rows.shape[0] / max(piece.number, 1)), 1) for piece in pieces]
+        normal = [piece.rows[: piece.normal : step] for piece, step in zip(pieces, steps, strict=True)]
+        anomalies = [piece.rows[piece.normal :: step] for piece, step in zip(pieces, steps, strict=True)]
+        number = sum(piece.number for piece in pieces)
+        return Doubts(number, stacked(normal + anomalies), sum(rows.shape[0] for rows in normal))
 
     def keep_awake(self, ids: Ints) -> None:
         self._update(ledger.only_awake, *split_ids(ids, len(self.samples)))

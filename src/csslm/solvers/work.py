@@ -9,8 +9,8 @@ import numpy as np
 from csslm.kernels.arrays import Bools, Floats, Ints, Rows, take_rows
 from csslm.kernels.functions import Kernel
 
-# A block that cannot hold the free rows and this many more takes the worst violators alone.
-_LEAST_ROOM = 128
+#: A block that cannot hold the free rows and this many more takes the worst violators alone.
+LEAST_ROOM = 128
 
 
 @dataclass
@@ -102,7 +102,7 @@ class WorkingSet:
             return np.arange(len(self.x))
         rises, falls = self.x < self.upper, self.x > self.lower
         chosen = rises & falls
-        if np.count_nonzero(chosen) > size - _LEAST_ROOM:
+        if np.count_nonzero(chosen) > size - LEAST_ROOM:
             chosen[:] = False
         room = size - int(np.count_nonzero(chosen))
 

@@ -1,8 +1,8 @@
 """The dual over a working set of rows, with every other multiplier held, solved a block at a time.
 
-A round picks the free rows and the worst violators, forms their kernel matrix, solves that block by SMO and
-Newton's method in turn, and corrects the working set's gradient for the multipliers that changed. Where many rows
-are free, `descent` takes the round instead.
+A round picks the free rows and the worst violators, solves that `block` by SMO and Newton's method in turn, and
+corrects the working set's gradient for the multipliers that changed. Where many rows are free, `descent` takes the
+round instead.
 """
 
 from collections.abc import Generator, Iterator
