@@ -53,7 +53,7 @@ class StripMaker:
         """Return the values above `least` and the place that each row had, or None if they are too many."""
         count = len(rows)
         if min(whole := (count + WIDTH) ** 2 // STRIP, self._most_strips) > len(self._columns):
-            size = min(4 * whole, self._most_strips)
+            size = min(2 * whole, self._most_strips)
             self._columns, self._values = np.empty(size, np.int32), aligned_empty(size * STRIP // 4).view(np.uint16)
         made = Strips(np.empty(count, np.int64), np.empty(count, np.int64), self._columns, self._values)
         grid = rounded.Grid.within(self._formula, rows, _MOST_ROUNDING) if whole <= len(self._columns) else None

@@ -19,6 +19,7 @@ from csslm.solvers.work import WorkingSet
 
 # Wider rows do not stay in the cache, and are then many times as slow to take one at a time.
 _MOST_COLUMNS = 128
+_FIRST_ROOM = 320
 
 
 class Block(NamedTuple):
@@ -70,26 +71,41 @@ class BlockMaker:
         index = np.full(size, chosen[0])
         index[places] = chosen
 
-        if len(self._buffer) < size * size:
-            self._buffer = aligned_empty(size * size)
         diagonal, gradient, x, lower, upper = state = aligned_empty(5 * size).reshape(5, size)
         state[2:], gradient[:] = 0.0, work.gradient[index]
         x[places], lower[places], upper[places] = work.x[chosen], work.lower[chosen], work.upper[chosen]
 
         kernel, rows, slots = self._kernel, take_rows(work.rows, index), np.arange(size + 1)
         if isinstance(kernel, CompiledKernel) and self.is_lazy(work):
-            source, matrix = Source(rows, panels_of(rows), *kernel.formula), self._buffer[: size * size]
-            free = np.flatnonzero((lower < x) & (x < upper))
+            source, free = Source(rows, panels_of(rows), *kernel.formula), np.flatnonzero((lower < x) & (x < upper))
+            matrix = self._matrix(len(free) + _FIRST_ROOM, size)
             if len(free):
-                kernel.matrix(rows[free], rows, matrix)
+                kernel.matrix(rows[free], rows, self._buffer)
             slots[:size], slots[size], diagonal[:] = -1, len(free), kernel.diagonal(rows)
             slots[free] = np.arange(len(free))
         else:
-            source, matrix = Source(), np.ascontiguousarray(kernel.matrix(rows, rows, self._buffer))
+            source, matrix = Source(), np.ascontiguousarray(kernel.matrix(rows, rows, self._matrix(size, size).ravel()))
             diagonal[:] = matrix.diagonal()
         check_finite(state[:2])
-        block = Block(matrix.reshape(size, size), slots, diagonal, gradient, x, lower, upper, split, work.rate)
-        return block, source, places
+        return Block(matrix, slots, diagonal, gradient, x, lower, upper, split, work.rate), source, places
+
+    def enlarged(self, block: Block) -> Block:
+        """Return the block with room for more rows of its matrix."""
+        matrix = self._matrix(3 * len(block.matrix), len(block.x))
+        matrix[: len(block.matrix)] = block.matrix
+        return block._replace(matrix=matrix)
+
+    def _matrix(self, rows: int, size: int) -> Floats:
+        """Return room for at least so many rows of a block's matrix, or for all of them."""
+        if len(self._buffer) < min(rows, size) * size:
+            self._buffer = aligned_empty(min(rows, size) * size)
+        return self._buffer[: min(len(self._buffer) // size, size) * size].reshape(-1, size)
+
+
+@compiled
+def is_full(matrix: Floats, slots: Ints) -> bool:
+    """Tell whether a step might need more rows of the matrix than there is room for."""
+    return bool(len(matrix) < min(slots[-1] + 2, matrix.shape[1]))
 
 
 @inlined

@@ -12,7 +12,7 @@ import numpy as np
 from csslm.kernels.arrays import EPSILON, Floats
 from csslm.kernels.jit import compiled, inlined
 from csslm.kernels.simd import LANES, fma, if_greater, lane_numbers, largest, load, maximum, splat, store
-from csslm.solvers.block import Block, Source, slot_of
+from csslm.solvers.block import Block, Source, is_full, slot_of
 
 
 @inlined
@@ -62,7 +62,7 @@ def _mark(block: Block, rise: Floats, fall: Floats, row: int) -> None:
 def take_steps(
     block: Block, source: Source, slack: float, precision: float, interior_steps: int, steps: int
 ) -> tuple[float, float, int]:
-    """Step until no pair violates by more than `precision`, or either budget is spent.
+    """Step until no pair violates by more than `precision`, either budget is spent, or the block is full.
 
     `interior_steps` counts only the steps that reach no bound: many of those are the sign of zigzagging.
     Returns the slack, the violation and the number of free rows.
@@ -84,7 +84,7 @@ def take_steps(
         start = 0 if slack > 0 else split
         if not violation > top - bottom:
             violation, far, start = top - bottom, far_normal, 0
-        if not violation > precision or interior_steps <= 0 or steps <= 0:
+        if not violation > precision or interior_steps <= 0 or steps <= 0 or is_full(block.matrix, block.slots):
             break
         least_curvature, far_slot = 1e-12 * violation, slot_of(block, source, far)
         near = _partner(block, fall, start, far, far_slot, least_curvature)

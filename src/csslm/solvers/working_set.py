@@ -11,7 +11,7 @@ import numpy as np
 
 from csslm.kernels.arrays import Ints
 from csslm.kernels.functions import Kernel, bounded
-from csslm.solvers.block import BlockMaker
+from csslm.solvers.block import BlockMaker, is_full
 from csslm.solvers.descent import LENIENCE, Descent
 from csslm.solvers.newton import Newton, factor_work
 from csslm.solvers.smo import take_steps
@@ -98,6 +98,9 @@ class BlockSolver:
             work.slack, violation, free = take_steps(block, source, work.slack, precision, steps, _STEPS_PER_CALL)
             if not violation > precision:
                 break
+            if is_full(block.matrix, block.slots):
+                block = self._blocks.enlarged(block)
+                continue
             # Newton's method gets as much time as SMO's zigzags, so the worse of the two at most doubles it.
             owed -= min(steps, _STEPS_PER_CALL) * step_work
             spent += min(steps, _STEPS_PER_CALL) * step_work
