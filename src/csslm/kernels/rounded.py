@@ -121,6 +121,8 @@ def _add_products(typing: Any, sums: Any, pairs: Any, pair: Any) -> Any:
 
 @intrinsic
 def _scaled(typing: Any, words: Any, factor: Any) -> Any:
+    """Return the words times a factor, in float32."""
+
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         singles = builder.sitofp(builder.bitcast(given[0], _WORDS), _SINGLES)
         return builder.bitcast(builder.fmul(singles, repeated(builder, given[1], _SINGLES)), given[0].type)

@@ -51,11 +51,12 @@ def product(gamma: float, X: Floats, Z: Floats, coef: Floats, n_jobs: int | None
     """Return Σⱼ coefⱼ exp(−γ‖xᵢ − zⱼ‖²), and the most that each may be off. That is infinite for a very far row."""
     probes = Z[:: len(Z) // 32 + 1]
     origin, size = np.sort(probes, axis=0)[len(probes) // 2], float(np.abs(coef).sum()) or 1.0
-    negative, scale = int(np.count_nonzero(coef < 0)), (gamma * LOG2_E) ** 0.5
+    coef, scale = coef / size, (gamma * LOG2_E) ** 0.5
+    negative = int(np.count_nonzero(coef < 0))
     split, rest = (-(-count // WIDTH) * WIDTH for count in (negative, len(Z) - negative))
     width = split + rest
     panels, weights = aligned_empty(width * (Z.shape[1] + 1) // 2).view(np.float32), np.zeros(width, np.float32)
-    _lay_out(read_only(Z), coef / size, origin, scale, split, panels, weights)
+    _lay_out(read_only(Z), coef, origin, scale, split, panels, weights)
     X, sums, errors = read_only(X), np.empty(len(X)), np.empty(len(X))
 
     def task(start: int, stop: int) -> None:

@@ -203,12 +203,8 @@ def _fill(
 ) -> None:
     """Compute four rows at a time, and give each as many of the unused strips as it needs."""
     kind, tiles = min(kind, LAPLACIAN), -(-len(X) // TILE)
-    near, bits, staged = (
-        np.empty(tiles, np.int64),
-        np.empty((tiles, 4), np.int64),
-        np.empty(4 * tiles * TILE, np.uint16),
-    )
-    kept = np.empty(tiles * TILE // STRIP + 1, np.int64)
+    near, bits = np.empty(tiles, np.int64), np.empty((tiles, 4), np.int64)
+    staged, kept = np.empty(4 * tiles * TILE, np.uint16), np.empty(tiles * TILE // STRIP + 1, np.int64)
     for top in range(start, stop, 4):
         count = tiles_within(X, top, lows, highs, kind, reach, near)
         for turn in range(count):
