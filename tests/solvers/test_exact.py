@@ -15,7 +15,7 @@ from sklearn.svm import OneClassSVM
 
 from csslm import CSSLM
 from csslm.problem.sample import canonical
-from csslm.solvers import working_set
+from csslm.solvers import coordinates, descent, working_set
 from csslm.solvers.store import thinned
 from csslm.solvers.work import WorkingSet
 from tests import reference
@@ -256,3 +256,13 @@ def test_at_a_tiny_nu_the_gap_is_closed_and_not_by_rounding(seed):
     assert np.abs(coef).sum() > 1e4
     assert model.certificate_.converged
     assert g - 1e-6 / 2 * coef @ d2[model.support_] <= 1.2 * model.tol * scale
+
+
+def test_descent_that_runs_out_of_epochs_goes_on_with_a_ridge_to_the_same_optimum(monkeypatch):
+    X, y = two_classes(1700, 300, 2)
+    monkeypatch.setattr(descent, "_TOO_MANY_FOR_NEWTON", 0)
+    monkeypatch.setattr(coordinates, "_MOST_EPOCHS", 20)
+    with mock.patch.object(coordinates, "descend", side_effect=coordinates.descend) as descend:
+        model = CSSLM(nu=0.01, gamma=30).fit(X, y)
+    assert any(call.args[-1] for call in descend.mock_calls)
+    assert_optimal(model, np.exp(-30 * cdist(X, X, "sqeuclidean")), y, np.ones(len(y)), model.score_samples(X))

@@ -38,16 +38,21 @@ class Rows(NamedTuple):
 
 
 # The places in `sums` of: how far Σx has moved, the slack, their values an epoch ago, the multipliers and the
-# penalties of the two constraints, the margin that the gradient has lost, and the epochs since the momentum started.
-_DRIFT, _SLACK, _OLD_DRIFT, _OLD_SLACK, _LEVEL, _MARGIN, _PENALTY, _SLACK_PENALTY, _TAKEN, _RUN = range(10)
+# penalties of the two constraints, the margin that the gradient has lost, the epochs since the momentum started, and
+# the ridge.
+_DRIFT, _SLACK, _OLD_DRIFT, _OLD_SLACK, _LEVEL, _MARGIN, _PENALTY, _SLACK_PENALTY, _TAKEN, _RUN, _RIDGE = range(11)
 
 
-def descend(matrix: Strips, rows: Rows, slack: float, precision: float) -> tuple[float, int | None]:
-    """Improve x in place, and leave it feasible. Return the slack, and the epochs to `precision` if it was met."""
+def descend(matrix: Strips, rows: Rows, slack: float, precision: float, ridge: float) -> tuple[float, int | None]:
+    """Improve x in place, and leave it feasible. Return the slack, and the epochs to `precision` if it was met.
+
+    The `ridge` is added to the matrix's diagonal, which holds x nearer to its start.
+    """
     start, free, unit = rows.x.copy(), (rows.lower < rows.x) & (rows.x < rows.upper), 2.0 ** math.frexp(precision)[1]
     inner, outer = (_middle(rows.gradient, own & free, own) for own in (~rows.anomalous, rows.anomalous))
     level, margin = outer if math.isnan(inner) else inner, outer - inner if slack == 0 and outer > inner else 0.0
-    sums, mean = np.zeros(10), _mean(matrix)
+    sums, mean = np.zeros(11), _mean(matrix)
+    sums[_RIDGE] = ridge
     sums[[_SLACK, _OLD_SLACK]], sums[[_MARGIN, _TAKEN]] = slack / unit, margin / unit
     sums[_PENALTY], sums[_SLACK_PENALTY] = (
         max(_LEAST_PENALTY, mean, 1 / (1 + np.count_nonzero(own))) for own in (free, free & rows.anomalous)
@@ -122,6 +127,8 @@ def _move(matrix: Strips, rows: Rows, sums: Floats, row: Any, wish: float, comin
         rows.x[row] = wish
         sums[_DRIFT] += change
         sums[_SLACK] -= change * rows.anomalous[row]
+        if sums[_RIDGE]:
+            rows.gradient[row] -= sums[_RIDGE] * change
         subtract_row(rows.gradient, matrix, row, change, coming)
 
 

@@ -26,6 +26,8 @@ _QUICK, _EASY = 8, 25
 _FEWEST_FREE = 150, 500
 # Beside the free rows a block has room for so many others, or a share as many, or if descent is quick a multiple.
 _USUAL_ROOM, _ROOM_SHARE, _MOST_GROWTH = 500, 0.25, 2
+# Rounding can make an ill-conditioned matrix indefinite. With so many free rows, descent then goes on with this ridge.
+_TOO_MANY_FOR_NEWTON, _RIDGE = 2500, 5e-5
 # 256 MB.
 _MOST_VALUES = 1 << 27
 # The share of its violation that a round leaves: at least, at most if descent is easy and if not, and if it is whole.
@@ -37,11 +39,11 @@ class Descent:
 
     def __init__(self, kernel: CompiledKernel) -> None:
         self._kernel, self._maker = kernel, StripMaker(kernel.formula, kernel.n_jobs, _MOST_VALUES)
-        self._pace, self._most_rows = 0.0, _MOST_VALUES
+        self._pace, self._ridge, self._most_rows = 0.0, 0.0, _MOST_VALUES
         self._last: tuple[weakref.ref[WorkingSet], float, Strips, Ints] | None = None
 
     def suits(self, work: WorkingSet, free: int) -> bool:
-        """Tell whether to descend. Once a round has run out of epochs, the rest is left to Newton's method."""
+        """Tell whether to descend. Once it has run out of epochs for good, the rest is left to Newton's method."""
         return self._pace < np.inf and isinstance(work.rows, np.ndarray) and free >= _FEWEST_FREE[self._pace >= _EASY]
 
     def take_round(self, work: WorkingSet, violation: float, gain: float, precision: float) -> bool:
@@ -56,9 +58,10 @@ class Descent:
 
         gradient = (work.gradient[chosen] - work.gradient[chosen[0]]) / work.rate
         rows = coordinates.Rows(work.x[chosen], work.lower[chosen], work.upper[chosen], gradient, chosen >= work.normal)
-        work.slack, epochs = coordinates.descend(matrix, rows, work.slack, enough / work.rate)
+        work.slack, epochs = coordinates.descend(matrix, rows, work.slack, enough / work.rate, self._ridge)
         if epochs is None and least == NEGLIGIBLE:
-            self._pace = np.inf
+            retries = not self._ridge and np.count_nonzero(work.free()) > _TOO_MANY_FOR_NEWTON
+            self._pace, self._ridge = (_EASY, _RIDGE) if retries else (np.inf, 0.0)
         elif self._pace < _EASY:
             self._pace = (epochs or 1000) / max(math.log10(violation / enough), 0.7)
         if whole:
