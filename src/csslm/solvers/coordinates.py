@@ -127,9 +127,8 @@ def _move(matrix: Strips, rows: Rows, sums: Floats, row: Any, wish: float, comin
         rows.x[row] = wish
         sums[_DRIFT] += change
         sums[_SLACK] -= change * rows.anomalous[row]
-        if sums[_RIDGE]:
-            rows.gradient[row] -= sums[_RIDGE] * change
         subtract_row(rows.gradient, matrix, row, change, coming)
+        rows.gradient[row] -= sums[_RIDGE] * change
 
 
 @compiled_sums
