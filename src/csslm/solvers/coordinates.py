@@ -20,7 +20,7 @@ from csslm.kernels.simd import aligned_empty
 from csslm.kernels.strips import STRIP, UNIT, Strips, subtract_row
 
 # Shorter steps leave less of the random order's noise for the momentum to build up.
-_STEP, _MOST_MOMENTUM = 0.8, 0.985
+_STEP, _MOST_MOMENTUM = 0.9, 0.98
 _LEAST_PENALTY = 0.01
 _MOST_EPOCHS = 1500
 # Matrix entries in one compiled call, which bounds the wait for Ctrl-C.
