@@ -70,7 +70,7 @@ class StripMaker:
         return (made, tiles.order) if used[0] <= len(self._columns) else None
 
     def _dense(self, rows: Ints, factor: np.float32, made: Strips) -> Strips:
-        """Keep every value, and compute it from rounded rows. The columns past the last row hold no zeros."""
+        """Keep every value, and compute it from rounded rows. Columns past the last row are not set to zero."""
         count, stride, panels = len(made.starts), len(rows) // STRIP, rounded.panels_of(rows)
         made.starts[:] = stride * np.arange(count)
         made.stops[:] = made.starts + -(-count // STRIP)

@@ -20,7 +20,8 @@ def feasible_multipliers(point: Point, parameters: Parameters, guide_mass: float
     mass = parameters.margin_mass
     if parameters.regime == "sphere" and radii.margin == 0:
         inside = bounds[normal:][point.distances[normal:] < radii.radius_squared].sum()
-        wish = alpha[normal:].sum() if alpha.any() else inside if guide_mass is None else (inside * guide_mass) ** 0.5
+        guess = inside if guide_mass is None else (inside * guide_mass) ** 0.5
+        wish = alpha[normal:].sum() if alpha.any() else guess
         mass = max(mass, min(wish, bounds[:normal].sum() - parameters.net_mass))
     _adjust(alpha[:normal], bounds[:normal], point.distances[:normal], parameters.net_mass + mass)
     _adjust(alpha[normal:], bounds[normal:], -point.distances[normal:], mass)

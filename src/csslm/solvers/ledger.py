@@ -3,6 +3,7 @@
 Each function takes the part and its ledger. One that returns a ledger leaves the old one as it was.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -100,8 +101,8 @@ def followed(sample: Sample, ledger: Ledger, cuts: Cuts, drift: float, change: E
     loosened = Ledger(ledger.gradient + drift * sides * ledger.asleep, ledger.asleep)
     if change is None:
         return loosened
-    for places in _chunks_in_doubt(sample, loosened, cuts):
-        products, errors = change.products(take_rows(sample.rows, places))
+    for places, rows in _chunks_in_doubt(sample, loosened, cuts):
+        products, errors = change.products(rows)
         loosened.gradient[places] = ledger.gradient[places] + 2.0 * (sides[places] * errors - products)
     return loosened
 
@@ -109,21 +110,16 @@ def followed(sample: Sample, ledger: Ledger, cuts: Cuts, drift: float, change: E
 def screened(sample: Sample, ledger: Ledger, cuts: Cuts, estimate: Estimate) -> Ledger:
     """Bound the rows in doubt afresh."""
     gradient = ledger.gradient.copy()
-    for places in _chunks_in_doubt(sample, ledger, cuts):
-        gradient[places] = worst_case(
-            estimate, take_rows(sample.rows, places), int(np.searchsorted(places, sample.normal))
-        )
+    for places, rows in _chunks_in_doubt(sample, ledger, cuts):
+        gradient[places] = worst_case(estimate, rows, int(np.searchsorted(places, sample.normal)))
     return Ledger(gradient, ledger.asleep)
 
 
 def woken(sample: Sample, ledger: Ledger, cuts: Cuts, kernel: Kernel, centre: Expansion) -> Ledger:
     """Measure the rows in doubt, which stay awake from then on."""
     gradient, asleep = ledger.gradient.copy(), np.array(ledger.asleep)
-    for places in _chunks_in_doubt(sample, ledger, cuts):
-        gradient[places], asleep[places] = (
-            _after(kernel, take_rows(sample.rows, places), None, Move(centre, True)),
-            False,
-        )
+    for places, rows in _chunks_in_doubt(sample, ledger, cuts):
+        gradient[places], asleep[places] = _after(kernel, rows, None, Move(centre, True)), False
     return Ledger(gradient, asleep)
 
 
@@ -138,7 +134,8 @@ def _in_doubt(sample: Sample, ledger: Ledger, cuts: Cuts) -> Ints:
     return np.flatnonzero(ledger.asleep & cuts.matter(ledger.gradient, sample.normal))
 
 
-def _chunks_in_doubt(sample: Sample, ledger: Ledger, cuts: Cuts) -> list[Ints]:
-    """Split, so that nearly all the rows are never copied at once."""
+def _chunks_in_doubt(sample: Sample, ledger: Ledger, cuts: Cuts) -> Iterator[tuple[Ints, Rows]]:
+    """Yield places and their rows in chunks, so that nearly all the rows are never copied at once."""
     places, step = _in_doubt(sample, ledger, cuts), max(4096, (1 << 21) // sample.rows.shape[1])
-    return [places[top : top + step] for top in range(0, len(places), step)]
+    for top in range(0, len(places), step):
+        yield places[top : top + step], take_rows(sample.rows, places[top : top + step])

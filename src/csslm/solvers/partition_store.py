@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from csslm.kernels.arrays import Expansion, Floats, Ints, Rows, stacked
+from csslm.kernels.arrays import Expansion, Floats, Ints, Rows, stacked, take_rows
 from csslm.kernels.functions import Kernel
 from csslm.partitions.parts import Each, Parts
 from csslm.problem.regimes import Parameters
@@ -149,11 +149,11 @@ def gathered(samples: Parts, factor: float, fewest: int, phase: float = 0.5, b: 
 
 
 def _take(sample: Sample, places: Ints) -> Rows:
-    return sample.rows[places]
+    return take_rows(sample.rows, places)
 
 
 def _expand(sample: Sample, kernel: Kernel, places: Ints, coef: Floats) -> Expansion:
-    return kernel.condense(sample.rows[places], coef)
+    return kernel.condense(take_rows(sample.rows, places), coef)
 
 
 def _compact(values: Floats) -> Floats:
@@ -167,7 +167,7 @@ def _list(sample: Sample, known: Ledger, kernel: Kernel, part: int, cuts: Cuts, 
         listed &= ~known.asleep
     listed[kept] = True
     places = np.flatnonzero(listed)
-    diagonal = kernel.diagonal(sample.rows[places]) if len(places) else np.empty(0)
+    diagonal = kernel.diagonal(take_rows(sample.rows, places)) if len(places) else np.empty(0)
     normal = int(np.searchsorted(places, sample.normal))
     return Listing(
         ids_of(sample, part, places), _compact(sample.weights[places]), normal, _compact(diagonal), gradient[places]
