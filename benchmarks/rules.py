@@ -17,7 +17,7 @@ from benchmarks.common import parser, table
 from benchmarks.peers import WITH_LABELS
 from benchmarks.tasks import Task, figures, tables, task
 from csslm import AutoCSSLM
-from csslm.detector import recipe
+from csslm.detector.learning import recipe
 
 CHOSEN = Path(__file__).with_name("chosen_rules.json")
 SEED, MOST_ROWS = 10, 5000

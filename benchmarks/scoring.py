@@ -16,7 +16,7 @@ from benchmarks.common import adbench, run_parts, sample_of, table, timed
 from benchmarks.scale import planted_blobs
 from benchmarks.tasks import PROTOCOLS, figures, tables, task
 from csslm import AutoCSSLM
-from csslm.detector import recipe
+from csslm.detector.learning import recipe
 
 SCORED_ROWS = 50_000
 

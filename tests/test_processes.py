@@ -14,7 +14,7 @@ from llvmlite import binding
 from threadpoolctl import threadpool_limits
 
 import csslm
-from csslm.kernels import threads
+from csslm.kernels.machine import threads
 from csslm.partitions.cluster import connected
 from csslm.tables import forks
 

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from csslm import AutoCSSLM
-from csslm.detector.calibration import Calibration, rows_needed
+from csslm.detector.scoring.calibration import Calibration, rows_needed
 
 DRAWS = {
     "gaussian": lambda rng, rows: rng.normal(size=(rows, 4)),

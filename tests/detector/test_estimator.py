@@ -10,10 +10,10 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 from csslm import AutoCSSLM
-from csslm.detector import labelled as tables
-from csslm.detector import recipe
+from csslm.detector.learning import recipe
 from csslm.detector.settings import DetectorSettings
 from csslm.partitions import parts
+from csslm.tables import labelled as tables
 from tests.payments import payments
 from tests.reference import two_classes
 

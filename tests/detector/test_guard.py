@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy.stats import spearmanr
 
 from csslm import AutoCSSLM
-from csslm.detector.calibration import Calibration
 from csslm.detector.guard import tails
 from csslm.detector.guard.ladder import ladders
+from csslm.detector.scoring.calibration import Calibration
 from tests.payments import payments
 
 

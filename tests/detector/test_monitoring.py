@@ -11,8 +11,8 @@ from scipy.stats import false_discovery_control
 
 import csslm
 from csslm import AutoCSSLM
-from csslm.detector import discoveries
-from csslm.detector.calibration import Calibration
+from csslm.detector.scoring import false_discoveries
+from csslm.detector.scoring.calibration import Calibration
 from tests.payments import payments
 from tests.reference import DATA, needs_data
 
@@ -91,7 +91,7 @@ def test_selection_is_scipys_and_keeps_its_rate(rate):
     rng, false = np.random.default_rng(0), []
     for _ in range(400):
         p_values = Calibration.of(rng.normal(size=499)).p_values(rng.normal(size=300) + 3 * (np.arange(300) < 40))
-        chosen = p_values <= discoveries.select(discoveries.tally(p_values, 499), rate).cut
+        chosen = p_values <= false_discoveries.select(false_discoveries.tally(p_values, 499), rate).cut
         np.testing.assert_array_equal(chosen, false_discovery_control(p_values) <= rate * (1 + 1e-9))
         false.append(chosen[40:].sum() / max(chosen.sum(), 1))
     assert 0.6 * rate < np.mean(false) <= rate

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.neighbors import NearestNeighbors
 
-from csslm.detector.neighbours import Neighbours
+from csslm.detector.scoring.neighbours import Neighbours
 
 
 def member(measure, rows, weights, near):

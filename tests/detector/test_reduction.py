@@ -7,7 +7,7 @@ from sklearn.metrics.pairwise import pairwise_kernels
 
 import csslm
 from csslm import CSSLM, AutoCSSLM
-from csslm.detector import fingerprints, recipe
+from csslm.detector.learning import recipe, row_order
 from csslm.fitting.reduction import reduced
 from tests.reference import two_classes
 
@@ -63,8 +63,8 @@ def test_a_sample_stands_for_a_very_large_table_whatever_its_order(monkeypatch):
 def test_a_draw_does_not_depend_on_how_many_keys_are_sorted_at_once(monkeypatch):
     rng = np.random.default_rng(0)
     keys = rng.integers(2**64, size=900, dtype=np.uint64)[rng.integers(900, size=5000)]
-    expected = keys[fingerprints.first_in_random_order([keys], 700, 5)]
-    monkeypatch.setattr(fingerprints, "_SORTED_ROWS", 500)
-    places = fingerprints.first_in_random_order(np.split(keys, [0, 10, 3000]), 700, 5)
+    expected = keys[row_order.first_in_random_order([keys], 700, 5)]
+    monkeypatch.setattr(row_order, "_SORTED_ROWS", 500)
+    places = row_order.first_in_random_order(np.split(keys, [0, 10, 3000]), 700, 5)
     assert len(set(places)) == 700
     np.testing.assert_array_equal(keys[places], expected)

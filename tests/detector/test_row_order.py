@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.stats import hypergeom, kstest
 
 from csslm import AutoCSSLM
-from csslm.detector import fingerprints
+from csslm.detector.learning import row_order
 from tests.payments import payments
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out")
@@ -47,9 +47,7 @@ def test_a_column_is_read_alike_wherever_its_odd_cell_stands():
 def test_copies_of_a_row_are_held_out_one_by_one():
     rng = np.random.default_rng(0)
     keys = np.repeat(rng.integers(2**63, size=3, dtype=np.uint64), [3000, 1500, 500])
-    drawn = np.array(
-        [(fingerprints.first_in_random_order([keys], 1000, seed << 40) < 3000).sum() for seed in range(300)]
-    )
+    drawn = np.array([(row_order.first_in_random_order([keys], 1000, seed << 40) < 3000).sum() for seed in range(300)])
     assert kstest(drawn + rng.random(300) - 0.5, "norm", (600, hypergeom(5000, 3000, 1000).std())).pvalue > 0.01
 
 

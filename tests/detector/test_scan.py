@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 from csslm import scan
-from csslm.detector import sampling
+from csslm.detector.learning import sampling
 from csslm.detector.scanning import gaps
 from tests.payments import payments
 

@@ -7,10 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from csslm.kernels import laplacian, simd
 from csslm.kernels.choice import KernelChoice, column_moments
-from csslm.kernels.elementary import arcsinh
-from csslm.kernels.simd import LANES, load
+from csslm.kernels.machine import simd
+from csslm.kernels.machine.elementary import arcsinh
+from csslm.kernels.machine.simd import LANES, load
+from csslm.kernels.sums import laplacian_near_origin
 
 NAMES = ["rbf", "laplacian", "linear", "poly"]
 
@@ -64,9 +65,9 @@ def test_the_quick_laplacian_product_matches_numpy_where_it_suits(rows, others, 
     rng = np.random.default_rng(rows)
     X, Z, coef = rng.normal(size=(rows, columns)), rng.normal(size=(others, columns)), rng.normal(size=others)
     X[0, 0], X[-1, -1] = 1e100, -1e9
-    assert laplacian.suits(Z, 0.3)
-    assert not laplacian.suits(Z + 1000, 0.3)
-    found = laplacian.NearOrigin(Z, coef, 0.3).product(X, 1)
+    assert laplacian_near_origin.suits(Z, 0.3)
+    assert not laplacian_near_origin.suits(Z + 1000, 0.3)
+    found = laplacian_near_origin.NearOrigin(Z, coef, 0.3).product(X, 1)
     np.testing.assert_allclose(found, expected("laplacian", X, Z) @ coef, atol=1e-12)
 
 

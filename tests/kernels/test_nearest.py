@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from csslm.kernels.nearest import nearest
-from csslm.kernels.spatial import Tiles
+from csslm.kernels.sums.kd_tiles import Tiles
 
 
 @settings(max_examples=150)

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from csslm.kernels import sharp
 from csslm.kernels.functions import CompiledKernel
-from csslm.kernels.strips import STRIP, UNIT, StripMaker
+from csslm.kernels.sums import tile_skipping
+from csslm.kernels.sums.compact_matrix import STRIP, UNIT, StripMaker
 
 METRICS = {"rbf": "sqeuclidean", "laplacian": "cityblock"}
 
@@ -27,7 +27,7 @@ def cases(draw):
 def test_a_product_loses_only_rounding_and_a_row_scores_alike_alone(case):
     kernel, metric, X, Z, rng = case
     coef = rng.normal(size=len(Z))
-    assert sharp.suits(kernel.formula, Z)
+    assert tile_skipping.suits(kernel.formula, Z)
     found = kernel.product(X, Z, coef)
     expected = np.expm1(-kernel.formula.gamma * cdist(X, Z, metric)) @ coef
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-15 * np.abs(coef).sum())
@@ -59,7 +59,7 @@ def test_strips_hold_exactly_the_larger_values(case):
 @pytest.mark.parametrize("name", ["rbf", "laplacian", "poly", "linear"])
 def test_a_smooth_kernel_skips_nothing(name):
     Z = np.random.default_rng(0).normal(size=(500, 4))
-    assert not sharp.suits(CompiledKernel(name, 0.25, 2, 0.0, None).formula, Z)
+    assert not tile_skipping.suits(CompiledKernel(name, 0.25, 2, 0.0, None).formula, Z)
 
 
 @pytest.mark.parametrize("rows", [64, 203, 1500])

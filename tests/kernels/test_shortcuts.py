@@ -8,8 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from csslm.kernels import rounded, single, threads
 from csslm.kernels.functions import CompiledKernel
+from csslm.kernels.machine import threads
+from csslm.kernels.sums import in_float32, in_int16
 
 
 @settings(max_examples=30)
@@ -53,9 +54,9 @@ def test_a_rough_product_is_about_as_near_as_was_asked(columns, sharpness, freed
 
 @pytest.mark.parametrize("columns", [1, 2, 21])
 def test_on_a_grid_the_values_are_those_of_the_rounded_rows(monkeypatch, columns):
-    monkeypatch.setattr(rounded, "_FEWEST_COLUMNS", 1)
+    monkeypatch.setattr(in_int16, "_FEWEST_COLUMNS", 1)
     X, gamma = np.random.default_rng(0).normal(size=(333, columns)), 2 / columns
-    grid = rounded.Grid.within(CompiledKernel("rbf", gamma, 1, 0.0, None).formula, X[:200], 1e-4)
+    grid = in_int16.Grid.within(CompiledKernel("rbf", gamma, 1, 0.0, None).formula, X[:200], 1e-4)
     X[-2] = grid.origin + 32_600 * grid.step * np.eye(columns)[0]
     X[-1] = grid.origin - 32_800 * grid.step * np.eye(columns)[0]
     found, moved = grid.product(X, X[:200], np.eye(200)[7], None), np.rint((X - grid.origin) / grid.step) * grid.step
@@ -68,6 +69,6 @@ def test_the_float32_bound_holds_when_large_terms_cancel_and_shrinks_with_the_va
     rng = np.random.default_rng(0)
     Z = np.repeat(rng.normal(size=(500, 3)), 2, axis=0) + 1e-3 * rng.normal(size=(1000, 3))
     X, coef = np.vstack([Z[:200], Z[:50] + 6]), np.tile([1.0, -1.0], 500) * np.repeat(rng.lognormal(0, 4, 500), 2)
-    found, bounds = single.product(0.1, X, Z, coef, None)
+    found, bounds = in_float32.product(0.1, X, Z, coef, None)
     assert (np.abs(found - np.exp(-0.1 * cdist(X, Z, "sqeuclidean")) @ coef) <= bounds).all()
     assert np.median(bounds[200:]) < 1e-6 * np.abs(coef).sum() < np.median(bounds[:200])

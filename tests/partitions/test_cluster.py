@@ -12,9 +12,9 @@ import pandas as pd
 import pytest
 
 from csslm import CSSLM, AutoCSSLM
-from csslm.detector import recipe
+from csslm.detector.learning import recipe
 from csslm.partitions.cluster import connected
-from csslm.solvers import partition_store
+from csslm.solvers.stores import partition_store
 from tests import reference
 from tests.payments import payments
 

@@ -15,9 +15,9 @@ from sklearn.svm import OneClassSVM
 
 from csslm import CSSLM
 from csslm.problem.sample import canonical
-from csslm.solvers import coordinates, descent, working_set
-from csslm.solvers.store import thinned
-from csslm.solvers.work import WorkingSet
+from csslm.solvers.exact import block_solver, coordinate_descent, descent_rounds
+from csslm.solvers.exact.working_set import WorkingSet
+from csslm.solvers.stores.thinning import thinned
 from tests import reference
 from tests.reference import two_classes
 
@@ -190,7 +190,7 @@ def test_a_kernel_matrix_computed_in_float32_is_solved():
 def test_a_working_set_solved_in_parts_reaches_the_same_optimum(monkeypatch):
     X, y = two_classes(5000, 800)
     direct = CSSLM(mu=0.3).fit(X, y)
-    monkeypatch.setattr(working_set, "MOST_DIRECT_ROWS", 2000)
+    monkeypatch.setattr(block_solver, "MOST_DIRECT_ROWS", 2000)
     with mock.patch.object(WorkingSet, "narrowed", autospec=True, side_effect=WorkingSet.narrowed) as narrowed:
         nested = CSSLM(mu=0.3).fit(X, y)
     assert any(len(call.args) == 3 for call in narrowed.mock_calls)
@@ -202,8 +202,8 @@ def test_a_working_set_solved_in_parts_reaches_the_same_optimum(monkeypatch):
 @pytest.mark.parametrize(("mu", "apart"), [(0.0, 0.5), (0.02, 0.5), (0.3, 3.0)])
 def test_rows_dropped_from_a_working_set_are_checked_in_the_end(monkeypatch, mu, apart):
     X, y = two_classes(3000, 800, 14, apart=apart)
-    monkeypatch.setattr(working_set, "_LEAST_SHRUNK", 0)
-    monkeypatch.setattr(working_set, "_MOST_WHOLE", 0)
+    monkeypatch.setattr(block_solver, "_LEAST_SHRUNK", 0)
+    monkeypatch.setattr(block_solver, "_MOST_WHOLE", 0)
     with mock.patch.object(WorkingSet, "narrowed", autospec=True, side_effect=WorkingSet.narrowed) as narrowed:
         model = CSSLM(mu=mu).fit(X, y)
     assert narrowed.called
@@ -260,9 +260,9 @@ def test_at_a_tiny_nu_the_gap_is_closed_and_not_by_rounding(seed):
 
 def test_descent_that_runs_out_of_epochs_goes_on_with_a_ridge_to_the_same_optimum(monkeypatch):
     X, y = two_classes(1700, 300, 2)
-    monkeypatch.setattr(descent, "_TOO_MANY_FOR_NEWTON", 0)
-    monkeypatch.setattr(coordinates, "_MOST_EPOCHS", 20)
-    with mock.patch.object(coordinates, "descend", side_effect=coordinates.descend) as descend:
+    monkeypatch.setattr(descent_rounds, "_TOO_MANY_FOR_NEWTON", 0)
+    monkeypatch.setattr(coordinate_descent, "_MOST_EPOCHS", 20)
+    with mock.patch.object(coordinate_descent, "descend", side_effect=coordinate_descent.descend) as descend:
         model = CSSLM(nu=0.01, gamma=30).fit(X, y)
     assert any(call.args[-1] for call in descend.mock_calls)
     assert_optimal(model, np.exp(-30 * cdist(X, X, "sqeuclidean")), y, np.ones(len(y)), model.score_samples(X))

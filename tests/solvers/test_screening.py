@@ -18,9 +18,10 @@ from csslm.kernels.functions import CompiledKernel
 from csslm.partitions.parts import LocalParts
 from csslm.problem.regimes import Parameters
 from csslm.problem.sample import canonical
-from csslm.solvers import estimates, exact, screening, store
-from csslm.solvers.partition_store import PartitionStore
+from csslm.solvers.exact import loop, screening
 from csslm.solvers.solution import Settings
+from csslm.solvers.stores import centre_estimates, row_store
+from csslm.solvers.stores.partition_store import PartitionStore
 from tests import reference
 from tests.reference import two_classes
 
@@ -49,9 +50,11 @@ def test_an_estimate_is_within_its_error(case, landmarks):
     name, gamma, X, Z, coef = case
     kernel, whole = CompiledKernel(name, gamma, 1, 0.0, None), Expansion(Z, coef)
     if landmarks:
-        estimate = estimates.projection(kernel, Centre.of(kernel, Z, coef), estimates.rounding(whole), landmarks)
+        estimate = centre_estimates.projection(
+            kernel, Centre.of(kernel, Z, coef), centre_estimates.rounding(whole), landmarks
+        )
     else:
-        estimate = estimates.Estimate.of(kernel, whole)
+        estimate = centre_estimates.Estimate.of(kernel, whole)
     gradient, error = estimate.gradient(X)
     assert (np.abs(gradient - (2 - 2 * gram(name, gamma, X, Z) @ coef)) <= error).all()
     assert landmarks or np.median(error) < 6e-3 * np.abs(coef).sum()
@@ -62,23 +65,23 @@ def test_an_estimate_is_within_its_error(case, landmarks):
 def test_a_move_changes_no_product_by_more_than_its_norm(case):
     name, gamma, X, Z, coef = case
     change = coef[:300] - coef[300:600]
-    bound = estimates.norm(CompiledKernel(name, gamma, 1, 0.0, None), Expansion(Z[:300], change))
+    bound = centre_estimates.norm(CompiledKernel(name, gamma, 1, 0.0, None), Expansion(Z[:300], change))
     assert np.abs((gram(name, gamma, np.vstack([X, Z[:300]]), Z[:300]) - 1) @ change).max() <= bound
 
 
 @contextmanager
 def eager_screening(bands, guides_again=False):
     """Screen however small the problem. Yield the stores in which rows were put to sleep."""
-    stores, put_to_sleep = [], store.RowStore.put_to_sleep
+    stores, put_to_sleep = [], row_store.RowStore.put_to_sleep
 
     def noted(self, parameters, _):
         stores.append(self)
         put_to_sleep(self, parameters, bands)
 
     with (
-        mock.patch.multiple(exact, worth_screening=lambda *_: True, _VERY_MANY_FREE=-1 if guides_again else np.inf),
+        mock.patch.multiple(loop, worth_screening=lambda *_: True, _VERY_MANY_FREE=-1 if guides_again else np.inf),
         mock.patch.multiple(screening, FIXED_COST=0.0, _MOST_SPENT=1e9),
-        mock.patch.object(store.RowStore, "put_to_sleep", noted),
+        mock.patch.object(row_store.RowStore, "put_to_sleep", noted),
     ):
         yield stores
 
@@ -171,7 +174,7 @@ def test_partitions_are_screened_too(name, bands, guides_again):
     rows = PartitionStore(LocalParts(parts), len(X), CompiledKernel(name, 0.2, 1, 0.0, None))
     m, n = w[y == 0].sum(), w[y == 1].sum()
     with eager_screening(bands, guides_again) as stores:
-        solution = exact.solve(rows, Parameters(0.05, 0.05, 2.0, m, n, "sphere"), Settings(1e-7))
+        solution = loop.solve(rows, Parameters(0.05, 0.05, 2.0, m, n, "sphere"), Settings(1e-7))
     centre = solution.centre
     d2 = (
         1

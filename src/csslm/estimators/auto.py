@@ -13,12 +13,11 @@ from sklearn.base import BaseEstimator, OutlierMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from csslm.detector import discoveries
-from csslm.detector.building import fit_detector
-from csslm.detector.drift import NO_PROFILES, Drift, Watch
-from csslm.detector.fitted import Detector
-from csslm.detector.labelled import Labelled, recut
-from csslm.detector.members import Member
+from csslm.detector.learning.detector_building import fit_detector
+from csslm.detector.scoring import false_discoveries
+from csslm.detector.scoring.detector import Detector
+from csslm.detector.scoring.drift import NO_PROFILES, Drift, Watch
+from csslm.detector.scoring.members import Member
 from csslm.detector.settings import DetectorSettings, checked_rate
 from csslm.estimators import auto_inputs
 from csslm.estimators.csslm import CSSLM, paper_model
@@ -29,6 +28,7 @@ from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.model_file.contents import Columns, SavedDetector
 from csslm.partitions.parts import LocalParts, is_dask
 from csslm.tables import in_memory
+from csslm.tables.labelled import Labelled, recut
 from csslm.tables.schema import Schema
 
 
@@ -221,14 +221,14 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         if too few rows were held out for it to select any.
         """
         rate, p_values = arguments.share("false_discovery_rate", false_discovery_rate), self.p_values(X)
-        count = partial(discoveries.tally, held_out=self.n_calibration_)
+        count = partial(false_discoveries.tally, held_out=self.n_calibration_)
         if is_dask(X):
             from csslm.partitions import lazy_scores
 
             counts = lazy_scores.summed(count, p_values)
         else:
             counts = count(p_values)
-        cut, note = discoveries.select(counts, rate)
+        cut, note = false_discoveries.select(counts, rate)
         auto_inputs.warn_of([note] if note else [])
         return p_values <= cut
 

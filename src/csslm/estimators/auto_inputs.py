@@ -8,8 +8,7 @@ from typing import Any, cast
 import numpy as np
 import polars as pl
 
-from csslm.detector.fitted import Detector
-from csslm.detector.labelled import Labelled, recut
+from csslm.detector.scoring.detector import Detector
 from csslm.detector.settings import DetectorSettings
 from csslm.estimators import partitioned
 from csslm.estimators.inputs import computed
@@ -18,6 +17,7 @@ from csslm.features.encoder import Table
 from csslm.kernels.arrays import Bools
 from csslm.partitions.parts import LocalParts, Parts, is_dask
 from csslm.tables import few_rows, forks, in_memory
+from csslm.tables.labelled import Labelled, recut
 from csslm.tables.schema import Schema, name_of
 
 

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from csslm.detector.building import left_out_notes
-from csslm.detector.labelled import answered, joined
+from csslm.detector.learning.detector_building import left_out_notes
 from csslm.detector.reviewing.pool import Pool
 from csslm.detector.reviewing.proposer import Proposer
 from csslm.estimators import auto_inputs
 from csslm.estimators.auto import AutoCSSLM, checked_settings, fitted_to_rows
 from csslm.fitting import arguments
 from csslm.kernels.arrays import Ints
+from csslm.tables.labelled import answered, joined
 
 
 class Review:

@@ -1,4 +1,4 @@
-"""From raw columns to features, as `features/coders.py` does it."""
+"""From raw columns to features, as `features/coders/` does it."""
 
 import math
 import unicodedata
@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from csslm.export.graph import DOUBLE, STRING, Graph, Value, side_by_side
-from csslm.features import blocks, coders
-from csslm.features.coders import DAY, Blanks, Category, Date, Number
+from csslm.features.coders.categories import Category
+from csslm.features.coders.common import FIRST_BLANK, FIRST_CHANGE, Blanks
+from csslm.features.coders.dates import DAY, SHEET_SPAN, SHEET_ZERO, Date
+from csslm.features.coders.numbers import Number
 from csslm.features.encoder import Column, Encoder
 from csslm.tables.schema import Schema
 
@@ -60,7 +62,7 @@ def _part(column: Column, values: Value, named: bool) -> _Part:
 
 
 def _blanks(blanks: Blanks, blank: Value) -> tuple[list[Value], list[Value]]:
-    return ([blank.doubles() * blanks.height], []) if blanks.height else ([], [blank.doubles() * blocks.FIRST_BLANK])
+    return ([blank.doubles() * blanks.height], []) if blanks.height else ([], [blank.doubles() * FIRST_BLANK])
 
 
 def _squashed(z: Value, knee: float) -> Value:
@@ -75,7 +77,7 @@ def _number(coder: Number, values: Value) -> _Part:
     offsets = blank.choose(0.0, values - coder.centre)
     if not coder.scale:
         change = offsets * float(coder.side) if coder.side else abs(offsets)
-        changed = (change > 1e-6 * abs(coder.centre)).doubles() * blocks.FIRST_CHANGE
+        changed = (change > 1e-6 * abs(coder.centre)).doubles() * FIRST_CHANGE
         return _Part(features, [*novelties, changed], values)
     z = offsets / coder.scale
     feature = _squashed(z, coder.knee) if coder.knee else z.clip(-1e100, 1e100)
@@ -148,7 +150,7 @@ def _date(coder: Date, seconds: Value) -> _Part:
     blank = seconds.is_nan()
     features, novelties = _blanks(coder.blanks, blank)
     if coder.counts_from_a_sheet:
-        seconds = seconds + ((seconds >= 0.0) & (seconds < coders.SHEET_SPAN)).doubles() * coders.SHEET_ZERO
+        seconds = seconds + ((seconds >= 0.0) & (seconds < SHEET_SPAN)).doubles() * SHEET_ZERO
     seconds, span = blank.choose(0.5 * (coder.first + coder.last), seconds).clip(-1e15, 1e15), coder.span
     outside = (coder.first - span - seconds).maximum(seconds - coder.last - 5 * span).maximum(0.0)
     features.append(_squashed(outside * 8.0 / span, 2.0))

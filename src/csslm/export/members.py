@@ -6,10 +6,10 @@ from operator import mul
 import numpy as np
 from scipy import sparse
 
-from csslm.detector import neighbours as measures
-from csslm.detector.members import Member
-from csslm.detector.neighbours import Neighbours
-from csslm.detector.suggestions import Disarming
+from csslm.detector.scoring import neighbours as measures
+from csslm.detector.scoring.members import Member
+from csslm.detector.scoring.neighbours import Neighbours
+from csslm.detector.scoring.suggestions import Disarming
 from csslm.export.graph import DOUBLE, INTEGER, Value, side_by_side
 from csslm.features.trees import Trees
 from csslm.features.views import View
@@ -64,7 +64,7 @@ def _leaf_sums(trees: Trees, rows: Value) -> Value:
 
 
 def distances(sphere: Sphere, rows: Value) -> Value:
-    """Mirror `Sphere.distances`, with the kernels as `kernels/formulas.py` has them."""
+    """Mirror `Sphere.distances`, with the kernels as `kernels/sums/formulas.py` has them."""
     kernel, centre = sphere.kernel, sphere.solution.centre
     if callable(kernel.name) or kernel.name == "precomputed":
         what = "a function" if callable(kernel.name) else "precomputed"

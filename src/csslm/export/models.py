@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import csslm
-from csslm.detector.fitted import Detector
+from csslm.detector.scoring.detector import Detector
 from csslm.detector.settings import checked_rate
 from csslm.export import columns, guard, members
 from csslm.export.graph import DOUBLE, INTEGER, Graph, side_by_side

@@ -6,8 +6,10 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from csslm.detector.fitted import Detector
-from csslm.features.coders import DAY, Category, Date, Number
+from csslm.detector.scoring.detector import Detector
+from csslm.features.coders.categories import Category
+from csslm.features.coders.dates import DAY, Date
+from csslm.features.coders.numbers import Number
 from csslm.features.encoder import Column
 from csslm.kernels.arrays import Floats
 from csslm.model_file.contents import Saved, SavedDetector, SavedSearch, SavedSphere

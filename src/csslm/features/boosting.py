@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from csslm.features.forest import subsample
 from csslm.features.trees import NEVER, Tree
 from csslm.kernels.arrays import Bools, Floats, Ints
-from csslm.kernels.jit import compiled
+from csslm.kernels.machine.jit import compiled
 
 _DEPTH, _PACE, _RIDGE = 5, 0.06, 1.0
 _BINS, _CUTS_TRIED, _MOST_FEATURES_TRIED = 32, 3, 24

@@ -10,15 +10,25 @@ import numpy as np
 import polars as pl
 
 from csslm.features import calendar
-from csslm.features.blocks import CategoryBlock, NumberBlock
-from csslm.features.coders import CODERS, Category, Date, Marks, Number, Scaling
+from csslm.features.coders.categories import Category
+from csslm.features.coders.category_block import CategoryBlock
+from csslm.features.coders.common import Marks, Scaling
+from csslm.features.coders.dates import Date
+from csslm.features.coders.number_block import NumberBlock
+from csslm.features.coders.numbers import Number
 from csslm.kernels.arrays import Floats, Ints
-from csslm.kernels.layouts import KeepsLayouts
+from csslm.kernels.machine.cached_layouts import KeepsLayouts
 from csslm.tables.cells.columns import Cells
 from csslm.tables.cells.text import columns_of
 
 _CHUNK_CELLS = 1 << 21
 _ID_NAME = re.compile(r"(^|[^a-z])(id|uuid|guid)$|^id[^a-z]|^(index|idx|key|row|unnamed: \d+)$")
+_CODERS: dict[str, type[Number | Category | Date]] = {
+    "number": Number,
+    "boolean": Number,
+    "category": Category,
+    "date": Date,
+}
 
 
 @dataclass(frozen=True)
@@ -87,7 +97,7 @@ class Encoder(KeepsLayouts):
                 # Repeated whole numbers under a name such as "shop_id" are codes, whose order means nothing.
                 if name not in pinned and kind == "number" and _named_like_id(name) and _are_whole(values.drop_nulls()):
                     kind = "category"
-                coder = CODERS[kind].fit(values, marks, scaling)
+                coder = _CODERS[kind].fit(values, marks, scaling)
                 columns.append(Column(name, kind, coder, coder.width))
         if not columns:
             reasons = ", ".join(f"{name!r} ({reason})" for name, reason in list(left_out.items())[:10])

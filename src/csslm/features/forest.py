@@ -10,7 +10,7 @@ import numpy as np
 
 from csslm.features.trees import NEVER, Tree
 from csslm.kernels.arrays import Bools, Floats, Ints
-from csslm.kernels.jit import compiled, inlined
+from csslm.kernels.machine.jit import compiled, inlined
 
 _LEAST_NORMAL, _MOST_ROWS, _ANOMALY_SHARE = 256, 1500, 0.7
 _LEAST_LEAF, _MOST_DEPTH = 2, 16

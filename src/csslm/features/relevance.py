@@ -9,7 +9,7 @@ from csslm.fitting.training import Training
 from csslm.kernels.arrays import Bools, Floats
 from csslm.kernels.centre import Centre
 from csslm.kernels.functions import Kernel
-from csslm.kernels.jit import compiled_sums
+from csslm.kernels.machine.jit import compiled_sums
 from csslm.problem.regimes import resolve
 
 _PILOT_ROWS = (1500, 1000)

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from csslm.kernels.arrays import Bools, Floats, Ints, read_only
-from csslm.kernels.jit import compiled, inlined
-from csslm.kernels.layouts import KeepsLayouts
-from csslm.kernels.simd import LANES, NO_COUNT, aligned, count_greater, fma, load, lowest_bit, splat, store
-from csslm.kernels.threads import over_rows
+from csslm.kernels.machine.cached_layouts import KeepsLayouts
+from csslm.kernels.machine.jit import compiled, inlined
+from csslm.kernels.machine.simd import LANES, NO_COUNT, aligned, count_greater, fma, load, lowest_bit, splat, store
+from csslm.kernels.machine.threads import over_rows
 
 # So many rows go down a tree side by side, one for each bit of a word.
 _ABREAST = 64

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from csslm.kernels.arrays import Floats
-from csslm.kernels.layouts import KeepsLayouts
-from csslm.kernels.prepared import Prepared
+from csslm.kernels.machine.cached_layouts import KeepsLayouts
+from csslm.kernels.sums.prepared import Prepared
 
 # Directions with less variance than this share of the mean are not stretched any further.
 _RIDGE = 0.1

@@ -13,7 +13,7 @@ from csslm.problem.regimes import IllPosedError, Parameters
 from csslm.problem.sample import Sample
 from csslm.solvers import exact, linear_program
 from csslm.solvers.solution import Settings, Solution
-from csslm.solvers.store import MemoryStore
+from csslm.solvers.stores.memory_store import MemoryStore
 
 Cell = dict[str, Any]
 AXES = ("b", "gamma", "mu", "nu")

@@ -8,7 +8,7 @@ from csslm.kernels.choice import Moments, column_moments
 from csslm.kernels.functions import Kernel
 from csslm.partitions.parts import Each, Parts
 from csslm.problem.sample import Keys, Sample
-from csslm.solvers.partition_store import PartitionStore, gathered, ids_of, in_id_order, split_ids
+from csslm.solvers.stores.partition_store import PartitionStore, gathered, ids_of, in_id_order, split_ids
 
 
 class PartitionedTraining:

@@ -14,8 +14,9 @@ from csslm.kernels.choice import Moments, column_moments
 from csslm.kernels.functions import Kernel
 from csslm.kernels.gram import GramKernel
 from csslm.problem.sample import Keys, Sample, canonical
-from csslm.solvers.exact import Start
-from csslm.solvers.store import MemoryStore, thinned
+from csslm.solvers.exact.loop import Start
+from csslm.solvers.stores.memory_store import MemoryStore
+from csslm.solvers.stores.thinning import thinned
 
 
 class Support(NamedTuple):

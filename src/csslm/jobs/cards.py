@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from csslm.detector.reasons import shown
 from csslm.detector.reviewing.evidence import Evidence
 from csslm.detector.reviewing.proposer import Answers
-from csslm.features.coders import Date
+from csslm.detector.scoring.reasons import shown
+from csslm.features.coders.dates import Date
 from csslm.features.encoder import Column, Encoder
 from csslm.kernels.arrays import Floats
 from csslm.tables.cells import text

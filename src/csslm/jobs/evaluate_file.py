@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from csslm.detector import drift
-from csslm.detector.drift import Drift
-from csslm.detector.fitted import Scored
-from csslm.detector.labelled import Labelled, joined, row_count
+from csslm.detector.scoring import drift
+from csslm.detector.scoring.detector import Scored
+from csslm.detector.scoring.drift import Drift
 from csslm.jobs.score_file import Scoring
 from csslm.jobs.scorers import DetectorScorer, Scorer
 from csslm.kernels.arrays import Bools, Floats
 from csslm.partitions.parts import Parts
 from csslm.tables import label_words, reading
+from csslm.tables.labelled import Labelled, joined, row_count
 from csslm.tables.source import Chunk
 
 TOP_ALARMS = 25

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from csslm.detector.building import fit_detector
+from csslm.detector.learning.detector_building import fit_detector
 from csslm.jobs import leaks
 from csslm.jobs.training_table import TrainingTable
 from csslm.model_file.contents import SavedDetector

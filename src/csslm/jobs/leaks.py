@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import polars as pl
 
-from csslm.detector.labelled import Labelled, joined
 from csslm.kernels.arrays import Bools
 from csslm.partitions.parts import Parts
 from csslm.tables.cells.text import columns_of
+from csslm.tables.labelled import Labelled, joined
 
 _SAMPLE_ROWS = 20_000
 # With fewer rows in a class, a column can part the classes by chance.

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import polars as pl
 
-from csslm.detector.building import left_out_notes
-from csslm.detector.labelled import Labelled, answered, joined, recut
+from csslm.detector.learning.detector_building import left_out_notes
 from csslm.detector.reviewing import evidence
 from csslm.detector.reviewing.pool import Pool
 from csslm.detector.reviewing.proposer import Answers, Proposer
@@ -22,6 +21,7 @@ from csslm.model_file import files
 from csslm.partitions.parts import LocalParts
 from csslm.tables import reading
 from csslm.tables.answers import WORDS, cells_as_text
+from csslm.tables.labelled import Labelled, answered, joined, recut
 from csslm.tables.source import Options, Source
 
 _SECONDS_BETWEEN_MODELS = 1.0

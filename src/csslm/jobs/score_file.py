@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from csslm.detector import discoveries
-from csslm.detector.drift import Drift, Watch
-from csslm.detector.fitted import Scored
+from csslm.detector.scoring import false_discoveries
+from csslm.detector.scoring.detector import Scored
+from csslm.detector.scoring.drift import Drift, Watch
 from csslm.fitting import arguments, progress
 from csslm.jobs.scorers import DetectorScorer, ScanScorer, Scorer, SphereScorer
 from csslm.kernels.arrays import Bools, Ints
@@ -139,9 +139,9 @@ def selecting(first_pass: Scoring, rate: float, client: Any, show_progress: bool
         raise ValueError("This model has no p-values, so it has no false discovery rate. Fit one with csslm fit.")
     held_out, rate = scorer.saved.detector.held_out, arguments.share("false_discovery_rate", rate)
     tallies = (
-        discoveries.tally(scored.p_values, held_out) for _, scored in first_pass.chunks(client, show_progress, 0)
+        false_discoveries.tally(scored.p_values, held_out) for _, scored in first_pass.chunks(client, show_progress, 0)
     )
-    return replace(scorer, selection=discoveries.select(sum(tallies, np.zeros(held_out + 1, np.int64)), rate))
+    return replace(scorer, selection=false_discoveries.select(sum(tallies, np.zeros(held_out + 1, np.int64)), rate))
 
 
 def only_alarms(chunks: Iterable[tuple[Chunk, Scored]]) -> Iterator[tuple[Chunk, Scored]]:

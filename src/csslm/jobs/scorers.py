@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import polars as pl
 
-from csslm.detector.discoveries import Selection
-from csslm.detector.fitted import Scored
+from csslm.detector.scoring.detector import Scored
+from csslm.detector.scoring.false_discoveries import Selection
 from csslm.detector.settings import checked_rate
 from csslm.fitting import arguments
 from csslm.model_file import files

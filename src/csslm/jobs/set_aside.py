@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from csslm.detector.labelled import Labelled
 from csslm.kernels.arrays import Bools
 from csslm.tables import reading
 from csslm.tables.cells.interpreter import Interpreter
+from csslm.tables.labelled import Labelled
 from csslm.tables.source import Chunk, Source
 
 

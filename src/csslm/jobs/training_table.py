@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from csslm.detector.labelled import Labelled, answered, recut, row_count
 from csslm.detector.settings import DetectorSettings
 from csslm.fitting import progress
 from csslm.jobs.answer_book import unmatched_note
@@ -22,6 +21,7 @@ from csslm.tables import label_words, reading
 from csslm.tables.answers import Answers
 from csslm.tables.cells.interpreter import Interpreter
 from csslm.tables.cells.text import key
+from csslm.tables.labelled import Labelled, answered, recut, row_count
 from csslm.tables.schema import Origin, Schema
 from csslm.tables.source import Chunk, Options, Source
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from csslm.kernels import sharp, single, symmetric
 from csslm.kernels.arrays import Expansion, Floats, Ints, Rows, dot
-from csslm.kernels.formulas import KINDS, POLY, Formula
-from csslm.kernels.prepared import Prepared
-from csslm.kernels.rounded import Grid
+from csslm.kernels.sums import in_float32, symmetric, tile_skipping
+from csslm.kernels.sums.formulas import KINDS, POLY, Formula
+from csslm.kernels.sums.in_int16 import Grid
+from csslm.kernels.sums.prepared import Prepared
 
 _TILE = 1024
 _LEAST_ROUGH_VALUES, _USUAL_ROUGH_ERROR = 3e5, 1e-6
@@ -126,12 +126,12 @@ class CompiledKernel(Kernel):
         return out
 
     def rough_product(self, X: Rows, Z: Rows, coef: Floats) -> tuple[Floats, Floats]:
-        if sharp.suits(self.formula, Z, _ROUGHLY_NOTHING, 0.06):
-            products = sharp.SharpProduct(self.formula, Z, coef, _ROUGHLY_NOTHING)(X, self.n_jobs)
+        if tile_skipping.suits(self.formula, Z, _ROUGHLY_NOTHING, 0.06):
+            products = tile_skipping.SharpProduct(self.formula, Z, coef, _ROUGHLY_NOTHING)(X, self.n_jobs)
             return products, np.full(len(X), _ROUGHLY_NOTHING * np.abs(coef).sum())
-        if not single.suits(self.formula, Z):
+        if not in_float32.suits(self.formula, Z):
             return super().rough_product(X, Z, coef)
-        products, errors = single.product(self.formula.gamma, X, Z, coef, self.n_jobs)
+        products, errors = in_float32.product(self.formula.gamma, X, Z, coef, self.n_jobs)
         products -= coef.sum()
         if len(far := np.flatnonzero(np.isinf(errors))):
             products[far], errors[far] = self.product(X[far], Z, coef), 0.0

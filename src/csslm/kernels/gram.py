@@ -4,7 +4,7 @@ import numpy as np
 
 from csslm.kernels.arrays import Floats, Ints, Rows, read_only
 from csslm.kernels.functions import Kernel
-from csslm.kernels.jit import compiled, compiled_sums
+from csslm.kernels.machine.jit import compiled, compiled_sums
 
 
 class GramKernel(Kernel):

@@ -11,10 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from csslm.kernels.arrays import Floats, Ints, read_only
-from csslm.kernels.dense import column_sums
-from csslm.kernels.formulas import LINEAR
-from csslm.kernels.jit import compiled, inlined
-from csslm.kernels.simd import (
+from csslm.kernels.machine.jit import compiled, inlined
+from csslm.kernels.machine.simd import (
     LANES,
     NO_COUNT,
     aligned,
@@ -32,8 +30,10 @@ from csslm.kernels.simd import (
     store,
     total,
 )
-from csslm.kernels.spatial import TILE, Tiles, sums_to_boxes
-from csslm.kernels.threads import over_rows
+from csslm.kernels.machine.threads import over_rows
+from csslm.kernels.sums.dense import column_sums
+from csslm.kernels.sums.formulas import LINEAR
+from csslm.kernels.sums.kd_tiles import TILE, Tiles, sums_to_boxes
 
 # Distances that differ only by rounding tie, and the earlier row wins.
 _TIE = 1 + 1e-10

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from csslm.detector.fitted import Detector
 from csslm.detector.guard.checks import Guard
 from csslm.detector.guard.tails import KNOTS
-from csslm.features.coders import Category, Number
+from csslm.detector.scoring.detector import Detector
+from csslm.features.coders.categories import Category
+from csslm.features.coders.numbers import Number
 from csslm.features.encoder import Column
 from csslm.features.trees import NEVER
 from csslm.features.votes import Votes

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 from numpy.typing import NDArray
 
-from csslm.detector.fitted import Detector
+from csslm.detector.scoring.detector import Detector
 from csslm.fitting.sphere import Sphere
 
 

@@ -9,19 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from csslm.detector.calibration import Calibration
-from csslm.detector.ensemble import Ensemble
-from csslm.detector.fitted import Detector
 from csslm.detector.guard.checks import Guard, Readings
 from csslm.detector.guard.groups import Groups
 from csslm.detector.guard.ladder import Ladder
 from csslm.detector.guard.relations import Relations
 from csslm.detector.guard.tails import Tails
-from csslm.detector.members import Lens, Member
-from csslm.detector.neighbours import MEASURES, Neighbours
-from csslm.detector.profiles import Profile, Profiles
-from csslm.detector.suggestions import Suggestions
-from csslm.features.coders import Blanks, Category, Date, Number, Ranks
+from csslm.detector.scoring.calibration import Calibration
+from csslm.detector.scoring.detector import Detector
+from csslm.detector.scoring.ensemble import Ensemble
+from csslm.detector.scoring.members import Lens, Member
+from csslm.detector.scoring.neighbours import MEASURES, Neighbours
+from csslm.detector.scoring.profiles import Profile, Profiles
+from csslm.detector.scoring.suggestions import Suggestions
+from csslm.features.coders.categories import Category
+from csslm.features.coders.common import Blanks
+from csslm.features.coders.dates import Date
+from csslm.features.coders.numbers import Number, Ranks
 from csslm.features.encoder import Column, Encoder
 from csslm.features.trees import Trees
 from csslm.features.views import View

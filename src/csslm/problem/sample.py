@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from csslm.kernels.arrays import Bools, Floats, Ints, Rows, read_only, take_rows
-from csslm.kernels.jit import compiled, inlined
-from csslm.kernels.sparse import compressed
+from csslm.kernels.machine.jit import compiled, inlined
+from csslm.kernels.sums.sparse import compressed
 
 Keys = NDArray[np.uint64]
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
-from csslm.detector.fitted import Detector
+from csslm.detector.scoring.detector import Detector
 from csslm.detector.settings import SIDES, checked_rate
 from csslm.features.encoder import Encoder
 from csslm.fitting.sphere import Sphere

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from csslm.kernels.arrays import Floats, Ints
-from csslm.kernels.jit import compiled_sums
-from csslm.kernels.simd import LANES, fma, load, store
+from csslm.kernels.machine.jit import compiled_sums
+from csslm.kernels.machine.simd import LANES, fma, load, store
 
 
 def solve(matrix: Floats, values: Floats) -> Floats | None:

@@ -18,7 +18,7 @@ from csslm.problem.certificate import dual_objective
 from csslm.problem.regimes import SAME, IllPosedError, Parameters
 from csslm.problem.sample import Sample
 from csslm.solvers.solution import Point, Solution, conclude
-from csslm.solvers.store import MemoryStore
+from csslm.solvers.stores.memory_store import MemoryStore
 
 # A squared distance from the affine hull below this share of the kernel's size is rounding.
 _FLAT = 1e-13

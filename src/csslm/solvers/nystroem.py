@@ -23,7 +23,8 @@ from csslm.problem.regimes import Parameters
 from csslm.problem.sample import Sample
 from csslm.solvers import exact
 from csslm.solvers.solution import Settings, Solution
-from csslm.solvers.store import MemoryStore, RowStore
+from csslm.solvers.stores.memory_store import MemoryStore
+from csslm.solvers.stores.row_store import RowStore
 
 # A row nearer to the span than this share of its squared norm would add more rounding than direction.
 _FLAT = 1e-8

@@ -13,7 +13,7 @@ from csslm.problem.certificate import Assessment, Certificate, assess
 from csslm.problem.nu_property import NuProperty
 from csslm.problem.radii import OptimalSet
 from csslm.problem.regimes import Parameters
-from csslm.solvers.store import Listing
+from csslm.solvers.stores.row_store import Listing
 
 # However loose the fit, a row further than this share of a typical d² beyond a sphere is not "on" it.
 _WIDEST_BOUNDARY = 1e-6

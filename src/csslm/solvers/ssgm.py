@@ -21,12 +21,12 @@ import numpy as np
 
 from csslm.kernels.arrays import Bools, Floats, Ints, dot
 from csslm.kernels.centre import Centre, checked_distances
-from csslm.kernels.jit import compiled
+from csslm.kernels.machine.jit import compiled
 from csslm.problem.certificate import dual_objective
 from csslm.problem.regimes import Parameters
 from csslm.solvers.feasible import feasible_multipliers
 from csslm.solvers.solution import Point, Progress, Settings, Solution, conclude
-from csslm.solvers.store import MemoryStore
+from csslm.solvers.stores.memory_store import MemoryStore
 
 # Steps whose kernel values are computed together. They are still taken one at a time.
 _BATCH = 256

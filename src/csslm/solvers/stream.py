@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from csslm.kernels.arrays import EPSILON, Bools, Floats, Rows, dot, stacked
-from csslm.kernels.jit import compiled_sums
+from csslm.kernels.machine.jit import compiled_sums
 from csslm.kernels.nystroem import NystroemKernel
 from csslm.problem.certificate import Certificate, assess
 from csslm.problem.regimes import Parameters

@@ -10,7 +10,7 @@ from csslm.detector.guard.ladder import ALARMING, PLAIN, Ladder
 from csslm.detector.guard.relations import Relations
 from csslm.detector.guard.tails import Tails
 from csslm.kernels.arrays import Bools, Floats, Ints
-from csslm.kernels.jit import compiled, inlined
+from csslm.kernels.machine.jit import compiled, inlined
 
 
 class Finding(NamedTuple):

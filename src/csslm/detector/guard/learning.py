@@ -14,7 +14,8 @@ from csslm.detector.guard.group_choice import Grouping
 from csslm.detector.guard.ladder import GROSS
 from csslm.detector.guard.relations import Relations
 from csslm.detector.guard.tails import Knots, Tails
-from csslm.features.coders import Category, Number
+from csslm.features.coders.categories import Category
+from csslm.features.coders.numbers import Number
 from csslm.features.encoder import Column
 from csslm.kernels.arrays import Bools, Floats, Ints
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from csslm.kernels.arrays import Bools, Floats, Ints, read_only
-from csslm.kernels.dense import panels_of
-from csslm.kernels.jit import compiled_sums
-from csslm.kernels.layouts import KeepsLayouts
-from csslm.kernels.simd import LANES, fma, load, splat, store
-from csslm.kernels.threads import over_rows
+from csslm.kernels.machine.cached_layouts import KeepsLayouts
+from csslm.kernels.machine.jit import compiled_sums
+from csslm.kernels.machine.simd import LANES, fma, load, splat, store
+from csslm.kernels.machine.threads import over_rows
+from csslm.kernels.sums.dense import panels_of
 
 MOST_COLUMNS = 256
 _RIDGE = 1e-3

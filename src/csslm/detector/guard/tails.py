@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csslm.kernels.arrays import Bools, Floats, read_only
-from csslm.kernels.jit import compiled
+from csslm.kernels.machine.jit import compiled
 
 # A tail that stops dead, as a uniform one does, is still given this share of the range as its length.
 _SHORTEST = 1 / 25

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from csslm.detector.blame import MOST_EXAMINED
 from csslm.detector.reviewing.proposer import Answers, Proposer
+from csslm.detector.scoring.blame import MOST_EXAMINED
 from csslm.kernels.arrays import Floats, Ints
 
 _MOST_NAMED, _LEAST_SHARE = 4, 0.25

@@ -7,19 +7,19 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
-from csslm.detector import building, neighbour_building, recipe, sampling
-from csslm.detector.ensemble_building import given_weights
-from csslm.detector.labelled import Labelled
-from csslm.detector.sampling import Draw
+from csslm.detector.learning import detector_building, neighbour_building, recipe, sampling
+from csslm.detector.learning.ensemble_building import given_weights
+from csslm.detector.learning.sampling import Draw
+from csslm.detector.scoring.suggestions import Suggestions
 from csslm.detector.settings import DetectorSettings
-from csslm.detector.suggestions import Suggestions
-from csslm.features.coders import Marks
+from csslm.features.coders.common import Marks
 from csslm.features.encoder import Encoder
 from csslm.features.views import View
 from csslm.kernels.arrays import Floats, Ints
 from csslm.kernels.functions import LinearKernel
 from csslm.partitions.parts import LocalParts
 from csslm.problem.sample import canonical
+from csslm.tables.labelled import Labelled
 from csslm.tables.schema import Schema
 
 _TYPICAL_ROWS, _BACKGROUND_ROWS = 20_000, 600
@@ -49,7 +49,7 @@ class Pool:
     def of(cls, rows: Labelled, schema: Schema, settings: DetectorSettings) -> "Pool":
         parts, n_jobs = LocalParts([rows]), settings.n_jobs
         broad, fine = (recipe.DEFAULT.scaling(settings.scaling, labelled, False) for labelled in (False, True))
-        drawn, unlabelled = building.draw_and_encode(
+        drawn, unlabelled = detector_building.draw_and_encode(
             parts, schema, settings, sampling.census_of(parts), sampling.Wanted(0), broad
         )
         marks = Marks(drawn.sample.anomalous, drawn.sample.checked)

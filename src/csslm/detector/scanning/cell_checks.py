@@ -9,7 +9,9 @@ import numpy as np
 from csslm.detector.guard import group_choice, learning
 from csslm.detector.guard.checks import Readings
 from csslm.detector.scanning import gaps
-from csslm.features.coders import Category, Date, Number
+from csslm.features.coders.categories import Category
+from csslm.features.coders.dates import Date
+from csslm.features.coders.numbers import Number
 from csslm.features.encoder import Column
 from csslm.kernels.arrays import Bools, Floats, Ints
 

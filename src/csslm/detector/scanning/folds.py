@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from csslm.detector import fingerprints
-from csslm.detector.building import fit_detector
-from csslm.detector.fitted import Detector
-from csslm.detector.labelled import Labelled
+from csslm.detector.learning import row_order
+from csslm.detector.learning.detector_building import fit_detector
 from csslm.detector.scanning.gaps import MOST_ERRORS
+from csslm.detector.scoring.detector import Detector
 from csslm.detector.settings import DetectorSettings
 from csslm.kernels.arrays import Floats, Ints
 from csslm.partitions.parts import LocalParts
+from csslm.tables.labelled import Labelled
 from csslm.tables.schema import Schema
 
 # A table with more rows than this has two folds, and each detector is fitted to at most as many.
@@ -33,7 +33,7 @@ class Folds:
         """Fit to rows in random order. `kinds` are the columns in use, which no fold may choose anew."""
         rows = rows._replace(frame=rows.frame[:, list(kinds)])
         count = 2 if len(rows.checked) > _MOST_ROWS else _FOLDS_OF_FEW
-        folds = cls([None] * count, fingerprints.column_sizes(LocalParts([rows])))
+        folds = cls([None] * count, row_order.column_sizes(LocalParts([rows])))
         schema, own = replace(schema, kinds=kinds, pinned=list(kinds)), folds.of(rows.frame)
         trim = MOST_ERRORS if settings.trim == "auto" and not rows.anomalous.any() else settings.trim
         settings = replace(settings, calibration_rows=0, trim=trim, clean=False, verbose=0)
@@ -54,7 +54,7 @@ class Folds:
     def of(self, frame: pl.DataFrame) -> Ints:
         """Return each row's fold, which its content decides."""
         nobody = np.zeros(frame.height, bool)
-        keys = fingerprints.fingerprints(Labelled(frame, nobody, nobody), self.sizes, self.sizes)
+        keys = row_order.fingerprints(Labelled(frame, nobody, nobody), self.sizes, self.sizes)
         return ((keys >> np.uint64(32)) % np.uint64(len(self.detectors))).astype(np.int64)
 
     def scores(self, frame: pl.DataFrame, n_jobs: int | None) -> tuple[Floats, Floats]:

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from csslm.detector import building, recipe, sampling
-from csslm.detector.fitted import Scored
 from csslm.detector.guard.checks import ALONE, OTHERS
-from csslm.detector.reasons import shown
+from csslm.detector.learning import detector_building, recipe, sampling
 from csslm.detector.scanning import cell_checks, gaps
 from csslm.detector.scanning.cell_checks import CellChecks
 from csslm.detector.scanning.folds import Folds
+from csslm.detector.scoring.detector import Scored
+from csslm.detector.scoring.reasons import shown
 from csslm.detector.settings import DetectorSettings
-from csslm.features.coders import Number
+from csslm.features.coders.numbers import Number
 from csslm.features.encoder import Encoder
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.partitions.parts import Parts
@@ -42,7 +42,7 @@ class Scanner:
         """Learn from parts that are `Labelled`. A large table's limits come from a random sample of it."""
         census, n_jobs = sampling.census_of(parts), settings.n_jobs
         scaling = recipe.DEFAULT.scaling(settings.scaling, labelled=False, clean=False)
-        drawn, encoder = building.draw_and_encode(parts, schema, settings, census, sampling.Wanted(0), scaling)
+        drawn, encoder = detector_building.draw_and_encode(parts, schema, settings, census, sampling.Wanted(0), scaling)
         normal, per_value = drawn.sample.frame[: drawn.typical], census.normal / drawn.typical
         matrix, _, cells = encoder.encode(normal)
         checks = cell_checks.learn(encoder.columns, cells, encoder.sides, per_value, n_jobs)
@@ -57,7 +57,7 @@ class Scanner:
         folds = Folds.fit(rows, schema, kinds, settings)
         scores, distances = folds.scores(normal[passed], n_jobs)
         limits = gaps.limits(distances, standard)
-        notes = [*notes, *building.left_out_notes(encoder)]
+        notes = [*notes, *detector_building.left_out_notes(encoder)]
         if census.normal < _FEW_ROWS:
             notes.append(f"With fewer than {_FEW_ROWS} rows, only an overwhelming error can be told from chance.")
         highest = float(scores[distances <= limits.high].max(initial=0.0))

@@ -1,0 +1,1 @@
+"""How a detector is made from a table. Private."""

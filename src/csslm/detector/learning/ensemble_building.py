@@ -1,0 +1,127 @@
+"""From the drawn rows to an `Ensemble`: the views, the spheres, the neighbours and the guard."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from csslm.detector.guard import learning
+from csslm.detector.guard.checks import Guard
+from csslm.detector.learning import neighbour_building, recipe
+from csslm.detector.learning.recipe import SpherePlan
+from csslm.detector.learning.sampling import Census, Draw
+from csslm.detector.learning.sphere_building import Admission, SphereBuilder, extent
+from csslm.detector.scoring.ensemble import Ensemble
+from csslm.detector.scoring.members import Lens, Member
+from csslm.detector.scoring.suggestions import Suggestions
+from csslm.detector.settings import DetectorSettings
+from csslm.features import relevance, vote_learning
+from csslm.features.encoder import Encoder
+from csslm.features.views import View
+from csslm.kernels.arrays import Floats
+from csslm.partitions.parts import Each, Parts
+from csslm.tables.schema import Schema
+
+# So many typical rows show each member's scale.
+_PROBE_ROWS = 1000
+_VOTING_ROWS = (20_000, 10_000)
+
+
+class EnsembleBuilder:
+    """Everything but the spheres themselves is learnt from the drawn sample."""
+
+    def __init__(self, settings: DetectorSettings, schema: Schema, encoder: Encoder, drawn: Draw, seed: int) -> None:
+        self._settings, self._encoder, self._drawn, self._seed = settings, encoder, drawn, seed
+        self._directions = encoder.sides
+        self._given = given_weights(settings, schema, encoder)
+        self._features, _, self._cells = encoder.encode(drawn.sample.frame)
+        self._anomalies = int(drawn.sample.anomalous.sum())
+
+        self._trim = recipe.DEFAULT.trimmed_share(self._anomalies > 0, settings.clean)
+        if settings.trim != "auto":
+            self._trim = float(settings.trim)
+        typical = self._features[: drawn.typical]
+        self._reach = float(np.quantile(extent(typical), 1 - self._trim, method="higher")) if self._trim else np.inf
+        kept = typical[(extent(typical) <= self._reach) | drawn.sample.checked[: drawn.typical]]
+        self._kept = kept[:_PROBE_ROWS].copy()
+        self._suggestions = Suggestions(kept.mean(axis=0), View.decorrelating(kept), encoder.owners)
+        self._probe = self._suggestions.disarming(self._directions).apply(typical[:_PROBE_ROWS], settings.n_jobs)
+
+    def build(self, parts: Parts, census: Census, report: Callable[[int, int], None]) -> tuple[Ensemble, list[str]]:
+        """Return the ensemble, and notes on it. `report` is called with the spheres done and the number in all."""
+        settings, n_jobs = self._settings, self._settings.n_jobs
+        learnt = None
+        if self._anomalies and settings.column_weights == "auto":
+            learnt = relevance.learnt_weights(self._features, self._drawn.sample.anomalous, n_jobs)
+        spheres = self._sphere_builder(parts, census)
+        members = self._members(spheres, learnt, report)
+        built = [
+            neighbour_building.build(plan, self._drawn, self._features, self._probe, self._given, self._trim, n_jobs)
+            for plan in recipe.DEFAULT.neighbours(self._anomalies, settings.clean)
+        ]
+
+        total = sum(member.share for member in members) + sum(member.share for member in built)
+        members = [replace(member, share=member.share / total) for member in members]
+        neighbours = [replace(member, share=member.share / total) for member in built if member.share]
+        weights = self._given if learnt is None else learnt
+        ensemble = Ensemble(
+            members, neighbours, self._guard(), weights, self._trim, self._suggestions, self._directions
+        )
+        return ensemble, spheres.notes
+
+    def _sphere_builder(self, parts: Parts, census: Census) -> SphereBuilder:
+        thinning = self._drawn.thinning
+        admission = Admission(self._encoder, census, self._reach, thinning.stands_for if thinning else np.ones(3))
+        if thinning is None:
+            return SphereBuilder(self._settings, parts, self._drawn.places, admission)
+        parts, count = thinning.applied(parts), sum(map(len, thinning.places))
+        note = (
+            f"The spheres are fitted to a random sample of {count:,} rows, weighted to stand for all. "
+            "Pin the solver to 'nystroem' to use every row."
+        )
+        return SphereBuilder(self._settings, parts, Each([np.empty(0, np.int64)] * len(parts)), admission, [note])
+
+    def _members(
+        self, spheres: SphereBuilder, learnt: Floats | None, report: Callable[[int, int], None]
+    ) -> list[Member]:
+        plans, members = recipe.DEFAULT.spheres(self._anomalies, self._settings.clean, self._settings.decorrelate), []
+        for done, plan in enumerate(plans):
+            report(done, len(plans))
+            lens = self._votes() if plan.view == "votes" else self._view(plan, learnt)
+            if lens is not None:
+                members.append(spheres.member(plan, lens, self._probe, self._kept))
+        report(len(plans), len(plans))
+        return members
+
+    def _view(self, plan: SpherePlan, learnt: Floats | None) -> Lens:
+        whitened = plan.view == "whitened"
+        view = self._suggestions.whitening if whitened else View.plain(len(self._given))
+        # Whitening has already mixed the columns a little, so their learnt weights count for less there.
+        weights = self._given if learnt is None else learnt ** (0.5 if whitened else 1.0)
+        return Lens(replace(view, weights=view.weights * weights))
+
+    def _votes(self) -> Lens | None:
+        places = self._drawn.first(*_VOTING_ROWS)
+        rows, settings = self._drawn.sample.take(places), self._settings
+        weights, rng = Census.of(rows).weights(rows), np.random.default_rng(self._seed)
+        examples = vote_learning.Examples(self._features[places], rows.anomalous, weights)
+        found = vote_learning.learn(examples, self._given, recipe.PANEL, settings.decorrelate, rng, settings.n_jobs)
+        return None if found is None else Lens(found.view, found.votes)
+
+    def _guard(self) -> Guard:
+        sample, settings = self._drawn.sample, self._settings
+        normal = np.flatnonzero(~sample.anomalous)
+        rows = learning.Normal(
+            self._cells[normal], sample.checked[normal] | settings.clean, normal >= self._drawn.typical
+        )
+        return learning.learn(
+            self._encoder.columns, rows, self._directions, recipe.DEFAULT.guard_share, settings.n_jobs
+        )
+
+
+def given_weights(settings: DetectorSettings, schema: Schema, encoder: Encoder) -> Floats:
+    """Return each feature's weight as the caller gave it, or 1."""
+    given = settings.column_weights if isinstance(settings.column_weights, Mapping) else {}
+    named = {schema.name_of(column, "column_weights"): weight for column, weight in given.items()}
+    weights = [named.get(column.name, 1.0) for column in encoder.columns]
+    return np.append(np.array(weights, float)[encoder.owners], 1.0)

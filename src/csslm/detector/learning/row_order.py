@@ -1,0 +1,125 @@
+"""A random order for a table's rows that depends on their content, and not on where they stand.
+
+Each row gets a hash of its cells. Its upper bits are the same in any units, so that neither does a change of units
+alter the order. Its lower bits tell apart the rows that only just differ.
+"""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.machine.jit import compiled
+from csslm.partitions.parts import Parts
+from csslm.problem.sample import Keys, mix
+from csslm.tables.cells import text
+from csslm.tables.cells.columns import as_floats
+from csslm.tables.labelled import Labelled
+
+_LOWER_BITS = np.uint64(20)
+_SORTED_ROWS = 1 << 21
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+
+
+def column_sizes(parts: Parts) -> dict[str, float]:
+    """Return the columns that vary, each with its largest finite magnitude. Only these tell rows apart."""
+    found = parts.gather(_extremes)
+    merged = {name: set().union(*(part[name] for part in found)) for name in found[0]}
+    return {
+        name: max((abs(end) for end in ends if isinstance(end, float) and np.isfinite(end)), default=0.0) or 1.0
+        for name, ends in merged.items()
+        if len(ends) > 1
+    }
+
+
+def _extremes(part: Labelled) -> dict[str, set[Any]]:
+    """Return each column's least and greatest values, with and without the infinities, and None if it has a blank."""
+    found = {}
+    for name, values in text.columns_of(part.frame).items():
+        if values.dtype != pl.String:
+            values = values.to_physical().cast(pl.Float64)
+        finite = values if values.dtype == pl.String else values.filter(values.is_finite())
+        ends = {values.min(), values.max(), finite.min(), finite.max()} - {None}
+        found[name] = ends | ({None} if values.has_nulls() else set())
+    return found
+
+
+def fingerprints(part: Labelled, sizes: dict[str, float], used: Collection[str]) -> Keys:
+    """Hash each row's cells in the columns that are used and vary, and whether it is checked."""
+    coarse, exact = np.zeros(len(part.checked), np.uint64), part.checked.astype(np.uint64)
+    columns = text.columns_of(part.frame)
+    for name in (name for name in sizes if name in used):
+        if (values := columns[name]).dtype == pl.String or values.count() == 0:
+            rough = fine = _of_text(values)
+        else:
+            rough, fine = _of_numbers(as_floats(values), sizes[name])
+        _mix_in(coarse, rough)
+        _mix_in(exact, fine)
+    return coarse >> _LOWER_BITS << _LOWER_BITS | exact >> (np.uint64(64) - _LOWER_BITS)
+
+
+def first_in_random_order(keys: Sequence[Keys], count: int, seed: int) -> Ints:
+    """Return the places of `count` rows, counted through the parts. Copies are drawn one by one, like distinct rows."""
+    starts = np.cumsum([0, *map(len, keys)])
+    # Sorting takes several times the keys' memory, so it is done for one range of them at a time.
+    bits = int(starts[-1] // _SORTED_ROWS).bit_length()
+    places, priorities = np.empty(0, np.int64), np.empty(0, np.uint64)
+    for leading in range(1 << bits):
+        found = [np.flatnonzero(own >> np.uint64(63 - bits) >> np.uint64(1) == leading) for own in keys]
+        order, own = _priorities(np.concatenate([own[rows] for own, rows in zip(keys, found, strict=True)]), seed)
+        rows = np.concatenate([rows + start for rows, start in zip(found, starts, strict=False)])[order]
+        places, priorities = np.append(places, rows), np.append(priorities, own)
+        if count < len(places):
+            chosen = np.argpartition(priorities, count)[:count]
+            places, priorities = places[chosen], priorities[chosen]
+    return places[np.argsort(priorities)]
+
+
+def _priorities(keys: Keys, seed: int) -> tuple[Ints, Keys]:
+    """Return the order of the keys, and each one's priority in that order."""
+    order = np.argsort(keys)
+    priorities = keys[order] >> _LOWER_BITS
+    starts = np.flatnonzero(np.append(True, priorities[1:] != priorities[:-1])[: len(order)])
+    copies = np.diff(starts, append=len(order))
+    priorities += np.uint64(seed)
+    if len(starts) < len(order):
+        # A row's turn among its copies, and their number, make its priority its own.
+        turns = np.arange(len(order)) - np.repeat(starts - (copies - 1 << 32), copies)
+        priorities += turns.view(np.uint64) * _ODD
+    mixed = np.zeros_like(priorities)
+    _mix_in(mixed, priorities)
+    return order, mixed
+
+
+@compiled
+def _mix_in(words: Keys, others: Keys) -> None:
+    for row in range(len(words)):
+        words[row] = mix(words[row] + others[row] + _ODD)
+
+
+def _of_numbers(values: Floats, size: float) -> tuple[Keys, Keys]:
+    """Return the bits of each value's share of `size`, rounded to 30 of them, and its own. A blank has none."""
+    blank = np.isnan(values)
+    shares, own = (values / size + 0.0).view(np.uint64), (values + 0.0).view(np.uint64)
+    rough = (shares + np.uint64(0x1A6B3D) >> np.uint64(22)) + np.uint64(1)
+    return np.where(blank, np.uint64(0), rough), np.where(blank, np.uint64(0), own + np.uint64(1))
+
+
+def _of_text(values: pl.Series) -> Keys:
+    names = text.categories(values).fill_null("")
+    content = np.frombuffer(names.str.join("").item().encode() if len(names) else b"", np.uint8)
+    return _of_bytes(content, np.cumsum(names.str.len_bytes().to_numpy(), dtype=np.int64))
+
+
+@compiled
+def _of_bytes(content: NDArray[np.uint8], ends: Ints) -> Keys:
+    """Hash each stretch of bytes. Unlike a library's hash, this one is the same on every machine and version."""
+    keys, start = np.zeros(len(ends), np.uint64), 0
+    for row, end in enumerate(ends):
+        for place in range(start, end):
+            keys[row] = (keys[row] ^ keys[row] >> np.uint64(29) ^ np.uint64(content[place])) * _ODD
+        start = end
+    return keys

@@ -1,0 +1,196 @@
+"""The fitted default detector: plain, immutable data that scores, calibrates and explains."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from csslm.detector.scoring import blame, calibration
+from csslm.detector.scoring.calibration import Calibration
+from csslm.detector.scoring.ensemble import Ensemble
+from csslm.detector.scoring.profiles import Profiles
+from csslm.detector.scoring.reasons import Context, Reasons
+from csslm.detector.settings import SIDES
+from csslm.features.coders.dates import Date
+from csslm.features.coders.numbers import Number
+from csslm.features.encoder import Encoder, Table
+from csslm.kernels.arrays import Bools, Floats
+from csslm.kernels.machine.cached_layouts import KeepsLayouts
+from csslm.kernels.machine.threads import in_steps, thread_count
+from csslm.problem.certificate import Certificate
+from csslm.tables.schema import Origin, Schema
+
+# A thread takes a block of rows through every step of scoring, while it is in that thread's cache.
+_LEAST_BLOCK, _MOST_BLOCK = 256, 2048
+
+
+class Scored(NamedTuple):
+    """Rows' scores (high is anomalous), p-values and alarms, with the reasons for those that were wanted."""
+
+    scores: Floats
+    p_values: Floats
+    flagged: Bools
+    reasons: pl.Series
+
+    @classmethod
+    def joined(cls, pieces: Iterable["Scored"]) -> "Scored":
+        scores, p_values, flagged, reasons = zip(*pieces, strict=True)
+        return cls(np.concatenate(scores), np.concatenate(p_values), np.concatenate(flagged), pl.concat(reasons))
+
+
+@dataclass(frozen=True)
+class Detector(KeepsLayouts):
+    """Its methods take a typed frame, which has the columns of `column_types` as they were read in training."""
+
+    schema: Schema
+    encoder: Encoder
+    ensemble: Ensemble
+    calibration: Calibration
+    normal_rows: int
+    anomalies: int
+    #: How many rows a person had confirmed.
+    checked: int
+    notes: list[str]
+    #: None in a model from before format 3.
+    profiles: Profiles | None
+    origin: Origin | None = None
+
+    @property
+    def column_types(self) -> dict[str, str]:
+        """The kind of each column in use."""
+        return {column.name: column.kind for column in self.encoder.columns}
+
+    @cached_property
+    def usual_numbers(self) -> dict[str, float]:
+        """The middle value of each column of numbers."""
+        return {own.name: own.coder.centre for own in self.encoder.columns if isinstance(own.coder, Number)}
+
+    @cached_property
+    def conventions(self) -> dict[str, str]:
+        """How training's cells were written. Where a spreadsheet's durations passed for dates, seconds now do too."""
+        dates = {own.name: own.coder for own in self.encoder.columns if isinstance(own.coder, Date)}
+        return {name: "seconds" for name, own in dates.items() if own.counts_from_a_sheet} | self.schema.conventions
+
+    def places_among(self, names: list[str], named: bool) -> dict[str, int]:
+        """Find the columns in use among another table's, by name if both have names."""
+        if names == self.schema.names:
+            return self._own_places
+        return self._places_among(names, named)
+
+    @cached_property
+    def _own_places(self) -> dict[str, int]:
+        return self._places_among(self.schema.names, False)
+
+    def _places_among(self, names: list[str], named: bool) -> dict[str, int]:
+        places, needed = {name: place for place, name in enumerate(names)}, self.column_types
+        pairs = zip(self.schema.names, self.schema.matched(names, named, needed), strict=True)
+        return {name: places[other] for name, other in pairs if other is not None and name in needed}
+
+    @property
+    def left_out(self) -> dict[str, str]:
+        """Why each other column is not."""
+        used = self.column_types
+        return {name: self.encoder.left_out.get(name, "ignored") for name in self.schema.names if name not in used}
+
+    @property
+    def column_weights(self) -> dict[str, float]:
+        """The largest weight among each column's features."""
+        weights, owners = self.ensemble.weights[:-1], self.encoder.owners
+        return {
+            column.name: float(weights[owners == position].max(initial=0.0)) if column.width else 1.0
+            for position, column in enumerate(self.encoder.columns)
+        }
+
+    @property
+    def directions(self) -> dict[str, str]:
+        """The bad side of each column that has only one."""
+        words, signs = {sign: word for word, sign in SIDES.items()}, self.ensemble.directions.tolist()
+        return {column.name: words[sign] for column, sign in zip(self.encoder.columns, signs, strict=True) if sign}
+
+    @property
+    def certificate(self) -> Certificate:
+        """The certificate with the largest gap among the spheres."""
+        return max((member.sphere.certificate for member in self.ensemble.members), key=lambda found: found.gap)
+
+    @property
+    def reduction_error(self) -> float:
+        """The largest ‖a − â‖ among the spheres, which is zero if none is reduced."""
+        return max((own.error for member in self.ensemble.members if (own := member.sphere.reduction)), default=0.0)
+
+    @property
+    def held_out(self) -> int:
+        return len(self.calibration.scores)
+
+    def uncertified(self) -> list[str]:
+        """Describe each sphere that stopped short of its tolerance."""
+        found = (member.settings.uncertified(member.sphere, "CSSLM") for member in self.ensemble.members)
+        return [message for message in found if message]
+
+    def shortfall(self, rate: float) -> str | None:
+        """Say so if too few rows were held out for any row to be flagged at this rate."""
+        return calibration.shortfall(self.held_out, rate)
+
+    def cut(self, rate: float) -> float:
+        """Return the score above which a row is flagged or, where none can be, a score that no row reaches."""
+        return min(self.calibration.threshold(rate), self._out_of_reach)
+
+    @cached_property
+    def _out_of_reach(self) -> float:
+        return 1.0 + self.ensemble.ceiling()
+
+    def scores(self, frame: Table, n_jobs: int | None) -> Floats:
+        """Return each row's score, which is high for an anomaly."""
+        columns = self.encoder.read(frame)
+        rows, most = len(columns[0]), min(self.encoder.chunk_rows, _MOST_BLOCK)
+        if rows <= min(_LEAST_BLOCK, most):
+            return self.ensemble.scores(self.encoder.encode_read(columns), n_jobs)
+        out, threads = np.empty(rows), 1 if self.ensemble.calls_a_function else thread_count(n_jobs)
+
+        def task(start: int, stop: int) -> None:
+            out[start:stop] = self.ensemble.scores(self.encoder.encode_read([own[start:stop] for own in columns]), 1)
+
+        blocks = threads * -(-rows // (threads * most))
+        in_steps(task, rows, min(max(-(-rows // blocks), _LEAST_BLOCK), most), threads)
+        return out
+
+    def p_values(self, frame: Table, n_jobs: int | None) -> Floats:
+        return self.calibration.p_values(self.scores(frame, n_jobs))
+
+    def contributions(self, frame: Table, n_jobs: int | None) -> Floats:
+        """Return what each cell adds to its row's score, with a column for each of the training table's."""
+        own = np.concatenate(
+            [blame.contributions(self.ensemble, part, n_jobs) for part in self.encoder.in_chunks(frame)]
+        )
+        result = np.zeros((len(own), len(self.schema.names)))
+        result[:, [self._own_places[name] for name in self.column_types]] = own
+        return result
+
+    def alarms(self, frame: pl.DataFrame, rate: float, n_jobs: int | None, most_reasons: int | None = None) -> Scored:
+        """Score, flag and explain. `most_reasons` keeps the reasons to the highest alarms."""
+        # Logs repeat themselves, and equal rows need scoring and explaining only once.
+        _, first, back = np.unique(frame.hash_rows().to_numpy(), return_index=True, return_inverse=True)
+        distinct = frame[first]
+        scores = self.scores(distinct, n_jobs)
+        p_values = self.calibration.p_values(scores)
+        flagged = p_values <= rate
+        wanted = np.flatnonzero(flagged)
+        if most_reasons is not None and len(wanted) > most_reasons:
+            wanted = wanted[scores[wanted] >= (np.sort(scores[wanted])[-most_reasons] if most_reasons else np.inf)]
+        why = pl.repeat("", distinct.height, eager=True)
+        if len(wanted):
+            chunks = distinct[wanted].iter_slices(self.encoder.chunk_rows)
+            why = why.scatter(wanted, pl.concat(self._reasons(rows, n_jobs) for rows in chunks))
+        return Scored(scores[back], p_values[back], flagged[back], why.gather(back))
+
+    def _reasons(self, rows: pl.DataFrame, n_jobs: int | None) -> pl.Series:
+        features, context = self.encoder.encode(rows), None
+        if (guard := self.ensemble.guard) is not None:
+            given = features.cells, self.ensemble.directions, n_jobs
+            context = Context(
+                guard.readings, features.cells, guard.findings(*given), guard.readings.predictions(*given)
+            )
+        blamed = blame.contributions(self.ensemble, features, n_jobs)
+        return Reasons(self.encoder, self.profiles, rows, context).in_words(blamed)

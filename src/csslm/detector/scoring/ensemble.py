@@ -1,0 +1,85 @@
+"""The score: an average of members, which the guard can raise."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from csslm.detector.guard.checks import Guard
+from csslm.detector.guard.ladder import ladders
+from csslm.detector.scoring.members import Member
+from csslm.detector.scoring.neighbours import Neighbours
+from csslm.detector.scoring.suggestions import Disarming, Suggestions
+from csslm.features.encoder import Features
+from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.machine.cached_layouts import KeepsLayouts
+
+
+@dataclass(frozen=True)
+class Ensemble(KeepsLayouts):
+    """Scores encoded rows. A score is high for an anomaly, in standard deviations above the usual normal row."""
+
+    members: list[Member]
+    neighbours: list[Neighbours]
+    guard: Guard | None
+    #: The features' learnt or given weights, and the share of normal rows that was trimmed.
+    weights: Floats
+    trim: float
+    suggestions: Suggestions
+    #: For each column, 1 if only high values are bad, −1 if only low ones are, and otherwise 0.
+    directions: Ints
+
+    @cached_property
+    def disarming(self) -> Disarming:
+        return self.suggestions.disarming(self.directions)
+
+    @cached_property
+    def _searchers(self) -> list[int]:
+        """For each of the neighbours, the place of the one whose search it uses: the widest among the same rows."""
+        widest_first = sorted(enumerate(self.neighbours), key=lambda pair: -pair[1].count)
+        return [next(place for place, other in widest_first if own.has_rows_of(other)) for own in self.neighbours]
+
+    @property
+    def calls_a_function(self) -> bool:
+        """Whether a kernel is the caller's, which is never called from another thread."""
+        return any(callable(member.sphere.kernel.name) for member in self.members)
+
+    def scores(self, features: Features, n_jobs: int | None) -> Floats:
+        matrix = self.disarming.apply(features.matrix, n_jobs)
+        return self.guarded(self.average(matrix, n_jobs), features.cells, n_jobs)
+
+    def calibrated(self, held_out: Features, n_jobs: int | None) -> tuple["Ensemble", Floats]:
+        """Set the guard's ladder by the held-out rows. Return the ensemble for new rows, and those rows' scores."""
+        assert self.guard is not None
+        average = self.average(self.disarming.apply(held_out.matrix, n_jobs), n_jobs)
+        lower, upper = (replace(self, guard=replace(self.guard, ladder=own)) for own in ladders(average))
+        return lower, upper.guarded(average, held_out.cells, n_jobs)
+
+    def average(self, matrix: Floats, n_jobs: int | None) -> Floats:
+        """Return the members' score, for features in which the harmless sides are dealt with."""
+        total = np.zeros(len(matrix))
+        if not len(matrix):
+            return total
+        for member in self.members:
+            total += member.scores(matrix, n_jobs)
+        found = {place: self.neighbours[place].search(matrix, n_jobs) for place in set(self._searchers)}
+        for own, place in zip(self.neighbours, self._searchers, strict=True):
+            total += own.scores_at(own.measured(matrix, found[place], n_jobs))
+        return total
+
+    def guarded(self, average: Floats, cells: Floats, n_jobs: int | None) -> Floats:
+        """Raise the members' score to what the row's most surprising cell calls for."""
+        if self.guard is None or len(cells) == 0:
+            return average
+        return np.maximum(average, self.guard.scores(cells, self.directions, n_jobs))
+
+    def ceiling(self) -> float:
+        """Return a score that no row exceeds."""
+        average = sum(member.ceiling() for member in self.members) + sum(own.ceiling() for own in self.neighbours)
+        return average if self.guard is None else max(average, self.guard.ceiling())
+
+    def spheres(self) -> list[dict[str, Any]]:
+        """Describe each sphere, with its share among the spheres."""
+        total = sum(member.share for member in self.members)
+        return [member.summary(total) for member in self.members]

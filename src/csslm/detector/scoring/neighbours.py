@@ -1,0 +1,181 @@
+"""Members that ignore the labels: how far a row lies from stored normal rows.
+
+"crowd" is the mean distance to the nearest few per cent of them. It is broad, so anomalies that hide among the
+normal rows do not vouch for one another.
+
+"surface" is the distance from the point that the nearest few rows zⱼ best make up, Σ wⱼzⱼ with Σ wⱼ = 1 and a ridge on
+w, plus a little of the distance to the very nearest. It is small in the gaps along a curve or sheet of normal rows,
+and large just off it.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from csslm.kernels.arrays import Floats, Ints, read_only
+from csslm.kernels.machine.cached_layouts import KeepsLayouts
+from csslm.kernels.machine.jit import compiled, inlined
+from csslm.kernels.machine.simd import LANES, Vector, fma, load, root, splat, store
+from csslm.kernels.machine.threads import over_rows
+from csslm.kernels.nearest import Nearest, nearest
+from csslm.kernels.sums.kd_tiles import Tiles
+
+MEASURES = ("crowd", "surface")
+_CHUNK_ROWS = 1 << 13
+RIDGE, NEAREST = 0.3, 0.3
+#: No two encoded rows are farther apart than this.
+FARTHEST = 1e150
+
+
+@dataclass(frozen=True)
+class Neighbours(KeepsLayouts):
+    """Adds share·(log(floor + distance) − usual)/spread to the score."""
+
+    name: str
+    measure: str
+    #: The features' weights, the distinct rows with those applied, and the weight of each, which is at least 1.
+    scale: Floats
+    rows: Floats
+    weights: Floats
+    #: How many rows are near: by weight for "crowd", and distinct ones for "surface".
+    near: int
+    share: float = 1.0
+    floor: float = 1.0
+    usual: float = 0.0
+    spread: float = 1.0
+
+    @cached_property
+    def _tiles(self) -> Tiles:
+        return Tiles.of(self.rows)
+
+    @property
+    def count(self) -> int:
+        """How many of the stored rows a row is measured by."""
+        return min(self.near, len(self.rows))
+
+    def has_rows_of(self, other: "Neighbours") -> bool:
+        """Tell whether one search can serve both."""
+        return np.array_equal(self.scale, other.scale) and np.array_equal(self.rows, other.rows)
+
+    def search(self, features: Floats, n_jobs: int | None) -> Nearest:
+        return nearest(self._tiles, features * self.scale, self.count, n_jobs)
+
+    def measured(self, features: Floats, found: Nearest, n_jobs: int | None, own: Ints | None = None) -> Floats:
+        """Measure rows by their nearest, of which there may be more than are needed."""
+        if self.measure == "crowd":
+            own = np.full(len(features), -1) if own is None else own
+            return _from_crowd(*found, own, read_only(self.weights), self.near)
+        rows, stored, out = np.ascontiguousarray(features * self.scale), read_only(self.rows), np.empty(len(features))
+
+        def task(start: int, stop: int) -> None:
+            part = slice(start, stop)
+            _from_surface(rows[part], stored, found.places[part], found.squares[part], self.count, out[part])
+
+        over_rows(task, len(rows), float(self.count**2 * rows.shape[1]), n_jobs)
+        return out
+
+    def distances(self, features: Floats, n_jobs: int | None, own: Ints | None = None) -> Floats:
+        """Measure rows. `own` gives, for a row that is among the stored ones, its place there, and otherwise −1."""
+        if own is not None:
+            return self.measured(features, self._others(features, own, n_jobs), n_jobs, own)
+        chunks = np.split(features, range(_CHUNK_ROWS, len(features), _CHUNK_ROWS))
+        return np.concatenate([self.measured(chunk, self.search(chunk, n_jobs), n_jobs) for chunk in chunks])
+
+    def _others(self, features: Floats, own: Ints, n_jobs: int | None) -> Nearest:
+        """A stored row is its own neighbour only if it stands for more than itself."""
+        found = nearest(self._tiles, features * self.scale, self.count + 1, n_jobs)
+        itself = (found.places == own[:, None]) & (self.weights[own] <= 1)[:, None]
+        kept = np.argsort(itself, axis=1, kind="stable")[:, :-1]
+        return Nearest(np.take_along_axis(found.places, kept, 1), np.take_along_axis(found.squares, kept, 1))
+
+    def standardised(self, distances: Floats) -> "Neighbours":
+        """Put the member on the common scale, given the distances of normal rows."""
+        floor = max(0.05 * float(distances.mean()), 1e-3 * float(self.scale.mean()))
+        levels = np.log(floor + distances)
+        return replace(self, floor=floor, usual=float(levels.mean()), spread=max(float(levels.std()), 0.05))
+
+    def scores_at(self, distances: Floats) -> Floats:
+        return self.share * (np.log(self.floor + np.minimum(distances, FARTHEST)) - self.usual) / self.spread
+
+    def ceiling(self) -> float:
+        """Return a score that no row exceeds."""
+        return float(self.scores_at(np.array(FARTHEST)))
+
+
+@compiled
+def _from_crowd(places: Ints, squares: Floats, own: Ints, weights: Floats, near: int) -> Floats:
+    out = np.zeros(len(own))
+    for row in range(len(own)):
+        taken = total = 0.0
+        for slot in range(places.shape[1]):
+            other = places[row, slot]
+            if other >= 0:
+                mass = min(weights[np.uintp(other)] - (other == own[row]), near - taken)
+                taken, total = taken + mass, total + mass * np.sqrt(squares[row, slot])
+        out[row] = total / max(taken, 1.0)
+    return out
+
+
+@compiled
+def _from_surface(rows: Floats, stored: Floats, places: Ints, squares: Floats, count: int, out: Floats) -> None:
+    """With G the Gram matrix of the steps to the neighbours, w is proportional to (G + ridge)⁻¹1.
+
+    Each lane of a vector holds one row. An absent neighbour has a step of zero and no part in the sum of ones.
+    """
+    width = rows.shape[1]
+    steps, factor = np.zeros((count, width, LANES)), np.empty(count * count * LANES)
+    w, ridges, residuals = np.zeros((count, LANES)), np.ones(LANES), np.empty(LANES)
+    for top in range(0, len(rows), LANES):
+        lanes = min(LANES, len(rows) - top)
+        for lane in range(lanes):
+            row, present, total = top + lane, 0, 0.0
+            for k in range(count):
+                other = places[row, k]
+                w[k, lane] = other >= 0
+                if other >= 0:
+                    present, total = present + 1, total + squares[row, k]
+                source = stored[other] if other >= 0 else rows[row]
+                for column in range(width):
+                    steps[k, column, lane] = source[column] - rows[row, column]
+            ridges[lane] = RIDGE * total / present if total >= 1e-200 else np.nan
+        _solve(steps, load(ridges, 0), factor, w)
+        mass = residual = splat(0.0)
+        for k in range(count):
+            mass = mass + load(w, k * LANES)
+        share = 1.0 / mass
+        for column in range(width):
+            step = splat(0.0)
+            for k in range(count):
+                step = fma(load(w, k * LANES) * share, load(steps, (k * width + column) * LANES), step)
+            residual = fma(step, step, residual)
+        store(residuals, 0, root(residual))
+        for lane in range(lanes):
+            on_surface = np.isnan(ridges[lane])
+            out[top + lane] = 0.0 if on_surface else residuals[lane] + NEAREST * np.sqrt(squares[top + lane, 0])
+
+
+@inlined
+def _solve(steps: Floats, ridge: Vector, factor: Floats, w: Floats) -> None:
+    """Replace w by (G + ridge)⁻¹w, by Cholesky's method. The factor's diagonal is kept as its reciprocal."""
+    count, length = steps.shape[0], steps.shape[1] * LANES
+    for i in range(count):
+        own = i * count * LANES
+        for j in range(i + 1):
+            other, entry, taken = j * count * LANES, ridge if i == j else splat(0.0), splat(0.0)
+            for place in range(0, length, LANES):
+                entry = fma(load(steps, i * length + place), load(steps, j * length + place), entry)
+            for k in range(0, j * LANES, LANES):
+                taken = fma(load(factor, own + k), load(factor, other + k), taken)
+            entry = entry - taken
+            store(factor, own + j * LANES, 1.0 / root(entry) if i == j else entry * load(factor, other + j * LANES))
+        entry = load(w, i * LANES)
+        for k in range(0, i * LANES, LANES):
+            entry = entry - load(factor, own + k) * load(w, k)
+        store(w, i * LANES, entry * load(factor, own + i * LANES))
+    for i in range(count - 1, -1, -1):
+        own = i * count * LANES
+        entry = load(w, i * LANES) * load(factor, own + i * LANES)
+        store(w, i * LANES, entry)
+        for k in range(0, i * LANES, LANES):
+            store(w, k, load(w, k) - load(factor, own + k) * entry)

@@ -1,0 +1,159 @@
+"""Explanations in words, such as "amount = 9120.5 (high, usually 12 to 340); city = Lagos (rare, usually lyon)"."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from csslm.detector.guard.checks import ALONE, OTHERS, Finding, Readings
+from csslm.detector.scoring.profiles import Profiles
+from csslm.features.coders.categories import Category
+from csslm.features.coders.numbers import Number
+from csslm.features.encoder import Column, Encoder
+from csslm.kernels.arrays import Floats, Ints
+from csslm.tables.cells.text import columns_of
+
+_MOST_COLUMNS = 3
+# A column is named only if it contributes this share of what the first does.
+_LEAST_SHARE = 0.3
+_FAR, _RARE = 1.5, 1.5
+# A group's usual range reaches so many of its scales from its centre, as the middle 90% of a normal sample do.
+_USUAL_SCALES = 1.645
+# One column stands for a whole prediction if it has this share of the squared slopes.
+_MAIN_PREDICTOR = 0.7
+
+
+class Context(NamedTuple):
+    """What the guard makes of some rows: their cells as it reads them, its findings, and each cell's prediction."""
+
+    readings: Readings
+    cells: Floats
+    findings: Finding
+    predictions: dict[int, Floats]
+
+
+class Reasons:
+    """Puts the blame on some rows into words. A model from an early release has no `profiles` and no `context`."""
+
+    def __init__(
+        self, encoder: Encoder, profiles: Profiles | None, frame: pl.DataFrame, context: Context | None
+    ) -> None:
+        self._columns, self._profiles, self._context = encoder.columns, profiles, context
+        self._cells = columns_of(frame)
+
+    def in_words(self, blame: Floats) -> pl.Series:
+        """Name the few columns that most raise each row's score, with their values."""
+        order = np.argsort(-blame, axis=1, kind="stable")[:, :_MOST_COLUMNS]
+        ranked = np.take_along_axis(blame, order, axis=1)
+        named = (ranked >= _LEAST_SHARE * ranked[:, :1]) & (ranked > 0)
+        phrases = np.full(order.shape, None, object)
+        for place in np.unique(order[named]).tolist():
+            rows, ranks = np.nonzero(named & (order == place))
+            name = self._columns[place].name
+            values = self._cells[name].gather(rows)
+            phrases[rows, ranks] = [
+                f"{name} is missing" if value is None else f"{name} = {shown(value)}" + f" ({remark})" * bool(remark)
+                for value, remark in zip(values.to_list(), self._remarks(place, rows, values), strict=True)
+            ]
+        return pl.Series(
+            ["; ".join(filter(None, row)) or "no single column stands out" for row in phrases], dtype=pl.String
+        )
+
+    def _remarks(self, place: int, rows: Ints, values: pl.Series) -> list[str]:
+        column = self._columns[place]
+        coder, profile = column.coder, self._profiles.columns[place] if self._profiles else None
+        if isinstance(coder, Category):
+            usual = f", {commonest(coder.names, profile.shares[1:-2])}" if profile and len(profile.shares) > 3 else ""
+            return np.where(column.first_feature(values) >= _RARE, "rare" + usual, "").tolist()
+        if not isinstance(coder, Number):
+            return [""] * len(rows)
+        if not coder.scale:
+            constant = bool(coder.centre) if column.kind == "boolean" else coder.centre
+            return [f"was always {shown(constant)}"] * len(rows)
+        if column.kind != "number":
+            return [""] * len(rows)
+        sides = _sides(column, values)
+        return [self._of_number(place, *own) for own in zip(rows.tolist(), values.to_list(), sides, strict=True)]
+
+    def _of_number(self, place: int, row: int, value: float | None, side: str) -> str:
+        """Say whether a number is high or low, beside what, and what is usual there."""
+        found = self._context.findings if self._context else None
+        if found is not None and found.column[row] == place and found.surprise[row] > 0:
+            own, by = "high" if found.high[row] else "low", int(found.by[row])
+            if by not in (ALONE, OTHERS):
+                return self._in_group(place, row, by, own)
+            side = own if by == ALONE or side == own else f"{own} for the other columns"
+        if self._profiles is None or value is None:
+            return side
+        profile, predictions = self._profiles.columns[place], self._context.predictions if self._context else {}
+        usual, where = profile.usual, ""
+        if place in predictions and len(profile.residuals):
+            expected = predictions[place][row] + profile.residuals
+            # A prediction outside all that training showed comes from another cell that is wrong.
+            if profile.edges[0] <= expected.mean() <= profile.edges[-1] and not expected[0] <= value <= expected[1]:
+                usual, where = expected, self._beside(place)
+        if not len(usual) or usual[0] <= value <= usual[1]:
+            return side
+        return f"{'high' if value > usual[1] else 'low'}, {range_in_words(usual)}{where}"
+
+    def _beside(self, place: int) -> str:
+        assert self._context is not None
+        relations = self._context.readings.relations
+        assert relations is not None
+        squares = relations.slopes[relations.columns.tolist().index(place)] ** 2
+        if squares.max() < _MAIN_PREDICTOR * squares.sum():
+            return " for the other columns"
+        return f" at this {self._columns[relations.columns[squares.argmax()]].name}"
+
+    def _in_group(self, place: int, row: int, by: int, side: str) -> str:
+        assert self._context is not None
+        readings, name = self._context.readings, self._columns[by].name
+        groups = next(own for own in readings.groups if (own.column, own.by) == (place, by))
+        (group,) = groups.places(readings.scaled(self._context.cells[row : row + 1]))
+        usual = groups.centres[group] + _USUAL_SCALES * groups.scales[group] * np.array([-1.0, 1.0])
+        member = self._cells[name][row]
+        where = f"where {name} is missing" if member is None else f"for {name} = {shown(member)}"
+        return f"{side} {where}, {range_in_words(usual * readings.units[place])}"
+
+
+def _sides(column: Column, values: pl.Series) -> list[str]:
+    assert isinstance(column.coder, Number)
+    far = column.first_feature(values) * bool(column.coder.knee)
+    return np.select([far > _FAR, far < -_FAR], ["high", "low"], "").tolist()
+
+
+def range_in_words(ends: Floats) -> str:
+    """Write a usual range, rounded to between a tenth and a hundredth of its width."""
+    low, high = float(ends[0]), float(ends[1])
+    if 0 < (width := high - low) < math.inf:
+        digits = 1 - math.floor(math.log10(width))
+        low, high = round(low, digits) + 0.0, round(high, digits) + 0.0
+    first, last = (f"{end:.12g}" if width else shown(end) for end in (low, high))
+    return f"usually {first}" + f" to {last}" * (first != last)
+
+
+def commonest(names: Sequence[str], shares: Floats, with_shares: bool = False) -> str:
+    """Name the first few categories, given their shares, which fall."""
+    listed = [
+        (shown(name) or "blank") + f" ({share:.0%})" * with_shares
+        for name, share in zip(names[: 2 + with_shares], shares, strict=False)
+    ]
+    if not listed:
+        return "spread over many values"
+    return (
+        ", ".join(listed)
+        if with_shares
+        else f"{'usually' if shares[:2].sum() > 0.8 else 'often'} {' or '.join(listed)}"
+    )
+
+
+def shown(value: object) -> str:
+    """Write a cell briefly."""
+    if isinstance(value, float):
+        return f"{value:.10g}" if 1e5 <= abs(value) < 1e10 else f"{value:.6g}"
+    text = str(value).lower() if isinstance(value, bool) else str(value)
+    if hasattr(value, "isoformat"):
+        text = text.removeprefix("1970-01-01 ").removesuffix(" 00:00:00")
+    return text if len(text) <= 40 else f"{text[:39]}…"

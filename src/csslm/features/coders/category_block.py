@@ -1,0 +1,49 @@
+"""All of a table's categories, encoded in one go."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from csslm.features.coders.categories import Category
+from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.machine.jit import compiled
+
+
+class CategoryBlock(NamedTuple):
+    """Every column's codes in one list, with the rarity of each and the place of its indicator, or −1."""
+
+    columns: Ints
+    starts: Ints
+    #: Where each column's code 0 stands in the list.
+    zeros: Ints
+    rarities: Floats
+    marks: Ints
+
+    @classmethod
+    def of(cls, coders: Sequence[Category], columns: Sequence[int], starts: Sequence[int]) -> "CategoryBlock":
+        zeros, rarities, marks = [], list[float](), list[int]()
+        for coder, start in zip(coders, starts, strict=True):
+            marked = {name: start + 1 + k for k, name in enumerate(coder.indicators)}
+            marks += [*range(start + len(coder.indicators), start, -1), -1]
+            zeros.append(len(marks))
+            marks += [marked.get(name, -1) for name in coder.names]
+            rarities += [coder.unseen_rarity] * coder.width + coder.rarities.tolist()
+        places = (np.array(own, np.int64) for own in (columns, starts, zeros))
+        return cls(next(places), next(places), next(places), np.array(rarities), np.array(marks, np.int64))
+
+    def encode(self, table: Floats, matrix: Floats) -> None:
+        """Also turn the table's codes below −1 into −1."""
+        _write_categories(table, matrix, *self)
+
+
+@compiled
+def _write_categories(
+    table: Floats, matrix: Floats, columns: Ints, starts: Ints, zeros: Ints, rarities: Floats, marks: Ints
+) -> None:
+    for row in range(len(matrix)):
+        for k, column in enumerate(columns):
+            place = zeros[k] + int(table[column, row])
+            matrix[row, starts[k]], table[column, row] = rarities[place], max(table[column, row], -1.0)
+            if marks[place] >= 0:
+                matrix[row, marks[place]] = 0.5

@@ -1,0 +1,93 @@
+"""All of a table's numbers, encoded in one go."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from csslm.features.coders.common import FIRST_BLANK, FIRST_CHANGE
+from csslm.features.coders.numbers import Number
+from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.machine.elementary import arcsinh
+from csslm.kernels.machine.jit import compiled, inlined
+from csslm.kernels.machine.simd import LANES, NO_COUNT, count_greater, load, maximum, minimum, splat, store
+
+
+class NumberBlock(NamedTuple):
+    """Each column's place in the table and in the matrix, its coder's fields, and the knots of its ranks."""
+
+    columns: Ints
+    starts: Ints
+    #: The centre, scale, knee, blanks' height, side, ranks' share and number of knots. Zero stands for None.
+    fields: Floats
+    #: The values, the scores, and the slopes from there on.
+    knots: Floats
+
+    @classmethod
+    def of(cls, coders: Sequence[Number], columns: Sequence[int], starts: Sequence[int]) -> "NumberBlock":
+        most = max((len(coder.ranks.values) for coder in coders if coder.ranks), default=1)
+        fields, knots = np.zeros((len(coders), 7)), np.zeros((len(coders), 3, most))
+        for k, coder in enumerate(coders):
+            fields[k, :5] = coder.centre, coder.scale, coder.knee or 0.0, coder.blanks.height, coder.side
+            if (ranks := coder.ranks) is not None:
+                count = len(ranks.values)
+                fields[k, 5:], knots[k, :2, :count] = (ranks.share, count), (ranks.values, ranks.scores)
+                knots[k, 2, : count - 1] = np.diff(ranks.scores) / np.diff(ranks.values)
+        return cls(np.array(columns, np.int64), np.array(starts, np.int64), fields, knots)
+
+    def encode(self, table: Floats, matrix: Floats, novelties: Floats) -> None:
+        """A feature leaves the bulk as it is and takes the logarithm of the tails, which then count but never swamp."""
+        _write_numbers(table, matrix, novelties, *self)
+
+
+@compiled
+def _write_numbers(
+    table: Floats,
+    matrix: Floats,
+    novelties: Floats,
+    columns: Ints,
+    starts: Ints,
+    fields: Floats,
+    knots: Floats,
+) -> None:
+    z, bent, places = np.zeros(LANES), np.empty(LANES), np.empty(LANES)
+    for top in range(0, len(matrix), LANES):
+        rows = matrix[top : top + LANES]
+        for k, column in enumerate(columns):
+            centre, scale, knee, height, side, share, count = fields[k]
+            values, start, blanks = table[column, top : top + LANES], np.uintp(starts[k]), 0
+            for row in range(len(values)):
+                z[row] = centre if np.isnan(values[row]) else values[row]
+                blanks += np.isnan(values[row])
+            if scale:
+                scaled = minimum(maximum((load(z, 0) - centre) / scale, -1e100), 1e100)
+                store(z, 0, scaled)
+                store(bent, 0, arcsinh(minimum(maximum(scaled, -1e9), 1e9) / knee) * knee if knee else scaled)
+                for row in range(len(values)):
+                    rows[row, start] = bent[row]
+            if scale and count:
+                _mix_in_ranks(z, knots[k], int(count), share, places, rows, start)
+            if blanks or not scale:
+                for row, value in enumerate(values):
+                    if np.isnan(value) and height:
+                        rows[row, starts[k] + (scale != 0)] = height
+                    # A copy of the constant that has been through float32 or a few decimals is no change.
+                    elif np.isnan(value) or (
+                        not scale and (side * (value - centre) if side else abs(value - centre)) > 1e-6 * abs(centre)
+                    ):
+                        novelties[column, top + row] = FIRST_BLANK if np.isnan(value) else FIRST_CHANGE
+                        rows[row, -1] += novelties[column, top + row]
+
+
+@inlined
+def _mix_in_ranks(z: Floats, knots: Floats, count: int, share: float, places: Floats, rows: Floats, start: Any) -> None:
+    """Interpolate between the knots. Counting those below a vector of values is quicker than a search for each."""
+    within, above = minimum(maximum(load(z, 0), knots[0, 0]), knots[0, count - 1]), splat(NO_COUNT)
+    for knot in range(1, count):
+        above = count_greater(knots[0, knot], within, above)
+    store(z, 0, within)
+    store(places, 0, NO_COUNT + (count - 1) - above)
+    for row in range(len(rows)):
+        place = np.uintp(np.int64(places[row]))
+        score = knots[2, place] * (z[row] - knots[0, place]) + knots[1, place]
+        rows[row, start] = (1 - share) * rows[row, start] + share * score

@@ -1,0 +1,1 @@
+"""The processor: vectors, threads, and compiled code with its cache. Private."""

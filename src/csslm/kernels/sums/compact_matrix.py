@@ -1,0 +1,259 @@
+"""An RBF or Laplacian kernel matrix in sixteen bits a value, without its smallest values.
+
+The rows are put in a spatial order, in which a row's neighbours come in runs. Each row keeps only those strips of
+`STRIP` columns that hold a value worth keeping. That is small like a sparse matrix, and quick like a dense one. Its
+size sets its speed: a matrix that outgrows the processor's cache is read several times as slowly.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.machine.elementary import LOG2_E
+from csslm.kernels.machine.jit import compiled, inlined
+from csslm.kernels.machine.simd import (
+    LANES,
+    Vector,
+    address,
+    aligned_empty,
+    bits_at_most,
+    call,
+    if_greater,
+    minimum,
+    repeated,
+)
+from csslm.kernels.machine.threads import over_rows
+from csslm.kernels.sums import in_int16
+from csslm.kernels.sums.dense import column_sums
+from csslm.kernels.sums.formulas import LAPLACIAN, Formula
+from csslm.kernels.sums.in_float32 import WIDTH, powers_of_two
+from csslm.kernels.sums.in_int16 import exponents
+from csslm.kernels.sums.kd_tiles import TILE, Tiles
+from csslm.kernels.sums.tile_skipping import reach_of, share_above, tiles_within
+
+STRIP = 16
+#: What a kernel value of one is stored as.
+UNIT = 65535
+# Where this share of the values would be kept, nearly every strip would. Rounded rows then serve, up to this error.
+_DENSE, _MOST_ROUNDING = 0.5, 5e-5
+_SINGLES, _STORED = ir.VectorType(ir.FloatType(), STRIP), ir.VectorType(ir.IntType(16), STRIP)
+
+
+class Strips(NamedTuple):
+    """Row i has the strips from starts[i] to stops[i]. Each has the number of its first column, and its values."""
+
+    starts: Ints
+    stops: Ints
+    columns: Ints
+    values: Ints
+
+
+class StripMaker:
+    """Makes one matrix after another in the same memory. Only the part that they fill is ever touched."""
+
+    def __init__(self, formula: Formula, n_jobs: int | None, most_values: int) -> None:
+        self._formula, self._n_jobs, self._most_strips = formula, n_jobs, most_values // STRIP
+        self._columns, self._values = np.empty(0, np.int32), np.empty(0, np.uint16)
+
+    def matrix(self, rows: Floats, least: float) -> tuple[Strips, Ints] | None:
+        """Return the values above `least` and the place that each row had, or None if they are too many."""
+        count = len(rows)
+        if min(whole := (count + WIDTH) ** 2 // STRIP, self._most_strips) > len(self._columns):
+            size = min(2 * whole, self._most_strips)
+            self._columns, self._values = np.empty(size, np.int32), aligned_empty(size * STRIP // 4).view(np.uint16)
+        made = Strips(np.empty(count, np.int64), np.empty(count, np.int64), self._columns, self._values)
+        grid = in_int16.Grid.within(self._formula, rows, _MOST_ROUNDING) if whole <= len(self._columns) else None
+        if grid and share_above(self._formula, rows, least) > _DENSE:
+            return self._dense(grid.rounded(rows, WIDTH)[0], grid.factor, made), np.arange(count)
+
+        tiles, used = Tiles.of(rows), np.zeros(1, np.int64)
+        ordered, reach = rows.take(tiles.order, axis=0), reach_of(self._formula, least)
+
+        def task(start: int, stop: int) -> None:
+            _fill(ordered, start, stop, *tiles[1:4], *self._formula[:2], reach, used, made)
+
+        over_rows(task, count, count * (rows.shape[1] + 16.0), self._n_jobs)
+        return (made, tiles.order) if used[0] <= len(self._columns) else None
+
+    def _dense(self, rows: Ints, factor: np.float32, made: Strips) -> Strips:
+        """Keep every value, and compute it from rounded rows. Columns past the last row are not set to zero."""
+        count, stride, panels = len(made.starts), len(rows) // STRIP, in_int16.panels_of(rows)
+        made.starts[:] = stride * np.arange(count)
+        made.stops[:] = made.starts + -(-count // STRIP)
+        made.columns[: count * stride].reshape(count, stride)[:] = STRIP * np.arange(stride, dtype=np.int32)
+
+        def task(start: int, stop: int) -> None:
+            _fill_dense(rows[start : stop + -stop % 4], panels, factor, made.values[start * len(rows) :])
+
+        over_rows(task, count, in_int16.work_per_row(rows), self._n_jobs)
+        return made
+
+
+@intrinsic
+def _store_powers(typing: Any, values: Any, place: Any, powers: Any) -> Any:
+    """Store a vector's powers of two."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        singles = builder.fptrunc(given[2], ir.VectorType(ir.FloatType(), LANES))
+        return _emit_powers(context, builder, values, given[:2], singles)
+
+    return types.void(values, types.intp, powers), generate
+
+
+@intrinsic
+def _store_single_powers(typing: Any, values: Any, place: Any, powers: Any) -> Any:
+    """The same for a vector of float32 values."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        singles = builder.bitcast(given[2], ir.VectorType(ir.FloatType(), WIDTH))
+        return _emit_powers(context, builder, values, given[:2], singles)
+
+    return types.void(values, types.intp, powers), generate
+
+
+def _emit_powers(context: Any, builder: Any, kind: Any, place: Any, powers: Any) -> Any:
+    """Emit a store of powers of two, as whole numbers of 1/`UNIT`."""
+    count = powers.type.count
+    words, stored = (ir.VectorType(ir.IntType(bits), count) for bits in (32, 16))
+    terms = (ir.Constant(powers.type, [own] * count) for own in (float(UNIT), 0.5))
+    scaled = call(builder, "fmuladd", powers_of_two(builder, powers), *terms)
+    whole = builder.trunc(builder.fptosi(scaled, words), stored)
+    builder.store(whole, address(context, builder, kind, place, stored), align=2)
+    return context.get_dummy_value()
+
+
+@intrinsic
+def _copy(typing: Any, target: Any, place: Any, values: Any, source: Any) -> Any:
+    """Copy a strip."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        own = builder.load(address(context, builder, values, given[2:], _STORED), align=2, typ=_STORED)
+        builder.store(own, address(context, builder, target, given[:2], _STORED), align=2)
+        return context.get_dummy_value()
+
+    return types.void(target, types.intp, values, types.intp), generate
+
+
+@intrinsic
+def _add(typing: Any, singles: Any, place: Any, values: Any, source: Any, factor: Any) -> Any:
+    """Add a multiple of a strip."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        target = address(context, builder, singles, given[:2], _SINGLES)
+        own = builder.load(address(context, builder, values, given[2:4], _STORED), align=2, typ=_STORED)
+        own = builder.sitofp(builder.zext(own, ir.VectorType(ir.IntType(32), STRIP)), _SINGLES)
+        before = builder.load(target, align=4, typ=_SINGLES)
+        builder.store(call(builder, "fmuladd", own, repeated(builder, given[4], _SINGLES), before), target, align=4)
+        return context.get_dummy_value()
+
+    return types.void(singles, types.intp, values, types.intp, types.float32), generate
+
+
+@intrinsic
+def _prefetch(typing: Any, array: Any, place: Any) -> Any:
+    """Start fetching from memory. The place may be out of bounds."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        pointer, word = address(context, builder, array, given, ir.IntType(8)), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, word, word, word])
+        builder.call(
+            builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], kind), [pointer, *map(word, (0, 3, 1))]
+        )
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp), generate
+
+
+@intrinsic
+def _reserve(typing: Any, used: Any, amount: Any) -> Any:
+    """Add to a count that threads share, and return what it was."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        count = context.make_array(used)(context, builder, given[0]).data
+        return builder.atomic_rmw("add", count, given[1], "monotonic")
+
+    return types.int64(used, types.int64), generate
+
+
+@inlined
+def subtract_row(target: Any, matrix: Strips, row: int, factor: float, coming: int) -> None:
+    """Subtract a multiple of a row from float32 values that are padded to whole strips, and fetch the `coming` row."""
+    start, ahead, factor = matrix.starts[np.uintp(row)], matrix.starts[np.uintp(coming)], factor * (-1 / UNIT)
+    for strip in range(start, matrix.stops[np.uintp(row)]):
+        _prefetch(matrix.values, (strip - start + ahead) * STRIP)
+        _add(target, matrix.columns[np.uintp(strip)], matrix.values, strip * STRIP, factor)
+    for line in range(4):
+        _prefetch(matrix.columns, ahead + 16 * line)
+
+
+@inlined
+def _stage(staged: Ints, place: int, sums: Vector, gamma: float, reach: float) -> int:
+    """Store the kernel values, and return a bit for each that is not negligible."""
+    _store_powers(staged, place, if_greater(sums, reach, -64.0, sums * (-gamma * LOG2_E)))
+    return bits_at_most(sums, reach)
+
+
+@compiled
+def _fill(
+    X: Floats,
+    start: int,
+    stop: int,
+    panels: Floats,
+    lows: Floats,
+    highs: Floats,
+    kind: int,
+    gamma: float,
+    reach: float,
+    used: Ints,
+    out: Strips,
+) -> None:
+    """Compute four rows at a time, and give each as many of the unused strips as it needs."""
+    kind, tiles = min(kind, LAPLACIAN), -(-len(X) // TILE)
+    near, bits = np.empty(tiles, np.int64), np.empty((tiles, 4), np.int64)
+    staged, kept = np.empty(4 * tiles * TILE, np.uint16), np.empty(tiles * TILE // STRIP + 1, np.int64)
+    for top in range(start, stop, 4):
+        count = tiles_within(X, top, lows, highs, kind, reach, near)
+        for turn in range(count):
+            b0 = b1 = b2 = b3 = 0
+            for lane in range(0, TILE, LANES):
+                s0, s1, s2, s3 = column_sums(X, top, len(X) - 1, panels, (near[turn] * TILE + lane) * X.shape[1], kind)
+                if bits_at_most(minimum(minimum(s0, s1), minimum(s2, s3)), reach):
+                    place = 4 * turn * TILE + lane
+                    b0 |= _stage(staged, place, s0, gamma, reach) << lane
+                    b1 |= _stage(staged, place + TILE, s1, gamma, reach) << lane
+                    b2 |= _stage(staged, place + 2 * TILE, s2, gamma, reach) << lane
+                    b3 |= _stage(staged, place + 3 * TILE, s3, gamma, reach) << lane
+                elif LANES < STRIP:
+                    for row in range(4):
+                        staged[(4 * turn + row) * TILE + lane :][:LANES] = 0
+            bits[turn, 0], bits[turn, 1], bits[turn, 2], bits[turn, 3] = b0, b1, b2, b3
+        for row in range(min(4, stop - top)):
+            strips = 0
+            for turn in range(count):
+                for lane in range(0, TILE, STRIP):
+                    kept[np.uintp(strips)] = turn * TILE + lane
+                    strips += bits[turn, row] >> lane & (1 << STRIP) - 1 != 0
+            first = _reserve(used, strips)
+            if first + strips > len(out.columns):
+                return
+            out.starts[top + row], out.stops[top + row] = first, first + strips
+            for strip in range(strips):
+                turn, lane = divmod(kept[strip], TILE)
+                out.columns[np.uintp(first + strip)] = near[np.uintp(turn)] * TILE + lane
+                _copy(out.values, (first + strip) * STRIP, staged, (4 * turn + row) * TILE + lane)
+
+
+@compiled
+def _fill_dense(X: Ints, panels: Ints, factor: Any, out: Ints) -> None:
+    width = len(panels) // X.shape[1]
+    for top in range(0, len(X), 4):
+        for left in range(0, width, WIDTH):
+            e0, e1, e2, e3 = exponents(X, top, panels, left, factor)
+            _store_single_powers(out, top * width + left, e0)
+            _store_single_powers(out, (top + 1) * width + left, e1)
+            _store_single_powers(out, (top + 2) * width + left, e2)
+            _store_single_powers(out, (top + 3) * width + left, e3)

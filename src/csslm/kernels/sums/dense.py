@@ -1,0 +1,143 @@
+"""Kernel values between dense rows, a register tile at a time.
+
+The right-hand rows are transposed into panels of `LANES` rows. Four left-hand rows meet one panel in
+registers, where the column sum, the exponential and the coefficient are applied without touching memory.
+Distances are sums of squared differences, not ‖x‖² + ‖z‖² − 2x·z, so nothing cancels. A row's result does not
+depend on which rows come with it.
+"""
+
+from csslm.kernels.arrays import Floats, read_only
+from csslm.kernels.machine.jit import compiled, inlined
+from csslm.kernels.machine.simd import (
+    LANES,
+    Vector,
+    aligned,
+    aligned_empty,
+    fma,
+    load,
+    magnitude,
+    padded,
+    splat,
+    store,
+    total,
+)
+from csslm.kernels.sums.formulas import LAPLACIAN, POLY, RBF, Formula, kernel_values
+
+# This many left-hand rows reuse a panel while it is in the first-level cache.
+_TILE_ROWS = 32
+
+
+class DenseColumns:
+    """Right-hand rows, laid out for `evaluate`."""
+
+    def __init__(self, Z: Floats) -> None:
+        self.width = padded(Z.shape[0])
+        self.work_per_row = self.width * (Z.shape[1] + 16.0)
+        self._panels = panels_of(Z)
+
+    def evaluate(self, X: Floats, start: int, stop: int, formula: Formula, coef: Floats, out: Floats) -> None:
+        """Write Σⱼ coefⱼ k(xᵢ, zⱼ) for a range of rows or, with no `coef`, the rows of the matrix itself."""
+        # Numba is slow to find the type of a named tuple, so the formula goes in pieces.
+        _evaluate(read_only(X), start, stop, self._panels, self.width, *formula, coef, out)
+
+
+def panels_of(Z: Floats, multiple: int = LANES) -> Floats:
+    """Transpose each `LANES` rows, so that a column of theirs is one vector. The last row fills up to a `multiple`."""
+    panels = aligned_empty(-(-len(Z) // multiple) * multiple * Z.shape[1])
+    _transpose(read_only(Z), panels)
+    return panels
+
+
+@compiled
+def _transpose(Z: Floats, panels: Floats) -> None:
+    rows, columns = Z.shape
+    for row in range(len(panels) // columns):
+        source = min(row, rows - 1)
+        offset = row // LANES * LANES * columns + row % LANES
+        for column in range(columns):
+            panels[offset + column * LANES] = Z[source, column]
+
+
+@inlined
+def column_sums(
+    X: Floats, first: int, last: int, panels: Floats, offset: int, kind: int
+) -> tuple[Vector, Vector, Vector, Vector]:
+    """Sum over columns for four rows against one panel. Rows past `last` repeat it."""
+    i0, i1, i2, i3 = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
+    s0 = s1 = s2 = s3 = splat(0.0)
+    if kind == POLY:
+        for column in range(X.shape[1]):
+            z = load(panels, offset + column * LANES)
+            s0, s1 = fma(z, X[i0, column], s0), fma(z, X[i1, column], s1)
+            s2, s3 = fma(z, X[i2, column], s2), fma(z, X[i3, column], s3)
+    elif kind == LAPLACIAN:
+        for column in range(X.shape[1]):
+            z = load(panels, offset + column * LANES)
+            s0, s1 = s0 + magnitude(z - X[i0, column]), s1 + magnitude(z - X[i1, column])
+            s2, s3 = s2 + magnitude(z - X[i2, column]), s3 + magnitude(z - X[i3, column])
+    else:
+        for column in range(X.shape[1]):
+            z = load(panels, offset + column * LANES)
+            step = z - X[i0, column]
+            s0 = fma(step, step, s0)
+            step = z - X[i1, column]
+            s1 = fma(step, step, s1)
+            step = z - X[i2, column]
+            s2 = fma(step, step, s2)
+            step = z - X[i3, column]
+            s3 = fma(step, step, s3)
+    return s0, s1, s2, s3
+
+
+@inlined
+def _tiles(
+    X: Floats, start: int, stop: int, panels: Floats, width: int, formula: Formula, coef: Floats, out: Floats
+) -> None:
+    scratch = aligned(_TILE_ROWS * LANES)
+    for top in range(start, stop, _TILE_ROWS):
+        rows = min(_TILE_ROWS, stop - top)
+        scratch[:] = 0.0
+        for left in range(0, width, LANES):
+            for row in range(0, rows, 4):
+                s0, s1, s2, s3 = column_sums(X, top + row, stop - 1, panels, left * X.shape[1], formula.kind)
+                if len(coef):
+                    weights, place = load(coef, left), row * LANES
+                    accumulate(scratch, place, kernel_values(s0, formula), weights)
+                    accumulate(scratch, place + LANES, kernel_values(s1, formula), weights)
+                    accumulate(scratch, place + 2 * LANES, kernel_values(s2, formula), weights)
+                    accumulate(scratch, place + 3 * LANES, kernel_values(s3, formula), weights)
+                else:
+                    store(out, (top + row) * width + left, kernel_values(s0, formula))
+                    store(out, min(top + row + 1, stop - 1) * width + left, kernel_values(s1, formula))
+                    store(out, min(top + row + 2, stop - 1) * width + left, kernel_values(s2, formula))
+                    store(out, min(top + row + 3, stop - 1) * width + left, kernel_values(s3, formula))
+        if len(coef):
+            for row in range(rows):
+                out[top + row] = total(load(scratch, row * LANES))
+
+
+@inlined
+def accumulate(totals: Floats, place: int, values: Vector, weights: Vector) -> None:
+    """Add values·weights to a vector in memory."""
+    store(totals, place, fma(values, weights, load(totals, place)))
+
+
+@compiled
+def _evaluate(
+    X: Floats,
+    start: int,
+    stop: int,
+    panels: Floats,
+    width: int,
+    kind: int,
+    gamma: float,
+    coef0: float,
+    degree: int,
+    coef: Floats,
+    out: Floats,
+) -> None:
+    if kind == RBF:
+        # With the kind a constant, this copy of the loop has no branches and is a quarter faster.
+        _tiles(X, start, stop, panels, width, Formula(RBF, gamma, 0.0, 0), coef, out)
+    else:
+        _tiles(X, start, stop, panels, width, Formula(kind, gamma, coef0, degree), coef, out)

@@ -1,0 +1,158 @@
+"""The RBF kernel on rows that are rounded to sixteen-bit whole numbers, for work that needs no proof.
+
+An x86 processor multiplies and adds two pairs of such numbers in the time of one float32 pair. With the rows within
+32,767 steps of an origin, −‖x − z‖²/2 = x·z − ‖x‖²/2 − ‖z‖²/2 fits 32 bits, and nothing is lost when its terms cancel.
+So the values are the true kernel's at slightly shifted rows.
+
+A `Vector` serves here as 2·`LANES` words of 32 bits.
+"""
+
+import platform
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from csslm.kernels.arrays import Bools, Floats, Ints, Rows, read_only
+from csslm.kernels.machine.elementary import LOG2_E
+from csslm.kernels.machine.jit import compiled, compiled_sums, inlined
+from csslm.kernels.machine.simd import LANES, Vector, aligned, aligned_empty, load, repeated, total
+from csslm.kernels.machine.threads import over_rows
+from csslm.kernels.sums import in_float32
+from csslm.kernels.sums.formulas import RBF, Formula
+from csslm.kernels.sums.in_float32 import WIDTH, add_terms, as_doubles
+
+_WORDS, _SINGLES = ir.VectorType(ir.IntType(32), WIDTH), ir.VectorType(ir.FloatType(), WIDTH)
+_STEPS = 32_700
+_TILE_ROWS = 32
+# With fewer columns, the exponential takes most of the time either way.
+_FEWEST_COLUMNS = 12 if platform.machine().lower() in ("x86_64", "amd64") else np.inf
+
+
+class Grid(NamedTuple):
+    """The points that rows are rounded to. They reach a little beyond the right-hand rows."""
+
+    origin: Floats
+    step: float
+    #: What turns −‖x − z‖²/2, in steps, into a power of two.
+    factor: np.float32
+
+    @classmethod
+    def within(cls, formula: Formula, Z: Rows, error: float) -> "Grid | None":
+        """Return a grid if it pays, and if it leaves kernel values off by about `error` or less."""
+        if formula.kind != RBF or not isinstance(Z, np.ndarray) or Z.shape[1] < _FEWEST_COLUMNS:
+            return None
+        if error < 1e-6 or not in_float32.suits(formula, Z):
+            return None
+        origin = Z[:: len(Z) // 64 + 1].mean(axis=0)
+        steps = Z - origin
+        step = 1.2 * float(np.einsum("ij,ij->i", steps, steps).max()) ** 0.5 / _STEPS
+        square = formula.gamma * LOG2_E * step * step
+        return cls(origin, step, np.float32(2 * square)) if 0.2 * square**0.5 <= error else None
+
+    def rounded(self, X: Floats, multiple: int) -> tuple[Ints, Bools]:
+        """Return each row as pairs of numbers and −‖x‖²/2, filled up to a `multiple`, and the rows out of reach."""
+        out = np.zeros((-(-len(X) // multiple) * multiple, (X.shape[1] + 3) // 2), np.int32)
+        return out, _round(read_only(X), self.origin, 1 / self.step, out.view(np.int16), out)
+
+    def product(self, X: Floats, Z: Floats, coef: Floats, n_jobs: int | None) -> Floats:
+        """Return Σⱼ coefⱼ exp(−γ‖xᵢ − zⱼ‖²), or NaN for a row out of reach."""
+        rows, size = self.rounded(Z, WIDTH)[0], float(np.abs(coef).sum()) or 1.0
+        panels, weights, out = panels_of(rows), np.zeros(len(rows), np.float32), np.empty(len(X))
+        weights[: len(Z)] = coef / size
+
+        def task(start: int, stop: int) -> None:
+            own, far = self.rounded(X[start:stop], 4)
+            out[start:stop] = np.where(far, np.nan, size * _sums(own, panels, self.factor, weights)[: len(far)])
+
+        over_rows(task, len(X), work_per_row(rows), n_jobs)
+        return out
+
+
+def work_per_row(rows: Ints) -> float:
+    """Estimate the cost of meeting these rounded rows, in multiply-adds of float64."""
+    return 0.4 * len(rows) * (rows.shape[1] + 16.0)
+
+
+def panels_of(rows: Ints) -> Ints:
+    """Transpose each `WIDTH` rounded rows."""
+    panels = aligned_empty(rows.size // 2).view(np.int32)
+    panels.reshape(-1, rows.shape[1], WIDTH)[:] = rows.reshape(-1, WIDTH, rows.shape[1]).transpose(0, 2, 1)
+    return panels
+
+
+@compiled_sums
+def _round(X: Floats, origin: Floats, scale: float, numbers: Ints, words: Ints) -> Bools:
+    far = np.empty(len(X), np.bool_)
+    for row in range(len(X)):
+        square = 0.0
+        for column in range(X.shape[1]):
+            value = np.rint(min(max(scale * (X[row, column] - origin[column]), -32767.0), 32767.0))
+            numbers[row, column], square = value, square + value * value
+        far[row], words[row, -1] = square > _STEPS**2, -np.ceil(0.5 * min(square, _STEPS**2))
+    return far
+
+
+@intrinsic
+def _add(typing: Any, words: Any, term: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        sums = builder.add(builder.bitcast(given[0], _WORDS), repeated(builder, given[1], _WORDS))
+        return builder.bitcast(sums, given[0].type)
+
+    return words(words, types.int32), generate
+
+
+@intrinsic
+def _add_products(typing: Any, sums: Any, pairs: Any, pair: Any) -> Any:
+    """Add each pair's dot product with one pair. LLVM knows this pattern for an instruction."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        halves, wide = (ir.VectorType(ir.IntType(bits), 2 * WIDTH) for bits in (16, 32))
+        sides = given[1], repeated(builder, given[2], _WORDS)
+        products = builder.mul(*(builder.sext(builder.bitcast(side, halves), wide) for side in sides))
+        picks = (ir.Constant(_WORDS, list(range(first, 2 * WIDTH, 2))) for first in (0, 1))
+        both = builder.add(*(builder.shuffle_vector(products, products, pick) for pick in picks))
+        return builder.bitcast(builder.add(builder.bitcast(given[0], _WORDS), both), given[0].type)
+
+    return sums(sums, pairs, types.int32), generate
+
+
+@intrinsic
+def _scaled(typing: Any, words: Any, factor: Any) -> Any:
+    """Return the words times a factor, in float32."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        singles = builder.sitofp(builder.bitcast(given[0], _WORDS), _SINGLES)
+        return builder.bitcast(builder.fmul(singles, repeated(builder, given[1], _SINGLES)), given[0].type)
+
+    return words(words, types.float32), generate
+
+
+@inlined
+def exponents(X: Ints, top: int, panels: Ints, left: int, factor: Any) -> tuple[Vector, Vector, Vector, Vector]:
+    """Return the base-two logarithms of the kernel between four rows and a panel, in float32."""
+    pairs, place = X.shape[1] - 1, left * X.shape[1]
+    z = load(panels, place + pairs * WIDTH)
+    s0, s1 = _add(z, X[top, pairs]), _add(z, X[top + 1, pairs])
+    s2, s3 = _add(z, X[top + 2, pairs]), _add(z, X[top + 3, pairs])
+    for pair in range(pairs):
+        z = load(panels, place + pair * WIDTH)
+        s0, s1 = _add_products(s0, z, X[top, pair]), _add_products(s1, z, X[top + 1, pair])
+        s2, s3 = _add_products(s2, z, X[top + 2, pair]), _add_products(s3, z, X[top + 3, pair])
+    return _scaled(s0, factor), _scaled(s1, factor), _scaled(s2, factor), _scaled(s3, factor)
+
+
+@compiled
+def _sums(X: Ints, panels: Ints, factor: Any, weights: Any) -> Floats:
+    out, partial = np.empty(len(X)), aligned(_TILE_ROWS * LANES)
+    for top in range(0, len(X), _TILE_ROWS):
+        tile = X[top : top + _TILE_ROWS]
+        partial[:] = 0.0
+        for left in range(0, len(weights), WIDTH):
+            for row in range(0, len(tile), 4):
+                add_terms(partial, row, exponents(tile, row, panels, left, factor), load(weights, left))
+        for row in range(len(tile)):
+            out[top + row] = total(as_doubles(load(partial, row * LANES)))
+    return out

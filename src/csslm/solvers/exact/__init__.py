@@ -1,0 +1,5 @@
+"""The exact solver: its loop, its working set, and the methods that improve a block of it. Private."""
+
+from csslm.solvers.exact.loop import Start, solve
+
+__all__ = ["Start", "solve"]

@@ -1,0 +1,238 @@
+"""The exact solver, for the sphere, point and mean regimes.
+
+It maximises the paper's dual (D). With x = yα, N = Σx and the centre a = Σ xᵢΦ(xᵢ)/N:
+
+    maximise    ½ Σ xᵢkᵢᵢ − xᵀKx/2N
+    subject to  Σx = N,   Σ_anomaly α ≥ ℓμ,   0 ≤ α ≤ w for normal rows,   0 ≤ α ≤ bw for anomalies
+
+N is ℓν in the sphere regime. In the other two it is m − ℓμ, which pins every normal α at its bound.
+
+Measuring every row against every support vector is the dear step, and the aim is to do it for few rows:
+
+1. Solve a thinned copy of the problem roughly. Its centre ranks the rows, and the start follows that ranking. Rows
+   far inside their own side go to sleep. If that guide is a poor one, a rough solve over the waking rows replaces it.
+2. Solve the dual over a working set: the rows near the spheres, and any that are on the wrong side.
+3. Sweep: measure the waking rows, by the change in the centre if that is the smaller, and compute the duality gap.
+   Unless it is small enough, go back to 2.
+4. Prove that the sleeping rows change nothing (`screening`). Wake those for which that fails, and go back to 3.
+"""
+
+from contextlib import closing
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from csslm.kernels.arrays import Floats, Ints, Rows
+from csslm.kernels.centre import Centre
+from csslm.kernels.functions import bounded
+from csslm.kernels.sums.tile_skipping import share_above
+from csslm.problem.certificate import Assessment
+from csslm.problem.regimes import Parameters
+from csslm.solvers.exact.block_solver import MOST_DIRECT_ROWS, BlockSolver
+from csslm.solvers.exact.descent_rounds import NEGLIGIBLE
+from csslm.solvers.exact.screening import worth_screening
+from csslm.solvers.exact.tracker import Tracker
+from csslm.solvers.exact.working_set import WorkingSet
+from csslm.solvers.feasible import evenly_spread, feasible_multipliers
+from csslm.solvers.solution import Progress, Settings, Solution, conclude
+from csslm.solvers.stores.near_spheres import working_rows
+from csslm.solvers.stores.row_store import RowStore
+
+# The precision, as a share of a typical d², to which a cold start's first working set is solved, and a second guide.
+_ROUGH, _NEARLY = 3e-3, 1e-4
+# How well a thinned problem is solved. It is cheap, and a poor guide is dear.
+_GUIDE_GAP, _GUIDE_ROUNDS = 3e-3, 1000
+# The share of the violation to which a working set is solved while rows outside it keep turning up.
+_HURRY = 0.02
+_SMALLEST_THINNED = 1536
+# A first working set with so many rows for each support vector is likely to be the last, and is solved in full.
+_AMPLE = 3
+# Sweeps that improve neither bound, after which float64 is taken to have reached its limit.
+_PATIENCE = 3
+# With fewer neighbours than this, nearly every row is a support vector.
+_FEW_NEIGHBOURS = 500
+# The bands that stay awake after a guide, and more for one whose support vectors all lie on the spheres.
+_WAKING_BANDS, _FREE_BANDS = 0.3, 3.0
+# After a second guide, rows stay awake up to this multiple of its precision from the spheres.
+_SPARE = 8.0
+# So many free rows in a guide make it a poor one.
+_MANY_FREE, _VERY_MANY_FREE = 100, 400
+
+
+class Start(NamedTuple):
+    """Signed multipliers to start from, by ascending id. They need not be feasible."""
+
+    ids: Ints
+    x: Floats
+
+
+def solve(store: RowStore, parameters: Parameters, settings: Settings, start: Start | None = None) -> Solution:
+    """Solve to a gap of ``settings.tol``, or as near as the iteration limit and float64 allow."""
+    run = _Run(store, parameters, settings, BlockSolver(store.kernel), is_guide=False)
+    if start is None:
+        run.start_cold()
+    else:
+        run.start_warm(start)
+    run.optimise()
+    point = run.tracker.point
+    return conclude(point, run.tracker.centre(), np.flatnonzero(point.x), parameters, run.rounds)
+
+
+class _Guide(NamedTuple):
+    """A rough centre, and what to expect of the fit."""
+
+    centre: Centre
+    support_vectors: int = 0
+    #: How many of the centre's rows lie on a sphere.
+    free: int = 0
+    #: Whether the kernel is so sharp that the centre cannot tell which rows will be support vectors.
+    is_blind: bool = False
+    #: The sum of the anomalies' α.
+    mass: float | None = None
+
+
+class _Record:
+    """The best bounds so far."""
+
+    def __init__(self) -> None:
+        self._least_gap, self._best_dual, self.idle = np.inf, -np.inf, 0
+
+    def has_stalled(self, assessment: Assessment) -> bool:
+        """Note a sweep, and tell whether more of them are pointless. Once the gap is closed, one idle sweep is."""
+        _, certificate, scale = assessment
+        gained = certificate.gap < 0.9 * self._least_gap or certificate.dual > self._best_dual + 1e-13 * scale
+        self.idle = 0 if gained else self.idle + 1
+        self._least_gap = min(self._least_gap, certificate.gap)
+        self._best_dual = max(self._best_dual, certificate.dual)
+        return self.idle >= (1 if certificate.converged else _PATIENCE)
+
+
+class _Run:
+    def __init__(
+        self, store: RowStore, parameters: Parameters, settings: Settings, blocks: BlockSolver, is_guide: bool
+    ) -> None:
+        self.store, self.parameters, self.settings, self.blocks = store, parameters, settings, blocks
+        self.tracker, self.rounds, self._is_guide = Tracker(store, parameters, settings.tol, is_guide), 0, is_guide
+        self._most_rounds = settings.max_iter or 2000 + len(store) // 20
+        self._gap, self._record, self._expected = np.inf, _Record(), 0
+        self._is_blind, self._is_near, self._may_be_rough = False, False, True
+
+    def start_cold(self) -> None:
+        """Rank the rows by a rough centre, and give the multipliers to those that are most out of place."""
+        tracker, guide = self.tracker, self._guide()
+        self._is_blind, self._expected = guide.is_blind, guide.support_vectors
+        bands = _WAKING_BANDS + _FREE_BANDS * guide.free / len(guide.centre.coef)
+        screens = not (self._is_guide or guide.is_blind) and bounded(self.store.kernel) is not None
+        screens = screens and worth_screening(len(self.store), guide.support_vectors, bands)
+        tracker.rank(guide.centre, bands if screens else None)
+        self._make_feasible(guide.mass)
+        if guide.support_vectors == len(self.store):
+            tracker.point.x[:] = evenly_spread(tracker.point)
+        elif screens and guide.free > _VERY_MANY_FREE and len(tracker.point.x) <= MOST_DIRECT_ROWS:
+            self._guide_again()
+
+    def start_warm(self, start: Start) -> None:
+        """Rank the rows by the centre of `start`, and change its multipliers only as feasibility demands."""
+        self.tracker.start_at(*start)
+        self._is_near = True
+        self._make_feasible()
+
+    def optimise(self) -> None:
+        """Alternate working sets and sweeps until the point is certified, or can go no further."""
+        first_precision = self.settings.tol if self._is_near else max(self.settings.tol, _ROUGH)
+        precision = first_precision * self.tracker.point.typical_distance(self.parameters)
+        while True:
+            self._improve(precision)
+            if self._has_ended():
+                return
+            self._may_be_rough &= not self._record.idle
+            precision = self._next_precision(precision)
+
+    def _guide(self) -> _Guide:
+        """Solve a thinned copy of the problem roughly, unless the rows are few or each has few neighbours."""
+        store, kernel = self.store, bounded(self.store.kernel)
+
+        def neighbours(rows: Rows) -> float:
+            return share_above(kernel.formula, rows, NEGLIGIBLE) if kernel and isinstance(rows, np.ndarray) else 1.0
+
+        if len(store) <= _SMALLEST_THINNED or self.parameters.regime == "mean":
+            return _Guide(Centre.of(store.kernel, *store.rough_mean()))
+        if kernel and len(store) <= MOST_DIRECT_ROWS:
+            mean = store.rough_mean()
+            if neighbours(mean.rows) * len(store) < _FEW_NEIGHBOURS:
+                return _Guide(Centre.of(kernel, *mean), len(store), is_blind=True)
+        thinned, settings = store.thinned(self.parameters.b), Settings(_GUIDE_GAP, _GUIDE_ROUNDS)
+        coarse = _Run(thinned, self.parameters, settings, self.blocks, is_guide=True)
+        coarse.start_cold()
+        coarse.optimise()
+        centre, point = coarse.tracker.centre(), coarse.tracker.point
+        free = int(np.count_nonzero((point.lower < point.x) & (point.x < point.upper)))
+        support = int(np.count_nonzero(point.x))
+        is_blind = free > max(_MANY_FREE, support // 3) and neighbours(centre.rows) < 0.5
+        mass = -float(point.x[point.listing.normal :].sum())
+        share = min(point.listing.weights[point.x != 0].sum() / self.parameters.total, 1.0)
+        return _Guide(centre, int(share * (len(store) - 1)), free, is_blind, mass)
+
+    def _guide_again(self) -> None:
+        """Where a thinned problem is a poor guide, solve roughly over all the waking rows, and choose those afresh."""
+        point = self.tracker.point
+        precision = _NEARLY * point.typical_distance(self.parameters)
+        point.x[:], self._is_near = self._work_on(np.arange(len(point.x)), precision).x, True
+        self.tracker.narrow(_SPARE * precision)
+
+    def _make_feasible(self, guide_mass: float | None = None) -> None:
+        self.tracker.point.x[:] = feasible_multipliers(self.tracker.point, self.parameters, guide_mass)
+
+    def _has_ended(self) -> bool:
+        """Tell whether to stop. Rows that wake may move the radii, and so put more in doubt."""
+        stalled = self._record.has_stalled(self.tracker.point.assessment)
+        while stalled or self._is_certified() or self.rounds >= self._most_rounds:
+            if not self.tracker.wake():
+                return True
+            stalled, self._record = False, _Record()
+        return False
+
+    def _is_certified(self) -> bool:
+        """Rows of tiny weight hardly show in the gap, so the violation has to be small as well."""
+        point = self.tracker.point
+        return point.assessment.certificate.converged and point.violation() <= 4 * self.tracker.wanted()
+
+    def _next_precision(self, last: float) -> float:
+        """Aim at what the tolerance needs, but lower while outside rows keep turning up, and never below rounding."""
+        violation = self.tracker.point.violation()
+        hurry = _HURRY * violation if violation > 4 * last else 0.0
+        return max(min(self.tracker.wanted(), 0.25 * violation), hurry, self.tracker.resolution())
+
+    def _improve(self, precision: float) -> None:
+        """Solve over a working set until no pair in it violates by `precision`, then sweep."""
+        tracker, chosen, before = self.tracker, self._working_rows(), self.rounds
+        support = int(np.count_nonzero(tracker.point.x))
+        if not tracker.is_measured and len(chosen) >= min(len(self.store), max(_AMPLE * support, self._expected)):
+            precision = min(precision, tracker.wanted())
+        elif not tracker.is_measured and len(tracker.point.x) < 6 * support:
+            # The working set's gradient would cost a good part of a sweep, and after a sweep the next is cheap.
+            ids = tracker.point.listing.ids[chosen]
+            tracker.sweep(keep=ids)
+            chosen = np.searchsorted(tracker.point.listing.ids, ids)
+        if len(chosen):
+            tracker.point.x[chosen] = self._work_on(chosen, precision).x
+        self.rounds = max(self.rounds, min(before + 1, self._most_rounds))
+        tracker.sweep()
+        self._gap = tracker.point.assessment.certificate.gap
+        self.settings.report(Progress(self.rounds, len(chosen), self._gap))
+
+    def _working_rows(self) -> Ints:
+        point = self.tracker.point
+        rises, falls = point.x < point.upper, point.x > point.lower
+        if len(point.x) <= (MOST_DIRECT_ROWS if self._is_blind else _SMALLEST_THINNED):
+            return np.flatnonzero(rises | falls)
+        return working_rows(point.x, rises, falls, point.excess(), point.listing.normal)
+
+    def _work_on(self, chosen: Ints, precision: float) -> WorkingSet:
+        work = self.tracker.working_set(chosen, precision * self._may_be_rough)
+        with closing(self.blocks.rounds(work, precision)) as rounds:
+            for _ in islice(rounds, self._most_rounds - self.rounds):
+                self.rounds += 1
+                self.settings.report(Progress(self.rounds, len(chosen), self._gap))
+        return work

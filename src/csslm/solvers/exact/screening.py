@@ -1,0 +1,101 @@
+"""Safe screening: prove, without measuring them, that the sleeping rows add nothing to the certificate.
+
+Take the best radii for the waking rows alone. A normal row inside every optimal r, or an anomaly outside every
+optimal r + t, adds a loss that is nowhere negative and is zero on the optimal set. If every sleeping row is such a row,
+then the objective, the optimal set and the margin errors of the waking rows are those of all rows. The lower bound
+needs only the support vectors, which are always awake.
+
+A bound, once proved, lasts: when the centre moves by Δ, it widens by 2‖Δ‖, or if that is too much it moves by
+the row's own product with Δ. Rows that are left in doubt go through ever finer estimates, as long as a trial on a
+few of them shows a gain. The rest are measured, and wake.
+"""
+
+import numpy as np
+
+from csslm.kernels.arrays import Expansion, Floats, Ints
+from csslm.kernels.centre import Centre
+from csslm.kernels.functions import CompiledKernel
+from csslm.problem.radii import Radii
+from csslm.solvers.stores import centre_estimates
+from csslm.solvers.stores.centre_estimates import Estimate
+from csslm.solvers.stores.ledger import Cuts, Doubts, worst_case
+from csslm.solvers.stores.near_spheres import band_rows
+from csslm.solvers.stores.row_store import PROBES, RowStore
+
+#: Screening costs about this many kernel values whatever it saves.
+FIXED_COST = 1e6
+_LANDMARKS = (64, 128, 256, 512, 1024, 2048, 4096)
+# The share of the exact measurement's cost that one projection may take to build.
+_MOST_SPENT = 0.04
+
+
+def worth_screening(rows: int, support_vectors: int, bands: float) -> bool:
+    """Tell whether enough rows would sleep, if so many bands beside the support vectors stay awake."""
+    return (rows - support_vectors - bands * band_rows(support_vectors)) * support_vectors > 5 * FIXED_COST
+
+
+class Screen:
+    """Keeps the bounds of a store's sleeping rows true as its centre moves."""
+
+    def __init__(self, store: RowStore, kernel: CompiledKernel) -> None:
+        self._store, self._kernel = store, kernel
+        self._last: tuple[Ints, Floats] | None = None
+        self._noise = 0.0
+
+    def note(self, move: Expansion, from_origin: bool) -> None:
+        """Keep count of the rounding in the waking rows' products."""
+        self._noise = (0.0 if from_origin else self._noise) + 2 * centre_estimates.rounding(move)
+
+    def wake(self, centre: Centre, ids: Ints, radii: Radii, spare: float) -> bool:
+        """Wake the rows that cannot be proved harmless with `spare` to spare, and tell whether there were any.
+
+        `ids` are the centre's.
+        """
+        store, whole = self._store, Expansion(centre.rows, centre.coef)
+        noise = self._noise + centre_estimates.rounding(whole)
+        spare += 4 * noise
+        cuts = Cuts(radii.inner.low - centre.constant - spare, radii.outer.high - centre.constant + spare)
+        if self._last and len((change := self._change(*self._last, ids, centre.coef)).coef):
+            is_short = len(change.coef) < len(ids) / 3
+            own = Estimate.of(self._kernel, change) if is_short else None
+            store.follow(cuts, 2 * centre_estimates.norm(self._kernel, change), own)
+        self._last = ids, centre.coef
+        built: dict[int, Estimate] = {}
+        while (doubts := store.doubts(cuts)).number:
+            if (estimate := self._best_estimate(centre, noise, cuts, doubts, built)) is None:
+                store.wake(cuts, whole)
+                self._noise = max(self._noise, 2 * centre_estimates.rounding(whole))
+                return True
+            store.screen(cuts, estimate)
+        return False
+
+    def _change(self, old_ids: Ints, old_coef: Floats, ids: Ints, coef: Floats) -> Expansion:
+        both, places = np.unique(np.concatenate([old_ids, ids]), return_inverse=True)
+        change = np.bincount(places, np.concatenate([-old_coef, coef]))
+        return self._store.expand(both[change != 0], change[change != 0].astype(np.float64))
+
+    def _best_estimate(
+        self, centre: Centre, noise: float, cuts: Cuts, doubts: Doubts, built: dict[int, Estimate]
+    ) -> Estimate | None:
+        """Find the estimate that promises to settle the doubts most cheaply, or None if measuring does."""
+        exact = len(centre.coef)
+        if doubts.number < 2 * PROBES or doubts.number * exact < FIXED_COST:
+            return None
+
+        def left(estimate: Estimate) -> float:
+            return float(cuts.matter(worst_case(estimate, doubts.rows, doubts.normal), doubts.normal).mean())
+
+        best, least = None, exact - FIXED_COST / 2 / doubts.number
+        whole = Estimate.of(self._kernel, Expansion(centre.rows, centre.coef))
+        if whole.in_single and (cost := whole.cost + left(whole) * exact) < 0.9 * least:
+            best, least = whole, cost
+        afterwards = least
+        for count in _LANDMARKS:
+            affordable = centre_estimates.projection_cost(centre, count) <= _MOST_SPENT * doubts.number * exact
+            if count * whole.cost / exact >= 0.7 * least or not (affordable or count in built):
+                break
+            if count not in built:
+                built[count] = centre_estimates.projection(self._kernel, centre, noise, count)
+            if (cost := built[count].cost + left(built[count]) * afterwards) < 0.9 * least:
+                best, least = built[count], cost
+        return best
