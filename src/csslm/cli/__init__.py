@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import csslm
-from csslm.cli import console, demo, evaluate, export, fit, info, review, scan, score
+from csslm.cli import compile, console, demo, evaluate, export, fit, info, review, scan, score
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
@@ -20,7 +20,17 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for command in (demo.demo, scan.scan, review.review, fit.fit, score.score, evaluate.evaluate, export.export, info.info):
+for command in (
+    demo.demo,
+    scan.scan,
+    review.review,
+    fit.fit,
+    score.score,
+    evaluate.evaluate,
+    export.export,
+    info.info,
+    compile.compile,
+):
     app.command()(console.guarded(command))
 
 

@@ -22,7 +22,6 @@ def demo(
         _review(port, browser)
         return
     console.check_output(report)
-    console.say("Fitting. The first run also compiles the solver, which takes up to half a minute.")
     import numpy as np
     import polars as pl
     from sklearn.datasets import load_breast_cancer

@@ -10,7 +10,10 @@ from numpy.typing import NDArray
 from csslm.features.forest import subsample
 from csslm.features.trees import NEVER, Tree
 from csslm.kernels.arrays import Bools, Floats, Ints
+from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled
+from csslm.kernels.machine.memory import empty, fill, zeros
+from csslm.kernels.machine.signatures import Cube, Matrix, Out
 
 _DEPTH, _PACE, _RIDGE = 5, 0.06, 1.0
 _BINS, _CUTS_TRIED, _MOST_FEATURES_TRIED = 32, 3, 24
@@ -71,23 +74,24 @@ def _as_tree(features: Ints, cuts: Floats, values: Floats) -> Tree:
     return Tree(*per_node, children, np.append(np.zeros(len(inner)), values), _DEPTH)
 
 
+@usual(Job.LABELS)
 @compiled
 def _questions(
-    bins: NDArray[np.uint8],
+    bins: Matrix[NDArray[np.uint8]],
     rows: Ints,
     slopes: Floats,
     curvatures: Floats,
-    candidates: Ints,
-    places: Ints,
-    leaves: Ints,
+    candidates: Matrix[Ints],
+    places: Cube[Ints],
+    leaves: Out[Ints],
 ) -> Ints:
     """Choose each level's feature and cut on some rows, and send every row to its leaf."""
-    questions, sums = np.zeros((_DEPTH, 2), np.int64), np.empty((1 << _DEPTH, _BINS, 2))
+    questions, sums = zeros((_DEPTH, 2), np.int64), empty((1 << _DEPTH, _BINS, 2), np.float64)
     for level in range(_DEPTH):
         best = -1.0
         for turn in range(candidates.shape[1]):
             own = bins[candidates[level, turn]]
-            sums[: 1 << level] = 0.0
+            fill(sums[: 1 << level], 0.0)
             for place, row in enumerate(rows):
                 sums[leaves[row], own[row], 0] += slopes[place]
                 sums[leaves[row], own[row], 1] += curvatures[place]

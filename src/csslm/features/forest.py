@@ -9,8 +9,11 @@ import math
 import numpy as np
 
 from csslm.features.trees import NEVER, Tree
-from csslm.kernels.arrays import Bools, Floats, Ints
-from csslm.kernels.machine.jit import compiled, inlined
+from csslm.kernels.arrays import Bools, Floats, Ints, Keys
+from csslm.kernels.machine.ahead import Job, usual
+from csslm.kernels.machine.jit import compiled, helper, inlined
+from csslm.kernels.machine.memory import empty, zeros
+from csslm.kernels.machine.signatures import Matrix, Out
 
 _LEAST_NORMAL, _MOST_ROWS, _ANOMALY_SHARE = 256, 1500, 0.7
 _LEAST_LEAF, _MOST_DEPTH = 2, 16
@@ -53,7 +56,7 @@ def _uniform(state: Ints) -> float:
     return (state[0] >> np.uint64(11)) * 2.0**-53
 
 
-@compiled
+@helper
 def _best_cut(
     by_feature: Floats, masses: Floats, rows: Ints, order: Ints, tries: int, state: Ints
 ) -> tuple[int, float]:
@@ -91,21 +94,24 @@ def _best_cut(
     return best_feature, best_cut
 
 
+@usual(Job.LABELS)
 @compiled
 def _grow(
-    by_feature: Floats,
-    masses: Floats,
-    rows: Ints,
+    by_feature: Matrix[Floats],
+    masses: Matrix[Floats],
+    rows: Out[Ints],
     tries: int,
-    state: Ints,
-    features: Ints,
-    cuts: Floats,
-    children: Ints,
-    values: Floats,
+    state: Out[Keys],
+    features: Out[Ints],
+    cuts: Out[Floats],
+    children: Out[Ints],
+    values: Out[Floats],
 ) -> tuple[int, int]:
     """Split level by level until the leaves are pure or small. Return the number of nodes, and the depth."""
-    starts, stops, depths = np.zeros(len(cuts), np.int64), np.zeros(len(cuts), np.int64), np.zeros(len(cuts), np.int64)
-    order, stops[0], node, size = np.arange(len(by_feature)), len(rows), 0, 1
+    starts, stops, depths = zeros(len(cuts), np.int64), zeros(len(cuts), np.int64), zeros(len(cuts), np.int64)
+    order, stops[0], node, size = empty(len(by_feature), np.int64), len(rows), 0, 1
+    for feature in range(len(order)):
+        order[feature] = feature
     while node < size:
         own, normal, anomalies = rows[starts[node] : stops[node]], 0.0, 0.0
         for row in own:

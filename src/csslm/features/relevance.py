@@ -9,7 +9,10 @@ from csslm.fitting.training import Training
 from csslm.kernels.arrays import Bools, Floats
 from csslm.kernels.centre import Centre
 from csslm.kernels.functions import Kernel
+from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled_sums
+from csslm.kernels.machine.memory import empty
+from csslm.kernels.machine.signatures import Matrix
 from csslm.problem.regimes import resolve
 
 _PILOT_ROWS = (1500, 1000)
@@ -46,10 +49,11 @@ def _relevance(rows: Floats, anomalous: Bools, kernel: Kernel, centre: Centre) -
     return np.where(varying, 1.0 - trust + trust * steepness / steepness[varying].mean(), 1.0)
 
 
+@usual(Job.LABELS)
 @compiled_sums
-def _slopes(pulls: Floats, probes: Floats, by_feature: Floats) -> Floats:
+def _slopes(pulls: Matrix[Floats], probes: Matrix[Floats], by_feature: Matrix[Floats]) -> Floats:
     """Differentiate the kernel sum, up to a factor. The kink of |x − z| is rounded off over a quarter unit."""
-    slopes = np.empty(probes.shape)
+    slopes = empty(probes.shape, np.float64)
     for row in range(len(probes)):
         for feature in range(probes.shape[1]):
             running, value, others, pull = 0.0, probes[row, feature], by_feature[feature], pulls[row]

@@ -8,10 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from csslm.kernels.arrays import Bools, Floats, Ints, read_only
+from csslm.kernels.arrays import Bools, Floats, Ints
+from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.cached_layouts import KeepsLayouts
 from csslm.kernels.machine.jit import compiled, inlined
-from csslm.kernels.machine.simd import LANES, NO_COUNT, aligned, count_greater, fma, load, lowest_bit, splat, store
+from csslm.kernels.machine.memory import empty, fill, zeros
+from csslm.kernels.machine.signatures import Matrix, Out
+from csslm.kernels.machine.simd import LANES, NO_COUNT, count_greater, fma, load, lowest_bit, splat, store
 from csslm.kernels.machine.threads import over_rows
 
 # So many rows go down a tree side by side, one for each bit of a word.
@@ -65,7 +68,7 @@ class Trees(KeepsLayouts):
         oblivious = np.array(list(map(self._is_oblivious, self.roots, self.depths)))
         links = (self.features * _ABREAST).astype(np.uint32), self.children.astype(np.uint32)
         arrays = *links, self.cuts, self.values, self.roots, self.sums, self.depths, oblivious
-        return [read_only(own) for own in arrays]
+        return [np.ascontiguousarray(own) for own in arrays]
 
     def _is_oblivious(self, root: int, depth: int) -> bool:
         """Tell a full tree, stored level by level, in which the nodes of a level are alike."""
@@ -78,7 +81,7 @@ class Trees(KeepsLayouts):
 
     def apply(self, rows: Floats, n_jobs: int | None) -> Floats:
         """Return each row's sums."""
-        out, rows = np.zeros((len(rows), self.width)), read_only(rows)
+        out, rows = np.zeros((len(rows), self.width)), np.ascontiguousarray(rows)
 
         def task(start: int, stop: int) -> None:
             _descend(rows[start:stop], out[start:stop], *self._laid_out)
@@ -87,12 +90,13 @@ class Trees(KeepsLayouts):
         return out
 
 
+@usual(Job.LABELS)
 @compiled
 def _descend(
-    rows: Floats,
-    out: Floats,
-    places: Ints,
-    children: Ints,
+    rows: Matrix[Floats],
+    out: Out[Matrix[Floats]],
+    places: NDArray[np.uint32],
+    children: NDArray[np.uint32],
     cuts: Floats,
     values: Floats,
     roots: Ints,
@@ -101,11 +105,11 @@ def _descend(
     oblivious: Bools,
 ) -> None:
     """`places` tells where each node's feature starts in a block, which holds some rows by column."""
-    block, totals = aligned(rows.shape[1] * _ABREAST), np.empty((out.shape[1], _ABREAST))
-    numbers, nodes = aligned(_ABREAST), np.empty(_ABREAST, np.uint32)
-    block[:] = 0.0
+    block, totals = zeros(rows.shape[1] * _ABREAST, np.float64), empty((out.shape[1], _ABREAST), np.float64)
+    numbers, nodes = empty(_ABREAST, np.float64), empty(_ABREAST, np.uint32)
     for top in range(0, len(rows), _ABREAST):
-        count, totals[:] = min(_ABREAST, len(rows) - top), 0.0
+        count = min(_ABREAST, len(rows) - top)
+        fill(totals, 0.0)
         for row in range(count):
             for feature in range(rows.shape[1]):
                 block[np.uintp(feature * _ABREAST + row)] = min(rows[top + row, feature], NEVER)

@@ -12,6 +12,8 @@ from csslm.fitting.settings import SphereSettings
 from csslm.fitting.sphere import Sphere
 from csslm.fitting.training import Support, Training
 from csslm.kernels.checks import SAMPLE_ROWS, check_semidefinite
+from csslm.kernels.machine import ahead
+from csslm.kernels.machine.ahead import Job
 from csslm.problem.regimes import Parameters
 from csslm.solvers.solution import Settings, Solution
 
@@ -26,6 +28,7 @@ def fit_sphere(
     earlier: Sphere | None = None,
 ) -> Sphere:
     """Solve, from the `earlier` sphere if it can serve as a start. `name` titles the progress display."""
+    ahead.prepare([Job.SOLVING], settings.n_jobs)
     chosen = settings.kernel_for(training.moments)
     kernel = training.gram or chosen.build(settings.n_jobs)
     if not kernel.proven:

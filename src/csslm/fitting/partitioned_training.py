@@ -3,11 +3,11 @@
 import numpy as np
 
 from csslm.fitting.training import Support, Training
-from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.arrays import Floats, Ints, Keys
 from csslm.kernels.choice import Moments, column_moments
 from csslm.kernels.functions import Kernel
 from csslm.partitions.parts import Each, Parts
-from csslm.problem.sample import Keys, Sample
+from csslm.problem.sample import Sample
 from csslm.solvers.stores.partition_store import PartitionStore, gathered, ids_of, in_id_order, split_ids
 
 

@@ -7,13 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from csslm.fitting.storage import denser_if_cheap
-from csslm.kernels.arrays import Bools, Floats, Ints, Rows
+from csslm.kernels.arrays import Bools, Floats, Ints, Keys, Rows
 from csslm.kernels.centre import Centre
 from csslm.kernels.checks import check_symmetric
 from csslm.kernels.choice import Moments, column_moments
 from csslm.kernels.functions import Kernel
 from csslm.kernels.gram import GramKernel
-from csslm.problem.sample import Keys, Sample, canonical
+from csslm.problem.sample import Sample, canonical
 from csslm.solvers.exact.loop import Start
 from csslm.solvers.stores.memory_store import MemoryStore
 from csslm.solvers.stores.thinning import thinned

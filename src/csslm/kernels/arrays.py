@@ -10,6 +10,10 @@ from scipy import sparse
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
+Singles: TypeAlias = NDArray[np.float32]
+Words: TypeAlias = NDArray[np.int32]
+#: Hashes, and the state of a random generator.
+Keys: TypeAlias = NDArray[np.uint64]
 
 #: Rows as a kernel reads them: a C-ordered float64 matrix, a CSR array with sorted indices, or, for a
 #: precomputed kernel, row numbers. All three have ``shape[0]`` and can be indexed by row.
@@ -30,13 +34,6 @@ def dot(left: Floats, right: Floats) -> float:
     """Return Σ left·right without waking BLAS, whose idle threads spin and would slow ours."""
     parts = (slice(top, top + _DOT_CHUNK) for top in range(0, len(left), _DOT_CHUNK))
     return sum((float((left[part] * right[part]).sum()) for part in parts), 0.0)
-
-
-def read_only(array: NDArray[Any]) -> NDArray[Any]:
-    """Return a read-only view, so that writable and memory-mapped input share one compiled function."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
 
 
 def stacked(blocks: Sequence[Rows]) -> Rows:

@@ -2,16 +2,18 @@
 
 import numpy as np
 
-from csslm.kernels.arrays import Floats, Ints, Rows, read_only
+from csslm.kernels.arrays import Floats, Ints, Rows
 from csslm.kernels.functions import Kernel
 from csslm.kernels.machine.jit import compiled, compiled_sums
+from csslm.kernels.machine.memory import empty, zeros
+from csslm.kernels.machine.signatures import Matrix, Out
 
 
 class GramKernel(Kernel):
     """A precomputed matrix. Its "rows" are row numbers on the left and column numbers on the right."""
 
     def __init__(self, gram: Floats, diagonal: Floats, *, symmetric: bool = False) -> None:
-        self._gram = read_only(gram)
+        self._gram = np.ascontiguousarray(gram)
         self._diagonal = diagonal
         self._symmetric = symmetric
 
@@ -33,17 +35,17 @@ class GramKernel(Kernel):
 
     def matrix(self, X: Rows, Z: Rows, buffer: Floats | None = None) -> Floats:
         out = np.empty((len(X), len(Z))) if buffer is None else buffer[: len(X) * len(Z)].reshape(len(X), -1)
-        _gather(self._gram, read_only(X), read_only(Z), out)
+        _gather(self._gram, np.ascontiguousarray(X), np.ascontiguousarray(Z), out)
         return out
 
     def product(self, X: Rows, Z: Rows, coef: Floats) -> Floats:
         if self._symmetric and 8 * len(X) > len(self._gram):
-            return _sum_rows(self._gram, read_only(Z), coef)[X]
-        return _gather_products(self._gram, read_only(X), read_only(Z), coef)
+            return _sum_rows(self._gram, np.ascontiguousarray(Z), coef)[X]
+        return _gather_products(self._gram, np.ascontiguousarray(X), np.ascontiguousarray(Z), coef)
 
 
 @compiled
-def _gather(gram: Floats, rows: Ints, columns: Ints, out: Floats) -> None:
+def _gather(gram: Matrix[Floats], rows: Ints, columns: Ints, out: Out[Matrix[Floats]]) -> None:
     for i in range(len(rows)):
         source, target = gram[rows[i]], out[i]
         for j in range(len(columns)):
@@ -51,8 +53,8 @@ def _gather(gram: Floats, rows: Ints, columns: Ints, out: Floats) -> None:
 
 
 @compiled_sums
-def _gather_products(gram: Floats, rows: Ints, columns: Ints, coef: Floats) -> Floats:
-    out = np.empty(len(rows))
+def _gather_products(gram: Matrix[Floats], rows: Ints, columns: Ints, coef: Floats) -> Floats:
+    out = empty(len(rows), np.float64)
     for i in range(len(rows)):
         source, running = gram[rows[i]], 0.0
         for j in range(len(columns)):
@@ -62,9 +64,9 @@ def _gather_products(gram: Floats, rows: Ints, columns: Ints, coef: Floats) -> F
 
 
 @compiled_sums
-def _sum_rows(gram: Floats, rows: Ints, coef: Floats) -> Floats:
+def _sum_rows(gram: Matrix[Floats], rows: Ints, coef: Floats) -> Floats:
     """Read the columns as rows, whole and in order, which is several times as fast as gathering."""
-    out = np.zeros(gram.shape[1])
+    out = zeros(gram.shape[1], np.float64)
     for j in range(len(rows)):
         source, weight = gram[rows[j]], coef[j]
         for i in range(len(out)):

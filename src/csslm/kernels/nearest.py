@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csslm.kernels.arrays import Floats, Ints, read_only
+from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled, inlined
+from csslm.kernels.machine.memory import empty, fill, zeros
+from csslm.kernels.machine.signatures import Matrix, Out
 from csslm.kernels.machine.simd import (
     LANES,
     NO_COUNT,
-    aligned,
     bit_count,
     bits_at_most,
     count_greater,
@@ -59,33 +61,36 @@ def nearest(tiles: Tiles, X: Floats, count: int, n_jobs: int | None) -> Nearest:
     found = Nearest(np.empty((len(X), count), np.int64), np.empty((len(X), count)))
 
     def task(start: int, stop: int) -> None:
-        _search(read_only(X[start:stop]), homes[start:stop], turns[start:stop], *tiles[:4], *found)
+        _search(np.ascontiguousarray(X[start:stop]), homes[start:stop], turns[start:stop], *tiles[:4], *found)
 
     over_rows(task, len(X), len(tiles.panels) + 256.0 * count, n_jobs)
     return found
 
 
+@usual(Job.SCORING)
 @compiled
 def _search(
-    X: Floats,
+    X: Matrix[Floats],
     homes: Ints,
     turns: Ints,
     order: Ints,
     panels: Floats,
     lows: Floats,
     highs: Floats,
-    places: Ints,
-    squares: Floats,
+    places: Out[Matrix[Ints]],
+    squares: Out[Matrix[Floats]],
 ) -> None:
     width, boxes, count = len(panels) // X.shape[1], len(lows) // X.shape[1], places.shape[1]
     tiles, around = width // TILE, (2 * count + 2 * TILE - 1) // TILE
-    measured, bounds, limits = aligned(4 * width), aligned(4 * boxes), np.empty(4)
-    visited, seen, hits = np.empty(tiles + 1, np.int64), np.ones(boxes, np.bool_), np.zeros((tiles + 2, 3), np.int64)
-    values, owners, ranks = aligned(width + LANES), np.empty(width, np.int64), aligned(_MOST_RANKED)
-    sorted_values, sorted_owners = np.empty(_MOST_RANKED), np.empty(_MOST_RANKED, np.int64)
+    measured, bounds, limits = empty(4 * width, np.float64), empty(4 * boxes, np.float64), empty(4, np.float64)
+    visited, seen, hits = empty(tiles + 1, np.int64), empty(boxes, np.bool_), zeros((tiles + 2, 3), np.int64)
+    values, owners, ranks = empty(width + LANES, np.float64), empty(width, np.int64), empty(_MOST_RANKED, np.float64)
+    sorted_values, sorted_owners = empty(_MOST_RANKED, np.float64), empty(_MOST_RANKED, np.int64)
+    fill(seen, True)
     for top in range(0, len(X), 4):
         rows, done, wanted = min(4, len(X) - top), 0, 0
-        seen[:tiles], limits[:] = False, _FINITE
+        fill(seen[:tiles], False)
+        fill(limits, _FINITE)
         for row in range(rows):
             first = max(min(homes[top + row] - (around - 1) // 2, tiles - around), 0)
             for tile in range(first, min(first + around, tiles)):
@@ -117,7 +122,8 @@ def _search(
                     found[slot], least[slot] = sorted_owners[slot], sorted_values[slot]
             else:
                 _insert(sorted_values, sorted_owners, size, found, least)
-            found[kept:], least[kept:] = -1, np.inf
+            for slot in range(kept, count):
+                found[slot], least[slot] = -1, np.inf
 
 
 @inlined
@@ -203,7 +209,8 @@ def _rank(values: Floats, owners: Ints, size: int, ranks: Floats, places: Ints, 
             )
         store(ranks, first, below_one - NO_COUNT)
         store(ranks, first + LANES, below_two - NO_COUNT)
-    places[:size], moved = -1, 0
+    fill(places[:size], -1)
+    moved = 0
     for item in range(size):
         rank = np.uintp(np.int64(ranks[item]))
         while places[rank] >= 0:

@@ -7,14 +7,13 @@ weights versus repeats, and it removes the exact singularities that duplicates p
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-from csslm.kernels.arrays import Bools, Floats, Ints, Rows, read_only, take_rows
+from csslm.kernels.arrays import Bools, Floats, Ints, Keys, Rows, take_rows
+from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled, inlined
+from csslm.kernels.machine.memory import empty
 from csslm.kernels.sums.sparse import compressed
-
-Keys = NDArray[np.uint64]
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,7 @@ def canonical(X: Rows, anomalous: Bools, weights: Floats, *, numbered: bool = Fa
         pointers, columns, values = compressed(X)
     else:
         pointers, columns = np.arange(len(X) + 1) * X.shape[1], np.empty(0, np.int64)
-        values = read_only(X).ravel()
+        values = np.ascontiguousarray(X).ravel()
     bits = values.view(np.uint64)
     keys = _hash_rows(pointers, columns, bits) >> np.uint64(1) | anomalous.astype(np.uint64) << np.uint64(63)
     order = _by_key(keys, np.flatnonzero(weights))
@@ -92,10 +91,11 @@ def mix(word: np.uint64) -> np.uint64:
     return word ^ word >> np.uint64(32)
 
 
+@usual(Job.SOLVING)
 @compiled
 def _hash_rows(pointers: Ints, columns: Ints, bits: Keys) -> Keys:
     """Sum a hash of each nonzero entry, so that a row hashes alike dense or sparse, and −0 like 0."""
-    keys = np.empty(len(pointers) - 1, np.uint64)
+    keys = empty(len(pointers) - 1, np.uint64)
     for row in range(len(keys)):
         key = np.uint64(0)
         for entry in range(pointers[row], pointers[row + 1]):
@@ -107,10 +107,11 @@ def _hash_rows(pointers: Ints, columns: Ints, bits: Keys) -> Keys:
     return keys
 
 
+@usual(Job.SOLVING)
 @compiled
 def _differs_from_previous(pointers: Ints, columns: Ints, values: Floats, order: Ints, keys: Keys) -> Bools:
     """Compare neighbours with equal keys value by value, so that a hash collision merges nothing."""
-    fresh = np.empty(len(order), np.bool_)
+    fresh = empty(len(order), np.bool_)
     for place in range(len(order)):
         fresh[place] = True
         if place == 0 or keys[place] != keys[place - 1]:

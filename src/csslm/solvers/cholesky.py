@@ -5,7 +5,9 @@ import math
 import numpy as np
 
 from csslm.kernels.arrays import Floats, Ints
-from csslm.kernels.machine.jit import compiled_sums
+from csslm.kernels.machine.ahead import Job, usual
+from csslm.kernels.machine.jit import compiled_sums, helper_sums
+from csslm.kernels.machine.signatures import Matrix, Out
 from csslm.kernels.machine.simd import LANES, fma, load, store
 
 
@@ -20,7 +22,7 @@ def solve(matrix: Floats, values: Floats) -> Floats | None:
 
 
 @compiled_sums
-def eliminate(R: Floats, top: int, floor: Floats) -> bool:
+def eliminate(R: Out[Matrix[Floats]], top: int, floor: Floats) -> bool:
     """Turn four rows of A into R's, given R's above them. Return False if a pivot is below half its floor."""
     width = len(R)
     for left in range(top // LANES * LANES, width, LANES):
@@ -46,14 +48,15 @@ def eliminate(R: Floats, top: int, floor: Floats) -> bool:
     return True
 
 
-@compiled_sums
+@helper_sums
 def add_multiple(target: Floats, source: Floats, factor: float) -> None:
     for k in range(len(target)):
         target[k] += factor * source[k]
 
 
+@usual(Job.SOLVING)
 @compiled_sums
-def solve_forward(R: Floats, values: Floats) -> None:
+def solve_forward(R: Matrix[Floats], values: Out[Floats]) -> None:
     """Replace the values by R⁻ᵀ·values."""
     for a in range(len(values)):
         values[a] /= R[a, a]
@@ -61,7 +64,7 @@ def solve_forward(R: Floats, values: Floats) -> None:
 
 
 @compiled_sums
-def solve_back(R: Floats, values: Floats, slots: Ints, out: Floats) -> None:
+def solve_back(R: Matrix[Floats], values: Floats, slots: Ints, out: Out[Floats]) -> None:
     """Solve R·out = values, with zeros where a slot is negative."""
     for a in range(len(slots) - 1, -1, -1):
         known, tail, remainder = out[a + 1 :], R[a, a + 1 : len(slots)], values[a]

@@ -22,6 +22,8 @@ import numpy as np
 from csslm.kernels.arrays import Bools, Floats, Ints, dot
 from csslm.kernels.centre import Centre, checked_distances
 from csslm.kernels.machine.jit import compiled
+from csslm.kernels.machine.memory import zeros
+from csslm.kernels.machine.signatures import Matrix, Out
 from csslm.problem.certificate import dual_objective
 from csslm.problem.regimes import Parameters
 from csslm.solvers.feasible import feasible_multipliers
@@ -133,14 +135,14 @@ def _variant(store: MemoryStore, parameters: Parameters, rng: np.random.Generato
 
 @compiled
 def _implicit_steps(
-    matrix: Floats,
-    gradient: Floats,
-    x: Floats,
+    matrix: Matrix[Floats],
+    gradient: Out[Floats],
+    x: Out[Floats],
     lower: Floats,
     upper: Floats,
     classes: Ints,
-    levels: Floats,
-    surplus: Floats,
+    levels: Out[Floats],
+    surplus: Out[Floats],
     rate: float,
     stiffness: float,
 ) -> None:
@@ -182,10 +184,10 @@ def _printed(store: MemoryStore, parameters: Parameters, rng: np.random.Generato
 
 @compiled
 def _printed_steps(
-    matrix: Floats, products: Floats, normal: Bools, state: Floats, nu: float, mu: float, b: float
+    matrix: Matrix[Floats], products: Out[Floats], normal: Bools, state: Out[Floats], nu: float, mu: float, b: float
 ) -> Floats:
     s, t, steps = state[0], state[1], state[2]
-    added = np.zeros(len(products))
+    added = zeros(len(products), np.float64)
     for row in range(len(products)):
         error = 0.5 * (matrix[row, row] + s) - products[row] / (nu * max(steps, 1.0))
         added[row] = 1.0 * (error > 0) if normal[row] else -b * (error < 0.5 * t)

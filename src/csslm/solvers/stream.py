@@ -16,6 +16,7 @@ import numpy as np
 
 from csslm.kernels.arrays import EPSILON, Bools, Floats, Rows, dot, stacked
 from csslm.kernels.machine.jit import compiled_sums
+from csslm.kernels.machine.signatures import Matrix, Out
 from csslm.kernels.nystroem import NystroemKernel
 from csslm.problem.certificate import Certificate, assess
 from csslm.problem.regimes import Parameters
@@ -132,12 +133,12 @@ def _sampled(kept: Reservoir, rows: Rows, weights: Floats, rng: np.random.Genera
 
 @compiled_sums
 def _steps(
-    coordinates: Floats,
+    coordinates: Matrix[Floats],
     beyond_span: Floats,
     anomalous: Bools,
     weights: Floats,
-    state: Floats,
-    average: Floats,
+    state: Out[Floats],
+    average: Out[Floats],
     seen: float,
     settings: tuple[float, float, float, float],
 ) -> float:

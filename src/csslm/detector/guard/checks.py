@@ -10,7 +10,10 @@ from csslm.detector.guard.ladder import ALARMING, PLAIN, Ladder
 from csslm.detector.guard.relations import Relations
 from csslm.detector.guard.tails import Tails
 from csslm.kernels.arrays import Bools, Floats, Ints
+from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled, inlined
+from csslm.kernels.machine.memory import empty
+from csslm.kernels.machine.signatures import Matrix, Out
 
 
 class Finding(NamedTuple):
@@ -122,14 +125,17 @@ class Guard:
         return _Surprises(found, high, _merge(found, high, *self.sound_tails.at(values)))
 
 
+@usual(Job.SCORING)
 @compiled
-def _merge(found: Floats, high: Bools, like_errors: Floats, high_like_errors: Bools) -> Floats:
+def _merge(
+    found: Out[Matrix[Floats]], high: Out[Matrix[Bools]], like_errors: Matrix[Floats], high_like_errors: Matrix[Bools]
+) -> Floats:
     """Bring the second tails' surprises into the first's, and return each row's greatest.
 
     Two findings are less sure than the others, so they go little past an alarm: a value like the errors in
     training, which may be a rare habit, and a broken relation, which may never have been linear.
     """
-    worst, unrelated = np.empty(len(found)), like_errors.shape[1]
+    worst, unrelated = empty(len(found), np.float64), like_errors.shape[1]
     for row in range(len(found)):
         greatest = -np.inf
         for check in range(unrelated):

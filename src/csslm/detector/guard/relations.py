@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from csslm.kernels.arrays import Bools, Floats, Ints, read_only
+from csslm.kernels.arrays import Bools, Floats, Ints
+from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.cached_layouts import KeepsLayouts
 from csslm.kernels.machine.jit import compiled_sums
+from csslm.kernels.machine.memory import empty
+from csslm.kernels.machine.signatures import Matrix, Out
 from csslm.kernels.machine.simd import LANES, fma, load, splat, store
 from csslm.kernels.machine.threads import over_rows
 from csslm.kernels.sums.dense import panels_of
@@ -50,14 +53,14 @@ class Relations(KeepsLayouts):
     @cached_property
     def _laid_out(self) -> list[Any]:
         arrays = self.columns, self.means, self.scales, self.slopes, self.checked, panels_of(self.slopes[self.checked])
-        return [read_only(own) for own in arrays]
+        return [np.ascontiguousarray(own) for own in arrays]
 
     def residuals(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Floats:
         """Return how far each checked cell is above its prediction, in its column's standard deviations.
 
         A blank cell, or one on its harmless side, stands at its own prediction while it predicts the others.
         """
-        cells, out = read_only(cells), np.empty((len(cells), len(self.checked)))
+        cells, out = np.ascontiguousarray(cells), np.empty((len(cells), len(self.checked)))
 
         def task(start: int, stop: int) -> None:
             _residuals(cells[start:stop], out[start:stop], directions[self.columns], *self._laid_out)
@@ -66,21 +69,22 @@ class Relations(KeepsLayouts):
         return out
 
 
+@usual(Job.SCORING)
 @compiled_sums
 def _residuals(
-    cells: Floats,
-    out: Floats,
+    cells: Matrix[Floats],
+    out: Out[Matrix[Floats]],
     signs: Ints,
     columns: Ints,
     means: Floats,
     scales: Floats,
-    slopes: Floats,
+    slopes: Matrix[Floats],
     checked: Ints,
     panels: Floats,
 ) -> None:
     count = len(columns)
-    z, harmless, known = np.empty(count), np.empty(count), np.empty(count)
-    predicted = np.empty(len(checked) + LANES)
+    z, harmless, known = empty(count, np.float64), empty(count, np.float64), empty(count, np.float64)
+    predicted = empty(len(checked) + LANES, np.float64)
     for row in range(len(cells)):
         for j in range(count):
             value = (cells[row, np.uintp(columns[j])] - means[j]) / scales[j]

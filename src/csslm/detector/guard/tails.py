@@ -10,8 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csslm.kernels.arrays import Bools, Floats, read_only
+from csslm.kernels.arrays import Bools, Floats
+from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled
+from csslm.kernels.machine.memory import empty
+from csslm.kernels.machine.signatures import Cube, Matrix, Out
 
 # A tail that stops dead, as a uniform one does, is still given this share of the range as its length.
 _SHORTEST = 1 / 25
@@ -40,13 +43,28 @@ class Tails:
         `values` may have more columns than there are checks.
         """
         found, high = np.empty((len(values), len(self.places))), np.empty((len(values), len(self.places)), bool)
-        _interpolate(read_only(values), read_only(self.places), read_only(self.surprises), found, high)
+        _interpolate(
+            np.ascontiguousarray(values),
+            np.ascontiguousarray(self.places),
+            np.ascontiguousarray(self.surprises),
+            found,
+            high,
+        )
         return found, high
 
 
+@usual(Job.SCORING)
 @compiled
-def _interpolate(values: Floats, places: Floats, surprises: Floats, found: Floats, high: Bools) -> None:
-    tops, bottoms = places[:, 0, 0].copy(), -places[:, 1, 0]
+def _interpolate(
+    values: Matrix[Floats],
+    places: Cube[Floats],
+    surprises: Cube[Floats],
+    found: Out[Matrix[Floats]],
+    high: Out[Matrix[Bools]],
+) -> None:
+    tops, bottoms = empty(len(places), np.float64), empty(len(places), np.float64)
+    for check in range(len(places)):
+        tops[check], bottoms[check] = places[check, 0, 0], -places[check, 1, 0]
     for row in range(len(values)):
         for check in range(len(places)):
             found[row, check], high[row, check] = -np.inf, values[row, check] > tops[check]

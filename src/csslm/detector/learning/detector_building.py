@@ -17,6 +17,8 @@ from csslm.features.coders.numbers import Number
 from csslm.features.encoder import Encoder
 from csslm.fitting import arguments, progress
 from csslm.kernels.arrays import Ints
+from csslm.kernels.machine import ahead
+from csslm.kernels.machine.ahead import Job
 from csslm.partitions.parts import Parts
 from csslm.tables.schema import Schema
 
@@ -27,6 +29,7 @@ def fit_detector(parts: Parts, schema: Schema, settings: DetectorSettings, notes
     """Fit to parts that are `Labelled`. `notes` are what reading them gave the user to know."""
     census = sampling.census_of(parts)
     held_out = _rows_to_hold_out(census.normal - census.picked, settings)
+    ahead.prepare([Job.LEARNING, Job.SOLVING, Job.SCORING, *[Job.LABELS] * (census.anomalies > 0)], settings.n_jobs)
     scaling = recipe.DEFAULT.scaling(settings.scaling, census.anomalies > 0, settings.clean)
     seed = _seed(settings)
     wanted = Wanted(held_out, recipe.MOST_FITTED_ROWS if settings.solver == "auto" else None)

@@ -11,10 +11,13 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.arrays import Floats, Ints, Keys
+from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled
+from csslm.kernels.machine.memory import zeros
+from csslm.kernels.machine.signatures import Out
 from csslm.partitions.parts import Parts
-from csslm.problem.sample import Keys, mix
+from csslm.problem.sample import mix
 from csslm.tables.cells import text
 from csslm.tables.cells.columns import as_floats
 from csslm.tables.labelled import Labelled
@@ -94,8 +97,9 @@ def _priorities(keys: Keys, seed: int) -> tuple[Ints, Keys]:
     return order, mixed
 
 
+@usual(Job.LEARNING)
 @compiled
-def _mix_in(words: Keys, others: Keys) -> None:
+def _mix_in(words: Out[Keys], others: Keys) -> None:
     for row in range(len(words)):
         words[row] = mix(words[row] + others[row] + _ODD)
 
@@ -114,10 +118,11 @@ def _of_text(values: pl.Series) -> Keys:
     return _of_bytes(content, np.cumsum(names.str.len_bytes().to_numpy(), dtype=np.int64))
 
 
+@usual(Job.LEARNING)
 @compiled
 def _of_bytes(content: NDArray[np.uint8], ends: Ints) -> Keys:
     """Hash each stretch of bytes. Unlike a library's hash, this one is the same on every machine and version."""
-    keys, start = np.zeros(len(ends), np.uint64), 0
+    keys, start = zeros(len(ends), np.uint64), 0
     for row, end in enumerate(ends):
         for place in range(start, end):
             keys[row] = (keys[row] ^ keys[row] >> np.uint64(29) ^ np.uint64(content[place])) * _ODD

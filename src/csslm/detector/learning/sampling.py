@@ -7,9 +7,8 @@ import numpy as np
 import polars as pl
 
 from csslm.detector.learning import row_order
-from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.arrays import Floats, Ints, Keys
 from csslm.partitions.parts import Each, LocalParts, Parts
-from csslm.problem.sample import Keys
 from csslm.tables.labelled import Labelled, joined, recut
 
 # All but the spheres learn from at most so many normal rows and anomalies, and cells.

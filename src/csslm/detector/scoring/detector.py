@@ -18,6 +18,8 @@ from csslm.features.coders.dates import Date
 from csslm.features.coders.numbers import Number
 from csslm.features.encoder import Encoder, Table
 from csslm.kernels.arrays import Bools, Floats
+from csslm.kernels.machine import ahead
+from csslm.kernels.machine.ahead import Job
 from csslm.kernels.machine.cached_layouts import KeepsLayouts
 from csslm.kernels.machine.threads import in_steps, thread_count
 from csslm.problem.certificate import Certificate
@@ -143,6 +145,7 @@ class Detector(KeepsLayouts):
 
     def scores(self, frame: Table, n_jobs: int | None) -> Floats:
         """Return each row's score, which is high for an anomaly."""
+        ahead.prepare([Job.SCORING], n_jobs)
         columns = self.encoder.read(frame)
         rows, most = len(columns[0]), min(self.encoder.chunk_rows, _MOST_BLOCK)
         if rows <= min(_LEAST_BLOCK, most):

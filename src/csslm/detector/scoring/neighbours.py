@@ -13,9 +13,12 @@ from functools import cached_property
 
 import numpy as np
 
-from csslm.kernels.arrays import Floats, Ints, read_only
+from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.cached_layouts import KeepsLayouts
 from csslm.kernels.machine.jit import compiled, inlined
+from csslm.kernels.machine.memory import empty, fill, zeros
+from csslm.kernels.machine.signatures import Matrix, Out
 from csslm.kernels.machine.simd import LANES, Vector, fma, load, root, splat, store
 from csslm.kernels.machine.threads import over_rows
 from csslm.kernels.nearest import Nearest, nearest
@@ -65,8 +68,12 @@ class Neighbours(KeepsLayouts):
         """Measure rows by their nearest, of which there may be more than are needed."""
         if self.measure == "crowd":
             own = np.full(len(features), -1) if own is None else own
-            return _from_crowd(*found, own, read_only(self.weights), self.near)
-        rows, stored, out = np.ascontiguousarray(features * self.scale), read_only(self.rows), np.empty(len(features))
+            return _from_crowd(*found, own, np.ascontiguousarray(self.weights), self.near)
+        rows, stored, out = (
+            np.ascontiguousarray(features * self.scale),
+            np.ascontiguousarray(self.rows),
+            np.empty(len(features)),
+        )
 
         def task(start: int, stop: int) -> None:
             part = slice(start, stop)
@@ -103,9 +110,10 @@ class Neighbours(KeepsLayouts):
         return float(self.scores_at(np.array(FARTHEST)))
 
 
+@usual(Job.SCORING)
 @compiled
-def _from_crowd(places: Ints, squares: Floats, own: Ints, weights: Floats, near: int) -> Floats:
-    out = np.zeros(len(own))
+def _from_crowd(places: Matrix[Ints], squares: Matrix[Floats], own: Ints, weights: Floats, near: int) -> Floats:
+    out = zeros(len(own), np.float64)
     for row in range(len(own)):
         taken = total = 0.0
         for slot in range(places.shape[1]):
@@ -117,15 +125,24 @@ def _from_crowd(places: Ints, squares: Floats, own: Ints, weights: Floats, near:
     return out
 
 
+@usual(Job.LABELS)
 @compiled
-def _from_surface(rows: Floats, stored: Floats, places: Ints, squares: Floats, count: int, out: Floats) -> None:
+def _from_surface(
+    rows: Matrix[Floats],
+    stored: Matrix[Floats],
+    places: Matrix[Ints],
+    squares: Matrix[Floats],
+    count: int,
+    out: Out[Floats],
+) -> None:
     """With G the Gram matrix of the steps to the neighbours, w is proportional to (G + ridge)⁻¹1.
 
     Each lane of a vector holds one row. An absent neighbour has a step of zero and no part in the sum of ones.
     """
     width = rows.shape[1]
-    steps, factor = np.zeros((count, width, LANES)), np.empty(count * count * LANES)
-    w, ridges, residuals = np.zeros((count, LANES)), np.ones(LANES), np.empty(LANES)
+    steps, factor = zeros((count, width, LANES), np.float64), empty(count * count * LANES, np.float64)
+    w, ridges, residuals = zeros((count, LANES), np.float64), empty(LANES, np.float64), empty(LANES, np.float64)
+    fill(ridges, 1.0)
     for top in range(0, len(rows), LANES):
         lanes = min(LANES, len(rows) - top)
         for lane in range(lanes):

@@ -7,7 +7,9 @@ import numpy as np
 
 from csslm.features.coders.categories import Category
 from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled
+from csslm.kernels.machine.signatures import Matrix, Out
 
 
 class CategoryBlock(NamedTuple):
@@ -37,9 +39,16 @@ class CategoryBlock(NamedTuple):
         _write_categories(table, matrix, *self)
 
 
+@usual(Job.SCORING)
 @compiled
 def _write_categories(
-    table: Floats, matrix: Floats, columns: Ints, starts: Ints, zeros: Ints, rarities: Floats, marks: Ints
+    table: Out[Matrix[Floats]],
+    matrix: Out[Matrix[Floats]],
+    columns: Ints,
+    starts: Ints,
+    zeros: Ints,
+    rarities: Floats,
+    marks: Ints,
 ) -> None:
     for row in range(len(matrix)):
         for k, column in enumerate(columns):

@@ -8,8 +8,11 @@ import numpy as np
 from csslm.features.coders.common import FIRST_BLANK, FIRST_CHANGE
 from csslm.features.coders.numbers import Number
 from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.elementary import arcsinh
 from csslm.kernels.machine.jit import compiled, inlined
+from csslm.kernels.machine.memory import empty, zeros
+from csslm.kernels.machine.signatures import Cube, Matrix, Out
 from csslm.kernels.machine.simd import LANES, NO_COUNT, count_greater, load, maximum, minimum, splat, store
 
 
@@ -40,17 +43,18 @@ class NumberBlock(NamedTuple):
         _write_numbers(table, matrix, novelties, *self)
 
 
+@usual(Job.SCORING)
 @compiled
 def _write_numbers(
-    table: Floats,
-    matrix: Floats,
-    novelties: Floats,
+    table: Matrix[Floats],
+    matrix: Out[Matrix[Floats]],
+    novelties: Out[Matrix[Floats]],
     columns: Ints,
     starts: Ints,
-    fields: Floats,
-    knots: Floats,
+    fields: Matrix[Floats],
+    knots: Cube[Floats],
 ) -> None:
-    z, bent, places = np.zeros(LANES), np.empty(LANES), np.empty(LANES)
+    z, bent, places = zeros(LANES, np.float64), empty(LANES, np.float64), empty(LANES, np.float64)
     for top in range(0, len(matrix), LANES):
         rows = matrix[top : top + LANES]
         for k, column in enumerate(columns):

@@ -1,12 +1,29 @@
-"""The decorators that compile this package's hot loops."""
+"""The decorators that compile this package's hot loops.
 
+Python calls a `compiled` function. It is compiled once, for the types in its annotations (see `signatures`), and kept
+on disk. Compiled code calls a `helper`, or one that is `inlined`. Those take their callers' types, and are stored as
+a part of their callers.
+"""
+
+import sys
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, cached_property
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import binding
+from numba import types
+from numba.core.registry import CPUDispatcher
+
+from csslm.kernels.machine import signatures
+from csslm.kernels.machine.code_cache import CodeCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Every option is given, or a function would take it from whichever caller happened to be compiled first.
+_OPTIONS = {"nopython": True, "error_model": "numpy", "fastmath": False, "forceinline": False, "no_cfunc_wrapper": True}
+_ANY_ORDER = {"reassoc", "contract"}
 
 
 def _has_wide_registers() -> bool:
@@ -23,30 +40,90 @@ def _has_wide_registers() -> bool:
 LANES = 32 if _has_wide_registers() else 8
 
 
-def _compile(function: Function, **options: Any) -> Function:
-    options |= {"nogil": True, "error_model": "numpy"}
-    # Cache files are named after the function. Numba's own key does not see the layout that the code was built for.
-    function.__qualname__ += f"_x{LANES}"
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:
-        # Neither the install nor the user's cache folder can be written: compile in each process.
-        return cast(Function, numba.njit(**options)(function))
+class Helper(CPUDispatcher):
+    """Numba would compile a function anew for each constant that it is given."""
+
+    def compile(self, given: tuple[Any, ...]) -> Any:
+        return super().compile(tuple(map(types.unliteral, given)))
+
+
+class Compiled(CPUDispatcher):
+    """Arguments that fit the declared types share one compilation. Any others get their own, so none is refused."""
+
+    def enable_caching(self) -> None:
+        self._cache = CodeCache(self.py_func, explain_the_wait)
+
+    @cached_property
+    def declared(self) -> tuple[Any, ...]:
+        return signatures.declared(self.py_func)
+
+    def is_ready(self) -> bool:
+        """Tell whether it can run without compiling."""
+        return self.declared in self.overloads or self.is_stored()
+
+    def is_stored(self) -> bool:
+        """Tell whether another process would find its code."""
+        return self._cache.read(self.declared) is not None
+
+    def compile(self, given: tuple[Any, ...]) -> Any:
+        if len(given) != len(self.declared) or not all(map(signatures.fits, given, self.declared)):
+            return super().compile(given)
+        entry = super().compile(self.declared)
+        if given != self.declared and given not in self._fitting:
+            # The next call with these types then goes straight to the code.
+            self._fitting.add(given)
+            self._insert([kind._code for kind in given], entry, False)
+        return entry
+
+    @cached_property
+    def _fitting(self) -> set[tuple[Any, ...]]:
+        return set()
+
+
+#: Those of the modules that have been imported.
+COMPILED: list[Compiled] = []
+
+
+@cache
+def explain_the_wait() -> None:
+    """Say once, on a terminal, why nothing seems to happen."""
+    with suppress(AttributeError, OSError, ValueError):
+        # Under a progress bar, standard error is a stand-in.
+        if getattr(sys.stderr, "rich_proxied_file", sys.stderr).isatty():
+            print("Compiling csslm's numerical code for this machine. Later runs reuse it.", file=sys.stderr)
+
+
+def _compiled(function: Function, **options: Any) -> Function:
+    dispatcher = Compiled(function, targetoptions=_OPTIONS | {"nogil": True} | options)
+    dispatcher.enable_caching()
+    COMPILED.append(dispatcher)
+    return cast(Function, dispatcher)
+
+
+def _helper(function: Function, **options: Any) -> Function:
+    return cast(Function, Helper(function, targetoptions=_OPTIONS | {"no_cpython_wrapper": True} | options))
 
 
 def compiled(function: Function) -> Function:
-    """Compile with strict IEEE arithmetic, release the GIL, and cache the code on disk where possible."""
-    return _compile(function)
+    """Compile with strict IEEE arithmetic, and release the GIL."""
+    return _compiled(function)
 
 
 def compiled_sums(function: Function) -> Function:
     """Like `compiled`, but let the compiler reorder sums so that they vectorise."""
-    return _compile(function, fastmath={"reassoc", "contract"})
+    return _compiled(function, fastmath=_ANY_ORDER)
+
+
+def helper(function: Function) -> Function:
+    """Compile a function for compiled code alone."""
+    return _helper(function)
+
+
+def helper_sums(function: Function) -> Function:
+    """Like `helper`, with the arithmetic of `compiled_sums`."""
+    return _helper(function, fastmath=_ANY_ORDER)
 
 
 def inlined(function: Function) -> Function:
     """Compile a helper into its callers, so that its vectors stay in registers."""
-    return cast(
-        Function,
-        numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy")(function),
-    )
+    return _helper(function, forceinline=True)

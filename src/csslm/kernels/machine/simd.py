@@ -3,23 +3,18 @@
 LLVM's loop vectoriser neither keeps a tile of sums in registers nor vectorises ``exp`` or an arg-max. With
 this type a loop says so itself. The operations are plain LLVM instructions, which it maps onto whatever
 registers the processor has.
-
-Numba notices edits only in the file of a cached function. After changing this file, delete the package's
-``__pycache__`` folders.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.cgutils import get_or_insert_function
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from csslm.kernels.arrays import Floats
-from csslm.kernels.machine.jit import LANES, inlined
+from csslm.kernels.machine.jit import LANES
 
 Vector: TypeAlias = Any
 
@@ -47,23 +42,6 @@ _VECTOR = _VectorType()
 def padded(count: int) -> int:
     """Round up to whole vectors."""
     return -(-count // LANES) * LANES
-
-
-def aligned_empty(size: int) -> Floats:
-    """Allocate values that start on a cache line, so that no vector load straddles two."""
-    if size <= 2 * LANES:
-        return np.empty(size)  # Finding the address would cost more than it saves.
-    raw = np.empty(size + 8)
-    start = -raw.ctypes.data % 64 // 8
-    return raw[start : start + size]
-
-
-@inlined
-def aligned(size: int) -> Floats:
-    """`aligned_empty` for compiled code."""
-    raw = np.empty(size + 8)
-    start: Any = -np.intp(raw.ctypes.data) % 64 // 8
-    return raw[start : start + size]
 
 
 def _shuffle(builder: Any, value: Any, lanes: list[int]) -> Any:
@@ -273,17 +251,17 @@ def low_bits_as_exponent(typing: Any, value: Any) -> Any:
 
 
 def _define(symbol: Callable[..., Any], instruction: Callable[..., Any]) -> None:
-    @intrinsic
-    def operation(typing: Any, left: Any, right: Any) -> Any:
-        return _lanewise(instruction, left, right)
+    """Give an operator its instruction. An `overload` would compile a function for it, for each pair of types."""
 
-    # Numba compares the two signatures, annotations included, so both are spelled alike.
-    def implement(left: Any, right: Any) -> Any:
-        return operation(left, right)
+    @type_callable(symbol)
+    def typing(context: Any) -> Any:
+        def of_operands(left: Any, right: Any) -> Any:
+            return _lanewise(instruction, left, right)[0] if _VECTOR in (left, right) else None
 
-    @overload(symbol, jit_options={"forceinline": True})
-    def choose(left: Any, right: Any) -> Any:
-        return implement if _VECTOR in (left, right) else None
+        return of_operands
+
+    for operands in ((_VECTOR, _VECTOR), (_VECTOR, types.float64), (types.float64, _VECTOR)):
+        lower_builtin(symbol, *operands)(_lanewise(instruction, *operands)[1])
 
 
 _define(operator.add, ir.IRBuilder.fadd)

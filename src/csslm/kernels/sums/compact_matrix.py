@@ -11,21 +11,14 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
-from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.arrays import Floats, Ints, Words
 from csslm.kernels.machine.elementary import LOG2_E
 from csslm.kernels.machine.jit import compiled, inlined
-from csslm.kernels.machine.simd import (
-    LANES,
-    Vector,
-    address,
-    aligned_empty,
-    bits_at_most,
-    call,
-    if_greater,
-    minimum,
-    repeated,
-)
+from csslm.kernels.machine.memory import aligned_empty, empty, fill
+from csslm.kernels.machine.signatures import Matrix, Out
+from csslm.kernels.machine.simd import LANES, Vector, address, bits_at_most, call, if_greater, minimum, repeated
 from csslm.kernels.machine.threads import over_rows
 from csslm.kernels.sums import in_int16
 from csslm.kernels.sums.dense import column_sums
@@ -46,10 +39,10 @@ _SINGLES, _STORED = ir.VectorType(ir.FloatType(), STRIP), ir.VectorType(ir.IntTy
 class Strips(NamedTuple):
     """Row i has the strips from starts[i] to stops[i]. Each has the number of its first column, and its values."""
 
-    starts: Ints
-    stops: Ints
-    columns: Ints
-    values: Ints
+    starts: Out[Ints]
+    stops: Out[Ints]
+    columns: Out[Words]
+    values: Out[NDArray[np.uint16]]
 
 
 class StripMaker:
@@ -199,7 +192,7 @@ def _stage(staged: Ints, place: int, sums: Vector, gamma: float, reach: float) -
 
 @compiled
 def _fill(
-    X: Floats,
+    X: Matrix[Floats],
     start: int,
     stop: int,
     panels: Floats,
@@ -208,13 +201,13 @@ def _fill(
     kind: int,
     gamma: float,
     reach: float,
-    used: Ints,
+    used: Out[Ints],
     out: Strips,
 ) -> None:
     """Compute four rows at a time, and give each as many of the unused strips as it needs."""
     kind, tiles = min(kind, LAPLACIAN), -(-len(X) // TILE)
-    near, bits = np.empty(tiles, np.int64), np.empty((tiles, 4), np.int64)
-    staged, kept = np.empty(4 * tiles * TILE, np.uint16), np.empty(tiles * TILE // STRIP + 1, np.int64)
+    near, bits = empty(tiles, np.int64), empty((tiles, 4), np.int64)
+    staged, kept = empty(4 * tiles * TILE, np.uint16), empty(tiles * TILE // STRIP + 1, np.int64)
     for top in range(start, stop, 4):
         count = tiles_within(X, top, lows, highs, kind, reach, near)
         for turn in range(count):
@@ -229,7 +222,7 @@ def _fill(
                     b3 |= _stage(staged, place + 3 * TILE, s3, gamma, reach) << lane
                 elif LANES < STRIP:
                     for row in range(4):
-                        staged[(4 * turn + row) * TILE + lane :][:LANES] = 0
+                        fill(staged[(4 * turn + row) * TILE + lane :][:LANES], 0)
             bits[turn, 0], bits[turn, 1], bits[turn, 2], bits[turn, 3] = b0, b1, b2, b3
         for row in range(min(4, stop - top)):
             strips = 0
@@ -248,7 +241,7 @@ def _fill(
 
 
 @compiled
-def _fill_dense(X: Ints, panels: Ints, factor: Any, out: Ints) -> None:
+def _fill_dense(X: Matrix[Words], panels: Words, factor: np.float32, out: Out[NDArray[np.uint16]]) -> None:
     width = len(panels) // X.shape[1]
     for top in range(0, len(X), 4):
         for left in range(0, width, WIDTH):

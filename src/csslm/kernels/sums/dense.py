@@ -6,21 +6,14 @@ Distances are sums of squared differences, not ‖x‖² + ‖z‖² − 2x·z, 
 depend on which rows come with it.
 """
 
-from csslm.kernels.arrays import Floats, read_only
+import numpy as np
+
+from csslm.kernels.arrays import Floats
+from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled, inlined
-from csslm.kernels.machine.simd import (
-    LANES,
-    Vector,
-    aligned,
-    aligned_empty,
-    fma,
-    load,
-    magnitude,
-    padded,
-    splat,
-    store,
-    total,
-)
+from csslm.kernels.machine.memory import aligned_empty, empty, fill
+from csslm.kernels.machine.signatures import Matrix, Out
+from csslm.kernels.machine.simd import LANES, Vector, fma, load, magnitude, padded, splat, store, total
 from csslm.kernels.sums.formulas import LAPLACIAN, POLY, RBF, Formula, kernel_values
 
 # This many left-hand rows reuse a panel while it is in the first-level cache.
@@ -38,18 +31,19 @@ class DenseColumns:
     def evaluate(self, X: Floats, start: int, stop: int, formula: Formula, coef: Floats, out: Floats) -> None:
         """Write Σⱼ coefⱼ k(xᵢ, zⱼ) for a range of rows or, with no `coef`, the rows of the matrix itself."""
         # Numba is slow to find the type of a named tuple, so the formula goes in pieces.
-        _evaluate(read_only(X), start, stop, self._panels, self.width, *formula, coef, out)
+        _evaluate(np.ascontiguousarray(X), start, stop, self._panels, self.width, *formula, coef, out)
 
 
 def panels_of(Z: Floats, multiple: int = LANES) -> Floats:
     """Transpose each `LANES` rows, so that a column of theirs is one vector. The last row fills up to a `multiple`."""
     panels = aligned_empty(-(-len(Z) // multiple) * multiple * Z.shape[1])
-    _transpose(read_only(Z), panels)
+    _transpose(np.ascontiguousarray(Z), panels)
     return panels
 
 
+@usual(Job.SOLVING, Job.SCORING)
 @compiled
-def _transpose(Z: Floats, panels: Floats) -> None:
+def _transpose(Z: Matrix[Floats], panels: Out[Floats]) -> None:
     rows, columns = Z.shape
     for row in range(len(panels) // columns):
         source = min(row, rows - 1)
@@ -93,10 +87,10 @@ def column_sums(
 def _tiles(
     X: Floats, start: int, stop: int, panels: Floats, width: int, formula: Formula, coef: Floats, out: Floats
 ) -> None:
-    scratch = aligned(_TILE_ROWS * LANES)
+    scratch = empty(_TILE_ROWS * LANES, np.float64)
     for top in range(start, stop, _TILE_ROWS):
         rows = min(_TILE_ROWS, stop - top)
-        scratch[:] = 0.0
+        fill(scratch, 0.0)
         for left in range(0, width, LANES):
             for row in range(0, rows, 4):
                 s0, s1, s2, s3 = column_sums(X, top + row, stop - 1, panels, left * X.shape[1], formula.kind)
@@ -122,9 +116,10 @@ def accumulate(totals: Floats, place: int, values: Vector, weights: Vector) -> N
     store(totals, place, fma(values, weights, load(totals, place)))
 
 
+@usual(Job.SOLVING, Job.SCORING)
 @compiled
 def _evaluate(
-    X: Floats,
+    X: Matrix[Floats],
     start: int,
     stop: int,
     panels: Floats,
@@ -134,7 +129,7 @@ def _evaluate(
     coef0: float,
     degree: int,
     coef: Floats,
-    out: Floats,
+    out: Out[Floats],
 ) -> None:
     if kind == RBF:
         # With the kind a constant, this copy of the loop has no branches and is a quarter faster.

@@ -16,10 +16,12 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from csslm.kernels.arrays import Floats, Rows, read_only
+from csslm.kernels.arrays import Floats, Rows, Singles
 from csslm.kernels.machine.elementary import LOG2_E
 from csslm.kernels.machine.jit import compiled, inlined
-from csslm.kernels.machine.simd import LANES, Vector, aligned, aligned_empty, call, load, repeated, store, total
+from csslm.kernels.machine.memory import aligned_empty, empty, fill, zeros
+from csslm.kernels.machine.signatures import Matrix, Out
+from csslm.kernels.machine.simd import LANES, Vector, call, load, repeated, store, total
 from csslm.kernels.machine.threads import over_rows
 from csslm.kernels.sums.formulas import RBF, Formula
 
@@ -56,8 +58,8 @@ def product(gamma: float, X: Floats, Z: Floats, coef: Floats, n_jobs: int | None
     split, rest = (-(-count // WIDTH) * WIDTH for count in (negative, len(Z) - negative))
     width = split + rest
     panels, weights = aligned_empty(width * (Z.shape[1] + 1) // 2).view(np.float32), np.zeros(width, np.float32)
-    _lay_out(read_only(Z), coef, origin, scale, split, panels, weights)
-    X, sums, errors = read_only(X), np.empty(len(X)), np.empty(len(X))
+    _lay_out(np.ascontiguousarray(Z), coef, origin, scale, split, panels, weights)
+    X, sums, errors = np.ascontiguousarray(X), np.empty(len(X)), np.empty(len(X))
 
     def task(start: int, stop: int) -> None:
         _sums(X[start:stop], origin, scale, panels, weights, split, sums[start:stop], errors[start:stop])
@@ -140,10 +142,18 @@ def add_terms(partial: Floats, row: int, exponents: tuple[Vector, ...], weights:
 
 
 @compiled
-def _lay_out(Z: Floats, coef: Floats, origin: Floats, scale: float, split: int, panels: Any, weights: Any) -> None:
+def _lay_out(
+    Z: Matrix[Floats],
+    coef: Floats,
+    origin: Floats,
+    scale: float,
+    split: int,
+    panels: Out[Singles],
+    weights: Out[Singles],
+) -> None:
     """Transpose the rows, those with a negative coefficient before `split`. Spare places have no weight."""
     columns, negative, positive = Z.shape[1], 0, split
-    panels[:] = 0.0
+    fill(panels, 0.0)
     for row in range(len(Z)):
         slot = negative if coef[row] < 0 else positive
         negative, positive = negative + (slot < split), positive + (slot >= split)
@@ -156,11 +166,18 @@ def _lay_out(Z: Floats, coef: Floats, origin: Floats, scale: float, split: int, 
 
 @compiled
 def _sums(
-    X: Floats, origin: Floats, scale: float, panels: Any, weights: Any, split: int, out: Floats, errors: Floats
+    X: Matrix[Floats],
+    origin: Floats,
+    scale: float,
+    panels: Singles,
+    weights: Singles,
+    split: int,
+    out: Out[Floats],
+    errors: Out[Floats],
 ) -> None:
     columns, eta = X.shape[1], (X.shape[1] + 6) * 2.0**-24
-    tile, partial = np.zeros((_TILE_ROWS, columns + 1), np.float32), aligned(_TILE_ROWS * LANES)
-    shares = np.empty(_TILE_ROWS)
+    tile, partial = zeros((_TILE_ROWS, columns + 1), np.float32), empty(_TILE_ROWS * LANES, np.float64)
+    shares = empty(_TILE_ROWS, np.float64)
     for top in range(0, len(X), _TILE_ROWS):
         rows = min(_TILE_ROWS, len(X) - top)
         for row in range(rows):
@@ -176,7 +193,7 @@ def _sums(
         last = 0
         while last < len(weights):
             first, last = last, min(last + _SUMMED * WIDTH, split if last < split else len(weights))
-            partial[:] = 0.0
+            fill(partial, 0.0)
             for left in range(first, last, WIDTH):
                 for row in range(0, rows, 4):
                     z = load(panels, left * (columns + 1) + columns * WIDTH)

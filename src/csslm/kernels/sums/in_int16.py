@@ -14,11 +14,14 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
-from csslm.kernels.arrays import Bools, Floats, Ints, Rows, read_only
+from csslm.kernels.arrays import Bools, Floats, Ints, Rows, Singles, Words
 from csslm.kernels.machine.elementary import LOG2_E
 from csslm.kernels.machine.jit import compiled, compiled_sums, inlined
-from csslm.kernels.machine.simd import LANES, Vector, aligned, aligned_empty, load, repeated, total
+from csslm.kernels.machine.memory import aligned_empty, empty, fill
+from csslm.kernels.machine.signatures import Matrix, Out
+from csslm.kernels.machine.simd import LANES, Vector, load, repeated, total
 from csslm.kernels.machine.threads import over_rows
 from csslm.kernels.sums import in_float32
 from csslm.kernels.sums.formulas import RBF, Formula
@@ -55,7 +58,7 @@ class Grid(NamedTuple):
     def rounded(self, X: Floats, multiple: int) -> tuple[Ints, Bools]:
         """Return each row as pairs of numbers and −‖x‖²/2, filled up to a `multiple`, and the rows out of reach."""
         out = np.zeros((-(-len(X) // multiple) * multiple, (X.shape[1] + 3) // 2), np.int32)
-        return out, _round(read_only(X), self.origin, 1 / self.step, out.view(np.int16), out)
+        return out, _round(np.ascontiguousarray(X), self.origin, 1 / self.step, out.view(np.int16), out)
 
     def product(self, X: Floats, Z: Floats, coef: Floats, n_jobs: int | None) -> Floats:
         """Return Σⱼ coefⱼ exp(−γ‖xᵢ − zⱼ‖²), or NaN for a row out of reach."""
@@ -84,8 +87,10 @@ def panels_of(rows: Ints) -> Ints:
 
 
 @compiled_sums
-def _round(X: Floats, origin: Floats, scale: float, numbers: Ints, words: Ints) -> Bools:
-    far = np.empty(len(X), np.bool_)
+def _round(
+    X: Matrix[Floats], origin: Floats, scale: float, numbers: Out[Matrix[NDArray[np.int16]]], words: Out[Matrix[Words]]
+) -> Bools:
+    far = empty(len(X), np.bool_)
     for row in range(len(X)):
         square = 0.0
         for column in range(X.shape[1]):
@@ -145,11 +150,11 @@ def exponents(X: Ints, top: int, panels: Ints, left: int, factor: Any) -> tuple[
 
 
 @compiled
-def _sums(X: Ints, panels: Ints, factor: Any, weights: Any) -> Floats:
-    out, partial = np.empty(len(X)), aligned(_TILE_ROWS * LANES)
+def _sums(X: Matrix[Words], panels: Words, factor: np.float32, weights: Singles) -> Floats:
+    out, partial = empty(len(X), np.float64), empty(_TILE_ROWS * LANES, np.float64)
     for top in range(0, len(X), _TILE_ROWS):
         tile = X[top : top + _TILE_ROWS]
-        partial[:] = 0.0
+        fill(partial, 0.0)
         for left in range(0, len(weights), WIDTH):
             for row in range(0, len(tile), 4):
                 add_terms(partial, row, exponents(tile, row, panels, left, factor), load(weights, left))

@@ -4,8 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csslm.kernels.arrays import Floats, Ints, read_only
+from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled, inlined
+from csslm.kernels.machine.memory import empty
+from csslm.kernels.machine.signatures import Matrix, Out
 from csslm.kernels.machine.simd import LANES, Vector, fma, load, maximum, splat
 from csslm.kernels.sums.dense import panels_of
 from csslm.kernels.sums.formulas import LAPLACIAN
@@ -32,7 +35,7 @@ class Tiles(NamedTuple):
         """Split on the column that varies most. Rows at infinity fill up the last tile."""
         count = -(-len(rows) // TILE)
         order, axes, cuts = np.arange(len(rows)), np.zeros(count, np.int64), np.zeros(count)
-        _split(read_only(rows), order, axes, cuts)
+        _split(np.ascontiguousarray(rows), order, axes, cuts)
         ordered, starts = rows.take(order, axis=0), np.arange(0, len(rows), TILE)
         corners = (panels_of(extreme.reduceat(ordered, starts)) for extreme in (np.minimum, np.maximum))
         filled = np.vstack([ordered, np.full((count * TILE - len(rows), rows.shape[1]), np.inf)])
@@ -40,12 +43,13 @@ class Tiles(NamedTuple):
 
     def homes(self, X: Floats) -> Ints:
         """Return the tile in whose cell each row falls."""
-        return _homes(read_only(X), self.axes, self.cuts)
+        return _homes(np.ascontiguousarray(X), self.axes, self.cuts)
 
 
+@usual(Job.SCORING)
 @compiled
-def _split(rows: Floats, order: Ints, axes: Ints, cuts: Floats) -> None:
-    nodes, keys = np.empty((2 * len(cuts), 2), np.int64), np.empty(len(rows))
+def _split(rows: Matrix[Floats], order: Out[Ints], axes: Out[Ints], cuts: Out[Floats]) -> None:
+    nodes, keys = empty((2 * len(cuts), 2), np.int64), empty(len(rows), np.float64)
     nodes[0, 0], nodes[0, 1], waiting = 0, len(cuts), 1
     while waiting:
         waiting -= 1
@@ -101,9 +105,10 @@ def _bring_forward(keys: Floats, order: Ints, start: int, stop: int, limit: floa
     return int(np.int64(border))
 
 
+@usual(Job.SCORING)
 @compiled
-def _homes(X: Floats, axes: Ints, cuts: Floats) -> Ints:
-    homes = np.empty(len(X), np.int64)
+def _homes(X: Matrix[Floats], axes: Ints, cuts: Floats) -> Ints:
+    homes = empty(len(X), np.int64)
     for row in range(len(X)):
         first, last = 0, len(cuts)
         while last - first > 1:

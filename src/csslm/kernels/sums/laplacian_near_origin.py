@@ -6,9 +6,11 @@ x and z are both large, so `dense` is for all other rows.
 
 import numpy as np
 
-from csslm.kernels.arrays import Floats, read_only
+from csslm.kernels.arrays import Floats
+from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.elementary import LOG2_E, exp2_minus_one
 from csslm.kernels.machine.jit import compiled
+from csslm.kernels.machine.signatures import Matrix, Out
 from csslm.kernels.machine.simd import LANES, fma, load, maximum, minimum, padded, splat, total
 from csslm.kernels.machine.threads import over_rows
 from csslm.kernels.sums.dense import panels_of
@@ -33,7 +35,7 @@ class NearOrigin:
         """Return Σⱼ coefⱼ (exp(−γ‖x − zⱼ‖₁) − 1)."""
         if X.shape[1] != self._columns:
             raise ValueError("The rows of a kernel product do not match in width.")
-        X, out = read_only(X), np.empty(len(X))
+        X, out = np.ascontiguousarray(X), np.empty(len(X))
 
         def task(start: int, stop: int) -> None:
             _product(X[start:stop], self._panels, self._halves, self._coef, self._rate, out[start:stop])
@@ -42,8 +44,9 @@ class NearOrigin:
         return out
 
 
+@usual(Job.SCORING)
 @compiled
-def _product(X: Floats, panels: Floats, halves: Floats, coef: Floats, rate: float, out: Floats) -> None:
+def _product(X: Matrix[Floats], panels: Floats, halves: Floats, coef: Floats, rate: float, out: Out[Floats]) -> None:
     for first in range(0, len(X), 2):
         second, one, two = min(first + 1, len(X) - 1), splat(0.0), splat(0.0)
         shift_one = shift_two = 0.0

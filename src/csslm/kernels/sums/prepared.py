@@ -3,7 +3,8 @@
 import numpy as np
 
 from csslm.kernels.arrays import Floats, Rows
-from csslm.kernels.machine.simd import aligned_empty, padded
+from csslm.kernels.machine.memory import aligned_empty
+from csslm.kernels.machine.simd import padded
 from csslm.kernels.machine.threads import over_rows
 from csslm.kernels.sums import tile_skipping
 from csslm.kernels.sums.dense import DenseColumns

@@ -8,8 +8,10 @@ common offset, the pair is summed again difference by difference.
 import numpy as np
 from scipy import sparse
 
-from csslm.kernels.arrays import Floats, Ints, Rows, read_only
-from csslm.kernels.machine.jit import compiled, inlined
+from csslm.kernels.arrays import Floats, Ints, Rows
+from csslm.kernels.machine.jit import compiled, helper, inlined
+from csslm.kernels.machine.memory import empty, fill
+from csslm.kernels.machine.signatures import Out
 from csslm.kernels.machine.simd import LANES, fma, load, padded, splat, store, total
 from csslm.kernels.sums.formulas import LAPLACIAN, POLY, Formula, kernel_values
 
@@ -23,7 +25,7 @@ def compressed(matrix: Rows, start: int = 0, stop: int | None = None) -> _Compre
     """Return a range of rows as pointers, indices and values, in the one set of types that is compiled."""
     pointers = matrix.indptr[start : None if stop is None else stop + 1].astype(np.int64)
     entries = slice(pointers[0], pointers[-1])
-    return pointers - pointers[0], matrix.indices[entries].astype(np.int64), read_only(matrix.data[entries])
+    return pointers - pointers[0], matrix.indices[entries].astype(np.int64), np.ascontiguousarray(matrix.data[entries])
 
 
 class SparseColumns:
@@ -50,7 +52,7 @@ def _size(value: float, kind: int) -> float:
     return abs(value) if kind == LAPLACIAN else value * value
 
 
-@compiled
+@helper
 def _distance(X: _Compressed, row: int, Z: _Compressed, other: int, kind: int) -> float:
     """Sum one pair's differences by merging their sorted columns."""
     x, x_end, z, z_end = X[0][row], X[0][row + 1], Z[0][other], Z[0][other + 1]
@@ -73,14 +75,14 @@ def _evaluate(
     sizes: Floats,
     formula: Formula,
     coef: Floats,
-    out: Floats,
+    out: Out[Floats],
 ) -> None:
     pointers, columns, values = X
     starts, holders, held = by_column
     width = -(-len(sizes) // LANES) * LANES
-    sums = np.empty(width)
+    sums = empty(width, np.float64)
     for row in range(len(pointers) - 1):
-        sums[:] = 0.0
+        fill(sums, 0.0)
         size = 0.0
         place = 0
         for entry in range(pointers[row], pointers[row + 1]):

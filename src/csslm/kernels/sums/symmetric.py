@@ -6,9 +6,12 @@ added in order, so the result does not depend on the threads. A sharp kernel ski
 
 import numpy as np
 
-from csslm.kernels.arrays import Floats, Ints, read_only
+from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled, inlined
-from csslm.kernels.machine.simd import LANES, Vector, aligned, aligned_empty, bits_at_most, load, minimum, total
+from csslm.kernels.machine.memory import aligned_empty, empty, fill
+from csslm.kernels.machine.signatures import Matrix, Out
+from csslm.kernels.machine.simd import LANES, Vector, bits_at_most, load, minimum, total
 from csslm.kernels.machine.threads import in_steps, task_count, thread_count
 from csslm.kernels.sums import tile_skipping
 from csslm.kernels.sums.dense import accumulate, column_sums, panels_of
@@ -34,7 +37,7 @@ def _triangle(
     formula: Formula, Z: Floats, coef: Floats, layout: tuple[Floats, Floats, Floats], reach: float, n_jobs: int | None
 ) -> Floats:
     """Sum k − 1 or, if there are boxes, k itself."""
-    tiles, Z = -(-len(Z) // TILE), read_only(Z)
+    tiles, Z = -(-len(Z) // TILE), np.ascontiguousarray(Z)
     bands = task_count(len(Z) ** 2 / 2 * (Z.shape[1] + 16.0), _BANDS_AT_ONCE // 2)
     borders = TILE * np.ceil(tiles * np.sqrt(np.arange(bands + 1) / bands)).astype(np.int64)
     weights, out = np.append(coef, np.zeros(-len(Z) % TILE)), np.zeros(tiles * TILE)
@@ -50,9 +53,10 @@ def _triangle(
     return out[: len(Z)]
 
 
+@usual(Job.LEARNING)
 @compiled
 def _band(
-    Z: Floats,
+    Z: Matrix[Floats],
     start: int,
     stop: int,
     panels: Floats,
@@ -62,15 +66,16 @@ def _band(
     gamma: float,
     reach: float,
     coef: Floats,
-    out: Floats,
+    out: Out[Floats],
 ) -> None:
-    totals, near, shift = aligned(TILE * LANES), np.full(TILE // 4, -1), 1.0 if len(lows) else 0.0
-    out[:] = 0.0
+    totals, near, shift = empty(TILE * LANES, np.float64), empty(TILE // 4, np.int64), 1.0 if len(lows) else 0.0
+    fill(near, -1)
+    fill(out, 0.0)
     for top in range(start, stop, TILE):
-        totals[:] = 0.0
+        fill(totals, 0.0)
         for tile in range(top // TILE + 1):
             if len(lows) and tile % LANES == 0:
-                near[:] = 0
+                fill(near, 0)
                 for row in range(top, min(top + TILE, len(Z))):
                     near[row % TILE // 4] |= bits_at_most(sums_to_boxes(Z, row, lows, highs, tile, kind), reach)
             for left in range(tile * TILE, (tile + 1) * TILE, LANES):

@@ -9,9 +9,12 @@ import math
 
 import numpy as np
 
-from csslm.kernels.arrays import Floats, Ints, Rows, read_only
+from csslm.kernels.arrays import Floats, Ints, Rows
+from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled, inlined
-from csslm.kernels.machine.simd import LANES, aligned, bits_at_most, load, lowest_bit, minimum, splat, store, total
+from csslm.kernels.machine.memory import empty
+from csslm.kernels.machine.signatures import Matrix
+from csslm.kernels.machine.simd import LANES, bits_at_most, load, lowest_bit, minimum, splat, store, total
 from csslm.kernels.machine.threads import over_rows
 from csslm.kernels.sums.dense import accumulate, column_sums
 from csslm.kernels.sums.formulas import LAPLACIAN, RBF, Formula, kernel_values
@@ -24,7 +27,7 @@ _PROBES = 512
 
 def share_above(formula: Formula, rows: Floats, least: float) -> float:
     """Estimate the share of pairs of rows whose kernel value is above `least`."""
-    return _share_within(read_only(rows), formula.kind, reach_of(formula, least))
+    return _share_within(np.ascontiguousarray(rows), formula.kind, reach_of(formula, least))
 
 
 def suits(formula: Formula, Z: Rows, least: float = UNSEEN, most_share: float = 0.5) -> bool:
@@ -61,8 +64,9 @@ class SharpProduct:
         return out
 
 
+@usual(Job.SOLVING)
 @compiled
-def _share_within(rows: Floats, kind: int, reach: float) -> float:
+def _share_within(rows: Matrix[Floats], kind: int, reach: float) -> float:
     within = 0
     for probe in range(_PROBES):
         one, sums = probe * 7919 % len(rows), 0.0
@@ -90,7 +94,7 @@ def tiles_within(X: Floats, top: int, lows: Floats, highs: Floats, kind: int, re
 
 @compiled
 def _product(
-    X: Floats, panels: Floats, lows: Floats, highs: Floats, kind: int, gamma: float, reach: float, coef: Floats
+    X: Matrix[Floats], panels: Floats, lows: Floats, highs: Floats, kind: int, gamma: float, reach: float, coef: Floats
 ) -> Floats:
     if kind == RBF:
         return _sums(X, panels, lows, highs, Formula(RBF, gamma, 0.0, 0), reach, coef)
@@ -101,7 +105,7 @@ def _product(
 def _sums(
     X: Floats, panels: Floats, lows: Floats, highs: Floats, formula: Formula, reach: float, coef: Floats
 ) -> Floats:
-    out, near, totals = np.empty(len(X)), np.empty(len(coef) // TILE, np.int64), aligned(4 * LANES)
+    out, near, totals = empty(len(X), np.float64), empty(len(coef) // TILE, np.int64), empty(4 * LANES, np.float64)
     for top in range(0, len(X), 4):
         for place in range(0, 4 * LANES, LANES):
             store(totals, place, splat(0.0))

@@ -11,8 +11,11 @@ import numpy as np
 from csslm.kernels.arrays import Floats, Ints, take_rows
 from csslm.kernels.checks import check_finite
 from csslm.kernels.functions import CompiledKernel, Kernel
-from csslm.kernels.machine.jit import compiled, inlined
-from csslm.kernels.machine.simd import LANES, aligned_empty, padded, store
+from csslm.kernels.machine.ahead import Job, usual
+from csslm.kernels.machine.jit import compiled, helper, inlined
+from csslm.kernels.machine.memory import aligned_empty
+from csslm.kernels.machine.signatures import Matrix, Out
+from csslm.kernels.machine.simd import LANES, padded, store
 from csslm.kernels.sums.dense import column_sums, panels_of
 from csslm.kernels.sums.formulas import Formula, kernel_values
 from csslm.solvers.exact.working_set import WorkingSet
@@ -26,12 +29,12 @@ class Block(NamedTuple):
     """A block's state. Normal rows come before `split`, and both classes fill whole vectors."""
 
     #: Row i of the kernel matrix is matrix[slots[i]], unless that slot is −1. Every free row has one.
-    matrix: Floats
+    matrix: Out[Matrix[Floats]]
     #: After the rows' slots comes the first that is unused.
-    slots: Ints
+    slots: Out[Ints]
     diagonal: Floats
-    gradient: Floats
-    x: Floats
+    gradient: Out[Floats]
+    x: Out[Floats]
     lower: Floats
     upper: Floats
     split: int
@@ -42,7 +45,7 @@ class Block(NamedTuple):
 class Source(NamedTuple):
     """What the missing rows of a matrix are computed from: the rows, their panels, and the parts of a `Formula`."""
 
-    rows: Floats = np.empty((0, 0))
+    rows: Matrix[Floats] = np.empty((0, 0))
     panels: Floats = np.empty(0)
     kind: int = 0
     gamma: float = 0.0
@@ -102,8 +105,9 @@ class BlockMaker:
         return self._buffer[: min(len(self._buffer) // size, size) * size].reshape(-1, size)
 
 
+@usual(Job.SOLVING)
 @compiled
-def is_full(matrix: Floats, slots: Ints) -> bool:
+def is_full(matrix: Matrix[Floats], slots: Ints) -> bool:
     """Tell whether a step might need more rows of the matrix than there is room for."""
     return bool(len(matrix) < min(slots[-1] + 2, matrix.shape[1]))
 
@@ -117,7 +121,7 @@ def slot_of(block: Block, source: Source, row: int) -> int:
     return int(block.slots[row])
 
 
-@compiled
+@helper
 def _compute(source: Source, row: int, out: Floats) -> None:
     formula = Formula(source.kind, source.gamma, source.coef0, source.degree)
     for left in range(0, len(out), LANES):

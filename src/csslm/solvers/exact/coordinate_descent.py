@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from csslm.kernels.arrays import Bools, Floats, Ints
-from csslm.kernels.machine.jit import compiled, compiled_sums, inlined
-from csslm.kernels.machine.simd import aligned_empty
+from csslm.kernels.arrays import Bools, Floats, Ints, Singles
+from csslm.kernels.machine.jit import compiled, helper, helper_sums, inlined
+from csslm.kernels.machine.memory import aligned_empty, zeros
+from csslm.kernels.machine.signatures import Out
 from csslm.kernels.sums.compact_matrix import STRIP, UNIT, Strips, subtract_row
 
 # Shorter steps leave less of the random order's noise for the momentum to build up.
@@ -30,10 +31,10 @@ _WORK_PER_CALL = 1e8
 class Rows(NamedTuple):
     """A block's rows, in the matrix's order."""
 
-    x: Floats
+    x: Out[Floats]
     lower: Floats
     upper: Floats
-    gradient: Any
+    gradient: Out[Singles]
     anomalous: Bools
 
 
@@ -105,7 +106,7 @@ def _margin(sums: Floats, slack: float) -> float:
     return max(sums[_MARGIN] - sums[_SLACK_PENALTY] * slack, 0.0)
 
 
-@inlined
+@helper_sums
 def _price(sums: Floats, drift: float, slack: float) -> float:
     """Return the constraints' part of the augmented Lagrangian."""
     own = _margin(sums, slack) ** 2 / sums[_SLACK_PENALTY] / 2 + sums[_TAKEN] * slack
@@ -131,8 +132,8 @@ def _move(matrix: Strips, rows: Rows, sums: Floats, row: Any, wish: float, comin
         rows.gradient[row] -= sums[_RIDGE] * change
 
 
-@compiled_sums
-def _extrapolate(x: Floats, gradient: Any, old_x: Floats, old_gradient: Any, sums: Floats) -> None:
+@helper_sums
+def _extrapolate(x: Floats, gradient: Singles, old_x: Floats, old_gradient: Singles, sums: Floats) -> None:
     """Go on along the last epoch's move, and with it the gradient, which is linear in x."""
     gain = _price(sums, sums[_OLD_DRIFT], sums[_OLD_SLACK]) - _price(sums, sums[_DRIFT], sums[_SLACK])
     for row in range(len(x)):
@@ -147,8 +148,8 @@ def _extrapolate(x: Floats, gradient: Any, old_x: Floats, old_gradient: Any, sum
         sums[now], sums[old] = sums[now] + momentum * (sums[now] - sums[old]), sums[now]
 
 
-@compiled
-def _recentre(gradient: Any, old_gradient: Any, anomalous: Bools, sums: Floats) -> None:
+@helper
+def _recentre(gradient: Singles, old_gradient: Singles, anomalous: Bools, sums: Floats) -> None:
     """Take each class's level out of its gradient."""
     inner = np.float32(sums[_LEVEL])
     outer = np.float32(sums[_LEVEL] + sums[_MARGIN] - sums[_TAKEN])
@@ -174,9 +175,16 @@ def _survey(rows: Rows, sums: Floats, wanting: Ints) -> tuple[int, float]:
 
 @compiled
 def _epochs(
-    matrix: Strips, rows: Rows, old_x: Floats, old_gradient: Any, sums: Floats, precision: float, first: int, last: int
+    matrix: Strips,
+    rows: Rows,
+    old_x: Out[Floats],
+    old_gradient: Out[Singles],
+    sums: Out[Floats],
+    precision: float,
+    first: int,
+    last: int,
 ) -> int:
-    order = np.zeros(len(rows.x), np.uint32)
+    order = zeros(len(rows.x), np.uint32)
     steps = _STEP / (1.0 + sums[_PENALTY]), _STEP / (1.0 + sums[_PENALTY] + sums[_SLACK_PENALTY])
     count, _ = _survey(rows, sums, order)
     for epoch in range(first, last):

@@ -14,8 +14,11 @@ import numpy as np
 
 from csslm.kernels.arrays import Floats, Ints
 from csslm.kernels.checks import not_semidefinite
-from csslm.kernels.machine.jit import compiled, compiled_sums
-from csslm.kernels.machine.simd import LANES, aligned_empty, padded
+from csslm.kernels.machine.ahead import Job, usual
+from csslm.kernels.machine.jit import compiled, compiled_sums, helper, helper_sums
+from csslm.kernels.machine.memory import aligned_empty, empty
+from csslm.kernels.machine.signatures import Matrix, Out
+from csslm.kernels.machine.simd import LANES, padded
 from csslm.solvers.cholesky import add_multiple, eliminate, solve_back, solve_forward
 from csslm.solvers.exact.block import Block
 
@@ -28,9 +31,9 @@ _WORK_PER_CALL = 1e9
 class _Face(NamedTuple):
     """The rows that move, each one's anchor, and R with RᵀR = Hessian + ridge. Unused slots are identity."""
 
-    rows: Ints
+    rows: Out[Ints]
     anchors: Ints
-    factor: Floats
+    factor: Out[Matrix[Floats]]
 
 
 class Newton:
@@ -79,11 +82,12 @@ def factor_work(free: int, block_size: int) -> float:
     return free**3 / 4 + 40.0 * free**2 + 8.0 * free * block_size
 
 
+@usual(Job.SOLVING)
 @compiled
 def _free_rows(block: Block, slack: float) -> tuple[Ints, Ints]:
     """List the free rows. In each group, the one farthest from its bounds is the others' anchor."""
     size = len(block.x)
-    rows, anchors = np.empty(size, np.int64), np.empty(size, np.int64)
+    rows, anchors = empty(size, np.int64), empty(size, np.int64)
     border = 0 if slack > 0 else block.split
     count = 0
     for start, stop in ((0, border), (border, size)):
@@ -99,13 +103,14 @@ def _free_rows(block: Block, slack: float) -> tuple[Ints, Ints]:
     return rows[:count], anchors[:count]
 
 
+@usual(Job.SOLVING)
 @compiled_sums
 def _factor(block: Block, face: _Face, ridge: float, start: int, stop: int) -> bool:
     """Compute a range of R's rows, four at a time. Return False if a pivot shows the ridge to be too small."""
     K, slots, (rows, anchors, R) = block.matrix, block.slots, face
     size, width = len(rows), len(R)
     between_anchors = abs(K[slots[anchors[0]], anchors[size - 1]])
-    floor = np.empty(4)
+    floor = empty(4, np.float64)
     for top in range(start, stop, 4):
         first = top // LANES * LANES
         for a in range(top, top + 4):
@@ -126,7 +131,7 @@ def _factor(block: Block, face: _Face, ridge: float, start: int, stop: int) -> b
     return True
 
 
-@compiled_sums
+@helper_sums
 def _remove(face: _Face, slope: Floats, slot: int) -> None:
     """Take a row off the face, rotating its row of R into the rows below."""
     rows, _, R = face
@@ -141,7 +146,7 @@ def _remove(face: _Face, slope: Floats, slot: int) -> None:
                 kept[b], spare[b] = cosine * kept[b] + sine * spare[b], cosine * spare[b] - sine * kept[b]
 
 
-@compiled
+@helper
 def _reach(block: Block, row: int, speed: float) -> float:
     """Return how long a row can move at this speed before it meets a bound."""
     if speed == 0:
@@ -149,7 +154,7 @@ def _reach(block: Block, row: int, speed: float) -> float:
     return ((block.upper[row] if speed > 0 else block.lower[row]) - block.x[row]) / speed
 
 
-@compiled
+@helper
 def _move(block: Block, row: int, speed: float, length: float) -> None:
     if _reach(block, row, speed) <= length:
         block.x[row] = block.upper[row] if speed > 0 else block.lower[row]
@@ -157,8 +162,11 @@ def _move(block: Block, row: int, speed: float, length: float) -> None:
         block.x[row] = min(max(block.x[row] + length * speed, block.lower[row]), block.upper[row])
 
 
+@usual(Job.SOLVING)
 @compiled
-def _advance(block: Block, face: _Face, slope: Floats, slack: float, allowed: int) -> tuple[float, int, bool, bool]:
+def _advance(
+    block: Block, face: _Face, slope: Out[Floats], slack: float, allowed: int
+) -> tuple[float, int, bool, bool]:
     """Walk for at most `allowed` turns.
 
     Returns the slack, the turns taken, whether the walk is over, and whether that is because an anchor or the
@@ -166,7 +174,7 @@ def _advance(block: Block, face: _Face, slope: Floats, slack: float, allowed: in
     """
     rows, anchors, _ = face
     first, last = anchors[0], anchors[len(rows) - 1]
-    direction = np.empty(len(rows))
+    direction = empty(len(rows), np.float64)
     for turn in range(1, allowed + 1):
         solve_back(face.factor, slope, rows, direction)
         length, stopper = 1.0, -1
@@ -201,6 +209,7 @@ def _advance(block: Block, face: _Face, slope: Floats, slack: float, allowed: in
     return slack, allowed, False, False
 
 
+@usual(Job.SOLVING)
 @compiled
 def _update_gradient(block: Block, before: Floats) -> None:
     for row in range(len(before)):

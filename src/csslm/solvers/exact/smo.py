@@ -10,7 +10,9 @@ the second-order rule of Fan, Chen and Lin (JMLR 6, 2005).
 import numpy as np
 
 from csslm.kernels.arrays import EPSILON, Floats
+from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled, inlined
+from csslm.kernels.machine.memory import empty
 from csslm.kernels.machine.simd import LANES, fma, if_greater, lane_numbers, largest, load, maximum, splat, store
 from csslm.solvers.exact.block import Block, Source, is_full, slot_of
 
@@ -58,6 +60,7 @@ def _mark(block: Block, rise: Floats, fall: Floats, row: int) -> None:
     fall[row] = 0.0 if block.x[row] > block.lower[row] else -np.inf
 
 
+@usual(Job.SOLVING)
 @compiled
 def take_steps(
     block: Block, source: Source, slack: float, precision: float, interior_steps: int, steps: int
@@ -68,9 +71,7 @@ def take_steps(
     Returns the slack, the violation and the number of free rows.
     """
     x, lower, upper, size, split = block.x, block.lower, block.upper, len(block.x), block.split
-    scratch = np.empty(2 * size + 8)
-    aligned = -np.intp(scratch.ctypes.data) % 64 // 8
-    rise, fall = scratch[aligned : aligned + size], scratch[aligned + size : aligned + 2 * size]
+    rise, fall = empty(size, np.float64), empty(size, np.float64)
     for row in range(size):
         _mark(block, rise, fall, row)
 
