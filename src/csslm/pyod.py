@@ -7,8 +7,8 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from csslm.estimators.auto import AutoCSSLM
-from csslm.estimators.inputs import computed
 from csslm.kernels.arrays import Floats, Ints
+from csslm.tables.intake.companions import computed
 
 try:
     from pyod.models.base import BaseDetector

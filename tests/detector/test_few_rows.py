@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from csslm import AutoCSSLM
-from csslm.tables import few_rows
+from csslm.tables.intake import few_rows
 from tests.payments import payments
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out")

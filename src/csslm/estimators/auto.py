@@ -19,15 +19,16 @@ from csslm.detector.scoring.detector import Detector
 from csslm.detector.scoring.drift import NO_PROFILES, Drift, Watch
 from csslm.detector.scoring.members import Member
 from csslm.detector.settings import DetectorSettings, checked_rate
-from csslm.estimators import auto_inputs
 from csslm.estimators.csslm import CSSLM, paper_model
 from csslm.estimators.state import restore_columns
-from csslm.features.encoder import Table
 from csslm.fitting import arguments
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.model_file.contents import Columns, SavedDetector
 from csslm.partitions.parts import LocalParts, is_dask
-from csslm.tables import in_memory
+from csslm.tables.cells.columns import Table
+from csslm.tables.intake import frames
+from csslm.tables.intake.notes import warn_of
+from csslm.tables.intake.training import typed_table
 from csslm.tables.labelled import Labelled, recut
 from csslm.tables.schema import Schema
 
@@ -154,9 +155,9 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         that of rows like the unchecked ones.
         """
         settings = DetectorSettings(**self.get_params(deep=False))
-        parts, schema, notes = auto_inputs.training_parts(X, y, checked, self.column_types or {}, self.normal_label)
+        parts, schema, notes = typed_table(X, y, checked, self.column_types, self.normal_label)
         self._publish(_warned_of(fit_detector(parts, schema, settings, notes)))
-        auto_inputs.warn_of(self._detector.notes)
+        warn_of(self._detector.notes)
         return self
 
     def _publish(self, detector: Detector) -> None:
@@ -229,7 +230,7 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         else:
             counts = count(p_values)
         cut, note = false_discoveries.select(counts, rate)
-        auto_inputs.warn_of([note] if note else [])
+        warn_of([note] if note else [])
         return p_values <= cut
 
     def drift(self, X: Any) -> Drift:
@@ -241,10 +242,10 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         check_is_fitted(self)
         arguments.check_jobs(self.n_jobs)
         detector, rate, watch = self._detector, checked_rate(self.false_alarm_rate), Watch(self._detector)
-        for frame in auto_inputs.typed_frames(X, detector):
+        for frame in detector.reader.typed_frames(X):
             p_values = detector.p_values(frame, self.n_jobs)
             watch.see(frame, p_values, int((p_values <= rate).sum()))
-        auto_inputs.warn_of([NO_PROFILES] if detector.profiles is None else [])
+        warn_of([NO_PROFILES] if detector.profiles is None else [])
         return watch.verdict()
 
     def explain(self, X: Any) -> Any:
@@ -256,9 +257,9 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         """
         check_is_fitted(self)
         blame = self._by_rows(X, Detector.contributions, self.n_features_in_)
-        if is_dask(X) or not in_memory.has_names(X):
+        if is_dask(X) or not frames.has_names(X):
             return blame
-        names = in_memory.names_of(X)
+        names = frames.names_of(X)
         found = dict(zip(self._detector.schema.matched(names, True, self.column_types_), blame.T, strict=True))
         result = np.column_stack([found.get(name, np.zeros(len(blame))) for name in names])
         if hasattr(X, "iloc"):
@@ -275,8 +276,7 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
             from csslm.partitions import lazy_scores
 
             return lazy_scores.by_rows(partial(AutoCSSLM._by_rows, copy(self), measure=measure), X, width)
-        chunks = auto_inputs.scoring_chunks(X, detector)
-        return np.concatenate([measure(detector, frame, self.n_jobs) for frame in chunks])
+        return np.concatenate([measure(detector, frame, self.n_jobs) for frame in detector.reader.chunks(X)])
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_detector")

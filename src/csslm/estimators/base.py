@@ -10,8 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from csslm.estimators import measuring, partitioned
-from csslm.estimators.inputs import as_rows, as_weights, check_columns, computed
-from csslm.estimators.labels import batch_anomalies, find_anomalies
+from csslm.estimators.inputs import as_rows, check_columns
 from csslm.estimators.state import columns_seen, restore_columns
 from csslm.fitting import arguments, streaming
 from csslm.fitting.fit_sphere import fit_sphere
@@ -23,6 +22,8 @@ from csslm.kernels.arrays import Floats, Ints
 from csslm.model_file.contents import SavedSphere
 from csslm.partitions.parts import is_dask
 from csslm.problem.regimes import Parameters
+from csslm.tables.intake.companions import as_weights, computed, normal_label_of
+from csslm.tables.intake.labels import batch_anomalies, find_anomalies
 
 
 def warn_if_no_volume(sphere: Sphere, advice: str) -> None:
@@ -148,7 +149,7 @@ class OutlierModel(OutlierMixin, SphereModel):
                 raise ValueError("A precomputed kernel must be in memory. Call .compute() on it, or name a kernel.")
             columns = pairing.sample_block(X)
             parts = pairing.parts_of(X, y=y, sample_weight=sample_weight)
-            normal = None if y is None else partitioned.normal_label_of(parts, self.normal_label)
+            normal = None if y is None else normal_label_of(parts, self.normal_label)
             self._fit(columns, partitioned.from_blocks(parts, normal), normal)
         else:
             X, y, sample_weight = computed(X, y=y, sample_weight=sample_weight)

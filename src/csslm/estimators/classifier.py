@@ -10,11 +10,12 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
 from csslm.estimators.csslm import PaperModel
-from csslm.estimators.inputs import as_rows, as_weights, computed
-from csslm.estimators.labels import as_labels, find_normal_label, tally
+from csslm.estimators.inputs import as_rows
 from csslm.fitting.training import Training
 from csslm.kernels.arrays import Floats
 from csslm.model_file.contents import SavedSphere
+from csslm.tables.intake.companions import as_weights, computed
+from csslm.tables.intake.labels import as_labels, find_normal_label, tally
 
 
 class CSSLMClassifier(ClassifierMixin, PaperModel):

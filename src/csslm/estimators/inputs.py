@@ -7,20 +7,10 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.validation import check_array, validate_data
 
-from csslm.kernels.arrays import Floats, Rows
-from csslm.partitions.parts import is_dask
+from csslm.kernels.arrays import Rows
 
 _CHUNK_VALUES = 1 << 20
 _MOST_CHUNK_ROWS = 1 << 16
-
-
-def computed(X: Any, **companions: Any) -> list[Any]:
-    """Return X and its one-value-a-row companions in memory. Dask collections are computed together."""
-    if not any(map(is_dask, (X, *companions.values()))):
-        return [X, *companions.values()]
-    from csslm.partitions import pairing
-
-    return pairing.in_memory(X, **companions)
 
 
 def check_columns(model: Any, X: Any, *, reset: bool = True) -> None:
@@ -115,20 +105,3 @@ def chunks(X: Any, *, stays_sparse: bool = False) -> Iterator[tuple[slice, Rows]
     for top in range(0, X.shape[0], step):
         part = slice(top, top + step)
         yield part, as_rows(X.iloc[part] if hasattr(X, "iloc") else X[part], top)
-
-
-def as_weights(sample_weight: Any, rows: int, *, may_all_be_zero: bool = False) -> Floats:
-    """Return one finite, non-negative weight per row."""
-    weights = np.asarray(1.0 if sample_weight is None else sample_weight, dtype=np.float64)
-    if weights.ndim == 0:
-        weights = np.full(rows, weights)
-    if weights.shape != (rows,):
-        raise ValueError(
-            f"sample_weight must hold one weight for each of the {rows} rows of X, but its shape is {weights.shape}."
-        )
-    if not (valid := np.isfinite(weights) & (weights >= 0)).all():
-        row = int(valid.argmin())
-        raise ValueError(f"sample_weight must be finite and not negative, but row {row} has {weights[row]}.")
-    if not (may_all_be_zero or weights.any()):
-        raise ValueError("Every sample weight is zero, so there is nothing to fit. Give some rows a positive weight.")
-    return weights

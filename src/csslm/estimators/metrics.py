@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from csslm.estimators.inputs import as_weights, computed
-from csslm.estimators.labels import as_labels, find_normal_label, tally
 from csslm.kernels.arrays import Bools, Floats
+from csslm.tables.intake.companions import as_weights, computed
+from csslm.tables.intake.labels import as_labels, find_normal_label, tally
 
 
 def truth(y_true: Any, sample_weight: Any, normal_label: Any) -> tuple[Bools, Floats, Any]:

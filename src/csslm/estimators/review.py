@@ -8,10 +8,11 @@ import numpy as np
 from csslm.detector.learning.detector_building import left_out_notes
 from csslm.detector.reviewing.pool import Pool
 from csslm.detector.reviewing.proposer import Proposer
-from csslm.estimators import auto_inputs
 from csslm.estimators.auto import AutoCSSLM, checked_settings, fitted_to_rows
 from csslm.fitting import arguments
 from csslm.kernels.arrays import Ints
+from csslm.tables.intake.notes import warn_of
+from csslm.tables.intake.training import require_positions, typed_table
 from csslm.tables.labelled import answered, joined
 
 
@@ -37,10 +38,11 @@ class Review:
 
     def __init__(self, X: Any, y: Any = None, **settings: Any) -> None:
         self._settings, chosen = settings, checked_settings(settings, "Review")
-        parts, self._schema, self._notes = auto_inputs.parts_in_memory(X, y, chosen, "Review")
+        require_positions(X, "Review")
+        parts, self._schema, self._notes = typed_table(X, y, None, chosen.column_types, chosen.normal_label)
         self._rows = joined(list(parts))
         pool = Pool.of(self._rows, self._schema, chosen)
-        auto_inputs.warn_of([*self._notes, *left_out_notes(pool.encoder)])
+        warn_of([*self._notes, *left_out_notes(pool.encoder)])
         self._proposer = Proposer(pool, self._rows.anomalous)
         self._answers: dict[int, bool] = {}
         self._model: AutoCSSLM | None = None

@@ -6,9 +6,10 @@ import numpy as np
 import polars as pl
 
 from csslm.detector.scanning.scanner import Scanner
-from csslm.estimators import auto_inputs
 from csslm.estimators.auto import checked_settings
-from csslm.tables import in_memory
+from csslm.tables.intake import frames
+from csslm.tables.intake.notes import warn_of
+from csslm.tables.intake.training import require_positions, typed_table
 
 
 def scan(X: Any, y: Any = None, **settings: Any) -> Any:
@@ -33,13 +34,14 @@ def scan(X: Any, y: Any = None, **settings: Any) -> Any:
     the flagged ones highest, ``anomaly`` is 1 or 0, and ``reason`` names the cells behind an alarm.
     """
     chosen = checked_settings(settings, "scan")
-    parts, schema, notes = auto_inputs.parts_in_memory(X, y, chosen, "scan")
+    require_positions(X, "scan")
+    parts, schema, notes = typed_table(X, y, None, chosen.column_types, chosen.normal_label)
     scanner = Scanner.fit(parts, schema, chosen, [note for note in notes if "count as missing" not in note])
-    auto_inputs.warn_of(scanner.notes)
+    warn_of(scanner.notes)
     found = [scanner.scan(part.frame, chosen.n_jobs) for part in parts]
     known = np.concatenate([part.anomalous for part in parts])
     labelled = pl.Series(np.where(known, "labelled as an anomaly", ""))
-    given = in_memory.unread_cells(X, schema, [column.name for column in scanner.encoder.columns])
+    given = frames.unread_cells(X, schema, [column.name for column in scanner.encoder.columns])
     given = given.fill_null(labelled)
     forced, scores = (given != "").to_numpy(), np.concatenate([own.scores for own in found])
     result = {
@@ -47,6 +49,4 @@ def scan(X: Any, y: Any = None, **settings: Any) -> Any:
         "anomaly": (forced | np.concatenate([own.flagged for own in found])).astype(np.int64),
         "reason": given.zip_with(given != "", pl.concat(own.reasons for own in found)),
     }
-    if hasattr(X, "iloc"):
-        return type(X)(result | {"reason": list(result["reason"])}, index=X.index)
-    return pl.DataFrame(result)
+    return frames.beside(X, result)

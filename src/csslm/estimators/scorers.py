@@ -8,8 +8,8 @@ from sklearn.base import is_classifier, is_outlier_detector
 from sklearn.metrics import average_precision_score, roc_auc_score
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from csslm.estimators.inputs import computed
 from csslm.estimators.metrics import anomaly_error, g_means, normal_error, truth
+from csslm.tables.intake.companions import computed
 
 _ON_SCORES = {"average_precision": average_precision_score, "roc_auc": roc_auc_score}
 _ON_FLAGS = {"g_means": g_means, "neg_normal_error": normal_error, "neg_anomaly_error": anomaly_error}

@@ -16,8 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from csslm.estimators.base import warn_if_no_volume
 from csslm.estimators.csslm import CSSLM, paper_model, volume_advice
-from csslm.estimators.inputs import as_rows, as_weights, check_columns, computed
-from csslm.estimators.labels import find_anomalies
+from csslm.estimators.inputs import as_rows, check_columns
 from csslm.estimators.state import columns_seen, restore_columns, restored, state_of
 from csslm.fitting import arguments, grid, progress
 from csslm.fitting.fit_sphere import fit_sphere
@@ -33,6 +32,8 @@ from csslm.model_file.contents import SavedSearch
 from csslm.problem.regimes import IllPosedError, Parameters, resolve
 from csslm.problem.sample import Sample
 from csslm.solvers.solution import Settings
+from csslm.tables.intake.companions import as_weights, computed
+from csslm.tables.intake.labels import find_anomalies
 
 # Up to this many distinct rows, each γ's kernel matrix (at most 134 MB) is computed once, for all folds.
 _MOST_SHARED_ROWS = 4096

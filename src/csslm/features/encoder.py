@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -18,7 +18,7 @@ from csslm.features.coders.number_block import NumberBlock
 from csslm.features.coders.numbers import Number
 from csslm.kernels.arrays import Floats, Ints
 from csslm.kernels.machine.cached_layouts import KeepsLayouts
-from csslm.tables.cells.columns import Cells
+from csslm.tables.cells.columns import Cells, Table
 from csslm.tables.cells.text import columns_of
 
 _CHUNK_CELLS = 1 << 21
@@ -43,10 +43,6 @@ class Column:
     def first_feature(self, values: Cells) -> Floats:
         """Return how far out some numbers are, or how rare some categories."""
         return Encoder([self], {}).encode({self.name: values}).matrix[:, 0]
-
-
-#: Interpreted columns by name. Arrays need no Polars, and so work in a forked process.
-Table: TypeAlias = pl.DataFrame | Mapping[str, Cells]
 
 
 class Features(NamedTuple):

@@ -11,10 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 from csslm.estimators import measuring
 from csslm.estimators.base import SphereModel
 from csslm.estimators.inputs import as_rows
-from csslm.estimators.labels import find_anomalies
 from csslm.estimators.state import state_of
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.report.colours import ANOMALY, NORMAL
+from csslm.tables.intake.labels import find_anomalies
 
 _SPHERES = (("r", "-"), ("r + t", "--"))
 

@@ -16,13 +16,15 @@ from csslm.detector.scoring.reasons import Context, Reasons
 from csslm.detector.settings import SIDES
 from csslm.features.coders.dates import Date
 from csslm.features.coders.numbers import Number
-from csslm.features.encoder import Encoder, Table
+from csslm.features.encoder import Encoder
 from csslm.kernels.arrays import Bools, Floats
 from csslm.kernels.machine import ahead
 from csslm.kernels.machine.ahead import Job
 from csslm.kernels.machine.cached_layouts import KeepsLayouts
 from csslm.kernels.machine.threads import in_steps, thread_count
 from csslm.problem.certificate import Certificate
+from csslm.tables.cells.columns import Table
+from csslm.tables.intake.new_rows import Reader
 from csslm.tables.schema import Origin, Schema
 
 # A thread takes a block of rows through every step of scoring, while it is in that thread's cache.
@@ -66,30 +68,12 @@ class Detector(KeepsLayouts):
         return {column.name: column.kind for column in self.encoder.columns}
 
     @cached_property
-    def usual_numbers(self) -> dict[str, float]:
-        """The middle value of each column of numbers."""
-        return {own.name: own.coder.centre for own in self.encoder.columns if isinstance(own.coder, Number)}
-
-    @cached_property
-    def conventions(self) -> dict[str, str]:
-        """How training's cells were written. Where a spreadsheet's durations passed for dates, seconds now do too."""
-        dates = {own.name: own.coder for own in self.encoder.columns if isinstance(own.coder, Date)}
-        return {name: "seconds" for name, own in dates.items() if own.counts_from_a_sheet} | self.schema.conventions
-
-    def places_among(self, names: list[str], named: bool) -> dict[str, int]:
-        """Find the columns in use among another table's, by name if both have names."""
-        if names == self.schema.names:
-            return self._own_places
-        return self._places_among(names, named)
-
-    @cached_property
-    def _own_places(self) -> dict[str, int]:
-        return self._places_among(self.schema.names, False)
-
-    def _places_among(self, names: list[str], named: bool) -> dict[str, int]:
-        places, needed = {name: place for place, name in enumerate(names)}, self.column_types
-        pairs = zip(self.schema.names, self.schema.matched(names, named, needed), strict=True)
-        return {name: places[other] for name, other in pairs if other is not None and name in needed}
+    def reader(self) -> Reader:
+        """How a caller's rows are read. Where a spreadsheet's durations passed for dates, seconds now do too."""
+        coders = {column.name: column.coder for column in self.encoder.columns}
+        seconds = {name: "seconds" for name, own in coders.items() if isinstance(own, Date) and own.counts_from_a_sheet}
+        usual = {name: own.centre for name, own in coders.items() if isinstance(own, Number)}
+        return Reader(self.schema, set(coders), seconds | self.schema.conventions, usual, self.encoder.chunk_rows)
 
     @property
     def left_out(self) -> dict[str, str]:
@@ -168,7 +152,8 @@ class Detector(KeepsLayouts):
             [blame.contributions(self.ensemble, part, n_jobs) for part in self.encoder.in_chunks(frame)]
         )
         result = np.zeros((len(own), len(self.schema.names)))
-        result[:, [self._own_places[name] for name in self.column_types]] = own
+        places = self.reader.places_among(self.schema.names, False)
+        result[:, [places[name] for name in self.column_types]] = own
         return result
 
     def alarms(self, frame: pl.DataFrame, rate: float, n_jobs: int | None, most_reasons: int | None = None) -> Scored:

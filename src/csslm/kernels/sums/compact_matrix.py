@@ -72,7 +72,7 @@ class StripMaker:
         over_rows(task, count, count * (rows.shape[1] + 16.0), self._n_jobs)
         return (made, tiles.order) if used[0] <= len(self._columns) else None
 
-    def _dense(self, rows: Ints, factor: np.float32, made: Strips) -> Strips:
+    def _dense(self, rows: Words, factor: np.float32, made: Strips) -> Strips:
         """Keep every value, and compute it from rounded rows. Columns past the last row are not set to zero."""
         count, stride, panels = len(made.starts), len(rows) // STRIP, in_int16.panels_of(rows)
         made.starts[:] = stride * np.arange(count)

@@ -16,7 +16,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from csslm.kernels.arrays import Bools, Floats, Ints, Rows, Singles, Words
+from csslm.kernels.arrays import Bools, Floats, Rows, Singles, Words
 from csslm.kernels.machine.elementary import LOG2_E
 from csslm.kernels.machine.jit import compiled, compiled_sums, inlined
 from csslm.kernels.machine.memory import aligned_empty, empty, fill
@@ -55,7 +55,7 @@ class Grid(NamedTuple):
         square = formula.gamma * LOG2_E * step * step
         return cls(origin, step, np.float32(2 * square)) if 0.2 * square**0.5 <= error else None
 
-    def rounded(self, X: Floats, multiple: int) -> tuple[Ints, Bools]:
+    def rounded(self, X: Floats, multiple: int) -> tuple[Words, Bools]:
         """Return each row as pairs of numbers and −‖x‖²/2, filled up to a `multiple`, and the rows out of reach."""
         out = np.zeros((-(-len(X) // multiple) * multiple, (X.shape[1] + 3) // 2), np.int32)
         return out, _round(np.ascontiguousarray(X), self.origin, 1 / self.step, out.view(np.int16), out)
@@ -74,12 +74,12 @@ class Grid(NamedTuple):
         return out
 
 
-def work_per_row(rows: Ints) -> float:
+def work_per_row(rows: Words) -> float:
     """Estimate the cost of meeting these rounded rows, in multiply-adds of float64."""
     return 0.4 * len(rows) * (rows.shape[1] + 16.0)
 
 
-def panels_of(rows: Ints) -> Ints:
+def panels_of(rows: Words) -> Words:
     """Transpose each `WIDTH` rounded rows."""
     panels = aligned_empty(rows.size // 2).view(np.int32)
     panels.reshape(-1, rows.shape[1], WIDTH)[:] = rows.reshape(-1, WIDTH, rows.shape[1]).transpose(0, 2, 1)
@@ -136,7 +136,7 @@ def _scaled(typing: Any, words: Any, factor: Any) -> Any:
 
 
 @inlined
-def exponents(X: Ints, top: int, panels: Ints, left: int, factor: Any) -> tuple[Vector, Vector, Vector, Vector]:
+def exponents(X: Words, top: int, panels: Words, left: int, factor: Any) -> tuple[Vector, Vector, Vector, Vector]:
     """Return the base-two logarithms of the kernel between four rows and a panel, in float32."""
     pairs, place = X.shape[1] - 1, left * X.shape[1]
     z = load(panels, place + pairs * WIDTH)

@@ -34,6 +34,7 @@ class Rows(NamedTuple):
     x: Out[Floats]
     lower: Floats
     upper: Floats
+    #: `descend` is given it in float64.
     gradient: Out[Singles]
     anomalous: Bools
 
@@ -79,7 +80,7 @@ def _mean(matrix: Strips) -> float:
     return float(np.mean(sums)) / len(matrix.starts) / UNIT
 
 
-def _middle(gradient: Floats, free: Bools, members: Bools) -> float:
+def _middle(gradient: Floats | Singles, free: Bools, members: Bools) -> float:
     own = gradient[free if free.any() else members]
     return float(np.partition(own, len(own) // 2)[len(own) // 2]) if len(own) else np.nan
 

@@ -1,5 +1,6 @@
 """A typed column, in Polars or without it."""
 
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +11,8 @@ from csslm.kernels.arrays import Floats
 
 #: Scoring also takes an array of numbers, which for dates are microseconds since 1970, or of categories' names.
 Cells: TypeAlias = pl.Series | NDArray[Any]
+#: Interpreted columns by name. Arrays need no Polars, and so work in a forked process.
+Table: TypeAlias = pl.DataFrame | Mapping[str, Cells]
 
 
 def as_floats(values: Cells) -> Floats:

@@ -9,9 +9,10 @@ import polars as pl
 from scipy import sparse
 
 from csslm.kernels.arrays import Floats
-from csslm.tables import forks, records
+from csslm.tables import forks
 from csslm.tables.cells import coded_dates
 from csslm.tables.cells.interpreter import Interpreter
+from csslm.tables.intake import records
 from csslm.tables.schema import Schema
 
 _MOST_DENSE_CELLS = 200_000_000
@@ -165,3 +166,10 @@ def unread_cells(X: Any, schema: Schema, names: Collection[str]) -> pl.Series:
     reader = Interpreter(dict(schema.kinds), strays="list", earlier_conventions=schema.conventions)
     reader.convert(frame[:, worded])
     return reader.unread_in_words() if reader.unread else pl.repeat(None, frame.height, dtype=pl.String, eager=True)
+
+
+def beside(X: Any, columns: Mapping[str, Any]) -> Any:
+    """Return arrays and series with a value for each of X's rows as a frame: pandas if X is, and otherwise Polars."""
+    if not hasattr(X, "iloc"):
+        return pl.DataFrame(dict(columns))
+    return type(X)({name: list(own) if isinstance(own, pl.Series) else own for name, own in columns.items()}, X.index)

@@ -14,9 +14,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from csslm.tables import in_memory, records
 from csslm.tables.cells import text
 from csslm.tables.cells.guessing import KEPT_WORDS
+from csslm.tables.intake import frames, records
 
 MOST_ROWS = 64
 _NUMBER = re.compile(r"-?[0-9]{1,15}(\.[0-9]+)?")
@@ -37,7 +37,7 @@ def cells_of(X: Any) -> tuple[list[str], Sequence[Sequence[Any]]] | None:
     """Return the names and the columns' cells, if X has few rows and is more than an array of numbers."""
     if isinstance(X, np.ndarray):
         if X.dtype.kind in "OU" and X.ndim == 2 and X.size and len(X) <= MOST_ROWS and not np.ma.isMaskedArray(X):
-            return in_memory.names_of(X), X.T.tolist()
+            return frames.names_of(X), X.T.tolist()
     elif isinstance(X, pl.DataFrame):
         if 0 < X.height <= MOST_ROWS:
             return X.columns, list(zip(*X.rows(), strict=True))
@@ -46,8 +46,8 @@ def cells_of(X: Any) -> tuple[list[str], Sequence[Sequence[Any]]] | None:
             columns = records.columns_of(X)
             if 0 < len(next(iter(columns.values()))) <= MOST_ROWS:
                 return list(columns), list(columns.values())
-    elif hasattr(X, "iloc") and in_memory.has_names(X) and 0 < len(X) <= MOST_ROWS:
-        return in_memory.names_of(X), X.to_numpy(dtype=object).T.tolist()
+    elif hasattr(X, "iloc") and frames.has_names(X) and 0 < len(X) <= MOST_ROWS:
+        return frames.names_of(X), X.to_numpy(dtype=object).T.tolist()
     return None
 
 
@@ -69,7 +69,7 @@ def _column(name: str, cells: Sequence[Any], kind: str, conventions: Mapping[str
         kept = KEPT_WORDS.get(conventions.get(name, ""), ())
         return np.array([_category(cell, kept) for cell in cells], object)
     if kind == "date" and any(isinstance(cell, _NUMBERS) and cell == cell for cell in cells):
-        moments = in_memory.coded_moments(name, np.array([_number(cell) for cell in cells]), conventions)
+        moments = frames.coded_moments(name, np.array([_number(cell) for cell in cells]), conventions)
         if moments is None:
             raise _DoubtError
         return moments
