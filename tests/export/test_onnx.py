@@ -1,5 +1,6 @@
 """An exported model scores in onnxruntime as it does here."""
 
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,18 @@ from typer.testing import CliRunner
 import csslm
 from csslm import CSSLM, SSLM, SVDD, AutoCSSLM, CSSLMClassifier, to_onnx
 from csslm.cli import app
-from csslm.export import members
+from csslm.detector.guard.groups import Groups
+from csslm.detector.guard.ladder import Ladder
+from csslm.detector.guard.relations import Relations
+from csslm.detector.scoring.members import Member
+from csslm.detector.scoring.neighbours import Neighbours
+from csslm.detector.scoring.suggestions import Disarming
+from csslm.estimators.state import state_of
+from csslm.export import members, mirroring
+from csslm.export.models import graph_of
+from csslm.features.coders import dates
+from csslm.features.coders.numbers import Number
+from csslm.features.votes import Votes
 from tests.payments import payments
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -157,3 +169,51 @@ def test_a_file_that_scores_otherwise_is_not_written(tmp_path, monkeypatch):
     done = CliRunner().invoke(app, ["export", str(tmp_path / "model"), "-o", str(tmp_path / "out.onnx")])
     assert (done.exit_code, "does not score as the model does" in done.stderr) == (2, True)
     assert not (tmp_path / "out.onnx").exists()
+
+
+@pytest.fixture(scope="module")
+def with_every_part():
+    table = mixed(1200, np.random.default_rng(0), odd=False)
+    return AutoCSSLM(directions={"amount": "high"}).fit(table.drop("fraud"), table["fraud"])
+
+
+@pytest.mark.parametrize(
+    ("owner", "step", "name"),
+    [
+        (dates, "_squashed", "the coder of column 'time'"),
+        (Disarming, "apply", "the directions"),
+        (Member, "levels", "the member .combinations"),
+        (Votes, "apply", "the member .votes"),
+        (Neighbours, "scores_at", "the member 'far from the crowd'"),
+        (Groups, "deviations", "the guard's check within groups"),
+        (Relations, "residuals", "the guard's check of relations"),
+        (Ladder, "at", "the guard's tails and ladder"),
+    ],
+)
+def test_a_change_to_any_step_of_scoring_is_refused_by_name(with_every_part, owner, step, name, monkeypatch):
+    before = getattr(owner, step)
+    monkeypatch.setattr(owner, step, lambda *arguments: before(*arguments) + 0.01)
+    with pytest.raises(ValueError, match=f"differs by .* in {name}"):
+        to_onnx(with_every_part)
+
+
+def test_a_new_kind_field_or_measure_is_refused_by_name(with_every_part, monkeypatch):
+    @dataclass(frozen=True)
+    class Percentage(Number):
+        pass
+
+    saved = state_of(with_every_part)
+    encoder, ensemble = saved.detector.encoder, saved.detector.ensemble
+    column = next(own for own in encoder.columns if isinstance(own.coder, Number))
+    changes = {
+        "kind Percentage": {"encoder": replace(encoder, columns=[replace(column, coder=Percentage(0, 1, None, None))])},
+        "measure 'reach'": {
+            "ensemble": replace(ensemble, neighbours=[replace(ensemble.neighbours[0], measure="reach")])
+        },
+    }
+    for name, change in changes.items():
+        with pytest.raises(ValueError, match=name):
+            graph_of(replace(saved, detector=replace(saved.detector, **change)))
+    monkeypatch.setitem(mirroring._KNOWN, Groups, mirroring._Known(["column", "by", "keys", "centres"], []))
+    with pytest.raises(ValueError, match=r"the field Groups\.scales"):
+        graph_of(saved)

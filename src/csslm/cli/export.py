@@ -21,11 +21,10 @@ def export(
     from csslm.tables.atomic import replacing
 
     saved = files.read(model)
-    graph = graph_of(saved)
-    content = graph.SerializeToString()
-    error = trial.check(saved, content)
+    exported = graph_of(saved)
+    graph, error = exported.model, trial.check(saved, exported)
     with replacing(output) as stream:
-        stream.write(content)
+        stream.write(graph.SerializeToString())
     texts = [own.name for own in graph.graph.input if own.type.tensor_type.elem_type == STRING]
     lists = {
         "Double inputs": [own.name for own in graph.graph.input if own.name not in texts],

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from csslm.export.graph import DOUBLE, STRING, Graph, Value, side_by_side
+from csslm.export.mirroring import mirrors
 from csslm.features.coders.categories import Category
 from csslm.features.coders.common import FIRST_BLANK, FIRST_CHANGE, Blanks
 from csslm.features.coders.dates import DAY, SHEET_SPAN, SHEET_ZERO, Date
-from csslm.features.coders.numbers import Number
+from csslm.features.coders.numbers import Number, Ranks
 from csslm.features.encoder import Column, Encoder
 from csslm.tables.schema import Schema
 
@@ -37,6 +38,8 @@ class _Part(NamedTuple):
     cells: Value
 
 
+@mirrors(Schema, "names named", unused="kinds pinned conventions")
+@mirrors(Encoder, "columns", unused="left_out")
 def encoded(graph: Graph, schema: Schema, encoder: Encoder) -> Encoded:
     """Declare the inputs, and encode them."""
     table = None if schema.named else graph.input("X", DOUBLE, ["rows", len(schema.names)])
@@ -55,12 +58,14 @@ def _input(graph: Graph, column: Column, table: Value | None, schema: Schema) ->
     return graph.input(column.name, STRING if isinstance(column.coder, Category) else DOUBLE, ["rows"]).expanded()
 
 
+@mirrors(Column, "name coder", unused="kind width")
 def _part(column: Column, values: Value, named: bool) -> _Part:
     if isinstance(column.coder, Category):
         return _category(column.name, column.coder, values, named)
     return _number(column.coder, values) if isinstance(column.coder, Number) else _date(column.coder, values)
 
 
+@mirrors(Blanks, "height")
 def _blanks(blanks: Blanks, blank: Value) -> tuple[list[Value], list[Value]]:
     return ([blank.doubles() * blanks.height], []) if blanks.height else ([], [blank.doubles() * FIRST_BLANK])
 
@@ -71,6 +76,8 @@ def _squashed(z: Value, knee: float) -> Value:
     return (bent < 0.0).choose(-size, size)
 
 
+@mirrors(Number, "centre scale knee blanks ranks side")
+@mirrors(Ranks, "values scores share")
 def _number(coder: Number, values: Value) -> _Part:
     blank = values.is_nan()
     features, novelties = _blanks(coder.blanks, blank)
@@ -86,6 +93,7 @@ def _number(coder: Number, values: Value) -> _Part:
     return _Part([feature, *features], novelties, values)
 
 
+@mirrors(Category, "names rarities unseen_rarity indicators")
 def _category(name: str, coder: Category, values: Value, as_text: bool) -> _Part:
     if not as_text and not all(map(_is_number, filter(None, coder.names))):
         raise ValueError(f"Column {name!r} holds text, which an array of doubles cannot. Fit to a data frame instead.")
@@ -146,6 +154,7 @@ def _escaped(character: str) -> str:
     return character if character.isascii() and character.isalnum() else f"\\x{{{ord(character):x}}}"
 
 
+@mirrors(Date, "first last has_clock weekend blanks later")
 def _date(coder: Date, seconds: Value) -> _Part:
     blank = seconds.is_nan()
     features, novelties = _blanks(coder.blanks, blank)

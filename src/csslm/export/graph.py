@@ -214,3 +214,12 @@ class Graph:
 def side_by_side(columns: Sequence[Value]) -> Value:
     """Join matrices that have the same rows."""
     return columns[0].op("Concat", *columns[1:], axis=1)
+
+
+def opened_up(model: onnx.ModelProto, names: Sequence[str]) -> onnx.ModelProto:
+    """Return a copy whose outputs are these tensors of doubles, each once."""
+    copy = onnx.ModelProto()
+    copy.CopyFrom(model)
+    del copy.graph.output[:]
+    copy.graph.output.extend(helper.make_tensor_value_info(name, DOUBLE, None) for name in dict.fromkeys(names))
+    return copy

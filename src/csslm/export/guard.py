@@ -9,12 +9,14 @@ from csslm.detector.guard.ladder import Ladder
 from csslm.detector.guard.relations import Relations
 from csslm.detector.guard.tails import KNOTS, Tails
 from csslm.export.graph import HUGE, Value, side_by_side
+from csslm.export.mirroring import mirrors
 from csslm.kernels.arrays import Ints
 
 
-def least_scores(guard: Guard, directions: Ints, cells: Value) -> Value:
-    """Mirror `Guard.scores`."""
-    values, unrelated = _readings(guard.readings, directions, cells), len(guard.sound_tails.places)
+@mirrors(Guard, "readings tails sound_tails ladder")
+def least_scores(guard: Guard, values: Value) -> Value:
+    """Mirror `Guard.scores`, given the values of its checks."""
+    unrelated = len(guard.sound_tails.places)
     found, plain = _surprises(guard.tails, values), np.arange(unrelated)
     parts = [found.take(plain), _muted(_surprises(guard.sound_tails, values.take(plain)))]
     if len(related := np.arange(unrelated, len(guard.tails.places))):
@@ -22,7 +24,9 @@ def least_scores(guard: Guard, directions: Ints, cells: Value) -> Value:
     return _on_the_ladder(guard.ladder, side_by_side(parts).max())
 
 
-def _readings(readings: Readings, directions: Ints, cells: Value) -> Value:
+@mirrors(Readings, "units categories groups relations")
+def values_of(readings: Readings, directions: Ints, cells: Value) -> Value:
+    """Mirror `Readings.of`."""
     scaled = (cells / readings.units).clip(-1e100, 1e100)
     is_category = cells.graph.constant(np.isin(np.arange(len(readings.units)), readings.categories))
     alone = is_category.choose((scaled < 0.0).doubles(), scaled)
@@ -30,6 +34,7 @@ def _readings(readings: Readings, directions: Ints, cells: Value) -> Value:
     return side_by_side([alone, *(_deviations(own, scaled) for own in readings.groups), *related])
 
 
+@mirrors(Groups, "column by keys centres scales")
 def _deviations(groups: Groups, cells: Value) -> Value:
     keys = cells.take([groups.by])
     places = keys.count_below(groups.keys[:-1])
@@ -37,6 +42,7 @@ def _deviations(groups: Groups, cells: Value) -> Value:
     return keys.op("Equal", places.looks_up(groups.keys)).choose(deviations, np.nan)
 
 
+@mirrors(Relations, "columns means scales slopes checked")
 def _residuals(relations: Relations, directions: Ints, cells: Value) -> Value:
     z = ((cells.take(relations.columns) - relations.means) / relations.scales).clip(-1e100, 1e100)
     blank, signs, slopes = z.is_nan(), directions[relations.columns].astype(float), relations.slopes.T
@@ -46,6 +52,7 @@ def _residuals(relations: Relations, directions: Ints, cells: Value) -> Value:
     return blank.choose(np.nan, known - known @ slopes).take(relations.checked)
 
 
+@mirrors(Tails, "places surprises")
 def _surprises(tails: Tails, values: Value) -> Value:
     sides = []
     for side, signed in enumerate((values, -values)):
@@ -63,6 +70,7 @@ def _muted(surprise: Value) -> Value:
     return (past > 0.0).choose(((past + 1.0).log() + 1.0).log() * MUTED_GROWTH + rungs.ALARMING, surprise)
 
 
+@mirrors(Ladder, "surprises levels")
 def _on_the_ladder(ladder: Ladder, surprise: Value) -> Value:
     beyond = (surprise - float(ladder.surprises[-1])).maximum(0.0)
     # The logarithm of hypot(1, x) is taken in a form that cannot overflow.

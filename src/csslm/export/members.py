@@ -7,14 +7,18 @@ import numpy as np
 from scipy import sparse
 
 from csslm.detector.scoring import neighbours as measures
-from csslm.detector.scoring.members import Member
+from csslm.detector.scoring.members import Lens, Member
 from csslm.detector.scoring.neighbours import Neighbours
-from csslm.detector.scoring.suggestions import Disarming
+from csslm.detector.scoring.suggestions import Disarming, Suggestions
 from csslm.export.graph import DOUBLE, INTEGER, Value, side_by_side
+from csslm.export.mirroring import mirrors, unknown
 from csslm.features.trees import Trees
 from csslm.features.views import View
 from csslm.features.votes import Votes
 from csslm.fitting.sphere import Sphere
+from csslm.kernels.centre import Centre
+from csslm.kernels.choice import KernelChoice
+from csslm.solvers.solution import Solution
 
 # A file may hold 2 GB in all.
 _MOST_VALUES = 100_000_000
@@ -22,6 +26,7 @@ _MOST_VALUES = 100_000_000
 _TIE = 1e-14
 
 
+@mirrors(Suggestions, "mean whitening owners")
 def disarmed(disarming: Disarming, matrix: Value) -> Value:
     """Mirror `Disarming.apply`."""
     mean, places = disarming.mean, disarming.places
@@ -34,6 +39,8 @@ def disarmed(disarming: Disarming, matrix: Value) -> Value:
     return ((matrix - suggested) * signs < 0.0).choose(suggested, matrix)
 
 
+@mirrors(Member, "lens sphere share floor usual spread", unused="name settings")
+@mirrors(Lens, "view votes")
 def of_member(member: Member, matrix: Value) -> Value:
     """Mirror `Member.scores`."""
     lens = member.lens
@@ -42,18 +49,21 @@ def of_member(member: Member, matrix: Value) -> Value:
     return (levels - member.usual) * member.share / member.spread
 
 
+@mirrors(View, "weights axes stretches")
 def _viewed(view: View, rows: Value) -> Value:
     if len(view.axes):
         rows = rows + (rows @ view.axes.T * (view.stretches - 1.0)) @ view.axes
     return rows * view.weights
 
 
+@mirrors(Votes, "varying plain whitening trees plane")
 def _votes(votes: Votes, matrix: Value) -> Value:
     own = matrix.take(votes.varying)
     inputs = side_by_side([own] * votes.plain + ([_viewed(votes.whitening, own)] if votes.whitening else []))
     return side_by_side([_leaf_sums(votes.trees, inputs), own @ votes.plane[:, None]])
 
 
+@mirrors(Trees, "features cuts children values roots depths sums")
 def _leaf_sums(trees: Trees, rows: Value) -> Value:
     """Send every row down every tree, a level at a time. ONNX's own tree operator would round to single precision."""
     nodes = (rows.take([0]) < -np.inf).integers() + trees.roots
@@ -63,12 +73,26 @@ def _leaf_sums(trees: Trees, rows: Value) -> Value:
     return nodes.looks_up(trees.values) @ np.eye(trees.width)[trees.sums]
 
 
+@mirrors(
+    Sphere,
+    "kernel solution threshold",
+    unused="parameters support dual_coef shared_diagonal normal_label stream reduction",
+)
+@mirrors(
+    Solution,
+    "centre radius_squared margin boundary_width",
+    unused="support certificate optimal_set nu_property iterations",
+)
+@mirrors(Centre, "rows coef constant")
+@mirrors(KernelChoice, "name gamma degree coef0")
 def distances(sphere: Sphere, rows: Value) -> Value:
     """Mirror `Sphere.distances`, with the kernels as `kernels/sums/formulas.py` has them."""
     kernel, centre = sphere.kernel, sphere.solution.centre
     if callable(kernel.name) or kernel.name == "precomputed":
         what = "a function" if callable(kernel.name) else "precomputed"
         raise ValueError(f"The kernel is {what}, which ONNX cannot hold. Fit with rbf, laplacian, poly or linear.")
+    if kernel.name not in ("rbf", "laplacian", "poly", "linear"):
+        raise unknown(f"the kernel {kernel.name!r}")
     if np.prod(centre.rows.shape, dtype=float) > _MOST_VALUES:
         raise ValueError("The support vectors are too many values for an ONNX file. Fit with solver='nystroem'.")
     stored, gamma = centre.rows.toarray() if sparse.issparse(centre.rows) else centre.rows, kernel.gamma or 1.0
@@ -93,6 +117,7 @@ def _exp_minus_one(exponent: Value) -> Value:
     return (exponent > -1e-5).choose(exponent * (exponent * 0.5 + 1.0), exponent.op("Exp") - 1.0)
 
 
+@mirrors(Neighbours, "measure scale rows weights near share floor usual spread", unused="name")
 def of_neighbours(member: Neighbours, matrix: Value) -> Value:
     """Mirror `Neighbours.scores`."""
     rows, count = matrix * member.scale, min(member.near, len(member.rows))
@@ -109,8 +134,10 @@ def of_neighbours(member: Neighbours, matrix: Value) -> Value:
         weights = places.looks_up(member.weights)
         masses = weights.op("Min", float(member.near) - weights.op("CumSum", 1, exclusive=1)).maximum(0.0)
         found = (masses * squares.sqrt()).sum() / masses.sum().maximum(1.0)
-    else:
+    elif member.measure == "surface":
         found = _from_surface(places.looks_up(member.rows) - rows.expanded(1), squares, count)
+    else:
+        raise unknown(f"neighbours with the measure {member.measure!r}")
     levels = (found.op("Min", measures.FARTHEST) + member.floor).log()
     return (levels - member.usual) * member.share / member.spread
 

@@ -1,34 +1,50 @@
 """A whole model as a graph, from raw columns to score, p-value and alarm."""
 
 from functools import reduce
-from operator import add
-from typing import Any
+from operator import add, attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import csslm
+from csslm.detector.guard.checks import ALONE, OTHERS
+from csslm.detector.scoring.calibration import Calibration
 from csslm.detector.scoring.detector import Detector
+from csslm.detector.scoring.ensemble import Ensemble
+from csslm.detector.scoring.members import Member
+from csslm.detector.scoring.neighbours import Neighbours
 from csslm.detector.settings import checked_rate
 from csslm.export import columns, guard, members
-from csslm.export.graph import DOUBLE, INTEGER, Graph, side_by_side
-from csslm.model_file.contents import Saved, SavedDetector, SavedSearch, SavedSphere
+from csslm.export.graph import DOUBLE, INTEGER, Graph, Value, side_by_side
+from csslm.export.mirroring import Part, mirrors, require_mirrored
+from csslm.features.encoder import Features
+from csslm.kernels.arrays import Floats
+from csslm.model_file.contents import Columns, Saved, SavedDetector, SavedSearch, SavedSphere
+
+_CHECKS = {ALONE: "the guard's check of single cells", OTHERS: "the guard's check of relations"}
 
 
-def graph_of(saved: Saved) -> Any:
-    """Return an ``onnx.ModelProto``, or raise ValueError naming whatever cannot be exported."""
-    if isinstance(saved, SavedDetector):
-        return _of_detector(saved.detector, checked_rate(saved.parameters["false_alarm_rate"]))
-    return _of_sphere(saved.best if isinstance(saved, SavedSearch) else saved)
+class Exported(NamedTuple):
+    """An ``onnx.ModelProto``, and its parts in the order in which a row passes them."""
+
+    model: Any
+    parts: list[Part]
 
 
-def _of_detector(detector: Detector, rate: float) -> Any:
-    graph, ensemble, held_out = Graph(), detector.ensemble, detector.calibration.scores
-    matrix, cells = columns.encoded(graph, detector.schema, detector.encoder)
-    matrix = members.disarmed(ensemble.disarming, matrix)
-    terms = [members.of_member(own, matrix) for own in ensemble.members]
-    score = reduce(add, terms + [members.of_neighbours(own, matrix) for own in ensemble.neighbours])
-    if ensemble.guard is not None:
-        score = score.maximum(guard.least_scores(ensemble.guard, ensemble.directions, cells))
+def graph_of(saved: Saved) -> Exported:
+    """Build the graph, or raise ValueError naming whatever cannot be exported."""
+    saved = saved.best if isinstance(saved, SavedSearch) else saved
+    require_mirrored(saved)
+    return _of_detector(saved) if isinstance(saved, SavedDetector) else Exported(_of_sphere(saved), [])
+
+
+@mirrors(SavedDetector, "detector", unused="parameters")
+@mirrors(Detector, "schema encoder ensemble calibration", unused="normal_rows anomalies checked notes profiles origin")
+@mirrors(Calibration, "scores")
+def _of_detector(saved: SavedDetector) -> Exported:
+    graph, detector, rate = Graph(), saved.detector, checked_rate(saved.parameters["false_alarm_rate"])
+    encoded, held_out = columns.encoded(graph, detector.schema, detector.encoder), detector.calibration.scores
+    score, parts = _score(detector.ensemble, encoded)
     # A runtime may divide by a constant through its reciprocal, so the p-values and alarms are looked up.
     levels = (len(held_out) + 1 - np.arange(len(held_out) + 1)) / (len(held_out) + 1)
     rank = score.count_below(held_out)
@@ -37,9 +53,40 @@ def _of_detector(detector: Detector, rate: float) -> Any:
         "p_value": (rank.looks_up(levels), DOUBLE),
         "anomaly": (rank.looks_up((levels <= rate).astype(np.int64)), INTEGER),
     }
-    return graph.model("AutoCSSLM", outputs, {"written_by": csslm.__version__, "false_alarm_rate": repr(rate)})
+    model = graph.model("AutoCSSLM", outputs, {"written_by": csslm.__version__, "false_alarm_rate": repr(rate)})
+    names = [f"the coder of column {column.name!r}" for column in detector.encoder.columns]
+    owners = [*(names[owner] for owner in detector.encoder.owners), "the columns' novelty"]
+    coders = [Part(owners, encoded.matrix, attrgetter("matrix"))]
+    if detector.ensemble.guard is not None:
+        coders.append(Part(names, encoded.cells, attrgetter("cells")))
+    return Exported(model, coders + parts)
 
 
+@mirrors(Ensemble, "members neighbours guard suggestions directions", unused="weights trim")
+def _score(ensemble: Ensemble, encoded: columns.Encoded) -> tuple[Value, list[Part]]:
+    """Mirror `Ensemble.scores`."""
+
+    def disarmed(rows: Features) -> Floats:
+        return ensemble.disarming.apply(rows.matrix, None)
+
+    def term(member: Member | Neighbours, value: Value) -> Part:
+        return Part([f"the member {member.name!r}"], value, lambda rows: member.scores(disarmed(rows), None))
+
+    matrix = members.disarmed(ensemble.disarming, encoded.matrix)
+    terms = [term(own, members.of_member(own, matrix)) for own in ensemble.members]
+    terms += [term(own, members.of_neighbours(own, matrix)) for own in ensemble.neighbours]
+    score, parts = reduce(add, (own.value for own in terms)), [Part(["the directions"], matrix, disarmed), *terms]
+    if ensemble.guard is None:
+        return score, parts
+    checks, directions = ensemble.guard, ensemble.directions
+    values = guard.values_of(checks.readings, directions, encoded.cells)
+    names = [_CHECKS.get(by, "the guard's check within groups") for by in checks.readings.subjects()[:, 1].tolist()]
+    parts.append(Part(names, values, lambda rows: checks.readings.of(rows.cells, directions, None)))
+    return score.maximum(guard.least_scores(checks, values)), parts
+
+
+@mirrors(SavedSphere, "kind columns sphere", unused="parameters classes")
+@mirrors(Columns, "width names")
 def _of_sphere(saved: SavedSphere) -> Any:
     graph, names = Graph(), saved.columns.names
     if names is None:

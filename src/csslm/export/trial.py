@@ -1,4 +1,4 @@
-"""Run an exported file in onnxruntime on made-up rows, and compare it with the model itself."""
+"""Run an exported graph in onnxruntime on made-up rows, and compare it with the model itself."""
 
 from typing import Any, NamedTuple
 
@@ -7,10 +7,12 @@ import polars as pl
 from scipy import sparse
 
 from csslm.detector.scoring.detector import Detector
+from csslm.export.graph import opened_up
+from csslm.export.models import Exported
 from csslm.features.coders.categories import Category
 from csslm.features.coders.dates import DAY, Date
 from csslm.features.coders.numbers import Number
-from csslm.features.encoder import Column
+from csslm.features.encoder import Column, Features
 from csslm.kernels.arrays import Floats
 from csslm.model_file.contents import Saved, SavedDetector, SavedSearch, SavedSphere
 
@@ -30,28 +32,58 @@ class _Case(NamedTuple):
     scores: Floats
     #: The score above which a row is flagged.
     cut: float
+    features: Features | None = None
 
 
-def check(saved: Saved, content: bytes) -> float:
-    """Return the largest difference in score, relative to those above 1. Raise ValueError if the file disagrees."""
+def check(saved: Saved, exported: Exported) -> float:
+    """Return the largest difference in score, relative to those above 1. Raise ValueError if the graph disagrees."""
     rng = np.random.default_rng(0)
     if isinstance(saved, SavedDetector):
         case = _for_detector(saved.detector, saved.parameters["false_alarm_rate"], rng)
+        _check_parts(exported, case)
     else:
         case = _for_sphere(saved.best if isinstance(saved, SavedSearch) else saved, rng)
+    scores, alarms = _run(exported.model, ["score", "anomaly"], case.inputs)
+    error = float(_differences(scores, case.scores).max())
+    clear = np.abs(case.scores - case.cut) > TOLERANCE * np.maximum(np.abs(case.scores), 1.0)
+    if error > TOLERANCE or (alarms != (case.scores > case.cut))[clear].any():
+        raise _disagreement("the guard's tails and ladder, or the alarm" if exported.parts else "the sphere", error)
+    return error
+
+
+def _check_parts(exported: Exported, case: _Case) -> None:
+    """A part that has changed may hardly show in the score, so each is compared by itself."""
+    assert case.features is not None
+    names = [part.value.name for part in exported.parts]
+    found = dict(zip(dict.fromkeys(names), _run(opened_up(exported.model, names), None, case.inputs), strict=True))
+    for part in exported.parts:
+        own, expected = found[part.value.name], part.expected(case.features)
+        if own.shape != expected.shape:
+            raise _disagreement(" or ".join(list(dict.fromkeys(part.names))[:5]), np.inf)
+        errors = _differences(own, expected).reshape(ROWS, -1).max(axis=0)
+        if len(wrong := np.flatnonzero(errors > TOLERANCE)):
+            raise _disagreement(part.names[wrong[0] % len(part.names)], errors[wrong[0]])
+
+
+def _run(model: Any, outputs: list[str] | None, inputs: dict[str, Any]) -> list[Any]:
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 4
-    session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
-    scores, alarms = session.run(["score", "anomaly"], case.inputs)
-    sizes = np.maximum(np.abs(case.scores), 1.0)
-    error = float(np.nan_to_num(np.abs(scores - case.scores) / sizes, nan=np.inf).max())
-    clear = np.abs(case.scores - case.cut) > TOLERANCE * sizes
-    if error > TOLERANCE or (alarms != (case.scores > case.cut))[clear].any():
-        raise ValueError(
-            f"The exported file does not score as the model does (a score differs by {error:.1e}), so it was not "
-            "written. Score with csslm itself, or try a later onnxruntime."
-        )
-    return error
+    session = onnxruntime.InferenceSession(model.SerializeToString(), options, ["CPUExecutionProvider"])
+    return session.run(outputs, inputs)
+
+
+def _differences(found: Floats, expected: Floats) -> Floats:
+    """Return each difference, relative where the value is above 1. A blank agrees only with a blank."""
+    with np.errstate(invalid="ignore"):
+        errors = np.nan_to_num(np.abs(found - expected) / np.maximum(np.abs(expected), 1.0), nan=np.inf)
+    return np.where((found == expected) | (np.isnan(found) & np.isnan(expected)), 0.0, errors)
+
+
+def _disagreement(what: str, error: float) -> ValueError:
+    return ValueError(
+        f"The exported graph does not score as the model does: it differs by {error:.1e} in {what}. So nothing was "
+        "exported. Score with csslm itself, or try a later onnxruntime."
+    )
 
 
 def _for_sphere(saved: SavedSphere, rng: np.random.Generator) -> _Case:
@@ -70,7 +102,9 @@ def _for_detector(detector: Detector, rate: float, rng: np.random.Generator) -> 
     typed = {own.name: _as_typed(own, inputs[own.name]) for own in columns}
     if not schema.named:
         inputs = {"X": np.column_stack([inputs.get(name, np.zeros(ROWS)) for name in schema.names])}
-    return _Case(inputs, detector.scores(typed, None), detector.calibration.threshold(rate))
+    return _Case(
+        inputs, detector.scores(typed, None), detector.calibration.threshold(rate), detector.encoder.encode(typed)
+    )
 
 
 def _made_up(column: Column, wild: Any, as_text: bool, rng: np.random.Generator) -> Any:

@@ -102,6 +102,9 @@ class Neighbours(KeepsLayouts):
         levels = np.log(floor + distances)
         return replace(self, floor=floor, usual=float(levels.mean()), spread=max(float(levels.std()), 0.05))
 
+    def scores(self, features: Floats, n_jobs: int | None) -> Floats:
+        return self.scores_at(self.distances(features, n_jobs))
+
     def scores_at(self, distances: Floats) -> Floats:
         return self.share * (np.log(self.floor + np.minimum(distances, FARTHEST)) - self.usual) / self.spread
 
