@@ -69,6 +69,13 @@ def test_a_random_chain_of_operations_fits_and_scores_as_in_memory(scheduler, fo
     )
 
 
+@pytest.mark.timeout(60, method="thread")
+def test_a_sorted_frame_finds_its_divisions_beside_a_scheduler(scheduler):
+    """Dask alone deadlocks here on Python 3.11."""
+    divisions = dd.from_pandas(TABLE.assign(id=TABLE.id + rng.random()), 4).set_index("id").divisions
+    assert (divisions[0] < 1, divisions[-1] >= ROWS - 1, sorted(divisions)) == (True, True, list(divisions))
+
+
 @pytest.fixture
 def shuffled():
     return merged(dd.from_pandas(TABLE, 4), np.random.default_rng(0))

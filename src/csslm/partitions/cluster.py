@@ -13,16 +13,17 @@ try:
     import dask
     import dask.array
     import dask.dataframe
-    import dask.threaded
+    import dask.dataframe.api
     import distributed
-    from dask.dataframe.dask_expr import _expr as expressions
     from dask.sizeof import sizeof
+
+    from csslm.partitions import dask_internals
 except ImportError as error:
     raise ImportError(
         'A cluster needs Dask. Install it with: pip install "csslm[dask]", or in a checkout: pip install ".[dask]"'
     ) from error
 
-__all__ = ["ClusterParts", "Value", "connected", "current_client", "dask", "distributed", "expressions"]
+__all__ = ["ClusterParts", "Value", "connected", "current_client", "dask", "distributed"]
 
 # A shared argument above this size is sent once, as a task of its own, and not with every task.
 _LARGE_BYTES = 100_000
@@ -155,11 +156,11 @@ _inherited: list[Any] = []
 
 
 def _after_a_fork() -> None:
-    """Dask's threads are gone in the child, and it would wait for them for ever."""
-    dask.threaded.default_pool = None
+    dask_internals.forget_threads()
     with suppress(ValueError):
         _inherited.append(distributed.default_client())
 
 
+dask_internals.unlock_divisions()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_a_fork)

@@ -8,7 +8,6 @@ as scikit-learn does, and only if both sides have an order that lasts.
 import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
 from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
@@ -17,19 +16,12 @@ import joblib
 import numpy as np
 from scipy import sparse
 
-from csslm.partitions.cluster import ClusterParts, Value, current_client, dask, expressions
+from csslm.partitions.cluster import ClusterParts, Value, current_client, dask
+from csslm.partitions.dask_internals import BETWEEN_WORKERS, ON_DISK
 from csslm.partitions.parts import LocalParts, Parts
 
-# Tasks of Dask's shuffle through the disk, whose order changes from run to run, and of its shuffle between workers,
-# whose order is seen to last but is not promised.
-_ON_DISK, _BETWEEN_WORKERS = "zpartd", "shuffle-barrier"
 # Fewer rows than this can be in order by chance.
 _LEAST_SORTED_ROWS = 12
-
-# Python 3.11 holds one lock for all frames while a sorted one finds its divisions. A scheduler in the same process
-# needs that lock to find them, and both wait for ever. Later versions of Python have no such lock.
-if hasattr(expressions.Expr.divisions, "lock"):
-    expressions.Expr.divisions.lock = nullcontext()
 
 
 def is_frame(values: Any) -> bool:
@@ -39,7 +31,7 @@ def is_frame(values: Any) -> bool:
 
 def share_rows(frame: Any, other: Any) -> bool:
     """Tell whether two Dask frames come from one, partition by partition."""
-    return is_frame(frame) and is_frame(other) and expressions.are_co_aligned(frame.expr, other.expr)
+    return is_frame(frame) and is_frame(other) and dask.dataframe.api.are_co_aligned(frame.expr, other.expr)
 
 
 def shuffles_in(values: Any) -> frozenset[str]:
@@ -48,7 +40,7 @@ def shuffles_in(values: Any) -> frozenset[str]:
         return frozenset()
     graph = (values.optimize() if is_frame(values) else values).__dask_graph__()
     names = (str(key[0] if isinstance(key, tuple) else key) for key in graph)
-    return frozenset(name for name in names if name.startswith((_ON_DISK, _BETWEEN_WORKERS)))
+    return frozenset(name for name in names if name.startswith((ON_DISK, BETWEEN_WORKERS)))
 
 
 def is_sorted(block: Any) -> bool:
@@ -150,7 +142,7 @@ def check_order(X: Any, values: Any, name: str) -> None:
                 "Dask promises no order by which to pair them. Pass both as columns of one frame, as in "
                 "fit(frame[columns], frame['label']), or take both from frame.persist()."
             )
-            if any(step.startswith(_ON_DISK) for step in shuffles[0] | shuffles[1]):
+            if any(step.startswith(ON_DISK) for step in shuffles[0] | shuffles[1]):
                 raise ValueError(message)
             warnings.warn(message, stacklevel=4)
             return
@@ -175,7 +167,7 @@ def _computed(bundles: list[Any]) -> Parts:
     """Run the graph once. Without a client, the results pass through files so that they need not fit in memory."""
     if (client := current_client()) is not None:
         return ClusterParts.computing(client, bundles)
-    with tempfile.TemporaryDirectory(prefix="csslm") as folder:
+    with tempfile.TemporaryDirectory(prefix="csslm", ignore_cleanup_errors=True) as folder:
         files = [str(Path(folder) / str(number)) for number in range(len(bundles))]
         dask.compute(*map(dask.delayed(_stored), bundles, files))
         return LocalParts(map(joblib.load, files))
