@@ -14,6 +14,8 @@ from typing import Any
 
 import typer
 
+from csslm.cli import pipes
+
 _DEBUG = "CSSLM_DEBUG"
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
@@ -117,12 +119,9 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), pipes.until_the_reader_leaves():
                 warnings.showwarning = _show_warning
                 command(**arguments)
-        except BrokenPipeError:
-            # The reader, such as head, has all that it wants. Python must not flush into the closed pipe.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except KeyboardInterrupt:
             say("Interrupted. No file was changed.")
             raise typer.Exit(130) from None

@@ -3,10 +3,14 @@
 import os
 import secrets
 import shutil
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
+
+# The seconds to wait after each refusal.
+_PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8, 0.0)
 
 
 @contextmanager
@@ -31,10 +35,30 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             os.fsync(stream.fileno())
         if target.exists():
             shutil.copymode(target, draft)
-        draft.replace(target)
+        _put_in_place(draft, target)
         _sync_folder(target.parent)
     finally:
-        draft.unlink(missing_ok=True)
+        _discard(draft)
+
+
+def _put_in_place(draft: Path, target: Path) -> None:
+    """Windows will not replace a file that is open. A virus scanner soon lets go, but a spreadsheet does not."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            draft.replace(target)
+            return
+        time.sleep(pause)
+    raise PermissionError(
+        f"Cannot replace {target}, which is unchanged. Another program may have it open, or it may be read-only. "
+        "Close it there and try again, or choose another name."
+    )
+
+
+def _discard(draft: Path) -> None:
+    with suppress(OSError):
+        # It may have taken on the old file's mode, and Windows will not delete a read-only file.
+        draft.chmod(0o600)
+    draft.unlink(missing_ok=True)
 
 
 def _sync_folder(folder: Path) -> None:

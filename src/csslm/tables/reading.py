@@ -82,7 +82,10 @@ def opened(path: str | os.PathLike[str], options: Options) -> Iterator[Source]:
             raise FileNotFoundError(f"There is no file {file}. Check the name and the folder.")
         if piped or not (file.is_file() or file.is_dir()):
             stream = sys.stdin.buffer if piped else stack.enter_context(file.open("rb"))
-            file = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="csslm"))) / "input"
+            file = (
+                Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="csslm", ignore_cleanup_errors=True)))
+                / "input"
+            )
             with file.open("wb") as copy:
                 shutil.copyfileobj(stream, copy)
         name = "standard input" if piped else os.fspath(path)

@@ -28,7 +28,7 @@ class _AllDigits(float):
 
 def write(pairs: Iterable[tuple[Chunk, pl.DataFrame]], stream: Any, types: CellTypes) -> None:
     """Write each chunk with its added columns."""
-    with tempfile.TemporaryDirectory(prefix="csslm") as folder:
+    with tempfile.TemporaryDirectory(prefix="csslm", ignore_cleanup_errors=True) as folder:
         book = xlsxwriter.Workbook(stream, {"constant_memory": True, "tmpdir": folder, "use_zip64": True})
         formats = {kind: book.add_format({"num_format": form}) for kind, form in _FORMATS.items()}
         sheet, row, bold = book.add_worksheet("scores"), 0, book.add_format({"bold": True})
