@@ -1,21 +1,32 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+# Most installed modules are never imported, so they are not compiled in advance.
+INSTALL := -m pip install --quiet --no-compile
 
-.PHONY: demo test test-lowest lint
+.PHONY: demo test test-slow test-lowest lint
 
 demo: .venv/installed
 	$(BIN)/csslm demo
 
+# Compiling first spares each worker from doing it.
 test: .venv/installed-test
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/csslm compile
+	$(BIN)/python $(PYTEST)
+
+# The long random and statistical runs.
+test-slow: .venv/installed-test
+	$(BIN)/csslm compile
+	$(BIN)/python $(PYTEST) --slow
 
 # The tests again, in an environment of its own, with each "name>=version" of pyproject.toml at exactly that version.
 test-lowest:
 	$(PYTHON) -m venv --clear .venv/lowest
 	grep -oE '[a-z][a-z0-9-]*(\[[a-z,]*\])?>=[0-9.]+' pyproject.toml | grep -v hatchling \
 		| sed -E 's/(\[.*\])?>=/==/' > .venv/lowest/versions.txt
-	.venv/lowest/bin/python -m pip install --quiet --constraint .venv/lowest/versions.txt --editable ".[test]"
-	.venv/lowest/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	.venv/lowest/bin/python $(INSTALL) --constraint .venv/lowest/versions.txt --editable ".[test]"
+	.venv/lowest/bin/csslm compile
+	.venv/lowest/bin/python $(PYTEST)
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check
@@ -27,9 +38,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python $(INSTALL) --editable .
 	touch $@
 
 .venv/installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python $(INSTALL) --editable ".[$*]"
 	touch $@

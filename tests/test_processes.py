@@ -1,7 +1,6 @@
-"""Forks, limits on threads, and Numba's cache."""
+"""Forks, and limits on threads."""
 
 import multiprocessing
-import os
 import subprocess
 import sys
 import threading
@@ -10,7 +9,6 @@ import dask.array as da
 import numpy as np
 import polars as pl
 import pytest
-from llvmlite import binding
 from threadpoolctl import threadpool_limits
 
 import csslm
@@ -113,15 +111,3 @@ def test_threadpool_limits_is_obeyed(api, monkeypatch):
     monkeypatch.setattr(threads, "_cores", lambda: 2)
     with threadpool_limits(1, api):
         assert [threads_used(n_jobs) for n_jobs in (None, -1, 2)] == [1, 1, 2]
-
-
-def test_code_cached_for_one_layout_is_never_loaded_under_another(tmp_path):
-    script = """
-import numpy as np
-from csslm.kernels.functions import dot_kernel
-X = np.random.default_rng(0).normal(size=(70, 5))
-assert np.allclose(dot_kernel(1).matrix(X, X), X @ X.T)
-"""
-    for named in ({}, {"NUMBA_CPU_NAME": binding.get_host_cpu_name()}):
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)} | named
-        subprocess.run([sys.executable, "-c", script], env=environment, check=True)

@@ -1,8 +1,10 @@
 """The commands, as an analyst runs them."""
 
+import contextlib
 import csv
 import io
 import json
+import shutil
 import subprocess
 import sys
 import warnings
@@ -33,12 +35,19 @@ def scored(*arguments, **options):
     return pl.read_csv(io.StringIO(run("score", *arguments, **options).stdout), infer_schema=False)
 
 
+@pytest.fixture(scope="module")
+def first_fit(tmp_path_factory):
+    with contextlib.chdir(folder := tmp_path_factory.mktemp("first")):
+        TRAIN.write_csv("train.csv")
+        NEW.write_csv("new.csv")
+        return folder, run("fit", "train.csv", "-o", "model", "--label", "fraud")
+
+
 @pytest.fixture(autouse=True)
-def files(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    TRAIN.write_csv("train.csv")
-    NEW.write_csv("new.csv")
-    return run("fit", "train.csv", "-o", "model", "--label", "fraud")
+def files(first_fit, tmp_path, monkeypatch):
+    folder, printed = first_fit
+    monkeypatch.chdir(shutil.copytree(folder, tmp_path, dirs_exist_ok=True))
+    return printed
 
 
 def test_fit_prints_what_it_understood(files):

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -154,6 +155,7 @@ def test_a_mistake_is_a_message_and_changes_no_file(arguments, message):
     assert {file: file.read_bytes() for file in Path().iterdir() if file.suffix != ".lock"} == before
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs symbolic links")
 def test_a_second_review_of_one_answers_file_is_refused():
     Path("link.csv").symlink_to(ANSWERS)
     with answer_book.locked(ANSWERS):

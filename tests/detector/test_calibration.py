@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from csslm import AutoCSSLM
 from csslm.detector.scoring.calibration import Calibration, rows_needed
+from tests.effort import slow_but_for
 
 DRAWS = {
     "gaussian": lambda rng, rows: rng.normal(size=(rows, 4)),
@@ -15,7 +16,7 @@ DRAWS = {
 }
 
 
-@pytest.mark.parametrize("kind", DRAWS)
+@pytest.mark.parametrize("kind", slow_but_for(["gaussian"], DRAWS))
 def test_normal_rows_are_flagged_at_the_rate_or_below(kind):
     rng, runs = np.random.default_rng(0), 30
     p_values = np.array([AutoCSSLM().fit(DRAWS[kind](rng, 500)).p_values(DRAWS[kind](rng, 1000)) for _ in range(runs)])

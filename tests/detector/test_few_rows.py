@@ -7,11 +7,12 @@ from datetime import UTC, date, datetime, timedelta, timezone
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from csslm import AutoCSSLM
 from csslm.tables.intake import few_rows
+from tests.effort import examples
 from tests.payments import payments
 
 pytestmark = pytest.mark.filterwarnings("ignore:Left out")
@@ -56,7 +57,7 @@ def test_a_row_of_an_array_scores_as_the_batch_does(clean):
 
 
 @pytest.mark.filterwarnings("ignore")
-@settings(max_examples=150)
+@examples(150)
 @given(st.fixed_dictionaries({name: st.sampled_from(cells) for name, cells in CELLS.items()}))
 def test_an_odd_cell_is_read_as_the_long_way_reads_it(model, cells):
     row = NEW.row(0, named=True) | cells

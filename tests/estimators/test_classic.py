@@ -6,6 +6,7 @@ from scipy.optimize import minimize
 
 from csslm import SSLM, SVDD, IllPosedError
 from tests import reference
+from tests.effort import slow_but_for
 
 
 def own_objective(F, y, reward, prices, a, R, rho):
@@ -34,7 +35,7 @@ def multistart(F, y, reward, prices):
     return np.array(values)
 
 
-@pytest.mark.parametrize("kernel", ["linear", "poly", "rbf"])
+@pytest.mark.parametrize("kernel", slow_but_for(["linear"], ["linear", "poly", "rbf"]))
 @pytest.mark.parametrize(
     ("model", "reward", "prices"),
     [

@@ -195,6 +195,7 @@ def test_a_forked_child_gets_threads_of_its_own():
         np.testing.assert_array_equal(pool.apply_async(fitted_scores, [2]).get(60), scores)
 
 
+@pytest.mark.slow
 def test_it_runs_with_nowhere_to_cache_and_on_a_generic_processor(tmp_path):
     # A file in place of each cache folder blocks even root, whom permissions would not.
     package = shutil.copytree(Path(csslm.__file__).parent, tmp_path / "csslm", ignore=lambda *_: ["__pycache__"])

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
@@ -17,6 +17,7 @@ import csslm
 from csslm import CSSLM, CSSLMCV, SSLM, SVDD, AutoCSSLM, CSSLMClassifier
 from csslm.model_file import archive, codecs, migrations
 from csslm.tables.atomic import replacing
+from tests.effort import examples
 from tests.payments import payments
 from tests.reference import two_classes
 
@@ -87,7 +88,7 @@ def damaged(content, seed):
     ][seed % 4]
 
 
-@settings(max_examples=300)
+@examples(300)
 @given(st.integers(0, 10**9), st.booleans())
 def test_damage_is_refused_or_harmless(original, seed, inside):
     source, scores = original
@@ -113,7 +114,7 @@ def places(tree):
 
 
 @pytest.mark.filterwarnings("ignore")
-@settings(max_examples=300)
+@examples(300)
 @given(
     st.integers(0, 10**9),
     st.sampled_from([None, -1, 10**9, "x", [], {}, np.zeros(3), np.zeros((2, 2), int), "shorter"]),

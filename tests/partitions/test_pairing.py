@@ -11,6 +11,7 @@ from sklearn.metrics import roc_auc_score
 
 from csslm import CSSLM, CSSLMCV, AutoCSSLM, CSSLMClassifier, g_means, get_scorer
 from csslm.partitions.cluster import connected
+from tests.effort import slow_but_for
 
 ROWS, COLUMNS = 600, list("abc")
 rng = np.random.default_rng(0)
@@ -54,7 +55,7 @@ def scheduler(request):
         yield
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", slow_but_for([2, 5], range(8)))
 def test_a_random_chain_of_operations_fits_and_scores_as_in_memory(scheduler, folder, seed):
     rng = np.random.default_rng(seed)
     frame = dd.read_parquet(folder) if seed % 2 else dd.from_pandas(TABLE, 4)

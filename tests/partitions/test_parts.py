@@ -3,13 +3,14 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from csslm import CSSLM
 from csslm.estimators import partitioned
 from csslm.partitions import parts
 from csslm.partitions.parts import Each, LocalParts
+from tests.effort import examples
 from tests.reference import two_classes
 
 
@@ -24,7 +25,7 @@ def test_parts_past_the_budget_go_to_files_that_are_removed(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:The sphere has no volume")
-@settings(max_examples=25)
+@examples(25)
 @given(
     st.integers(0, 99),
     st.integers(1, 9),

@@ -5,18 +5,19 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from csslm import CSSLM
 from csslm.problem.radii import best_radii
 from csslm.problem.regimes import resolve
 from tests import reference
+from tests.effort import examples
 
 weighted_rows = st.tuples(st.integers(0, 8), st.integers(1, 3))
 
 
-@settings(max_examples=500)
+@examples(500)
 @given(
     st.lists(weighted_rows, min_size=1, max_size=7),
     st.lists(weighted_rows, min_size=1, max_size=5),

@@ -19,6 +19,7 @@ from csslm.solvers.exact import block_solver, coordinate_descent, descent_rounds
 from csslm.solvers.exact.working_set import WorkingSet
 from csslm.solvers.stores.thinning import thinned
 from tests import reference
+from tests.effort import examples
 from tests.reference import two_classes
 
 pytestmark = pytest.mark.filterwarnings("ignore:The sphere has no volume")
@@ -114,7 +115,7 @@ def problems(draw):
     return model, X, y, w
 
 
-@settings(max_examples=400)
+@examples(400)
 @given(problems())
 def test_kkt_conditions_hold(problem):
     model, X, y, w = problem
@@ -235,7 +236,7 @@ def sharp_problems(draw):
     return CSSLM(nu=nu, mu=mu, b=b, kernel=draw(st.sampled_from(KERNELS[:2])), gamma=gamma, tol=tol), X, y, w
 
 
-@settings(max_examples=50)
+@examples(50)
 @given(sharp_problems())
 def test_kkt_conditions_hold_with_many_free_rows(problem):
     model, X, y, w = problem

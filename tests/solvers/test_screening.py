@@ -23,6 +23,7 @@ from csslm.solvers.solution import Settings
 from csslm.solvers.stores import centre_estimates, row_store
 from csslm.solvers.stores.partition_store import PartitionStore
 from tests import reference
+from tests.effort import examples
 from tests.reference import two_classes
 
 METRICS = {"rbf": "sqeuclidean", "laplacian": "cityblock"}
@@ -60,7 +61,7 @@ def test_an_estimate_is_within_its_error(case, landmarks):
     assert landmarks or np.median(error) < 6e-3 * np.abs(coef).sum()
 
 
-@settings(max_examples=30)
+@examples(30)
 @given(centres())
 def test_a_move_changes_no_product_by_more_than_its_norm(case):
     name, gamma, X, Z, coef = case

@@ -11,7 +11,7 @@ import numpy as np
 import openpyxl
 import polars as pl
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 from sklearn.datasets import dump_svmlight_file
@@ -19,6 +19,7 @@ from sklearn.datasets import dump_svmlight_file
 from csslm import read_table
 from csslm.tables import decoding
 from csslm.tables.formats import parquet, workbook
+from tests.effort import examples
 from tests.payments import payments
 from tests.reference import DATA, needs_data
 
@@ -81,7 +82,7 @@ def saved(table, dialect):
     return gzip.compress(content) if dialect["gzip"] else content
 
 
-@settings(max_examples=120)
+@examples(120)
 @given(st.integers(0, 1000), st.integers(15, 120), dialects)
 def test_any_dialect_reads_back_equal(tmp_path_factory, seed, rows, dialect):
     table = payments(rows, seed).with_columns(pl.col("change") + 0.0)
