@@ -118,8 +118,8 @@ def test_an_assistant_that_dies_or_cannot_start_costs_only_time(empty_cache, var
 
 def test_one_thread_starts_no_assistant(empty_cache, monkeypatch):
     monkeypatch.setattr(subprocess, "Popen", None)
-    monkeypatch.setitem(ahead._unprepared, ahead.Job.LABELS, empty_cache)
-    ahead.prepare([ahead.Job.LABELS], 1)
+    monkeypatch.setitem(ahead._unprepared, ahead.Job.LEARNING_WITH_LABELS, empty_cache)
+    ahead.prepare([ahead.Job.LEARNING_WITH_LABELS], 1)
     assert not any(function.is_ready() for function in empty_cache)
 
 

@@ -74,7 +74,7 @@ def _as_tree(features: Ints, cuts: Floats, values: Floats) -> Tree:
     return Tree(*per_node, children, np.append(np.zeros(len(inner)), values), _DEPTH)
 
 
-@usual(Job.LABELS)
+@usual(Job.LEARNING_WITH_LABELS)
 @compiled
 def _questions(
     bins: Matrix[NDArray[np.uint8]],

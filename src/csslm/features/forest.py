@@ -94,7 +94,7 @@ def _best_cut(
     return best_feature, best_cut
 
 
-@usual(Job.LABELS)
+@usual(Job.LEARNING_WITH_LABELS)
 @compiled
 def _grow(
     by_feature: Matrix[Floats],

@@ -49,7 +49,7 @@ def _relevance(rows: Floats, anomalous: Bools, kernel: Kernel, centre: Centre) -
     return np.where(varying, 1.0 - trust + trust * steepness / steepness[varying].mean(), 1.0)
 
 
-@usual(Job.LABELS)
+@usual(Job.LEARNING_WITH_LABELS)
 @compiled_sums
 def _slopes(pulls: Matrix[Floats], probes: Matrix[Floats], by_feature: Matrix[Floats]) -> Floats:
     """Differentiate the kernel sum, up to a factor. The kink of |x − z| is rounded off over a quarter unit."""

@@ -90,7 +90,7 @@ class Trees(KeepsLayouts):
         return out
 
 
-@usual(Job.LABELS)
+@usual(Job.SCORING_WITH_LABELS)
 @compiled
 def _descend(
     rows: Matrix[Floats],

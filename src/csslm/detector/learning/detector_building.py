@@ -29,7 +29,7 @@ def fit_detector(parts: Parts, schema: Schema, settings: DetectorSettings, notes
     """Fit to parts that are `Labelled`. `notes` are what reading them gave the user to know."""
     census = sampling.census_of(parts)
     held_out = _rows_to_hold_out(census.normal - census.picked, settings)
-    ahead.prepare([Job.LEARNING, Job.SOLVING, Job.SCORING, *[Job.LABELS] * (census.anomalies > 0)], settings.n_jobs)
+    ahead.prepare(Job if census.anomalies else [Job.SOLVING, Job.LEARNING, Job.SCORING], settings.n_jobs)
     scaling = recipe.DEFAULT.scaling(settings.scaling, census.anomalies > 0, settings.clean)
     seed = _seed(settings)
     wanted = Wanted(held_out, recipe.MOST_FITTED_ROWS if settings.solver == "auto" else None)

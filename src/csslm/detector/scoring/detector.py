@@ -129,7 +129,7 @@ class Detector(KeepsLayouts):
 
     def scores(self, frame: Table, n_jobs: int | None) -> Floats:
         """Return each row's score, which is high for an anomaly."""
-        ahead.prepare([Job.SCORING], n_jobs)
+        ahead.prepare([Job.SCORING, Job.SCORING_WITH_LABELS] if self.anomalies else [Job.SCORING], n_jobs)
         columns = self.encoder.read(frame)
         rows, most = len(columns[0]), min(self.encoder.chunk_rows, _MOST_BLOCK)
         if rows <= min(_LEAST_BLOCK, most):

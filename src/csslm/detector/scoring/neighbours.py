@@ -128,7 +128,7 @@ def _from_crowd(places: Matrix[Ints], squares: Matrix[Floats], own: Ints, weight
     return out
 
 
-@usual(Job.LABELS)
+@usual(Job.SCORING_WITH_LABELS)
 @compiled
 def _from_surface(
     rows: Matrix[Floats],

@@ -31,10 +31,11 @@ class Job(enum.Enum):
     """What a user may be waiting for."""
 
     SOLVING = enum.auto()
-    SCORING = enum.auto()
-    #: Fitting the default detector, and what labels add to that.
+    #: Fitting the default detector and scoring with it, and what labels add to each.
     LEARNING = enum.auto()
-    LABELS = enum.auto()
+    SCORING = enum.auto()
+    LEARNING_WITH_LABELS = enum.auto()
+    SCORING_WITH_LABELS = enum.auto()
 
 
 _unprepared: dict[Job, list[Any]] = {}
