@@ -4,7 +4,7 @@ import functools
 from contextlib import nullcontext
 
 import dask.threaded
-from dask.dataframe import dask_expr
+from dask.dataframe.dask_expr._expr import Expr
 
 #: Tasks of Dask's shuffle through the disk, whose order changes from run to run, and of its shuffle between workers,
 #: whose order is seen to last but is not promised.
@@ -18,7 +18,7 @@ def unlock_divisions() -> None:
     divisions, and the scheduler needs it to do that computing. Dask has no setting for this, and the wait can begin in
     the caller's own code, as when scores are assigned. Python 3.12 dropped the lock, and so does this.
     """
-    divisions = vars(dask_expr.Expr).get("divisions")
+    divisions = vars(Expr).get("divisions")
     if isinstance(divisions, functools.cached_property) and hasattr(divisions, "lock"):
         divisions.lock = nullcontext()
 
