@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
-# Most installed modules are never imported, so they are not compiled in advance.
+# Most installed modules are never imported. The others get their bytecode when they first are, and must keep it.
 INSTALL := -m pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow test-lowest lint
 
