@@ -15,7 +15,7 @@ test: .venv/installed-test
 	$(BIN)/csslm compile
 	$(BIN)/python $(PYTEST)
 
-# The long random and statistical runs.
+# The long random, statistical and many-process runs.
 test-slow: .venv/installed-test
 	$(BIN)/csslm compile
 	$(BIN)/python $(PYTEST) --slow

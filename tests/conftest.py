@@ -1,4 +1,5 @@
 import gc
+import os
 
 from hypothesis import HealthCheck, settings
 
@@ -9,6 +10,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 _reported = set()
+# OpenBLAS's idle threads would otherwise spin, on the cores that the other workers need.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 
 def pytest_addoption(parser):

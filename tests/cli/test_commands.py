@@ -19,6 +19,7 @@ from typer.testing import CliRunner
 import csslm
 from csslm.cli import app
 from csslm.tables import decoding
+from tests.effort import slow_but_for
 from tests.payments import payments
 from tests.reference import DATA, needs_data
 
@@ -211,6 +212,7 @@ def test_a_mistake_is_a_message_and_changes_no_file(tmp_path, arguments, message
     assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_a_local_cluster_fits_and_scores_a_folder_of_parquet(tmp_path):
     (tmp_path / "folder").mkdir()
     for number, part in enumerate(TRAIN.iter_slices(150)):
@@ -251,7 +253,7 @@ def test_public_files(name, flags):
     assert json.loads(run("evaluate", "other", DATA / name, "--json").stdout)["auroc"] > 0.7
 
 
-@pytest.mark.parametrize("output", ["out.csv", "out.xlsx", "out.parquet", "out.jsonl"])
+@pytest.mark.parametrize("output", slow_but_for(["out.xlsx"], ["out.csv", "out.xlsx", "out.parquet", "out.jsonl"]))
 def test_unusual_types_and_names(output):
     table = TRAIN.with_columns(
         decimal=pl.col("amount").cast(pl.Decimal(12, 2)),

@@ -52,6 +52,7 @@ def test_copies_of_a_row_are_held_out_one_by_one():
 
 
 @pytest.mark.parametrize("clean", [False, True])
+@pytest.mark.slow
 def test_the_rate_holds_where_most_rows_are_copies(clean):
     rng, shares = np.random.default_rng(0), []
     for _ in range(25):

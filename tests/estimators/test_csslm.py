@@ -22,6 +22,7 @@ from sklearn.svm import OneClassSVM
 import csslm
 from csslm import CSSLM
 from tests import reference
+from tests.effort import slow_but_for
 from tests.reference import two_classes
 
 X, y = two_classes(150, 20)
@@ -180,7 +181,7 @@ def fitted_scores(n_jobs=None):
     return CSSLM(n_jobs=n_jobs).fit(*LARGE).score_samples(LARGE[0])
 
 
-@pytest.mark.parametrize("backend", ["threading", "loky"])
+@pytest.mark.parametrize("backend", slow_but_for(["threading"], ["threading", "loky"]))
 def test_results_depend_on_neither_threads_nor_joblib(backend):
     alone = fitted_scores(1)
     for scores in joblib.Parallel(2, backend=backend)(joblib.delayed(fitted_scores)(n) for n in (None, 2, 5, -1)):

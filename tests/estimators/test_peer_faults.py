@@ -105,6 +105,7 @@ except KeyboardInterrupt:
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+@pytest.mark.slow
 def test_ctrl_c_ends_a_fit_of_many_minutes_and_keeps_the_old_model():
     done = subprocess.run([sys.executable, "-c", INTERRUPTED], capture_output=True, text=True, timeout=100, check=True)
     assert done.stdout == "interrupted True\n"

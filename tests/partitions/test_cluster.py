@@ -122,6 +122,7 @@ def test_errors_come_back_from_the_workers(client):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_the_answer_survives_a_worker_killed_in_mid_fit(client, monkeypatch):
     move, moves, killed = partition_store.PartitionStore.move, [], []
 
@@ -148,7 +149,15 @@ def test_without_dask_the_error_gives_the_install_command():
 
 
 @pytest.mark.filterwarnings("ignore:The spheres are fitted to a random sample")
+@pytest.mark.slow
 def test_a_very_large_table_is_sampled_as_it_is_in_memory(client, monkeypatch):
     monkeypatch.setattr(recipe, "MOST_FITTED_ROWS", 700)
     model, expected = AutoCSSLM().fit(cut(X), cut(y)), AutoCSSLM().fit(X, y)
     np.testing.assert_allclose(model.score_samples(X), expected.score_samples(X), atol=1e-4)
+
+
+@pytest.mark.timeout(60, method="thread")
+def test_a_sorted_frame_finds_its_divisions_beside_a_scheduler(client):
+    """Dask alone deadlocks here on Python 3.11."""
+    divisions = dd.from_pandas(pd.DataFrame(X[:600], columns=list("abcde")), 4).set_index("a").divisions
+    assert (divisions[0], divisions[-1]) == (X[:600, 0].min(), X[:600, 0].max())

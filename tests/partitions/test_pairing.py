@@ -49,13 +49,13 @@ def folder(tmp_path_factory):
     return path
 
 
-@pytest.fixture(scope="module", params=["no client", "client"])
+@pytest.fixture(scope="module", params=slow_but_for(["no client"], ["no client", "client"]))
 def scheduler(request):
     with connected("local") if request.param == "client" else contextlib.nullcontext():
         yield
 
 
-@pytest.mark.parametrize("seed", slow_but_for([2, 5], range(8)))
+@pytest.mark.parametrize("seed", slow_but_for([0, 2, 5, 7], range(8)))
 def test_a_random_chain_of_operations_fits_and_scores_as_in_memory(scheduler, folder, seed):
     rng = np.random.default_rng(seed)
     frame = dd.read_parquet(folder) if seed % 2 else dd.from_pandas(TABLE, 4)
@@ -68,13 +68,6 @@ def test_a_random_chain_of_operations_fits_and_scores_as_in_memory(scheduler, fo
     assert CSSLM().fit(frame[COLUMNS], frame.y, frame.w).objective_ == pytest.approx(
         CSSLM().fit(rows[COLUMNS], rows.y, rows.w).objective_, rel=1e-6
     )
-
-
-@pytest.mark.timeout(60, method="thread")
-def test_a_sorted_frame_finds_its_divisions_beside_a_scheduler(scheduler):
-    """Dask alone deadlocks here on Python 3.11."""
-    divisions = dd.from_pandas(TABLE.assign(id=TABLE.id + rng.random()), 4).set_index("id").divisions
-    assert (divisions[0] < 1, divisions[-1] >= ROWS - 1, sorted(divisions)) == (True, True, list(divisions))
 
 
 @pytest.fixture

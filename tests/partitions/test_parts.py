@@ -3,14 +3,13 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from csslm import CSSLM
 from csslm.estimators import partitioned
 from csslm.partitions import parts
 from csslm.partitions.parts import Each, LocalParts
-from tests.effort import examples
 from tests.reference import two_classes
 
 
@@ -25,7 +24,7 @@ def test_parts_past_the_budget_go_to_files_that_are_removed(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:The sphere has no volume")
-@examples(25)
+@settings(max_examples=25)
 @given(
     st.integers(0, 99),
     st.integers(1, 9),
@@ -33,6 +32,7 @@ def test_parts_past_the_budget_go_to_files_that_are_removed(monkeypatch):
     st.sampled_from([0, 0.01, 0.5, 1]),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_any_cut_into_parts_gives_the_optimum(seed, count, nu, mu, tied):
     X, y = two_classes(4000, 2000, 3, seed, apart=seed % 4)
     order = np.argsort(X[:, 0])

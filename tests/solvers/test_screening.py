@@ -23,7 +23,7 @@ from csslm.solvers.solution import Settings
 from csslm.solvers.stores import centre_estimates, row_store
 from csslm.solvers.stores.partition_store import PartitionStore
 from tests import reference
-from tests.effort import examples
+from tests.effort import examples, slow_but_for
 from tests.reference import two_classes
 
 METRICS = {"rbf": "sqeuclidean", "laplacian": "cityblock"}
@@ -158,7 +158,7 @@ def test_many_rows_are_never_measured(kernel, layout):
     assert model.objective_ == pytest.approx(recomputed(model, X, y, np.ones(len(y)))[1], abs=1e-13)
 
 
-@pytest.mark.parametrize("guides_again", [False, True])
+@pytest.mark.parametrize("guides_again", slow_but_for([False], [False, True]))
 def test_a_fit_that_is_cut_short_still_reports_all_rows(guides_again):
     X, y = two_classes(6000, 2000, 4, apart=0.5)
     with eager_screening(0.02, guides_again), pytest.warns(ConvergenceWarning):
