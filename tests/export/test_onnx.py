@@ -91,12 +91,17 @@ def mixed(rows, rng, odd):
 @pytest.mark.parametrize(
     ("seed", "labelled", "settings"),
     [
-        (0, False, {}),
+        pytest.param(0, False, {}, marks=pytest.mark.slow),
         (1, True, {}),
-        (2, False, {"clean": True, "false_alarm_rate": 0.01}),
+        pytest.param(2, False, {"clean": True, "false_alarm_rate": 0.01}, marks=pytest.mark.slow),
         (3, True, {"directions": {"amount": "high", "tax": "low", "version": "high"}, "decorrelate": False}),
-        (4, True, {"solver": "nystroem", "n_components": 50, "scaling": "standard", "column_weights": {"fee": 2}}),
-        (5, False, {"kernel": "rbf", "calibration_rows": 0, "decorrelate": False}),
+        pytest.param(
+            4,
+            True,
+            {"solver": "nystroem", "n_components": 50, "scaling": "standard", "column_weights": {"fee": 2}},
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(5, False, {"kernel": "rbf", "calibration_rows": 0, "decorrelate": False}, marks=pytest.mark.slow),
     ],
 )
 def test_mixed_tables_with_blanks_unseen_categories_and_dates(seed, labelled, settings):

@@ -58,6 +58,7 @@ def test_uneven_empty_and_one_class_partitions_give_the_exact_optimum(client, se
     assert np.ptp(np.diag(reference.gram(model, X[:50])) - 2 * pull + model.score_samples(X[:50])) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_thinned_copy_can_itself_stay_in_parts(client, monkeypatch):
     monkeypatch.setattr(partition_store, "GATHERED_ROWS", 10)
     assert_same_optimum(CSSLM().fit(cut(X), y), CSSLM().fit(X, y))
@@ -75,6 +76,7 @@ def test_frames_are_fitted_and_scored_lazily(client):
         np.testing.assert_array_equal(method(rows).compute(), method(rows.compute()))
 
 
+@pytest.mark.slow
 def test_the_nystroem_solver_sums_over_partitions(client):
     model, exact = CSSLM(solver="nystroem").fit(cut(X), cut(y)), CSSLM().fit(X, y)
     d2 = -model.score_samples(cut(X)).compute()

@@ -45,6 +45,7 @@ def stored(path):
 
 
 @needs_chromium
+@pytest.mark.slow
 def test_answers_by_keyboard_outlast_a_kill_and_a_sorted_table(tmp_path):
     TABLE.write_csv(tmp_path / "table.csv")
     before, given = (tmp_path / "table.csv").read_bytes(), []
