@@ -14,6 +14,7 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import binding
 from numba import types
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
 from csslm.kernels.machine import signatures
@@ -65,12 +66,13 @@ class Compiled(CPUDispatcher):
         """Tell whether another process would find its code."""
         return self._cache.read(self.declared) is not None
 
+    @global_compiler_lock
     def compile(self, given: tuple[Any, ...]) -> Any:
         if len(given) != len(self.declared) or not all(map(signatures.fits, given, self.declared)):
             return super().compile(given)
         entry = super().compile(self.declared)
         if given != self.declared and given not in self._fitting:
-            # The next call with these types then goes straight to the code.
+            # The next call with these types then goes straight to the code. If they were entered twice, it never would.
             self._fitting.add(given)
             self._insert([kind._code for kind in given], entry, False)
         return entry

@@ -4,7 +4,9 @@ import io
 import json
 import subprocess
 import sys
+import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -149,6 +151,23 @@ def test_fitting_arguments_share_one_compilation_and_others_are_still_served(emp
     assert list(homes.overloads) == [homes.declared]
     assert homes(np.asfortranarray(rows), axes.astype(np.int32), cuts).tolist() == [1, 0]
     assert len(homes.overloads) == 2
+
+
+def test_after_threads_race_to_the_first_call_later_ones_go_straight_to_the_code(empty_cache):
+    class Hesitant(set):
+        def add(self, item):
+            time.sleep(0.05)
+            super().add(item)
+
+    def call(_):
+        return homes(np.ones((1, 1)), np.zeros(2, np.int64), np.zeros(2)).tolist()
+
+    homes = empty_cache[0]
+    homes._fitting = Hesitant()
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(call, range(4))) == [[1]] * 4
+    homes.compile = None
+    assert call(4) == [1]
 
 
 @pytest.mark.slow
