@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from csslm.estimators.csslm import CSSLM
     from csslm.estimators.exporting import to_onnx
     from csslm.estimators.metrics import anomaly_error, g_means, normal_error
+    from csslm.estimators.monitor import Monitor
     from csslm.estimators.review import Review
     from csslm.estimators.saving import load, save
     from csslm.estimators.scan import scan
@@ -33,6 +34,7 @@ __all__ = [
     "CSSLMClassifier",
     "DistanceDisplay",
     "IllPosedError",
+    "Monitor",
     "RegimeDisplay",
     "Review",
     "SphereDisplay",
@@ -54,6 +56,7 @@ _HOMES = {
     "CSSLMClassifier": "estimators.classifier",
     "DistanceDisplay": "report.displays",
     "IllPosedError": "problem.regimes",
+    "Monitor": "estimators.monitor",
     "RegimeDisplay": "report.displays",
     "Review": "estimators.review",
     "SSLM": "estimators.classic",

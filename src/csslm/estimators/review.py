@@ -42,7 +42,7 @@ class Review:
         parts, self._schema, self._notes = typed_table(X, y, None, chosen.column_types, chosen.normal_label)
         self._rows = joined(list(parts))
         pool = Pool.of(self._rows, self._schema, chosen)
-        warn_of([*self._notes, *left_out_notes(pool.encoder)])
+        warn_of([*self._notes, *left_out_notes(pool.encoder.left_out)])
         self._proposer = Proposer(pool, self._rows.anomalous)
         self._answers: dict[int, bool] = {}
         self._model: AutoCSSLM | None = None

@@ -91,7 +91,7 @@ class Encoder(KeepsLayouts):
                 left_out[name] = "calendar"
             else:
                 # Repeated whole numbers under a name such as "shop_id" are codes, whose order means nothing.
-                if name not in pinned and kind == "number" and _named_like_id(name) and _are_whole(values.drop_nulls()):
+                if name not in pinned and kind == "number" and named_like_id(name) and _are_whole(values.drop_nulls()):
                     kind = "category"
                 coder = _CODERS[kind].fit(values, marks, scaling)
                 columns.append(Column(name, kind, coder, coder.width))
@@ -138,7 +138,7 @@ class Encoder(KeepsLayouts):
         values = columns_of(table) if isinstance(table, pl.DataFrame) else table
         return [column.coder.read(values[column.name]) for column in self.columns]
 
-    def encode_read(self, columns: Sequence[Floats]) -> Features:
+    def encode_read(self, columns: Sequence[Floats] | Floats) -> Features:
         """Encode some rows of what `read` returns."""
         cells, (width, numbers, categories, dates) = np.array(columns), self._blocks
         matrix, novelties = np.zeros((cells.shape[1], width)), np.zeros(cells.shape)
@@ -165,7 +165,7 @@ class Encoder(KeepsLayouts):
         return starts[-1] + 1, NumberBlock.of(*of_kind(Number)), CategoryBlock.of(*of_kind(Category)), dates
 
 
-def _named_like_id(name: str) -> bool:
+def named_like_id(name: str) -> bool:
     return _ID_NAME.search(re.sub(r"(?<=[a-z])(?=I[dD]$)", " ", name.strip()).lower()) is not None
 
 
@@ -177,10 +177,10 @@ def _is_identifier(name: str, kind: str, values: pl.Series) -> bool:
     """Spot text that hardly repeats, and whole numbers that never do although chance says that they should."""
     count, distinct = len(values), values.n_unique()
     if kind == "category":
-        return distinct >= max(0.8 * count, 3 if _named_like_id(name) else 10)
+        return distinct >= max(0.8 * count, 3 if named_like_id(name) else 10)
     if kind != "number" or not _are_whole(values):
         return False
-    if _named_like_id(name):
+    if named_like_id(name):
         return distinct > max(0.5 * count, 2)
     low, high = np.array([values.min(), values.max()], dtype=float)
     expected_repeats = count**2 / (2 * (high - low + 1))

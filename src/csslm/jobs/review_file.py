@@ -58,7 +58,7 @@ class Session:
         self._proposer = Proposer(pool, table.rows.anomalous)
         self._proposer.learn(self._book.answers)
         self._cards = Cards(table.cells, table.lines, table.rows.frame, pool.encoder)
-        self.notes = [*training.notes, *left_out_notes(pool.encoder), *self._book.notes]
+        self.notes = [*training.notes, *left_out_notes(pool.encoder.left_out), *self._book.notes]
 
         self._learner: Follower[Answers] = Follower(self._proposer.learn)
         self._keeper: Follower[Answers] = Follower(self._save_model, _SECONDS_BETWEEN_MODELS)

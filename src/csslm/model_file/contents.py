@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from csslm.detector.scoring.detector import Detector
 from csslm.fitting.sphere import Sphere
+from csslm.monitor.watcher import State, Watcher
 
 
 class Columns(NamedTuple):
@@ -47,4 +48,14 @@ class SavedDetector:
     detector: Detector
 
 
-Saved: TypeAlias = SavedSphere | SavedSearch | SavedDetector
+@dataclass(frozen=True)
+class SavedMonitor:
+    """A `Monitor`, with its history."""
+
+    kind: ClassVar[str] = "Monitor"
+    parameters: dict[str, Any]
+    watcher: Watcher
+    state: State
+
+
+Saved: TypeAlias = SavedSphere | SavedSearch | SavedDetector | SavedMonitor

@@ -65,9 +65,12 @@ class LocalParts(Parts):
     def __len__(self) -> int:
         return len(self._values)
 
+    def __getitem__(self, place: int) -> Any:
+        value = self._values[place]
+        return joblib.load(value, mmap_mode="r") if isinstance(value, Path) else value
+
     def __iter__(self) -> Iterator[Any]:
-        for value in self._values:
-            yield joblib.load(value, mmap_mode="r") if isinstance(value, Path) else value
+        return map(self.__getitem__, range(len(self)))
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> "LocalParts":
         return LocalParts(self._results(function, arguments))

@@ -7,6 +7,8 @@ import numpy as np
 import polars as pl
 
 from csslm.kernels.arrays import Bools, Ints
+from csslm.partitions.parts import Parts
+from csslm.tables.schema import Schema
 
 # A larger table is cut into parts, so that its encoded copies need not all be in memory.
 _PART_CELLS = 4_000_000
@@ -21,6 +23,16 @@ class Labelled(NamedTuple):
 
     def take(self, rows: Ints | slice) -> "Labelled":
         return Labelled(self.frame[rows], self.anomalous[rows], self.checked[rows])
+
+
+class Timed(NamedTuple):
+    """Parts that are `Labelled`, with their column of times, if any, and its zone. `zones.COLUMN` has its offsets."""
+
+    parts: Parts
+    schema: Schema
+    time: str | None
+    zone: str | None
+    notes: list[str]
 
 
 def row_count(part: Labelled) -> int:

@@ -33,10 +33,21 @@ class Normal(NamedTuple):
     picked: Bools
 
 
-def learn(columns: Sequence[Column], normal: Normal, directions: Ints, share: float, n_jobs: int | None) -> Guard:
+class Roles(NamedTuple):
+    """The places of the numbers and of the categories. Any other cell is checked only by itself."""
+
+    numbers: list[int]
+    categories: Ints
+
+    @classmethod
+    def of(cls, columns: Sequence[Column]) -> "Roles":
+        numbers = [k for k, column in enumerate(columns) if isinstance(column.coder, Number)]
+        return cls(numbers, np.flatnonzero([isinstance(column.coder, Category) for column in columns]))
+
+
+def learn(roles: Roles, normal: Normal, directions: Ints, share: float, n_jobs: int | None) -> Guard:
     """Fit the checks. On rows like these, they raise about `share` of the false alarms."""
-    categories = np.flatnonzero([isinstance(column.coder, Category) for column in columns])
-    numbers = [k for k, column in enumerate(columns) if isinstance(column.coder, Number)]
+    (numbers, categories), columns = roles, normal.cells.shape[1]
     readings = Readings(units_of(normal.cells, categories), categories, [], None)
     cells = readings.scaled(np.where(np.isfinite(normal.cells), normal.cells, np.nan))
     codes, sound, grouped = group_choice.possible_codes(normal.cells, numbers), cells.copy(), []
@@ -46,10 +57,10 @@ def learn(columns: Sequence[Column], normal: Normal, directions: Ints, share: fl
     readings = replace(readings, groups=[own.groups for own in grouped], relations=relations_of(sound, numbers))
 
     values = readings.of(sound * readings.units, directions, n_jobs)
-    unrelated = len(columns) + len(grouped)
+    unrelated = columns + len(grouped)
     kept = np.isfinite(values)
     values[:, numbers] = cells[:, numbers]
-    for place, (_, deviations, _) in enumerate(grouped, start=len(columns)):
+    for place, (_, deviations, _) in enumerate(grouped, start=columns):
         values[:, place], kept[:, place] = deviations, _sound_deviations(deviations, normal.trusted)
     every, without_errors = (
         _tails(values, chosen, readings, normal.picked, directions, share) for chosen in (np.isfinite(values), kept)

@@ -1,11 +1,12 @@
 """Fit a detector to a table that lies in parts: hold out rows, learn the encoding and the ensemble, calibrate."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from csslm.detector.learning import recipe, row_order, sampling
 from csslm.detector.learning.ensemble_building import EnsembleBuilder
+from csslm.detector.learning.recipe import Recipe
 from csslm.detector.learning.sampling import Census, Draw, Wanted
 from csslm.detector.scoring import calibration
 from csslm.detector.scoring.calibration import Calibration
@@ -25,26 +26,33 @@ from csslm.tables.schema import Schema
 _PROFILED_ROWS = 20_000
 
 
-def fit_detector(parts: Parts, schema: Schema, settings: DetectorSettings, notes: list[str]) -> Detector:
+def fit_detector(
+    parts: Parts, schema: Schema, settings: DetectorSettings, notes: list[str], rules: Recipe | None = None
+) -> Detector:
     """Fit to parts that are `Labelled`. `notes` are what reading them gave the user to know."""
-    census = sampling.census_of(parts)
+    census, rules = sampling.census_of(parts), rules or recipe.DEFAULT
     held_out = _rows_to_hold_out(census.normal - census.picked, settings)
-    ahead.prepare(Job if census.anomalies else [Job.SOLVING, Job.LEARNING, Job.SCORING], settings.n_jobs)
-    scaling = recipe.DEFAULT.scaling(settings.scaling, census.anomalies > 0, settings.clean)
+    ahead.prepare(jobs_of_a_fit(census.anomalies > 0), settings.n_jobs)
+    scaling = rules.scaling(settings.scaling, census.anomalies > 0, settings.clean)
     seed = _seed(settings)
     wanted = Wanted(held_out, recipe.MOST_FITTED_ROWS if settings.solver == "auto" else None)
     drawn, encoder = draw_and_encode(parts, schema, settings, census, wanted, scaling, seed)
     with progress.steps("Fitting", settings.verbose) as report:
-        ensemble, own = EnsembleBuilder(settings, schema, encoder, drawn, seed).build(parts, census, report)
+        ensemble, own = EnsembleBuilder(settings, rules, schema, encoder, drawn, seed).build(parts, census, report)
     ensemble, scores = ensemble.calibrated(encoder.encode(drawn.held_out), settings.n_jobs)
-    notes = [*notes, *left_out_notes(encoder), *own]
+    notes = [*notes, *left_out_notes(encoder.left_out), *own]
     if shortfall := calibration.shortfall(len(scores), settings.false_alarm_rate):
         notes.append(shortfall + " Checked rows are not held out, so they do not count." * (census.picked > 0))
     counts = census.normal, census.anomalies, census.checked_normal + census.checked_anomalies
-    assert ensemble.guard is not None
-    cells = encoder.encode(drawn.sample.frame[: min(drawn.typical, _PROFILED_ROWS)]).cells
-    profiles = Profiles.of(encoder.columns, cells, ensemble.guard.readings, encoder.sides, settings.n_jobs)
+    profiles = None
+    if ensemble.guard is not None:
+        cells = encoder.encode(drawn.sample.frame[: min(drawn.typical, _PROFILED_ROWS)]).cells
+        profiles = Profiles.of(encoder.columns, cells, ensemble.guard.readings, encoder.sides, settings.n_jobs)
     return Detector(schema, encoder, ensemble, Calibration.of(scores), *counts, notes, profiles)
+
+
+def jobs_of_a_fit(labelled: bool) -> list[Job]:
+    return [Job.SOLVING, Job.LEARNING, Job.SCORING, *[Job.LEARNING_WITH_LABELS, Job.SCORING_WITH_LABELS] * labelled]
 
 
 def _seed(settings: DetectorSettings) -> int:
@@ -80,14 +88,15 @@ def _rows_to_hold_out(normal: int, settings: DetectorSettings) -> int:
     return count
 
 
-def left_out_notes(encoder: Encoder) -> Iterator[str]:
+def left_out_notes(left_out: Mapping[str, str]) -> Iterator[str]:
     """Tell of the columns that a user might have expected to be in use."""
     reasons = {
         "identifier": "as identifiers, since their values hardly repeat",
         "calendar": "as parts of the calendar, since later rows will hold values that these rows do not",
+        "another date": "as dates other than the rows' own time",
     }
     for wanted, words in reasons.items():
-        if names := [repr(name) for name, reason in encoder.left_out.items() if reason == wanted]:
+        if names := [repr(name) for name, reason in left_out.items() if reason == wanted]:
             yield f"Left out {words}: {', '.join(names)}. Pin a column's type to keep it."
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from csslm.detector.guard import learning
 from csslm.detector.guard.checks import Guard
 from csslm.detector.learning import neighbour_building, recipe
-from csslm.detector.learning.recipe import SpherePlan
+from csslm.detector.learning.recipe import Recipe, SpherePlan
 from csslm.detector.learning.sampling import Census, Draw
 from csslm.detector.learning.sphere_building import Admission, SphereBuilder, extent
 from csslm.detector.scoring.ensemble import Ensemble
@@ -30,14 +30,16 @@ _VOTING_ROWS = (20_000, 10_000)
 class EnsembleBuilder:
     """Everything but the spheres themselves is learnt from the drawn sample."""
 
-    def __init__(self, settings: DetectorSettings, schema: Schema, encoder: Encoder, drawn: Draw, seed: int) -> None:
-        self._settings, self._encoder, self._drawn, self._seed = settings, encoder, drawn, seed
+    def __init__(
+        self, settings: DetectorSettings, rules: Recipe, schema: Schema, encoder: Encoder, drawn: Draw, seed: int
+    ) -> None:
+        self._settings, self._rules, self._encoder, self._drawn, self._seed = settings, rules, encoder, drawn, seed
         self._directions = encoder.sides
         self._given = given_weights(settings, schema, encoder)
         self._features, _, self._cells = encoder.encode(drawn.sample.frame)
         self._anomalies = int(drawn.sample.anomalous.sum())
 
-        self._trim = recipe.DEFAULT.trimmed_share(self._anomalies > 0, settings.clean)
+        self._trim = rules.trimmed_share(self._anomalies > 0, settings.clean)
         if settings.trim != "auto":
             self._trim = float(settings.trim)
         typical = self._features[: drawn.typical]
@@ -57,7 +59,7 @@ class EnsembleBuilder:
         members = self._members(spheres, learnt, report)
         built = [
             neighbour_building.build(plan, self._drawn, self._features, self._probe, self._given, self._trim, n_jobs)
-            for plan in recipe.DEFAULT.neighbours(self._anomalies, settings.clean)
+            for plan in self._rules.neighbours(self._anomalies, settings.clean)
         ]
 
         total = sum(member.share for member in members) + sum(member.share for member in built)
@@ -84,7 +86,7 @@ class EnsembleBuilder:
     def _members(
         self, spheres: SphereBuilder, learnt: Floats | None, report: Callable[[int, int], None]
     ) -> list[Member]:
-        plans, members = recipe.DEFAULT.spheres(self._anomalies, self._settings.clean, self._settings.decorrelate), []
+        plans, members = self._rules.spheres(self._anomalies, self._settings.clean, self._settings.decorrelate), []
         for done, plan in enumerate(plans):
             report(done, len(plans))
             lens = self._votes() if plan.view == "votes" else self._view(plan, learnt)
@@ -108,15 +110,16 @@ class EnsembleBuilder:
         found = vote_learning.learn(examples, self._given, recipe.PANEL, settings.decorrelate, rng, settings.n_jobs)
         return None if found is None else Lens(found.view, found.votes)
 
-    def _guard(self) -> Guard:
+    def _guard(self) -> Guard | None:
+        if not self._rules.guard_share:
+            return None
         sample, settings = self._drawn.sample, self._settings
         normal = np.flatnonzero(~sample.anomalous)
         rows = learning.Normal(
             self._cells[normal], sample.checked[normal] | settings.clean, normal >= self._drawn.typical
         )
-        return learning.learn(
-            self._encoder.columns, rows, self._directions, recipe.DEFAULT.guard_share, settings.n_jobs
-        )
+        roles = learning.Roles.of(self._encoder.columns)
+        return learning.learn(roles, rows, self._directions, self._rules.guard_share, settings.n_jobs)
 
 
 def given_weights(settings: DetectorSettings, schema: Schema, encoder: Encoder) -> Floats:

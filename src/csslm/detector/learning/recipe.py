@@ -65,7 +65,7 @@ class Recipe:
     neighbours_share: float = 1.5
     #: With labels or clean rows, the share of a number's feature that comes from its rank.
     rank_share: float = 0.5
-    #: About this share of the false alarms is the guard's.
+    #: About this share of the false alarms is the guard's. With none there is no guard.
     guard_share: float = 0.03
 
     def scaling(self, method: str, labelled: bool, clean: bool) -> Scaling:

@@ -57,7 +57,7 @@ class Scanner:
         folds = Folds.fit(rows, schema, kinds, settings)
         scores, distances = folds.scores(normal[passed], n_jobs)
         limits = gaps.limits(distances, standard)
-        notes = [*notes, *detector_building.left_out_notes(encoder)]
+        notes = [*notes, *detector_building.left_out_notes(encoder.left_out)]
         if census.normal < _FEW_ROWS:
             notes.append(f"With fewer than {_FEW_ROWS} rows, only an overwhelming error can be told from chance.")
         highest = float(scores[distances <= limits.high].max(initial=0.0))

@@ -1,6 +1,6 @@
 """The fitted default detector: plain, immutable data that scores, calibrates and explains."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -58,7 +58,7 @@ class Detector(KeepsLayouts):
     #: How many rows a person had confirmed.
     checked: int
     notes: list[str]
-    #: None in a model from before format 3.
+    #: None in a model from before format 3, and in one without a guard.
     profiles: Profiles | None
     origin: Origin | None = None
 
@@ -129,8 +129,11 @@ class Detector(KeepsLayouts):
 
     def scores(self, frame: Table, n_jobs: int | None) -> Floats:
         """Return each row's score, which is high for an anomaly."""
+        return self.scores_of(self.encoder.read(frame), n_jobs)
+
+    def scores_of(self, columns: Sequence[Floats] | Floats, n_jobs: int | None) -> Floats:
+        """Like `scores`, for columns that the encoder has read."""
         ahead.prepare([Job.SCORING, Job.SCORING_WITH_LABELS] if self.anomalies else [Job.SCORING], n_jobs)
-        columns = self.encoder.read(frame)
         rows, most = len(columns[0]), min(self.encoder.chunk_rows, _MOST_BLOCK)
         if rows <= min(_LEAST_BLOCK, most):
             return self.ensemble.scores(self.encoder.encode_read(columns), n_jobs)

@@ -51,8 +51,9 @@ class Ensemble(KeepsLayouts):
 
     def calibrated(self, held_out: Features, n_jobs: int | None) -> tuple["Ensemble", Floats]:
         """Set the guard's ladder by the held-out rows. Return the ensemble for new rows, and those rows' scores."""
-        assert self.guard is not None
         average = self.average(self.disarming.apply(held_out.matrix, n_jobs), n_jobs)
+        if self.guard is None:
+            return self, average
         lower, upper = (replace(self, guard=replace(self.guard, ladder=own)) for own in ladders(average))
         return lower, upper.guarded(average, held_out.cells, n_jobs)
 

@@ -36,6 +36,7 @@ class Job(enum.Enum):
     SCORING = enum.auto()
     LEARNING_WITH_LABELS = enum.auto()
     SCORING_WITH_LABELS = enum.auto()
+    MONITORING = enum.auto()
 
 
 _unprepared: dict[Job, list[Any]] = {}

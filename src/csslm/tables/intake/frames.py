@@ -1,5 +1,6 @@
 """From whatever table a caller has to a Polars frame whose columns are numbers, booleans, dates or text."""
 
+import sys
 from collections.abc import Collection, Mapping, Sequence
 from datetime import timedelta
 from typing import Any
@@ -172,4 +173,13 @@ def beside(X: Any, columns: Mapping[str, Any]) -> Any:
     """Return arrays and series with a value for each of X's rows as a frame: pandas if X is, and otherwise Polars."""
     if not hasattr(X, "iloc"):
         return pl.DataFrame(dict(columns))
-    return type(X)({name: list(own) if isinstance(own, pl.Series) else own for name, own in columns.items()}, X.index)
+    return type(X)({name: _for_pandas(own) for name, own in columns.items()}, X.index)
+
+
+def _for_pandas(values: Any) -> Any:
+    if not isinstance(values, pl.Series):
+        return values
+    if values.dtype.is_integer():
+        integers = values.fill_null(0).to_numpy(writable=True)
+        return sys.modules["pandas"].arrays.IntegerArray(integers, values.is_null().to_numpy(writable=True))
+    return values.to_list()

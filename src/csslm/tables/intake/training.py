@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from csslm.partitions.parts import LocalParts, Parts, is_dask
+from csslm.kernels.arrays import Floats
+from csslm.partitions.parts import Each, LocalParts, Parts, is_dask
 from csslm.tables import forks
-from csslm.tables.intake import frames
+from csslm.tables.cells import zones
+from csslm.tables.intake import frames, times
 from csslm.tables.intake.companions import anomalies_in, as_checked, computed, normal_label_of
 from csslm.tables.intake.labels import find_anomalies
-from csslm.tables.labelled import Labelled, recut
+from csslm.tables.labelled import Labelled, Timed, recut, row_count
 from csslm.tables.schema import Schema, name_of
 
 
@@ -38,6 +40,27 @@ def typed_table(X: Any, y: Any, checked: Any, column_types: Mapping[Any, str] | 
     frame, schema, notes = _survey(frames.as_frame(X), frames.has_names(X), column_types or {})
     anomalous, _ = find_anomalies(y, np.ones(frame.height), normal_label)
     return TypedTable(LocalParts(recut([Labelled(frame, anomalous, as_checked(checked, frame.height))])), schema, notes)
+
+
+def timed_table(
+    X: Any, y: Any, checked: Any, time: Any, column_types: Mapping[Any, str] | None, normal_label: Any
+) -> Timed:
+    """Like `typed_table`, for rows in time. Without a column for that, a pandas index of times serves."""
+    require_positions(X, "A monitor")
+    time = times.name_for_the_index(X) if time is None and times.has_time_index(X) else time
+    X = times.as_table(X, time)
+    X = X if frames.has_names(X) else frames.sliceable(X)
+    names = frames.names_of(X)
+    time = None if time is None else name_of(names, time, "time")
+    parts, schema, notes = typed_table(X, y, checked, column_types, normal_label)
+    if time is None or schema.kinds.get(time) != "date":
+        return Timed(parts, schema, time, None, notes)
+    offsets = np.split(times.offsets_of(X, names.index(time)), np.cumsum(parts.gather(row_count))[:-1])
+    return Timed(parts.map(_with_offsets, Each(offsets)), schema, time, times.zone_of(X, names.index(time)), notes)
+
+
+def _with_offsets(part: Labelled, offsets: Floats) -> Labelled:
+    return part._replace(frame=part.frame.hstack([pl.Series(zones.COLUMN, offsets)]))
 
 
 def require_positions(X: Any, caller: str) -> None:

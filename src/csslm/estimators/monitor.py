@@ -1,0 +1,199 @@
+"""Monitor: rows in time order in, alarms and incidents out."""
+
+import threading
+import warnings
+from collections import OrderedDict
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from csslm.detector.settings import DetectorSettings, checked_rate
+from csslm.estimators.state import restore_columns
+from csslm.fitting import arguments
+from csslm.model_file.contents import Columns, SavedMonitor
+from csslm.monitor import incidents
+from csslm.monitor.alarms import Limits
+from csslm.monitor.columns import Rows
+from csslm.monitor.incidents import Incident, Verdicts
+from csslm.monitor.learning import fit_monitor
+from csslm.monitor.run import Run
+from csslm.monitor.timeline import Timeline
+from csslm.monitor.watcher import THRESHOLDS, Watcher
+from csslm.tables.intake import frames, times
+from csslm.tables.intake.notes import warn_of
+from csslm.tables.intake.training import require_positions, timed_table
+
+_MOST_REMEMBERED = 100_000
+
+
+class Monitor(BaseEstimator):
+    """An anomaly detector for rows in time order, which judges each row with its past and never its future.
+
+    It learns daily and weekly patterns, a machine's own period, trends, counters, and how long a value may stick or
+    the rows may stop. Rows may come in any order within one call, at uneven steps, and with blanks and categories.
+
+    `score` and `update` return a frame with a row for each of X's, in X's order: pandas, on X's index, if X is, and
+    otherwise Polars. ``score`` is high for an odd row. ``p_value`` is the share of held-out rows that scored as high.
+    ``anomaly`` is 1 or 0. ``incident`` is an id, and blank outside an incident. ``reason`` explains an alarm.
+
+    Parameters
+    ----------
+    time : column name or position, optional
+        The column of dates or numbers that says when each row was. None takes a pandas DatetimeIndex, or else the
+        rows' order.
+    false_alarm_rate : float
+        The share α of rows that may alarm. It can be changed after `fit`.
+    threshold : "tracked" or "fixed"
+        If "tracked", at most αT + 61 of any T new rows in a row alarm, whatever the data does. A fault then alarms as it
+        begins and when it gets worse, and its incident lasts as long as it does. After 900 rows it is the new usual.
+        If "fixed", a row alarms whenever its p-value is at most α. It can be changed after `fit`.
+    clean : bool
+        True if the history hides no anomalies. Otherwise stretches that are grossly unlike the rest are left out.
+    directions, column_types, normal_label, n_jobs, verbose, random_state
+        As in `AutoCSSLM`.
+
+    Attributes
+    ----------
+    time_ : the name of the column of times, or None
+    column_types_ : dict of each watched column and its kind
+    left_out_ : dict of each other column and the reason
+    patterns_ : dict of each number that has any, and a list of what was found in it, such as "daily" or "counter"
+    certificate_ : the certificate with the largest gap among the spheres
+    n_calibration_ : the held-out rows; the lowest possible p-value is 1/(n_calibration_ + 1)
+    """
+
+    def __init__(
+        self,
+        time: Any = None,
+        *,
+        false_alarm_rate: float = 0.01,
+        threshold: str = "tracked",
+        clean: bool = False,
+        directions: Mapping[Any, str] | None = None,
+        column_types: Mapping[Any, str] | None = None,
+        normal_label: Any = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        random_state: Any = None,
+    ) -> None:
+        self.time = time
+        self.false_alarm_rate = false_alarm_rate
+        self.threshold = threshold
+        self.clean = clean
+        self.directions = directions
+        self.column_types = column_types
+        self.normal_label = normal_label
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None, checked: Any = None) -> Self:
+        """Learn from a history, which then ends with X's latest row. y and `checked` are as in `AutoCSSLM.fit`."""
+        parameters = self.get_params(deep=False)
+        arguments.check_word("threshold", self.threshold, THRESHOLDS)
+        settings = DetectorSettings(**{name: own for name, own in parameters.items() if name not in ("time", "threshold")})
+        table = timed_table(X, y, checked, self.time, self.column_types, self.normal_label)
+        fit = fit_monitor(Timeline.of(table), settings)
+        self.__csslm_restore__(SavedMonitor(parameters, fit.watcher, fit.state))
+        for message in (own for detector in fit.watcher.judge.detectors for own in detector.uncertified()):
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn_of(fit.watcher.notes)
+        return self
+
+    def score(self, X: Any, y: Any = None) -> Any:
+        """Judge rows that carry on from the history, and remember nothing. y plays no part.
+
+        Rows that are no later than the history's end are judged as a series of their own, with a warning.
+        """
+        return self._judged(X, remembers=False)
+
+    def update(self, X: Any, y: Any = None) -> Any:
+        """Judge rows as `score` does, and add them to the history. X may be one row, as a dict. y plays no part.
+
+        A row that is earlier than the history's end is judged by itself, and is not added. One that was sent before
+        does not alarm again. Each gets a remark as its reason, and a warning.
+        """
+        check_is_fitted(self) if not self.__sklearn_is_fitted__() else None
+        with self._lock:
+            return self._judged(X, remembers=True)
+
+    def incidents(self, found: Any) -> Any:
+        """List the incidents in a result of this monitor's `score` or `update`, or in several put together.
+
+        It has a row for each: ``incident``, its ``start`` and ``end``, whether it is still ``open`` and so has no end,
+        its ``peak`` score, how many ``rows`` were unusual, and the ``reason`` of its worst alarm.
+        """
+        check_is_fitted(self)
+        if not frames.has_names(found) or not {"incident", "score"} <= set(frames.names_of(found)):
+            raise ValueError("incidents takes what score or update returned, with its columns incident and score.")
+        rows = frames.as_frame({name: found[name] for name in ("incident", "score")}).drop_nulls("incident")
+        keys = dict.fromkeys(zip(rows["incident"].cast(pl.Float64).cast(pl.Int64), rows["score"], strict=True))
+        with self._lock:
+            pieces = [own for key in keys for own in self._pieces.get(key, {}).items()]
+        listed = incidents.merged(piece for piece, _ in pieces)
+        if unknown := {number for number, _ in keys} - {own.number for own in listed} - {self._last_shown}:
+            raise ValueError(
+                f"This monitor did not report incident {min(unknown)} in these rows, or has been saved and loaded since. "
+                "Pass the whole of what its own score or update returned."
+            )
+        ends = {own.number: own.end for own in listed}
+        still_open = {piece.number for piece, is_open in pieces if is_open and piece.end == ends[piece.number]}
+        table = incidents.table(listed, [own.number in still_open for own in listed], self._watcher.watched.clock)
+        return frames.like(found, table)
+
+    def _judged(self, X: Any, remembers: bool) -> Any:
+        if not self.__sklearn_is_fitted__():
+            check_is_fitted(self)
+        require_positions(X, "Monitor")
+        watcher, limits = self._watcher, self._limits()
+        X = times.as_table(X, watcher.watched.time)
+        run = Run(watcher, self._state, limits, not remembers, self.n_jobs)
+        verdicts = run.judge(_rows_of(X, watcher))
+        result = frames.beside(X, verdicts.columns())
+        if remembers:
+            self._state = run.state
+        self._note_incidents(verdicts, run)
+        warn_of(run.notes() + ([watcher.shortfall(limits.rate) or ""] if limits.threshold == np.inf else []))
+        return result
+
+    def _limits(self) -> Limits:
+        arguments.check_jobs(self.n_jobs)
+        if self._known_limits is None or self._known_limits[0] != (self.false_alarm_rate, self.threshold):
+            arguments.check_word("threshold", self.threshold, THRESHOLDS)
+            found = Limits.of(self._watcher.calibration, checked_rate(self.false_alarm_rate), self.threshold == "tracked")
+            self._known_limits = (self.false_alarm_rate, self.threshold), found
+        return self._known_limits[1]
+
+    def _note_incidents(self, verdicts: Verdicts, run: Run) -> None:
+        pass
+
+    def __csslm_state__(self) -> SavedMonitor:
+        check_is_fitted(self)
+        return SavedMonitor(self.get_params(deep=False), self._watcher, self._state)
+
+    def __csslm_restore__(self, saved: SavedMonitor) -> Self:
+        self._watcher, self._state, self._known_limits = saved.watcher, saved.state, None
+        self._lock = threading.RLock()
+        watcher, schema = saved.watcher, saved.watcher.schema
+        restore_columns(self, Columns(len(schema.names), schema.names if schema.named else None))
+        self.time_, self.column_types_, self.left_out_ = watcher.watched.time, watcher.watched.kinds, watcher.left_out
+        self.certificate_, self.n_calibration_ = watcher.certificate, len(watcher.calibration.scores)
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_watcher")
+
+
+def _rows_of(X: Any, watcher: Watcher) -> Iterator[Rows]:
+    watched, reader, offsets, done = watcher.watched, watcher.reader, None, 0
+    if watched.time is not None and watched.clock.kind == "date":
+        X = X if frames.has_names(X) else frames.sliceable(X)
+        offsets = times.offsets_of(X, reader.places_among(frames.names_of(X), frames.has_names(X))[watched.time])
+    for table in reader.chunks(X):
+        count = len(table[watched.names[0]])
+        yield watched.rows(table, None if offsets is None else offsets[done : (done := done + count)])

@@ -1,0 +1,1 @@
+"""Rows in time order, and a small state, to derived columns. It knows no model."""

@@ -1,0 +1,41 @@
+"""Rows in time order, in the form that history takes them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from csslm.history.cadence import Cadence
+from csslm.history.clock import Times
+from csslm.kernels.arrays import Floats, Ints
+
+
+class Pace(NamedTuple):
+    """The time before each row: as it is, in usual steps, and in turns of a machine's own cycle."""
+
+    waits: Floats
+    steps: Floats
+    turns: Ints
+
+    @classmethod
+    def of(cls, moments: Floats, last: float, cadence: Cadence) -> "Pace":
+        """`last` is the moment before the first, or NaN. Where rows are irregular, a cycle is counted in rows."""
+        waits = moments - np.concatenate(([last if last == last else moments[0] - cadence.step], moments[:-1]))
+        steps = waits / cadence.step
+        turns = np.minimum(steps + 0.5, 1e15).astype(np.int64) if cadence.regular else np.ones(len(steps), np.int64)
+        return cls(waits, steps, turns)
+
+
+class Readings(NamedTuple):
+    """Some rows' times, and their numbers with a row for each column."""
+
+    times: Times
+    values: Floats
+
+    def take(self, rows: Any) -> "Readings":
+        return Readings(self.times.take(rows), np.ascontiguousarray(self.values[:, rows]))
+
+    @classmethod
+    def joined(cls, pieces: Sequence["Readings"]) -> "Readings":
+        times, values = zip(*pieces, strict=True)
+        return cls(Times(*map(np.concatenate, zip(*times, strict=True))), np.concatenate(values, axis=1))

@@ -1,0 +1,311 @@
+"""Each number beside its own past, by recurrences that take a fixed time and memory for each row.
+
+A reading becomes an *amount* (itself, or a counter's rise), and then a *level*: its distance from what is usual at
+that time, in the column's own scale. The usual is the season's pattern, plus a follower if the column wanders, plus
+any change that has settled. The views that a detector sees are the level, its surprise against a forecast, and
+running means of those two.
+"""
+
+import math
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from csslm.history import settling
+from csslm.history.seasons import Seasons
+from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.machine.ahead import Job, usual
+from csslm.kernels.machine.jit import compiled, inlined
+from csslm.kernels.machine.signatures import Cube, Matrix, Out
+
+
+class Trait(IntEnum):
+    """What is learnt of a column."""
+
+    #: 1 for a counter that rises with each row, and 2 for one that rises with time. It restarts below RESTART.
+    COUNTS, RESTART = 0, 1
+    #: The share of a departure that the follower takes up in a row, which is zero unless the column wanders, and
+    #: its trend for each step.
+    FOLLOWS, DRIFT = 2, 3
+    CENTRE, SCALE = 4, 5
+    #: The bad side, if there is only one, and how far a level may go on the other.
+    SIDE, HARMLESS = 6, 7
+    #: The column's own period in steps, or zero, and how many steps are kept for it.
+    PERIOD, KEPT = 8, 9
+    #: How much of a level lasts for long, and the level beyond which a change can settle.
+    PERSISTS, SETTLES = 10, 11
+    #: How many repeats of one value, and how many blanks, are allowed in a row. It may REST at one value for ever.
+    REPEATS, BLANKS, REST = 12, 13, 14
+    #: The mean size of a surprise, and the middle 90% of the levels and of the surprises.
+    UNREST, LOW, HIGH, LEAST, MOST = range(15, 20)
+
+
+class View(IntEnum):
+    """The derived columns: means over 8 and 32 rows of the level and of a surprise's size, and two slopes."""
+
+    LEVEL, SURPRISE, SHORT_MEAN, LONG_MEAN, SHORT_UNREST, LONG_UNREST, SHORT_SLOPE, LONG_SLOPE = range(8)
+
+
+class Fact(IntEnum):
+    """What else is known of a cell. The amount is USUAL + UNIT·LEVEL, and its forecast is on the level's scale."""
+
+    AMOUNT, USUAL, UNIT, LEVEL, FORECAST, ERROR, SURPRISE = range(7)
+    #: The level that earlier periods call for, how many readings were the same before this, and the settled change.
+    CYCLE, RUN, SETTLED = range(7, 10)
+    #: The level's means over 2, 8 and 32 rows, and those of a surprise's size over 8 and 32.
+    QUICK_MEAN, SHORT_MEAN, LONG_MEAN, SHORT_UNREST, LONG_UNREST = range(10, 15)
+
+
+#: A forecast weighs a constant, two lags, three running means, and the earlier periods' level for three rows.
+PLAIN_INPUTS, INPUTS = 6, 9
+_SPANS = (2.0, 8.0, 32.0)
+#: Levels are bent logarithmically beyond the first, and surprises and views beyond the second.
+FAR_KNEE, KNEE = 50.0, 6.0
+_CALM, _HUGE = 0.05, 1e150
+
+# A column's memory. The first part is kept when a series starts afresh, and the rest lasts only some rows.
+_SETTLED, _MEDIAN, _SETTLING = 0, 1, 2
+_LASTING = _SETTLING + settling.SIZE
+_BEGUN, _LAST, _RUN, _TOTAL, _WAITED, _FOLLOWER, _LAG, _EARLIER, _MEANS = range(_LASTING, _LASTING + 9)
+_UNREST, _CYCLE, _EARLIER_CYCLE, _FILLED, _SIZE = _MEANS + 3, *range(_MEANS + 5, _MEANS + 9)
+
+
+class Memory(NamedTuple):
+    """All that is kept of the past: some numbers for each column, and the last few periods of those that have one."""
+
+    columns: Floats
+    cycles: Floats
+
+    def copy(self) -> "Memory":
+        return Memory(self.columns.copy(), self.cycles.copy())
+
+
+class Derived(NamedTuple):
+    """By column, `View` and row, and by `Fact`, column and row."""
+
+    views: Floats
+    facts: Floats
+
+
+@dataclass(frozen=True)
+class Tracks:
+    """All arrays have a row for each column."""
+
+    traits: Floats
+    seasons: Seasons
+    #: The forecast's weights and, last, the size of its errors: without the earlier periods, and with them.
+    forecasts: Floats
+    #: The centre, spread and weight of each view, and its bad side if it has only one.
+    scales: Floats
+
+    def start(self, settled: Memory | None = None) -> Memory:
+        """Return the memory of a series that has no rows yet, or has only the changes that settled in another."""
+        columns = np.zeros((len(self.traits), _SIZE))
+        columns[:, _LAST] = columns[:, _TOTAL] = np.nan
+        if settled is not None:
+            columns[:, :_LASTING] = settled.columns[:, :_LASTING]
+        return Memory(columns, np.zeros(int(self.traits[:, Trait.KEPT].sum())))
+
+    def advance(self, memory: Memory, values: Floats, local: Floats, steps: Floats, turns: Ints) -> Derived:
+        """Derive rows, given by column, and remember them.
+
+        `steps` is the time before each row in usual steps, and `turns` how far that moves a machine's own cycle.
+        """
+        seasons, (columns, rows) = self.seasons, values.shape
+        found = Derived(np.empty((columns, len(View), rows)), np.empty((len(Fact), columns, rows)))
+        positions = seasons.positions(local) if len(seasons.effects) else local
+        patterns = seasons.places, seasons.effects, seasons.spreads
+        _advance(values, positions, steps, turns, self.traits, *patterns, self.forecasts, self.scales, *memory, *found)
+        return found
+
+
+@usual(Job.MONITORING)
+@compiled
+def _advance(
+    values: Matrix[Floats],
+    positions: Floats,
+    steps: Floats,
+    turns: Ints,
+    traits: Matrix[Floats],
+    places: Ints,
+    effects: Matrix[Floats],
+    spreads: Matrix[Floats],
+    forecasts: Cube[Floats],
+    scales: Cube[Floats],
+    memories: Out[Matrix[Floats]],
+    cycles: Out[Floats],
+    views: Out[Cube[Floats]],
+    facts: Out[Cube[Floats]],
+) -> None:
+    taken = 0
+    for column in range(len(values)):
+        trait, memory, place = traits[column], memories[column], places[column]
+        ring = cycles[taken : taken + int(trait[Trait.KEPT])]
+        taken += len(ring)
+        for row in range(values.shape[1]):
+            amount = _amount(values[column, row], steps[row], trait, memory)
+            effect, spread = 0.0, 1.0
+            if place >= 0:
+                effect, spread = _between(effects[place], positions[row]), _between(spreads[place], positions[row])
+            unit = trait[Trait.SCALE] * spread
+            centre = effect + _follow(amount - effect, steps[row], unit, trait, memory)
+            raw, settled = _bent((amount - centre) / unit, FAR_KNEE), memory[_SETTLED]
+            level = raw - settled
+            if trait[Trait.SIDE] * level < -trait[Trait.HARMLESS]:
+                level = -trait[Trait.SIDE] * trait[Trait.HARMLESS]
+            if not memory[_BEGUN] and level == level:
+                _begin(level, trait, memory)
+
+            cycle = _turn(ring, turns[row], trait[Trait.PERIOD], memory) - settled
+            weights = forecasts[column, int(cycle + memory[_CYCLE] + memory[_EARLIER_CYCLE] < np.inf)]
+            forecast = _forecast(weights, cycle, memory)
+            surprise = (level - forecast) / weights[INPUTS]
+            fact = facts[:, column, row]
+            fact[Fact.AMOUNT], fact[Fact.USUAL], fact[Fact.UNIT] = amount, centre + unit * _unbent(settled), unit
+            fact[Fact.LEVEL], fact[Fact.FORECAST], fact[Fact.ERROR] = level, forecast, weights[INPUTS]
+            fact[Fact.SURPRISE], fact[Fact.CYCLE] = surprise, cycle
+            fact[Fact.RUN], fact[Fact.SETTLED] = memory[_RUN], settled
+
+            # A blank stands at its forecast.
+            level, surprise = (level, _bent(surprise, KNEE)) if level == level else (forecast, np.nan)
+            _remember(level, 0.0 if trait[Trait.SIDE] * surprise < 0 else abs(surprise), cycle, memory)
+            if len(ring):
+                ring[int(memory[_FILLED]) % len(ring)] = level + settled
+            for k in range(len(_SPANS) + 2):
+                fact[Fact.QUICK_MEAN + k] = memory[_MEANS + k]
+            _write_views(level, surprise, trait[Trait.SIDE], memory, scales[column], views[column], row)
+            if raw == raw:
+                _settle(raw, trait, memory)
+
+
+@inlined
+def _bent(value: float, knee: float) -> float:
+    """Leave a small value much as it is, and take the logarithm of a large one."""
+    if value != value:
+        return value
+    size = min(abs(value) / knee, 1e9)
+    return math.copysign(knee * math.log(size + math.sqrt(size * size + 1.0)), value)
+
+
+@inlined
+def _unbent(level: float) -> float:
+    return FAR_KNEE * math.sinh(level / FAR_KNEE) if level else 0.0
+
+
+@inlined
+def _between(table: Floats, position: float) -> float:
+    """Interpolate in a table that wraps round."""
+    before = int(position)
+    first = table[before % len(table)]
+    return first + (position - before) * (table[(before + 1) % len(table)] - first)
+
+
+@inlined
+def _amount(value: float, step: float, trait: Floats, memory: Floats) -> float:
+    """Count the repeats, and return the value itself or a counter's rise. After a restart that is unknown."""
+    is_blank = value != value
+    value = value if is_blank else min(max(value, -_HUGE), _HUGE)
+    is_same = value == memory[_LAST] or (is_blank and memory[_LAST] != memory[_LAST])
+    memory[_RUN], memory[_LAST] = memory[_RUN] + 1.0 if is_same and value != trait[Trait.REST] else 0.0, value
+    if not trait[Trait.COUNTS]:
+        return value
+    memory[_WAITED] += step if trait[Trait.COUNTS] == 2 else 1.0
+    if is_blank:
+        return value
+    rise, waited = value - memory[_TOTAL], max(memory[_WAITED], 0.5)
+    memory[_TOTAL], memory[_WAITED] = value, 0.0
+    return np.nan if rise < 0 and value <= trait[Trait.RESTART] * max(waited, 1.0) else rise / waited
+
+
+@inlined
+def _follow(amount: float, step: float, unit: float, trait: Floats, memory: Floats) -> float:
+    """Return the column's centre. If it wanders, that follows the amounts, and no single one moves it far."""
+    if not trait[Trait.FOLLOWS]:
+        return trait[Trait.CENTRE]
+    centre = memory[_FOLLOWER] + trait[Trait.DRIFT] * step if memory[_BEGUN] else amount
+    moved = unit * trait[Trait.FOLLOWS] * _bent((amount - centre) / unit, KNEE)
+    memory[_FOLLOWER] = centre + moved if moved == moved else centre
+    return centre
+
+
+@inlined
+def _begin(level: float, trait: Floats, memory: Floats) -> None:
+    """Make up a past that leads to the first level."""
+    memory[_BEGUN], memory[_CYCLE], memory[_EARLIER_CYCLE] = 1.0, np.nan, np.nan
+    for place in range(_LAG, _MEANS + len(_SPANS)):
+        memory[place] = trait[Trait.PERSISTS] * level
+    memory[_UNREST] = memory[_UNREST + 1] = trait[Trait.UNREST]
+
+
+@inlined
+def _turn(ring: Floats, turns: int, period: float, memory: Floats) -> float:
+    """Move the cycle on, and return the median of the last three periods at this point of it, or NaN."""
+    if not period or not memory[_BEGUN]:
+        return np.nan
+    if turns > len(ring):
+        turns = max(int(turns % period + 0.5), 1)
+    expected = np.nan
+    for _ in range(max(turns, 1)):
+        memory[_FILLED] += min(turns, 1)
+        now = memory[_FILLED]
+        if now >= len(ring):
+            one, two = _between(ring, now - period), _between(ring, now - 2 * period)
+            expected = max(min(one, two), min(max(one, two), _between(ring, now - 3 * period)))
+        # A step without a row stands at what was expected.
+        ring[int(now) % len(ring)] = expected if expected == expected else memory[_LAG] + memory[_SETTLED]
+    return expected
+
+
+@inlined
+def _forecast(weights: Floats, cycle: float, memory: Floats) -> float:
+    total = weights[0]
+    for k in range(1, PLAIN_INPUTS):
+        total += weights[k] * memory[_LAG + k - 1]
+    earlier = weights[6] * cycle + weights[7] * memory[_CYCLE] + weights[8] * memory[_EARLIER_CYCLE]
+    return total + earlier if earlier == earlier else total
+
+
+@inlined
+def _remember(level: float, unrest: float, cycle: float, memory: Floats) -> None:
+    memory[_LAG], memory[_EARLIER] = level, memory[_LAG]
+    memory[_CYCLE], memory[_EARLIER_CYCLE] = cycle, memory[_CYCLE]
+    for k in range(len(_SPANS)):
+        memory[_MEANS + k] += (level - memory[_MEANS + k]) / _SPANS[k]
+        if k and unrest == unrest:
+            memory[_UNREST + k - 1] += (unrest - memory[_UNREST + k - 1]) / _SPANS[k]
+
+
+@inlined
+def _write_views(
+    level: float, surprise: float, side: float, memory: Floats, scales: Floats, views: Floats, row: int
+) -> None:
+    quick, short, long = memory[_MEANS], memory[_MEANS + 1], memory[_MEANS + 2]
+    views[View.LEVEL, row], views[View.SURPRISE, row] = level, surprise if surprise == surprise else 0.0
+    views[View.SHORT_MEAN, row], views[View.LONG_MEAN, row] = short, long
+    views[View.SHORT_UNREST, row] = math.log(_CALM + memory[_UNREST])
+    views[View.LONG_UNREST, row] = math.log(_CALM + memory[_UNREST + 1])
+    views[View.SHORT_SLOPE, row], views[View.LONG_SLOPE, row] = quick - short, short - long
+    for view in range(len(views)):
+        scaled = scales[view, 2] * _bent((views[view, row] - scales[view, 0]) / scales[view, 1], KNEE)
+        # With a bad side, nothing counts while the level is on the other.
+        sign = scales[view, 3]
+        is_harmless = sign != 0 and (sign * scaled < 0 or side * (level if view <= View.SURPRISE else short) < 0)
+        views[view, row] = 0.0 if is_harmless else scaled
+
+
+@inlined
+def _settle(raw: float, trait: Floats, memory: Floats) -> None:
+    """Adopt the running median in full once it is twice as far out as a usual one can be."""
+    median = settling.follow(memory, _SETTLING, raw, memory[_MEDIAN])
+    if median != memory[_MEDIAN]:
+        settled = median * min(max(abs(median) / trait[Trait.SETTLES] - 1.0, 0.0), 1.0)
+        moved = settled - memory[_SETTLED]
+        for place in range(_LAG, _MEANS + len(_SPANS)):
+            memory[place] -= moved
+        memory[_CYCLE], memory[_EARLIER_CYCLE] = memory[_CYCLE] - moved, memory[_EARLIER_CYCLE] - moved
+        memory[_MEDIAN], memory[_SETTLED] = median, settled
+        if abs(moved) > 1.0:
+            # The forecasts were off for want of this.
+            memory[_UNREST] = memory[_UNREST + 1] = trait[Trait.UNREST]

@@ -1,0 +1,1 @@
+"""A detector with a history, a tracked threshold and incidents."""

@@ -1,0 +1,168 @@
+"""From scores to alarms and incidents, under a threshold that tracks.
+
+The threshold θ₀ of the held-out blocks is raised by a debt of alarms: after each row, D ← max(0, D + alarm − α). A row
+alarms only if it scores above θ₀ + ηD/(1 − D/C), which is infinite from D = C on. So D stays below C + 1. Summing the
+recurrence over any T rows in a row gives, whatever the data does,
+
+    alarms ≤ αT + C + 1.
+
+This is the tracked quantile of Gibbs and Candès (2021), with a step that grows so that scores need no bound.
+
+C is `MOST_DEBT` only for news: a row that opens an incident, or in which a channel leaps above what it has lately
+been. The alarms that follow on stop at `BURST_DEBT`. However long a fault lasts, it thus leaves room for the next.
+
+An incident stays open while any channel is above a lower level that the debt does not raise. Each channel is measured
+from its own running median, so that whatever lasts for long enough is the new usual, and closes its incident.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from csslm.detector.scoring.calibration import Calibration
+from csslm.history import settling
+from csslm.kernels.arrays import Bools, Floats, Ints
+from csslm.kernels.machine.ahead import Job, usual
+from csslm.kernels.machine.jit import compiled, helper
+from csslm.kernels.machine.signatures import Matrix, Out
+from csslm.monitor.judge import Channels
+
+MOST_DEBT, BURST_DEBT = 60.0, 20.0
+#: An incident closes after so many quiet rows.
+QUIET_ROWS = 20
+_PACE, _LEAP, _LATELY, _LINKED_ROWS = 0.02, 2.0, 48.0, 3
+
+# A channel's memory, and the counts.
+_MARK, _MEDIAN, _SETTLING = 0, 1, 2
+_DEBT, _INCIDENT, _INCIDENTS, _QUIET, _WARM, _SINCE_AN_ALARM, _COUNTS = range(7)
+
+
+class Limits(NamedTuple):
+    """The rate α, θ₀, the score that keeps an incident open, the usual score, and whether the threshold tracks."""
+
+    rate: float
+    threshold: float
+    warm: float
+    usual: float
+    tracks: bool
+
+    @classmethod
+    def of(cls, calibration: Calibration, rate: float, tracks: bool) -> "Limits":
+        threshold = calibration.threshold(rate)
+        return cls(rate, threshold, min(calibration.threshold(0.05), threshold), calibration.threshold(0.25), tracks)
+
+
+class Memory(NamedTuple):
+    channels: Floats
+    counts: Floats
+
+    @classmethod
+    def start(cls, channels: int, settled: "Memory | None" = None) -> "Memory":
+        """Begin with no debt and no incident, and with the running medians of another memory if one is given."""
+        memory = np.zeros((channels, _SETTLING + settling.SIZE)) if settled is None else settled.channels.copy()
+        return cls(memory, np.zeros(_COUNTS))
+
+    def copy(self) -> "Memory":
+        return Memory(self.channels.copy(), self.counts.copy())
+
+    @property
+    def open_incident(self) -> int:
+        """Its id, or zero."""
+        return int(self.counts[_INCIDENT])
+
+    def number_after(self, other: "Memory") -> None:
+        """Give no incident an id that the other has given."""
+        self.counts[_INCIDENTS] = max(self.counts[_INCIDENTS], other.counts[_INCIDENTS])
+
+
+class Alarms(NamedTuple):
+    """By row: the alarm, the incident or zero, whether the row kept that open, and the threshold for news."""
+
+    flagged: Bools
+    incidents: Ints
+    warm: Bools
+    thresholds: Floats
+    #: The channel that is most to blame.
+    blamed: Ints
+
+
+def raised(channels: Channels, limits: Limits, memory: Memory) -> Alarms:
+    """Judge rows in order, and carry the memory on."""
+    rows = len(channels.settled)
+    found = Alarms(*(np.empty(rows, kind) for kind in (bool, np.int64, bool, np.float64, np.int64)))
+    _track(*channels, *limits, *memory, *found)
+    return found
+
+
+@usual(Job.MONITORING)
+@compiled
+def _track(
+    levels: Matrix[Floats],
+    settled: Floats,
+    rate: float,
+    threshold: float,
+    warm_level: float,
+    usual_level: float,
+    tracks: bool,
+    channels: Out[Matrix[Floats]],
+    counts: Out[Floats],
+    flagged: Out[Bools],
+    incidents: Out[Ints],
+    warm: Out[Bools],
+    thresholds: Out[Floats],
+    blamed: Out[Ints],
+) -> None:
+    for row in range(len(levels)):
+        top = news = -np.inf
+        highest = newest = 0
+        for channel in range(len(channels)):
+            memory, level = channels[channel], levels[row, channel]
+            excess = level - memory[_MEDIAN] if tracks else level + settled[row]
+            if excess > top:
+                top, highest = excess, channel
+            if excess > news and (not counts[_INCIDENT] or level - usual_level > memory[_MARK] + _LEAP):
+                news, newest = excess, channel
+
+        debt, follows_on = counts[_DEBT], counts[_INCIDENT] and counts[_SINCE_AN_ALARM] < _LINKED_ROWS
+        is_news = news > threshold + _rise(debt, MOST_DEBT)
+        alarm = is_news or (follows_on and top > threshold + _rise(debt, BURST_DEBT)) if tracks else top > threshold
+        raised_by = settled[row] + channels[0, _MEDIAN] + _rise(debt, MOST_DEBT) if tracks else 0.0
+        flagged[row], thresholds[row], blamed[row] = alarm, threshold + raised_by, newest if is_news else highest
+        counts[_DEBT] = max(debt + alarm - rate, 0.0) if tracks else 0.0
+        counts[_SINCE_AN_ALARM] = 0.0 if alarm else min(counts[_SINCE_AN_ALARM] + 1.0, _LINKED_ROWS)
+        warm[row], incidents[row] = _incident(alarm, top > warm_level, counts)
+
+        for channel in range(len(channels)):
+            _follow(channels[channel], levels[row, channel] - usual_level, alarm)
+
+
+@helper
+def _follow(memory: Floats, above: float, alarm: bool) -> None:
+    """Keep what a channel has lately been, and its running median. That is slow to rise, but falls with the channel."""
+    memory[_MARK] += (max(above, 0.0) - memory[_MARK]) / (1.0 if alarm and above > memory[_MARK] else _LATELY)
+    memory[_MEDIAN] = max(settling.follow(memory, _SETTLING, above, memory[_MEDIAN]), 0.0)
+    if memory[_MEDIAN] > 2.0 * memory[_MARK]:
+        memory[_MEDIAN] = 2.0 * memory[_MARK]
+        settling.cap(memory, _SETTLING, memory[_MEDIAN])
+
+
+@helper
+def _rise(debt: float, most: float) -> float:
+    return _PACE * debt / (1.0 - debt / most) if debt < most else np.inf
+
+
+@helper
+def _incident(alarm: bool, is_warm: bool, counts: Floats) -> tuple[bool, int]:
+    """Open, keep or close the incident. A quiet row is shown as part of it only after at least as many warm ones."""
+    if alarm and not counts[_INCIDENT]:
+        counts[_INCIDENTS] += 1.0
+        counts[_INCIDENT], counts[_WARM] = counts[_INCIDENTS], 0.0
+    if not counts[_INCIDENT]:
+        return False, 0
+    if alarm or is_warm:
+        counts[_QUIET], counts[_WARM] = 0.0, min(counts[_WARM] + 1.0, QUIET_ROWS)
+        return True, int(counts[_INCIDENT])
+    counts[_QUIET] += 1.0
+    if counts[_QUIET] > QUIET_ROWS:
+        counts[_INCIDENT] = 0.0
+    return False, int(counts[_INCIDENT]) if counts[_QUIET] <= counts[_WARM] else 0

@@ -1,0 +1,97 @@
+"""Which of a table's columns a monitor watches, and its rows as plain arrays."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from csslm.features.coders.categories import Category
+from csslm.features.coders.common import Marks, Scaling
+from csslm.features.encoder import Encoder, named_like_id
+from csslm.history.clock import Clock, Times
+from csslm.history.series import Readings
+from csslm.kernels.arrays import Floats
+from csslm.kernels.machine.cached_layouts import KeepsLayouts
+from csslm.tables.cells.columns import Table, as_floats
+from csslm.tables.cells.text import columns_of
+from csslm.tables.labelled import Labelled
+from csslm.tables.schema import Schema
+
+
+class Rows(NamedTuple):
+    """Times, and arrays with a row for each column: the numbers, the categories' codes, and the categories' cells."""
+
+    times: Times
+    numbers: Floats
+    codes: Floats
+    words: NDArray[np.object_]
+
+    @property
+    def readings(self) -> Readings:
+        return Readings(self.times, self.numbers)
+
+    def take(self, rows: Any) -> "Rows":
+        return Rows(self.times.take(rows), *(np.ascontiguousarray(own[:, rows]) for own in self[1:]))
+
+    @classmethod
+    def joined(cls, pieces: Sequence["Rows"]) -> "Rows":
+        times, *others = zip(*pieces, strict=True)
+        return cls(Times(*map(np.concatenate, zip(*times, strict=True))), *(np.concatenate(own, 1) for own in others))
+
+
+@dataclass(frozen=True)
+class Watched(KeepsLayouts):
+    """The column of times, if there is one, the columns in use, and why each of the others is not."""
+
+    time: str | None
+    clock: Clock
+    #: The kind of each number, which is "number" or "boolean".
+    numbers: dict[str, str]
+    categories: dict[str, Category]
+    left_out: dict[str, str]
+
+    @classmethod
+    def choose(cls, sample: Labelled, first: pl.DataFrame, schema: Schema, time: str | None, clock: Clock) -> "Watched":
+        """`sample` has rows from all over the table, and `first` some that follow one another."""
+        names = [name for name in sample.frame.columns if name != time and name in schema.names]
+        if not names:
+            raise ValueError(f"The table has no column to watch besides the time, {time!r}.")
+        kinds, columns = schema.kinds, columns_of(first)
+        dropped = {name: "another date" for name in names if kinds.get(name) == "date"}
+        # Whole numbers that never repeat may be a counter, unless they only number the rows.
+        unsure = [name for name in names if kinds.get(name) == "number" and name not in schema.pinned]
+        dropped |= {name: "identifier" for name in unsure if _numbers_the_rows(as_floats(columns[name]))}
+        counters = [name for name in unsure if not named_like_id(name) and sample.frame[name].n_unique() > 400]
+        marks, pinned = Marks(sample.anomalous, sample.checked), {*schema.pinned, *counters}
+        encoder = Encoder.fit(sample.frame[:, names], marks, kinds, pinned, Scaling("none"), dropped)
+        numbers = {own.name: own.kind for own in encoder.columns if own.kind != "category"}
+        categories = {own.name: own.coder for own in encoder.columns if isinstance(own.coder, Category)}
+        return cls(time, clock, numbers, categories, encoder.left_out)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [*self.numbers, *self.categories]
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        return self.numbers | dict.fromkeys(self.categories, "category")
+
+    def rows(self, table: Table, offsets: Floats | None) -> Rows:
+        """Take a typed table. Without a column of times, all its rows get the time zero."""
+        cells: Mapping[str, Any] = columns_of(table) if isinstance(table, pl.DataFrame) else table
+        count = len(cells[self.names[0]])
+        times = np.zeros(count) if self.time is None else as_floats(cells[self.time])
+        numbers = np.array([as_floats(cells[name]) for name in self.numbers]).reshape(-1, count)
+        codes = np.array([coder.read(cells[name]) for name, coder in self.categories.items()]).reshape(-1, count)
+        words = np.empty(codes.shape, object)
+        for own, name in zip(words, self.categories, strict=True):
+            own[:] = cells[name].to_list() if isinstance(cells[name], pl.Series) else cells[name]
+        return Rows(self.clock.read(times, np.full(count, np.nan) if offsets is None else offsets), numbers, codes, words)
+
+
+def _numbers_the_rows(values: Floats) -> bool:
+    return len(values) > 20 and bool((np.abs(np.diff(values)) == 1).all()) and len(np.unique(values)) == len(values)

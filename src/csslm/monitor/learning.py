@@ -1,0 +1,245 @@
+"""Fit a monitor to its history, and calibrate it on held-out blocks of time.
+
+Rows that are near in time are alike, so a row held out at random would have its neighbours in training, and seem too
+usual. The history is cut into `BLOCKS` instead, and each is scored by a judge that saw neither it nor its edges, under
+seasons that were learnt without it.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from csslm.detector.guard import tails
+from csslm.detector.learning.detector_building import jobs_of_a_fit, left_out_notes
+from csslm.detector.scoring import calibration
+from csslm.detector.scoring.calibration import Calibration
+from csslm.detector.settings import SIDES, DetectorSettings
+from csslm.fitting import progress
+from csslm.history import learning as histories
+from csslm.history import tracks
+from csslm.history.cadence import Cadence
+from csslm.history.series import Pace
+from csslm.history.tracks import Derived
+from csslm.kernels.arrays import Bools, Floats, Ints
+from csslm.kernels.machine import ahead
+from csslm.kernels.machine.ahead import Job
+from csslm.monitor import arrivals, run
+from csslm.monitor.arrivals import Arrival
+from csslm.monitor.columns import Rows
+from csslm.monitor.judge import KNOWN, UNUSUAL, Channels, Evidence, Judge, Scale
+from csslm.monitor.judging import Examples, fit_judge
+from csslm.monitor.timeline import Timeline
+from csslm.monitor.watcher import State, Training, Watcher
+
+BLOCKS, LEAST_ROWS = 5, 100
+_EDGE_ROWS = 24
+_KEPT_CELLS, _KEPT_RUN, _MOST_LABELLED = 500_000, 100, 4000
+# A fault shows in the running means for some rows after it. So many are passed over, as far as the rows allow.
+_SHADOWS, _LEAST_LEFT = (96, 32, 8, 0), 0.6
+# A cell alarms from this surprise on, unless more than the given share of the held-out rows would.
+_GROSS, _GROSS_SHARE = 6.0, 0.001
+
+
+class Fit(NamedTuple):
+    watcher: Watcher
+    state: State
+    #: Each row's block, and the watcher that never saw that block.
+    blocks: Ints
+    without: list[Watcher]
+
+
+def fit_monitor(timeline: Timeline, settings: DetectorSettings) -> Fit:
+    """Unless the rows are clean, stretches that are grossly unlike all other blocks are found and left out."""
+    ahead.prepare([*jobs_of_a_fit(bool(timeline.anomalous.any())), Job.MONITORING], settings.n_jobs)
+    sides, passed_over = _sides(timeline, settings), timeline.anomalous
+    _require_enough(timeline, int((~passed_over).sum()), settings.false_alarm_rate)
+    with progress.steps("Fitting", settings.verbose) as report:
+        fit, gross = _Fitting(timeline, settings, sides, passed_over).done(report)
+        gross &= ~timeline.checked
+        if not settings.clean and gross.any() and (~passed_over & ~gross).sum() >= _needed(settings.false_alarm_rate):
+            fit, _ = _Fitting(timeline, settings, sides, passed_over | gross).done(report)
+            first = timeline.watched.clock.written(timeline.times.moments[gross.argmax()])
+            fit.watcher.notes.append(
+                f"{gross.sum():,} rows of the history, from {first} on, are grossly unlike the rest, so they are not "
+                "learnt as normal. If they are normal, fit it as clean."
+            )
+    return fit
+
+
+def _needed(rate: float) -> int:
+    return max(LEAST_ROWS, calibration.rows_needed(rate) + 1)
+
+
+def _require_enough(timeline: Timeline, normal: int, rate: float) -> None:
+    moments, clock, needed = timeline.times.moments, timeline.watched.clock, _needed(rate)
+    if len(moments) > 1 and moments[0] == moments[-1]:
+        raise ValueError(f"Every row has the same time in {timeline.watched.time!r}. Name another column as the time.")
+    if normal < needed:
+        pace = (moments[-1] - moments[0]) / (len(moments) - 1) if len(moments) > 1 and clock.kind == "date" else None
+        span = f", which at this pace is {clock.length(pace * needed)}" if pace else ""
+        higher = f" or use a rate of at least 1/{normal}," * (normal >= LEAST_ROWS)
+        raise ValueError(
+            f"There is too little history: {normal:,} normal rows with a time. A false alarm rate of {rate:g} needs at "
+            f"least {needed:,}{span}. Add earlier rows,{higher} and expect better results from ten times as many."
+        )
+
+
+def _sides(timeline: Timeline, settings: DetectorSettings) -> Ints:
+    given = {timeline.schema.name_of(own, "directions"): side for own, side in (settings.directions or {}).items()}
+    for name in given.keys() - timeline.watched.numbers:
+        raise ValueError(
+            f"Column {name!r} is not watched as a number, so it has no {given[name]} side. Drop its direction, or pin "
+            "it as a number."
+        )
+    return np.array([SIDES[given[name]] if name in given else 0 for name in timeline.watched.numbers], np.int64)
+
+
+class _Fitting:
+    """One fit, in which some rows are not learnt as normal."""
+
+    def __init__(self, timeline: Timeline, settings: DetectorSettings, sides: Ints, passed_over: Bools) -> None:
+        self._timeline, self._settings, self._sides = timeline, settings, sides
+        self._usable = ~passed_over
+        self._normal = _out_of_the_shadows(passed_over, timeline.checked, _needed(settings.false_alarm_rate))
+        self._blocks = np.maximum(self._normal.cumsum() - 1, 0) * BLOCKS // self._normal.sum()
+        self._cadence = Cadence.learn(timeline.times, timeline.watched.clock.kind == "date", settings.clean)
+
+    def done(self, report: Callable[[int, int], None]) -> tuple[Fit, Bools]:
+        """Return the fit, and mark the rows that the held-out blocks show to be gross."""
+        timeline, settings = self._timeline, self._settings
+        history = histories.History(
+            lambda: (own.readings for own, _ in self._stretches()),
+            *(self._cadence, timeline.watched.clock.kind == "date", self._blocks, self._usable, settings.clean),
+        )
+        learnt = histories.learn(history, self._sides)
+        examples, memory = self._examples(learnt)
+        judges = []
+        for block in range(BLOCKS + 1):
+            report(block, BLOCKS + 1)
+            judges.append(fit_judge(examples.take(self._without(examples, block)), timeline.watched, self._sides, settings))
+        *others, judge = judges
+        others = [_on_the_scale_of(judge, own) for own in others]
+
+        held_out = examples.take(~examples.anomalous)
+        scale, channels = self._held_out(held_out, others, learnt.tracks.traits)
+        recent, has_copies = self._latest_arrivals()
+        counts = int((~timeline.anomalous).sum()), int(timeline.anomalous.sum()), int(timeline.checked.sum())
+        watcher = Watcher(
+            *(timeline.schema, timeline.watched, self._cadence, learnt.tracks, judge, scale),
+            Calibration.of(channels.scores),
+            Training(*timeline.times.moments[[0, -1]].tolist(), *counts, has_copies),
+            [*timeline.notes, *left_out_notes(timeline.watched.left_out)],
+        )
+        without = [
+            replace(watcher, judge=own, tracks=replace(learnt.tracks, seasons=seasons))
+            for own, seasons in zip(others, learnt.without, strict=True)
+        ]
+        state = State(watcher.start()._replace(tracks=memory), recent)
+        gross = np.zeros(len(self._blocks), bool)
+        gross[held_out.places] = _gross(channels, scale)
+        return Fit(watcher, state, self._blocks, without), gross
+
+    def _stretches(self) -> Iterator[tuple[Rows, slice]]:
+        return stretches(self._timeline, self._blocks)
+
+    def _examples(self, learnt: histories.Learnt) -> tuple[Examples, tracks.Memory]:
+        """Derive every row, and keep the labelled ones and short runs of the normal ones."""
+        timeline, rng = self._timeline, np.random.default_rng(0)
+        most = min(max(_KEPT_CELLS // max(len(self._sides), 1), 3000), calibration.MOST_ROWS)
+        most = max(most, 2 * _needed(self._settings.false_alarm_rate))
+        runs = (self._normal.cumsum() // _KEPT_RUN).astype(float)
+        share = min(most / self._normal.sum(), 1.0)
+        kept = self._normal & (np.floor((runs + 1) * share) > np.floor(runs * share))
+        for marked in (timeline.anomalous, timeline.checked & self._normal):
+            kept[rng.permutation(np.flatnonzero(marked))[:_MOST_LABELLED]] = True
+
+        memory, last, pieces = learnt.tracks.start(), np.nan, []
+        for rows, places in self._stretches():
+            (moments, local), own = rows.times, kept[places]
+            pace, last = Pace.of(moments, last, self._cadence), moments[-1]
+            seasoned = replace(learnt.tracks, seasons=learnt.without[self._blocks[places.start]])
+            views, facts = seasoned.advance(memory, rows.numbers, local, pace.steps, pace.turns)
+            silences = self._cadence.silences(local, pace.waits)
+            pieces.append((views[:, :, own], facts[:, :, own], rows.codes[:, own], silences[own]))
+        views, facts, codes, silences = (np.concatenate(own, axis=-1) for own in zip(*pieces, strict=True))
+        marks = timeline.anomalous[kept], timeline.checked[kept]
+        return Examples(np.flatnonzero(kept), Derived(views, facts), codes, silences, *marks), memory
+
+    def _without(self, examples: Examples, block: int) -> Bools:
+        """Mark the examples outside a block and its edges, and all the anomalies."""
+        start, stop = np.searchsorted(self._blocks, [block, block + 1])
+        edge = min(_EDGE_ROWS, (stop - start) // 4)
+        return examples.anomalous | (examples.places < start - edge) | (examples.places >= stop + edge)
+
+    def _held_out(self, examples: Examples, judges: list[Judge], traits: Floats) -> tuple[Scale, Channels]:
+        """Score each block by the judge that never saw it, and set the channels' scale by those scores."""
+        blocks = [examples.take(self._blocks[examples.places] == block) for block in range(BLOCKS)]
+        found = [own.evidence(rows.derived, rows.codes, self._settings.n_jobs) for own, rows in zip(judges, blocks, strict=True)]
+
+        def channels(scale: Scale) -> Channels:
+            smoothed = np.full(len(scale.centres), np.nan)
+            pieces = [
+                judge.channels(Evidence(*own), rows.derived.facts, rows.silences, traits, scale, smoothed)
+                for judge, own, rows in zip(judges, found, blocks, strict=True)
+            ]
+            return Channels(*map(np.concatenate, zip(*pieces, strict=True)))
+
+        count = len(judges[0].detectors)
+        worst = np.concatenate([judge.by_column(own.surprises) for judge, own in zip(judges, found, strict=True)])
+        gross = np.maximum(np.quantile(worst, 1 - _GROSS_SHARE / np.sqrt(worst.shape[1]), 0, method="lower"), _GROSS)
+        smoothed = channels(Scale(np.zeros(count), np.full(count, 100.0), gross, 0.0)).levels[:, :count] * 100.0
+        middles, highs = np.quantile(smoothed, [0.5, 0.99], axis=0)
+        spreads = np.maximum(highs - middles, 0.5) / ANCHOR
+        spreads[KNOWN:] *= 1.0
+        scale = Scale(middles, spreads, gross, ANCHOR)
+        return scale, channels(scale)
+
+    def _latest_arrivals(self) -> tuple[arrivals.Memory, bool]:
+        """Remember the last rows, and tell whether exact copies are common among them."""
+        pieces = self._timeline.pieces
+        rows = Rows.joined([pieces[place] for place in range(len(pieces))[-2:]]).take(slice(-20_000, None))
+        kinds, _ = arrivals.sort_out(rows, arrivals.Memory.start(), np.inf, False)
+        memory, has_copies = arrivals.Memory.start(), bool(np.mean(kinds == Arrival.AGAIN) > 0.002)
+        arrivals.sort_out(rows, memory, np.inf, True)
+        return memory, has_copies
+
+
+ANCHOR = 2.5
+
+
+def stretches(timeline: Timeline, blocks: Ints) -> Iterator[tuple[Rows, slice]]:
+    """Yield a history's rows with their places, a few at a time and each time from one block."""
+    start = 0
+    for piece in timeline.pieces:
+        count = len(piece.times.moments)
+        ends = {own.start for own in run.in_steps(count, len(piece.numbers))} | {count}
+        ends = sorted(ends | set((np.flatnonzero(np.diff(blocks[start : start + count])) + 1).tolist()))
+        for first, stop in zip(ends, ends[1:], strict=False):
+            yield piece.take(slice(first, stop)), slice(start + first, start + stop)
+        start += count
+
+
+def _out_of_the_shadows(passed_over: Bools, checked: Bools, needed: int) -> Bools:
+    """Mark the rows that are neither passed over nor soon after one that is, nor among the very first."""
+    places = np.arange(len(passed_over))
+    since = places - np.maximum.accumulate(np.where(passed_over, places, -_SHADOWS[1] * 2))
+    least = max(needed, _LEAST_LEFT * (~passed_over).sum())
+    options = (~passed_over & ((since > shadow) | checked) for shadow in _SHADOWS)
+    return next((own for own in options if own.sum() >= least), ~passed_over)
+
+
+def _on_the_scale_of(whole: Judge, part: Judge) -> Judge:
+    """A distance must score the same under both judges, for the one's scores to calibrate the other's."""
+    (wanted,), detector = whole.detectors[UNUSUAL].ensemble.neighbours, part.detectors[UNUSUAL]
+    level = {name: getattr(wanted, name) for name in ("floor", "usual", "spread")}
+    ensemble = replace(detector.ensemble, neighbours=[replace(own, **level) for own in detector.ensemble.neighbours])
+    return replace(part, detectors=[replace(detector, ensemble=ensemble), *part.detectors[KNOWN:]])
+
+
+def _gross(channels: Channels, scale: Scale) -> Bools:
+    """Mark the rows that lie beyond a gap in the scores, or have a cell or a run that is far beyond alarming."""
+    unusual = channels.levels[:, UNUSUAL]
+    beyond_a_gap = unusual > tails.sound_limit(np.sort(unusual))
+    return beyond_a_gap | (channels.levels[:, KNOWN + 1 :].max(axis=1) > scale.anchor + 1.3)

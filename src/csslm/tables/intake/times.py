@@ -1,0 +1,69 @@
+"""The column that says when each of a caller's rows was."""
+
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import polars as pl
+
+from csslm.kernels.arrays import Floats
+from csslm.tables.cells import zones
+from csslm.tables.intake import frames, records
+from csslm.tables.intake.few_rows import MOST_ROWS
+
+
+def has_time_index(X: Any) -> bool:
+    return hasattr(X, "iloc") and type(X.index).__name__ in ("DatetimeIndex", "PeriodIndex")
+
+
+def as_table(X: Any, time: Any = None) -> Any:
+    """Make a table of one series or one row, and a column of a pandas index that holds the time."""
+    if isinstance(X, pl.LazyFrame):
+        return X.collect()
+    if isinstance(X, pl.Series):
+        return X.to_frame()
+    if not hasattr(X, "iloc"):
+        return np.reshape(X, (-1, 1)) if not frames.has_names(X) and np.ndim(X) == 1 else X
+    if not hasattr(X, "columns"):
+        if X.index.dtype.kind in "OUT" and not has_time_index(X):
+            return X.to_dict()
+        X = X.to_frame()
+    if time is None or str(time) in map(str, X.columns) or not (has_time_index(X) or X.index.name == time):
+        return X
+    return X.assign(**{str(time): X.index})
+
+
+def name_for_the_index(X: Any) -> str:
+    name, taken = str(X.index.name or "time"), set(map(str, getattr(X, "columns", [X.name] if X.ndim == 1 else [])))
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _column(X: Any, place: int) -> Any:
+    if isinstance(X, pl.DataFrame):
+        return X.to_series(place)
+    if records.are_records(X):
+        return list(records.columns_of(X).values())[place]
+    return X.iloc[:, place] if hasattr(X, "iloc") else frames.sliceable(X)[:, place]
+
+
+def zone_of(X: Any, place: int) -> str | None:
+    """Return the zone that a column of times names, if the system knows it."""
+    cells = _column(X, place)
+    if isinstance(cells, pl.Series):
+        return zones.name_of(cells)
+    zone = getattr(next((own for own in cells if not records.is_blank(own)), None), "tzinfo", None)
+    # pytz and dateutil have their own ways to say it.
+    name = zone.key if isinstance(zone, ZoneInfo) else getattr(zone, "zone", None) or getattr(zone, "_filename", None)
+    return "UTC" if str(zone) == "UTC" else name and name.rpartition("zoneinfo/")[2]
+
+
+def offsets_of(X: Any, place: int) -> Floats:
+    """Return how far each row's clock is ahead of UTC, as `zones.offsets` does."""
+    cells = _column(X, place)
+    if len(cells) <= MOST_ROWS:
+        return np.array([np.nan if records.is_blank(cell) else zones.offset(cell) for cell in cells])
+    if getattr(getattr(cells, "dtype", None), "tz", None) is not None:
+        return (cells.dt.tz_localize(None) - cells.dt.tz_convert(None)).to_numpy() / np.timedelta64(1, "us")
+    return zones.offsets(frames.as_frame({"cells": cells}).to_series())
