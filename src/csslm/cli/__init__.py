@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import csslm
-from csslm.cli import compile, console, demo, evaluate, export, fit, info, review, scan, score
+from csslm.cli import compile, console, demo, evaluate, export, fit, info, review, scan, score, watch
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
@@ -26,6 +26,7 @@ for command in (
     review.review,
     fit.fit,
     score.score,
+    watch.watch,
     evaluate.evaluate,
     export.export,
     info.info,

@@ -90,6 +90,21 @@ def check_distinct(output: Path, other: Path | None) -> None:
         raise ValueError(f"{output} is named for two outputs. Choose another name for one of them.")
 
 
+def check_outputs(outputs: Iterable[Path | None], *inputs: str | Path) -> None:
+    """Apply both checks to those of some outputs that are wanted."""
+    wanted = list(filter(None, outputs))
+    for place, output in enumerate(wanted):
+        check_output(output, *inputs)
+        for other in wanted[:place]:
+            check_distinct(other, output)
+
+
+def wrote(*paths: Path | None) -> str:
+    """Name the files that were written, as the end of a message."""
+    names = [str(path) for path in paths if path]
+    return f" Wrote {', '.join([*names[:-2], ' and '.join(names[-2:])])}" * bool(names)
+
+
 def _is_standard_input(file: Path) -> bool:
     try:
         return os.path.samestat(os.fstat(sys.stdin.fileno()), file.stat())

@@ -14,14 +14,18 @@ _LABELLED = 5
 def demo(
     report: Annotated[Path, Option(metavar="OUT.html", help="Where to write the report.")] = Path("csslm-demo.html"),
     review: Annotated[bool, Option("--review", help="Review the data in the browser instead, without labels.")] = False,
+    series: Annotated[bool, Option("--series", help="Watch a made-up server's readings in time instead.")] = False,
     port: reviewing.Port = 0,
     browser: reviewing.Browser = True,
 ) -> None:
-    """Try it on the Breast Cancer data, beside OneClassSVM."""
+    """Try it on the Breast Cancer data, beside OneClassSVM, or on a series."""
     if review:
-        _review(port, browser)
+        (_review_series if series else _review)(port, browser)
         return
     console.check_output(report)
+    if series:
+        _series(report)
+        return
     import numpy as np
     import polars as pl
     from sklearn.datasets import load_breast_cancer
@@ -66,6 +70,46 @@ def demo(
     scoring = Scoring(DetectorScorer(saved), source, Options())
     page.write(evaluate_file.evaluate(scoring, "malignant", [], [], None, False), saved, report)
     console.say(f"Wrote {report}")
+
+
+def _series(report: Path) -> None:
+    """Fit four weeks, and judge the next two."""
+    from csslm import Monitor
+    from csslm.estimators.state import state_of
+    from csslm.jobs import evaluate_in_time, example_series
+    from csslm.jobs.monitor_file import Monitoring
+    from csslm.jobs.scorers import MonitorScorer
+    from csslm.report import page
+    from csslm.tables.source import Options, Source
+
+    table, count = example_series.server(), example_series.TRAINING_ROWS
+    saved = state_of(Monitor(time="time").fit(table[:count].drop("fault")))
+    source = Source.whole("parquet", table[count:], range(count + 1, table.height + 1))
+    source.name = "A made-up server"
+    found = evaluate_in_time.evaluate(
+        Monitoring(MonitorScorer(saved), source, Options()), "fault", ["none"], [], None, False
+    )
+    faults = [own for own in table["fault"].unique(maintain_order=True) if own != "none"]
+    print("A made-up server: four ordinary weeks to learn from, then two in which")
+    print(f"{', '.join(faults[:-1])} and {faults[-1]}.\n")
+    written = saved.watcher.watched.clock.written
+    console.facts((written(own.start), own.reason) for own in found.course.incidents)
+    print()
+    console.facts(found.facts())
+    page.write(found, saved, report)
+    console.say(f"Wrote {report}")
+
+
+def _review_series(port: int, browser: bool) -> None:
+    from csslm.jobs import example_series
+    from csslm.jobs.training_table import Request
+    from csslm.tables.source import Options, Source
+
+    table = example_series.server()
+    source = Source.whole("parquet", table, range(1, table.height + 1))
+    source.name = "A made-up server"
+    request = Request(None, [], [], {"ignore": ["fault"]}, {}, time="time")
+    reviewing.run(source, Options(), request, None, Path("csslm-demo-series.answers.csv"), None, port, browser)
 
 
 def _review(port: int, browser: bool) -> None:

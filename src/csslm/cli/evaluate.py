@@ -17,6 +17,7 @@ def evaluate(
     normal: flags.Normal = None,
     anomaly: flags.Anomaly = None,
     false_alarm_rate: flags.Rate = None,
+    threshold: flags.Threshold = None,
     strict: flags.Strict = False,
     jobs: flags.Jobs = None,
     cluster: flags.Cluster = None,
@@ -24,15 +25,18 @@ def evaluate(
     """Count the alarms, measure accuracy, and write a report."""
     if report is not None:
         console.check_output(report, model, data)
-    from csslm.jobs import evaluate_file
-    from csslm.jobs.score_file import Scoring
+    from csslm.jobs import evaluate_file, evaluate_in_time, monitor_file
     from csslm.jobs.scorers import load_scorer
     from csslm.tables.reading import opened
 
-    scorer = load_scorer(model, false_alarm_rate, jobs)
+    scorer = load_scorer(model, false_alarm_rate, jobs, threshold)
     with opened(data, reading) as source, flags.client_for(cluster) as client:
-        scoring = Scoring(scorer, source, reading, strict)
-        found = evaluate_file.evaluate(scoring, label, normal or [], anomaly or [], client, sys.stderr.isatty())
+        scoring = monitor_file.scoring_for(scorer, source, reading, strict)
+        given = label, normal or [], anomaly or [], client, sys.stderr.isatty()
+        if isinstance(scoring, monitor_file.Monitoring):
+            found: evaluate_file.Evaluation = evaluate_in_time.evaluate(scoring, *given)
+        else:
+            found = evaluate_file.evaluate(scoring, *given)
     console.notes(found.notes)
     console.drift(found.drift)
     if report is not None:

@@ -17,11 +17,23 @@ def _or_auto(value: float | None) -> float | str:
     return "auto" if value is None else value
 
 
+def _check_time(time: str | None, threshold: str | None, test_share: float | None) -> None:
+    if threshold is not None and not time:
+        raise ValueError("--threshold is for a monitor. Pass --time too, with the column of times.")
+    if threshold not in (None, "tracked", "fixed"):
+        raise ValueError(f"--threshold must be 'tracked' or 'fixed', not {threshold!r}.")
+    if time and test_share is not None:
+        raise ValueError(
+            f"Rows in time cannot be set aside at random. In place of --test-share, pass --test-after {time}=WHEN."
+        )
+
+
 @flags.reads_a_table
 def fit(
     reading: Any,
     train: Annotated[str, Argument(metavar="TRAIN", help="The table to learn from. '-' is standard input.")],
     output: Annotated[Path, Option("--output", "-o", metavar="MODEL", help="The model file to write.")],
+    time: flags.Time = None,
     label: flags.Label = None,
     normal: flags.Normal = None,
     anomaly: flags.Anomaly = None,
@@ -38,7 +50,10 @@ def fit(
     number: flags.Number = None,
     category: flags.Category = None,
     date: flags.Date = None,
-    false_alarm_rate: Annotated[float, Option(metavar="P", help="The share of normal rows to flag.")] = 0.05,
+    false_alarm_rate: Annotated[
+        float | None, Option(metavar="P", help="The share of normal rows to flag: 0.05, or 0.01 with --time.")
+    ] = None,
+    threshold: flags.Threshold = None,
     test_share: Annotated[
         float | None, Option(metavar="P", help="Leave this share of the rows out of the fit, and measure it on them.")
     ] = None,
@@ -62,14 +77,17 @@ def fit(
     """Learn what is normal, with or without labelled anomalies."""
     console.check_output(output, train, *[answers] if answers else [])
     from csslm.detector.settings import DetectorSettings
-    from csslm.jobs import evaluate_file, fit_file, set_aside, training_table
-    from csslm.jobs.scorers import DetectorScorer
+    from csslm.jobs import evaluate_file, evaluate_in_time, fit_file, set_aside, training_table
+    from csslm.jobs.scorers import DetectorScorer, MonitorScorer
     from csslm.model_file import files
+    from csslm.model_file.contents import SavedDetector, SavedMonitor
+    from csslm.monitor import hints
+    from csslm.monitor.watcher import DEFAULT_RATE
     from csslm.report import description
     from csslm.tables.reading import opened
 
     settings = DetectorSettings(
-        false_alarm_rate,
+        (DEFAULT_RATE if time else 0.05) if false_alarm_rate is None else false_alarm_rate,
         kernel=kernel,
         solver=solver,
         nu=_or_auto(nu),
@@ -84,22 +102,33 @@ def fit(
         random_state=seed,
         clean=clean,
     )
+    _check_time(time, threshold, test_share)
     kinds, sides = flags.kinds(ignore, number, category, date), flags.sides(high, low)
     with opened(train, reading) as source, flags.client_for(cluster) as client:
         aside = set_aside.chosen(source, test_share, test_after, seed)
         request = training_table.Request(
-            label, normal or [], anomaly or [], kinds, sides, checked, answers, aside=aside
+            label, normal or [], anomaly or [], kinds, sides, checked, answers, aside=aside, time=time
         )
         table = training_table.read(source, reading, request, settings, client, sys.stderr.isatty())
-        saved = fit_file.fit(table, sys.stderr.isatty())
         labelled = table.origin.label is not None
-        tested = (
-            None
-            if table.aside is None
-            else evaluate_file.evaluate_parts(table.aside, DetectorScorer(saved, jobs), labelled)
-        )
+        tested: evaluate_file.Evaluation | None = None
+        saved: SavedDetector | SavedMonitor
+        if time:
+            saved = fit_file.fit_in_time(table, threshold or "tracked", sys.stderr.isatty())
+            notes = [*saved.watcher.uncertified(), *saved.watcher.notes]
+            if table.aside is not None:
+                tested = evaluate_in_time.evaluate_parts(table.aside, MonitorScorer(saved, jobs), labelled)
+        else:
+            saved = fit_file.fit(table, sys.stderr.isatty())
+            notes = [
+                *saved.detector.uncertified(),
+                *saved.detector.notes,
+                *hints.notes(table.parts, table.schema, True),
+            ]
+            if table.aside is not None:
+                tested = evaluate_file.evaluate_parts(table.aside, DetectorScorer(saved, jobs), labelled)
     files.write(saved, output)
-    console.notes([*saved.detector.uncertified(), *saved.detector.notes])
+    console.notes(notes)
     console.facts(description.facts(saved))
     if aside is not None and tested is not None:
         print(console.safe(f"\nOn rows that the model has not seen, {aside.title}:"))

@@ -31,6 +31,18 @@ Anomaly = Annotated[
 ]
 Rate = Annotated[float | None, Option(metavar="P", help="The share of normal rows to flag, in place of the model's.")]
 Strict = Annotated[bool, Option("--strict", help="Stop at a cell that cannot be read, rather than flag its row.")]
+Time = Annotated[
+    str | None, Option(metavar="COL", help="The column of times. Each row is then judged with the rows before it.")
+]
+Threshold = Annotated[
+    str | None,
+    Option(metavar="KIND", help="For a monitor: tracked, which keeps alarms to the rate whatever comes, or fixed."),
+]
+State = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="For a monitor: carry on from the history in this file, and keep it there."),
+]
+AlarmsOnly = Annotated[bool, Option("--alarms-only", help="Write only the rows that are flagged.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Jobs = Annotated[int | None, Option(metavar="N", help="Threads. The default is every core.")]
 Cluster = Annotated[

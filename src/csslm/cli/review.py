@@ -28,6 +28,7 @@ def review(
     output: Annotated[
         Path | None, Option("--output", "-o", metavar="MODEL", help="A model file to keep fitted to the answers.")
     ] = None,
+    time: flags.Time = None,
     label: flags.Label = None,
     normal: flags.Normal = None,
     anomaly: flags.Anomaly = None,
@@ -41,7 +42,7 @@ def review(
     browser: Browser = True,
     jobs: flags.Jobs = None,
 ) -> None:
-    """Judge the most telling rows in the browser, and learn from each answer."""
+    """Judge the most telling rows, or incidents, in the browser, and learn from each answer."""
     answers = answers or _answers_beside(table)
     console.check_output(answers, table)
     if output is not None:
@@ -55,7 +56,7 @@ def review(
         run(
             source,
             reading,
-            Request(label, normal or [], anomaly or [], kinds, sides),
+            Request(label, normal or [], anomaly or [], kinds, sides, time=time),
             jobs,
             answers,
             output,
@@ -86,7 +87,8 @@ def run(
     """Serve the review of an open table until it is stopped."""
     from csslm.detector.settings import DetectorSettings
     from csslm.jobs import answer_book
-    from csslm.jobs.review_file import ReviewTable, Session
+    from csslm.jobs.questions import ReviewTable
+    from csslm.jobs.review_file import Session
     from csslm.web import server
 
     with answer_book.locked(answers), server.listening(port) as listener:
@@ -101,11 +103,15 @@ def run(
             if model is not None:
                 console.say(f"Bringing {model} up to date.")
     verdicts = list(session.answers.values())
-    console.say(f"{verdicts.count(True):,} anomalies and {verdicts.count(False):,} normal rows are in {answers}.")
+    console.say(
+        f"{verdicts.count(True):,} anomalies and {verdicts.count(False):,} normal {session.subject}s are in {answers}."
+    )
     if session.model_fault:
         raise ValueError(f"{model} is not up to date. {session.model_fault}")
     if model is None and verdicts:
-        console.say("To learn from them, pass that file to csslm fit as --answers.")
+        console.say(
+            f"To learn from them, pass that file to csslm fit as --answers{', with --time' * bool(request.time)}."
+        )
 
 
 def _announce(address: str) -> None:

@@ -28,6 +28,7 @@ def scan(
         ),
     ] = None,
     report: flags.Report = None,
+    time: flags.Time = None,
     high: flags.High = None,
     low: flags.Low = None,
     ignore: flags.Ignore = None,
@@ -41,15 +42,14 @@ def scan(
 
     as_table = output is not None or not sys.stdout.isatty()
     output = None if str(output) == "-" else output
-    for path in filter(None, (output, report)):
-        console.check_output(path, table)
+    console.check_outputs([output, report], table)
     if output is not None:
         writing.check_name(output)
-        console.check_distinct(output, report)
     from csslm.detector.scanning.scanner import Scanner
     from csslm.detector.settings import DetectorSettings
     from csslm.jobs import training_table
     from csslm.jobs.evaluate_file import Tally
+    from csslm.jobs.scan_in_time import ScanningInTime
     from csslm.jobs.score_file import Scoring
     from csslm.jobs.scorers import ScanScorer
     from csslm.tables.reading import opened
@@ -59,10 +59,14 @@ def scan(
     with opened(table, reading) as source:
         if source.format == "libsvm":
             kinds["ignore"].append(source.names[0])
-        request = training_table.Request(None, [], [], kinds, sides, lenient=True)
+        request = training_table.Request(None, [], [], kinds, sides, lenient=True, time=time)
         read = training_table.read(source, reading, request, DetectorSettings(n_jobs=jobs), None, show_progress)
-        scorer = ScanScorer(Scanner.fit(read.parts, read.schema, read.settings, read.notes), read.origin, jobs)
-        scoring, tally, notes = Scoring(scorer, source, reading), Tally(scorer), []
+        if time:
+            scoring: Scoring = ScanningInTime(read, source, reading)
+        else:
+            scanner = Scanner.fit(read.parts, read.schema, read.settings, read.notes)
+            scoring = Scoring(ScanScorer(scanner, read.origin, jobs), source, reading)
+        tally, notes = Tally(scoring.scorer), []
         chunks = tally.counted(scoring.chunks(None, show_progress and (output is not None or not as_table)))
         if as_table:
             notes = writing.write(scoring.annotated(chunks), output, scoring.cell_types())
@@ -73,18 +77,20 @@ def scan(
     if report is not None:
         from csslm.report import page
 
-        page.write(found, scorer.scanner, report)
-    _summarise(found, not as_table, [str(path) for path in (output, report) if path])
+        if isinstance(scoring, ScanningInTime):
+            page.write(timed := scoring.with_its_course(found), timed.course.watcher, report)
+        else:
+            page.write(found, scanner, report)
+    _summarise(found, not as_table, console.wrote(output, report), " --time" * bool(time))
 
 
-def _summarise(found: "Evaluation", with_rows: bool, written: list[str]) -> None:
+def _summarise(found: "Evaluation", with_rows: bool, wrote: str, flag: str) -> None:
     flagged = int(found.flagged.sum())
     if with_rows and found.alarms:
         console.facts((f"Row {alarm.line}", alarm.reason) for alarm in found.alarms)
     more = f" These are the worst {len(found.alarms)}; -o writes them all." * (
         with_rows and flagged > len(found.alarms)
     )
-    wrote = f" Wrote {' and '.join(written)}" * bool(written)
     console.say(f"Flagged {flagged:,} of {len(found.scores):,} rows.{more}{wrote}")
     if not flagged:
-        console.say("Nothing is grossly wrong. To look into the most unusual rows, run csslm review.")
+        console.say(f"Nothing is grossly wrong. To look into the most unusual rows, run csslm review{flag}.")

@@ -27,8 +27,13 @@ def score(
     false_discovery_rate: Annotated[
         float | None, Option(metavar="Q", help="Flag rows so that about this share of the alarms, or fewer, are false.")
     ] = None,
-    alarms_only: Annotated[bool, Option("--alarms-only", help="Write only the rows that are flagged.")] = False,
+    alarms_only: flags.AlarmsOnly = False,
     sort: Annotated[bool, Option("--sort", help="Write the highest scores first.")] = False,
+    state: flags.State = None,
+    incidents: Annotated[
+        Path | None, Option(metavar="OUT", help="For a monitor: also write a table with a row for each incident.")
+    ] = None,
+    threshold: flags.Threshold = None,
     strict: flags.Strict = False,
     jobs: flags.Jobs = None,
     cluster: flags.Cluster = None,
@@ -40,25 +45,37 @@ def score(
         raise ValueError("Pass either --false-alarm-rate or --false-discovery-rate, not both.")
     if output is not None and str(output) == "-":
         output = None
-    if output is not None:
-        console.check_output(output, model, data)
-        writing.check_name(output)
-    from csslm.jobs import score_file
+    console.check_outputs([output, incidents, state], model, data)
+    for path in filter(None, (output, incidents)):
+        writing.check_name(path)
+    from csslm.jobs import monitor_file, score_file
     from csslm.jobs.score_file import Scoring
     from csslm.jobs.scorers import load_scorer
     from csslm.tables.reading import opened
 
-    scorer = load_scorer(model, false_alarm_rate, jobs)
-    with opened(data, reading) as source, flags.client_for(cluster) as client:
+    scorer = load_scorer(model, false_alarm_rate, jobs, threshold, {"--state": state, "--incidents": incidents})
+    with (
+        monitor_file.kept_state(state, scorer) as kept,
+        opened(data, reading) as source,
+        flags.client_for(cluster) as client,
+    ):
         show_progress = sys.stderr.isatty() and (output is not None or not sys.stdout.isatty())
         if false_discovery_rate is not None:
             first_pass = Scoring(scorer, source, reading, strict)
             scorer = score_file.selecting(first_pass, false_discovery_rate, client, show_progress)
-        scoring = Scoring(scorer, source, reading, strict)
+        scoring = monitor_file.scoring_for(scorer, source, reading, strict, kept)
         chunks = scoring.chunks(client, show_progress)
         chunks = score_file.only_alarms(chunks) if alarms_only else chunks
         chunks = score_file.by_score(chunks) if sort else chunks
         notes = writing.write(scoring.annotated(chunks), output, scoring.cell_types())
-    console.notes([*scoring.notes(), *notes])
+        among = ""
+        if isinstance(scoring, monitor_file.Monitoring):
+            # The state goes last: if anything before it fails, the same command can be run again.
+            notes += scoring.write_incidents(incidents) if incidents else []
+            scoring.write_state(state)
+            among = f", in {(count := len(scoring.incidents())):,} incident{'s' * (count != 1)}"
+    console.notes([*monitor_file.unsent_notes(kept), *scoring.notes(), *notes])
     console.drift(scoring.drift())
-    console.say(f"Flagged {scoring.flagged:,} of {scoring.rows:,} rows." + (f" Wrote {output}" if output else ""))
+    console.say(
+        f"Flagged {scoring.flagged:,} of {scoring.rows:,} rows{among}.{console.wrote(output, incidents, state)}"
+    )

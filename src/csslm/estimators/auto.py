@@ -24,9 +24,10 @@ from csslm.estimators.state import restore_columns
 from csslm.fitting import arguments
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.model_file.contents import Columns, SavedDetector
+from csslm.monitor import hints
 from csslm.partitions.parts import LocalParts, is_dask
 from csslm.tables.cells.columns import Table
-from csslm.tables.intake import frames
+from csslm.tables.intake import frames, times
 from csslm.tables.intake.notes import warn_of
 from csslm.tables.intake.training import typed_table
 from csslm.tables.labelled import Labelled, recut
@@ -157,7 +158,8 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         settings = DetectorSettings(**self.get_params(deep=False))
         parts, schema, notes = typed_table(X, y, checked, self.column_types, self.normal_label)
         self._publish(_warned_of(fit_detector(parts, schema, settings, notes)))
-        warn_of(self._detector.notes)
+        pointers = [hints.TIME_INDEX] if times.has_time_index(X) else hints.notes(parts, schema, for_a_command=False)
+        warn_of([*self._detector.notes, *pointers])
         return self
 
     def _publish(self, detector: Detector) -> None:

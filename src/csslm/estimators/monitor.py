@@ -2,12 +2,10 @@
 
 import threading
 import warnings
-from collections import OrderedDict
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
-import polars as pl
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
@@ -16,19 +14,18 @@ from csslm.detector.settings import DetectorSettings, checked_rate
 from csslm.estimators.state import restore_columns
 from csslm.fitting import arguments
 from csslm.model_file.contents import Columns, SavedMonitor
-from csslm.monitor import incidents
 from csslm.monitor.alarms import Limits
 from csslm.monitor.columns import Rows
-from csslm.monitor.incidents import Incident, Verdicts
 from csslm.monitor.learning import fit_monitor
+from csslm.monitor.ledger import Ledger
 from csslm.monitor.run import Run
 from csslm.monitor.timeline import Timeline
-from csslm.monitor.watcher import THRESHOLDS, Watcher
+from csslm.monitor.watcher import THRESHOLDS, State, Watcher
 from csslm.tables.intake import frames, times
 from csslm.tables.intake.notes import warn_of
 from csslm.tables.intake.training import require_positions, timed_table
 
-_MOST_REMEMBERED = 100_000
+_LISTED = ("incident", "score", "anomaly", "reason")
 
 
 class Monitor(BaseEstimator):
@@ -49,8 +46,8 @@ class Monitor(BaseEstimator):
     false_alarm_rate : float
         The share α of rows that may alarm. It can be changed after `fit`.
     threshold : "tracked" or "fixed"
-        If "tracked", at most αT + 61 of any T new rows in a row alarm, whatever the data does. A fault then alarms as it
-        begins and when it gets worse, and its incident lasts as long as it does. After 900 rows it is the new usual.
+        If "tracked", at most αT + 61 of any T new rows in a row alarm, whatever the data does. A fault then alarms as
+        it begins and when it gets worse, and its incident lasts as long as it does. After 900 rows it is the new usual.
         If "fixed", a row alarms whenever its p-value is at most α. It can be changed after `fit`.
     clean : bool
         True if the history hides no anomalies. Otherwise stretches that are grossly unlike the rest are left out.
@@ -66,6 +63,11 @@ class Monitor(BaseEstimator):
     certificate_ : the certificate with the largest gap among the spheres
     n_calibration_ : the held-out rows; the lowest possible p-value is 1/(n_calibration_ + 1)
     """
+
+    _state: State
+    _ledger: Ledger
+    _lock: Any
+    _known_limits: tuple[tuple[float, str], Limits] | None
 
     def __init__(
         self,
@@ -96,11 +98,13 @@ class Monitor(BaseEstimator):
         """Learn from a history, which then ends with X's latest row. y and `checked` are as in `AutoCSSLM.fit`."""
         parameters = self.get_params(deep=False)
         arguments.check_word("threshold", self.threshold, THRESHOLDS)
-        settings = DetectorSettings(**{name: own for name, own in parameters.items() if name not in ("time", "threshold")})
+        settings = DetectorSettings(
+            **{name: own for name, own in parameters.items() if name not in ("time", "threshold")}
+        )
         table = timed_table(X, y, checked, self.time, self.column_types, self.normal_label)
         fit = fit_monitor(Timeline.of(table), settings)
         self.__csslm_restore__(SavedMonitor(parameters, fit.watcher, fit.state))
-        for message in (own for detector in fit.watcher.judge.detectors for own in detector.uncertified()):
+        for message in fit.watcher.uncertified():
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         warn_of(fit.watcher.notes)
         return self
@@ -110,15 +114,16 @@ class Monitor(BaseEstimator):
 
         Rows that are no later than the history's end are judged as a series of their own, with a warning.
         """
+        self._require_fit()
         return self._judged(X, remembers=False)
 
     def update(self, X: Any, y: Any = None) -> Any:
         """Judge rows as `score` does, and add them to the history. X may be one row, as a dict. y plays no part.
 
         A row that is earlier than the history's end is judged by itself, and is not added. One that was sent before
-        does not alarm again. Each gets a remark as its reason, and a warning.
+        is not judged again. Each gets a remark as its reason, and a warning.
         """
-        check_is_fitted(self) if not self.__sklearn_is_fitted__() else None
+        self._require_fit()
         with self._lock:
             return self._judged(X, remembers=True)
 
@@ -129,35 +134,28 @@ class Monitor(BaseEstimator):
         its ``peak`` score, how many ``rows`` were unusual, and the ``reason`` of its worst alarm.
         """
         check_is_fitted(self)
-        if not frames.has_names(found) or not {"incident", "score"} <= set(frames.names_of(found)):
-            raise ValueError("incidents takes what score or update returned, with its columns incident and score.")
-        rows = frames.as_frame({name: found[name] for name in ("incident", "score")}).drop_nulls("incident")
-        keys = dict.fromkeys(zip(rows["incident"].cast(pl.Float64).cast(pl.Int64), rows["score"], strict=True))
+        if not frames.has_names(found) or not set(_LISTED) <= set(frames.names_of(found)):
+            raise ValueError(f"incidents takes what score or update returned, with its columns {', '.join(_LISTED)}.")
+        rows, clock = frames.as_frame({name: found[name] for name in _LISTED}), self._watcher.watched.clock
         with self._lock:
-            pieces = [own for key in keys for own in self._pieces.get(key, {}).items()]
-        listed = incidents.merged(piece for piece, _ in pieces)
-        if unknown := {number for number, _ in keys} - {own.number for own in listed} - {self._last_shown}:
-            raise ValueError(
-                f"This monitor did not report incident {min(unknown)} in these rows, or has been saved and loaded since. "
-                "Pass the whole of what its own score or update returned."
-            )
-        ends = {own.number: own.end for own in listed}
-        still_open = {piece.number for piece, is_open in pieces if is_open and piece.end == ends[piece.number]}
-        table = incidents.table(listed, [own.number in still_open for own in listed], self._watcher.watched.clock)
-        return frames.like(found, table)
+            table = self._ledger.listed(rows, self._state.memory.alarms.open_incident, clock)
+        return table.to_pandas() if hasattr(found, "iloc") else table
 
-    def _judged(self, X: Any, remembers: bool) -> Any:
+    def _require_fit(self) -> None:
+        # scikit-learn's own check is slow beside one row.
         if not self.__sklearn_is_fitted__():
             check_is_fitted(self)
-        require_positions(X, "Monitor")
+
+    def _judged(self, X: Any, remembers: bool) -> Any:
+        require_positions(X, "A monitor")
         watcher, limits = self._watcher, self._limits()
         X = times.as_table(X, watcher.watched.time)
         run = Run(watcher, self._state, limits, not remembers, self.n_jobs)
         verdicts = run.judge(_rows_of(X, watcher))
         result = frames.beside(X, verdicts.columns())
-        if remembers:
-            self._state = run.state
-        self._note_incidents(verdicts, run)
+        with self._lock:
+            self._state = run.state if remembers else self._state
+            self._ledger.enter(verdicts, 0 if remembers else run.state.memory.alarms.open_incident)
         warn_of(run.notes() + ([watcher.shortfall(limits.rate) or ""] if limits.threshold == np.inf else []))
         return result
 
@@ -165,12 +163,11 @@ class Monitor(BaseEstimator):
         arguments.check_jobs(self.n_jobs)
         if self._known_limits is None or self._known_limits[0] != (self.false_alarm_rate, self.threshold):
             arguments.check_word("threshold", self.threshold, THRESHOLDS)
-            found = Limits.of(self._watcher.calibration, checked_rate(self.false_alarm_rate), self.threshold == "tracked")
+            found = Limits.of(
+                self._watcher.calibration, checked_rate(self.false_alarm_rate), self.threshold == "tracked"
+            )
             self._known_limits = (self.false_alarm_rate, self.threshold), found
         return self._known_limits[1]
-
-    def _note_incidents(self, verdicts: Verdicts, run: Run) -> None:
-        pass
 
     def __csslm_state__(self) -> SavedMonitor:
         check_is_fitted(self)
@@ -178,12 +175,21 @@ class Monitor(BaseEstimator):
 
     def __csslm_restore__(self, saved: SavedMonitor) -> Self:
         self._watcher, self._state, self._known_limits = saved.watcher, saved.state, None
-        self._lock = threading.RLock()
+        self._lock, self._ledger = threading.RLock(), Ledger()
         watcher, schema = saved.watcher, saved.watcher.schema
         restore_columns(self, Columns(len(schema.names), schema.names if schema.named else None))
         self.time_, self.column_types_, self.left_out_ = watcher.watched.time, watcher.watched.kinds, watcher.left_out
+        self.patterns_ = watcher.patterns
         self.certificate_, self.n_calibration_ = watcher.certificate, len(watcher.calibration.scores)
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: own for name, own in super().__getstate__().items() if name not in ("_lock", "_ledger")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self.__sklearn_is_fitted__():
+            self._lock, self._ledger = threading.RLock(), Ledger()
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_watcher")

@@ -10,18 +10,19 @@ from csslm.estimators.auto import AutoCSSLM
 from csslm.estimators.classic import SSLM, SVDD
 from csslm.estimators.classifier import CSSLMClassifier
 from csslm.estimators.csslm import CSSLM
+from csslm.estimators.monitor import Monitor
 from csslm.estimators.search import CSSLMCV
 from csslm.estimators.state import restored, state_of
 from csslm.model_file import archive, files
 
-_CLASSES = {kind.__name__: kind for kind in (AutoCSSLM, CSSLM, CSSLMClassifier, CSSLMCV, SSLM, SVDD)}
+_CLASSES = {kind.__name__: kind for kind in (AutoCSSLM, CSSLM, CSSLMClassifier, CSSLMCV, Monitor, SSLM, SVDD)}
 
 
 def save(model: Any, path: str | os.PathLike[str]) -> None:
     """Write a fitted model to a file that `load` opens, in this and every later version.
 
     The file holds no pickle, and replaces an existing one only once it is complete. It contains training rows,
-    as support vectors and neighbours.
+    as support vectors and neighbours. A monitor is saved with its history.
     """
     if _CLASSES.get(type(model).__name__) is not type(model):
         raise ValueError(f"A model file holds one of {', '.join(_CLASSES)}, not {type(model).__name__}. Use joblib.")

@@ -6,13 +6,17 @@ import numpy as np
 import polars as pl
 
 from csslm.detector.scanning.scanner import Scanner
+from csslm.detector.scoring.detector import Scored
+from csslm.detector.settings import DetectorSettings
 from csslm.estimators.auto import checked_settings
-from csslm.tables.intake import frames
+from csslm.monitor.scanning import Scan
+from csslm.monitor.timeline import Timeline
+from csslm.tables.intake import frames, times
 from csslm.tables.intake.notes import warn_of
-from csslm.tables.intake.training import require_positions, typed_table
+from csslm.tables.intake.training import require_positions, timed_table, typed_table
 
 
-def scan(X: Any, y: Any = None, **settings: Any) -> Any:
+def scan(X: Any, y: Any = None, *, time: Any = None, **settings: Any) -> Any:
     """Find the rows of a table that the rest of it shows to be wrong.
 
     A row is flagged if one of its cells, or the row as a whole, lies beyond a gap that the other rows cannot explain.
@@ -24,6 +28,9 @@ def scan(X: Any, y: Any = None, **settings: Any) -> Any:
     X : array, or pandas or Polars frame
     y : optional
         Marks anomalies that are known already, as in `AutoCSSLM.fit`. They are flagged, and rows like them rank high.
+    time : column name or position, optional
+        The column of times. Each row is then judged with the rows before it, as by a `Monitor`, for what is wrong at
+        its time. A row without a readable time is flagged.
     **settings
         Any of `AutoCSSLM`'s, such as ``column_types`` and ``directions``. Those about held-out rows, the false alarm
         rate and ``clean`` play no part.
@@ -35,18 +42,35 @@ def scan(X: Any, y: Any = None, **settings: Any) -> Any:
     """
     chosen = checked_settings(settings, "scan")
     require_positions(X, "scan")
+    if time is not None:
+        return _in_time(X, y, time, chosen)
     parts, schema, notes = typed_table(X, y, None, chosen.column_types, chosen.normal_label)
     scanner = Scanner.fit(parts, schema, chosen, [note for note in notes if "count as missing" not in note])
     warn_of(scanner.notes)
     found = [scanner.scan(part.frame, chosen.n_jobs) for part in parts]
     known = np.concatenate([part.anomalous for part in parts])
     labelled = pl.Series(np.where(known, "labelled as an anomaly", ""))
-    given = frames.unread_cells(X, schema, [column.name for column in scanner.encoder.columns])
-    given = given.fill_null(labelled)
-    forced, scores = (given != "").to_numpy(), np.concatenate([own.scores for own in found])
+    given = frames.unread_cells(X, schema, scanner.needed)
+    return _result(X, Scored.joined(found), given.fill_null(labelled), scanner.threshold)
+
+
+def _in_time(X: Any, y: Any, time: Any, settings: DetectorSettings) -> Any:
+    table = timed_table(X, y, None, time, settings.column_types, settings.normal_label)
+    found = Scan(
+        Timeline.of(table._replace(notes=[own for own in table.notes if "count as missing" not in own])), settings
+    )
+    warn_of(found.notes)
+    X = times.as_table(X, table.time)
+    unread = frames.unread_cells(X, table.schema, found.needed).fill_null("")
+    return _result(X, found.placed(found.stretches()).as_scored(), unread, found.threshold)
+
+
+def _result(X: Any, found: Scored, given: pl.Series, threshold: float) -> Any:
+    """A row with a `given` reason is flagged, whatever its score."""
+    forced = (given != "").to_numpy()
     result = {
-        "score": np.where(forced, np.maximum(scores, scanner.threshold + 1.0), scores),
-        "anomaly": (forced | np.concatenate([own.flagged for own in found])).astype(np.int64),
-        "reason": given.zip_with(given != "", pl.concat(own.reasons for own in found)),
+        "score": np.where(forced, np.maximum(found.scores, threshold + 1.0), found.scores),
+        "anomaly": (forced | found.flagged).astype(np.int64),
+        "reason": given.zip_with(given != "", found.reasons),
     }
     return frames.beside(X, result)

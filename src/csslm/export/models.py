@@ -19,7 +19,7 @@ from csslm.export.graph import DOUBLE, INTEGER, Graph, Value, side_by_side
 from csslm.export.mirroring import Part, mirrors, require_mirrored
 from csslm.features.encoder import Features
 from csslm.kernels.arrays import Floats
-from csslm.model_file.contents import Columns, Saved, SavedDetector, SavedSearch, SavedSphere
+from csslm.model_file.contents import Columns, Saved, SavedDetector, SavedMonitor, SavedSearch, SavedSphere
 
 _CHECKS = {ALONE: "the guard's check of single cells", OTHERS: "the guard's check of relations"}
 
@@ -33,6 +33,11 @@ class Exported(NamedTuple):
 
 def graph_of(saved: Saved) -> Exported:
     """Build the graph, or raise ValueError naming whatever cannot be exported."""
+    if isinstance(saved, SavedMonitor):
+        raise ValueError(
+            "A monitor cannot be exported: its verdict on a row rests on the rows before, and an ONNX graph has no "
+            "memory of those. Stream the rows through csslm watch, or fit a model without a time to export."
+        )
     saved = saved.best if isinstance(saved, SavedSearch) else saved
     require_mirrored(saved)
     return _of_detector(saved) if isinstance(saved, SavedDetector) else Exported(_of_sphere(saved), [])

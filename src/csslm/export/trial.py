@@ -14,7 +14,7 @@ from csslm.features.coders.dates import DAY, Date
 from csslm.features.coders.numbers import Number
 from csslm.features.encoder import Column, Features
 from csslm.kernels.arrays import Floats
-from csslm.model_file.contents import Saved, SavedDetector, SavedSearch, SavedSphere
+from csslm.model_file.contents import Saved, SavedDetector, SavedMonitor, SavedSearch, SavedSphere
 
 try:
     import onnxruntime
@@ -42,6 +42,7 @@ def check(saved: Saved, exported: Exported) -> float:
         case = _for_detector(saved.detector, saved.parameters["false_alarm_rate"], rng)
         _check_parts(exported, case)
     else:
+        assert not isinstance(saved, SavedMonitor)
         case = _for_sphere(saved.best if isinstance(saved, SavedSearch) else saved, rng)
     scores, alarms = _run(exported.model, ["score", "anomaly"], case.inputs)
     error = float(_differences(scores, case.scores).max())

@@ -93,7 +93,7 @@ def learn(history: History, sides: Ints) -> Learnt:
         trait[[Trait.LOW, Trait.HIGH]] = _quantiles(own, _USUAL)
         trait[[Trait.SIDE, Trait.HARMLESS]] = side, max(_quantiles(-side * own, (0.99,))[0], 0.0)
         trait[Trait.PERIOD] = periods.own_period(_evenly_spaced(own, places))
-        trait[Trait.KEPT] = trait[Trait.PERIOD] and int(3 * trait[Trait.PERIOD]) + 3
+    traits[:, Trait.KEPT] = periods.kept(traits[:, Trait.PERIOD])
     _learn_forecasts(tracks, recent.derived(tracks, found.without).facts)
     _learn_the_usual(traits, recent.derived(tracks, found.without).facts, recent, history.trusted)
     views = recent.derived(tracks, found.without).views[:, :, recent.usable]
@@ -106,7 +106,10 @@ def _view_scales(views: Floats, sides: Floats) -> Floats:
     Such a column's rare bursts would otherwise be many standard deviations, and drown all other columns.
     """
     centres, spreads = views.mean(axis=2), views.std(axis=2)
-    sizes, level_spreads = np.abs(views[:, View.LEVEL] - centres[:, View.LEVEL, None]).mean(axis=1), spreads[:, View.LEVEL]
+    sizes, level_spreads = (
+        np.abs(views[:, View.LEVEL] - centres[:, View.LEVEL, None]).mean(axis=1),
+        spreads[:, View.LEVEL],
+    )
     liveliness = np.divide(sizes, 0.7 * level_spreads, out=np.ones(len(sizes)), where=level_spreads > 1e-9)
     weights, signs = (np.repeat(own[:, None], len(View), 1) for own in (np.clip(liveliness, 0.2, 1.0) ** 1.5, sides))
     # In a column with a bad side, calm is harmless.
@@ -184,7 +187,9 @@ def _learn_centres(traits: Floats, amounts: Floats, times: Times, step: float) -
         if is_constant or len(values) < 4 * _STRETCHES:
             continue
         tamed = np.clip(values - centre, -5 * spread, 5 * spread)
-        means, middles = (np.array([part.mean() for part in np.array_split(own, _STRETCHES)]) for own in (tamed, moments))
+        means, middles = (
+            np.array([part.mean() for part in np.array_split(own, _STRETCHES)]) for own in (tamed, moments)
+        )
         rises, share = np.diff(means), means.var() / tamed.var()
         # Each stretch must show its part of the trend, or a single step would pass for one.
         is_steady = middles[-1] > middles[0] and (rises * rises.mean() > 0.25 * rises.mean() ** 2).all()

@@ -24,7 +24,9 @@ def time_order(moments: Floats) -> Ints:
     return positions[np.argsort(moments[positions], kind="stable")] if falls else positions
 
 
-def in_order(parts: LocalParts, sizes: Ints, order: Ints, joined: Callable[[Sequence[Piece]], Piece]) -> Iterator[Piece]:
+def in_order(
+    parts: LocalParts, sizes: Ints, order: Ints, joined: Callable[[Sequence[Piece]], Piece]
+) -> Iterator[Piece]:
     """Yield the rows at these positions, as many at a time as the largest part has. A part has the method ``take``."""
     starts, step = np.cumsum(sizes) - sizes, int(sizes.max())
     part = lru_cache(2)(parts.__getitem__)

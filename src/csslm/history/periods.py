@@ -32,6 +32,11 @@ def own_period(values: Floats) -> float:
     return float(min(period * (1 + (period < SHORTEST)), LONGEST))
 
 
+def kept(period: Floats) -> Floats:
+    """Return how many steps of the past a forecast needs: three periods, and their neighbours."""
+    return np.where(period > 0, np.floor(3 * period) + 3, 0.0)
+
+
 def _autocorrelation(values: Floats) -> Floats:
     """Return it for lags of up to half the length."""
     known = ~np.isnan(values)

@@ -7,7 +7,7 @@ costs few numbers, while a job of two minutes is still learnt.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -58,7 +58,7 @@ class CrossFitted(NamedTuple):
 
 
 def learn(local: Floats, values: Floats, blocks: Ints, step: float) -> CrossFitted:
-    """Learn from rows in time order, with their blocks' numbers. `values` has a row for each column, and may hold NaN."""
+    """Learn from times in order, and their blocks. `values` has a row for each column, and may hold NaN."""
     count, nothing = int(blocks.max()) + 1, Seasons.none(len(values))
     varying = np.flatnonzero(np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1))
     days = np.ptp(local) / DAY
@@ -90,12 +90,14 @@ def _by_slot(slots: Ints, values: Floats, blocks: Ints, slot: float) -> tuple[Fl
     grid, owners = np.empty((len(values), weeks * week)), np.full(weeks * week, -1)
     for means, own in zip(grid, values, strict=True):
         known = (slots >= 0) & np.isfinite(own)
-        means[:] = _ratio(*(np.bincount(slots[known], weights, len(means)) for weights in (own[known], None)))
+        means[:] = _ratio(
+            np.bincount(slots[known], own[known], len(means)), np.bincount(slots[known], None, len(means))
+        )
     owners[slots[slots >= 0]] = blocks[slots >= 0]
     return grid.reshape(len(values), weeks, 7, -1), owners.reshape(weeks, 7, -1)
 
 
-def _ratio(sums: Floats, counts: Floats) -> Floats:
+def _ratio(sums: Any, counts: Any) -> Floats:
     return sums / np.where(counts > 0, counts, np.nan)
 
 
@@ -106,7 +108,8 @@ def _mean(values: Floats, axis: int | tuple[int, ...]) -> Floats:
 def _median(values: Floats) -> Floats:
     """Take the median along the second axis, passing over NaN."""
     ascending, counts = np.sort(values, axis=1), (values == values).sum(axis=1, keepdims=True)
-    return sum(np.take_along_axis(ascending, own, 1)[:, 0] for own in ((counts - 1) // 2, counts // 2)) / 2
+    lower, upper = (np.take_along_axis(ascending, own, 1)[:, 0] for own in ((counts - 1) // 2, counts // 2))
+    return (lower + upper) / 2
 
 
 def _without_the_trend(grid: Floats, days: int) -> Floats:
@@ -171,7 +174,9 @@ def _spreads(left: Floats, slot: float) -> Floats:
     """Return the noise at each hour of the day as a multiple of the usual, by column, weekday and slot."""
     columns, weeks, _, slots = left.shape
     width = own if slots % (own := max(round(HOUR / slot), 1)) == 0 else 1
-    sizes = np.abs(left - _median(left.reshape(columns, -1, 1))[:, :, None, None]).reshape(columns, 7 * weeks, -1, width)
+    sizes = np.abs(left - _median(left.reshape(columns, -1, 1))[:, :, None, None]).reshape(
+        columns, 7 * weeks, -1, width
+    )
     daily = _mean(sizes, 3)
     hourly, counts = _median(daily), (daily == daily).sum(axis=1)
     usual = _mean(hourly, 1)[:, None]

@@ -19,8 +19,12 @@ class Pace(NamedTuple):
 
     @classmethod
     def of(cls, moments: Floats, last: float, cadence: Cadence) -> "Pace":
-        """`last` is the moment before the first, or NaN. Where rows are irregular, a cycle is counted in rows."""
-        waits = moments - np.concatenate(([last if last == last else moments[0] - cadence.step], moments[:-1]))
+        """`last` is the moment before the first, or NaN."""
+        return cls.after(np.diff(moments, prepend=last if last == last else moments[0] - cadence.step), cadence)
+
+    @classmethod
+    def after(cls, waits: Floats, cadence: Cadence) -> "Pace":
+        """Where rows are irregular, a cycle is counted in rows."""
         steps = waits / cadence.step
         turns = np.minimum(steps + 0.5, 1e15).astype(np.int64) if cadence.regular else np.ones(len(steps), np.int64)
         return cls(waits, steps, turns)

@@ -64,6 +64,8 @@ _SPANS = (2.0, 8.0, 32.0)
 #: Levels are bent logarithmically beyond the first, and surprises and views beyond the second.
 FAR_KNEE, KNEE = 50.0, 6.0
 _CALM, _HUGE = 0.05, 1e150
+# After a longer gap, a column that wanders may be anywhere.
+_MOST_FOLLOWED_STEPS = 1000.0
 
 # A column's memory. The first part is kept when a series starts afresh, and the rest lasts only some rows.
 _SETTLED, _MEDIAN, _SETTLING = 0, 1, 2
@@ -224,7 +226,11 @@ def _follow(amount: float, step: float, unit: float, trait: Floats, memory: Floa
     """Return the column's centre. If it wanders, that follows the amounts, and no single one moves it far."""
     if not trait[Trait.FOLLOWS]:
         return trait[Trait.CENTRE]
-    centre = memory[_FOLLOWER] + trait[Trait.DRIFT] * step if memory[_BEGUN] else amount
+    centre = memory[_FOLLOWER] + trait[Trait.DRIFT] * step
+    if not memory[_BEGUN] or (step > _MOST_FOLLOWED_STEPS and amount == amount):
+        centre = amount
+    elif step > _MOST_FOLLOWED_STEPS:
+        centre = memory[_FOLLOWER]
     moved = unit * trait[Trait.FOLLOWS] * _bent((amount - centre) / unit, KNEE)
     memory[_FOLLOWER] = centre + moved if moved == moved else centre
     return centre

@@ -33,7 +33,7 @@ class Cards:
     def heading(self, row: int) -> dict[str, Any]:
         """Name a row by its number in the file, and by its identifier if the table has one."""
         identifier = self._identifier and f"{self._identifier} {self._cell(self._identifier, row)}"
-        return {"position": row, "line": self._lines[row], "identifier": identifier}
+        return {"position": row, "line": self._lines[row], "title": f"Row {self._lines[row]}", "identifier": identifier}
 
     def of(self, row: int, evidence: Evidence, answers: Answers) -> dict[str, Any]:
         """Give a row's heading, the cells to blame, and all its cells beside those of the rows most like it."""

@@ -12,14 +12,15 @@ from csslm.detector.scoring import false_discoveries
 from csslm.detector.scoring.detector import Scored
 from csslm.detector.scoring.drift import Drift, Watch
 from csslm.fitting import arguments, progress
-from csslm.jobs.scorers import DetectorScorer, ScanScorer, Scorer, SphereScorer
+from csslm.jobs.scorers import DetectorScorer, MonitorScorer, ScanScorer, Scorer, SphereScorer
 from csslm.kernels.arrays import Bools, Ints
+from csslm.monitor.incidents import ids
 from csslm.tables import matching, reading
 from csslm.tables.cells.text import columns_of
 from csslm.tables.output.cell_types import CellTypes
 from csslm.tables.source import Chunk, Options, Source, find_column
 
-_ADDED = ("score", "p_value", "anomaly", "reason")
+_ADDED = ("score", "p_value", "anomaly", "incident", "reason")
 
 
 class _Read(NamedTuple):
@@ -82,7 +83,14 @@ class Scoring:
                     report(self.rows, None)
                     yield chunk, scored
 
+    def scored(self, chunk: Chunk) -> Scored:
+        """Score one chunk by itself."""
+        _, frame, unread = self._read(chunk)
+        (found,) = self._score([frame], None, None)
+        return found if unread is None else self._with_unread(found, unread)
+
     def _score(self, frames: list[pl.DataFrame], client: Any, most_reasons: int | None) -> list[Scored]:
+        assert not isinstance(self.scorer, MonitorScorer)
         if client is None:
             return [self.scorer.score(frame, most_reasons) for frame in frames]
         from csslm.partitions.cluster import ClusterParts
@@ -103,7 +111,11 @@ class Scoring:
 
     def annotated(self, scored_chunks: Iterable[tuple[Chunk, Scored]]) -> Iterator[tuple[Chunk, pl.DataFrame]]:
         """Yield each chunk with the columns that are added to it."""
-        names = [name for name in _ADDED if name != "p_value" or not isinstance(self.scorer, ScanScorer)]
+        lacking = {
+            "p_value": isinstance(self.scorer, ScanScorer),
+            "incident": not isinstance(self.scorer, MonitorScorer),
+        }
+        names = [name for name in _ADDED if not lacking.get(name)]
         prefix = ""
         while any(find_column(self.source.names, prefix + name) for name in names):
             prefix += "csslm_"
@@ -112,7 +124,8 @@ class Scoring:
             )
         for chunk, scored in scored_chunks:
             numbers = (pl.Series(own, nan_to_null=True) for own in (scored.scores, scored.p_values))
-            values = dict(zip(_ADDED, (*numbers, pl.Series(scored.flagged).cast(pl.Int8), scored.reasons), strict=True))
+            marks = pl.Series(scored.flagged).cast(pl.Int8), None if scored.incidents is None else ids(scored.incidents)
+            values = dict(zip(_ADDED, (*numbers, *marks, scored.reasons), strict=True))
             yield chunk, pl.DataFrame({prefix + name: values[name] for name in names})
 
     def _read(self, chunk: Chunk) -> _Read:
@@ -136,6 +149,8 @@ class Scoring:
 def selecting(first_pass: Scoring, rate: float, client: Any, show_progress: bool) -> DetectorScorer:
     """Read the table through, and return a scorer that flags its rows at a false discovery rate."""
     if not isinstance(scorer := first_pass.scorer, DetectorScorer):
+        if isinstance(scorer, MonitorScorer):
+            raise ValueError("A monitor's rows are not independent, so it has no false discovery rate. Drop the flag.")
         raise ValueError("This model has no p-values, so it has no false discovery rate. Fit one with csslm fit.")
     held_out, rate = scorer.saved.detector.held_out, arguments.share("false_discovery_rate", rate)
     tallies = (
@@ -158,9 +173,10 @@ def by_score(chunks: Iterable[tuple[Chunk, Scored]]) -> Iterator[tuple[Chunk, Sc
 
 
 def _take(chunk: Chunk, scored: Scored, rows: Ints) -> tuple[Chunk, Scored]:
-    taken = Scored(scored.scores[rows], scored.p_values[rows], scored.flagged[rows], scored.reasons.gather(rows))
-    return chunk.take(pl.Series(rows)), taken
+    return chunk.take(pl.Series(rows)), scored.take(rows)
 
 
-def _score_part(frame: pl.DataFrame, scorer: Scorer, most_reasons: int | None) -> Scored:
+def _score_part(
+    frame: pl.DataFrame, scorer: DetectorScorer | SphereScorer | ScanScorer, most_reasons: int | None
+) -> Scored:
     return scorer.score(frame, most_reasons)

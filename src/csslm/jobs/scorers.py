@@ -1,8 +1,10 @@
-"""A saved model of either kind, or a scanner, ready to score typed frames."""
+"""A saved model of any kind, or a scanner, ready to score typed frames."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, TypeAlias
+from functools import cached_property
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 import polars as pl
@@ -12,11 +14,14 @@ from csslm.detector.scoring.false_discoveries import Selection
 from csslm.detector.settings import checked_rate
 from csslm.fitting import arguments
 from csslm.model_file import files
-from csslm.model_file.contents import SavedDetector, SavedSearch, SavedSphere
+from csslm.model_file.contents import SavedDetector, SavedMonitor, SavedSearch, SavedSphere
+from csslm.monitor.alarms import Limits
+from csslm.monitor.watcher import THRESHOLDS
 from csslm.tables.schema import Origin, Schema
 
 if TYPE_CHECKING:
     from csslm.detector.scanning.scanner import Scanner
+    from csslm.monitor.scanning import Scan
 
 
 @dataclass(frozen=True)
@@ -89,7 +94,7 @@ class SphereScorer:
 class ScanScorer:
     """A scanner, for the table that it was learnt from. It has no p-values."""
 
-    scanner: "Scanner"
+    scanner: "Scanner | Scan"
     origin: Origin
     n_jobs: int | None = None
     rate = None
@@ -100,7 +105,7 @@ class ScanScorer:
 
     @property
     def needed(self) -> list[str]:
-        return [column.name for column in self.scanner.encoder.columns]
+        return self.scanner.needed
 
     @property
     def threshold(self) -> float:
@@ -110,21 +115,69 @@ class ScanScorer:
         return self.scanner.notes
 
     def score(self, frame: pl.DataFrame, most_reasons: int | None) -> Scored:
-        return self.scanner.scan(frame, self.n_jobs)
+        return cast("Scanner", self.scanner).scan(frame, self.n_jobs)
 
 
-Scorer: TypeAlias = DetectorScorer | SphereScorer | ScanScorer
+@dataclass(frozen=True)
+class MonitorScorer:
+    """A monitor, at the rate and the kind of threshold among its parameters. `monitor_file` runs it."""
+
+    saved: SavedMonitor
+    n_jobs: int | None = None
+
+    @property
+    def schema(self) -> Schema:
+        return self.saved.watcher.schema
+
+    @property
+    def needed(self) -> list[str]:
+        return self.saved.watcher.needed
+
+    @property
+    def origin(self) -> Origin | None:
+        return self.saved.watcher.origin
+
+    @property
+    def rate(self) -> float:
+        return checked_rate(self.saved.parameters["false_alarm_rate"])
+
+    @cached_property
+    def limits(self) -> Limits:
+        return Limits.of(self.saved.watcher.calibration, self.rate, self.saved.parameters["threshold"] == "tracked")
+
+    @property
+    def threshold(self) -> float:
+        return self.limits.threshold
+
+    def notes(self) -> list[str]:
+        return list(filter(None, [self.saved.watcher.shortfall(self.rate)]))
+
+
+Scorer: TypeAlias = DetectorScorer | SphereScorer | ScanScorer | MonitorScorer
 
 
 def load_scorer(
-    path: str | os.PathLike[str], false_alarm_rate: float | None, n_jobs: int | None
-) -> DetectorScorer | SphereScorer:
-    """Load a model, and apply the settings that may change after fitting."""
+    path: str | os.PathLike[str],
+    false_alarm_rate: float | None,
+    n_jobs: int | None,
+    threshold: str | None = None,
+    for_monitors: Mapping[str, object] | None = None,
+) -> DetectorScorer | SphereScorer | MonitorScorer:
+    """Load a model, and apply the settings that may change after fitting. `for_monitors` are flags that need one."""
     arguments.check_jobs(n_jobs)
     saved = files.read(path)
+    changed: dict[str, object] = (
+        {} if false_alarm_rate is None else {"false_alarm_rate": checked_rate(false_alarm_rate)}
+    )
+    if isinstance(saved, SavedMonitor):
+        arguments.check_word("--threshold", threshold or THRESHOLDS[0], THRESHOLDS)
+        changed |= {"threshold": threshold} if threshold else {}
+        return MonitorScorer(replace(saved, parameters=saved.parameters | changed), n_jobs)
+    for flag in (flag for flag, given in {"--threshold": threshold, **(for_monitors or {})}.items() if given):
+        raise ValueError(f"{flag} needs a monitor, and {path} judges each row by itself. Fit one with --time.")
     if isinstance(saved, SavedDetector):
-        rate = checked_rate(saved.parameters["false_alarm_rate"] if false_alarm_rate is None else false_alarm_rate)
-        return DetectorScorer(replace(saved, parameters=saved.parameters | {"false_alarm_rate": rate}), n_jobs)
+        checked_rate((saved.parameters | changed)["false_alarm_rate"])
+        return DetectorScorer(replace(saved, parameters=saved.parameters | changed), n_jobs)
     saved = saved.best if isinstance(saved, SavedSearch) else saved
     if saved.sphere.kernel.name == "precomputed":
         raise ValueError(f"{path} has a precomputed kernel, so it cannot score a table. Use it from Python.")

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,9 +20,10 @@ from csslm.partitions.parts import LocalParts, Parts
 from csslm.tables import answers as answer_files
 from csslm.tables import label_words, reading
 from csslm.tables.answers import Answers
+from csslm.tables.cells import zones
 from csslm.tables.cells.interpreter import Interpreter
 from csslm.tables.cells.text import key
-from csslm.tables.labelled import Labelled, answered, recut, row_count
+from csslm.tables.labelled import Labelled, Timed, answered, recut, row_count
 from csslm.tables.schema import Origin, Schema
 from csslm.tables.source import Chunk, Options, Source
 
@@ -43,6 +45,8 @@ class Request:
     answers: Path | None = None
     lenient: bool = False
     aside: RandomPart | LaterPart | None = None
+    #: The column of times, for a monitor.
+    time: str | None = None
 
 
 class TrainingTable(NamedTuple):
@@ -55,6 +59,13 @@ class TrainingTable(NamedTuple):
     notes: list[str]
     #: The rows that are set aside for a test, if any are.
     aside: Parts | None
+    #: The column of times, if one was asked for, and the zone that it names.
+    time: str | None = None
+    zone: str | None = None
+
+    @property
+    def timed(self) -> Timed:
+        return Timed(self.parts, self.schema, self.time, self.zone, self.notes)
 
 
 class _Read(NamedTuple):
@@ -67,6 +78,7 @@ class _Read(NamedTuple):
     #: The number of its first row in the file, and the rows that are later than a value.
     line: int
     later: Bools | None
+    zone: str | None
 
 
 def read(
@@ -85,15 +97,18 @@ def read(
     kept = [name for name in names if column_types.get(name) != "ignore"]
     if not kept:
         raise ValueError(f"{source.name} has no column to learn from, besides the label and those that are ignored.")
+    time = request.time and reading.column_named(source, request.time, "--time")
+    if time and time not in kept:
+        raise ValueError(f"--time: column {time!r} is ignored, or holds the labels or the checked rows. Name another.")
     pinned = {name: kind for name, kind in column_types.items() if kind != "ignore"}
     interpreter = reading.interpreter_for(source, options, pinned)
     interpreter.strays = "list" if request.lenient else "refuse"
     answers = answer_files.read(request.answers) if request.answers else Answers([], [])
     later = request.aside if isinstance(request.aside, LaterPart) else None
     with progress.steps("Reading", show_progress) as report:
-        parts = _parts(source, partial(_read, interpreter, kept, label, checked, answers, later), client, report)
+        parts = _parts(source, partial(_read, interpreter, kept, label, checked, answers, later, time), client, report)
 
-    counts, notes, matched = _survey(parts)
+    (counts, notes, matched), zone = _survey(parts), parts.gather(attrgetter("zone"))[0] if time else None
     if request.answers:
         notes += _answer_notes(request.answers, answers, matched)
     rule = label_words.choose_rule(
@@ -114,7 +129,9 @@ def read(
     schema = Schema(names, True, interpreter.kinds, list(pinned), interpreter.conventions)
     settings = replace(settings, column_types=column_types or None, directions=directions or None)
     origin = Origin(source.names, source.has_header, label, rule, sorted(marked)[:25], list(options.missing))
-    return TrainingTable(parts, schema, origin, settings, list(dict.fromkeys([*source.notes, *notes])), aside)
+    return TrainingTable(
+        parts, schema, origin, settings, list(dict.fromkeys([*source.notes, *notes])), aside, time, zone
+    )
 
 
 def _column_types(source: Source, request: Request, features: list[str]) -> dict[str, str]:
@@ -215,20 +232,23 @@ def _read(
     checked: str | None,
     answers: Answers,
     later: LaterPart | None,
+    time: str | None,
     chunk: Chunk,
 ) -> _Read:
     marks = chunk.cells.get_column(label) if label else pl.repeat(None, len(chunk.lines), dtype=pl.String, eager=True)
     confirmed = np.zeros(len(marks), bool)
     if checked:
         confirmed = label_words.confirmed(checked, chunk.cells.get_column(checked), chunk.lines)
+    frame, times = reading.interpreted(chunk, interpreter, names), chunk.cells.get_column(time) if time else None
     return _Read(
-        reading.interpreted(chunk, interpreter, names),
+        frame if times is None else frame.hstack([pl.Series(zones.COLUMN, zones.offsets(times))]),
         label_words.normalised(marks),
         confirmed,
         list(interpreter.notes),
         dict(answer_files.matches(answers, chunk.cells[:, [own for own in chunk.cells.columns if own != label]])),
         chunk.lines[0],
         later.marks(chunk, interpreter) if later else None,
+        None if times is None else zones.name_of(times),
     )
 
 

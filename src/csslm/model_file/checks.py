@@ -16,24 +16,24 @@ from csslm.features.votes import Votes
 from csslm.fitting.sphere import Sphere
 from csslm.kernels import choice
 from csslm.kernels.arrays import Ints
-from csslm.model_file.contents import Saved, SavedDetector, SavedSearch
+from csslm.model_file.contents import SavedDetector, SavedSearch, Stateless
 from csslm.solvers.stream import Stream
 
 
-def check(saved: Saved) -> None:
+def check(saved: Stateless) -> None:
     """Raise ValueError, naming what does not fit."""
     if isinstance(saved, SavedDetector):
-        _require("false_alarm_rate" in saved.parameters, "the parameters")
-        _check_detector(saved.detector)
+        require("false_alarm_rate" in saved.parameters, "the parameters")
+        check_detector(saved.detector)
         return
     saved = saved.best if isinstance(saved, SavedSearch) else saved
     width, names = saved.columns
-    _require({"kernel", "solver"} <= saved.parameters.keys(), "the parameters")
-    _require(names is None or len(names) == width, "the column names")
+    require({"kernel", "solver"} <= saved.parameters.keys(), "the parameters")
+    require(names is None or len(names) == width, "the column names")
     _check_sphere(saved.sphere, width)
 
 
-def _require(consistent: Any, subject: str) -> None:
+def require(consistent: Any, subject: str) -> None:
     if not consistent:
         raise ValueError(f"{subject} do not fit the rest")
 
@@ -42,16 +42,16 @@ def _check_sphere(sphere: Sphere, columns: int) -> None:
     centre, kernel, solution = sphere.solution.centre, sphere.kernel, sphere.solution
     count = len(centre.coef)
     gamma_fits = (kernel.gamma or 0) > 0 if kernel.name in choice.WITH_GAMMA else kernel.gamma is None
-    _require(kernel.name in choice.NAMES and kernel.degree >= 1 and gamma_fits, "the kernel's settings")
-    _require(centre.coef.ndim == 1 and sphere.support.shape == sphere.dual_coef.shape, "the coefficients")
-    _require(np.isfinite([centre.constant, solution.radius_squared, solution.margin]).all(), "the radii")
+    require(kernel.name in choice.NAMES and kernel.degree >= 1 and gamma_fits, "the kernel's settings")
+    require(centre.coef.ndim == 1 and sphere.support.shape == sphere.dual_coef.shape, "the coefficients")
+    require(np.isfinite([centre.constant, solution.radius_squared, solution.margin]).all(), "the radii")
     if kernel.name == "precomputed":
         inside = centre.rows.dtype.kind == "i" and ((centre.rows >= 0) & (centre.rows < columns)).all()
-        _require(inside and centre.rows.shape == (count,), "the support vectors")
+        require(inside and centre.rows.shape == (count,), "the support vectors")
     else:
         values = centre.rows.data if sparse.issparse(centre.rows) else centre.rows
         finite = values.dtype.kind == "f" and np.isfinite(values).all()
-        _require(finite and centre.rows.shape == (count, columns), "the support vectors")
+        require(finite and centre.rows.shape == (count, columns), "the support vectors")
     if sphere.stream is not None:
         _check_stream(sphere.stream, count, columns)
 
@@ -59,86 +59,86 @@ def _check_sphere(sphere: Sphere, columns: int) -> None:
 def _check_stream(stream: Stream, landmarks: int, columns: int) -> None:
     shapes = [array.shape for array in (stream.whitening, stream.origin, stream.current, stream.average)]
     expected = [(landmarks, landmarks), (landmarks,), (landmarks + 2,), (landmarks + 2,)]
-    _require(shapes == expected, "the stream's vectors")
-    _require(all(kept.rows.shape == (len(kept.weights), columns) for kept in stream.kept), "the kept rows")
+    require(shapes == expected, "the stream's vectors")
+    require(all(kept.rows.shape == (len(kept.weights), columns) for kept in stream.kept), "the kept rows")
 
 
-def _within(places: Ints, count: int) -> bool:
+def within(places: Ints, count: int) -> bool:
     return places.ndim == 1 and bool(((places >= 0) & (places < count)).all())
 
 
-def _check_detector(detector: Detector) -> None:
+def check_detector(detector: Detector) -> None:
     ensemble, columns = detector.ensemble, detector.encoder.columns
     suggestions, features = ensemble.suggestions, sum(column.width for column in columns) + 1
     for column in columns:
         _check_column(column)
-    _require(suggestions.mean.shape == ensemble.weights.shape == (features,), "the features")
-    _require(np.array_equal(suggestions.owners, detector.encoder.owners), "the features")
-    _require(
+    require(suggestions.mean.shape == ensemble.weights.shape == (features,), "the features")
+    require(np.array_equal(suggestions.owners, detector.encoder.owners), "the features")
+    require(
         np.array_equal(ensemble.directions, detector.encoder.sides) and set(ensemble.directions) <= {-1, 0, 1},
         "the directions",
     )
-    _require(ensemble.members and all(member.spread > 0 for member in ensemble.members), "the spheres")
+    require(ensemble.members and all(member.spread > 0 for member in ensemble.members), "the spheres")
     for member in ensemble.members:
         if member.lens.votes is not None:
             _check_votes(member.lens.votes, features)
         _check_sphere(member.sphere, features if member.lens.votes is None else member.lens.votes.width)
     for own in ensemble.neighbours:
         shapes = own.rows.shape == (len(own.weights), features) and own.weights.ndim == own.scale.ndim == 1
-        _require(shapes and len(own.rows) and own.near > 0 and own.spread > 0 and own.floor > 0, "the neighbours")
+        require(shapes and len(own.rows) and own.near > 0 and own.spread > 0 and own.floor > 0, "the neighbours")
     if ensemble.guard is not None:
-        _check_guard(ensemble.guard, columns)
+        categories = [place for place, own in enumerate(columns) if isinstance(own.coder, Category)]
+        check_guard(ensemble.guard, len(columns), categories)
     if (profiles := detector.profiles) is not None:
-        _require(len(profiles.columns) == len(columns) and profiles.rows > 0, "the profiles")
+        require(len(profiles.columns) == len(columns) and profiles.rows > 0, "the profiles")
         for profile in profiles.columns:
             bins = profile.edges.ndim == 1 and profile.edges.size and profile.shares.shape == (profile.edges.size + 2,)
-            _require(bins and {profile.usual.shape, profile.residuals.shape} <= {(0,), (2,)}, "the profiles")
-    _require((np.diff(detector.calibration.scores) >= 0).all(), "the held-out scores")
-    _require(detector.column_types.keys() <= detector.schema.kinds.keys() & detector.schema.names, "the columns")
+            require(bins and {profile.usual.shape, profile.residuals.shape} <= {(0,), (2,)}, "the profiles")
+    require((np.diff(detector.calibration.scores) >= 0).all(), "the held-out scores")
+    require(detector.column_types.keys() <= detector.schema.kinds.keys() & detector.schema.names, "the columns")
     # A blank row takes every array through every step.
     blank = dict.fromkeys(detector.column_types, np.full(1, np.nan))
-    _require(np.isfinite(detector.scores(blank, n_jobs=1)).all(), "the scales")
+    require(np.isfinite(detector.scores(blank, n_jobs=1)).all(), "the scales")
 
 
 def _check_column(column: Column) -> None:
     coder = column.coder
     if isinstance(coder, Category):
-        _require(coder.rarities.shape == (len(coder.names),), "the categories")
+        require(coder.rarities.shape == (len(coder.names),), "the categories")
     for number in (coder, getattr(coder, "weekend", None)):
         if isinstance(number, Number) and (ranks := number.ranks) is not None:
             ascending = ranks.values.ndim == 1 and ranks.values.size and (np.diff(ranks.values) > 0).all()
-            _require(ascending and ranks.values.shape == ranks.scores.shape, "the ranks")
-    _require(column.width == coder.width, "the features")
+            require(ascending and ranks.values.shape == ranks.scores.shape, "the ranks")
+    require(column.width == coder.width, "the features")
 
 
 def _check_votes(votes: Votes, features: int) -> None:
     trees, inputs = votes.trees, len(votes.varying) * (votes.plain + (votes.whitening is not None))
     nodes = len(trees.cuts)
-    _require(_within(votes.varying, features) and votes.plane.shape == votes.varying.shape, "the votes")
-    _require(votes.whitening is None or votes.whitening.weights.shape == votes.varying.shape, "the votes")
-    _require(
+    require(within(votes.varying, features) and votes.plane.shape == votes.varying.shape, "the votes")
+    require(votes.whitening is None or votes.whitening.weights.shape == votes.varying.shape, "the votes")
+    require(
         {own.shape for own in (trees.features, trees.cuts, trees.children, trees.values)} == {(nodes,)}, "the trees"
     )
-    _require(trees.roots.shape == trees.depths.shape == trees.sums.shape, "the trees")
-    _require(_within(trees.features, inputs) and _within(trees.roots, nodes), "the trees")
-    _require(_within(trees.children, nodes) and _within(trees.children + (trees.cuts < NEVER), nodes), "the trees")
+    require(trees.roots.shape == trees.depths.shape == trees.sums.shape, "the trees")
+    require(within(trees.features, inputs) and within(trees.roots, nodes), "the trees")
+    require(within(trees.children, nodes) and within(trees.children + (trees.cuts < NEVER), nodes), "the trees")
     inner = np.flatnonzero(trees.cuts < NEVER)
     reached = np.concatenate([trees.roots, trees.children[inner], trees.children[inner] + 1])
-    _require((trees.children[inner] > inner).all() and len(np.unique(reached)) == len(reached), "the trees")
-    _require(_within(trees.depths, nodes) and _within(trees.sums, len(trees.sums)), "the trees")
+    require((trees.children[inner] > inner).all() and len(np.unique(reached)) == len(reached), "the trees")
+    require(within(trees.depths, nodes) and within(trees.sums, len(trees.sums)), "the trees")
 
 
-def _check_guard(guard: Guard, columns: list[Column]) -> None:
+def check_guard(guard: Guard, columns: int, categories: list[int]) -> None:
     readings, subjects = guard.readings, guard.readings.subjects()
-    categories = [place for place, own in enumerate(columns) if isinstance(own.coder, Category)]
-    _require(readings.units.shape == (len(columns),) and (readings.units > 0).all(), "the guard's units")
-    _require(readings.categories.tolist() == categories and _within(subjects[:, 0], len(columns)), "the checks")
+    require(readings.units.shape == (columns,) and (readings.units > 0).all(), "the guard's units")
+    require(readings.categories.tolist() == categories and within(subjects[:, 0], columns), "the checks")
     if (related := readings.relations) is not None:
         count = len(related.columns)
         shapes = related.means.shape == related.scales.shape == (count,) and related.slopes.shape == (count, count)
-        _require(shapes and _within(related.columns, len(columns)) and _within(related.checked, count), "the relations")
+        require(shapes and within(related.columns, columns) and within(related.checked, count), "the relations")
     for own in readings.groups:
-        _require(own.keys.shape == own.centres.shape == own.scales.shape == (own.keys.size,), "the groups")
-        _require(0 <= own.by < len(columns) and (own.scales > 0).all(), "the groups")
-    for tails, checks in ((guard.tails, len(subjects)), (guard.sound_tails, len(columns) + len(readings.groups))):
-        _require(tails.places.shape == tails.surprises.shape == (checks, 2, KNOTS), "the tails")
+        require(own.keys.shape == own.centres.shape == own.scales.shape == (own.keys.size,), "the groups")
+        require(0 <= own.by < columns and (own.scales > 0).all(), "the groups")
+    for tails, checks in ((guard.tails, len(subjects)), (guard.sound_tails, columns + len(readings.groups))):
+        require(tails.places.shape == tails.surprises.shape == (checks, 2, KNOTS), "the tails")

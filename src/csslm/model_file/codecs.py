@@ -42,6 +42,7 @@ FLAG = _as_it_is("true or false", lambda tree: type(tree) is bool)
 INTEGER = _as_it_is("an integer", lambda tree: type(tree) is int)
 NUMBER = _as_it_is("a number", lambda tree: type(tree) in (int, float) and tree == tree)
 FLOATS = _as_it_is("an array of finite numbers", lambda tree: _is_array(tree, "f"))
+ANY_FLOATS = _as_it_is("an array of numbers", lambda tree: isinstance(tree, np.ndarray) and tree.dtype.kind == "f")
 INTEGERS = _as_it_is("an array of integers", lambda tree: _is_array(tree, "i"))
 
 

@@ -58,4 +58,8 @@ class SavedMonitor:
     state: State
 
 
-Saved: TypeAlias = SavedSphere | SavedSearch | SavedDetector | SavedMonitor
+#: The models under which a row's score depends on no other row.
+Stateless: TypeAlias = SavedSphere | SavedSearch | SavedDetector
+Saved: TypeAlias = Stateless | SavedMonitor
+#: What a file calls itself if it holds only a monitor's state.
+STATE_KIND = "MonitorState"

@@ -1,4 +1,4 @@
-"""The current format, field by field. Nothing else decides what a model file holds.
+"""The current format, field by field. Nothing but this and `monitor_fields` decides what a model file holds.
 
 Each keyword is a name in the file. If an attribute is renamed, say so here with `Renamed`, and the format stays as
 it is. Any other change to this module needs a step in `migrations`.
@@ -50,7 +50,7 @@ from csslm.model_file.codecs import (
     record,
     word,
 )
-from csslm.model_file.contents import Columns, Saved, SavedDetector, SavedSearch, SavedSphere
+from csslm.model_file.contents import Columns, SavedDetector, SavedSearch, SavedSphere, Stateless
 from csslm.problem.certificate import Certificate
 from csslm.problem.nu_property import ClassCounts, NuProperty
 from csslm.problem.radii import Interval, OptimalSet
@@ -61,7 +61,7 @@ from csslm.tables.label_words import Rule
 from csslm.tables.schema import Origin, Schema
 
 _TEXTS = list_of(TEXT)
-_DICTIONARY = by_name(ANYTHING)
+DICTIONARY = by_name(ANYTHING)
 
 # A sphere.
 
@@ -137,10 +137,11 @@ _NUMBER_CODER = record(
     ranks=optional(record("Ranks", Ranks, values=FLOATS, scores=FLOATS, share=NUMBER)),
     side=INTEGER,
 )
+CATEGORY = record("Category", Category, names=_TEXTS, rarities=FLOATS, unseen_rarity=NUMBER, indicators=_TEXTS)
 _CODER = one_of(
     {
         Number: _NUMBER_CODER,
-        Category: record("Category", Category, names=_TEXTS, rarities=FLOATS, unseen_rarity=NUMBER, indicators=_TEXTS),
+        Category: CATEGORY,
         Date: record(
             "Date",
             Date,
@@ -221,7 +222,7 @@ _READINGS = record(
     ),
 )
 _TAILS = record("Tails", Tails, places=FLOATS, surprises=FLOATS)
-_GUARD = record(
+GUARD = record(
     "Guard",
     Guard,
     readings=_READINGS,
@@ -234,13 +235,13 @@ _ENSEMBLE = record(
     Ensemble,
     members=list_of(_MEMBER),
     neighbours=list_of(_NEIGHBOURS),
-    guard=optional(_GUARD),
+    guard=optional(GUARD),
     weights=FLOATS,
     trim=NUMBER,
     suggestions=record("Suggestions", Suggestions, mean=FLOATS, whitening=_VIEW, owners=INTEGERS),
     directions=INTEGERS,
 )
-_ORIGIN = record(
+ORIGIN = record(
     "Origin",
     Origin,
     names=_TEXTS,
@@ -251,55 +252,57 @@ _ORIGIN = record(
     missing=_TEXTS,
 )
 _PROFILE = record("Profile", Profile, edges=FLOATS, shares=FLOATS, usual=FLOATS, residuals=FLOATS)
-_DETECTOR = record(
+SCHEMA = record(
+    "Schema", Schema, names=_TEXTS, named=FLAG, kinds=by_name(TEXT), pinned=_TEXTS, conventions=by_name(TEXT)
+)
+CALIBRATION = record("Calibration", Calibration, scores=FLOATS)
+DETECTOR = record(
     "Learnt",
     Detector,
-    schema=record(
-        "Schema", Schema, names=_TEXTS, named=FLAG, kinds=by_name(TEXT), pinned=_TEXTS, conventions=by_name(TEXT)
-    ),
+    schema=SCHEMA,
     encoder=_ENCODER,
     ensemble=_ENSEMBLE,
-    calibration=record("Calibration", Calibration, scores=FLOATS),
+    calibration=CALIBRATION,
     normal_rows=INTEGER,
     anomalies=INTEGER,
     checked=INTEGER,
     notes=_TEXTS,
     profiles=optional(record("Profiles", Profiles, columns=list_of(_PROFILE), rows=INTEGER)),
-    origin=optional(_ORIGIN),
+    origin=optional(ORIGIN),
 )
 
 # A whole model.
 
 
-def tree_of(saved: Saved) -> dict[str, Any]:
+def tree_of(saved: Stateless) -> dict[str, Any]:
     """Write a model as the tree that the archive stores."""
-    tree = {"class": saved.kind, "parameters": _DICTIONARY.write(saved.parameters)}
+    tree = {"class": saved.kind, "parameters": DICTIONARY.write(saved.parameters)}
     if isinstance(saved, SavedDetector):
-        return tree | {"learnt": _DETECTOR.write(saved.detector)}
+        return tree | {"learnt": DETECTOR.write(saved.detector)}
     columns = saved.best.columns if isinstance(saved, SavedSearch) else saved.columns
     tree |= {"columns": columns.width, "names": columns.names}
     if isinstance(saved, SavedSearch):
-        return tree | {"best": tree_of(saved.best), "index": saved.index, "results": _DICTIONARY.write(saved.results)}
+        return tree | {"best": tree_of(saved.best), "index": saved.index, "results": DICTIONARY.write(saved.results)}
     tree["fitted"] = _SPHERE.write(saved.sphere)
     if saved.classes is not None:
         tree |= {"classes": ANYTHING.write(saved.classes.tolist()), "label_type": saved.classes.dtype.str}
     return tree
 
 
-def model_of(tree: dict[str, Any]) -> Saved:
+def model_of(tree: dict[str, Any]) -> Stateless:
     """Read a tree of the current format."""
     if tree["class"] == SavedDetector.kind:
-        return SavedDetector(_DICTIONARY.read(tree["parameters"]), _DETECTOR.read(tree["learnt"]))
+        return SavedDetector(DICTIONARY.read(tree["parameters"]), DETECTOR.read(tree["learnt"]))
     return _read_search(tree) if tree["class"] == SavedSearch.kind else _read_sphere(tree)
 
 
 def _read_search(tree: dict[str, Any]) -> SavedSearch:
     results = {
         name: np.array(column, object) if name != "params" and isinstance(column, list) else column
-        for name, column in _DICTIONARY.read(tree["results"]).items()
+        for name, column in DICTIONARY.read(tree["results"]).items()
     }
     return SavedSearch(
-        _DICTIONARY.read(tree["parameters"]), _read_sphere(tree["best"]), INTEGER.read(tree["index"]), results
+        DICTIONARY.read(tree["parameters"]), _read_sphere(tree["best"]), INTEGER.read(tree["index"]), results
     )
 
 
@@ -309,4 +312,4 @@ def _read_sphere(tree: dict[str, Any]) -> SavedSphere:
     classes = None
     if kind == "CSSLMClassifier":
         classes = np.array(list_of(ANYTHING).read(tree["classes"]), TEXT.read(tree["label_type"]))
-    return SavedSphere(kind, _DICTIONARY.read(tree["parameters"]), columns, _SPHERE.read(tree["fitted"]), classes)
+    return SavedSphere(kind, DICTIONARY.read(tree["parameters"]), columns, _SPHERE.read(tree["fitted"]), classes)

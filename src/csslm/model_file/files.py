@@ -2,19 +2,27 @@
 
 import os
 
-from csslm.model_file import archive, checks, fields
-from csslm.model_file.contents import Saved
+from csslm.model_file import archive, checks, fields, monitor_checks, monitor_fields
+from csslm.model_file.contents import STATE_KIND, Saved, SavedMonitor
 
 
 def write(saved: Saved, path: str | os.PathLike[str]) -> None:
     """Write the current format, atomically."""
-    archive.write(fields.tree_of(saved), path)
+    archive.write(monitor_fields.tree_of(saved) if isinstance(saved, SavedMonitor) else fields.tree_of(saved), path)
 
 
 def read(path: str | os.PathLike[str]) -> Saved:
     """Read any released format, or raise ValueError with the reason that the file cannot be trusted."""
     tree = archive.read(path)
+    if isinstance(tree, dict) and tree.get("class") == STATE_KIND:
+        raise ValueError(
+            f"{path} holds only a monitor's state. Name the monitor's model file, and pass this as --state."
+        )
     with archive.suspecting(path):
+        if tree["class"] == SavedMonitor.kind:
+            monitor = monitor_fields.model_of(tree)
+            monitor_checks.check(monitor)
+            return monitor
         saved = fields.model_of(tree)
         checks.check(saved)
     return saved

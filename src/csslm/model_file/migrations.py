@@ -87,8 +87,13 @@ def _to_format_4(tree: Tree) -> Tree:
     return tree
 
 
+def _to_format_5(tree: Tree) -> Tree:
+    """A file may hold a monitor, or its state. The other models are as they were."""
+    return tree
+
+
 #: The first takes format 1 to format 2, and so on.
-STEPS: list[Callable[[Tree], Tree]] = [_to_format_2, _to_format_3, _to_format_4]
+STEPS: list[Callable[[Tree], Tree]] = [_to_format_2, _to_format_3, _to_format_4, _to_format_5]
 
 
 def current_format() -> int:

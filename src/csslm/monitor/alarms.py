@@ -15,7 +15,7 @@ An incident stays open while any channel is above a lower level that the debt do
 from its own running median, so that whatever lasts for long enough is the new usual, and closes its incident.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,16 +25,20 @@ from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled, helper
 from csslm.kernels.machine.signatures import Matrix, Out
-from csslm.monitor.judge import Channels
+from csslm.monitor.judge import SILENCE, Channels
 
-MOST_DEBT, BURST_DEBT = 60.0, 20.0
+MOST_DEBT, BURST_DEBT = 60.0, 15.0
 #: An incident closes after so many quiet rows.
 QUIET_ROWS = 20
-_PACE, _LEAP, _LATELY, _LINKED_ROWS = 0.02, 2.0, 48.0, 3
+# η, how far a channel must leap, and how many rows count as lately.
+_PACE, _LEAP, _LATELY = 0.02, 3.0, 48.0
+# A short history tells the threshold poorly, so tracking starts higher by this over the number of held-out rows.
+_DOUBT = 200.0
 
 # A channel's memory, and the counts.
 _MARK, _MEDIAN, _SETTLING = 0, 1, 2
-_DEBT, _INCIDENT, _INCIDENTS, _QUIET, _WARM, _SINCE_AN_ALARM, _COUNTS = range(7)
+# The last two count down the rows for which the channels are taken to be disturbed, and an alarm to follow on.
+_DEBT, _INCIDENT, _INCIDENTS, _QUIET, _WARM, _DISTURBED, _FOLLOWING_ON, _COUNTS = range(8)
 
 
 class Limits(NamedTuple):
@@ -48,8 +52,8 @@ class Limits(NamedTuple):
 
     @classmethod
     def of(cls, calibration: Calibration, rate: float, tracks: bool) -> "Limits":
-        threshold = calibration.threshold(rate)
-        return cls(rate, threshold, min(calibration.threshold(0.05), threshold), calibration.threshold(0.25), tracks)
+        threshold = calibration.threshold(rate) + tracks * _DOUBT / len(calibration.scores)
+        return cls(rate, threshold, min(calibration.threshold(0.1), threshold), calibration.threshold(0.25), tracks)
 
 
 class Memory(NamedTuple):
@@ -89,8 +93,9 @@ class Alarms(NamedTuple):
 def raised(channels: Channels, limits: Limits, memory: Memory) -> Alarms:
     """Judge rows in order, and carry the memory on."""
     rows = len(channels.settled)
-    found = Alarms(*(np.empty(rows, kind) for kind in (bool, np.int64, bool, np.float64, np.int64)))
-    _track(*channels, *limits, *memory, *found)
+    found = Alarms._make(np.empty(rows, kind) for kind in (bool, np.int64, bool, np.float64, np.int64))
+    arguments: tuple[Any, ...] = (*channels, *limits, *memory, *found)
+    _track(*arguments)
     return found
 
 
@@ -99,6 +104,7 @@ def raised(channels: Channels, limits: Limits, memory: Memory) -> Alarms:
 def _track(
     levels: Matrix[Floats],
     settled: Floats,
+    fading: Bools,
     rate: float,
     threshold: float,
     warm_level: float,
@@ -113,24 +119,28 @@ def _track(
     blamed: Out[Ints],
 ) -> None:
     for row in range(len(levels)):
-        top = news = -np.inf
+        top = news = present = -np.inf
         highest = newest = 0
         for channel in range(len(channels)):
             memory, level = channels[channel], levels[row, channel]
             excess = level - memory[_MEDIAN] if tracks else level + settled[row]
             if excess > top:
                 top, highest = excess, channel
-            if excess > news and (not counts[_INCIDENT] or level - usual_level > memory[_MARK] + _LEAP):
+            if channel >= SILENCE or not fading[row]:
+                present = max(present, excess)
+            if excess > news and (not counts[_DISTURBED] or level - usual_level > memory[_MARK] + _LEAP):
                 news, newest = excess, channel
 
-        debt, follows_on = counts[_DEBT], counts[_INCIDENT] and counts[_SINCE_AN_ALARM] < _LINKED_ROWS
+        debt, follows_on = counts[_DEBT], counts[_FOLLOWING_ON] > 0
         is_news = news > threshold + _rise(debt, MOST_DEBT)
-        alarm = is_news or (follows_on and top > threshold + _rise(debt, BURST_DEBT)) if tracks else top > threshold
+        alarm = is_news or (follows_on and present > threshold + _rise(debt, BURST_DEBT)) if tracks else top > threshold
         raised_by = settled[row] + channels[0, _MEDIAN] + _rise(debt, MOST_DEBT) if tracks else 0.0
         flagged[row], thresholds[row], blamed[row] = alarm, threshold + raised_by, newest if is_news else highest
         counts[_DEBT] = max(debt + alarm - rate, 0.0) if tracks else 0.0
-        counts[_SINCE_AN_ALARM] = 0.0 if alarm else min(counts[_SINCE_AN_ALARM] + 1.0, _LINKED_ROWS)
-        warm[row], incidents[row] = _incident(alarm, top > warm_level, counts)
+        counts[_FOLLOWING_ON] = QUIET_ROWS if alarm else max(counts[_FOLLOWING_ON] - 1.0, 0.0)
+        stays = alarm or (counts[_DISTURBED] > 0 and top > warm_level)
+        counts[_DISTURBED] = QUIET_ROWS + 1.0 if stays else max(counts[_DISTURBED] - 1.0, 0.0)
+        warm[row], incidents[row] = _incident(alarm, present > (warm_level if not fading[row] else threshold), counts)
 
         for channel in range(len(channels)):
             _follow(channels[channel], levels[row, channel] - usual_level, alarm)

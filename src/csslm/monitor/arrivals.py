@@ -35,22 +35,23 @@ class Memory(NamedTuple):
         return cls(np.full(KEPT_ROWS, -np.inf), np.zeros(KEPT_ROWS, np.int64), np.array([-np.inf, np.inf, 0.0]))
 
     def copy(self) -> "Memory":
-        return Memory(*(own.copy() for own in self))
+        return Memory(self.moments.copy(), self.prints.copy(), self.marks.copy())
 
     @property
     def last(self) -> float:
         return float(self.marks[_LAST])
 
 
-def sort_out(rows: Rows, memory: Memory, leap: float, copies_are_usual: bool) -> tuple[Ints, float]:
-    """Return the `Arrival` of rows in time order, and the time that the first new one follows. Remember them.
+def sort_out(rows: Rows, memory: Memory, leap: float, copies_are_usual: bool) -> tuple[Ints, Floats]:
+    """Return the `Arrival` of each row, and how long after the last new one it came. Remember them.
 
     A row that is more than `leap` after the last may have a wrong time. If the next row falls before it, it had.
     """
-    kinds = np.empty(len(rows.times.moments), np.int64)
+    kinds, waits = np.empty(len(rows.times.moments), np.int64), np.empty(len(rows.times.moments))
     # Blanks, and zeros, have more than one set of bits.
     cells = np.concatenate([np.fmax(rows.numbers, -np.inf) + 0.0, rows.codes]).view(np.uint64)
-    return kinds, _sort_out(rows.times.moments, cells, leap, copies_are_usual, *memory, kinds)
+    _sort_out(rows.times.moments, cells, leap, copies_are_usual, *memory, kinds, waits)
+    return kinds, waits
 
 
 @usual(Job.MONITORING)
@@ -64,8 +65,8 @@ def _sort_out(
     kept_prints: Out[Ints],
     marks: Out[Floats],
     kinds: Out[Ints],
-) -> float:
-    follows, has_new = marks[_LAST], False
+    waits: Out[Floats],
+) -> None:
     for row, moment in enumerate(moments):
         word = np.uint64(0)
         for column in range(len(cells)):
@@ -83,13 +84,11 @@ def _sort_out(
                     if kept_moments[place] == moment and kept_prints[place] == own:
                         kind = Arrival.AGAIN.value
                         break
-        kinds[row] = kind
+        kinds[row], waits[row] = kind, moment - marks[_LAST]
         if kind == Arrival.NEW:
-            follows, has_new = follows if has_new else marks[_LAST], True
             if moment > marks[_LAST]:
                 marks[_BEFORE_A_LEAP] = marks[_LAST] if leap < moment - marks[_LAST] < np.inf else np.inf
             marks[_LAST] = moment
         if kind <= Arrival.LATE:
             kept_moments[count % KEPT_ROWS], kept_prints[count % KEPT_ROWS] = moment, own
             marks[_COUNT] += 1.0
-    return follows

@@ -35,7 +35,7 @@ class Rows(NamedTuple):
         return Readings(self.times, self.numbers)
 
     def take(self, rows: Any) -> "Rows":
-        return Rows(self.times.take(rows), *(np.ascontiguousarray(own[:, rows]) for own in self[1:]))
+        return Rows(*self.readings.take(rows), self.codes[:, rows], self.words[:, rows])
 
     @classmethod
     def joined(cls, pieces: Sequence["Rows"]) -> "Rows":
@@ -90,7 +90,9 @@ class Watched(KeepsLayouts):
         words = np.empty(codes.shape, object)
         for own, name in zip(words, self.categories, strict=True):
             own[:] = cells[name].to_list() if isinstance(cells[name], pl.Series) else cells[name]
-        return Rows(self.clock.read(times, np.full(count, np.nan) if offsets is None else offsets), numbers, codes, words)
+        return Rows(
+            self.clock.read(times, np.full(count, np.nan) if offsets is None else offsets), numbers, codes, words
+        )
 
 
 def _numbers_the_rows(values: Floats) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from csslm.detector.scoring.detector import Scored
 from csslm.history.clock import Clock
 from csslm.kernels.arrays import Bools, Floats, Ints
 
@@ -29,8 +30,8 @@ class Verdicts(NamedTuple):
 
     @classmethod
     def blank(cls, rows: int) -> "Verdicts":
-        numbers, marks = (np.full(rows, np.nan) for _ in range(4)), np.zeros(rows, bool)
-        return cls(*numbers, marks, np.zeros(rows, np.int64), marks.copy(), np.full(rows, -1), np.full(rows, "", object))
+        blanks = (np.nan,) * 4 + (False, 0, False, -1, "")
+        return cls._make(np.full(rows, own, object if own == "" else None) for own in blanks)
 
     def take(self, rows: Any) -> "Verdicts":
         return Verdicts(*(own[rows] for own in self))
@@ -39,17 +40,23 @@ class Verdicts(NamedTuple):
         for own, values in zip(self, others, strict=True):
             own[rows] = values
 
+    def as_scored(self) -> Scored:
+        reasons = pl.Series(self.reasons.tolist(), dtype=pl.String)
+        return Scored(self.scores, self.p_values, self.flagged, reasons, self.incidents)
+
     def columns(self) -> dict[str, Any]:
         """Return what a user is given."""
-        numbers = self.incidents.tolist() if len(self.incidents) < 64 else None
-        if numbers is None:
-            incidents = pl.Series(self.incidents).set(pl.Series(self.incidents == 0), None)
-        else:
-            incidents = pl.Series([own or None for own in numbers], dtype=pl.Int64)
         return {
             **{"score": self.scores, "p_value": self.p_values, "anomaly": self.flagged.astype(np.int64)},
-            **{"incident": incidents, "reason": pl.Series(self.reasons.tolist(), dtype=pl.String)},
+            **{"incident": ids(self.incidents), "reason": pl.Series(self.reasons.tolist(), dtype=pl.String)},
         }
+
+
+def ids(incidents: Ints) -> pl.Series:
+    """Return incidents' ids with a blank for none."""
+    if len(incidents) < 64:
+        return pl.Series([own or None for own in incidents.tolist()], dtype=pl.Int64)
+    return pl.Series(incidents).set(pl.Series(incidents == 0), None)
 
 
 class Incident(NamedTuple):

@@ -9,14 +9,14 @@ none can hide what another sees.
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from csslm.detector.guard.checks import Guard
 from csslm.detector.scoring.detector import Detector
-from csslm.history.tracks import Derived, Fact, Trait
-from csslm.kernels.arrays import Floats, Ints
+from csslm.history.tracks import Derived, Fact, Trait, View
+from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.cached_layouts import KeepsLayouts
 from csslm.kernels.machine.jit import compiled, helper
@@ -26,7 +26,12 @@ from csslm.kernels.machine.signatures import Cube, Matrix, Out
 UNUSUAL, KNOWN, SILENCE, COLUMNS = range(4)
 #: No channel is lower than this, so that one which has nothing to say stays finite.
 NOTHING = -10.0
-_SMOOTHING = 4.0
+#: Each detector's channel is 0 for the middle held-out row, and this for the highest hundredth.
+RARE = 2.5
+#: A cell, a run or a silence above this is no chance.
+GROSS = RARE + 1.3
+# A detector's channel is the greater of its score's means over so many rows. The slow one bridges a fault's lulls.
+_QUICK, _SLOW = 4.0, 32.0
 # A cell's channel rises by so much for each e-fold of its surprise, and the score by so much for a settled change.
 _SLOPE, _SETTLED = 2.0, 1.0
 # A run or a silence that is just too long is this many times as surprising as a cell that just alarms.
@@ -41,12 +46,11 @@ class Evidence(NamedTuple):
 
 
 class Scale(NamedTuple):
-    """The centre and spread of each detector's smoothed score. A column's surprise of `gross` scores `anchor`."""
+    """The centre and spread of each detector's smoothed score. A column's surprise of `gross` scores `RARE`."""
 
     centres: Floats
     spreads: Floats
     gross: Floats
-    anchor: float
 
 
 class Channels(NamedTuple):
@@ -54,6 +58,8 @@ class Channels(NamedTuple):
 
     levels: Floats
     settled: Floats
+    #: The rows in which the detectors see only the running means of something that is over.
+    fading: Bools
 
     @property
     def scores(self) -> Floats:
@@ -101,11 +107,13 @@ class Judge(KeepsLayouts):
         return found.T
 
     def channels(
-        self, evidence: Evidence, facts: Floats, silences: Floats, traits: Floats, scale: Scale, smoothed: Floats
+        self, evidence: Evidence, derived: Derived, silences: Floats, traits: Floats, scale: Scale, smoothed: Floats
     ) -> Channels:
-        """`smoothed` holds the detectors' scores so far, or NaN, and is carried on."""
-        found = Channels(np.empty((len(silences), COLUMNS + int(self.columns.max()) + 1)), np.empty(len(silences)))
-        _channels(*evidence, self.owners, facts, silences, traits, *scale, smoothed, *found)
+        """`smoothed` holds each detector's two mean scores so far, or NaN, and is carried on."""
+        rows = len(silences)
+        found = Channels(np.empty((rows, COLUMNS + len(scale.gross))), np.empty(rows), np.empty(rows, bool))
+        arguments: tuple[Any, ...] = (*evidence, self.owners, *derived, silences, traits, *scale, smoothed, *found)
+        _channels(*arguments)
         return found
 
 
@@ -115,16 +123,17 @@ def _channels(
     averages: Matrix[Floats],
     surprises: Matrix[Floats],
     owners: Ints,
+    views: Cube[Floats],
     facts: Cube[Floats],
     silences: Floats,
     traits: Matrix[Floats],
     centres: Floats,
     spreads: Floats,
     gross: Floats,
-    anchor: float,
-    smoothed: Out[Floats],
+    smoothed: Out[Matrix[Floats]],
     levels: Out[Matrix[Floats]],
     settled: Out[Floats],
+    fading: Out[Bools],
 ) -> None:
     for row in range(len(silences)):
         own, largest = levels[row], 0.0
@@ -142,12 +151,34 @@ def _channels(
             change = facts[Fact.SETTLED, column, row]
             largest = max(largest, 0.0 if trait[Trait.SIDE] * change < 0 else abs(change))
         for channel in range(len(own)):
-            own[channel] = max(anchor + _SLOPE * math.log(min(own[channel], 1e9)), NOTHING) if own[channel] else NOTHING
+            own[channel] = max(RARE + _SLOPE * math.log(min(own[channel], 1e9)), NOTHING) if own[channel] else NOTHING
+        quickest = -np.inf
         for k in range(len(averages)):
-            before = smoothed[k] if smoothed[k] == smoothed[k] else averages[k, row]
-            smoothed[k] = before + (averages[k, row] - before) / _SMOOTHING
-            own[k] = max((smoothed[k] - centres[k]) / spreads[k], NOTHING)
+            means, score = smoothed[k], max((averages[k, row] - centres[k]) / spreads[k], NOTHING)
+            if means[0] != means[0]:
+                means[0] = means[1] = min(score, 0.0)
+            means[0], means[1] = means[0] + (score - means[0]) / _QUICK, means[1] + (score - means[1]) / _SLOW
+            own[k], quickest = max(means[0], means[1]), max(quickest, means[0])
+        fading[row] = quickest < RARE / 2 or _is_over(views, facts, traits, row)
         settled[row] = _SETTLED * math.log(1.0 + largest * largest)
+
+
+@helper
+def _is_over(views: Floats, facts: Floats, traits: Floats, row: int) -> bool:
+    """Tell whether the long means that are far out are so only for rows gone by: their short means have come back."""
+    over = going_on = 0.0
+    for column in range(len(traits)):
+        calm = max(traits[column, Trait.UNREST], 1e-3)
+        # First the level's means, and then the unrest's, which lie two places on.
+        for shift in range(0, 4, 2):
+            size, centre = abs(views[column, View.LONG_MEAN + shift, row]), calm if shift else 0.0
+            short = facts[Fact.SHORT_MEAN + shift, column, row] - centre
+            long = facts[Fact.LONG_MEAN + shift, column, row] - centre
+            if short * long < 0.5 * long * long:
+                over = max(over, size)
+            else:
+                going_on = max(going_on, size)
+    return over > max(going_on, 2.0) and going_on < 4.0
 
 
 @helper

@@ -36,7 +36,8 @@ class Examples(NamedTuple):
 
     def take(self, rows: Ints | Bools) -> "Examples":
         derived = Derived(*(np.ascontiguousarray(own[:, :, rows]) for own in self.derived))
-        return Examples(self.places[rows], derived, self.codes[:, rows], *(own[rows] for own in self[3:]))
+        marks = self.anomalous[rows], self.checked[rows]
+        return Examples(self.places[rows], derived, self.codes[:, rows], self.silences[rows], *marks)
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,9 @@ class _InTime(Recipe):
     rows: int = _STORED_ROWS
 
     def neighbours(self, anomalies: int, clean: bool) -> list[NeighbourPlan]:
-        return [] if anomalies else [NeighbourPlan("unlike any moment before", "crowd", self.rows, _NEAR / self.rows, 1.0)]
+        return (
+            [] if anomalies else [NeighbourPlan("unlike any moment before", "crowd", self.rows, _NEAR / self.rows, 1.0)]
+        )
 
 
 def fit_judge(examples: Examples, watched: Watched, sides: Ints, settings: DetectorSettings) -> Judge:

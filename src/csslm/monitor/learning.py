@@ -7,6 +7,7 @@ seasons that were learnt without it.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -28,18 +29,21 @@ from csslm.kernels.machine.ahead import Job
 from csslm.monitor import arrivals, run
 from csslm.monitor.arrivals import Arrival
 from csslm.monitor.columns import Rows
-from csslm.monitor.judge import KNOWN, UNUSUAL, Channels, Evidence, Judge, Scale
+from csslm.monitor.judge import GROSS, KNOWN, RARE, SILENCE, UNUSUAL, Channels, Judge, Scale, cells
 from csslm.monitor.judging import Examples, fit_judge
 from csslm.monitor.timeline import Timeline
 from csslm.monitor.watcher import State, Training, Watcher
 
 BLOCKS, LEAST_ROWS = 5, 100
+LEFT_OUT = "are grossly unlike the rest"
 _EDGE_ROWS = 24
 _KEPT_CELLS, _KEPT_RUN, _MOST_LABELLED = 500_000, 100, 4000
 # A fault shows in the running means for some rows after it. So many are passed over, as far as the rows allow.
 _SHADOWS, _LEAST_LEFT = (96, 32, 8, 0), 0.6
 # A cell alarms from this surprise on, unless more than the given share of the held-out rows would.
 _GROSS, _GROSS_SHARE = 6.0, 0.001
+# Far values that are commoner than this in a column are its habit.
+_MOST_ERRORS = 0.01
 
 
 class Fit(NamedTuple):
@@ -48,6 +52,8 @@ class Fit(NamedTuple):
     #: Each row's block, and the watcher that never saw that block.
     blocks: Ints
     without: list[Watcher]
+    #: The highest that a held-out row scored under the detectors, short of a gap.
+    most_unusual: float
 
 
 def fit_monitor(timeline: Timeline, settings: DetectorSettings) -> Fit:
@@ -62,7 +68,7 @@ def fit_monitor(timeline: Timeline, settings: DetectorSettings) -> Fit:
             fit, _ = _Fitting(timeline, settings, sides, passed_over | gross).done(report)
             first = timeline.watched.clock.written(timeline.times.moments[gross.argmax()])
             fit.watcher.notes.append(
-                f"{gross.sum():,} rows of the history, from {first} on, are grossly unlike the rest, so they are not "
+                f"{gross.sum():,} rows of the history, from {first} on, {LEFT_OUT}, so they are not "
                 "learnt as normal. If they are normal, fit it as clean."
             )
     return fit
@@ -118,7 +124,9 @@ class _Fitting:
         judges = []
         for block in range(BLOCKS + 1):
             report(block, BLOCKS + 1)
-            judges.append(fit_judge(examples.take(self._without(examples, block)), timeline.watched, self._sides, settings))
+            judges.append(
+                fit_judge(examples.take(self._without(examples, block)), timeline.watched, self._sides, settings)
+            )
         *others, judge = judges
         others = [_on_the_scale_of(judge, own) for own in others]
 
@@ -129,7 +137,7 @@ class _Fitting:
         watcher = Watcher(
             *(timeline.schema, timeline.watched, self._cadence, learnt.tracks, judge, scale),
             Calibration.of(channels.scores),
-            Training(*timeline.times.moments[[0, -1]].tolist(), *counts, has_copies),
+            Training(float(timeline.times.moments[0]), float(timeline.times.moments[-1]), *counts, has_copies),
             [*timeline.notes, *left_out_notes(timeline.watched.left_out)],
         )
         without = [
@@ -138,8 +146,9 @@ class _Fitting:
         ]
         state = State(watcher.start()._replace(tracks=memory), recent)
         gross = np.zeros(len(self._blocks), bool)
-        gross[held_out.places] = _gross(channels, scale)
-        return Fit(watcher, state, self._blocks, without), gross
+        most_unusual = tails.sound_limit(np.sort(channels.levels[:, UNUSUAL]))
+        gross[held_out.places] = _gross(channels, most_unusual, cells(held_out.derived.facts, held_out.codes))
+        return Fit(watcher, state, self._blocks, without, most_unusual), gross
 
     def _stretches(self) -> Iterator[tuple[Rows, slice]]:
         return stretches(self._timeline, self._blocks)
@@ -176,12 +185,15 @@ class _Fitting:
     def _held_out(self, examples: Examples, judges: list[Judge], traits: Floats) -> tuple[Scale, Channels]:
         """Score each block by the judge that never saw it, and set the channels' scale by those scores."""
         blocks = [examples.take(self._blocks[examples.places] == block) for block in range(BLOCKS)]
-        found = [own.evidence(rows.derived, rows.codes, self._settings.n_jobs) for own, rows in zip(judges, blocks, strict=True)]
+        found = [
+            own.evidence(rows.derived, rows.codes, self._settings.n_jobs)
+            for own, rows in zip(judges, blocks, strict=True)
+        ]
 
         def channels(scale: Scale) -> Channels:
-            smoothed = np.full(len(scale.centres), np.nan)
+            smoothed = np.full((len(scale.centres), 2), np.nan)
             pieces = [
-                judge.channels(Evidence(*own), rows.derived.facts, rows.silences, traits, scale, smoothed)
+                judge.channels(own, rows.derived, rows.silences, traits, scale, smoothed)
                 for judge, own, rows in zip(judges, found, blocks, strict=True)
             ]
             return Channels(*map(np.concatenate, zip(*pieces, strict=True)))
@@ -189,11 +201,10 @@ class _Fitting:
         count = len(judges[0].detectors)
         worst = np.concatenate([judge.by_column(own.surprises) for judge, own in zip(judges, found, strict=True)])
         gross = np.maximum(np.quantile(worst, 1 - _GROSS_SHARE / np.sqrt(worst.shape[1]), 0, method="lower"), _GROSS)
-        smoothed = channels(Scale(np.zeros(count), np.full(count, 100.0), gross, 0.0)).levels[:, :count] * 100.0
-        middles, highs = np.quantile(smoothed, [0.5, 0.99], axis=0)
-        spreads = np.maximum(highs - middles, 0.5) / ANCHOR
-        spreads[KNOWN:] *= 1.0
-        scale = Scale(middles, spreads, gross, ANCHOR)
+        averages = np.concatenate([own.averages for own in found], axis=1)
+        rough = Scale(np.median(averages, axis=1), np.maximum(averages.std(axis=1), 0.1), gross)
+        middles, highs = np.quantile(channels(rough).levels[:, :count], [0.5, 0.99], axis=0) * rough.spreads
+        scale = Scale(rough.centres + middles, np.maximum(highs - middles, 0.5) / RARE, gross)
         return scale, channels(scale)
 
     def _latest_arrivals(self) -> tuple[arrivals.Memory, bool]:
@@ -206,17 +217,14 @@ class _Fitting:
         return memory, has_copies
 
 
-ANCHOR = 2.5
-
-
 def stretches(timeline: Timeline, blocks: Ints) -> Iterator[tuple[Rows, slice]]:
     """Yield a history's rows with their places, a few at a time and each time from one block."""
     start = 0
     for piece in timeline.pieces:
         count = len(piece.times.moments)
         ends = {own.start for own in run.in_steps(count, len(piece.numbers))} | {count}
-        ends = sorted(ends | set((np.flatnonzero(np.diff(blocks[start : start + count])) + 1).tolist()))
-        for first, stop in zip(ends, ends[1:], strict=False):
+        ends.update((np.flatnonzero(np.diff(blocks[start : start + count])) + 1).tolist())
+        for first, stop in pairwise(sorted(ends)):
             yield piece.take(slice(first, stop)), slice(start + first, start + stop)
         start += count
 
@@ -238,8 +246,10 @@ def _on_the_scale_of(whole: Judge, part: Judge) -> Judge:
     return replace(part, detectors=[replace(detector, ensemble=ensemble), *part.detectors[KNOWN:]])
 
 
-def _gross(channels: Channels, scale: Scale) -> Bools:
-    """Mark the rows that lie beyond a gap in the scores, or have a cell or a run that is far beyond alarming."""
-    unusual = channels.levels[:, UNUSUAL]
-    beyond_a_gap = unusual > tails.sound_limit(np.sort(unusual))
-    return beyond_a_gap | (channels.levels[:, KNOWN + 1 :].max(axis=1) > scale.anchor + 1.3)
+def _gross(channels: Channels, most_unusual: float, checked_cells: Floats) -> Bools:
+    """Mark the rows that lie beyond a gap, in the scores or in a cell, or that are far beyond alarming in a column."""
+    gross, trusted = channels.levels[:, UNUSUAL] > most_unusual, np.zeros(len(checked_cells), bool)
+    for values in checked_cells.T:
+        beyond = np.isfinite(values) & ~tails.sound(values, trusted)
+        gross |= beyond & (beyond.mean() <= _MOST_ERRORS)
+    return gross | (channels.levels[:, SILENCE:].max(axis=1) > GROSS)

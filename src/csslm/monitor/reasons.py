@@ -8,7 +8,7 @@ from csslm.history.tracks import FAR_KNEE, Derived, Fact, Tracks, Trait, View
 from csslm.kernels.arrays import Floats, Ints
 from csslm.monitor import judge
 from csslm.monitor.columns import Rows
-from csslm.monitor.judge import COLUMNS, KNOWN, SILENCE
+from csslm.monitor.judge import COLUMNS, KNOWN, RARE, SILENCE
 from csslm.monitor.watcher import Watcher
 
 _MOST_COLUMNS, _LEAST_SHARE = 3, 0.4
@@ -43,11 +43,11 @@ class Reasons:
         for row, by_view in zip(places.tolist(), distances, strict=True):
             columns = self._columns(by_view.sum(axis=1), levels[row, COLUMNS:], blamed[row] - COLUMNS)
             phrases = [self._of_column(own, row, by_view[own]) for own in columns]
-            if levels[row, SILENCE] > self._watcher.scale.anchor:
+            if levels[row, SILENCE] > RARE:
                 silence = f"no rows for {self._watcher.watched.clock.length(self._waits[row])}"
-                alone = blamed[row] == SILENCE and levels[row, COLUMNS:].max() < self._watcher.scale.anchor
+                alone = blamed[row] == SILENCE and levels[row, COLUMNS:].max() < RARE
                 columns, phrases = ([-1], [silence]) if alone else (columns, [silence, *phrases])
-            if levels[row, KNOWN] > max(self._watcher.scale.anchor, levels[row, 0]):
+            if levels[row, KNOWN] > max(RARE, levels[row, 0]):
                 phrases.append("like the labelled anomalies")
             found.append((columns[0], "; ".join(phrases)))
         return [column for column, _ in found], [words for _, words in found]
@@ -67,7 +67,7 @@ class Reasons:
 
     def _columns(self, distances: Floats, levels: Floats, first: int) -> list[int]:
         """Name the columns whose own checks alarm or, failing any, those that are farthest from the usual rows."""
-        gross = [own for own in np.argsort(-levels).tolist() if levels[own] > self._watcher.scale.anchor]
+        gross = [own for own in np.argsort(-levels).tolist() if levels[own] > RARE]
         far = [own for own in np.argsort(-distances).tolist() if distances[own] >= _LEAST_SHARE * distances.max()]
         columns = [first, *gross] if first >= 0 else [*gross, *far]
         return list(dict.fromkeys(columns))[:_MOST_COLUMNS]
@@ -108,7 +108,13 @@ class Reasons:
         for ends, words, margin in [
             (trait[[Trait.LOW, Trait.HIGH]], f"usually {{}}{when}", _WELL_OUTSIDE),
             *self._beside_others(column, row),
-            (expected, "expected {} at this point in its cycle" if trait[Trait.PERIOD] else "expected {} after the readings before", 2 * _WELL_OUTSIDE),
+            (
+                expected,
+                "expected {} at this point in its cycle"
+                if trait[Trait.PERIOD]
+                else "expected {} after the readings before",
+                2 * _WELL_OUTSIDE,
+            ),
         ]:
             reach = margin * (ends[1] - ends[0])
             if not ends[0] - reach <= level <= ends[1] + reach and trait[Trait.SIDE] * (level - ends[0]) >= 0:

@@ -23,7 +23,8 @@ from csslm.monitor.reasons import Reasons
 from csslm.monitor.watcher import Memory, State, Watcher
 from csslm.partitions.parts import LocalParts
 
-NO_TIME, _LATE, _AGAIN = "no readable time, so not judged", "came late", "sent before, or too late to tell"
+NO_TIME, _LATE, _AGAIN = "no readable time, so not judged", "came late", "sent before or far too late, so not judged"
+_EARLIER = "earlier"
 _STEP_CELLS = 160_000
 
 
@@ -37,13 +38,12 @@ class Seen(NamedTuple):
     channels: Channels
 
 
-def seen(watcher: Watcher, memory: Memory, rows: Rows, last: float, n_jobs: int | None, is_whole: bool = True) -> Seen:
-    """Take in rows that follow the moment `last`, or NaN. A series that is not whole has no silences."""
-    (moments, local), cadence = rows.times, watcher.cadence
-    waits, steps, turns = Pace.of(moments, last, cadence)
+def seen(watcher: Watcher, memory: Memory, rows: Rows, pace: Pace, n_jobs: int | None) -> Seen:
+    """Take in the next rows of a series."""
+    local, cadence, (waits, steps, turns) = rows.times.local, watcher.cadence, pace
     derived = watcher.tracks.advance(memory.tracks, rows.numbers, local, steps, turns)
-    evidence, silences = watcher.judge.evidence(derived, rows.codes, n_jobs), cadence.silences(local, waits * is_whole)
-    given = derived.facts, silences, watcher.tracks.traits, watcher.scale, memory.smoothed
+    evidence, silences = watcher.judge.evidence(derived, rows.codes, n_jobs), cadence.silences(local, waits)
+    given = derived, silences, watcher.tracks.traits, watcher.scale, memory.smoothed
     return Seen(rows, derived, waits, evidence, watcher.judge.channels(evidence, *given))
 
 
@@ -56,9 +56,8 @@ def in_steps(count: int, columns: int) -> Iterator[slice]:
 class Run:
     """The given state is left as it is.
 
-    Rows that are not after the history's end change nothing. They are judged apart, as a series of their own. If the
-    run `looks_back`, that series has alarms and incidents like any other. Otherwise it has no incidents, and only rows
-    that are known to be new to the monitor can alarm.
+    Rows that are not after the history's end change nothing. If the run `looks_back`, they are judged as a series of
+    their own. Otherwise one that is known to be new to the monitor is judged by itself, and any other not at all.
     """
 
     def __init__(self, watcher: Watcher, state: State, limits: Limits, looks_back: bool, n_jobs: int | None) -> None:
@@ -66,8 +65,8 @@ class Run:
         self._watcher, self._limits, self._looks_back, self._n_jobs = watcher, limits, looks_back, n_jobs
         self._memory, self._arrivals, self._incident = state.memory.copy(), state.arrivals.copy(), state.incident
         self._end = state.arrivals.last
-        # The series of earlier rows: its memory, its last moment, and whether it is whole.
-        self._past: tuple[Memory, float, bool] | None = None
+        # The series of earlier rows, and its last moment.
+        self._past: tuple[Memory, float] | None = None
         self._counts: Counter[str] = Counter()
         #: Is shown every stretch of rows that has been judged.
         self.observer: Callable[[Seen, Verdicts], None] | None = None
@@ -76,17 +75,15 @@ class Run:
     def state(self) -> State:
         return State(self._memory, self._arrivals, self._incident)
 
-    def judge(self, parts: Iterable[Rows]) -> Verdicts:
-        """Judge a table in time order, and return the verdicts in its own order."""
-        held = LocalParts(parts)
+    def judge(self, parts: Iterable[Rows], as_they_came: bool = False) -> Verdicts:
+        """Judge a table in time order, or as a stream would have it, and return the verdicts in its own order."""
+        held = parts if isinstance(parts, LocalParts) else LocalParts(parts)
         times = [np.array(part.times.moments) for part in held]
-        if self._watcher.watched.time is None:
-            order = np.arange(sum(map(len, times)))
-        elif len(times) == len(times[0]) == 1 and times[0][0] == times[0][0]:
+        if len(times) == len(times[0]) == 1 and times[0][0] == times[0][0]:
             return self._in_order(held[0])
-        else:
-            order = ordering.time_order(np.concatenate(times))
-        verdicts, done = Verdicts.blank(sum(map(len, times))), 0
+        moments = np.concatenate(times)
+        order = np.flatnonzero(moments == moments) if as_they_came else ordering.time_order(moments)
+        verdicts, done = Verdicts.blank(len(moments)), 0
         verdicts.reasons[:] = NO_TIME
         self._counts[NO_TIME] += len(verdicts.scores) - len(order)
         for rows in ordering.in_order(held, np.array(list(map(len, times))), order, Rows.joined):
@@ -98,18 +95,26 @@ class Run:
     def _in_order(self, rows: Rows) -> Verdicts:
         training, count = self._watcher.training, len(rows.times.moments)
         if self._watcher.watched.time is None:
-            rows = rows._replace(times=Times(*[self._arrivals.last + 1.0 + np.arange(count)] * 2))
-        kinds, last = arrivals.sort_out(rows, self._arrivals, training.last - training.first, training.has_copies)
+            numbers = np.arange(count, dtype=np.float64) + (self._arrivals.last + 1.0)
+            rows = rows._replace(times=Times(numbers, numbers))
+        kinds, waits = arrivals.sort_out(rows, self._arrivals, training.last - training.first, training.has_copies)
         if not kinds.any():
-            return self._of_new(rows, last)
+            return self._of_new(rows, waits)
         verdicts, is_new = Verdicts.blank(count), kinds == Arrival.NEW
-        verdicts.put(~is_new, self._of_earlier(rows.take(~is_new), kinds[~is_new]))
+        earlier = ~is_new & self._looks_back & (rows.times.moments <= self._end)
+        late, again = ~earlier & (kinds == Arrival.LATE), ~earlier & (kinds > Arrival.LATE)
+        self._counts.update({_EARLIER: int(earlier.sum()), _LATE: int(late.sum()), _AGAIN: int(again.sum())})
+        verdicts.reasons[again] = _AGAIN
+        if earlier.any():
+            verdicts.put(earlier, self._of_earlier(rows.take(earlier), kinds[earlier]))
+        for row in np.flatnonzero(late).tolist():
+            verdicts.put([row], self._of_late(rows.take([row])))
         if is_new.any():
-            verdicts.put(is_new, self._of_new(rows.take(is_new), last))
+            verdicts.put(is_new, self._of_new(rows.take(is_new), waits[is_new]))
         return verdicts
 
-    def _of_new(self, rows: Rows, last: float) -> Verdicts:
-        verdicts = self._verdicts(self._memory, rows, last, True)
+    def _of_new(self, rows: Rows, waits: Floats) -> Verdicts:
+        verdicts = self._verdicts(self._memory, rows, Pace.after(waits, self._watcher.cadence))
         if number := self._memory.alarms.open_incident:
             pieces = [*filter(None, [self._incident]), *incidents.summaries(verdicts)]
             (self._incident,) = incidents.merged(own for own in pieces if own.number == number)
@@ -118,26 +123,23 @@ class Run:
         return verdicts
 
     def _of_earlier(self, rows: Rows, kinds: Ints) -> Verdicts:
-        if self._past is None:
-            start = self._watcher.start(None if kinds[0] == Arrival.OLD else self._memory)
-            self._past = start, np.nan, self._looks_back and kinds[0] != Arrival.LATE
-        memory, last, is_whole = self._past
-        self._past = memory, rows.times.moments[-1], is_whole
-        replayed = self._looks_back & (rows.times.moments <= self._end)
+        """The waits before rows that came late are no silences, since other rows filled them."""
+        memory, last = self._past or (self._watcher.start(self._memory if kinds[0] == Arrival.LATE else None), np.nan)
+        self._past, pace = (memory, rows.times.moments[-1]), Pace.of(rows.times.moments, last, self._watcher.cadence)
         memory.alarms.number_after(self._memory.alarms)
-        verdicts = self._verdicts(memory, rows, last, is_whole)
-        if replayed.any():
-            self._memory.alarms.number_after(memory.alarms)
-
-        late, again = ~replayed & (kinds == Arrival.LATE), ~replayed & (kinds != Arrival.LATE)
-        verdicts.incidents[~replayed], verdicts.warm[~replayed], verdicts.flagged[again] = 0, False, False
-        verdicts.reasons[late] = [f"{own}; {_LATE}" if own else _LATE for own in verdicts.reasons[late]]
-        verdicts.reasons[again] = _AGAIN
-        self._counts.update({"earlier": int(replayed.sum()), _LATE: int(late.sum()), _AGAIN: int(again.sum())})
+        verdicts = self._verdicts(memory, rows, pace._replace(waits=pace.waits * (kinds != Arrival.LATE)))
+        self._memory.alarms.number_after(memory.alarms)
         return verdicts
 
-    def _verdicts(self, memory: Memory, rows: Rows, last: float, is_whole: bool) -> Verdicts:
-        found = seen(self._watcher, memory, rows, last, self._n_jobs, is_whole)
+    def _of_late(self, row: Rows) -> Verdicts:
+        pace = Pace.of(row.times.moments, np.nan, self._watcher.cadence)
+        verdicts = self._verdicts(self._watcher.start(self._memory), row, pace)
+        verdicts.incidents[0], verdicts.warm[0] = 0, False
+        verdicts.reasons[0] = "; ".join(filter(None, [verdicts.reasons[0], _LATE]))
+        return verdicts
+
+    def _verdicts(self, memory: Memory, rows: Rows, pace: Pace) -> Verdicts:
+        found = seen(self._watcher, memory, rows, pace, self._n_jobs)
         flagged, numbers, warm, thresholds, channels = alarms.raised(found.channels, self._limits, memory.alarms)
         scores, blamed, reasons = found.channels.scores, np.full(len(flagged), -1), np.full(len(flagged), "", object)
         if flagged.any():
@@ -157,8 +159,8 @@ class Run:
         treatments = {
             NO_TIME: "had no readable time. Such rows get no score, and leave the history as it is.",
             _LATE: "came after a later one. Such rows are judged by themselves, and join no incident and no history.",
-            _AGAIN: "had been sent before, or came too late to tell. Such rows never alarm, and change nothing.",
-            "earlier": f"came no later than the history's end, {end}. Such rows are judged as a series of their own. "
+            _AGAIN: "had been sent before, or came too late to tell. Such rows get no score, and change nothing.",
+            _EARLIER: f"came no later than the history's end, {end}. Such rows are judged as a series of their own. "
             "If the monitor was fitted to them, they look more usual than they are: scan with a time is for that.",
         }
         return [f"{count:,} row{'s' * (count > 1)} {treatments[kind]}" for kind, count in counts.items()]

@@ -26,6 +26,7 @@ class Timeline(NamedTuple):
     #: Pieces that are `Rows`, and each row's position in the table.
     pieces: LocalParts
     positions: Ints
+    table_rows: int
     times: Times
     anomalous: Bools
     checked: Bools
@@ -55,7 +56,7 @@ class Timeline(NamedTuple):
         unordered = LocalParts(watched.rows(part.frame, _marks(part, time)[1]) for part in parts)
         times = times.take(order)
         pieces = LocalParts(_with_times(ordering.in_order(unordered, sizes, order, Rows.joined), times))
-        return cls(schema, watched, pieces, order, times, anomalous[order], checked[order], notes)
+        return cls(schema, watched, pieces, order, len(written), times, anomalous[order], checked[order], notes)
 
 
 def _marks(part: Labelled, time: str | None) -> tuple[Floats, Floats, Bools, Bools]:

@@ -22,7 +22,13 @@ from csslm.problem.certificate import Certificate
 from csslm.tables.intake.new_rows import Reader
 from csslm.tables.schema import Origin, Schema
 
+DEFAULT_RATE = 0.01
 THRESHOLDS = ("tracked", "fixed")
+#: What `csslm.Monitor` takes, and a model file holds.
+PARAMETERS = (
+    *("clean", "column_types", "directions", "false_alarm_rate", "n_jobs", "normal_label", "random_state"),
+    *("threshold", "time", "verbose"),
+)
 _CHUNK_CELLS = 2_000_000
 
 
@@ -87,6 +93,18 @@ class Watcher(KeepsLayouts):
         return {name: words[sign] for name, sign in zip(self.watched.numbers, signs, strict=True) if sign}
 
     @property
+    def patterns(self) -> dict[str, list[str]]:
+        """What was found in each number that has more than noise round one level."""
+        found, seasons = {}, self.tracks.seasons
+        for column, (name, trait) in enumerate(zip(self.watched.numbers, self.tracks.traits.tolist(), strict=True)):
+            season = "" if seasons.places[column] < 0 else "weekly" if seasons.is_weekly(column) else "daily"
+            moves = "trend" if trait[Trait.DRIFT] else "wanders" * bool(trait[Trait.FOLLOWS])
+            period = f"period of {trait[Trait.PERIOD]:.4g} rows" * bool(trait[Trait.PERIOD])
+            if words := list(filter(None, ["counter" * bool(trait[Trait.COUNTS]), season, moves, period])):
+                found[name] = words
+        return found
+
+    @property
     def certificate(self) -> Certificate:
         """The certificate with the largest gap among the spheres."""
         return max((own.certificate for own in self.judge.detectors), key=lambda found: found.gap)
@@ -95,6 +113,10 @@ class Watcher(KeepsLayouts):
     def reader(self) -> Reader:
         rows = max(_CHUNK_CELLS // len(self.needed), 64)
         return Reader(self.schema, set(self.needed), self.schema.conventions, {}, rows)
+
+    def uncertified(self) -> list[str]:
+        """Describe each sphere that stopped short of its tolerance."""
+        return [message for own in self.judge.detectors for message in own.uncertified()]
 
     def shortfall(self, rate: float) -> str | None:
         """Say so if the history was too short for any row to alarm at this rate."""
@@ -109,6 +131,6 @@ class Watcher(KeepsLayouts):
         """Return the memory of a series that has no rows yet, or has only what has settled in another."""
         return Memory(
             self.tracks.start(settled and settled.tracks),
-            np.full(len(self.judge.detectors), np.nan),
+            np.full((len(self.judge.detectors), 2), np.nan),
             alarms.Memory.start(COLUMNS + len(self.watched.names), settled and settled.alarms),
         )

@@ -8,9 +8,10 @@ from csslm.detector.scoring.detector import Detector
 from csslm.detector.settings import SIDES, checked_rate
 from csslm.features.encoder import Encoder
 from csslm.fitting.sphere import Sphere
-from csslm.model_file.contents import Saved, SavedDetector, SavedSearch, SavedSphere
+from csslm.model_file.contents import Saved, SavedDetector, SavedMonitor, SavedSearch, SavedSphere
+from csslm.monitor.watcher import Watcher
 from csslm.problem.certificate import Certificate
-from csslm.tables.schema import Schema
+from csslm.tables.schema import Origin, Schema
 
 _PLURALS = {"number": "Numbers", "boolean": "Yes/no", "date": "Dates", "category": "Categories"}
 _MOST_LISTED = 40
@@ -18,12 +19,20 @@ _MOST_LISTED = 40
 
 def spheres(model: Saved) -> list[dict[str, Any]]:
     """Describe each fitted sphere of any model."""
-    if isinstance(model, SavedDetector):
-        ensemble = model.detector.ensemble
-        return [own | _outcome(member.sphere) for own, member in zip(ensemble.spheres(), ensemble.members, strict=True)]
+    if isinstance(model, SavedDetector | SavedMonitor):
+        return [own for detector in _detectors(model) for own in _spheres_of(detector)]
     plain = _plain(model)
     settings = plain.sphere.summary(plain.parameters["kernel"], plain.parameters["solver"])
     return [{"name": model.kind, "share": 1.0} | settings | _outcome(plain.sphere)]
+
+
+def _detectors(model: SavedDetector | SavedMonitor) -> list[Detector]:
+    return [model.detector] if isinstance(model, SavedDetector) else model.watcher.judge.detectors
+
+
+def _spheres_of(detector: Detector) -> list[dict[str, Any]]:
+    ensemble = detector.ensemble
+    return [own | _outcome(member.sphere) for own, member in zip(ensemble.spheres(), ensemble.members, strict=True)]
 
 
 def _plain(model: SavedSphere | SavedSearch) -> SavedSphere:
@@ -40,12 +49,16 @@ def _outcome(sphere: Sphere) -> dict[str, Any]:
 
 
 def _certificate(model: Saved) -> Certificate:
+    if isinstance(model, SavedMonitor):
+        return model.watcher.certificate
     return model.detector.certificate if isinstance(model, SavedDetector) else _plain(model).sphere.certificate
 
 
 def as_data(model: Saved) -> dict[str, Any]:
     """Describe a model in JSON's types."""
     data = {"model": model.kind, "certificate": asdict(_certificate(model)), "spheres": spheres(model)}
+    if isinstance(model, SavedMonitor):
+        return data | _monitor_data(model)
     if not isinstance(model, SavedDetector):
         found, width = _plain(model).sphere.parameters, _plain(model).columns.width
         return data | {"rows": found.total, "normal_rows": found.m, "anomalies": found.n, "n_columns": width}
@@ -72,6 +85,24 @@ def as_data(model: Saved) -> dict[str, Any]:
     }
 
 
+def _monitor_data(model: SavedMonitor) -> dict[str, Any]:
+    watcher, training, clock = model.watcher, model.watcher.training, model.watcher.watched.clock
+    return {
+        "rows": training.normal_rows + training.anomalies,
+        **{"normal_rows": training.normal_rows, "anomalies": training.anomalies, "checked_rows": training.checked},
+        **{"n_columns": len(watcher.schema.names), "columns": watcher.watched.kinds, "left_out": watcher.left_out},
+        **{"time": watcher.watched.time, "zone": clock.zone, "step": clock.length(watcher.cadence.step)},
+        **{"history_ends": clock.written(model.state.arrivals.last), "patterns": watcher.patterns},
+        **{"label": watcher.origin.label if watcher.origin else None, "notes": watcher.notes},
+        **{
+            "false_alarm_rate": checked_rate(model.parameters["false_alarm_rate"]),
+            "threshold": model.parameters["threshold"],
+        },
+        **{"calibration_rows": len(watcher.calibration.scores), "clean": bool(model.parameters.get("clean"))},
+        "directions": watcher.directions,
+    }
+
+
 def verdict(certificate: Certificate) -> str:
     """Put a certificate in words."""
     if certificate.problem == "stream":
@@ -91,7 +122,14 @@ def facts(model: Saved) -> list[tuple[str, str]]:
     anomalies = f"{data['anomalies']:,.0f} {'anomaly' if data['anomalies'] == 1 else 'anomalies'}"
     pairs = [("Rows", f"{data['rows']:,.0f}: {data['normal_rows']:,.0f} normal and {anomalies}")]
     if isinstance(model, SavedDetector):
-        pairs += _detector_facts(model.detector, data["false_alarm_rate"], data["clean"])
+        detector = model.detector
+        pairs += [*_label_facts(data, detector.origin), *column_facts(detector.schema, detector.encoder)]
+        pairs += [*_side_facts(data), ("False alarms", _rate_in_words(data) + " held out")]
+    elif isinstance(model, SavedMonitor):
+        pairs += [*_label_facts(data, model.watcher.origin), *watcher_facts(model.watcher), *_side_facts(data)]
+        pairs.append(
+            ("False alarms", f"{_rate_in_words(data)} in held-out blocks of time; the threshold is {data['threshold']}")
+        )
     else:
         pairs.append(("Columns", f"{data['n_columns']:,}"))
     pairs += [("Solver", data["spheres"][0]["solver"]), ("Certificate", verdict(_certificate(model)))]
@@ -105,34 +143,54 @@ def facts(model: Saved) -> list[tuple[str, str]]:
 
 def column_facts(schema: Schema, encoder: Encoder) -> list[tuple[str, str]]:
     """List the columns of each kind, and those that are left out."""
-    kinds = {column.name: column.kind for column in encoder.columns}
+    left_out = {name: encoder.left_out.get(name, "ignored") for name in schema.names}
+    return _columns_in_words({column.name: column.kind for column in encoder.columns}, left_out)
+
+
+def _columns_in_words(kinds: dict[str, str], left_out: dict[str, str]) -> list[tuple[str, str]]:
     groups = {title: [name for name, own in kinds.items() if own == kind] for kind, title in _PLURALS.items()}
-    others = (name for name in schema.names if name not in kinds)
-    groups["Left out"] = [f"{name} ({encoder.left_out.get(name, 'ignored')})" for name in others]
+    groups["Left out"] = [f"{name} ({why})" for name, why in left_out.items() if name not in kinds]
     return [(title, _listed(names)) for title, names in groups.items() if names]
 
 
-def _detector_facts(detector: Detector, rate: float, clean: bool) -> Iterator[tuple[str, str]]:
-    if clean:
+def watcher_facts(watcher: Watcher) -> list[tuple[str, str]]:
+    """Say what a monitor's history was, and what it found in the columns."""
+    watched, clock, training = watcher.watched, watcher.watched.clock, watcher.training
+    pace = f"{'every' if watcher.cadence.regular else 'about every'} {clock.length(watcher.cadence.step)}"
+    span = f"{clock.written(training.first)} to {clock.written(training.last)}" + f" in {clock.zone}" * bool(clock.zone)
+    time = "the rows' order" if watched.time is None else f"{watched.time}, from {span}, {pace}"
+    patterns = _listed([f"{name} ({', '.join(found)})" for name, found in watcher.patterns.items()])
+    return [("Time", time), *_columns_in_words(watched.kinds, watcher.left_out), ("Patterns", patterns or "none")]
+
+
+def _label_facts(data: dict[str, Any], origin: Origin | None) -> Iterator[tuple[str, str]]:
+    if data["clean"]:
         yield "Clean", "the normal rows are taken to hide no anomalies"
-    if detector.checked:
-        yield "Checked", f"{detector.checked:,} row{'s' * (detector.checked > 1)} confirmed by a person"
-    if (origin := detector.origin) and origin.label:
+    if checked := data["checked_rows"]:
+        yield "Checked", f"{checked:,} row{'s' * (checked > 1)} confirmed by a person"
+    if origin and origin.label:
         marked = _listed(origin.anomaly_labels)
         yield "Label", origin.label + (f" (anomalies: {marked})" if marked else "")
-    yield from column_facts(detector.schema, detector.encoder)
+
+
+def _side_facts(data: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for side in SIDES:
-        if names := [name for name, own in detector.directions.items() if own == side]:
+        if names := [name for name, own in data["directions"].items() if own == side]:
             yield f"Bad if {side}", _listed(names)
-    yield "False alarms", f"{100 * rate:g}% of normal rows, calibrated on {detector.held_out:,} held out"
+
+
+def _rate_in_words(data: dict[str, Any]) -> str:
+    return f"{100 * data['false_alarm_rate']:g}% of normal rows, calibrated on {data['calibration_rows']:,}"
 
 
 def member_facts(model: Saved) -> list[tuple[str, str]]:
     """Give each sphere's settings on a line, and then the other parts of the score, with their shares of it."""
     others = list(other_members(model))
-    neighbours = model.detector.ensemble.neighbours if isinstance(model, SavedDetector) else []
-    lines, rest = [], 1.0 - sum(own.share for own in neighbours)
-    for number, sphere in enumerate(spheres(model), start=1):
+    lines, rests = [], [1.0]
+    if isinstance(model, SavedDetector | SavedMonitor):
+        ensembles = [own.ensemble for own in _detectors(model)]
+        rests = [1.0 - sum(each.share for each in own.neighbours) for own in ensembles for _ in own.members]
+    for number, (sphere, rest) in enumerate(zip(spheres(model), rests, strict=True), start=1):
         values = ", ".join(
             f"{name} {sphere[name]:.4g}" for name in ("gamma", "nu", "mu", "b") if sphere[name] is not None
         )
@@ -146,16 +204,21 @@ def member_facts(model: Saved) -> list[tuple[str, str]]:
 
 def other_members(model: Saved) -> Iterator[tuple[str, str]]:
     """Describe the parts of the score that are no spheres."""
-    if not isinstance(model, SavedDetector):
+    if not isinstance(model, SavedDetector | SavedMonitor):
         return
-    ensemble = model.detector.ensemble
+    ensemble = _detectors(model)[0].ensemble
     for own in ensemble.neighbours:
         yield "Neighbours", f"{own.name} ({own.share:.0%}): the nearest {own.near:,} of {len(own.rows):,} stored rows"
-    if ensemble.guard is not None:
-        names, readings = list(model.detector.column_types), ensemble.guard.readings
-        checks = ["every cell by itself"]
-        if readings.groups:
-            checks.append(_listed([f"{names[own.column]} within {names[own.by]}" for own in readings.groups]))
-        if readings.relations:
-            checks.append(f"{len(readings.relations.checked):,} of the numbers against the others")
-        yield "Guard", "; ".join(checks)
+    if isinstance(model, SavedMonitor):
+        guard, names = model.watcher.judge.guard, model.watcher.watched.names
+        checks = ["every cell against its time and its forecast", "stuck values, blanks and silences"]
+    elif ensemble.guard is not None:
+        guard, names, checks = ensemble.guard, list(model.detector.column_types), ["every cell by itself"]
+    else:
+        return
+    readings = guard.readings
+    if readings.groups:
+        checks.append(_listed([f"{names[own.column]} within {names[own.by]}" for own in readings.groups]))
+    if readings.relations:
+        checks.append(f"{len(readings.relations.checked):,} of the numbers against the others")
+    yield "Guard", "; ".join(checks)

@@ -18,8 +18,10 @@ from sklearn.metrics import precision_recall_curve
 import csslm
 from csslm.detector.scanning.scanner import Scanner
 from csslm.jobs.evaluate_file import Evaluation
+from csslm.jobs.evaluate_in_time import InTime
 from csslm.model_file.contents import Saved, SavedDetector
-from csslm.report import description
+from csslm.monitor.watcher import Watcher
+from csslm.report import description, timeline
 from csslm.report.colours import ANOMALY, NORMAL
 from csslm.tables.atomic import replacing
 from csslm.tables.cells import names
@@ -32,17 +34,20 @@ _STYLE: Any = {
     "svg.hashsalt": "csslm",
     "legend.frameon": False,
 }
-_MOST_CELLS, _MOST_IDENTIFIERS = 200, 2
+_MOST_CELLS, _MOST_IDENTIFIERS, _MOST_INCIDENTS = 200, 2, 50
 
 
-def write(found: Evaluation, model: Saved | Scanner, path: Path) -> None:
+def write(found: Evaluation, model: Saved | Scanner | Watcher, path: Path) -> None:
     """Write the page, atomically."""
+    spheres: list[dict[str, Any]]
     if isinstance(model, Scanner):
         left_out, facts, spheres = model.encoder.left_out, description.column_facts(model.schema, model.encoder), []
+    elif isinstance(model, Watcher):
+        left_out, facts, spheres = model.left_out, description.watcher_facts(model), []
     else:
         left_out = model.detector.left_out if isinstance(model, SavedDetector) else {}
         facts, spheres = [*description.facts(model), *description.other_members(model)], description.spheres(model)
-    figures = found.figures()
+    figures, course = found.figures(), found.course if isinstance(found, InTime) else None
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -57,6 +62,9 @@ def write(found: Evaluation, model: Saved | Scanner, path: Path) -> None:
             figures=figures,
             identifiers=identifiers,
             rates=found.at_rates(),
+            course=course,
+            timeline=_as_image(timeline.figure(course)) if course and course.trace else None,
+            incidents=sorted(course.incidents, key=lambda own: -own.peak)[:_MOST_INCIDENTS] if course else [],
             histogram=_histogram(found),
             curve=_precision_recall(found, figures) if figures.get("auroc") is not None else None,
             facts=facts,
@@ -72,9 +80,9 @@ def _axes() -> Axes:
     return Figure(figsize=(5.2, 3.4), layout="constrained").subplots()
 
 
-def _as_image(ax: Axes) -> str:
+def _as_image(drawn: Axes | Figure) -> str:
     content = io.BytesIO()
-    figure = ax.get_figure()
+    figure = drawn if isinstance(drawn, Figure) else drawn.get_figure()
     assert isinstance(figure, Figure)
     figure.savefig(content, format="svg", metadata={"Date": None, "Creator": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(content.getvalue()).decode()}"

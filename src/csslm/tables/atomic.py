@@ -41,6 +41,23 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         _discard(draft)
 
 
+@contextmanager
+def locked(path: Path, refusal: str) -> Iterator[None]:
+    """Hold a file against other processes, or raise ValueError. The system lets go of it if this one dies."""
+    import filelock
+
+    target = path.resolve()
+    lock = filelock.FileLock(target.with_name(f".{target.name}.lock"), timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise ValueError(refusal) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
 def _put_in_place(draft: Path, target: Path) -> None:
     """Windows will not replace a file that is open. A virus scanner soon lets go, but a spreadsheet does not."""
     for pause in _PAUSES:

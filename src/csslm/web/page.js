@@ -88,13 +88,43 @@ function blamedCell(cell) {
   );
 }
 
-function showCard(earlier) {
-  byId("card").hidden = !card;
+// The drawing is stretched to the page's width, so its labels are outside it.
+function surroundings({ name, least, most, low, high, range }) {
+  const point = (k, height) => `${1000 * card.times[k]} ${97 - 94 * height}`;
+  const known = card.times.map((_, k) => k).filter((k) => low[k] !== null && high[k] !== null);
+  const band = [...known.map((k) => point(k, high[k])), ...known.reverse().map((k) => point(k, low[k]))];
+  const waits = card.times.slice(1).map((time, k) => time - card.times[k]).sort((a, b) => a - b);
+  const gap = 12 * waits[Math.floor(0.9 * waits.length)];
+  const joins = (k) => k && least[k - 1] !== null && card.times[k] - card.times[k - 1] <= gap;
+  const line = least.map((own, k) => (own === null ? "" : `${joins(k) ? "L" : "M"}${point(k, own)}L${point(k, most[k])}`));
+  const [start, end] = card.span;
+  const picture = svg(
+    "svg", { viewBox: "0 0 1000 100", preserveAspectRatio: "none", role: "img", "aria-label": `${name} round the incident` },
+    svg("polygon", { class: "band", points: band.join(" ") }),
+    svg("rect", { class: "span", x: 1000 * start - 4, y: 0, width: 1000 * (end - start) + 8, height: 100 }),
+    svg("path", { class: "line", d: line.join("") }),
+  );
+  const labels = (side, words) => html("div", { class: `quiet ${side}` }, ...words.map((own) => html("span", {}, own)));
+  return html("section", {}, html("b", {}, name), labels("range", range), picture, labels("ends", card.ends));
+}
+
+function showIncident() {
+  byId("reason").textContent = card.reason;
+  byId("plots").replaceChildren(...card.plots.map(surroundings));
+  byId("worst").textContent = `Its worst reading, in row ${card.line}`;
+  const rows = card.columns.map((name, k) => html("tr", {}, html("th", { scope: "row" }, name), html("td", {}, card.cells[k])));
+  byId("worst-cells").replaceChildren(...rows);
+}
+
+function showCard(earlier, subject) {
+  byId("card").hidden = !card || subject !== "row";
+  byId("incident").hidden = !card || subject !== "incident";
   byId("earlier").hidden = !earlier;
   for (const answer of ANSWERS) byId(answer).disabled = !card;
-  if (!card) return byId("heading").replaceChildren("Every row has been answered.");
-  byId("heading").replaceChildren(`Row ${card.line}`, " ", html("small", {}, card.identifier ?? ""));
+  if (!card) return byId("heading").replaceChildren(`Every ${subject} has been answered.`);
+  byId("heading").replaceChildren(card.title, " ", html("small", {}, card.identifier ?? ""));
   if (earlier) byId("earlier").textContent = `You answered “${earlier.answer}”. Answer again to keep or correct that.`;
+  if (subject === "incident") return showIncident();
   byId("blamed").replaceChildren(...card.blamed.map(blamedCell));
 
   const title = (name, row, absent) => html("th", {}, html("b", {}, name), row ? `row ${row.line}` : absent);
@@ -127,11 +157,11 @@ function showFinds(answers) {
   );
 }
 
-function answerItem({ position, line, identifier, answer }) {
-  const open = html("button", { title: "Show this row" }, `Row ${line} `, html("span", { class: "quiet" }, identifier ?? ""));
+function answerItem({ position, title, identifier, answer }) {
+  const open = html("button", { title: "Show it again" }, `${title} `, html("span", { class: "quiet" }, identifier ?? ""));
   open.onclick = () => act(`/state?row=${position}`).then(() => scrollTo(0, 0));
   const options = ANSWERS.map((word) => html("option", {}, word));
-  const choice = html("select", { class: answer, "aria-label": `The answer for row ${line}` }, ...options);
+  const choice = html("select", { class: answer, "aria-label": `The answer for ${title.toLowerCase()}` }, ...options);
   choice.value = answer;
   choice.onchange = async () => {
     if (!(await act("/answer", { row: position, answer: choice.value }))) choice.value = answer;
@@ -156,7 +186,7 @@ function show(state) {
   byId("file").textContent = `Each answer is saved in ${state.file}.`;
   byId("undo").disabled = !state.answers.length;
   byId("answers").replaceChildren(...state.answers.map(answerItem).reverse());
-  showCard(state.answers.find((own) => own.position === card?.position));
+  showCard(state.answers.find((own) => own.position === card?.position), state.subject);
   showFinds(state.answers);
   showModel(state.model);
 }

@@ -68,6 +68,10 @@ class Scanner:
         """The flagged rows are those that score above this."""
         return self.highest + 1.0
 
+    @property
+    def needed(self) -> list[str]:
+        return [column.name for column in self.encoder.columns]
+
     def scan(self, frame: pl.DataFrame, n_jobs: int | None) -> Scored:
         """Judge rows of the table. There are no p-values."""
         return Scored.joined(self._scan(rows, n_jobs) for rows in frame.iter_slices(self.encoder.chunk_rows))

@@ -17,7 +17,7 @@ from csslm.detector.settings import SIDES
 from csslm.features.coders.dates import Date
 from csslm.features.coders.numbers import Number
 from csslm.features.encoder import Encoder
-from csslm.kernels.arrays import Bools, Floats
+from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.machine import ahead
 from csslm.kernels.machine.ahead import Job
 from csslm.kernels.machine.cached_layouts import KeepsLayouts
@@ -38,11 +38,18 @@ class Scored(NamedTuple):
     p_values: Floats
     flagged: Bools
     reasons: pl.Series
+    #: Under a monitor, each row's incident, or zero.
+    incidents: Ints | None = None
+
+    def take(self, rows: Ints) -> "Scored":
+        incidents = None if self.incidents is None else self.incidents[rows]
+        return Scored(self.scores[rows], self.p_values[rows], self.flagged[rows], self.reasons.gather(rows), incidents)
 
     @classmethod
     def joined(cls, pieces: Iterable["Scored"]) -> "Scored":
-        scores, p_values, flagged, reasons = zip(*pieces, strict=True)
-        return cls(np.concatenate(scores), np.concatenate(p_values), np.concatenate(flagged), pl.concat(reasons))
+        scores, p_values, flagged, reasons, incidents = zip(*pieces, strict=True)
+        figures = np.concatenate(scores), np.concatenate(p_values), np.concatenate(flagged)
+        return cls(*figures, pl.concat(reasons), None if incidents[0] is None else np.concatenate(incidents))
 
 
 @dataclass(frozen=True)

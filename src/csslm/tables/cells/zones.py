@@ -12,7 +12,8 @@ from csslm.tables.cells.columns import as_floats
 #: The name under which a typed frame carries its times' offsets. No table has such a column.
 COLUMN = "\0offsets"
 _OFFSET = (
-    r"(?i)\d:\d\d(?:[.,]\d+)? ?(?:[ap]m)? ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?\s*$"
+    r"(?i)\d:\d\d(?:[.,]\d+)? ?(?:[ap]m)? ?"
+    r"(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?\s*$"
 )
 _PATTERN = re.compile(_OFFSET)
 

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,10 +24,27 @@ def open_source(path: Path, options: Options) -> Source:
     """Read the whole file. A key that a record lacks is a missing value."""
     notes: list[str] = []
     text = "".join(decoding.blocks(path, options.encoding, notes)).replace("\r\n", "\n").replace("\r", "\n")
+    chunk = chunk_of(_records(text))
+    return Source("jsonl", chunk.cells.columns, lambda: iter([chunk]), literal=chunk.cells.columns, notes=notes)
+
+
+def one_record(line: str) -> tuple[dict[str, Any] | None, str]:
+    """Return a line's object and its text. If it has none, return None, and an object that quotes the line."""
+    try:
+        ((_, record, text),) = _records(line)
+        if "\\u" in text:
+            json.dumps(record, ensure_ascii=False).encode()
+    except ValueError:
+        return None, json.dumps({"unparsed": line}, ensure_ascii=False)
+    return record, text
+
+
+def chunk_of(parsed: Iterable[tuple[int, dict[str, Any], str]]) -> Chunk:
+    """Spread objects, each with its line and its text, over columns."""
     columns: dict[str, list[Any]] = {}
     lines: list[int] = []
     records = []
-    for line, record, written in _records(text):
+    for line, record, written in parsed:
         for name, cell in _flattened(record, ""):
             if name not in columns:
                 check_size(len(columns) + 1, len(lines))
@@ -43,8 +60,7 @@ def open_source(path: Path, options: Options) -> Source:
     except UnicodeError:
         raise ValueError("It has a \\u escape that is half of a character. Mend it, or export it again.") from None
     cells, exact, types = (pl.DataFrame({name: own[k] for name, own in found.items()}) for k in range(3))
-    chunk = Chunk(cells, pl.Series(lines, dtype=pl.Int64), exact, types, pl.Series(records, dtype=pl.String))
-    return Source("jsonl", names, lambda: iter([chunk]), literal=names, notes=notes)
+    return Chunk(cells, pl.Series(lines, dtype=pl.Int64), exact, types, pl.Series(records, dtype=pl.String))
 
 
 def _records(text: str) -> Iterator[tuple[int, dict[str, Any], str]]:

@@ -13,7 +13,7 @@ from csslm.tables.intake.few_rows import MOST_ROWS
 
 
 def has_time_index(X: Any) -> bool:
-    return hasattr(X, "iloc") and type(X.index).__name__ in ("DatetimeIndex", "PeriodIndex")
+    return hasattr(X, "iloc") and type(getattr(X, "index", None)).__name__ in ("DatetimeIndex", "PeriodIndex")
 
 
 def as_table(X: Any, time: Any = None) -> Any:

@@ -16,12 +16,17 @@ _CONTROL = r"[\x00-\x08\x0b-\x1f\x7f-\x9f]"
 
 
 def write(
-    pairs: Iterable[tuple[Chunk, pl.DataFrame]], stream: Any, notes: list[str], separator: str, tame: bool = False
+    pairs: Iterable[tuple[Chunk, pl.DataFrame]],
+    stream: Any,
+    notes: list[str],
+    separator: str,
+    tame: bool = False,
+    with_header: bool = True,
 ) -> None:
     """Write each chunk with its added columns. `tame` disarms terminal codes."""
     for number, (chunk, added) in enumerate(pairs):
         table = chunk.cells.hstack(added)
-        if number == 0:
+        if number == 0 and with_header:
             header = _defused(pl.Series(table.columns), tame, notes).to_frame().transpose()
             stream.write(header.write_csv(include_header=False, separator=separator).encode())
         columns = {name: as_text(column) for name, column in columns_of(table).items()}

@@ -1,0 +1,99 @@
+"""A review of a table in time asks about incidents, and shows each in its surroundings."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from csslm.detector.reviewing.proposer import Answers
+from csslm.detector.scoring.reasons import shown
+from csslm.history.tracks import Trait
+from csslm.jobs import fit_file
+from csslm.jobs.questions import ReviewTable
+from csslm.kernels.arrays import Floats
+from csslm.model_file.contents import Saved
+from csslm.monitor import candidates
+from csslm.monitor.scanning import Scan
+from csslm.monitor.timeline import Timeline
+from csslm.monitor.tracing import Tracer
+from csslm.monitor.watcher import DEFAULT_RATE
+from csslm.tables.labelled import answered
+
+# An incident is shown with so many rows before and after it, or with its own length if that is more.
+_BEFORE, _AFTER, _MOST_POINTS = 240, 120, 700
+
+
+class IncidentQuestions:
+    subject = "incident"
+
+    def __init__(self, table: ReviewTable) -> None:
+        timeline = Timeline.of(table.training.timed)
+        scan = Scan(timeline, table.training.settings)
+        stretches, tracer = list(scan.stretches()), Tracer(scan.watcher.tracks, 1)
+        for _, seen, verdicts in stretches:
+            tracer.see(seen, verdicts)
+        self._table, self._watcher, self._positions, self.notes = table, scan.watcher, timeline.positions, scan.notes
+        self._found, self._trace = candidates.candidates(stretches, timeline.anomalous), tracer.trace()
+        self._places = {int(self._positions[own.peak]): place for place, own in enumerate(self._found)}
+
+    def rows_of(self, row: int) -> Sequence[int]:
+        return self._positions[self._found[self._places[row]].rows].tolist() if row in self._places else []
+
+    def is_same(self, row: int, other: int) -> bool:
+        return row == other
+
+    def learn(self, answers: Answers) -> None:
+        """Choosing is quick, so nothing is left for the background."""
+
+    def next(self, answers: Answers) -> int | None:
+        given = {self._places[row]: answer for row, answer in answers.items() if row in self._places}
+        place = candidates.next_to_ask(self._found, given)
+        return None if place is None else int(self._positions[self._found[place].peak])
+
+    def heading(self, row: int) -> dict[str, Any]:
+        assert self._trace is not None
+        rows, clock = self._found[self._places[row]].rows, self._watcher.watched.clock
+        first, last = self._trace.moments[rows[[0, -1]]].tolist()
+        length = clock.length(last - first) if last > first else "one reading"
+        return {"position": row, "line": self._table.lines[row], "title": clock.written(first), "identifier": length}
+
+    def card(self, row: int, answers: Answers) -> dict[str, Any]:
+        assert self._trace is not None
+        found, clock = self._found[self._places[row]], self._watcher.watched.clock
+        first, last = found.rows[[0, -1]].tolist()
+        trace = self._trace.take(slice(max(first - max(_BEFORE, last - first), 0), last + max(_AFTER, last - first)))
+        starts, ends = np.arange(0, len(trace.moments), len(trace.moments) // _MOST_POINTS + 1), trace.moments[[0, -1]]
+        across, names = lambda moments: (moments - ends[0]) / (np.ptp(ends) or 1.0), list(self._watcher.watched.numbers)
+        plots = [
+            {"name": names[own] + ", its rise" * bool(self._watcher.tracks.traits[own, Trait.COUNTS])}
+            | _plotted([series[own] for series in trace[3:]], starts)
+            for own in found.columns
+        ]
+        return self.heading(row) | {
+            **{"reason": found.reason, "plots": plots, "times": across(trace.moments[starts]).round(5).tolist()},
+            "span": across(self._trace.moments[[first, last]]).tolist(),
+            "ends": [clock.written(own) for own in ends.tolist()],
+            "columns": self._table.cells.columns[:200],
+            "cells": [(own or "")[:300] for own in self._table.cells.row(row)[:200]],
+        }
+
+    def model(self, answers: Answers) -> Saved:
+        every = {own: answer for row, answer in answers.items() for own in self.rows_of(row) or [row]}
+        table = self._table.with_labels(answered(self._table.rows, every))
+        rate = max(DEFAULT_RATE, 2 / len(self._positions))
+        return fit_file.fit_in_time(
+            table._replace(settings=replace(table.settings, false_alarm_rate=rate)), "tracked", False
+        )
+
+
+def _plotted(series: list[Floats], starts: Any) -> dict[str, Any]:
+    """Put a column's least and greatest values and its band between 0 and 1, with None for a blank."""
+    values = np.array([own.reduceat(row, starts) for own, row in zip([np.fmin, np.fmax] * 2, series, strict=True)])
+    known = values[np.isfinite(values)]
+    low, high = (float(known.min()), float(known.max())) if len(known) else (0.0, 0.0)
+    heights = ((values - low) / (high - low) if high > low else values * 0.0 + 0.5).round(4).tolist()
+    lines = [[own if abs(own) <= 1 else None for own in row] for row in heights]
+    return dict(zip(("least", "most", "low", "high"), lines, strict=True)) | {
+        "range": [shown(float(f"{own:.4g}")) for own in (low, high)]
+    }

@@ -1,0 +1,104 @@
+"""What a review asks about. Rows are the plain case, and `incident_questions` has the other."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import polars as pl
+
+from csslm.detector.learning.detector_building import left_out_notes
+from csslm.detector.reviewing import evidence
+from csslm.detector.reviewing.pool import Pool
+from csslm.detector.reviewing.proposer import Answers, Proposer
+from csslm.detector.settings import DetectorSettings
+from csslm.jobs import fit_file, training_table
+from csslm.jobs.cards import Cards
+from csslm.jobs.training_table import Request, TrainingTable
+from csslm.model_file.contents import Saved
+from csslm.partitions.parts import LocalParts
+from csslm.tables import reading
+from csslm.tables.answers import cells_as_text
+from csslm.tables.labelled import Labelled, answered, joined, recut
+from csslm.tables.source import Options, Source
+
+
+class ReviewTable(NamedTuple):
+    """A whole table in memory: as a model reads it, and as text."""
+
+    name: str
+    training: TrainingTable
+    rows: Labelled
+    cells: pl.DataFrame
+    lines: pl.Series
+
+    @classmethod
+    def read(
+        cls, source: Source, options: Options, request: Request, settings: DetectorSettings, show_progress: bool
+    ) -> "ReviewTable":
+        chunks = list(reading.rows_of(source))
+        held = replace(source, chunks=lambda: iter(chunks))
+        training = training_table.read(held, options, request, settings, None, show_progress)
+        cells, lines = pl.concat(cells_as_text(own.cells) for own in chunks), pl.concat(own.lines for own in chunks)
+        return cls(Path(source.name).name or source.name, training, joined(list(training.parts)), cells, lines)
+
+    def with_labels(self, rows: Labelled) -> TrainingTable:
+        return self.training._replace(parts=LocalParts(recut([rows])))
+
+
+class Questions(Protocol):
+    """A question goes by the position of one of its rows."""
+
+    #: What one is called on the page, and what the user should be told at the start.
+    subject: str
+    notes: list[str]
+
+    def rows_of(self, row: int) -> Sequence[int]:
+        """Return the rows that an answer is about, or none if that row is no question."""
+
+    def is_same(self, row: int, other: int) -> bool:
+        """Tell whether an answer on the one settles the other."""
+
+    def learn(self, answers: Answers) -> None:
+        """Do the slow part of choosing. It runs in the background."""
+
+    def next(self, answers: Answers) -> int | None:
+        """Choose by what has been learnt so far."""
+
+    def heading(self, row: int) -> dict[str, Any]: ...
+
+    def card(self, row: int, answers: Answers) -> dict[str, Any]: ...
+
+    def model(self, answers: Answers) -> Saved: ...
+
+
+class RowQuestions:
+    subject = "row"
+
+    def __init__(self, table: ReviewTable) -> None:
+        self._table, training = table, table.training
+        pool = Pool.of(table.rows, training.schema, training.settings)
+        self._proposer, self._places = Proposer(pool, table.rows.anomalous), pool.places
+        self._cards = Cards(table.cells, table.lines, table.rows.frame, pool.encoder)
+        self.notes = [*training.notes, *left_out_notes(pool.encoder.left_out)]
+
+    def rows_of(self, row: int) -> Sequence[int]:
+        return [row] if 0 <= row < len(self._places) else []
+
+    def is_same(self, row: int, other: int) -> bool:
+        return bool(self._places[row] == self._places[other])
+
+    def learn(self, answers: Answers) -> None:
+        self._proposer.learn(answers)
+
+    def next(self, answers: Answers) -> int | None:
+        return next(iter(self._proposer.choose(answers, 1).tolist()), None)
+
+    def heading(self, row: int) -> dict[str, Any]:
+        return self._cards.heading(row)
+
+    def card(self, row: int, answers: Answers) -> dict[str, Any]:
+        return self._cards.of(row, evidence.about(self._proposer, answers, row), answers)
+
+    def model(self, answers: Answers) -> Saved:
+        return fit_file.fit(self._table.with_labels(answered(self._table.rows, answers, self._places)), False)

@@ -1,0 +1,79 @@
+"""The stretches of one table that are worth asking a person about, and the order in which to ask."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from csslm.history.tracks import Derived
+from csslm.kernels.arrays import Bools, Floats, Ints
+from csslm.monitor.alarms import QUIET_ROWS
+from csslm.monitor.judge import RARE, SILENCE
+from csslm.monitor.reasons import Reasons
+from csslm.monitor.scanning import Stretch
+
+MOST, MOST_LABELLED_ROWS = 200, 500
+# A row is unusual from this level on. An answer is about the rows within so much of their stretch's peak.
+_UNUSUAL, _CORE = 0.6 * RARE, 1.0
+# What being just like an answered stretch is worth, beside one unit of score.
+_LIKENESS = 3.0
+
+
+class Candidate(NamedTuple):
+    """Places in time order: of the worst row, and of all those that an answer is about."""
+
+    peak: int
+    rows: Ints
+    score: float
+    reason: str
+    #: The numbers that stand out most, and the direction in which the views of the worst row point.
+    columns: list[int]
+    direction: Floats
+
+
+def candidates(stretches: list[Stretch], known: Bools) -> list[Candidate]:
+    """Return the highest first. None has a row that is `known` to be an anomaly."""
+    levels = np.concatenate([own.seen.channels.levels.max(axis=1) for own in stretches])
+    cells = np.concatenate([own.seen.channels.levels[:, SILENCE:].max(axis=1) for own in stretches])
+    fading = np.concatenate([own.seen.channels.fading for own in stretches])
+    flagged = np.concatenate([own.verdicts.flagged for own in stretches])
+    scores = np.concatenate([own.verdicts.scores for own in stretches])
+    unusual = np.flatnonzero(flagged | (cells > RARE) | ((levels > _UNUSUAL) & ~fading))
+    groups = np.split(unusual, np.flatnonzero(np.diff(unusual) > QUIET_ROWS) + 1)
+    groups = sorted((own for own in groups if len(own) and not known[own].any()), key=lambda own: -scores[own].max())
+    starts = np.cumsum([0, *(len(own.verdicts.scores) for own in stretches)])
+    found = []
+    for rows in groups[:MOST]:
+        peak = int(rows[scores[rows].argmax()])
+        core = rows[flagged[rows]] if flagged[peak] else rows[levels[rows] >= levels[peak] - _CORE]
+        core = np.union1d(core[:: len(core) // MOST_LABELLED_ROWS + 1], [peak])
+        place = int(np.searchsorted(starts, peak, side="right")) - 1
+        found.append(Candidate(peak, core, float(scores[peak]), *_described(stretches[place], peak - starts[place])))
+    return found
+
+
+def _described(stretch: Stretch, row: int) -> tuple[str, list[int], Floats]:
+    rows, derived, waits, _, (levels, *_) = stretch.seen
+    (first,), (reason,) = Reasons(stretch.watcher, rows, derived, waits, None).of(
+        np.array([row]), levels.argmax(1), levels
+    )
+    direction = _direction(derived, row)
+    sizes = (direction**2).sum(axis=1)
+    far = [own for own in np.argsort(-sizes).tolist() if sizes[own] >= 0.4 * sizes.max()]
+    return reason, list(dict.fromkeys([first] * (0 <= first < len(sizes)) + far))[:3], direction.ravel()
+
+
+def _direction(derived: Derived, row: int) -> Floats:
+    views = derived.views[:, :, row]
+    return views / (np.linalg.norm(views) or 1.0)
+
+
+def next_to_ask(found: list[Candidate], answers: Mapping[int, bool | None]) -> int | None:
+    """Return the place of the highest that has no answer, favouring the like of what was confirmed."""
+    if not (waiting := [place for place in range(len(found)) if place not in answers]):
+        return None
+    merits, directions = np.array([found[own].score for own in waiting]), np.array([own.direction for own in found])
+    for verdict, sign in ((True, 1.0), (False, -1.0)):
+        answered = [place for place, answer in answers.items() if answer is verdict]
+        merits += sign * _LIKENESS * (directions[waiting] @ directions[answered].T).max(axis=1, initial=0.0) ** 2
+    return waiting[int(merits.argmax())]

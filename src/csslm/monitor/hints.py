@@ -1,0 +1,50 @@
+"""Tell a user who fits a model without time that the rows are a series."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from csslm.kernels.arrays import Floats
+from csslm.partitions.parts import LocalParts, Parts
+from csslm.tables.cells.columns import as_floats
+from csslm.tables.schema import Schema
+
+_LEAST_ROWS, _MOST_ROWS, _MOST_COLUMNS = 200, 2000, 64
+# A column follows on if it changes by at most this share as much in one row as in many.
+_MOST_CHANGE, _LAGS = 0.65, (11, 47)
+
+TIME_INDEX = (
+    "X has an index of times, which AutoCSSLM drops: it judges each row by itself. To judge rows with their past, and "
+    "keep the false alarm rate, use csslm.Monitor()."
+)
+
+
+def notes(parts: Parts, schema: Schema, for_a_command: bool) -> Iterator[str]:
+    """Yield a note if the first rows plainly follow one another."""
+    if not isinstance(parts, LocalParts) or (frame := parts[0].frame[:_MOST_ROWS]).height < _LEAST_ROWS:
+        return
+    dates, numbers = ([name for name, own in schema.kinds.items() if own == kind] for kind in ("date", "number"))
+    time = next((name for name in dates if _is_sorted(as_floats(frame.get_column(name)))), None)
+    columns = [own for name in numbers[:_MOST_COLUMNS] if not _is_sorted(own := as_floats(frame.get_column(name)))]
+    following = sum(map(_follows_on, columns))
+    if following and following >= (0.2 if time else 0.5) * len(columns):
+        mend = f"pass --time {repr(time) if time else 'with the column of times'}"
+        mend = mend if for_a_command else f"use csslm.Monitor({f'time={time!r}' if time else ''})"
+        yield (
+            "These rows follow one another, but this model judges each by itself, so far more may alarm than its rate "
+            f"says. To judge them with their past, {mend}."
+        )
+
+
+def _is_sorted(values: Floats) -> bool:
+    steps = np.diff(values[np.isfinite(values)].clip(-1e300, 1e300))
+    return bool(min((steps < 0).sum(), (steps > 0).sum()) <= 0.01 * len(steps))
+
+
+def _follows_on(values: Floats) -> bool:
+    """Rows that are only sorted into classes or groups change as much in one row as in a few, or not at all."""
+    values = values[np.isfinite(values)].clip(-1e300, 1e300)
+    if len(values) < _LEAST_ROWS:
+        return False
+    near, *far = (np.quantile(np.abs(values[lag:] - values[:-lag]), [0.4, 0.75]) for lag in (1, *_LAGS))
+    return bool(near[0] > 0 and near[1] < _MOST_CHANGE * max(own[1] for own in far))

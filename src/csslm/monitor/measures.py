@@ -1,0 +1,38 @@
+"""How alarms in time order meet labelled events. A row is never credited for an alarm on another."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from csslm.kernels.arrays import Bools, Floats, Ints
+from csslm.monitor.incidents import Verdicts
+
+
+class Events(NamedTuple):
+    """An event is a run of labelled rows. It is caught if one of them alarms, after a delay from its first."""
+
+    total: int
+    caught: int
+    #: The median delays of those that are caught, in rows and in time.
+    delay_rows: float | None
+    delay: float | None
+    #: The ids of the incidents that have no labelled row.
+    false_incidents: list[int]
+
+
+def runs(marked: Bools) -> tuple[Ints, Ints]:
+    """Return where each run of marked rows starts, and where it stops."""
+    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False))
+    return edges[::2], edges[1::2]
+
+
+def events(verdicts: Verdicts, anomalous: Bools) -> Events:
+    """Measure rows that are in time order."""
+    starts, stops = runs(anomalous)
+    alarms = np.append(np.flatnonzero(verdicts.flagged), len(anomalous))
+    first = alarms[np.searchsorted(alarms, starts)]
+    first, starts_of_caught = first[first < stops], starts[first < stops]
+    delays: list[Floats] = [first - starts_of_caught, verdicts.moments[first] - verdicts.moments[starts_of_caught]]
+    rows, time = (float(np.median(own)) if len(first) else None for own in delays)
+    false = np.setdiff1d(verdicts.incidents[verdicts.warm], verdicts.incidents[verdicts.warm & anomalous])
+    return Events(len(starts), len(first), rows, time, false.tolist())

@@ -1,0 +1,95 @@
+"""A table's course in time: the blamed columns in their usual bands, the score, the threshold and the incidents."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from csslm.detector.scoring.reasons import shown
+from csslm.history.tracks import Trait
+from csslm.jobs.evaluate_in_time import Course
+from csslm.kernels.arrays import Floats
+from csslm.monitor.tracing import Trace
+from csslm.report.colours import ANOMALY, NORMAL
+
+_MOST_COLUMNS = 4
+_BAND, _INCIDENT, _LABELLED = "#c4dcec", "#f9dcc4", "#3b4350"
+# A line is broken at a wait of so many usual ones between points. One time that is far from all others is cut off.
+_GAP, _STRAY = 12.0, 2.0
+
+
+def figure(course: Course) -> Figure:
+    """Draw it. A thick line stands for the least and greatest of several rows."""
+    assert course.trace is not None
+    trace, columns, watcher = _broken_at_gaps(course.trace), course.blamed[:_MOST_COLUMNS], course.watcher
+    drawing = Figure(figsize=(10.4, 1.0 + 1.35 * (len(columns) + 1)), layout="constrained")
+    *panels, bottom = drawing.subplots(len(columns) + 1, sharex=True, squeeze=False)[:, 0]
+    times, names = _places(course, trace.moments), list(watcher.watched.numbers)
+    for ax, column in zip(panels, columns, strict=True):
+        ax.fill_between(times, trace.low[column], trace.high[column], color=_BAND, linewidth=0, zorder=1)
+        both = np.column_stack([trace.least[column], trace.most[column]]).ravel()
+        ax.plot(times.repeat(2), np.where(np.isfinite(both), both, np.nan), color=NORMAL, linewidth=0.7)
+        title = shown(names[column]) + ", its rise" * bool(watcher.tracks.traits[column, Trait.COUNTS])
+        ax.set_title(title, loc="left", fontsize=10, pad=3, parse_math=False)
+    bottom.plot(times, trace.scores, color="0.35", linewidth=0.7)
+    bottom.plot(times, np.where(np.isfinite(trace.thresholds), trace.thresholds, np.nan), "k--", linewidth=1)
+    moments, scores = (own[:: len(course.alarms[0]) // 3000 + 1] for own in course.alarms)
+    bottom.plot(_places(course, moments), scores, ".", color=ANOMALY, markersize=5)
+    bottom.set_title("score", loc="left", fontsize=10, pad=3)
+
+    starts, ends = (np.array([getattr(own, name) for own in course.incidents]) for name in ("start", "end"))
+    for ax in (*panels, bottom):
+        _shade(ax, course, starts, ends, (0.0, 1.0), _INCIDENT)
+    _shade(bottom, course, *course.spans, (0.0, 0.06), _LABELLED)
+    _set_the_axis(bottom, course)
+    drawing.legend(handles=_key(course, bool(columns)), loc="outside upper center", ncols=5, fontsize=10)
+    return drawing
+
+
+def _broken_at_gaps(trace: Trace) -> Trace:
+    waits = np.diff(trace.moments)
+    gaps = np.flatnonzero(waits > _GAP * np.quantile(waits, 0.9)) + 1 if len(waits) else np.empty(0, np.int64)
+    others = (np.insert(own, gaps, np.nan, axis=-1) for own in trace[1:])
+    return Trace(np.insert(trace.moments, gaps, trace.moments[gaps]), *others)
+
+
+def _places(course: Course, moments: Floats) -> Floats:
+    """Return where moments lie on the axis, which for dates counts the days of the wall clock."""
+    clock = course.watcher.watched.clock
+    return clock.local(moments) / 86_400e6 if clock.kind == "date" else moments
+
+
+def _shade(ax: Axes, course: Course, starts: Floats, ends: Floats, heights: tuple[float, float], colour: str) -> None:
+    """The edge keeps a stretch of one row in sight."""
+    starts, ends = _places(course, starts), _places(course, ends)
+    style: Any = {"color": colour, "linewidth": 1.5, "transform": ax.get_xaxis_transform(), "zorder": 0.5}
+    if len(starts):
+        ax.broken_barh(list(zip(starts, ends - starts, strict=True)), heights, **style)
+
+
+def _set_the_axis(ax: Axes, course: Course) -> None:
+    assert course.trace is not None
+    times, watched = _places(course, course.trace.moments), course.watcher.watched
+    low, high = np.quantile(times, [0.02, 0.98])
+    near = times[(times >= low - _STRAY * (high - low)) & (times <= high + _STRAY * (high - low))]
+    if len(near) and (span := near[-1] - near[0]):
+        ax.set_xlim(near[0] - span / 200, near[-1] + span / 200)
+    if watched.clock.kind == "date":
+        ax.xaxis.set_major_locator(locator := AutoDateLocator())
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    else:
+        ax.set_xlabel(watched.time or "row", parse_math=False)
+
+
+def _key(course: Course, has_columns: bool) -> list[Any]:
+    return [
+        *[Patch(color=_BAND, label="usual for the time")] * has_columns,
+        Line2D([], [], color="k", linestyle="--", linewidth=1, label="threshold"),
+        Line2D([], [], color=ANOMALY, marker=".", linestyle="", markersize=9, label="alarm"),
+        *[Patch(color=_INCIDENT, label="incident")] * bool(course.incidents),
+        *[Patch(color=_LABELLED, label="labelled event")] * bool(len(course.spans[0])),
+    ]
