@@ -121,7 +121,7 @@ class Monitor(BaseEstimator):
         """Judge rows as `score` does, and add them to the history. X may be one row, as a dict. y plays no part.
 
         A row that is earlier than the history's end is judged by itself, and is not added. One that was sent before
-        is not judged again. Each gets a remark as its reason, and a warning.
+        does not alarm again. Each gets a remark as its reason, and a warning.
         """
         self._require_fit()
         with self._lock:

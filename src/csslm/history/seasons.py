@@ -45,9 +45,12 @@ class Seasons:
         """Return where times fall among the slots."""
         return (local - self.origin) / self.slot % self.effects.shape[1]
 
+    def by_day(self, column: int) -> Floats:
+        """Return a column's pattern with a row for each day that it covers."""
+        return self.effects[self.places[column]].reshape(-1, round(DAY / self.slot))
+
     def is_weekly(self, column: int) -> bool:
-        days = self.effects[self.places[column]].reshape(-1, round(DAY / self.slot))
-        return bool((days != days[0]).any())
+        return bool(np.ptp(self.by_day(column), axis=0).any())
 
 
 class CrossFitted(NamedTuple):

@@ -34,11 +34,14 @@ QUIET_ROWS = 20
 _PACE, _LEAP, _LATELY = 0.02, 3.0, 48.0
 # A short history tells the threshold poorly, so tracking starts higher by this over the number of held-out rows.
 _DOUBT = 200.0
+# Once so many more rows have been fading than not, the detectors no longer keep an incident open.
+_SURELY_FADED = 5.0
 
 # A channel's memory, and the counts.
 _MARK, _MEDIAN, _SETTLING = 0, 1, 2
-# The last two count down the rows for which the channels are taken to be disturbed, and an alarm to follow on.
-_DEBT, _INCIDENT, _INCIDENTS, _QUIET, _WARM, _DISTURBED, _FOLLOWING_ON, _COUNTS = range(8)
+_DEBT, _INCIDENT, _INCIDENTS, _QUIET, _WARM, _FADED = range(6)
+# These count down from the last row that had a warm channel, an alarm, or a sudden one.
+_DISTURBED, _FOLLOWING_ON, _ECHOING, _COUNTS = range(6, 10)
 
 
 class Limits(NamedTuple):
@@ -119,37 +122,48 @@ def _track(
     blamed: Out[Ints],
 ) -> None:
     for row in range(len(levels)):
-        top = news = present = -np.inf
+        # After a sudden fault the detectors go on rising for a while. That is its echo, and no more news.
+        first = SILENCE if tracks and counts[_ECHOING] else 0
+        best = news = lasting = sudden = -np.inf
         highest = newest = 0
         for channel in range(len(channels)):
             memory, level = channels[channel], levels[row, channel]
             excess = level - memory[_MEDIAN] if tracks else level + settled[row]
-            if excess > top:
-                top, highest = excess, channel
-            if channel >= SILENCE or not fading[row]:
-                present = max(present, excess)
-            if excess > news and (not counts[_DISTURBED] or level - usual_level > memory[_MARK] + _LEAP):
+            lasting, sudden = (max(lasting, excess), sudden) if channel < SILENCE else (lasting, max(sudden, excess))
+            if channel >= first and excess > best:
+                best, highest = excess, channel
+            is_fresh = not counts[_DISTURBED] or level - usual_level > memory[_MARK] + _LEAP
+            if channel >= first and is_fresh and excess > news:
                 news, newest = excess, channel
 
-        debt, follows_on = counts[_DEBT], counts[_FOLLOWING_ON] > 0
+        debt, present = counts[_DEBT], sudden if fading[row] else best
         is_news = news > threshold + _rise(debt, MOST_DEBT)
-        alarm = is_news or (follows_on and present > threshold + _rise(debt, BURST_DEBT)) if tracks else top > threshold
+        follows_on = counts[_FOLLOWING_ON] > 0 and present > threshold + _rise(debt, BURST_DEBT)
+        flagged[row] = alarm = is_news or follows_on if tracks else best > threshold
         raised_by = settled[row] + channels[0, _MEDIAN] + _rise(debt, MOST_DEBT) if tracks else 0.0
-        flagged[row], thresholds[row], blamed[row] = alarm, threshold + raised_by, newest if is_news else highest
+        thresholds[row], blamed[row] = threshold + raised_by, newest if is_news else highest
         counts[_DEBT] = max(debt + alarm - rate, 0.0) if tracks else 0.0
-        counts[_FOLLOWING_ON] = QUIET_ROWS if alarm else max(counts[_FOLLOWING_ON] - 1.0, 0.0)
-        stays = alarm or (counts[_DISTURBED] > 0 and top > warm_level)
-        counts[_DISTURBED] = QUIET_ROWS + 1.0 if stays else max(counts[_DISTURBED] - 1.0, 0.0)
-        warm[row], incidents[row] = _incident(alarm, present > (warm_level if not fading[row] else threshold), counts)
+        _count_down(counts, _FOLLOWING_ON, alarm)
+        _count_down(counts, _ECHOING, alarm and blamed[row] >= SILENCE and (first > 0 or sudden > lasting))
+        _count_down(counts, _DISTURBED, alarm or (counts[_DISTURBED] > 0 and max(lasting, sudden) > warm_level))
 
+        counts[_FADED] = 0.0 if alarm else min(max(counts[_FADED] + (1.0 if fading[row] else -1.0), 0.0), QUIET_ROWS)
+        goes_on = not fading[row] and counts[_FADED] < _SURELY_FADED
+        is_warm = max(lasting, sudden) > warm_level if goes_on else sudden > threshold
+        warm[row], incidents[row] = _incident(alarm, is_warm, counts)
         for channel in range(len(channels)):
-            _follow(channels[channel], levels[row, channel] - usual_level, alarm)
+            _follow(channels[channel], levels[row, channel] - usual_level, alarm or channel < first)
 
 
 @helper
-def _follow(memory: Floats, above: float, alarm: bool) -> None:
+def _count_down(counts: Floats, place: int, starts_again: bool) -> None:
+    counts[place] = QUIET_ROWS + 1.0 if starts_again else max(counts[place] - 1.0, 0.0)
+
+
+@helper
+def _follow(memory: Floats, above: float, is_known: bool) -> None:
     """Keep what a channel has lately been, and its running median. That is slow to rise, but falls with the channel."""
-    memory[_MARK] += (max(above, 0.0) - memory[_MARK]) / (1.0 if alarm and above > memory[_MARK] else _LATELY)
+    memory[_MARK] += (max(above, 0.0) - memory[_MARK]) / (1.0 if is_known and above > memory[_MARK] else _LATELY)
     memory[_MEDIAN] = max(settling.follow(memory, _SETTLING, above, memory[_MEDIAN]), 0.0)
     if memory[_MEDIAN] > 2.0 * memory[_MARK]:
         memory[_MEDIAN] = 2.0 * memory[_MARK]

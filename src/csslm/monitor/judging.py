@@ -8,12 +8,14 @@ import polars as pl
 
 from csslm.detector.guard import learning as guards
 from csslm.detector.learning.detector_building import fit_detector
-from csslm.detector.learning.recipe import NeighbourPlan, Recipe
+from csslm.detector.learning.recipe import NeighbourPlan, Recipe, SpherePlan
 from csslm.detector.scoring.detector import Detector
 from csslm.detector.settings import DetectorSettings
+from csslm.fitting import arguments
 from csslm.history.tracks import Derived, Fact, View
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.monitor import judge
+from csslm.monitor.alarms import QUIET_ROWS
 from csslm.monitor.columns import Watched
 from csslm.monitor.judge import Judge
 from csslm.partitions.parts import LocalParts
@@ -45,15 +47,20 @@ class _InTime(Recipe):
     """A moment is usual if a few earlier ones were much like it. The guard is the judge's own."""
 
     rows: int = _STORED_ROWS
+    #: How many separate stretches are labelled. However long one is, it is a single example for the spheres.
+    events: int = 0
 
     def neighbours(self, anomalies: int, clean: bool) -> list[NeighbourPlan]:
-        return (
-            [] if anomalies else [NeighbourPlan("unlike any moment before", "crowd", self.rows, _NEAR / self.rows, 1.0)]
-        )
+        name = "unusual where the anomalies were" if anomalies else "unlike any moment before"
+        return [NeighbourPlan(name, "crowd", self.rows, _NEAR / self.rows, 1.0)]
+
+    def spheres(self, anomalies: int, clean: bool, decorrelate: bool | str) -> list[SpherePlan]:
+        plans, trust = super().spheres(anomalies, clean, decorrelate), 0.5 * self.events / (self.events + 5)
+        return [plan._replace(share=plan.share * trust) for plan in plans] if anomalies else plans
 
 
 def fit_judge(examples: Examples, watched: Watched, sides: Ints, settings: DetectorSettings) -> Judge:
-    order = np.random.default_rng(0).permutation(len(examples.places))
+    order = arguments.generator(settings.random_state).permutation(len(examples.places))
     normal, anomalies = order[~examples.anomalous[order]], order[examples.anomalous[order]]
     # Where most rows are checked, they were not picked for looking odd.
     picked = examples.checked[normal] & (2 * examples.checked[normal].sum() <= len(normal))
@@ -79,8 +86,29 @@ def _detector(examples: Examples, watched: Watched, settings: DetectorSettings) 
     codes = (pl.Series(own).cast(pl.Int64).cast(pl.String) for own in examples.codes)
     frame = pl.DataFrame(dict(zip([*numbers, *categories], [*views, *codes], strict=True)))
     kinds = dict.fromkeys(numbers, "number") | dict.fromkeys(categories, "category")
-    weights = "auto" if examples.anomalous.any() else dict.fromkeys(categories, _CATEGORY_WEIGHT)
+    weights = dict(zip(frame.columns, _weights(examples).tolist(), strict=True))
     own = replace(settings, scaling="none", calibration_rows=0, column_weights=weights, directions=None, verbose=0)
-    rules = _InTime(trim=0.0, guard_share=0.0, rows=min(int((~examples.anomalous).sum()), _STORED_ROWS))
+    events = np.count_nonzero(np.diff(np.sort(examples.places[examples.anomalous]), prepend=-np.inf) > QUIET_ROWS)
+    rules = _InTime(
+        trim=0.0, guard_share=0.0, rows=min(int((~examples.anomalous).sum()), _STORED_ROWS), events=int(events)
+    )
     parts = LocalParts([Labelled(frame, examples.anomalous, examples.checked)])
     return replace(fit_detector(parts, Schema(frame.columns, True, kinds, frame.columns, {}), own, [], rules), notes=[])
+
+
+def _weights(examples: Examples) -> Floats:
+    """Weigh the views and the categories. Faults come back in the same columns, so labels favour those they were in."""
+    views, anomalous = examples.derived.views, examples.anomalous
+    if not anomalous.any():
+        return np.append(np.ones(views[..., 0].size), np.full(len(examples.codes), _CATEGORY_WEIGHT))
+    excess = np.maximum((views[..., anomalous] ** 2).mean(axis=2) - (views[..., ~anomalous] ** 2).mean(axis=2), 0.0)
+    by_column, by_view = (own / (own.max(initial=0.0) or 1.0) for own in (excess.sum(axis=1), excess.sum(axis=0)))
+    shifts = np.array([_shift(own[anomalous], own[~anomalous]) for own in examples.codes])
+    return np.append(np.outer(np.sqrt(0.01 + by_column), (0.05 + by_view) ** 0.25), np.sqrt(0.01 + shifts**2))
+
+
+def _shift(first: Floats, second: Floats) -> float:
+    """Return the share of one sample of codes that would have to change for it to be like the other."""
+    places = np.unique(np.append(first, second), return_inverse=True)[1]
+    signs = np.repeat([1 / len(first), -1 / len(second)], [len(first), len(second)])
+    return float(np.abs(np.bincount(places, signs)).sum() / 2)

@@ -22,14 +22,14 @@ from csslm.history import learning as histories
 from csslm.history import tracks
 from csslm.history.cadence import Cadence
 from csslm.history.series import Pace
-from csslm.history.tracks import Derived
+from csslm.history.tracks import Derived, Fact, Trait
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.machine import ahead
 from csslm.kernels.machine.ahead import Job
 from csslm.monitor import arrivals, run
 from csslm.monitor.arrivals import Arrival
 from csslm.monitor.columns import Rows
-from csslm.monitor.judge import GROSS, KNOWN, RARE, SILENCE, UNUSUAL, Channels, Judge, Scale, cells
+from csslm.monitor.judge import COLUMNS, GROSS, RARE, SILENCE, UNUSUAL, Channels, Judge, Scale
 from csslm.monitor.judging import Examples, fit_judge
 from csslm.monitor.timeline import Timeline
 from csslm.monitor.watcher import State, Training, Watcher
@@ -42,8 +42,8 @@ _KEPT_CELLS, _KEPT_RUN, _MOST_LABELLED = 500_000, 100, 4000
 _SHADOWS, _LEAST_LEFT = (96, 32, 8, 0), 0.6
 # A cell alarms from this surprise on, unless more than the given share of the held-out rows would.
 _GROSS, _GROSS_SHARE = 6.0, 0.001
-# Far values that are commoner than this in a column are its habit.
-_MOST_ERRORS = 0.01
+# A column is calm if hardly any of its surprises is this many times the middle one. For normal noise it is 4.6.
+_CALM = 9.0
 
 
 class Fit(NamedTuple):
@@ -147,7 +147,7 @@ class _Fitting:
         state = State(watcher.start()._replace(tracks=memory), recent)
         gross = np.zeros(len(self._blocks), bool)
         most_unusual = tails.sound_limit(np.sort(channels.levels[:, UNUSUAL]))
-        gross[held_out.places] = _gross(channels, most_unusual, cells(held_out.derived.facts, held_out.codes))
+        gross[held_out.places] = _gross(channels, most_unusual, held_out.derived.facts, learnt.tracks.traits)
         return Fit(watcher, state, self._blocks, without, most_unusual), gross
 
     def _stretches(self) -> Iterator[tuple[Rows, slice]]:
@@ -240,16 +240,29 @@ def _out_of_the_shadows(passed_over: Bools, checked: Bools, needed: int) -> Bool
 
 def _on_the_scale_of(whole: Judge, part: Judge) -> Judge:
     """A distance must score the same under both judges, for the one's scores to calibrate the other's."""
-    (wanted,), detector = whole.detectors[UNUSUAL].ensemble.neighbours, part.detectors[UNUSUAL]
-    level = {name: getattr(wanted, name) for name in ("floor", "usual", "spread")}
-    ensemble = replace(detector.ensemble, neighbours=[replace(own, **level) for own in detector.ensemble.neighbours])
-    return replace(part, detectors=[replace(detector, ensemble=ensemble), *part.detectors[KNOWN:]])
+    detectors = []
+    for wanted, own in zip(whole.detectors, part.detectors, strict=True):
+        levels = [
+            {name: getattr(each, name) for name in ("floor", "usual", "spread")} for each in wanted.ensemble.neighbours
+        ]
+        neighbours = [replace(each, **level) for each, level in zip(own.ensemble.neighbours, levels, strict=False)]
+        detectors.append(replace(own, ensemble=replace(own.ensemble, neighbours=neighbours)))
+    return replace(part, detectors=detectors)
 
 
-def _gross(channels: Channels, most_unusual: float, checked_cells: Floats) -> Bools:
-    """Mark the rows that lie beyond a gap, in the scores or in a cell, or that are far beyond alarming in a column."""
-    gross, trusted = channels.levels[:, UNUSUAL] > most_unusual, np.zeros(len(checked_cells), bool)
-    for values in checked_cells.T:
-        beyond = np.isfinite(values) & ~tails.sound(values, trusted)
-        gross |= beyond & (beyond.mean() <= _MOST_ERRORS)
-    return gross | (channels.levels[:, SILENCE:].max(axis=1) > GROSS)
+def _gross(channels: Channels, most_unusual: float, facts: Floats, traits: Floats) -> Bools:
+    """Mark the rows that lie beyond a gap, are stuck or follow a silence, or have a far cell in a calm column.
+
+    In a column that has bursts of every size, the largest are no errors.
+    """
+    levels, trusted = channels.levels, np.zeros(len(channels.levels), bool)
+    gross = (levels[:, UNUSUAL] > most_unusual) | (levels[:, SILENCE] > GROSS)
+    for column, (own, surprises, runs) in enumerate(facts[[Fact.LEVEL, Fact.SURPRISE, Fact.RUN]].transpose(1, 0, 2)):
+        gross |= runs > np.where(np.isnan(own), traits[column, Trait.BLANKS], traits[column, Trait.REPEATS])
+        far = levels[:, COLUMNS + column] > GROSS
+        for values in (own, surprises):
+            far |= np.isfinite(values) & ~tails.sound(values, trusted)
+        if len(rest := surprises[~far & np.isfinite(surprises)]):
+            usual, rare = np.quantile(np.abs(rest - np.median(rest)), [0.5, 0.998])
+            gross |= far & (rare <= _CALM * usual)
+    return gross

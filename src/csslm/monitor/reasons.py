@@ -3,7 +3,7 @@
 import numpy as np
 
 from csslm.detector.scoring.reasons import commonest, range_in_words, shown
-from csslm.history.clock import on_the_wall
+from csslm.history.clock import DAY, on_the_wall
 from csslm.history.tracks import FAR_KNEE, Derived, Fact, Tracks, Trait, View
 from csslm.kernels.arrays import Floats, Ints
 from csslm.monitor import judge
@@ -40,6 +40,9 @@ class Reasons:
         """Return the first column and the reason of some rows, given every row's channels and the one to blame."""
         chosen = self._views[:, :, places], self._rows.codes[:, places]
         distances, found = self._distances(*chosen), []
+        if (known := blamed[places] == KNOWN).any():
+            weights = self._watcher.judge.detectors[KNOWN].ensemble.weights[: self._views[..., 0].size]
+            distances[known, : len(self._views)] *= weights.reshape(-1, len(View)) ** 2
         for row, by_view in zip(places.tolist(), distances, strict=True):
             columns = self._columns(by_view.sum(axis=1), levels[row, COLUMNS:], blamed[row] - COLUMNS)
             phrases = [self._of_column(own, row, by_view[own]) for own in columns]
@@ -172,6 +175,7 @@ class Reasons:
         seasons = self._watcher.tracks.seasons
         if seasons.places[column] < 0:
             return ""
-        wall = on_the_wall(self._rows.times.local[row])
-        clock = f" at {wall:%H:%M}" * (seasons.slot < 86_400e6)
-        return clock + f" on a {_DAYS[wall.weekday()]}" * seasons.is_weekly(column)
+        wall = on_the_wall((local := self._rows.times.local[row : row + 1]).item())
+        clock = f" at {wall:%H:%M}" * (seasons.slot < DAY)
+        by_day = seasons.by_day(column)[:, round(seasons.positions(local).item()) % round(DAY / seasons.slot)]
+        return clock + f" on a {_DAYS[wall.weekday()]}" * bool(np.ptp(by_day) > self._facts[Fact.UNIT, column, row])

@@ -23,7 +23,7 @@ from csslm.monitor.reasons import Reasons
 from csslm.monitor.watcher import Memory, State, Watcher
 from csslm.partitions.parts import LocalParts
 
-NO_TIME, _LATE, _AGAIN = "no readable time, so not judged", "came late", "sent before or far too late, so not judged"
+NO_TIME, _LATE, _AGAIN = "no readable time, so not judged", "came late", "sent before, or too late to tell"
 _EARLIER = "earlier"
 _STEP_CELLS = 160_000
 
@@ -57,7 +57,7 @@ class Run:
     """The given state is left as it is.
 
     Rows that are not after the history's end change nothing. If the run `looks_back`, they are judged as a series of
-    their own. Otherwise one that is known to be new to the monitor is judged by itself, and any other not at all.
+    their own. Otherwise they join no incident, and only those that are known not to have come before can alarm.
     """
 
     def __init__(self, watcher: Watcher, state: State, limits: Limits, looks_back: bool, n_jobs: int | None) -> None:
@@ -104,11 +104,14 @@ class Run:
         earlier = ~is_new & self._looks_back & (rows.times.moments <= self._end)
         late, again = ~earlier & (kinds == Arrival.LATE), ~earlier & (kinds > Arrival.LATE)
         self._counts.update({_EARLIER: int(earlier.sum()), _LATE: int(late.sum()), _AGAIN: int(again.sum())})
-        verdicts.reasons[again] = _AGAIN
         if earlier.any():
             verdicts.put(earlier, self._of_earlier(rows.take(earlier), kinds[earlier]))
-        for row in np.flatnonzero(late).tolist():
-            verdicts.put([row], self._of_late(rows.take([row])))
+        if (old := again & (kinds == Arrival.OLD)).any():
+            verdicts.put(old, self._apart(rows.take(old)))
+        for row in np.flatnonzero((late | again) & ~old).tolist():
+            verdicts.put([row], self._apart(rows.take([row])))
+        verdicts.reasons[late] = ["; ".join(filter(None, [own, _LATE])) for own in verdicts.reasons[late]]
+        verdicts.reasons[again], verdicts.flagged[again] = _AGAIN, False
         if is_new.any():
             verdicts.put(is_new, self._of_new(rows.take(is_new), waits[is_new]))
         return verdicts
@@ -131,11 +134,12 @@ class Run:
         self._memory.alarms.number_after(memory.alarms)
         return verdicts
 
-    def _of_late(self, row: Rows) -> Verdicts:
-        pace = Pace.of(row.times.moments, np.nan, self._watcher.cadence)
-        verdicts = self._verdicts(self._watcher.start(self._memory), row, pace)
-        verdicts.incidents[0], verdicts.warm[0] = 0, False
-        verdicts.reasons[0] = "; ".join(filter(None, [verdicts.reasons[0], _LATE]))
+    def _apart(self, rows: Rows) -> Verdicts:
+        pace = Pace.after(
+            np.abs(Pace.of(rows.times.moments, np.nan, self._watcher.cadence).waits), self._watcher.cadence
+        )
+        verdicts = self._verdicts(self._watcher.start(self._memory), rows, pace._replace(waits=0.0 * pace.waits))
+        verdicts.incidents[:], verdicts.warm[:] = 0, False
         return verdicts
 
     def _verdicts(self, memory: Memory, rows: Rows, pace: Pace) -> Verdicts:
@@ -159,7 +163,7 @@ class Run:
         treatments = {
             NO_TIME: "had no readable time. Such rows get no score, and leave the history as it is.",
             _LATE: "came after a later one. Such rows are judged by themselves, and join no incident and no history.",
-            _AGAIN: "had been sent before, or came too late to tell. Such rows get no score, and change nothing.",
+            _AGAIN: "had been sent before, or came too late to tell. Such rows never alarm, and change nothing.",
             _EARLIER: f"came no later than the history's end, {end}. Such rows are judged as a series of their own. "
             "If the monitor was fitted to them, they look more usual than they are: scan with a time is for that.",
         }
