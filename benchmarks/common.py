@@ -1,6 +1,9 @@
 """What the benchmarks share: the data folder, timing, and Markdown tables."""
 
 import argparse
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -38,6 +41,25 @@ def timed(action: Callable[..., Any], *arguments: Any, budget: float = 1.0) -> t
         result = action(*arguments)
         times.append(time.perf_counter() - start)
     return min(times), result
+
+
+def in_turns(*actions: Callable[[], Any], turns: int = 5) -> list[float]:
+    """Return each action's least time. They take turns, so that all of them meet the machine in the same state."""
+    return np.min([[timed(action, budget=0.01)[0] for action in actions] for _ in range(turns)], axis=0).tolist()
+
+
+def measured(*arguments: object, given: Path | None = None) -> tuple[float, float]:
+    """Run a command, with a file as its input if one is `given`. Return its seconds and peak resident gigabytes."""
+    # A child's peak starts at its parent's size, so a small process stands between.
+    watcher = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL); "
+    watcher += "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    command, start = (
+        [sys.executable, "-c", watcher, sys.executable, "-m", "csslm", *map(str, arguments)],
+        time.perf_counter(),
+    )
+    with (given or Path(os.devnull)).open("rb") as stream:
+        peak = int(subprocess.run(command, check=True, stdin=stream, stdout=subprocess.PIPE).stdout)
+    return time.perf_counter() - start, peak * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def standardised(X: np.ndarray) -> np.ndarray:

@@ -1,8 +1,6 @@
 """The Nyström solver, the command line on thirty million rows, and the exact solver on a Dask cluster."""
 
 import pickle
-import subprocess
-import sys
 import tempfile
 import time
 import tracemalloc
@@ -19,7 +17,7 @@ from sklearn.linear_model import SGDOneClassSVM
 from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import make_pipeline
 
-from benchmarks.common import adbench, run_parts, sample_of, standardised, table, timed
+from benchmarks.common import adbench, measured, run_parts, sample_of, standardised, table, timed
 from csslm import CSSLM
 from experiments import datasets
 
@@ -109,27 +107,14 @@ def _write_rows(path: Path, millions: int) -> None:
     writer.close()
 
 
-def _measured(*arguments: object) -> tuple[float, float]:
-    """Run a command, and return its seconds and peak resident gigabytes."""
-    # A child's peak starts at its parent's size, so a small process stands between.
-    watcher = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=sys.stderr); "
-    watcher += "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    command, start = (
-        [sys.executable, "-c", watcher, sys.executable, "-m", "csslm", *map(str, arguments)],
-        time.perf_counter(),
-    )
-    peak = int(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
-    return time.perf_counter() - start, peak * (1 if sys.platform == "darwin" else 1024) / 1e9
-
-
 def command_line(folder: Path) -> None:
     def rows() -> Iterator[list[str]]:
         for millions in (1, 10, 30):
             with tempfile.TemporaryDirectory() as scratch:
                 data, model, out = (Path(scratch) / name for name in ("rows.parquet", "model", "out.parquet"))
                 _write_rows(data, millions)
-                runs = [_measured("fit", data, "-o", model, "--label", "label")]
-                runs += [_measured("score", model, data, "-o", out)] if millions == 1 else []
+                runs = [measured("fit", data, "-o", model, "--label", "label")]
+                runs += [measured("score", model, data, "-o", out)] if millions == 1 else []
             yield [f"{millions} million x 20", *(f"{seconds:.0f} s, {peak:.2f} GB" for seconds, peak in runs)]
 
     table(["Parquet rows", "csslm fit", "csslm score"], rows())

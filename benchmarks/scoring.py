@@ -12,18 +12,13 @@ import pandas as pd
 from sklearn.ensemble import IsolationForest
 from sklearn.neighbors import NearestNeighbors
 
-from benchmarks.common import adbench, run_parts, sample_of, table, timed
+from benchmarks.common import adbench, in_turns, run_parts, sample_of, table
 from benchmarks.scale import planted_blobs
 from benchmarks.tasks import PROTOCOLS, figures, tables, task
 from csslm import AutoCSSLM
 from csslm.detector.learning import recipe
 
 SCORED_ROWS = 50_000
-
-
-def _in_turns(*actions: Callable[[], Any], turns: int = 5) -> list[float]:
-    """Return each action's least time. They take turns, so that all of them meet the machine in the same state."""
-    return np.min([[timed(action, budget=0.01)[0] for action in actions] for _ in range(turns)], axis=0).tolist()
 
 
 def _samples(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
@@ -39,7 +34,7 @@ def _samples(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.nda
 
 def batches(folder: Path) -> None:
     def cell(model: AutoCSSLM, peer: Callable[[np.ndarray], Any], new: np.ndarray) -> str:
-        ours, theirs = _in_turns(lambda: model.score_samples(new), lambda: peer(new))
+        ours, theirs = in_turns(lambda: model.score_samples(new), lambda: peer(new))
         return f"{ours / len(new) * 1e6:.1f} µs, **{theirs / ours:.1f}x**"
 
     def rows() -> Iterator[list[str]]:
@@ -60,7 +55,7 @@ def one_row(folder: Path) -> None:
 
     def cell(X: Any, labels: np.ndarray | None, peer: CatBoostClassifier) -> str:
         model, singles = AutoCSSLM().fit(X, labels), [X[place : place + 1] for place in range(200)]
-        ours, theirs = _in_turns(
+        ours, theirs = in_turns(
             lambda: [model.score_samples(row) for row in singles], lambda: [peer.predict_proba(row) for row in singles]
         )
         return f"{ours / len(singles) * 1e6:.0f} µs, **{ours / theirs:.1f}**"

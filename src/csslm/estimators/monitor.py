@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -14,16 +14,16 @@ from csslm.detector.settings import DetectorSettings, checked_rate
 from csslm.estimators.state import restore_columns
 from csslm.fitting import arguments
 from csslm.model_file.contents import Columns, SavedMonitor
+from csslm.monitor import intake
 from csslm.monitor.alarms import Limits
-from csslm.monitor.columns import Rows
 from csslm.monitor.learning import fit_monitor
 from csslm.monitor.ledger import Ledger
 from csslm.monitor.run import Run
 from csslm.monitor.timeline import Timeline
-from csslm.monitor.watcher import THRESHOLDS, State, Watcher
-from csslm.tables.intake import frames, times
+from csslm.monitor.watcher import THRESHOLDS, State
+from csslm.tables.intake import frames
 from csslm.tables.intake.notes import warn_of
-from csslm.tables.intake.training import require_positions, timed_table
+from csslm.tables.intake.training import timed_table
 
 _LISTED = ("incident", "score", "anomaly", "reason")
 
@@ -147,12 +147,15 @@ class Monitor(BaseEstimator):
             check_is_fitted(self)
 
     def _judged(self, X: Any, remembers: bool) -> Any:
-        require_positions(X, "A monitor")
         watcher, limits = self._watcher, self._limits()
-        X = times.as_table(X, watcher.watched.time)
         run = Run(watcher, self._state, limits, not remembers, self.n_jobs)
-        verdicts = run.judge(_rows_of(X, watcher))
-        result = frames.beside(X, verdicts.columns())
+        if (row := intake.plain_row(X, watcher)) is not None:
+            verdicts = run.judge_one(row)
+            result = verdicts.one_as_a_frame()
+        else:
+            X = intake.table(X, watcher)
+            verdicts = run.judge(intake.rows_of(X, watcher))
+            result = frames.beside(X, verdicts.columns())
         with self._lock:
             self._state = run.state if remembers else self._state
             self._ledger.enter(verdicts, 0 if remembers else run.state.memory.alarms.open_incident)
@@ -193,13 +196,3 @@ class Monitor(BaseEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_watcher")
-
-
-def _rows_of(X: Any, watcher: Watcher) -> Iterator[Rows]:
-    watched, reader, offsets, done = watcher.watched, watcher.reader, None, 0
-    if watched.time is not None and watched.clock.kind == "date":
-        X = X if frames.has_names(X) else frames.sliceable(X)
-        offsets = times.offsets_of(X, reader.places_among(frames.names_of(X), frames.has_names(X))[watched.time])
-    for table in reader.chunks(X):
-        count = len(table[watched.names[0]])
-        yield watched.rows(table, None if offsets is None else offsets[done : (done := done + count)])

@@ -25,8 +25,10 @@ _FOLLOWS = 1 / 24
 # A value that a column has for this share of the time, such as no errors, is never stuck.
 _RESTING = 0.75
 _RIDGE, _LEAST_ERROR = 1e-5, 0.005
-# A period must remove this share of the forecast's squared error.
-_LEAST_GAIN = 0.15
+# A period must remove this share of the forecast's squared error, or by itself leave at most this of the spread.
+_LEAST_GAIN, _MOST_LEFT = 0.15, 0.5
+# How steeply a column loses weight for being nearly always at rest.
+_AT_REST = 1.5
 _USUAL = (0.05, 0.95)
 
 
@@ -91,7 +93,7 @@ def learn(history: History, sides: Ints) -> Learnt:
     places = np.cumsum(np.minimum(recent.pace.turns, periods.LONGEST))
     for trait, own, side in zip(traits, levels, sides, strict=True):
         trait[[Trait.LOW, Trait.HIGH]] = _quantiles(own, _USUAL)
-        trait[[Trait.SIDE, Trait.HARMLESS]] = side, max(_quantiles(-side * own, (0.99,))[0], 0.0)
+        trait[[Trait.SIDE, Trait.HARMLESS]] = side, 1.5 * max(_quantiles(-side * own, (0.99,))[0], 0.0)
         trait[Trait.PERIOD] = periods.own_period(_evenly_spaced(own, places))
     traits[:, Trait.KEPT] = periods.kept(traits[:, Trait.PERIOD])
     _learn_forecasts(tracks, recent.derived(tracks, found.without).facts)
@@ -111,7 +113,9 @@ def _view_scales(views: Floats, sides: Floats) -> Floats:
         spreads[:, View.LEVEL],
     )
     liveliness = np.divide(sizes, 0.7 * level_spreads, out=np.ones(len(sizes)), where=level_spreads > 1e-9)
-    weights, signs = (np.repeat(own[:, None], len(View), 1) for own in (np.clip(liveliness, 0.2, 1.0) ** 1.5, sides))
+    weights, signs = (
+        np.repeat(own[:, None], len(View), 1) for own in (np.clip(liveliness, 0.2, 1.0) ** _AT_REST, sides)
+    )
     # In a column with a bad side, calm is harmless.
     signs[:, [View.SHORT_UNREST, View.LONG_UNREST]] = np.abs(sides)[:, None]
     return np.stack([centres, np.where(spreads > 1e-6, spreads, 1.0), weights, signs], axis=2)
@@ -213,7 +217,7 @@ def _evenly_spaced(levels: Floats, places: Ints) -> Floats:
 
 
 def _learn_forecasts(tracks: Tracks, facts: Floats) -> None:
-    """Regress each level on its past, and keep a period only if it helps."""
+    """Regress each level on its past, and keep a period only if it tells something."""
     for column, (trait, forecasts) in enumerate(zip(tracks.traits, tracks.forecasts, strict=True)):
         levels, cycles = facts[[Fact.LEVEL, Fact.CYCLE], column]
         means = facts[Fact.QUICK_MEAN : Fact.LONG_MEAN + 1, column]
@@ -223,7 +227,8 @@ def _learn_forecasts(tracks: Tracks, facts: Floats) -> None:
         if trait[Trait.PERIOD]:
             both = _regressed(inputs, targets)
             plain = _regressed(inputs[:, :PLAIN_INPUTS], np.where(np.isnan(inputs[:, -1]), np.nan, targets))
-            if both[INPUTS] ** 2 < (1 - _LEAST_GAIN) * plain[INPUTS] ** 2:
+            repeats = _spread(levels - cycles) < _MOST_LEFT * _spread(levels) and not np.isnan(cycles).all()
+            if repeats or both[INPUTS] ** 2 < (1 - _LEAST_GAIN) * plain[INPUTS] ** 2:
                 forecasts[1] = both
             else:
                 trait[[Trait.PERIOD, Trait.KEPT]] = 0.0

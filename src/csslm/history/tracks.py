@@ -43,7 +43,10 @@ class Trait(IntEnum):
 
 
 class View(IntEnum):
-    """The derived columns: means over 8 and 32 rows of the level and of a surprise's size, and two slopes."""
+    """The derived columns: means over 8 and 32 rows of the level and of a surprise's size, and two slopes.
+
+    In a column with a period, the long slope gives way to the mean departure from the earlier periods.
+    """
 
     LEVEL, SURPRISE, SHORT_MEAN, LONG_MEAN, SHORT_UNREST, LONG_UNREST, SHORT_SLOPE, LONG_SLOPE = range(8)
 
@@ -71,7 +74,7 @@ _MOST_FOLLOWED_STEPS = 1000.0
 _SETTLED, _MEDIAN, _SETTLING = 0, 1, 2
 _LASTING = _SETTLING + settling.SIZE
 _BEGUN, _LAST, _RUN, _TOTAL, _WAITED, _FOLLOWER, _LAG, _EARLIER, _MEANS = range(_LASTING, _LASTING + 9)
-_UNREST, _CYCLE, _EARLIER_CYCLE, _FILLED, _SIZE = _MEANS + 3, *range(_MEANS + 5, _MEANS + 9)
+_UNREST, _CYCLE, _EARLIER_CYCLE, _FILLED, _OFF_CYCLE, _SIZE = _MEANS + 3, *range(_MEANS + 5, _MEANS + 10)
 
 
 class Memory(NamedTuple):
@@ -159,6 +162,9 @@ def _advance(
                 level = -trait[Trait.SIDE] * trait[Trait.HARMLESS]
             if not memory[_BEGUN] and level == level:
                 _begin(level, trait, memory)
+            elif trait[Trait.SIDE] * memory[_LAG] <= -trait[Trait.HARMLESS] < trait[Trait.SIDE] * level:
+                # Coming back from far out on the harmless side is no move to the bad one.
+                _forget(level, trait, memory)
 
             cycle = _turn(ring, turns[row], trait[Trait.PERIOD], memory) - settled
             weights = forecasts[column, int(cycle + memory[_CYCLE] + memory[_EARLIER_CYCLE] < np.inf)]
@@ -177,7 +183,7 @@ def _advance(
                 ring[int(memory[_FILLED]) % len(ring)] = level + settled
             for k in range(len(_SPANS) + 2):
                 fact[Fact.QUICK_MEAN + k] = memory[_MEANS + k]
-            _write_views(level, surprise, trait[Trait.SIDE], memory, scales[column], views[column], row)
+            _write_views(level, surprise, trait, memory, scales[column], views[column], row)
             if raw == raw:
                 _settle(raw, trait, memory)
 
@@ -240,9 +246,14 @@ def _follow(amount: float, step: float, unit: float, trait: Floats, memory: Floa
 def _begin(level: float, trait: Floats, memory: Floats) -> None:
     """Make up a past that leads to the first level."""
     memory[_BEGUN], memory[_CYCLE], memory[_EARLIER_CYCLE] = 1.0, np.nan, np.nan
+    memory[_UNREST] = memory[_UNREST + 1] = trait[Trait.UNREST]
+    _forget(level, trait, memory)
+
+
+@inlined
+def _forget(level: float, trait: Floats, memory: Floats) -> None:
     for place in range(_LAG, _MEANS + len(_SPANS)):
         memory[place] = trait[Trait.PERSISTS] * level
-    memory[_UNREST] = memory[_UNREST + 1] = trait[Trait.UNREST]
 
 
 @inlined
@@ -277,6 +288,8 @@ def _forecast(weights: Floats, cycle: float, memory: Floats) -> float:
 def _remember(level: float, unrest: float, cycle: float, memory: Floats) -> None:
     memory[_LAG], memory[_EARLIER] = level, memory[_LAG]
     memory[_CYCLE], memory[_EARLIER_CYCLE] = cycle, memory[_CYCLE]
+    if cycle == cycle:
+        memory[_OFF_CYCLE] += (level - cycle - memory[_OFF_CYCLE]) / _SPANS[1]
     for k in range(len(_SPANS)):
         memory[_MEANS + k] += (level - memory[_MEANS + k]) / _SPANS[k]
         if k and unrest == unrest:
@@ -285,19 +298,23 @@ def _remember(level: float, unrest: float, cycle: float, memory: Floats) -> None
 
 @inlined
 def _write_views(
-    level: float, surprise: float, side: float, memory: Floats, scales: Floats, views: Floats, row: int
+    level: float, surprise: float, trait: Floats, memory: Floats, scales: Floats, views: Floats, row: int
 ) -> None:
     quick, short, long = memory[_MEANS], memory[_MEANS + 1], memory[_MEANS + 2]
     views[View.LEVEL, row], views[View.SURPRISE, row] = level, surprise if surprise == surprise else 0.0
     views[View.SHORT_MEAN, row], views[View.LONG_MEAN, row] = short, long
     views[View.SHORT_UNREST, row] = math.log(_CALM + memory[_UNREST])
     views[View.LONG_UNREST, row] = math.log(_CALM + memory[_UNREST + 1])
-    views[View.SHORT_SLOPE, row], views[View.LONG_SLOPE, row] = quick - short, short - long
+    side = trait[Trait.SIDE]
+    views[View.SHORT_SLOPE, row] = quick - (0.0 if side * short < 0 else short)
+    views[View.LONG_SLOPE, row] = (
+        memory[_OFF_CYCLE] if trait[Trait.PERIOD] else short - (0.0 if side * long < 0 else long)
+    )
     for view in range(len(views)):
         scaled = scales[view, 2] * _bent((views[view, row] - scales[view, 0]) / scales[view, 1], KNEE)
-        # With a bad side, nothing counts while the level is on the other.
+        # With a bad side, nothing of the recent past counts while that is on the other.
         sign = scales[view, 3]
-        is_harmless = sign != 0 and (sign * scaled < 0 or side * (level if view <= View.SURPRISE else short) < 0)
+        is_harmless = sign * scaled < 0 or (sign != 0 and view > View.SURPRISE and side * short < 0)
         views[view, row] = 0.0 if is_harmless else scaled
 
 

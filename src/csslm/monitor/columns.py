@@ -94,6 +94,22 @@ class Watched(KeepsLayouts):
             self.clock.read(times, np.full(count, np.nan) if offsets is None else offsets), numbers, codes, words
         )
 
+    def one_row(self, cells: list[Any], offset: float) -> Rows:
+        """Like `rows`, for one row's cells: its time if it has one, and then those of `names`."""
+        time, first = (0.0, 0) if self.time is None else (cells[0], 1)
+        words = cells[first + len(self.numbers) :]
+        pairs = zip(self.categories.values(), words, strict=True)
+        codes = np.array(
+            [coder.read(np.array([own], object if isinstance(own, str) else float)) for coder, own in pairs]
+        )
+        numbers = np.array(cells[first : first + len(self.numbers)], float).reshape(-1, 1)
+        return Rows(
+            self.clock.read(np.array([time]), np.array([offset])),
+            numbers,
+            codes.reshape(-1, 1),
+            np.array(words, object).reshape(-1, 1),
+        )
+
 
 def _numbers_the_rows(values: Floats) -> bool:
     return len(values) > 20 and bool((np.abs(np.diff(values)) == 1).all()) and len(np.unique(values)) == len(values)

@@ -11,6 +11,8 @@ from csslm.detector.scoring.detector import Scored
 from csslm.history.clock import Clock
 from csslm.kernels.arrays import Bools, Floats, Ints
 
+_TYPES = {"score": pl.Float64, "p_value": pl.Float64, "anomaly": pl.Int64, "incident": pl.Int64, "reason": pl.String}
+
 
 class Verdicts(NamedTuple):
     """By row. One that has no time has NaN for its numbers."""
@@ -51,11 +53,14 @@ class Verdicts(NamedTuple):
             **{"incident": ids(self.incidents), "reason": pl.Series(self.reasons.tolist(), dtype=pl.String)},
         }
 
+    def one_as_a_frame(self) -> pl.DataFrame:
+        """Like `columns`, for a single row, and several times as quick."""
+        cells = self.scores.item(), self.p_values.item(), int(self.flagged.item()), self.incidents.item() or None
+        return pl.from_dicts([dict(zip(_TYPES, (*cells, self.reasons.item()), strict=True))], _TYPES)
+
 
 def ids(incidents: Ints) -> pl.Series:
     """Return incidents' ids with a blank for none."""
-    if len(incidents) < 64:
-        return pl.Series([own or None for own in incidents.tolist()], dtype=pl.Int64)
     return pl.Series(incidents).set(pl.Series(incidents == 0), None)
 
 

@@ -36,6 +36,7 @@ _QUICK, _SLOW = 4.0, 32.0
 _SLOPE, _SETTLED = 2.0, 1.0
 # A run or a silence that is just too long is this many times as surprising as a cell that just alarms.
 _TOO_LONG = 2.0
+_RELATED = 0.5
 
 
 class Evidence(NamedTuple):
@@ -97,7 +98,10 @@ class Judge(KeepsLayouts):
 
     def evidence(self, derived: Derived, codes: Floats, n_jobs: int | None) -> Evidence:
         averages = [own.scores_of(features(own, derived.views, codes), n_jobs) for own in self.detectors]
-        found = self.guard.surprises(cells(derived.facts, codes), self.directions, n_jobs).found
+        # Held-out blocks say what surprise is gross in each column, so none needs muting.
+        found, _ = self.guard.tails.at(self.guard.readings.of(cells(derived.facts, codes), self.directions, n_jobs))
+        # A relation may never have been quite linear, so breaking it is less sure a sign.
+        found[:, len(self.guard.sound_tails.places) :] *= _RELATED
         return Evidence(np.array(averages), found)
 
     def by_column(self, surprises: Floats) -> Floats:
@@ -178,7 +182,7 @@ def _is_over(views: Floats, facts: Floats, traits: Floats, row: int) -> bool:
                 over = max(over, size)
             else:
                 going_on = max(going_on, size)
-    return over > max(going_on, 2.0) and going_on < 4.0
+    return going_on < 0.1 or (over > max(going_on, 2.0) and going_on < 4.0)
 
 
 @helper

@@ -22,7 +22,8 @@ from csslm.partitions.parts import LocalParts
 from csslm.tables.labelled import Labelled
 from csslm.tables.schema import Schema
 
-_FITTED_ROWS, _STORED_ROWS, _MOST_PICKED, _NEAR = 2048, 2048, 512, 5
+# A wider table learns from fewer rows, since the search among them is the dearest part of scoring.
+_FITTED_VALUES, _FITTED_ROWS, _MOST_PICKED, _NEAR = 150_000, (1024, 2048), 512, 5
 _GUARD_SHARE, _CATEGORY_WEIGHT = 0.03, 0.7
 
 
@@ -46,8 +47,8 @@ class Examples(NamedTuple):
 class _InTime(Recipe):
     """A moment is usual if a few earlier ones were much like it. The guard is the judge's own."""
 
-    rows: int = _STORED_ROWS
-    #: How many separate stretches are labelled. However long one is, it is a single example for the spheres.
+    rows: int = 1
+    #: How many separate stretches are labelled. From one alone, a sphere would learn its time and not its kind.
     events: int = 0
 
     def neighbours(self, anomalies: int, clean: bool) -> list[NeighbourPlan]:
@@ -55,7 +56,7 @@ class _InTime(Recipe):
         return [NeighbourPlan(name, "crowd", self.rows, _NEAR / self.rows, 1.0)]
 
     def spheres(self, anomalies: int, clean: bool, decorrelate: bool | str) -> list[SpherePlan]:
-        plans, trust = super().spheres(anomalies, clean, decorrelate), 0.5 * self.events / (self.events + 5)
+        plans, trust = super().spheres(anomalies, clean, decorrelate), 0.5 * (self.events - 0.95) / (self.events + 4)
         return [plan._replace(share=plan.share * trust) for plan in plans] if anomalies else plans
 
 
@@ -64,7 +65,8 @@ def fit_judge(examples: Examples, watched: Watched, sides: Ints, settings: Detec
     normal, anomalies = order[~examples.anomalous[order]], order[examples.anomalous[order]]
     # Where most rows are checked, they were not picked for looking odd.
     picked = examples.checked[normal] & (2 * examples.checked[normal].sum() <= len(normal))
-    usual = np.concatenate([normal[~picked][:_FITTED_ROWS], normal[picked][:_MOST_PICKED]])
+    most = np.clip(_FITTED_VALUES // (len(View) * len(watched.names)), *_FITTED_ROWS)
+    usual = np.concatenate([normal[~picked][:most], normal[picked][:_MOST_PICKED]])
     detectors = [_detector(examples.take(usual), watched, settings)]
     if len(anomalies):
         detectors.append(_detector(examples.take(np.append(usual, anomalies)), watched, settings))
@@ -89,9 +91,7 @@ def _detector(examples: Examples, watched: Watched, settings: DetectorSettings) 
     weights = dict(zip(frame.columns, _weights(examples).tolist(), strict=True))
     own = replace(settings, scaling="none", calibration_rows=0, column_weights=weights, directions=None, verbose=0)
     events = np.count_nonzero(np.diff(np.sort(examples.places[examples.anomalous]), prepend=-np.inf) > QUIET_ROWS)
-    rules = _InTime(
-        trim=0.0, guard_share=0.0, rows=min(int((~examples.anomalous).sum()), _STORED_ROWS), events=int(events)
-    )
+    rules = _InTime(trim=0.0, guard_share=0.0, rows=int((~examples.anomalous).sum()), events=int(events))
     parts = LocalParts([Labelled(frame, examples.anomalous, examples.checked)])
     return replace(fit_detector(parts, Schema(frame.columns, True, kinds, frame.columns, {}), own, [], rules), notes=[])
 

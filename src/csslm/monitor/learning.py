@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csslm.detector.guard import tails
 from csslm.detector.learning.detector_building import jobs_of_a_fit, left_out_notes
 from csslm.detector.scoring import calibration
 from csslm.detector.scoring.calibration import Calibration
@@ -22,28 +21,30 @@ from csslm.history import learning as histories
 from csslm.history import tracks
 from csslm.history.cadence import Cadence
 from csslm.history.series import Pace
-from csslm.history.tracks import Derived, Fact, Trait
+from csslm.history.tracks import Derived
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.machine import ahead
 from csslm.kernels.machine.ahead import Job
 from csslm.monitor import arrivals, run
+from csslm.monitor import gross as gross_rows
 from csslm.monitor.arrivals import Arrival
 from csslm.monitor.columns import Rows
-from csslm.monitor.judge import COLUMNS, GROSS, RARE, SILENCE, UNUSUAL, Channels, Judge, Scale
+from csslm.monitor.judge import RARE, Channels, Judge, Scale
 from csslm.monitor.judging import Examples, fit_judge
 from csslm.monitor.timeline import Timeline
 from csslm.monitor.watcher import State, Training, Watcher
 
 BLOCKS, LEAST_ROWS = 5, 100
-LEFT_OUT = "are grossly unlike the rest"
+LEFT_OUT = "Not learnt as normal, for being grossly unlike the rest"
 _EDGE_ROWS = 24
 _KEPT_CELLS, _KEPT_RUN, _MOST_LABELLED = 500_000, 100, 4000
 # A fault shows in the running means for some rows after it. So many are passed over, as far as the rows allow.
 _SHADOWS, _LEAST_LEFT = (96, 32, 8, 0), 0.6
 # A cell alarms from this surprise on, unless more than the given share of the held-out rows would.
-_GROSS, _GROSS_SHARE = 6.0, 0.001
-# A column is calm if hardly any of its surprises is this many times the middle one. For normal noise it is 4.6.
-_CALM = 9.0
+_GROSS, _GROSS_CATEGORY, _GROSS_SHARE = 5.0, 2.5, 0.001
+_MOST_GROSS = 15.0
+# Gross stretches can hide lesser ones, so the search is repeated.
+_MOST_SEARCHES = 2
 
 
 class Fit(NamedTuple):
@@ -63,14 +64,17 @@ def fit_monitor(timeline: Timeline, settings: DetectorSettings) -> Fit:
     _require_enough(timeline, int((~passed_over).sum()), settings.false_alarm_rate)
     with progress.steps("Fitting", settings.verbose) as report:
         fit, gross = _Fitting(timeline, settings, sides, passed_over).done(report)
-        gross &= ~timeline.checked
-        if not settings.clean and gross.any() and (~passed_over & ~gross).sum() >= _needed(settings.false_alarm_rate):
-            fit, _ = _Fitting(timeline, settings, sides, passed_over | gross).done(report)
-            first = timeline.watched.clock.written(timeline.times.moments[gross.argmax()])
-            fit.watcher.notes.append(
-                f"{gross.sum():,} rows of the history, from {first} on, {LEFT_OUT}, so they are not "
-                "learnt as normal. If they are normal, fit it as clean."
-            )
+        for _ in range(0 if settings.clean else _MOST_SEARCHES):
+            more = passed_over | (gross & ~timeline.checked)
+            if (more == passed_over).all() or (~more).sum() < _needed(settings.false_alarm_rate):
+                break
+            (fit, gross), passed_over = _Fitting(timeline, settings, sides, more).done(report), more
+    if (left_out := passed_over & ~timeline.anomalous).any():
+        count, first = int(left_out.sum()), timeline.watched.clock.written(timeline.times.moments[left_out.argmax()])
+        fit.watcher.notes.append(
+            f"{LEFT_OUT}: {count:,} row{'s' * (count > 1)} of the history, the first at {first}. If they are normal, "
+            "say that the history is clean."
+        )
     return fit
 
 
@@ -132,6 +136,8 @@ class _Fitting:
 
         held_out = examples.take(~examples.anomalous)
         scale, channels = self._held_out(held_out, others, learnt.tracks.traits)
+        # One odd block surprises the judge that never saw it beyond all measure, but the whole judge has seen it.
+        scale = scale._replace(gross=np.minimum(scale.gross, _MOST_GROSS))
         recent, has_copies = self._latest_arrivals()
         counts = int((~timeline.anomalous).sum()), int(timeline.anomalous.sum()), int(timeline.checked.sum())
         watcher = Watcher(
@@ -146,9 +152,8 @@ class _Fitting:
         ]
         state = State(watcher.start()._replace(tracks=memory), recent)
         gross = np.zeros(len(self._blocks), bool)
-        most_unusual = tails.sound_limit(np.sort(channels.levels[:, UNUSUAL]))
-        gross[held_out.places] = _gross(channels, most_unusual, held_out.derived.facts, learnt.tracks.traits)
-        return Fit(watcher, state, self._blocks, without, most_unusual), gross
+        gross[held_out.places] = gross_rows.marks(channels.levels, held_out.derived.facts, learnt.tracks.traits)
+        return Fit(watcher, state, self._blocks, without, gross_rows.most_unusual(channels.levels)), gross
 
     def _stretches(self) -> Iterator[tuple[Rows, slice]]:
         return stretches(self._timeline, self._blocks)
@@ -200,7 +205,8 @@ class _Fitting:
 
         count = len(judges[0].detectors)
         worst = np.concatenate([judge.by_column(own.surprises) for judge, own in zip(judges, found, strict=True)])
-        gross = np.maximum(np.quantile(worst, 1 - _GROSS_SHARE / np.sqrt(worst.shape[1]), 0, method="lower"), _GROSS)
+        least = np.where(np.arange(worst.shape[1]) < len(traits), _GROSS, _GROSS_CATEGORY)
+        gross = np.maximum(np.quantile(worst, 1 - _GROSS_SHARE / np.sqrt(worst.shape[1]), 0, method="lower"), least)
         averages = np.concatenate([own.averages for own in found], axis=1)
         rough = Scale(np.median(averages, axis=1), np.maximum(averages.std(axis=1), 0.1), gross)
         middles, highs = np.quantile(channels(rough).levels[:, :count], [0.5, 0.99], axis=0) * rough.spreads
@@ -248,21 +254,3 @@ def _on_the_scale_of(whole: Judge, part: Judge) -> Judge:
         neighbours = [replace(each, **level) for each, level in zip(own.ensemble.neighbours, levels, strict=False)]
         detectors.append(replace(own, ensemble=replace(own.ensemble, neighbours=neighbours)))
     return replace(part, detectors=detectors)
-
-
-def _gross(channels: Channels, most_unusual: float, facts: Floats, traits: Floats) -> Bools:
-    """Mark the rows that lie beyond a gap, are stuck or follow a silence, or have a far cell in a calm column.
-
-    In a column that has bursts of every size, the largest are no errors.
-    """
-    levels, trusted = channels.levels, np.zeros(len(channels.levels), bool)
-    gross = (levels[:, UNUSUAL] > most_unusual) | (levels[:, SILENCE] > GROSS)
-    for column, (own, surprises, runs) in enumerate(facts[[Fact.LEVEL, Fact.SURPRISE, Fact.RUN]].transpose(1, 0, 2)):
-        gross |= runs > np.where(np.isnan(own), traits[column, Trait.BLANKS], traits[column, Trait.REPEATS])
-        far = levels[:, COLUMNS + column] > GROSS
-        for values in (own, surprises):
-            far |= np.isfinite(values) & ~tails.sound(values, trusted)
-        if len(rest := surprises[~far & np.isfinite(surprises)]):
-            usual, rare = np.quantile(np.abs(rest - np.median(rest)), [0.5, 0.998])
-            gross |= far & (rare <= _CALM * usual)
-    return gross

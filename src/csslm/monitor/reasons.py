@@ -45,7 +45,9 @@ class Reasons:
             distances[known, : len(self._views)] *= weights.reshape(-1, len(View)) ** 2
         for row, by_view in zip(places.tolist(), distances, strict=True):
             columns = self._columns(by_view.sum(axis=1), levels[row, COLUMNS:], blamed[row] - COLUMNS)
+            # Past the first, a column of which there is nothing to say is left out.
             phrases = [self._of_column(own, row, by_view[own]) for own in columns]
+            phrases = [own or self._cell(columns[0], row) for own in phrases[:1]] + list(filter(None, phrases[1:]))
             if levels[row, SILENCE] > RARE:
                 silence = f"no rows for {self._watcher.watched.clock.length(self._waits[row])}"
                 alone = blamed[row] == SILENCE and levels[row, COLUMNS:].max() < RARE
@@ -75,7 +77,11 @@ class Reasons:
         columns = [first, *gross] if first >= 0 else [*gross, *far]
         return list(dict.fromkeys(columns))[:_MOST_COLUMNS]
 
-    def _of_column(self, column: int, row: int, distances: Floats) -> str:
+    def _cell(self, column: int, row: int) -> str:
+        value = float(self._rows.numbers[column, row])
+        return f"{self._names[column]} " + (f"= {shown(value)}" if value == value else "is missing")
+
+    def _of_column(self, column: int, row: int, distances: Floats) -> str | None:
         name, count = self._names[column], len(self._views)
         if column >= count:
             return self._of_category(name, column - count, row)
@@ -87,12 +93,18 @@ class Reasons:
             return f"{name} has been {cell} for {run + 1:,} readings"
         amount = float(fact[Fact.AMOUNT])
         if is_flag:
-            return f"{name} = {cell}" + f" (unusual{self._when(column, row)})" * (value == value)
+            if run >= 4 and abs(fact[Fact.LEVEL]) > 0.5:
+                return f"{name} has been {cell} for {run + 1:,} readings"
+            if abs(fact[Fact.SURPRISE]) > 2:
+                return f"{name} = {cell} (unexpected{self._when(column, row)})"
+            mean = amounts(fact[Fact.LONG_MEAN], fact[Fact.USUAL], fact[Fact.UNIT])
+            is_odd = np.abs(self._views[column, View.SHORT_MEAN :, row]).max() > 1.5
+            return f"{name} has lately been true in {np.clip(mean, 0, 1):.0%} of readings" if is_odd else None
         said = f"{name} rose by {shown(amount)}" if trait[Trait.COUNTS] else f"{name} = {cell}"
         said = said.replace("rose by -", "fell by ") if trait[Trait.COUNTS] else said
         if amount == amount and (remark := self._of_reading(column, row)):
             return f"{said} ({remark})"
-        return self._of_recent(column, row, distances) or (said if amount == amount else f"{name} = {cell}")
+        return self._of_recent(column, row, distances)
 
     def _of_category(self, name: str, place: int, row: int) -> str:
         coder, cell = self._watcher.watched.categories[name], self._rows.words[place, row]
@@ -157,6 +169,8 @@ class Reasons:
         if abs(own := self._views[column, view, row]) < 1.5 * tracks.scales[column, view, 2]:
             return None
         subject = f"the rise in {name}" if trait[Trait.COUNTS] else name
+        if view == View.LONG_SLOPE and trait[Trait.PERIOD]:
+            return f"{subject} has been {'high' if own > 0 else 'low'} for this point in its cycle"
         if view >= View.SHORT_SLOPE:
             return f"{subject} is {'rising' if own > 0 else 'falling'} unusually fast"
         if view >= View.SHORT_UNREST:

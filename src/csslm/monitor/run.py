@@ -79,8 +79,8 @@ class Run:
         """Judge a table in time order, or as a stream would have it, and return the verdicts in its own order."""
         held = parts if isinstance(parts, LocalParts) else LocalParts(parts)
         times = [np.array(part.times.moments) for part in held]
-        if len(times) == len(times[0]) == 1 and times[0][0] == times[0][0]:
-            return self._in_order(held[0])
+        if not times:
+            return Verdicts.blank(0)
         moments = np.concatenate(times)
         order = np.flatnonzero(moments == moments) if as_they_came else ordering.time_order(moments)
         verdicts, done = Verdicts.blank(len(moments)), 0
@@ -91,6 +91,10 @@ class Run:
                 found = self._in_order(rows.take(own))
                 verdicts.put(order[done : (done := done + len(found.scores))], found)
         return verdicts
+
+    def judge_one(self, row: Rows) -> Verdicts:
+        """Like `judge`, without its cost in sorting."""
+        return self.judge([row]) if np.isnan(row.times.moments[0]) else self._in_order(row)
 
     def _in_order(self, rows: Rows) -> Verdicts:
         training, count = self._watcher.training, len(rows.times.moments)
@@ -157,7 +161,7 @@ class Run:
 
     def notes(self) -> list[str]:
         """Tell of the rows that were not judged in the usual way."""
-        if not (counts := +self._counts):
+        if not self._counts or not (counts := +self._counts):
             return []
         end = self._watcher.watched.clock.written(self._end)
         treatments = {

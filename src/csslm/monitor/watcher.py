@@ -82,6 +82,11 @@ class Watcher(KeepsLayouts):
         """The columns that new rows must have."""
         return [*filter(None, [self.watched.time]), *self.watched.names]
 
+    @cached_property
+    def needed_kinds(self) -> dict[str, str]:
+        """How the cells of each are read."""
+        return {name: self.schema.kinds[name] for name in self.needed}
+
     @property
     def left_out(self) -> dict[str, str]:
         return {own: self.watched.left_out.get(own, "ignored") for own in self.schema.names if own not in self.needed}

@@ -28,7 +28,7 @@ class Finding(NamedTuple):
     by: Ints
 
 
-class Surprises(NamedTuple):
+class _Surprises(NamedTuple):
     """The surprise by row and check, whether the value is high, and each row's greatest."""
 
     found: Floats
@@ -101,14 +101,14 @@ class Guard:
 
     def scores(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Floats:
         """Return the least score that each row's cells call for."""
-        return self.ladder.at(self.surprises(cells, directions, n_jobs).worst)
+        return self.ladder.at(self._surprises(cells, directions, n_jobs).worst)
 
     def ceiling(self) -> float:
         """Return a score that no row exceeds."""
         return float(self.ladder.at(np.array(np.inf)))
 
     def findings(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Finding:
-        found, high, _ = self.surprises(cells, directions, n_jobs)
+        found, high, _ = self._surprises(cells, directions, n_jobs)
         rows, worst = np.arange(len(cells)), found.argmax(axis=1)
         column, by = self.readings.subjects()[worst].T
         return Finding(found[rows, worst], column, high[rows, worst], by)
@@ -116,13 +116,13 @@ class Guard:
     def by_column(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Floats:
         """Return each cell's greatest surprise, or zero."""
         out = np.zeros(cells.shape)
-        np.maximum.at(out.T, self.readings.subjects()[:, 0], self.surprises(cells, directions, n_jobs).found.T)
+        np.maximum.at(out.T, self.readings.subjects()[:, 0], self._surprises(cells, directions, n_jobs).found.T)
         return out
 
-    def surprises(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Surprises:
+    def _surprises(self, cells: Floats, directions: Ints, n_jobs: int | None) -> _Surprises:
         values = self.readings.of(cells, directions, n_jobs)
         found, high = self.tails.at(values)
-        return Surprises(found, high, _merge(found, high, *self.sound_tails.at(values)))
+        return _Surprises(found, high, _merge(found, high, *self.sound_tails.at(values)))
 
 
 @usual(Job.SCORING)

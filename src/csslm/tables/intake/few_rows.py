@@ -64,6 +64,21 @@ def read(
         return None
 
 
+def one_row(row: Any, kinds: Mapping[str, str], conventions: Mapping[str, str]) -> list[Any] | None:
+    """Return the cells of these columns, if `row` is a plain dict that has them under their very names."""
+    if type(row) is not dict:
+        return None
+    try:
+        return [
+            cell
+            if type(cell := row[name]) is float and kind == "number"
+            else _column(name, [cell], kind, conventions)[0]
+            for name, kind in kinds.items()
+        ]
+    except (KeyError, TypeError, ValueError, _DoubtError):
+        return None
+
+
 def _column(name: str, cells: Sequence[Any], kind: str, conventions: Mapping[str, str]) -> NDArray[Any]:
     if kind == "category":
         kept = KEPT_WORDS.get(conventions.get(name, ""), ())

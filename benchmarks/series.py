@@ -1,0 +1,238 @@
+"""`Monitor` on public series beside its peers, with labels, and at speed and at scale."""
+
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+import polars as pl
+from joblib import Parallel, delayed
+from sklearn.metrics import average_precision_score, roc_auc_score
+
+from benchmarks import series_peers
+from benchmarks.common import in_turns, measured, run_parts, table
+from csslm import AutoCSSLM, Monitor
+
+RATE, QUIET_ROWS = 0.01, 20
+HEADER = ["AUROC / AP", "Normal rows that alarm", "Events caught", "False episodes in 1,000"]
+#: The rules that were most in doubt, each with what else it might have been.
+RIVALS: dict[str, dict[str, Any]] = {
+    "no column wanders": {"history.learning._WANDERING": 2.0, "history.learning._TRENDING": 2.0},
+    "columns at rest weigh in full": {"history.learning._AT_REST": 0.0},
+    "no seasons": {"history.seasons._LEAST_GAIN": 1.0},
+}
+
+
+class Series(NamedTuple):
+    rows: pl.DataFrame
+    labels: np.ndarray
+    training: int
+
+    @classmethod
+    def read(cls, path: Path) -> "Series":
+        frame = pl.read_parquet(path)
+        return cls(frame.drop("part", "label"), frame["label"].to_numpy() > 0, int((frame["part"] == "train").sum()))
+
+
+def _events(labels: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.diff(labels, prepend=False, append=False)).reshape(-1, 2)
+
+
+def measures(labels: np.ndarray, scores: np.ndarray, alarms: np.ndarray) -> list[float]:
+    """Alarms with few quiet rows between them are one episode, which is false if it touches no event."""
+    places = np.flatnonzero(alarms)
+    episodes = np.split(places, np.flatnonzero(np.diff(places) > QUIET_ROWS + 1) + 1)
+    false = sum(not labels[own[0] : own[-1] + 1].any() for own in episodes if len(own))
+    return [
+        *(roc_auc_score(labels, scores), average_precision_score(labels, scores), alarms[~labels].mean()),
+        np.mean([alarms[start:stop].any() for start, stop in _events(labels)]),
+        1000 * false / (~labels).sum(),
+    ]
+
+
+def _monitor(series: Series, **settings: Any) -> tuple[np.ndarray, np.ndarray]:
+    model = Monitor("time", false_alarm_rate=RATE, **settings).fit(series.rows[: series.training])
+    found = model.score(series.rows[series.training :])
+    return found["score"].to_numpy(), found["anomaly"].to_numpy() > 0
+
+
+def _row_by_row(series: Series) -> tuple[np.ndarray, np.ndarray]:
+    rows = series.rows.drop("time")
+    model = AutoCSSLM(RATE, clean=True).fit(rows[: series.training])
+    return -model.score_samples(rows[series.training :]), model.predict(rows[series.training :]) < 0
+
+
+def _peer(detector: Callable[[np.ndarray, int], np.ndarray], series: Series) -> tuple[np.ndarray, np.ndarray]:
+    scores = detector(series.rows.drop("time").to_numpy().astype(float), series.training)
+    threshold = np.quantile(scores[series_peers.fitted(series.training) : series.training], 1 - RATE, method="higher")
+    return scores[series.training :], scores[series.training :] > threshold
+
+
+def _quietly(action: Callable[[Series], Any], path: Path, patches: dict[str, Any]) -> Any:
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings(action="ignore"))
+        for name, value in patches.items():
+            stack.enter_context(mock.patch(f"csslm.{name}", value))
+        return action(Series.read(path))
+
+
+def _by_family(folder: Path, action: Callable[[Series], Any], only: str = "*", **patches: Any) -> dict[str, np.ndarray]:
+    """Return the figures of each family's series, as rows. `action` gives None for a series that it passes over."""
+    paths = sorted((folder / "series").glob(f"{only}/*.parquet"), key=lambda path: -path.stat().st_size)
+    if not paths:
+        raise SystemExit(f"No series in {folder / 'series'}. See docs/data.md, and pass --data-dir.")
+    found: dict[str, list[Any]] = {}
+    for path, own in zip(paths, Parallel(-1)(delayed(_quietly)(action, path, patches) for path in paths), strict=True):
+        if own is not None:
+            found.setdefault(path.parent.name, []).append(own)
+    return {family: np.array(found[family]) for family in sorted(found)}
+
+
+def _judged(method: Callable[[Series], tuple[np.ndarray, np.ndarray]], series: Series) -> list[float]:
+    return measures(series.labels[series.training :], *method(series))
+
+
+def _means(found: dict[str, np.ndarray]) -> np.ndarray:
+    return np.array([own.mean(axis=0) for own in found.values()])
+
+
+def _cells(figures: np.ndarray) -> list[str]:
+    auroc, precision, alarming, caught, false = figures
+    return [f"{auroc:.3f} / {precision:.3f}", f"{alarming:.1%}", f"{caught:.2f}", f"{false:.2f}"]
+
+
+def monitor(folder: Path) -> None:
+    found = _by_family(folder, partial(_judged, _monitor))
+    rows = [[f"{family}, {len(own)} series", *_cells(own.mean(axis=0))] for family, own in found.items()]
+    table(["Family", *HEADER], [*rows, ["mean", *_cells(_means(found).mean(axis=0))]])
+
+
+def peers(folder: Path) -> None:
+    methods = {
+        "`Monitor(clean=True)`": partial(_monitor, clean=True),
+        '`Monitor(threshold="fixed")`': partial(_monitor, threshold="fixed"),
+        "`AutoCSSLM`, row by row": _row_by_row,
+        "IsolationForest, row by row": partial(_peer, series_peers.isolation_forest),
+        "20-means on the last 50 rows": partial(_peer, series_peers.k_means),
+        "River's HalfSpaceTrees": partial(_peer, series_peers.half_space_trees),
+    }
+
+    def rows() -> Iterator[list[str]]:
+        for name, method in methods.items():
+            yield [name, *_cells(_means(_by_family(folder, partial(_judged, method))).mean(axis=0))]
+        single = _by_family(folder, partial(_judged, partial(_peer, series_peers.matrix_profile)), "NAB")
+        yield ["matrix profile, on NAB alone", *_cells(_means(single)[0])]
+
+    table(["Detector", *HEADER], rows())
+
+
+def rules(folder: Path) -> None:
+    """Choose between the rules and their rivals on four families, by AUROC plus AP, and report on the fifth."""
+    options = {"the rules": {}} | RIVALS
+    found = [_by_family(folder, partial(_judged, _monitor), **patches) for patches in options.values()]
+    means = np.array([_means(own) for own in found])
+    merits = means[:, :, :2].sum(axis=2)
+    chosen = (merits.sum(axis=1, keepdims=True) - merits).argmax(axis=0)
+    left_out = means[chosen, np.arange(len(chosen))]
+    rows = [
+        [family, list(options)[own], *_cells(row)] for family, own, row in zip(found[0], chosen, left_out, strict=True)
+    ]
+    table(["Left out", "Chosen on the others", *HEADER], [*rows, ["mean", "", *_cells(left_out.mean(axis=0))]])
+    table(
+        ["On all five", *HEADER], ([name, *_cells(own.mean(axis=0))] for name, own in zip(options, means, strict=True))
+    )
+
+
+def _with_the_first_event(series: Series) -> list[float] | None:
+    if len(events := _events(series.labels)) < 2:
+        return None
+    (rows, labels, _), end = series, events[0, 1]
+    found = (Monitor("time").fit(rows[:end], own).score(rows[end:])["score"] for own in (None, labels[:end]))
+    return [average_precision_score(labels[end:], own) for own in found]
+
+
+def labels(folder: Path) -> None:
+    """Fit up to the end of the first event, without its labels and with them, and rank the rows after it."""
+    found = _by_family(folder, _with_the_first_event)
+    rows = [
+        [f"{family}, {len(own)} series", *own.mean(axis=0).round(3), f"{(own[:, 1] > own[:, 0]).sum()}"]
+        for family, own in found.items()
+    ]
+    table(
+        ["Family", "AP, no labels", "First event labelled", "Series that gain"],
+        [*rows, ["mean", *_means(found).mean(axis=0).round(3), ""]],
+    )
+
+
+def _readings(start: int, rows: int, rng: np.random.Generator) -> pl.DataFrame:
+    """Twenty columns, a row every ten seconds. Half have a daily pattern, and all share some of their noise."""
+    seconds = 10 * np.arange(start, start + rows)
+    day = np.sin(2 * np.pi * seconds / 86_400)[:, None] * (np.arange(20) % 2) * 5
+    values = 50 + day + rng.normal(size=(rows, 1)) + rng.normal(size=(rows, 20))
+    times = pl.Series("time", 1_700_000_000 + seconds).cast(pl.Int64) * 1000
+    return pl.DataFrame(values.round(3), orient="row").insert_column(0, times.cast(pl.Datetime("ms")))
+
+
+def speed(folder: Path) -> None:
+    from river.anomaly import HalfSpaceTrees
+
+    frame = _readings(0, 50_000, np.random.default_rng(0))
+    history, new = frame[:30_000], frame[30_000:]
+    model, plain, trees = Monitor("time").fit(history), AutoCSSLM().fit(history.drop("time")), HalfSpaceTrees(seed=0)
+    timeless = new.drop("time")
+    scaled, singles, coming = ((timeless - 40) / 20).to_dicts(), timeless[:500].to_dicts(), iter(new.to_dicts())
+
+    def learning(rows: list[dict[str, float]]) -> None:
+        for row in rows:
+            trees.score_one(row)
+            trees.learn_one(row)
+
+    learning(scaled[:500])
+    batch, peer = (
+        own / len(new) * 1e6 for own in in_turns(lambda: model.score(new), lambda: learning(scaled), turns=3)
+    )
+    timings = in_turns(
+        lambda: [model.update(next(coming)) for _ in singles], lambda: [plain.p_values(own) for own in singles]
+    )
+    one, alone = (own / len(singles) * 1e6 for own in timings)
+    table(
+        ["20 columns", "Monitor", "Beside", "Ratio"],
+        [
+            ["a row in a batch", f"{batch:.0f} µs", f"HalfSpaceTrees, {peer:.0f} µs", f"**{batch / peer:.2f}**"],
+            ["one `update` of a dict", f"{one:.0f} µs", f"`AutoCSSLM`, {alone:.0f} µs", f"**{one / alone:.1f}**"],
+        ],
+    )
+
+
+def _write(path: Path, start: int, rows: int) -> None:
+    with path.open("wb") as stream:
+        for top in range(0, rows, 250_000):
+            _readings(start + top, 250_000, np.random.default_rng(start + top)).write_csv(
+                stream, include_header=not top
+            )
+
+
+def scale(folder: Path) -> None:
+    def rows() -> Iterator[list[str]]:
+        for count in (1_000_000, 10_000_000):
+            with tempfile.TemporaryDirectory() as scratch:
+                data, model, state, out = (Path(scratch) / name for name in ("rows.csv", "m", "s", "out.parquet"))
+                _write(data, 0, count)
+                runs = [measured("fit", data, "--time", "time", "-o", model)]
+                _write(data, count, count)
+                runs += [
+                    measured("score", model, data, "-o", out),
+                    measured("watch", model, "--state", state, given=data),
+                ]
+            yield [f"{count // 10**6} million x 20", *(f"{seconds:.0f} s, {peak:.2f} GB" for seconds, peak in runs)]
+
+    table(["CSV rows", "`fit --time`", "`score`", "`watch --state`"], rows())
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, [monitor, peers, rules, labels, speed, scale])

@@ -1,0 +1,50 @@
+"""Which rows of a history are faults, by the evidence of the blocks that they are not in."""
+
+import numpy as np
+
+from csslm.detector.guard import tails
+from csslm.history.tracks import Fact, Trait
+from csslm.kernels.arrays import Bools, Floats
+from csslm.monitor.judge import GROSS, SILENCE, UNUSUAL
+
+# In units of the middle departure, which is 0.67 of a standard deviation: how far a cell must be, and how far all but
+# one in 500 of a calm column's others may be. For normal noise that is 4.6.
+_FAR, _CALM = 8.0, 6.0
+# Far values are a column's habit if they come on more occasions than this share of its rows, so many rows apart.
+_HABIT, _ONE_OCCASION, _FEW_OCCASIONS = 0.004, 10, 5
+_MOST_FAULTY = 0.1
+
+
+def most_unusual(levels: Floats) -> float:
+    """Return the highest that held-out rows score under the detector, short of a gap."""
+    return tails.sound_limit(np.sort(levels[:, UNUSUAL]))
+
+
+def marks(levels: Floats, facts: Floats, traits: Floats) -> Bools:
+    """Mark the rows that lie beyond a gap, are stuck or follow a silence, or have a far cell in a calm column."""
+    gross = (levels[:, UNUSUAL] > most_unusual(levels)) | (levels[:, SILENCE] > GROSS)
+    for column, (own, surprises, runs) in enumerate(facts[[Fact.LEVEL, Fact.SURPRISE, Fact.RUN]].transpose(1, 0, 2)):
+        gross |= runs > np.where(np.isnan(own), traits[column, Trait.BLANKS], traits[column, Trait.REPEATS])
+        gross |= _errors(own, surprises)
+    return gross
+
+
+def _errors(levels: Floats, surprises: Floats) -> Bools:
+    """In a column that has bursts of every size, or often, the largest are no errors."""
+    sizes, nothing = np.maximum(_sizes(levels), _sizes(surprises)), np.zeros(len(levels), bool)
+    far = sizes > _FAR
+    # The rows just after a far one are surprising for that alone.
+    rest = sizes[np.convolve(far, np.ones(_ONE_OCCASION))[: len(far)] == 0]
+    is_calm = len(rest) > 0 and np.quantile(rest, 0.998) <= _CALM
+    occasions = np.count_nonzero(np.diff(np.flatnonzero(far), prepend=-np.inf) > _ONE_OCCASION)
+    is_rare = occasions <= max(_HABIT * len(far), _FEW_OCCASIONS) and far.mean() <= _MOST_FAULTY
+    return far if is_calm and is_rare else nothing
+
+
+def _sizes(values: Floats) -> Floats:
+    """Return the departures from the median in units of the middle one. Where most are nothing, none counts."""
+    if not (known := np.isfinite(values)).any():
+        return np.zeros(len(values))
+    departures = np.abs(np.where(known, values - np.median(values[known]), 0.0))
+    middle = np.median(departures[known])
+    return departures / middle if middle > 0.01 * departures.mean() else np.zeros(len(values))
