@@ -166,9 +166,7 @@ class Monitor(BaseEstimator):
         arguments.check_jobs(self.n_jobs)
         if self._known_limits is None or self._known_limits[0] != (self.false_alarm_rate, self.threshold):
             arguments.check_word("threshold", self.threshold, THRESHOLDS)
-            found = Limits.of(
-                self._watcher.calibration, checked_rate(self.false_alarm_rate), self.threshold == "tracked"
-            )
+            found = self._watcher.limits(checked_rate(self.false_alarm_rate), self.threshold)
             self._known_limits = (self.false_alarm_rate, self.threshold), found
         return self._known_limits[1]
 

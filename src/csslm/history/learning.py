@@ -260,5 +260,12 @@ def _learn_the_usual(traits: Floats, facts: Floats, recent: _Stretch, trusted: b
         trait[Trait.REPEATS] = 3 * repeats + 3
         trait[Trait.BLANKS] = 3 * blanks + 3
         known = levels[levels == levels]
-        means = [own.mean() for own in np.array_split(known, len(known) // settling.BLOCK_ROWS + 1) if len(own)]
-        trait[Trait.SETTLES] = max(_quantiles(np.abs(means), (0.9,))[0], 0.1 if known.any() else 1e-9)
+        trait[Trait.SETTLES] = max(_high_mean(known), 0.1)
+        if len(steps := np.abs(np.diff(known))) and (jitter := steps.mean()) > 1e-6:
+            trait[[Trait.JITTER, Trait.STIRS]] = jitter, max(_high_mean(steps / jitter), 1.15)
+
+
+def _high_mean(values: Floats) -> float:
+    """Return a size that the means of nine blocks in ten keep within."""
+    means = [own.mean() for own in np.array_split(values, len(values) // settling.BLOCK_ROWS + 1) if len(own)]
+    return float(_quantiles(np.abs(means), (0.9,))[0])

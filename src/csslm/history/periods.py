@@ -20,14 +20,17 @@ def own_period(values: Floats) -> float:
     peaks &= own - np.minimum.accumulate(correlation)[lags] > _LEAST_RISE
     if not peaks.any():
         return 0.0
-    period = _summit(correlation, int(lags[peaks & (own >= 0.9 * own[peaks].max())][0]))
+    # Noise puts small peaks on the flank of a broad one.
+    first = int(lags[peaks & (own >= 0.9 * own[peaks].max())][0])
+    period = _summit(correlation, first + int(correlation[first : first + first // 5 + 1].argmax()), first)
     # Far multiples tell the fraction more exactly, as long as they keep their height.
     multiple = 2
-    while (near := round(multiple * period)) + 3 < len(correlation):
-        lag = near - 1 + int(correlation[near - 1 : near + 2].argmax())
+    reach = 1 + int(period / 50)
+    while (near := round(multiple * period)) + reach + 2 < len(correlation):
+        lag = near - reach + int(correlation[near - reach : near + reach + 1].argmax())
         if correlation[lag] < 0.7 * correlation[round(period)] or period < 4:
             break
-        period, multiple = _summit(correlation, lag) / multiple, 2 * multiple
+        period, multiple = _summit(correlation, lag, period) / multiple, 2 * multiple
     period = round(period) if abs(period - round(period)) < 0.03 else period
     return float(min(period * (1 + (period < SHORTEST)), LONGEST))
 
@@ -46,8 +49,12 @@ def _autocorrelation(values: Floats) -> Floats:
     return means / means[0] if means[0] > 0 else np.zeros(len(means))
 
 
-def _summit(correlation: Floats, lag: int) -> float:
-    """Return the top of the parabola through a peak and its neighbours."""
-    before, own, after = correlation[lag - 1 : lag + 2]
-    bend = 2 * own - before - after
-    return lag + float(np.clip((after - before) / (2 * bend), -0.5, 0.5)) if bend > 0 else float(lag)
+def _summit(correlation: Floats, lag: int, period: float) -> float:
+    """Return the top of a parabola through a peak, over as much of it as is nearly at its height."""
+    reach = 1
+    while (
+        reach < min(period / 8, len(correlation) - lag - 2) and correlation[lag + reach + 1] > 0.85 * correlation[lag]
+    ):
+        reach += 1
+    bend, slope, _ = np.polyfit(np.arange(-reach, reach + 1), correlation[lag - reach : lag + reach + 1], 2)
+    return lag + float(np.clip(-slope / (2 * bend), -reach / 2, reach / 2)) if bend < 0 else float(lag)

@@ -2,8 +2,8 @@
 
 A reading becomes an *amount* (itself, or a counter's rise), and then a *level*: its distance from what is usual at
 that time, in the column's own scale. The usual is the season's pattern, plus a follower if the column wanders, plus
-any change that has settled. The views that a detector sees are the level, its surprise against a forecast, and
-running means of those two.
+any change that has settled. Its scale grows with any lasting rise in the noise. The views that a detector sees are
+the level, its surprise against a forecast, and running means of those two.
 """
 
 import math
@@ -40,6 +40,8 @@ class Trait(IntEnum):
     REPEATS, BLANKS, REST = 12, 13, 14
     #: The mean size of a surprise, and the middle 90% of the levels and of the surprises.
     UNREST, LOW, HIGH, LEAST, MOST = range(15, 20)
+    #: The mean step from one level to the next, and the multiple of that beyond which more noise can settle.
+    JITTER, STIRS = 20, 21
 
 
 class View(IntEnum):
@@ -59,6 +61,8 @@ class Fact(IntEnum):
     CYCLE, RUN, SETTLED = range(7, 10)
     #: The level's means over 2, 8 and 32 rows, and those of a surprise's size over 8 and 32.
     QUICK_MEAN, SHORT_MEAN, LONG_MEAN, SHORT_UNREST, LONG_UNREST = range(10, 15)
+    #: The settled rise in the noise, as a factor that is part of UNIT.
+    GAIN = 15
 
 
 #: A forecast weighs a constant, two lags, three running means, and the earlier periods' level for three rows.
@@ -71,10 +75,10 @@ _CALM, _HUGE = 0.05, 1e150
 _MOST_FOLLOWED_STEPS = 1000.0
 
 # A column's memory. The first part is kept when a series starts afresh, and the rest lasts only some rows.
-_SETTLED, _MEDIAN, _SETTLING = 0, 1, 2
-_LASTING = _SETTLING + settling.SIZE
+_SETTLED, _MEDIAN, _GAIN, _JITTER, _LEVELS = range(5)
+_JITTERS, _LASTING = _LEVELS + settling.SIZE, _LEVELS + 2 * settling.SIZE
 _BEGUN, _LAST, _RUN, _TOTAL, _WAITED, _FOLLOWER, _LAG, _EARLIER, _MEANS = range(_LASTING, _LASTING + 9)
-_UNREST, _CYCLE, _EARLIER_CYCLE, _FILLED, _OFF_CYCLE, _SIZE = _MEANS + 3, *range(_MEANS + 5, _MEANS + 10)
+_UNREST, _CYCLE, _EARLIER_CYCLE, _FILLED, _OFF_CYCLE, _RAW, _SIZE = _MEANS + 3, *range(_MEANS + 5, _MEANS + 11)
 
 
 class Memory(NamedTuple):
@@ -108,7 +112,7 @@ class Tracks:
     def start(self, settled: Memory | None = None) -> Memory:
         """Return the memory of a series that has no rows yet, or has only the changes that settled in another."""
         columns = np.zeros((len(self.traits), _SIZE))
-        columns[:, _LAST] = columns[:, _TOTAL] = np.nan
+        columns[:, [_LAST, _TOTAL, _RAW]], columns[:, _GAIN] = np.nan, 1.0
         if settled is not None:
             columns[:, :_LASTING] = settled.columns[:, :_LASTING]
         return Memory(columns, np.zeros(int(self.traits[:, Trait.KEPT].sum())))
@@ -155,9 +159,10 @@ def _advance(
             if place >= 0:
                 effect, spread = _between(effects[place], positions[row]), _between(spreads[place], positions[row])
             unit = trait[Trait.SCALE] * spread
-            centre = effect + _follow(amount - effect, steps[row], unit, trait, memory)
+            centre = effect + _follow(amount - effect, steps[row], unit * memory[_GAIN], trait, memory)
             raw, settled = _bent((amount - centre) / unit, FAR_KNEE), memory[_SETTLED]
-            level = raw - settled
+            gain = memory[_GAIN]
+            level = (raw - settled) / gain
             if trait[Trait.SIDE] * level < -trait[Trait.HARMLESS]:
                 level = -trait[Trait.SIDE] * trait[Trait.HARMLESS]
             if not memory[_BEGUN] and level == level:
@@ -166,12 +171,13 @@ def _advance(
                 # Coming back from far out on the harmless side is no move to the bad one.
                 _forget(level, trait, memory)
 
-            cycle = _turn(ring, turns[row], trait[Trait.PERIOD], memory) - settled
+            cycle = (_turn(ring, turns[row], trait[Trait.PERIOD], memory) - settled) / gain
             weights = forecasts[column, int(cycle + memory[_CYCLE] + memory[_EARLIER_CYCLE] < np.inf)]
             forecast = _forecast(weights, cycle, memory)
             surprise = (level - forecast) / weights[INPUTS]
             fact = facts[:, column, row]
-            fact[Fact.AMOUNT], fact[Fact.USUAL], fact[Fact.UNIT] = amount, centre + unit * _unbent(settled), unit
+            fact[Fact.AMOUNT], fact[Fact.USUAL] = amount, centre + unit * _unbent(settled)
+            fact[Fact.UNIT], fact[Fact.GAIN] = unit * gain, gain
             fact[Fact.LEVEL], fact[Fact.FORECAST], fact[Fact.ERROR] = level, forecast, weights[INPUTS]
             fact[Fact.SURPRISE], fact[Fact.CYCLE] = surprise, cycle
             fact[Fact.RUN], fact[Fact.SETTLED] = memory[_RUN], settled
@@ -180,12 +186,13 @@ def _advance(
             level, surprise = (level, _bent(surprise, KNEE)) if level == level else (forecast, np.nan)
             _remember(level, 0.0 if trait[Trait.SIDE] * surprise < 0 else abs(surprise), cycle, memory)
             if len(ring):
-                ring[int(memory[_FILLED]) % len(ring)] = level + settled
+                ring[int(memory[_FILLED]) % len(ring)] = level * gain + settled
             for k in range(len(_SPANS) + 2):
                 fact[Fact.QUICK_MEAN + k] = memory[_MEANS + k]
             _write_views(level, surprise, trait, memory, scales[column], views[column], row)
             if raw == raw:
                 _settle(raw, trait, memory)
+                _settle_the_noise(raw, trait, memory)
 
 
 @inlined
@@ -271,7 +278,9 @@ def _turn(ring: Floats, turns: int, period: float, memory: Floats) -> float:
             one, two = _between(ring, now - period), _between(ring, now - 2 * period)
             expected = max(min(one, two), min(max(one, two), _between(ring, now - 3 * period)))
         # A step without a row stands at what was expected.
-        ring[int(now) % len(ring)] = expected if expected == expected else memory[_LAG] + memory[_SETTLED]
+        ring[int(now) % len(ring)] = (
+            expected if expected == expected else memory[_LAG] * memory[_GAIN] + memory[_SETTLED]
+        )
     return expected
 
 
@@ -321,10 +330,10 @@ def _write_views(
 @inlined
 def _settle(raw: float, trait: Floats, memory: Floats) -> None:
     """Adopt the running median in full once it is twice as far out as a usual one can be."""
-    median = settling.follow(memory, _SETTLING, raw, memory[_MEDIAN])
+    median = settling.follow(memory, _LEVELS, raw, memory[_MEDIAN])
     if median != memory[_MEDIAN]:
         settled = median * min(max(abs(median) / trait[Trait.SETTLES] - 1.0, 0.0), 1.0)
-        moved = settled - memory[_SETTLED]
+        moved = (settled - memory[_SETTLED]) / memory[_GAIN]
         for place in range(_LAG, _MEANS + len(_SPANS)):
             memory[place] -= moved
         memory[_CYCLE], memory[_EARLIER_CYCLE] = memory[_CYCLE] - moved, memory[_EARLIER_CYCLE] - moved
@@ -332,3 +341,18 @@ def _settle(raw: float, trait: Floats, memory: Floats) -> None:
         if abs(moved) > 1.0:
             # The forecasts were off for want of this.
             memory[_UNREST] = memory[_UNREST + 1] = trait[Trait.UNREST]
+
+
+@inlined
+def _settle_the_noise(raw: float, trait: Floats, memory: Floats) -> None:
+    """The steps between levels show the noise whatever the level does. Less noise never settles: it may be sticking."""
+    step, memory[_RAW] = abs(raw - memory[_RAW]), raw
+    if not (trait[Trait.JITTER] and step == step):
+        return
+    median = settling.follow(memory, _JITTERS, step / trait[Trait.JITTER], memory[_JITTER])
+    if median != memory[_JITTER]:
+        share = min(max((median - 1.0) / (trait[Trait.STIRS] - 1.0) - 1.0, 0.0), 1.0)
+        gain = 1.0 + share * (median - 1.0)
+        for place in range(_LAG, _UNREST + 2):
+            memory[place] *= memory[_GAIN] / gain
+        memory[_JITTER], memory[_GAIN] = median, gain

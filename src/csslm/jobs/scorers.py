@@ -143,7 +143,7 @@ class MonitorScorer:
 
     @cached_property
     def limits(self) -> Limits:
-        return Limits.of(self.saved.watcher.calibration, self.rate, self.saved.parameters["threshold"] == "tracked")
+        return self.saved.watcher.limits(self.rate, self.saved.parameters["threshold"])
 
     @property
     def threshold(self) -> float:

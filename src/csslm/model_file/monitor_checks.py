@@ -35,7 +35,7 @@ def check(saved: SavedMonitor) -> None:
     require(judge.columns.tolist() == [*range(columns), *range(numbers)], "the checks")
     require(judge.directions.shape == judge.columns.shape and scale.gross.shape == (columns,), "the checks")
     require(scale.centres.shape == scale.spreads.shape == (len(judge.detectors),), "the scales")
-    require((scale.spreads > 0).all() and (scale.gross > 0).all(), "the scales")
+    require((scale.spreads > 0).all() and (scale.gross > 0).all() and within(scale.bursty, numbers), "the scales")
     scores = watcher.calibration.scores
     require(scores.ndim == 1 and len(scores) > 20 and (np.diff(scores) >= 0).all(), "the held-out scores")
     check_state(saved.state, watcher)

@@ -55,7 +55,7 @@ _WATCHER = record(
     judge=record(
         "Judge", Judge, detectors=list_of(fields.DETECTOR), guard=fields.GUARD, directions=INTEGERS, columns=INTEGERS
     ),
-    scale=record("Scale", Scale, centres=FLOATS, spreads=FLOATS, gross=FLOATS),
+    scale=record("Scale", Scale, centres=FLOATS, spreads=FLOATS, gross=FLOATS, bursty=INTEGERS),
     calibration=fields.CALIBRATION,
     training=record(
         "Training",

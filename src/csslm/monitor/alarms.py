@@ -25,7 +25,7 @@ from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled, helper
 from csslm.kernels.machine.signatures import Matrix, Out
-from csslm.monitor.judge import SILENCE, Channels
+from csslm.monitor.judge import COLUMNS, SILENCE, Channels, Scale
 
 MOST_DEBT, BURST_DEBT = 60.0, 15.0
 #: An incident closes after so many quiet rows.
@@ -33,12 +33,15 @@ QUIET_ROWS = 20
 # η, how far a channel must leap, and how many rows count as lately.
 _PACE, _LEAP, _LATELY = 0.02, 3.0, 48.0
 # A short history tells the threshold poorly, so tracking starts higher by this over the number of held-out rows.
-_DOUBT = 200.0
+_DOUBT = 300.0
 # Once so many more rows have been fading than not, the detectors no longer keep an incident open.
 _SURELY_FADED = 5.0
+# Each incident that a bursty column opens by less than the second raises its own threshold by the first, up to the
+# second. That wears off at this multiple of α a row.
+_HABIT_STEP, _MOST_HABIT, _HABIT_FADES = 1.0, 2.0, 0.05
 
 # A channel's memory, and the counts.
-_MARK, _MEDIAN, _SETTLING = 0, 1, 2
+_MARK, _MEDIAN, _HABIT, _SETTLING = range(4)
 _DEBT, _INCIDENT, _INCIDENTS, _QUIET, _WARM, _FADED = range(6)
 # These count down from the last row that had a warm channel, an alarm, or a sudden one.
 _DISTURBED, _FOLLOWING_ON, _ECHOING, _COUNTS = range(6, 10)
@@ -52,11 +55,14 @@ class Limits(NamedTuple):
     warm: float
     usual: float
     tracks: bool
+    #: The channels of the columns that are given to bursts.
+    bursty: Ints
 
     @classmethod
-    def of(cls, calibration: Calibration, rate: float, tracks: bool) -> "Limits":
+    def of(cls, calibration: Calibration, scale: Scale, rate: float, tracks: bool) -> "Limits":
         threshold = calibration.threshold(rate) + tracks * _DOUBT / len(calibration.scores)
-        return cls(rate, threshold, min(calibration.threshold(0.1), threshold), calibration.threshold(0.25), tracks)
+        warm, usual = min(calibration.threshold(0.1), threshold), calibration.threshold(0.25)
+        return cls(rate, threshold, warm, usual, tracks, COLUMNS + scale.bursty)
 
 
 class Memory(NamedTuple):
@@ -113,6 +119,7 @@ def _track(
     warm_level: float,
     usual_level: float,
     tracks: bool,
+    bursty: Ints,
     channels: Out[Matrix[Floats]],
     counts: Out[Floats],
     flagged: Out[Bools],
@@ -133,8 +140,8 @@ def _track(
             if channel >= first and excess > best:
                 best, highest = excess, channel
             is_fresh = not counts[_DISTURBED] or level - usual_level > memory[_MARK] + _LEAP
-            if channel >= first and is_fresh and excess > news:
-                news, newest = excess, channel
+            if channel >= first and is_fresh and excess - memory[_HABIT] > news:
+                news, newest = excess - memory[_HABIT], channel
 
         debt, present = counts[_DEBT], sudden if fading[row] else best
         is_news = news > threshold + _rise(debt, MOST_DEBT)
@@ -151,6 +158,12 @@ def _track(
         goes_on = not fading[row] and counts[_FADED] < _SURELY_FADED
         is_warm = max(lasting, sudden) > warm_level if goes_on else sudden > threshold
         warm[row], incidents[row] = _incident(alarm, is_warm, counts)
+        for channel in bursty:
+            memory = channels[channel]
+            is_slight = (
+                is_news and counts[_WARM] <= 1 and 0 < levels[row, channel] - memory[_MEDIAN] - threshold < _MOST_HABIT
+            )
+            memory[_HABIT] = min(max(memory[_HABIT] + _HABIT_STEP * is_slight - _HABIT_FADES * rate, 0.0), _MOST_HABIT)
         for channel in range(len(channels)):
             _follow(channels[channel], levels[row, channel] - usual_level, alarm or channel < first)
 

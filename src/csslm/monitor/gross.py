@@ -31,14 +31,23 @@ def marks(levels: Floats, facts: Floats, traits: Floats) -> Bools:
 
 def _errors(levels: Floats, surprises: Floats) -> Bools:
     """In a column that has bursts of every size, or often, the largest are no errors."""
-    sizes, nothing = np.maximum(_sizes(levels), _sizes(surprises)), np.zeros(len(levels), bool)
+    sizes = np.maximum(_sizes(levels), _sizes(surprises))
     far = sizes > _FAR
-    # The rows just after a far one are surprising for that alone.
-    rest = sizes[np.convolve(far, np.ones(_ONE_OCCASION))[: len(far)] == 0]
-    is_calm = len(rest) > 0 and np.quantile(rest, 0.998) <= _CALM
     occasions = np.count_nonzero(np.diff(np.flatnonzero(far), prepend=-np.inf) > _ONE_OCCASION)
     is_rare = occasions <= max(_HABIT * len(far), _FEW_OCCASIONS) and far.mean() <= _MOST_FAULTY
-    return far if is_calm and is_rare else nothing
+    return far & (is_rare and _is_calm(sizes))
+
+
+def _is_calm(sizes: Floats) -> bool:
+    # The rows just after a far one are surprising for that alone.
+    rest = sizes[np.convolve(sizes > _FAR, np.ones(_ONE_OCCASION))[: len(sizes)] == 0]
+    return len(rest) > 0 and 0 < np.quantile(rest, 0.998) <= _CALM
+
+
+def has_bursts(facts: Floats) -> Bools:
+    """Mark the numbers whose surprises have a long tail, or are mostly nothing."""
+    sizes = map(_sizes, facts[Fact.SURPRISE])
+    return np.array([not _is_calm(own) or np.mean(own > _FAR) > _HABIT for own in sizes], bool)
 
 
 def _sizes(values: Floats) -> Floats:

@@ -10,8 +10,9 @@ from csslm.tables.cells.columns import as_floats
 from csslm.tables.schema import Schema
 
 _LEAST_ROWS, _MOST_ROWS, _MOST_COLUMNS = 200, 2000, 64
-# A column follows on if it changes by at most this share as much in one row as in many.
-_MOST_CHANGE, _LAGS = 0.65, (11, 47)
+# A column follows on if it changes by at most this share as much in one row as in many. Rows that are sorted
+# into classes do so too over a long way, so that counts only beside a column of times.
+_MOST_CHANGE, _LAGS = 0.65, (7, 47)
 
 TIME_INDEX = (
     "X has an index of times, which AutoCSSLM drops: it judges each row by itself. To judge rows with their past, and "
@@ -26,7 +27,7 @@ def notes(parts: Parts, schema: Schema, for_a_command: bool) -> Iterator[str]:
     dates, numbers = ([name for name, own in schema.kinds.items() if own == kind] for kind in ("date", "number"))
     time = next((name for name in dates if _is_sorted(as_floats(frame.get_column(name)))), None)
     columns = [own for name in numbers[:_MOST_COLUMNS] if not _is_sorted(own := as_floats(frame.get_column(name)))]
-    following = sum(map(_follows_on, columns))
+    following = sum(_follows_on(own, _LAGS if time else _LAGS[:1]) for own in columns)
     if following and following >= (0.2 if time else 0.5) * len(columns):
         mend = f"pass --time {repr(time) if time else 'with the column of times'}"
         mend = mend if for_a_command else f"use csslm.Monitor({f'time={time!r}' if time else ''})"
@@ -41,10 +42,10 @@ def _is_sorted(values: Floats) -> bool:
     return bool(min((steps < 0).sum(), (steps > 0).sum()) <= 0.01 * len(steps))
 
 
-def _follows_on(values: Floats) -> bool:
-    """Rows that are only sorted into classes or groups change as much in one row as in a few, or not at all."""
+def _follows_on(values: Floats, lags: tuple[int, ...]) -> bool:
+    """A column that only names a group of rows mostly does not change at all."""
     values = values[np.isfinite(values)].clip(-1e300, 1e300)
     if len(values) < _LEAST_ROWS:
         return False
-    near, *far = (np.quantile(np.abs(values[lag:] - values[:-lag]), [0.4, 0.75]) for lag in (1, *_LAGS))
+    near, *far = (np.quantile(np.abs(values[lag:] - values[:-lag]), [0.4, 0.75]) for lag in (1, *lags))
     return bool(near[0] > 0 and near[1] < _MOST_CHANGE * max(own[1] for own in far))

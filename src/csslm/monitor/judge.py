@@ -52,6 +52,8 @@ class Scale(NamedTuple):
     centres: Floats
     spreads: Floats
     gross: Floats
+    #: The numbers that are given to bursts.
+    bursty: Ints
 
 
 class Channels(NamedTuple):
@@ -116,7 +118,7 @@ class Judge(KeepsLayouts):
         """`smoothed` holds each detector's two mean scores so far, or NaN, and is carried on."""
         rows = len(silences)
         found = Channels(np.empty((rows, COLUMNS + len(scale.gross))), np.empty(rows), np.empty(rows, bool))
-        arguments: tuple[Any, ...] = (*evidence, self.owners, *derived, silences, traits, *scale, smoothed, *found)
+        arguments: tuple[Any, ...] = (*evidence, self.owners, *derived, silences, traits, *scale[:3], smoothed, *found)
         _channels(*arguments)
         return found
 
@@ -153,7 +155,8 @@ def _channels(
                 allowed = trait[Trait.REPEATS] if level == level else trait[Trait.BLANKS]
                 own[COLUMNS + column] = max(own[COLUMNS + column], _too_long(facts[Fact.RUN, column, row] / allowed))
             change = facts[Fact.SETTLED, column, row]
-            largest = max(largest, 0.0 if trait[Trait.SIDE] * change < 0 else abs(change))
+            change = 0.0 if trait[Trait.SIDE] * change < 0 else abs(change)
+            largest = max(largest, change, facts[Fact.GAIN, column, row] - 1.0)
         for channel in range(len(own)):
             own[channel] = max(RARE + _SLOPE * math.log(min(own[channel], 1e9)), NOTHING) if own[channel] else NOTHING
         quickest = -np.inf

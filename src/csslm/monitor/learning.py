@@ -40,9 +40,9 @@ _EDGE_ROWS = 24
 _KEPT_CELLS, _KEPT_RUN, _MOST_LABELLED = 500_000, 100, 4000
 # A fault shows in the running means for some rows after it. So many are passed over, as far as the rows allow.
 _SHADOWS, _LEAST_LEFT = (96, 32, 8, 0), 0.6
-# A cell alarms from this surprise on, unless more than the given share of the held-out rows would.
+# A number or a category alarms from this surprise on. It must also be well beyond all but a few held-out rows'.
 _GROSS, _GROSS_CATEGORY, _GROSS_SHARE = 5.0, 2.5, 0.001
-_MOST_GROSS = 15.0
+_BEYOND_HELD_OUT, _MOST_GROSS = 1.5, 22.0
 # Gross stretches can hide lesser ones, so the search is repeated.
 _MOST_SEARCHES = 2
 
@@ -205,12 +205,15 @@ class _Fitting:
 
         count = len(judges[0].detectors)
         worst = np.concatenate([judge.by_column(own.surprises) for judge, own in zip(judges, found, strict=True)])
+        bursty = np.flatnonzero(gross_rows.has_bursts(examples.derived.facts))
         least = np.where(np.arange(worst.shape[1]) < len(traits), _GROSS, _GROSS_CATEGORY)
-        gross = np.maximum(np.quantile(worst, 1 - _GROSS_SHARE / np.sqrt(worst.shape[1]), 0, method="lower"), least)
+        gross = np.maximum(
+            _BEYOND_HELD_OUT * np.quantile(worst, 1 - _GROSS_SHARE / np.sqrt(worst.shape[1]), 0, method="lower"), least
+        )
         averages = np.concatenate([own.averages for own in found], axis=1)
-        rough = Scale(np.median(averages, axis=1), np.maximum(averages.std(axis=1), 0.1), gross)
+        rough = Scale(np.median(averages, axis=1), np.maximum(averages.std(axis=1), 0.1), gross, bursty)
         middles, highs = np.quantile(channels(rough).levels[:, :count], [0.5, 0.99], axis=0) * rough.spreads
-        scale = Scale(rough.centres + middles, np.maximum(highs - middles, 0.5) / RARE, gross)
+        scale = Scale(rough.centres + middles, np.maximum(highs - middles, 0.5) / RARE, gross, bursty)
         return scale, channels(scale)
 
     def _latest_arrivals(self) -> tuple[arrivals.Memory, bool]:

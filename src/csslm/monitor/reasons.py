@@ -119,7 +119,9 @@ class Reasons:
         trait, fact = self._watcher.tracks.traits[column], self._facts[:, column, row]
         level, forecast, error = fact[[Fact.LEVEL, Fact.FORECAST, Fact.ERROR]]
         expected = forecast + error * np.array([min(trait[Trait.LEAST], -1.0), max(trait[Trait.MOST], 1.0)])
-        when = self._when(column, row) + " lately" * bool(trait[Trait.FOLLOWS] or fact[Fact.SETTLED])
+        when = self._when(column, row) + " lately" * bool(
+            trait[Trait.FOLLOWS] or fact[Fact.SETTLED] or fact[Fact.GAIN] > 1
+        )
         for ends, words, margin in [
             (trait[[Trait.LOW, Trait.HIGH]], f"usually {{}}{when}", _WELL_OUTSIDE),
             *self._beside_others(column, row),

@@ -119,6 +119,9 @@ class Watcher(KeepsLayouts):
         rows = max(_CHUNK_CELLS // len(self.needed), 64)
         return Reader(self.schema, set(self.needed), self.schema.conventions, {}, rows)
 
+    def limits(self, rate: float, threshold: str) -> alarms.Limits:
+        return alarms.Limits.of(self.calibration, self.scale, rate, threshold == "tracked")
+
     def uncertified(self) -> list[str]:
         """Describe each sphere that stopped short of its tolerance."""
         return [message for own in self.judge.detectors for message in own.uncertified()]

@@ -38,7 +38,7 @@ def in_use():
 
 warnings.simplefilter("ignore")
 functions, rng = compiled_functions(), np.random.default_rng(0)
-usual = sorted({name(own) for job in ahead._unprepared.values() for own in job})
+usual = sorted({name(own) for job, marked in ahead._unprepared.items() if job.name != "MONITORING" for own in marked})
 with event.install_recorder("numba:compile") as compiled:
     table = payments(2000).with_columns(tax=2 * payments(2000)["items"] + rng.normal(size=2000))
     AutoCSSLM().fit(table.drop("fraud"), table["fraud"]).explain(table[:50])
@@ -47,6 +47,7 @@ with event.install_recorder("numba:compile") as compiled:
     X, y = rng.normal(size=(20_000, 16)), np.arange(20_000) % 40 == 0
     AutoCSSLM(clean=True, directions={0: "high"}).fit(X[:40].astype(np.float32)).predict(X[:1])
     csslm.scan(table[:300])
+    csslm.Monitor().fit(X[:200, :2]).update(X[200:300, :2] + 9)
     csslm.Review(table[:300]).next(3)
     for rows, settings in [
         (X[:30], {"kernel": "poly"}),
