@@ -57,7 +57,9 @@ def test_the_bound_holds_against_scores_that_try_to_break_it(seed, rate, every):
     rng, rows = np.random.default_rng(seed), np.arange(3000)
     levels = np.where(rows[:, None] % every == 0, 1.2 ** rows[:, None] * rng.uniform(1, 9, (3000, 5)), -1.0)
     limits = alarms.Limits(rate, 2.0, 1.0, 0.5, True, np.array([4]))
-    found = alarms.raised(Channels(levels, np.zeros(3000), rng.random(3000) < 0.2), limits, alarms.Memory.start(5))
+    found = alarms.raised(
+        Channels(levels, np.zeros(3000), rng.random(3000) < 0.2, levels.max(axis=1)), limits, alarms.Memory.start(5)
+    )
     assert found.flagged.sum() > 50
     assert most_in_excess(found.flagged, rate) <= 61
 
@@ -172,6 +174,21 @@ def test_rows_that_are_late_sent_again_or_unreadable_change_nothing(fitted, moni
 def test_one_time_far_ahead_does_not_make_every_later_row_late(monitor):
     assert "no rows for" in monitor.update(NEW.loc[1000].to_dict() | {"time": pd.Timestamp("2052-01-01")})["reason"][0]
     assert monitor.update(NEW[1:]).anomaly[[1100, 1250]].all()
+
+
+def test_nor_does_one_in_the_history():
+    history = TABLE[["time", "load"]][:TRAINING].copy()
+    history.loc[7, "time"] = pd.Timestamp("2205-01-06")
+    with pytest.warns(UserWarning, match="such as 2205-01-06, lie so far"):
+        monitor = Monitor("time").fit(history)
+    assert monitor.update(NEW).anomaly[1100] and monitor.patterns_ == {"load": ["daily"]}
+
+
+@pytest.mark.parametrize(("unit", "zero"), [(1e-200, 0.0), (1e100, 0.0), (1.0, 1e12)])
+def test_the_unit_and_the_zero_of_a_column_do_not_matter(unit, zero):
+    load = TABLE.load[:1200].round(2)
+    plain, other = (judged(timed("h", load=own), TRAINING)[1] for own in (load, zero + unit * load))
+    assert other.anomaly[1100] and np.corrcoef(plain.score, other.score)[0, 1] > 0.99
 
 
 def test_a_row_that_lacks_a_key_or_has_a_word_for_a_number_is_blank_there(fitted):

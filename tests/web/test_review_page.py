@@ -18,9 +18,11 @@ from playwright.sync_api import expect, sync_playwright
 import csslm
 from csslm.detector.reviewing.proposer import Proposer
 from csslm.detector.settings import DetectorSettings
-from csslm.jobs import fit_file
-from csslm.jobs.review_file import ReviewTable, Session
+from csslm.jobs import example_series, fit_file
+from csslm.jobs.questions import ReviewTable
+from csslm.jobs.review_file import Session
 from csslm.jobs.training_table import Request
+from csslm.model_file import files
 from csslm.tables.source import Options, Source
 from tests.browser import HOSTILE, needs_chromium, watched_page
 from tests.payments import payments
@@ -167,3 +169,44 @@ def test_every_row_of_an_odd_table_can_be_shown_and_answered(tmp_path, table):
             assert card["blamed"]
             session.answer(card["position"], len(session.answers) % 2 == 0)
         assert len(session.answers) == len(table)
+
+
+@needs_chromium
+@pytest.mark.slow
+def test_a_review_in_time_shows_incidents_in_their_surroundings(tmp_path):
+    example_series.server().drop("fault").rename({"cpu": HOSTILE}).write_csv(tmp_path / "table.csv")
+    with sync_playwright() as playwright:
+        page, problems, _ = watched_page(playwright)
+        with running(tmp_path, "review", "table.csv", "--time", "time", "--no-browser") as (_, address):
+            page.goto(address)
+            reasons = []
+            for count in range(1, 5):
+                expect(page.locator("#plots .line").first).to_be_visible()
+                reasons.append(page.locator("#reason").inner_text())
+                page.keyboard.press("a")
+                expect(page.locator("#answers li")).to_have_count(count)
+    assert all(words in " ".join(reasons) for words in ("requests = ", HOSTILE, "has been 41.27", "no rows for"))
+    assert not problems
+
+
+def test_an_answer_on_an_incident_covers_its_rows_and_teaches_a_monitor(tmp_path):
+    table = example_series.server()[:3300].drop("cpu")
+    source, request = (
+        Source.whole("parquet", table, range(table.height)),
+        Request(None, [], [], {"ignore": ["fault"]}, {}, time="time"),
+    )
+    read, path = ReviewTable.read(source, Options(), request, DetectorSettings(), False), tmp_path / "answers.csv"
+    with Session(read, path, None) as session:
+        card = session.state()["card"]
+        assert (card["title"], card["plots"][0]["name"]) == ("2025-02-07 12:00", "requests")
+        session.answer(card["position"], True)
+        second = session.state()["card"]["position"]
+        session.answer(second, False)
+        session.undo()
+        with pytest.raises(ValueError, match="no incident at"):
+            session.answer(0, True)
+    written = pl.read_csv(path)
+    assert written["fault"].to_list() == ["the busy hours are quiet"] * 8 and set(written["answer"]) == {"anomaly"}
+    with Session(read, path, tmp_path / "model") as session:
+        assert (list(session.answers), session.state()["card"]["position"]) == ([card["position"]], second)
+    assert files.read(tmp_path / "model").watcher.training.anomalies == 8

@@ -176,7 +176,8 @@ def _spread(values: Floats) -> float:
         return 0.0
     low, high = np.quantile(known, [0.005, 0.995])
     known = np.clip(known, 2 * low - high, 2 * high - low) if low < high else known
-    return float(known.std())
+    size = float(np.abs(known).max())
+    return size * float((known / size).std()) if size else 0.0
 
 
 def _learn_centres(traits: Floats, amounts: Floats, times: Times, step: float) -> None:
@@ -186,11 +187,12 @@ def _learn_centres(traits: Floats, amounts: Floats, times: Times, step: float) -
         values, moments = own[known], times.moments[known]
         centre = float(np.median(values)) if len(values) else 0.0
         spread = _spread(values - centre)
-        is_constant = spread <= 1e-9 * abs(centre)
+        # A counter's rises carry the rounding of its far larger totals.
+        is_constant = spread <= (1e-9 if trait[Trait.COUNTS] else 1e-15) * abs(centre)
         trait[[Trait.CENTRE, Trait.SCALE]] = centre, max(abs(centre), 1.0) if is_constant else spread
         if is_constant or len(values) < 4 * _STRETCHES:
             continue
-        tamed = np.clip(values - centre, -5 * spread, 5 * spread)
+        tamed = np.clip((values - centre) / spread, -5.0, 5.0)
         means, middles = (
             np.array([part.mean() for part in np.array_split(own, _STRETCHES)]) for own in (tamed, moments)
         )
@@ -198,7 +200,7 @@ def _learn_centres(traits: Floats, amounts: Floats, times: Times, step: float) -
         # Each stretch must show its part of the trend, or a single step would pass for one.
         is_steady = middles[-1] > middles[0] and (rises * rises.mean() > 0.25 * rises.mean() ** 2).all()
         if share > (_TRENDING if is_steady else _WANDERING):
-            drift = step * rises.sum() / (middles[-1] - middles[0]) if is_steady else 0.0
+            drift = step * spread * rises.sum() / (middles[-1] - middles[0]) if is_steady else 0.0
             trait[[Trait.FOLLOWS, Trait.DRIFT]] = _FOLLOWS, drift
 
 
@@ -257,7 +259,9 @@ def _learn_the_usual(traits: Floats, facts: Floats, recent: _Stretch, trusted: b
         trait[[Trait.LEAST, Trait.MOST]] = _quantiles(surprises, _USUAL)
         trait[Trait.UNREST] = np.median(facts[Fact.LONG_UNREST, column])
         repeats, blanks = (longest_usual(runs * own, trusted) for own in (~blank, blank & recent.usable))
-        trait[Trait.REPEATS] = 3 * repeats + 3
+        # The more a column repeats itself, the more the lengths of its runs vary.
+        trait[Trait.REPEATS] = 3 * (1 + np.mean(runs[~blank] > 0) if (~blank).any() else 1) * repeats + 3
+        trait[Trait.FLOOR] = -np.inf if (facts[Fact.AMOUNT, column] < 0).any() else 0.0
         trait[Trait.BLANKS] = 3 * blanks + 3
         known = levels[levels == levels]
         trait[Trait.SETTLES] = max(_high_mean(known), 0.1)

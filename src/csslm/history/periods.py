@@ -7,14 +7,15 @@ from csslm.kernels.arrays import Floats
 LONGEST, SHORTEST = 2048, 3
 # The history must hold so many periods, and the correlation must rise by so much from a trough to a period's peak.
 _LEAST_CYCLES, _LEAST_RISE = 5, 0.25
+_LEAST_VALUES = 80
 
 
 def own_period(values: Floats) -> float:
     """Return the period of evenly spaced values, which need not be whole, or zero. NaN is a missing value."""
-    if len(values) < _LEAST_CYCLES * (SHORTEST + 1) or not (values == values).any():
+    if (known := np.count_nonzero(values == values)) < _LEAST_VALUES:
         return 0.0
     correlation = _autocorrelation(values)
-    lags = np.arange(2, min(len(values) // _LEAST_CYCLES, LONGEST) + 1)
+    lags = np.arange(2, min(known // _LEAST_CYCLES, LONGEST) + 1)
     own = correlation[lags]
     peaks = (own >= correlation[lags - 1]) & (own > correlation[lags + 1]) & (own > _LEAST_RISE)
     peaks &= own - np.minimum.accumulate(correlation)[lags] > _LEAST_RISE

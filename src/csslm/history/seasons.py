@@ -49,9 +49,6 @@ class Seasons:
         """Return a column's pattern with a row for each day that it covers."""
         return self.effects[self.places[column]].reshape(-1, round(DAY / self.slot))
 
-    def is_weekly(self, column: int) -> bool:
-        return bool(np.ptp(self.by_day(column), axis=0).any())
-
 
 class CrossFitted(NamedTuple):
     """The patterns of the whole history, and of the history without each block."""

@@ -42,6 +42,8 @@ class Trait(IntEnum):
     UNREST, LOW, HIGH, LEAST, MOST = range(15, 20)
     #: The mean step from one level to the next, and the multiple of that beyond which more noise can settle.
     JITTER, STIRS = 20, 21
+    #: Zero if no amount was ever negative, and otherwise −∞.
+    FLOOR = 22
 
 
 class View(IntEnum):
@@ -70,7 +72,7 @@ PLAIN_INPUTS, INPUTS = 6, 9
 _SPANS = (2.0, 8.0, 32.0)
 #: Levels are bent logarithmically beyond the first, and surprises and views beyond the second.
 FAR_KNEE, KNEE = 50.0, 6.0
-_CALM, _HUGE = 0.05, 1e150
+_CALM, _ROUNDING, _HUGE = 0.05, 1e-7, 1e150
 # After a longer gap, a column that wanders may be anywhere.
 _MOST_FOLLOWED_STEPS = 1000.0
 
@@ -161,7 +163,7 @@ def _advance(
             unit = trait[Trait.SCALE] * spread
             centre = effect + _follow(amount - effect, steps[row], unit * memory[_GAIN], trait, memory)
             raw, settled = _bent((amount - centre) / unit, FAR_KNEE), memory[_SETTLED]
-            gain = memory[_GAIN]
+            raw, gain = 0.0 if abs(raw) < _ROUNDING else raw, memory[_GAIN]
             level = (raw - settled) / gain
             if trait[Trait.SIDE] * level < -trait[Trait.HARMLESS]:
                 level = -trait[Trait.SIDE] * trait[Trait.HARMLESS]

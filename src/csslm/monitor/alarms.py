@@ -114,6 +114,7 @@ def _track(
     levels: Matrix[Floats],
     settled: Floats,
     fading: Bools,
+    scores: Floats,
     rate: float,
     threshold: float,
     warm_level: float,
@@ -146,7 +147,7 @@ def _track(
         debt, present = counts[_DEBT], sudden if fading[row] else best
         is_news = news > threshold + _rise(debt, MOST_DEBT)
         follows_on = counts[_FOLLOWING_ON] > 0 and present > threshold + _rise(debt, BURST_DEBT)
-        flagged[row] = alarm = is_news or follows_on if tracks else best > threshold
+        flagged[row] = alarm = is_news or follows_on if tracks else scores[row] > threshold
         raised_by = settled[row] + channels[0, _MEDIAN] + _rise(debt, MOST_DEBT) if tracks else 0.0
         thresholds[row], blamed[row] = threshold + raised_by, newest if is_news else highest
         counts[_DEBT] = max(debt + alarm - rate, 0.0) if tracks else 0.0

@@ -60,7 +60,7 @@ def _described(stretch: Stretch, row: int) -> tuple[str, list[int], Floats]:
     direction = _direction(derived, row)
     sizes = (direction**2).sum(axis=1)
     far = [own for own in np.argsort(-sizes).tolist() if sizes[own] >= 0.4 * sizes.max()]
-    return reason, list(dict.fromkeys([first] * (0 <= first < len(sizes)) + far))[:3], direction.ravel()
+    return reason, list(dict.fromkeys([int(first)] * bool(0 <= first < len(sizes)) + far))[:3], direction.ravel()
 
 
 def _direction(derived: Derived, row: int) -> Floats:

@@ -37,6 +37,8 @@ _SLOPE, _SETTLED = 2.0, 1.0
 # A run or a silence that is just too long is this many times as surprising as a cell that just alarms.
 _TOO_LONG = 2.0
 _RELATED = 0.5
+# A row that only follows a fault loses this share of its score above `RARE`.
+_FADES = 0.9
 
 
 class Evidence(NamedTuple):
@@ -63,10 +65,8 @@ class Channels(NamedTuple):
     settled: Floats
     #: The rows in which the detectors see only the running means of something that is over.
     fading: Bools
-
-    @property
-    def scores(self) -> Floats:
-        return self.levels.max(axis=1) + self.settled
+    #: The highest channel, with settled changes added, and with most of what is fading taken off.
+    scores: Floats
 
 
 def features(detector: Detector, views: Floats, codes: Floats) -> Floats:
@@ -115,9 +115,11 @@ class Judge(KeepsLayouts):
     def channels(
         self, evidence: Evidence, derived: Derived, silences: Floats, traits: Floats, scale: Scale, smoothed: Floats
     ) -> Channels:
-        """`smoothed` holds each detector's two mean scores so far, or NaN, and is carried on."""
+        """`smoothed` holds each detector's two mean scores and its share of fading rows, or NaN, and is carried on."""
         rows = len(silences)
-        found = Channels(np.empty((rows, COLUMNS + len(scale.gross))), np.empty(rows), np.empty(rows, bool))
+        found = Channels(
+            np.empty((rows, COLUMNS + len(scale.gross))), np.empty(rows), np.empty(rows, bool), np.empty(rows)
+        )
         arguments: tuple[Any, ...] = (*evidence, self.owners, *derived, silences, traits, *scale[:3], smoothed, *found)
         _channels(*arguments)
         return found
@@ -140,6 +142,7 @@ def _channels(
     levels: Out[Matrix[Floats]],
     settled: Out[Floats],
     fading: Out[Bools],
+    scores: Out[Floats],
 ) -> None:
     for row in range(len(silences)):
         own, largest = levels[row], 0.0
@@ -163,11 +166,20 @@ def _channels(
         for k in range(len(averages)):
             means, score = smoothed[k], max((averages[k, row] - centres[k]) / spreads[k], NOTHING)
             if means[0] != means[0]:
-                means[0] = means[1] = min(score, 0.0)
+                means[0], means[1], means[2] = min(score, 0.0), min(score, 0.0), 0.0
             means[0], means[1] = means[0] + (score - means[0]) / _QUICK, means[1] + (score - means[1]) / _SLOW
             own[k], quickest = max(means[0], means[1]), max(quickest, means[0])
         fading[row] = quickest < RARE / 2 or _is_over(views, facts, traits, row)
         settled[row] = _SETTLED * math.log(1.0 + largest * largest)
+
+        highest = NOTHING
+        for channel in range(len(own)):
+            faded = 0.0
+            if channel < len(averages):
+                smoothed[channel, 2] += ((fading[row] and own[channel] > RARE) - smoothed[channel, 2]) / _QUICK
+                faded = _FADES * smoothed[channel, 2] * max(own[channel] - RARE, 0.0)
+            highest = max(highest, own[channel] - faded)
+        scores[row] = highest + settled[row]
 
 
 @helper

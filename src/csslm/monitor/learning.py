@@ -196,7 +196,7 @@ class _Fitting:
         ]
 
         def channels(scale: Scale) -> Channels:
-            smoothed = np.full((len(scale.centres), 2), np.nan)
+            smoothed = np.full((len(scale.centres), 3), np.nan)
             pieces = [
                 judge.channels(own, rows.derived, rows.silences, traits, scale, smoothed)
                 for judge, own, rows in zip(judges, found, blocks, strict=True)

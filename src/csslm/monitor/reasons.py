@@ -26,7 +26,7 @@ def amounts(levels: Floats, usual: Floats, unit: Floats) -> Floats:
 def usual_band(tracks: Tracks, facts: Floats) -> Floats:
     """Return the low and high ends of what is usual for each cell's time, by column and row."""
     ends = tracks.traits[:, [Trait.LOW, Trait.HIGH]].T[:, :, None]
-    return amounts(ends, facts[Fact.USUAL], facts[Fact.UNIT])
+    return np.maximum(amounts(ends, facts[Fact.USUAL], facts[Fact.UNIT]), tracks.traits[:, Trait.FLOOR, None])
 
 
 class Reasons:
@@ -79,7 +79,9 @@ class Reasons:
 
     def _cell(self, column: int, row: int) -> str:
         value = float(self._rows.numbers[column, row])
-        return f"{self._names[column]} " + (f"= {shown(value)}" if value == value else "is missing")
+        return f"{self._names[column]} " + (
+            f"= {shown(value)} (unusual with the rest)" if value == value else "is missing"
+        )
 
     def _of_column(self, column: int, row: int, distances: Floats) -> str | None:
         name, count = self._names[column], len(self._views)
@@ -135,7 +137,7 @@ class Reasons:
         ]:
             reach = margin * (ends[1] - ends[0])
             if not ends[0] - reach <= level <= ends[1] + reach and trait[Trait.SIDE] * (level - ends[0]) >= 0:
-                usual = range_in_words(amounts(ends, fact[Fact.USUAL], fact[Fact.UNIT])).removeprefix("usually ")
+                usual = self._range(column, row, ends).removeprefix("usually ")
                 return f"{'high' if level > ends[1] else 'low'}, {words.format(usual)}"
         return None
 
@@ -181,11 +183,15 @@ class Reasons:
                 return f"{subject} has been unusually steady"
             return f"{subject} has been jumpy" + f" ({ratio:.2g} times as much as usual)" * bool(1.3 < ratio < 99)
         centre, spread = tracks.scales[column, view, :2]
-        levels = np.append(centre + _NORMAL_RANGE * spread, fact[Fact.SHORT_MEAN + view - View.SHORT_MEAN])
-        *ends, mean = amounts(levels, fact[Fact.USUAL], fact[Fact.UNIT])
-        about = range_in_words(np.array([mean, mean]) + np.ptp(ends) * np.array([0.0, 1.0])).split()[1]
-        usual = range_in_words(np.array(ends)) + self._when(column, row)
+        mean = fact[Fact.SHORT_MEAN + view - View.SHORT_MEAN]
+        # The mean is rounded as the start of a range as wide as the usual one.
+        about = self._range(column, row, mean + (_NORMAL_RANGE - _NORMAL_RANGE[0]) * spread).split()[1]
+        usual = self._range(column, row, centre + _NORMAL_RANGE * spread) + self._when(column, row)
         return f"{subject} has been {'high' if own > 0 else 'low'} (averaging {about}, {usual})"
+
+    def _range(self, column: int, row: int, levels: Floats) -> str:
+        ends = amounts(levels, self._facts[Fact.USUAL, column, row], self._facts[Fact.UNIT, column, row])
+        return range_in_words(np.maximum(ends, self._watcher.tracks.traits[column, Trait.FLOOR]))
 
     def _when(self, column: int, row: int) -> str:
         seasons = self._watcher.tracks.seasons

@@ -16,6 +16,8 @@ from csslm.tables.labelled import Labelled, Timed, joined
 from csslm.tables.schema import Schema
 
 _SAMPLE_CELLS, _SAMPLE_ROWS = 2_000_000, 100_000
+# A time is a stray if it is this many times the span of nearly all the others away from them.
+_FAR = 3.0
 
 
 class Timeline(NamedTuple):
@@ -49,6 +51,13 @@ class Timeline(NamedTuple):
         order = ordering.time_order(times.moments)
         if lost := len(written) - len(order):
             notes = [*notes, f"{lost:,} row{'s' * (lost > 1)} had no readable time, and played no part in the fit."]
+        order, strays = _without_strays(order, times.moments)
+        if len(strays):
+            notes = [
+                *notes,
+                f"{len(strays):,} of the times, such as {clock.written(strays[0])}, lie so far from all the others that "
+                "they must be wrong. Those rows played no part in the fit.",
+            ]
 
         step = len(written) // min(_SAMPLE_ROWS, _SAMPLE_CELLS // len(schema.names) + 1000) + 1
         sample = joined([part.take(np.random.default_rng(0).permutation(len(part.checked))[::step]) for part in parts])
@@ -57,6 +66,16 @@ class Timeline(NamedTuple):
         times = times.take(order)
         pieces = LocalParts(_with_times(ordering.in_order(unordered, sizes, order, Rows.joined), times))
         return cls(schema, watched, pieces, order, len(written), times, anomalous[order], checked[order], notes)
+
+
+def _without_strays(order: Ints, moments: Floats) -> tuple[Ints, Floats]:
+    """One time far ahead would end the history there, and make every new row late. Also return such times."""
+    ascending, few = moments[order], len(order) // 100
+    span = ascending[-1 - few] - ascending[few] if len(order) else 0.0
+    if not span:
+        return order, np.empty(0)
+    is_near = (ascending > ascending[few] - _FAR * span) & (ascending < ascending[-1 - few] + _FAR * span)
+    return order[is_near], ascending[~is_near]
 
 
 def _marks(part: Labelled, time: str | None) -> tuple[Floats, Floats, Bools, Bools]:

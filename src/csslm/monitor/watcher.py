@@ -102,7 +102,9 @@ class Watcher(KeepsLayouts):
         """What was found in each number that has more than noise round one level."""
         found, seasons = {}, self.tracks.seasons
         for column, (name, trait) in enumerate(zip(self.watched.numbers, self.tracks.traits.tolist(), strict=True)):
-            season = "" if seasons.places[column] < 0 else "weekly" if seasons.is_weekly(column) else "daily"
+            season = ""
+            if seasons.places[column] >= 0:
+                season = "weekly" if np.ptp(seasons.by_day(column), axis=0).max() > trait[Trait.SCALE] else "daily"
             moves = "trend" if trait[Trait.DRIFT] else "wanders" * bool(trait[Trait.FOLLOWS])
             period = f"period of {trait[Trait.PERIOD]:.4g} rows" * bool(trait[Trait.PERIOD])
             if words := list(filter(None, ["counter" * bool(trait[Trait.COUNTS]), season, moves, period])):
@@ -139,6 +141,6 @@ class Watcher(KeepsLayouts):
         """Return the memory of a series that has no rows yet, or has only what has settled in another."""
         return Memory(
             self.tracks.start(settled and settled.tracks),
-            np.full((len(self.judge.detectors), 2), np.nan),
+            np.full((len(self.judge.detectors), 3), np.nan),
             alarms.Memory.start(COLUMNS + len(self.watched.names), settled and settled.alarms),
         )

@@ -122,7 +122,7 @@ def _precision_recall(found: Evaluation, figures: dict[str, Any]) -> str:
     ax.step(recall[shown], precision[shown], where="post", color=NORMAL, linewidth=2)
     ax.axhline(figures["anomalies"] / figures["rows"], color="0.5", linestyle=":", label="chance")
     if figures["flagged"]:
-        ax.plot(figures["recall"], figures["precision"], "o", color=ANOMALY, markersize=8, label="at the threshold")
+        ax.plot(figures["recall"], figures["precision"], "o", color=ANOMALY, markersize=8, label="the alarms")
     ax.set(xlabel="recall: share of anomalies caught", ylabel="precision", xlim=(-0.02, 1.02), ylim=(0, 1.04))
     ax.legend(fontsize=10, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2)
     return _as_image(ax)
