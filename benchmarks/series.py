@@ -24,7 +24,6 @@ HEADER = ["AUROC / AP", "Normal rows that alarm", "Events caught", "False episod
 RIVALS: dict[str, dict[str, Any]] = {
     "no column wanders": {"history.learning._WANDERING": 2.0, "history.learning._TRENDING": 2.0},
     "columns at rest weigh in full": {"history.learning._AT_REST": 0.0},
-    "no seasons": {"history.seasons._LEAST_GAIN": 1.0},
 }
 
 
@@ -106,46 +105,55 @@ def _cells(figures: np.ndarray) -> list[str]:
     return [f"{auroc:.3f} / {precision:.3f}", f"{alarming:.1%}", f"{caught:.2f}", f"{false:.2f}"]
 
 
+def _tracked_and_fixed(series: Series) -> list[float]:
+    model, new = (
+        Monitor("time", false_alarm_rate=RATE).fit(series.rows[: series.training]),
+        series.rows[series.training :],
+    )
+    found, labels = model.score(new), series.labels[series.training :]
+    scores, alarms = found["score"].to_numpy(), (found["anomaly"] > 0, found["p_value"] <= RATE)
+    return [figure for own in alarms for figure in measures(labels, scores, own.to_numpy())]
+
+
 def monitor(folder: Path) -> None:
-    found = _by_family(folder, partial(_judged, _monitor))
-    rows = [[f"{family}, {len(own)} series", *_cells(own.mean(axis=0))] for family, own in found.items()]
-    table(["Family", *HEADER], [*rows, ["mean", *_cells(_means(found).mean(axis=0))]])
+    """The defaults, by family. Then choose between the rules and their rivals on four families, and report the fifth."""
+    found = _by_family(folder, _tracked_and_fixed)
+    tracked, fixed = np.hsplit(_means(found), 2)
+    rows = [
+        [f"{family}, {len(own)} series", *_cells(row)]
+        for (family, own), row in zip(found.items(), tracked, strict=True)
+    ]
+    rows += [["mean", *_cells(tracked.mean(axis=0))], ["mean, with a fixed threshold", *_cells(fixed.mean(axis=0))]]
+    table(["Family", *HEADER], rows)
+
+    names = ["the rules", *RIVALS]
+    means = np.array(
+        [tracked, *(_means(_by_family(folder, partial(_judged, _monitor), **own)) for own in RIVALS.values())]
+    )
+    merits = means[:, :, :2].sum(axis=2)
+    chosen = (merits.sum(axis=1, keepdims=True) - merits).argmax(axis=0)
+    left_out = means[chosen, np.arange(len(chosen))]
+    rows = [[family, names[own], *_cells(row)] for family, own, row in zip(found, chosen, left_out, strict=True)]
+    table(["Left out", "Best AUROC + AP on the others", *HEADER], [*rows, ["mean", "", *_cells(left_out.mean(axis=0))]])
+    table(["On all five", *HEADER], ([name, *_cells(own.mean(axis=0))] for name, own in zip(names, means, strict=True)))
 
 
 def peers(folder: Path) -> None:
     methods = {
-        "`Monitor(clean=True)`": partial(_monitor, clean=True),
-        '`Monitor(threshold="fixed")`': partial(_monitor, threshold="fixed"),
         "`AutoCSSLM`, row by row": _row_by_row,
         "IsolationForest, row by row": partial(_peer, series_peers.isolation_forest),
         "20-means on the last 50 rows": partial(_peer, series_peers.k_means),
         "River's HalfSpaceTrees": partial(_peer, series_peers.half_space_trees),
+        "`Monitor(clean=True)`": partial(_monitor, clean=True),
     }
 
     def rows() -> Iterator[list[str]]:
-        for name, method in methods.items():
-            yield [name, *_cells(_means(_by_family(folder, partial(_judged, method))).mean(axis=0))]
         single = _by_family(folder, partial(_judged, partial(_peer, series_peers.matrix_profile)), "NAB")
         yield ["matrix profile, on NAB alone", *_cells(_means(single)[0])]
+        for name, method in methods.items():
+            yield [name, *_cells(_means(_by_family(folder, partial(_judged, method))).mean(axis=0))]
 
     table(["Detector", *HEADER], rows())
-
-
-def rules(folder: Path) -> None:
-    """Choose between the rules and their rivals on four families, by AUROC plus AP, and report on the fifth."""
-    options = {"the rules": {}} | RIVALS
-    found = [_by_family(folder, partial(_judged, _monitor), **patches) for patches in options.values()]
-    means = np.array([_means(own) for own in found])
-    merits = means[:, :, :2].sum(axis=2)
-    chosen = (merits.sum(axis=1, keepdims=True) - merits).argmax(axis=0)
-    left_out = means[chosen, np.arange(len(chosen))]
-    rows = [
-        [family, list(options)[own], *_cells(row)] for family, own, row in zip(found[0], chosen, left_out, strict=True)
-    ]
-    table(["Left out", "Chosen on the others", *HEADER], [*rows, ["mean", "", *_cells(left_out.mean(axis=0))]])
-    table(
-        ["On all five", *HEADER], ([name, *_cells(own.mean(axis=0))] for name, own in zip(options, means, strict=True))
-    )
 
 
 def _with_the_first_event(series: Series) -> list[float] | None:
@@ -235,4 +243,4 @@ def scale(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [monitor, peers, rules, labels, speed, scale])
+    run_parts(__doc__, [monitor, peers, labels, speed, scale])

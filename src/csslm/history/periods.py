@@ -12,7 +12,7 @@ _LEAST_VALUES = 80
 
 def own_period(values: Floats) -> float:
     """Return the period of evenly spaced values, which need not be whole, or zero. NaN is a missing value."""
-    if (known := np.count_nonzero(values == values)) < _LEAST_VALUES:
+    if (known := int(np.count_nonzero(values == values))) < _LEAST_VALUES:
         return 0.0
     correlation = _autocorrelation(values)
     lags = np.arange(2, min(known // _LEAST_CYCLES, LONGEST) + 1)

@@ -46,8 +46,8 @@ class Reasons:
         for row, by_view in zip(places.tolist(), distances, strict=True):
             columns = self._columns(by_view.sum(axis=1), levels[row, COLUMNS:], blamed[row] - COLUMNS)
             # Past the first, a column of which there is nothing to say is left out.
-            phrases = [self._of_column(own, row, by_view[own]) for own in columns]
-            phrases = [own or self._cell(columns[0], row) for own in phrases[:1]] + list(filter(None, phrases[1:]))
+            first, *others = (self._of_column(own, row, by_view[own]) for own in columns)
+            phrases = [first or self._cell(columns[0], row), *filter(None, others)]
             if levels[row, SILENCE] > RARE:
                 silence = f"no rows for {self._watcher.watched.clock.length(self._waits[row])}"
                 alone = blamed[row] == SILENCE and levels[row, COLUMNS:].max() < RARE

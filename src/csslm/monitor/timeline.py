@@ -55,7 +55,7 @@ class Timeline(NamedTuple):
         if len(strays):
             notes = [
                 *notes,
-                f"{len(strays):,} of the times, such as {clock.written(strays[0])}, lie so far from all the others that "
+                f"{len(strays):,} of the times, such as {clock.written(strays[0])}, lie so far from the others that "
                 "they must be wrong. Those rows played no part in the fit.",
             ]
 
