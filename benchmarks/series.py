@@ -116,7 +116,7 @@ def _tracked_and_fixed(series: Series) -> list[float]:
 
 
 def monitor(folder: Path) -> None:
-    """The defaults, by family. Then choose between the rules and their rivals on four families, and report the fifth."""
+    """The defaults, by family. Then choose among the rules and their rivals on four families, and report the fifth."""
     found = _by_family(folder, _tracked_and_fixed)
     tracked, fixed = np.hsplit(_means(found), 2)
     rows = [

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from csslm.history import counters, learning, ordering, periods, seasons, settling
 from csslm.history.cadence import Cadence
 from csslm.history.clock import DAY, HOUR, MINUTE, MONDAY, Clock, Times
+from csslm.history.layout import FAR_KNEE, Fact, Trait
 from csslm.history.series import Pace, Readings
-from csslm.history.tracks import FAR_KNEE, Fact, Trait
 from csslm.partitions.parts import LocalParts
 from csslm.tables.cells import zones
 from tests.effort import examples

@@ -3,6 +3,8 @@ import json
 import pickle
 import warnings
 import zipfile
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -15,7 +17,7 @@ from scipy import sparse
 
 import csslm
 from csslm import CSSLM, CSSLMCV, SSLM, SVDD, AutoCSSLM, CSSLMClassifier
-from csslm.model_file import archive, codecs, migrations
+from csslm.model_file import archive, codecs, files, migrations, monitor_checks, monitor_fields, states
 from csslm.tables.atomic import replacing
 from tests.effort import examples
 from tests.payments import payments
@@ -59,6 +61,34 @@ def test_files_of_released_formats_give_their_recorded_scores(path):
     model, rows = csslm.load(path), pd.DataFrame(record["rows"])
     for method, expected in record["expected"].items():
         np.testing.assert_allclose(getattr(model, method)(rows), expected, rtol=1e-9, atol=1e-10)
+
+
+def test_a_released_monitor_and_its_state_give_their_recorded_verdicts():
+    path = FIXTURES / "format5_monitor.csslm"
+    record, monitor = json.loads(path.with_suffix(".json").read_text("utf-8")), csslm.load(path)
+    rows, expected, half = pd.DataFrame(record["rows"]), pd.DataFrame(record["verdicts"]), record["rows_in_the_state"]
+    expected["incident"] = expected["incident"].astype("Int64")
+    pd.testing.assert_frame_equal(monitor.score(rows), expected, rtol=1e-7)
+    saved = files.read(path)
+    monitor.__csslm_restore__(replace(saved, state=states.read(path.with_suffix(".state"), saved.watcher).state))
+    pd.testing.assert_frame_equal(monitor.score(rows[half:]), expected[half:], rtol=1e-7)
+
+
+def test_a_monitor_with_any_array_cut_short_is_refused(tmp_path):
+    def arrays(tree):
+        for key, own in tree.items() if isinstance(tree, dict) else enumerate(tree) if isinstance(tree, list) else ():
+            if key != "detectors":
+                yield from [(tree, key)] if isinstance(own, np.ndarray) and len(own) else arrays(own)
+
+    tree, passed = archive.read(FIXTURES / "format5_monitor.csslm"), []
+    for holder, key in list(arrays(tree)):
+        whole, holder[key] = holder[key], holder[key][:-1]
+        with suppress(ValueError):
+            monitor_checks.check(monitor_fields.model_of(tree))
+            passed.append(key)
+        holder[key] = whole
+    # Two are lists of any length, and the others are the guard's ladder, which a monitor does not climb.
+    assert set(passed) <= {"scores", "bursty", "levels", "surprises"} and len(list(arrays(tree))) > 20
 
 
 @pytest.fixture(scope="module")

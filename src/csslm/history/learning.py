@@ -12,9 +12,10 @@ import numpy as np
 from csslm.history import counters, periods, seasons, settling
 from csslm.history.cadence import Cadence, longest_usual
 from csslm.history.clock import Times
+from csslm.history.layout import INPUTS, PLAIN_INPUTS, Fact, Trait, View
 from csslm.history.seasons import CrossFitted, Seasons
 from csslm.history.series import Pace, Readings
-from csslm.history.tracks import INPUTS, PLAIN_INPUTS, Derived, Fact, Tracks, Trait, View
+from csslm.history.tracks import Derived, Tracks
 from csslm.kernels.arrays import Bools, Floats, Ints
 
 _MOST_CELLS, _LEAST_ROWS, _MOST_ROWS = 1_200_000, 5000, 200_000

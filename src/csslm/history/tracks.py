@@ -6,81 +6,18 @@ any change that has settled. Its scale grows with any lasting rise in the noise.
 the level, its surprise against a forecast, and running means of those two.
 """
 
-import math
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
-from csslm.history import settling
+from csslm.history import recurrences
+from csslm.history.layout import Fact, Trait, View
 from csslm.history.seasons import Seasons
 from csslm.kernels.arrays import Floats, Ints
-from csslm.kernels.machine.ahead import Job, usual
-from csslm.kernels.machine.jit import compiled, inlined
-from csslm.kernels.machine.signatures import Cube, Matrix, Out
+from csslm.kernels.machine.threads import over_rows
 
-
-class Trait(IntEnum):
-    """What is learnt of a column."""
-
-    #: 1 for a counter that rises with each row, and 2 for one that rises with time. It restarts below RESTART.
-    COUNTS, RESTART = 0, 1
-    #: The share of a departure that the follower takes up in a row, which is zero unless the column wanders, and
-    #: its trend for each step.
-    FOLLOWS, DRIFT = 2, 3
-    CENTRE, SCALE = 4, 5
-    #: The bad side, if there is only one, and how far a level may go on the other.
-    SIDE, HARMLESS = 6, 7
-    #: The column's own period in steps, or zero, and how many steps are kept for it.
-    PERIOD, KEPT = 8, 9
-    #: How much of a level lasts for long, and the level beyond which a change can settle.
-    PERSISTS, SETTLES = 10, 11
-    #: How many repeats of one value, and how many blanks, are allowed in a row. It may REST at one value for ever.
-    REPEATS, BLANKS, REST = 12, 13, 14
-    #: The mean size of a surprise, and the middle 90% of the levels and of the surprises.
-    UNREST, LOW, HIGH, LEAST, MOST = range(15, 20)
-    #: The mean step from one level to the next, and the multiple of that beyond which more noise can settle.
-    JITTER, STIRS = 20, 21
-    #: Zero if no amount was ever negative, and otherwise −∞.
-    FLOOR = 22
-
-
-class View(IntEnum):
-    """The derived columns: means over 8 and 32 rows of the level and of a surprise's size, and two slopes.
-
-    In a column with a period, the long slope gives way to the mean departure from the earlier periods.
-    """
-
-    LEVEL, SURPRISE, SHORT_MEAN, LONG_MEAN, SHORT_UNREST, LONG_UNREST, SHORT_SLOPE, LONG_SLOPE = range(8)
-
-
-class Fact(IntEnum):
-    """What else is known of a cell. The amount is USUAL + UNIT·LEVEL, and its forecast is on the level's scale."""
-
-    AMOUNT, USUAL, UNIT, LEVEL, FORECAST, ERROR, SURPRISE = range(7)
-    #: The level that earlier periods call for, how many readings were the same before this, and the settled change.
-    CYCLE, RUN, SETTLED = range(7, 10)
-    #: The level's means over 2, 8 and 32 rows, and those of a surprise's size over 8 and 32.
-    QUICK_MEAN, SHORT_MEAN, LONG_MEAN, SHORT_UNREST, LONG_UNREST = range(10, 15)
-    #: The settled rise in the noise, as a factor that is part of UNIT.
-    GAIN = 15
-
-
-#: A forecast weighs a constant, two lags, three running means, and the earlier periods' level for three rows.
-PLAIN_INPUTS, INPUTS = 6, 9
-_SPANS = (2.0, 8.0, 32.0)
-#: Levels are bent logarithmically beyond the first, and surprises and views beyond the second.
-FAR_KNEE, KNEE = 50.0, 6.0
-_CALM, _ROUNDING, _HUGE = 0.05, 1e-7, 1e150
-# After a longer gap, a column that wanders may be anywhere.
-_MOST_FOLLOWED_STEPS = 1000.0
-
-# A column's memory. The first part is kept when a series starts afresh, and the rest lasts only some rows.
-_SETTLED, _MEDIAN, _GAIN, _JITTER, _LEVELS = range(5)
-_JITTERS, _LASTING = _LEVELS + settling.SIZE, _LEVELS + 2 * settling.SIZE
-_BEGUN, _LAST, _RUN, _TOTAL, _WAITED, _FOLLOWER, _LAG, _EARLIER, _MEANS = range(_LASTING, _LASTING + 9)
-_UNREST, _CYCLE, _EARLIER_CYCLE, _FILLED, _OFF_CYCLE, _RAW, _SIZE = _MEANS + 3, *range(_MEANS + 5, _MEANS + 11)
+_WORK_A_CELL = 1000.0
 
 
 class Memory(NamedTuple):
@@ -113,13 +50,12 @@ class Tracks:
 
     def start(self, settled: Memory | None = None) -> Memory:
         """Return the memory of a series that has no rows yet, or has only the changes that settled in another."""
-        columns = np.zeros((len(self.traits), _SIZE))
-        columns[:, [_LAST, _TOTAL, _RAW]], columns[:, _GAIN] = np.nan, 1.0
-        if settled is not None:
-            columns[:, :_LASTING] = settled.columns[:, :_LASTING]
+        columns = recurrences.fresh_memories(len(self.traits), settled and settled.columns)
         return Memory(columns, np.zeros(int(self.traits[:, Trait.KEPT].sum())))
 
-    def advance(self, memory: Memory, values: Floats, local: Floats, steps: Floats, turns: Ints) -> Derived:
+    def advance(
+        self, memory: Memory, values: Floats, local: Floats, steps: Floats, turns: Ints, n_jobs: int | None = 1
+    ) -> Derived:
         """Derive rows, given by column, and remember them.
 
         `steps` is the time before each row in usual steps, and `turns` how far that moves a machine's own cycle.
@@ -128,233 +64,6 @@ class Tracks:
         found = Derived(np.empty((columns, len(View), rows)), np.empty((len(Fact), columns, rows)))
         positions = seasons.positions(local) if len(seasons.effects) else local
         patterns = seasons.places, seasons.effects, seasons.spreads
-        _advance(values, positions, steps, turns, self.traits, *patterns, self.forecasts, self.scales, *memory, *found)
+        given = values, positions, steps, turns, self.traits, *patterns, self.forecasts, self.scales, *memory, *found
+        over_rows(lambda first, stop: recurrences.advance(*given, first, stop), columns, _WORK_A_CELL * rows, n_jobs)
         return found
-
-
-@usual(Job.MONITORING)
-@compiled
-def _advance(
-    values: Matrix[Floats],
-    positions: Floats,
-    steps: Floats,
-    turns: Ints,
-    traits: Matrix[Floats],
-    places: Ints,
-    effects: Matrix[Floats],
-    spreads: Matrix[Floats],
-    forecasts: Cube[Floats],
-    scales: Cube[Floats],
-    memories: Out[Matrix[Floats]],
-    cycles: Out[Floats],
-    views: Out[Cube[Floats]],
-    facts: Out[Cube[Floats]],
-) -> None:
-    taken = 0
-    for column in range(len(values)):
-        trait, memory, place = traits[column], memories[column], places[column]
-        ring = cycles[taken : taken + int(trait[Trait.KEPT])]
-        taken += len(ring)
-        for row in range(values.shape[1]):
-            amount = _amount(values[column, row], steps[row], trait, memory)
-            effect, spread = 0.0, 1.0
-            if place >= 0:
-                effect, spread = _between(effects[place], positions[row]), _between(spreads[place], positions[row])
-            unit = trait[Trait.SCALE] * spread
-            centre = effect + _follow(amount - effect, steps[row], unit * memory[_GAIN], trait, memory)
-            raw, settled = _bent((amount - centre) / unit, FAR_KNEE), memory[_SETTLED]
-            raw, gain = 0.0 if abs(raw) < _ROUNDING else raw, memory[_GAIN]
-            level = (raw - settled) / gain
-            if trait[Trait.SIDE] * level < -trait[Trait.HARMLESS]:
-                level = -trait[Trait.SIDE] * trait[Trait.HARMLESS]
-            if not memory[_BEGUN] and level == level:
-                _begin(level, trait, memory)
-            elif trait[Trait.SIDE] * memory[_LAG] <= -trait[Trait.HARMLESS] < trait[Trait.SIDE] * level:
-                # Coming back from far out on the harmless side is no move to the bad one.
-                _forget(level, trait, memory)
-
-            cycle = (_turn(ring, turns[row], trait[Trait.PERIOD], memory) - settled) / gain
-            weights = forecasts[column, int(cycle + memory[_CYCLE] + memory[_EARLIER_CYCLE] < np.inf)]
-            forecast = _forecast(weights, cycle, memory)
-            surprise = (level - forecast) / weights[INPUTS]
-            fact = facts[:, column, row]
-            fact[Fact.AMOUNT], fact[Fact.USUAL] = amount, centre + unit * _unbent(settled)
-            fact[Fact.UNIT], fact[Fact.GAIN] = unit * gain, gain
-            fact[Fact.LEVEL], fact[Fact.FORECAST], fact[Fact.ERROR] = level, forecast, weights[INPUTS]
-            fact[Fact.SURPRISE], fact[Fact.CYCLE] = surprise, cycle
-            fact[Fact.RUN], fact[Fact.SETTLED] = memory[_RUN], settled
-
-            # A blank stands at its forecast.
-            level, surprise = (level, _bent(surprise, KNEE)) if level == level else (forecast, np.nan)
-            _remember(level, 0.0 if trait[Trait.SIDE] * surprise < 0 else abs(surprise), cycle, memory)
-            if len(ring):
-                ring[int(memory[_FILLED]) % len(ring)] = level * gain + settled
-            for k in range(len(_SPANS) + 2):
-                fact[Fact.QUICK_MEAN + k] = memory[_MEANS + k]
-            _write_views(level, surprise, trait, memory, scales[column], views[column], row)
-            if raw == raw:
-                _settle(raw, trait, memory)
-                _settle_the_noise(raw, trait, memory)
-
-
-@inlined
-def _bent(value: float, knee: float) -> float:
-    """Leave a small value much as it is, and take the logarithm of a large one."""
-    if value != value:
-        return value
-    size = min(abs(value) / knee, 1e9)
-    return math.copysign(knee * math.log(size + math.sqrt(size * size + 1.0)), value)
-
-
-@inlined
-def _unbent(level: float) -> float:
-    return FAR_KNEE * math.sinh(level / FAR_KNEE) if level else 0.0
-
-
-@inlined
-def _between(table: Floats, position: float) -> float:
-    """Interpolate in a table that wraps round."""
-    before = int(position)
-    first = table[before % len(table)]
-    return first + (position - before) * (table[(before + 1) % len(table)] - first)
-
-
-@inlined
-def _amount(value: float, step: float, trait: Floats, memory: Floats) -> float:
-    """Count the repeats, and return the value itself or a counter's rise. After a restart that is unknown."""
-    is_blank = value != value
-    value = value if is_blank else min(max(value, -_HUGE), _HUGE)
-    is_same = value == memory[_LAST] or (is_blank and memory[_LAST] != memory[_LAST])
-    memory[_RUN], memory[_LAST] = memory[_RUN] + 1.0 if is_same and value != trait[Trait.REST] else 0.0, value
-    if not trait[Trait.COUNTS]:
-        return value
-    memory[_WAITED] += step if trait[Trait.COUNTS] == 2 else 1.0
-    if is_blank:
-        return value
-    rise, waited = value - memory[_TOTAL], max(memory[_WAITED], 0.5)
-    memory[_TOTAL], memory[_WAITED] = value, 0.0
-    return np.nan if rise < 0 and value <= trait[Trait.RESTART] * max(waited, 1.0) else rise / waited
-
-
-@inlined
-def _follow(amount: float, step: float, unit: float, trait: Floats, memory: Floats) -> float:
-    """Return the column's centre. If it wanders, that follows the amounts, and no single one moves it far."""
-    if not trait[Trait.FOLLOWS]:
-        return trait[Trait.CENTRE]
-    centre = memory[_FOLLOWER] + trait[Trait.DRIFT] * step
-    if not memory[_BEGUN] or (step > _MOST_FOLLOWED_STEPS and amount == amount):
-        centre = amount
-    elif step > _MOST_FOLLOWED_STEPS:
-        centre = memory[_FOLLOWER]
-    moved = unit * trait[Trait.FOLLOWS] * _bent((amount - centre) / unit, KNEE)
-    memory[_FOLLOWER] = centre + moved if moved == moved else centre
-    return centre
-
-
-@inlined
-def _begin(level: float, trait: Floats, memory: Floats) -> None:
-    """Make up a past that leads to the first level."""
-    memory[_BEGUN], memory[_CYCLE], memory[_EARLIER_CYCLE] = 1.0, np.nan, np.nan
-    memory[_UNREST] = memory[_UNREST + 1] = trait[Trait.UNREST]
-    _forget(level, trait, memory)
-
-
-@inlined
-def _forget(level: float, trait: Floats, memory: Floats) -> None:
-    for place in range(_LAG, _MEANS + len(_SPANS)):
-        memory[place] = trait[Trait.PERSISTS] * level
-
-
-@inlined
-def _turn(ring: Floats, turns: int, period: float, memory: Floats) -> float:
-    """Move the cycle on, and return the median of the last three periods at this point of it, or NaN."""
-    if not period or not memory[_BEGUN]:
-        return np.nan
-    if turns > len(ring):
-        turns = max(int(turns % period + 0.5), 1)
-    expected = np.nan
-    for _ in range(max(turns, 1)):
-        memory[_FILLED] += min(turns, 1)
-        now = memory[_FILLED]
-        if now >= len(ring):
-            one, two = _between(ring, now - period), _between(ring, now - 2 * period)
-            expected = max(min(one, two), min(max(one, two), _between(ring, now - 3 * period)))
-        # A step without a row stands at what was expected.
-        ring[int(now) % len(ring)] = (
-            expected if expected == expected else memory[_LAG] * memory[_GAIN] + memory[_SETTLED]
-        )
-    return expected
-
-
-@inlined
-def _forecast(weights: Floats, cycle: float, memory: Floats) -> float:
-    total = weights[0]
-    for k in range(1, PLAIN_INPUTS):
-        total += weights[k] * memory[_LAG + k - 1]
-    earlier = weights[6] * cycle + weights[7] * memory[_CYCLE] + weights[8] * memory[_EARLIER_CYCLE]
-    return total + earlier if earlier == earlier else total
-
-
-@inlined
-def _remember(level: float, unrest: float, cycle: float, memory: Floats) -> None:
-    memory[_LAG], memory[_EARLIER] = level, memory[_LAG]
-    memory[_CYCLE], memory[_EARLIER_CYCLE] = cycle, memory[_CYCLE]
-    if cycle == cycle:
-        memory[_OFF_CYCLE] += (level - cycle - memory[_OFF_CYCLE]) / _SPANS[1]
-    for k in range(len(_SPANS)):
-        memory[_MEANS + k] += (level - memory[_MEANS + k]) / _SPANS[k]
-        if k and unrest == unrest:
-            memory[_UNREST + k - 1] += (unrest - memory[_UNREST + k - 1]) / _SPANS[k]
-
-
-@inlined
-def _write_views(
-    level: float, surprise: float, trait: Floats, memory: Floats, scales: Floats, views: Floats, row: int
-) -> None:
-    quick, short, long = memory[_MEANS], memory[_MEANS + 1], memory[_MEANS + 2]
-    views[View.LEVEL, row], views[View.SURPRISE, row] = level, surprise if surprise == surprise else 0.0
-    views[View.SHORT_MEAN, row], views[View.LONG_MEAN, row] = short, long
-    views[View.SHORT_UNREST, row] = math.log(_CALM + memory[_UNREST])
-    views[View.LONG_UNREST, row] = math.log(_CALM + memory[_UNREST + 1])
-    side = trait[Trait.SIDE]
-    views[View.SHORT_SLOPE, row] = quick - (0.0 if side * short < 0 else short)
-    views[View.LONG_SLOPE, row] = (
-        memory[_OFF_CYCLE] if trait[Trait.PERIOD] else short - (0.0 if side * long < 0 else long)
-    )
-    for view in range(len(views)):
-        scaled = scales[view, 2] * _bent((views[view, row] - scales[view, 0]) / scales[view, 1], KNEE)
-        # With a bad side, nothing of the recent past counts while that is on the other.
-        sign = scales[view, 3]
-        is_harmless = sign * scaled < 0 or (sign != 0 and view > View.SURPRISE and side * short < 0)
-        views[view, row] = 0.0 if is_harmless else scaled
-
-
-@inlined
-def _settle(raw: float, trait: Floats, memory: Floats) -> None:
-    """Adopt the running median in full once it is twice as far out as a usual one can be."""
-    median = settling.follow(memory, _LEVELS, raw, memory[_MEDIAN])
-    if median != memory[_MEDIAN]:
-        settled = median * min(max(abs(median) / trait[Trait.SETTLES] - 1.0, 0.0), 1.0)
-        moved = (settled - memory[_SETTLED]) / memory[_GAIN]
-        for place in range(_LAG, _MEANS + len(_SPANS)):
-            memory[place] -= moved
-        memory[_CYCLE], memory[_EARLIER_CYCLE] = memory[_CYCLE] - moved, memory[_EARLIER_CYCLE] - moved
-        memory[_MEDIAN], memory[_SETTLED] = median, settled
-        if abs(moved) > 1.0:
-            # The forecasts were off for want of this.
-            memory[_UNREST] = memory[_UNREST + 1] = trait[Trait.UNREST]
-
-
-@inlined
-def _settle_the_noise(raw: float, trait: Floats, memory: Floats) -> None:
-    """The steps between levels show the noise whatever the level does. Less noise never settles: it may be sticking."""
-    step, memory[_RAW] = abs(raw - memory[_RAW]), raw
-    if not (trait[Trait.JITTER] and step == step):
-        return
-    median = settling.follow(memory, _JITTERS, step / trait[Trait.JITTER], memory[_JITTER])
-    if median != memory[_JITTER]:
-        share = min(max((median - 1.0) / (trait[Trait.STIRS] - 1.0) - 1.0, 0.0), 1.0)
-        gain = 1.0 + share * (median - 1.0)
-        for place in range(_LAG, _UNREST + 2):
-            memory[place] *= memory[_GAIN] / gain
-        memory[_JITTER], memory[_GAIN] = median, gain

@@ -8,7 +8,7 @@ import numpy as np
 
 from csslm.detector.reviewing.proposer import Answers
 from csslm.detector.scoring.reasons import shown
-from csslm.history.tracks import Trait
+from csslm.history.layout import Trait
 from csslm.jobs import fit_file
 from csslm.jobs.questions import ReviewTable
 from csslm.kernels.arrays import Floats

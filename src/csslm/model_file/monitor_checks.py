@@ -7,7 +7,7 @@ import numpy as np
 
 from csslm.features.coders.categories import Category
 from csslm.history import periods
-from csslm.history.tracks import INPUTS, Trait, View
+from csslm.history.layout import INPUTS, Trait, View
 from csslm.model_file.checks import check_detector, check_guard, require, within
 from csslm.model_file.contents import SavedMonitor
 from csslm.monitor import arrivals

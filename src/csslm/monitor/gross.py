@@ -3,7 +3,7 @@
 import numpy as np
 
 from csslm.detector.guard import tails
-from csslm.history.tracks import Fact, Trait
+from csslm.history.layout import Fact, Trait
 from csslm.kernels.arrays import Bools, Floats
 from csslm.monitor.judge import GROSS, SILENCE, UNUSUAL
 

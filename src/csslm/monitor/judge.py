@@ -15,7 +15,8 @@ import numpy as np
 
 from csslm.detector.guard.checks import Guard
 from csslm.detector.scoring.detector import Detector
-from csslm.history.tracks import Derived, Fact, Trait, View
+from csslm.history.layout import Fact, Trait, View
+from csslm.history.tracks import Derived
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.cached_layouts import KeepsLayouts

@@ -12,7 +12,8 @@ from csslm.detector.learning.recipe import NeighbourPlan, Recipe, SpherePlan
 from csslm.detector.scoring.detector import Detector
 from csslm.detector.settings import DetectorSettings
 from csslm.fitting import arguments
-from csslm.history.tracks import Derived, Fact, View
+from csslm.history.layout import Fact, View
+from csslm.history.tracks import Derived
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.monitor import judge
 from csslm.monitor.alarms import QUIET_ROWS

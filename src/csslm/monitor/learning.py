@@ -174,7 +174,7 @@ class _Fitting:
             (moments, local), own = rows.times, kept[places]
             pace, last = Pace.of(moments, last, self._cadence), moments[-1]
             seasoned = replace(learnt.tracks, seasons=learnt.without[self._blocks[places.start]])
-            views, facts = seasoned.advance(memory, rows.numbers, local, pace.steps, pace.turns)
+            views, facts = seasoned.advance(memory, rows.numbers, local, pace.steps, pace.turns, self._settings.n_jobs)
             silences = self._cadence.silences(local, pace.waits)
             pieces.append((views[:, :, own], facts[:, :, own], rows.codes[:, own], silences[own]))
         views, facts, codes, silences = (np.concatenate(own, axis=-1) for own in zip(*pieces, strict=True))

@@ -4,7 +4,8 @@ import numpy as np
 
 from csslm.detector.scoring.reasons import commonest, range_in_words, shown
 from csslm.history.clock import DAY, on_the_wall
-from csslm.history.tracks import FAR_KNEE, Derived, Fact, Tracks, Trait, View
+from csslm.history.layout import FAR_KNEE, Fact, Trait, View
+from csslm.history.tracks import Derived, Tracks
 from csslm.kernels.arrays import Floats, Ints
 from csslm.monitor import judge
 from csslm.monitor.columns import Rows

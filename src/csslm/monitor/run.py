@@ -41,7 +41,7 @@ class Seen(NamedTuple):
 def seen(watcher: Watcher, memory: Memory, rows: Rows, pace: Pace, n_jobs: int | None) -> Seen:
     """Take in the next rows of a series."""
     local, cadence, (waits, steps, turns) = rows.times.local, watcher.cadence, pace
-    derived = watcher.tracks.advance(memory.tracks, rows.numbers, local, steps, turns)
+    derived = watcher.tracks.advance(memory.tracks, rows.numbers, local, steps, turns, n_jobs)
     evidence, silences = watcher.judge.evidence(derived, rows.codes, n_jobs), cadence.silences(local, waits)
     given = derived, silences, watcher.tracks.traits, watcher.scale, memory.smoothed
     return Seen(rows, derived, waits, evidence, watcher.judge.channels(evidence, *given))

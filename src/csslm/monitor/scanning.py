@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from csslm.detector.settings import DetectorSettings
+from csslm.history.layout import Fact, Trait, View
 from csslm.history.series import Pace
-from csslm.history.tracks import Fact, Trait, View
 from csslm.kernels.arrays import Bools, Floats
 from csslm.monitor import learning, run
 from csslm.monitor.incidents import Verdicts

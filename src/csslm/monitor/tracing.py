@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csslm.history.tracks import Fact, Tracks
+from csslm.history.layout import Fact
+from csslm.history.tracks import Tracks
 from csslm.kernels.arrays import Floats
 from csslm.monitor.incidents import Verdicts
 from csslm.monitor.reasons import usual_band

@@ -11,7 +11,8 @@ from csslm.detector.scoring.calibration import Calibration
 from csslm.detector.settings import SIDES
 from csslm.history import tracks
 from csslm.history.cadence import Cadence
-from csslm.history.tracks import Tracks, Trait
+from csslm.history.layout import Trait
+from csslm.history.tracks import Tracks
 from csslm.kernels.arrays import Floats
 from csslm.kernels.machine.cached_layouts import KeepsLayouts
 from csslm.monitor import alarms, arrivals

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from csslm.detector.scoring.reasons import shown
-from csslm.history.tracks import Trait
+from csslm.history.layout import Trait
 from csslm.jobs.evaluate_in_time import Course
 from csslm.kernels.arrays import Floats
 from csslm.monitor.tracing import Trace
