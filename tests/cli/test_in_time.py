@@ -148,6 +148,13 @@ def test_the_demo_finds_its_four_faults():
     assert "4 of 4" in shown and "temperature has been 41.27" in shown and Path("csslm-demo.html").exists()
 
 
+def test_names_that_polars_would_take_for_patterns():
+    TRAIN[:150].rename({"time": "^t.*$", "cpu": "*"}).write_parquet("odd.parquet")
+    run("fit", "odd.parquet", "--time", "^t.*$", "-o", "odd")
+    new = TRAIN[150:160].rename({"time": "^t.*$", "cpu": "*"}).write_csv()
+    assert run("watch", "odd", input=new).stdout == run("score", "odd", "-", input=new).stdout
+
+
 def test_mistakes_are_named(model):
     TRAIN[:250].write_csv("train.csv")
     assert "pass --time 'time'" in run("fit", "train.csv", "-o", "plain").stderr

@@ -133,6 +133,7 @@ def test_a_constant_column_may_change_on_its_harmless_side():
     assert caught(model, table.assign(battery=79.0)) == 1
 
 
+@pytest.mark.filterwarnings("ignore:These rows follow")
 def test_a_row_checked_in_one_group_does_not_excuse_the_others():
     rng = np.random.default_rng(0)
     shop = np.arange(1600) % 80

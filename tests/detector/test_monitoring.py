@@ -78,6 +78,7 @@ def test_a_model_from_an_earlier_format_sees_drift_in_its_scores():
 
 
 @needs_data
+@pytest.mark.filterwarnings("ignore:These rows follow")
 def test_the_pump_on_another_day():
     model = AutoCSSLM().fit(csslm.read_table(DATA / "raw" / "skab_anomaly_free.csv"))
     found = model.drift(csslm.read_table(DATA / "raw" / "skab_valve1_0.csv"))

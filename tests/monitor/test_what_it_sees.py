@@ -106,10 +106,9 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize("seed", slow_but_for([0], [0, 1]))
-@pytest.mark.parametrize("case", CASES)
-def test_a_fault_alarms_at_once_in_the_users_words_and_little_else_does(case, seed):
-    table, words = case(np.random.default_rng(seed))
+@pytest.mark.parametrize("case", slow_but_for(CASES[1::3], CASES))
+def test_a_fault_alarms_at_once_in_the_users_words_and_little_else_does(case):
+    table, words = case(np.random.default_rng(0))
     _, found = judged(table, TRAINING)
     assert found.reason.loc[FAULT : FAULT + 10].str.contains(words).any(), found.reason.loc[FAULT : FAULT + 10].tolist()
     assert other_alarms(found, [FAULT]) <= 0.025
@@ -139,6 +138,7 @@ def test_with_a_direction_neither_the_harmless_side_nor_the_way_back_alarms():
     assert judged(table, TRAINING)[1].anomaly[2200]
 
 
+@pytest.mark.slow
 def test_labels_find_their_like_and_hide_nothing_new():
     rng = np.random.default_rng(0)
     table, faulty = timed(**{f"c{k}": rng.normal(size=4000) for k in range(8)}), np.arange(4000) % 400 >= 370

@@ -189,6 +189,7 @@ def test_a_review_in_time_shows_incidents_in_their_surroundings(tmp_path):
     assert not problems
 
 
+@pytest.mark.slow
 def test_an_answer_on_an_incident_covers_its_rows_and_teaches_a_monitor(tmp_path):
     table = example_series.server()[:3300].drop("cpu")
     source, request = (

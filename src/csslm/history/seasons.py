@@ -166,7 +166,8 @@ def _explained(grid: Floats, left: Floats) -> Bools:
     before, after = (own.reshape(len(own), -1, 1) for own in (grid, left))
     before, after = (np.abs(own - _median(own)[:, None])[..., 0] for own in (before, after))
     # A gross value that no pattern explains must not drown what one does.
-    before, after = (np.minimum(own, 10 * _mean(before, 1)[:, None]) for own in (before, after))
+    size = _mean(before, 1)[:, None]
+    before, after = (np.minimum(_ratio(own, size), 10.0) for own in (before, after))
     return (_mean(after**2, 1) < (1 - _LEAST_GAIN) * _mean(before**2, 1)) & (_mean(after, 1) < _mean(before, 1))
 
 

@@ -65,7 +65,9 @@ class Watched(KeepsLayouts):
         # Whole numbers that never repeat may be a counter, unless they only number the rows.
         unsure = [name for name in names if kinds.get(name) == "number" and name not in schema.pinned]
         dropped |= {name: "identifier" for name in unsure if _numbers_the_rows(as_floats(columns[name]))}
-        counters = [name for name in unsure if not named_like_id(name) and sample.frame[name].n_unique() > 400]
+        counters = [
+            name for name in unsure if not named_like_id(name) and sample.frame[name].alias("").n_unique() > 400
+        ]
         marks, pinned = Marks(sample.anomalous, sample.checked), {*schema.pinned, *counters}
         encoder = Encoder.fit(sample.frame[:, names], marks, kinds, pinned, Scaling("none"), dropped)
         numbers = {own.name: own.kind for own in encoder.columns if own.kind != "category"}

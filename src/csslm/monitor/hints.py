@@ -7,6 +7,7 @@ import numpy as np
 from csslm.kernels.arrays import Floats
 from csslm.partitions.parts import LocalParts, Parts
 from csslm.tables.cells.columns import as_floats
+from csslm.tables.cells.text import columns_of
 from csslm.tables.schema import Schema
 
 _LEAST_ROWS, _MOST_ROWS, _MOST_COLUMNS = 200, 2000, 64
@@ -24,9 +25,10 @@ def notes(parts: Parts, schema: Schema, for_a_command: bool) -> Iterator[str]:
     """Yield a note if the first rows plainly follow one another."""
     if not isinstance(parts, LocalParts) or (frame := parts[0].frame[:_MOST_ROWS]).height < _LEAST_ROWS:
         return
+    cells = columns_of(frame)
     dates, numbers = ([name for name, own in schema.kinds.items() if own == kind] for kind in ("date", "number"))
-    time = next((name for name in dates if _is_sorted(as_floats(frame.get_column(name)))), None)
-    columns = [own for name in numbers[:_MOST_COLUMNS] if not _is_sorted(own := as_floats(frame.get_column(name)))]
+    time = next((name for name in dates if _is_sorted(as_floats(cells[name]))), None)
+    columns = [own for name in numbers[:_MOST_COLUMNS] if not _is_sorted(own := as_floats(cells[name]))]
     following = sum(_follows_on(own, _LAGS if time else _LAGS[:1]) for own in columns)
     if following and following >= (0.2 if time else 0.5) * len(columns):
         mend = f"pass --time {repr(time) if time else 'with the column of times'}"

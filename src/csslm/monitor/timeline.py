@@ -81,7 +81,12 @@ def _without_strays(order: Ints, moments: Floats) -> tuple[Ints, Floats]:
 def _marks(part: Labelled, time: str | None) -> tuple[Floats, Floats, Bools, Bools]:
     blank = np.full(len(part.checked), np.nan)
     offsets = as_floats(part.frame.get_column(zones.COLUMN)) if zones.COLUMN in part.frame.columns else blank
-    return blank if time is None else as_floats(part.frame.get_column(time)), offsets, part.anomalous, part.checked
+    return (
+        blank if time is None else as_floats(part.frame.get_column(time).alias("")),
+        offsets,
+        part.anomalous,
+        part.checked,
+    )
 
 
 def _with_times(pieces: Iterator[Rows], times: Times) -> Iterator[Rows]:

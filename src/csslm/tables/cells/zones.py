@@ -34,6 +34,7 @@ def offset(cell: object) -> float:
 
 def offsets(cells: pl.Series) -> Floats:
     """Return how many microseconds each cell's clock is ahead of UTC, or NaN for a cell that does not say."""
+    cells = cells.alias("")
     if name_of(cells) is not None:
         cells = cells.dt.cast_time_unit("us")
         return as_floats(cells.dt.replace_time_zone(None)) - as_floats(cells)

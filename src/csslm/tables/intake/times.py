@@ -42,7 +42,7 @@ def name_for_the_index(X: Any) -> str:
 
 def _column(X: Any, place: int) -> Any:
     if isinstance(X, pl.DataFrame):
-        return X.to_series(place)
+        return X.to_series(place).alias("")
     if records.are_records(X):
         return list(records.columns_of(X).values())[place]
     return X.iloc[:, place] if hasattr(X, "iloc") else frames.sliceable(X)[:, place]
