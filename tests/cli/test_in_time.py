@@ -81,6 +81,12 @@ def test_watch_answers_in_kind(model, expected):
     assert "Flagged 0 of 0" in run("watch", model, input="").stderr
 
 
+@pytest.mark.parametrize(("top", "end", "encoding"), [("", "\r", "utf-8"), ("Export\n\n", "\r\n", "utf-16")])
+def test_a_stream_may_come_from_windows_or_have_a_title(model, expected, top, end, encoding):
+    result = run("watch", model, input=(top + NEW[:5].write_csv(line_terminator=end)).encode(encoding))
+    assert verdicts(result.stdout).equals(expected[:5]) and ("above the header" in result.stderr) == bool(top)
+
+
 @pytest.mark.parametrize("is_json", [False, True])
 def test_no_line_stops_the_stream_or_disturbs_the_others(model, expected, is_json):
     lines = (NEW[:6].write_ndjson() if is_json else NEW[:6].write_csv()).encode().splitlines(keepends=True)

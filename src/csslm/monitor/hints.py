@@ -26,7 +26,7 @@ def notes(parts: Parts, schema: Schema, for_a_command: bool) -> Iterator[str]:
     if not isinstance(parts, LocalParts) or (frame := parts[0].frame[:_MOST_ROWS]).height < _LEAST_ROWS:
         return
     cells = columns_of(frame)
-    dates, numbers = ([name for name, own in schema.kinds.items() if own == kind] for kind in ("date", "number"))
+    dates, numbers = ([name for name in cells if schema.kinds.get(name) == kind] for kind in ("date", "number"))
     time = next((name for name in dates if _is_sorted(as_floats(cells[name]))), None)
     columns = [own for name in numbers[:_MOST_COLUMNS] if not _is_sorted(own := as_floats(cells[name]))]
     following = sum(_follows_on(own, _LAGS if time else _LAGS[:1]) for own in columns)

@@ -33,7 +33,7 @@ def _open(path: Path) -> Any:
     )
 
 
-def _detect(start: bytes) -> str:
+def detect(start: bytes) -> str:
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
@@ -47,7 +47,7 @@ def blocks(path: Path, encoding: str | None, notes: list[str], size: int | None 
     """Yield the text in blocks of whole lines. Bytes that are not UTF-8 are read as Windows-1252, with a note."""
     try:
         with _open(path) as raw:
-            detected = _detect(raw.read(4096))
+            detected = detect(raw.read(4096))
             raw.seek(0)
             chosen = detected if encoding is None or detected == "utf-8-sig" else encoding
             forgiving = encoding is None and chosen.startswith("utf-8")

@@ -219,7 +219,7 @@ def _end_of_data(chunk: Chunk) -> int:
     for row in range(end - 1, max(end - _MOST_FOOTER_ROWS, 1) - 1, -1):
         words = [(k, key(cell)) for k, cell in enumerate(chunk.cells.row(row)) if cell and cell.strip()]
         position, first = words[0]
-        above = chunk.cells.to_series(position).head(row)
+        above = chunk.cells.to_series(position).alias("").head(row)
         if chunk.cells.width < 2 or (above == chunk.cells[row, position]).any():
             break
         worded = position == 0 and not _is_value(first)

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import queue
+import re
 import threading
 from collections.abc import Collection, Iterator
 from itertools import chain
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from csslm.tables import decoding
+from csslm.tables.cells.text import key
 from csslm.tables.formats import dialect, json_lines
 from csslm.tables.source import Chunk, Options, Source, distinct_names, find_column, note
 
@@ -50,25 +52,31 @@ def _reads(stream: Any) -> Iterator[bytes]:
 
 def _blocks(stream: Any, options: Options, notes: list[str]) -> Iterator[list[tuple[int, str]]]:
     """Yield the whole lines that are not blank, with their numbers."""
+    reads, rest, count = _reads(stream), "", 0
+    start = next(reads)
     try:
-        decoder = codecs.getincrementaldecoder(options.encoding or "utf-8-sig")("replace")
+        decoder = codecs.getincrementaldecoder(options.encoding or decoding.detect(start[:4096]))("replace")
     except LookupError:
         raise ValueError(f"--encoding {options.encoding!r} is unknown. Name a code page, such as cp1252.") from None
-    rest, count = "", 0
-    for content in chain(_reads(stream), [None]):
+    for content in chain([start], reads, [None]):
         text = rest + (decoder.decode(b"", final=True) + "\n" if content is None else decoder.decode(content))
         if "\ufffd" in text:
             note(
                 notes, "Some bytes are not valid text, and are read as \ufffd. If letters look wrong, pass --encoding."
             )
-        *lines, rest = text.split("\n")
+        *lines, rest = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
         rest = rest[: decoding.MOST_LINE_CHARACTERS]
         numbered = enumerate(lines, start=count + 1)
         count += len(lines)
-        if found := [
-            (n, own.rstrip("\r")) for n, own in numbered if n > options.skip_rows and own and not own.isspace()
-        ]:
+        if found := [(number, own) for number, own in numbered if number > options.skip_rows and own.strip()]:
             yield found
+
+
+def _lines_above_the_header(block: list[tuple[int, str]], trained: list[str]) -> int:
+    """A header is among the first lines, and has two of the columns' names as cells."""
+    names = set(map(key, trained))
+    found = (len(names & set(map(key, re.split(r'"?[,;\t|]"?', line.strip('"'))))) > 1 for _, line in block[:20])
+    return next((place for place, is_header in enumerate(found) if is_header), 0)
 
 
 class Stream:
@@ -84,6 +92,9 @@ class Stream:
         self.source: Source | None = None
         if not self._first:
             return
+        if options.header is not False and (top := _lines_above_the_header(self._first, trained)):
+            self._notes.append(f"{top} line{'s' * (top > 1)} above the header played no part.")
+            self._first = self._first[top:]
         line = self._first[0][1]
         self.is_json = (options.format or ("jsonl" if line.lstrip("[ \t").startswith("{") else "csv")) == "jsonl"
         if self.is_json:
