@@ -162,7 +162,11 @@ def test_a_checked_or_clean_stretch_is_normal_and_any_other_gross_one_is_not():
         wary = csslm.Monitor("time").fit(table[:TRAINING])
     told = csslm.Monitor("time").fit(table[:TRAINING], checked=washing[:TRAINING])
     clean = csslm.Monitor("time", clean=True).fit(table[:TRAINING])
-    assert [own.score(table[TRAINING:]).anomaly.loc[2500:2540].any() for own in (wary, told, clean)] == [1, 0, 0]
+    assert [own.score(table[TRAINING:]).anomaly.loc[2500:2580].any() for own in (wary, told, clean)] == [1, 0, 0]
+    # Neither is deaf to the rest for that.
+    table.loc[2100, "x"], table.loc[2300:2360, "x"] = 45, -5 + values[2300:2361]
+    assert all(own.score(table[TRAINING:]).anomaly[2100] for own in (told, clean))
+    assert told.score(table[TRAINING:]).anomaly.loc[2300:2340].any()
 
 
 def test_scan_flags_what_is_wrong_for_its_time_and_not_what_follows():

@@ -29,7 +29,7 @@ from csslm.monitor import arrivals, run
 from csslm.monitor import gross as gross_rows
 from csslm.monitor.arrivals import Arrival
 from csslm.monitor.columns import Rows
-from csslm.monitor.judge import RARE, Channels, Judge, Scale
+from csslm.monitor.judge import RARE, Channels, Evidence, Judge, Scale
 from csslm.monitor.judging import Examples, fit_judge
 from csslm.monitor.timeline import Timeline
 from csslm.monitor.watcher import State, Training, Watcher
@@ -45,6 +45,8 @@ _GROSS, _GROSS_CATEGORY, _GROSS_SHARE = 5.0, 2.5, 0.001
 _BEYOND_HELD_OUT, _MOST_GROSS = 1.5, 22.0
 # Gross stretches can hide lesser ones, so the search is repeated.
 _MOST_SEARCHES = 2
+# A rare stretch that comes again scores about so many times as high as the highest ordinary row.
+_RECURRENCE = 1.5
 
 
 class Fit(NamedTuple):
@@ -113,6 +115,9 @@ class _Fitting:
         self._timeline, self._settings, self._sides = timeline, settings, sides
         self._usable = ~passed_over
         self._normal = _out_of_the_shadows(passed_over, timeline.checked, _needed(settings.false_alarm_rate))
+        # The rows in or just after a stretch that a person picked and passed.
+        self._vouched = _rows_since(timeline.checked & ~timeline.anomalous, -np.inf) <= _SHADOWS[0]
+        self._vouched &= self._vouched.mean() <= 0.5
         self._blocks = np.maximum(self._normal.cumsum() - 1, 0) * BLOCKS // self._normal.sum()
         self._cadence = Cadence.learn(timeline.times, timeline.watched.clock.kind == "date", settings.clean)
 
@@ -137,7 +142,7 @@ class _Fitting:
         held_out = examples.take(~examples.anomalous)
         scale, channels = self._held_out(held_out, others, learnt.tracks.traits)
         # One odd block surprises the judge that never saw it beyond all measure, but the whole judge has seen it.
-        scale = scale._replace(gross=np.minimum(scale.gross, _MOST_GROSS))
+        scale = scale._replace(gross=np.minimum(scale.gross, _most_gross(judge, scale)))
         recent, has_copies = self._latest_arrivals()
         counts = int((~timeline.anomalous).sum()), int(timeline.anomalous.sum()), int(timeline.checked.sum())
         watcher = Watcher(
@@ -153,7 +158,9 @@ class _Fitting:
         state = State(watcher.start()._replace(tracks=memory), recent)
         gross = np.zeros(len(self._blocks), bool)
         gross[held_out.places] = gross_rows.marks(channels.levels, held_out.derived.facts, learnt.tracks.traits)
-        return Fit(watcher, state, self._blocks, without, gross_rows.most_unusual(channels.levels)), gross
+        return Fit(
+            watcher, state, self._blocks, without, gross_rows.most_unusual(channels.levels)
+        ), gross & ~self._vouched
 
     def _stretches(self) -> Iterator[tuple[Rows, slice]]:
         return stretches(self._timeline, self._blocks)
@@ -194,6 +201,8 @@ class _Fitting:
             own.evidence(rows.derived, rows.codes, self._settings.n_jobs)
             for own, rows in zip(judges, blocks, strict=True)
         ]
+
+        found = _with_less_doubt(found, [self._vouched[rows.places] for rows in blocks])
 
         def channels(scale: Scale) -> Channels:
             smoothed = np.full((len(scale.centres), 3), np.nan)
@@ -238,10 +247,38 @@ def stretches(timeline: Timeline, blocks: Ints) -> Iterator[tuple[Rows, slice]]:
         start += count
 
 
+def _rows_since(marked: Bools, before: float) -> Floats:
+    """Count the rows since the last marked one, taking there to have been one at the place `before`."""
+    places = np.arange(len(marked), dtype=np.float64)
+    return places - np.maximum.accumulate(np.where(marked, places, before))
+
+
+def _with_less_doubt(found: list[Evidence], vouched: list[Bools]) -> list[Evidence]:
+    """Cut the held-out evidence against checked stretches to about what their like will score once they are learnt.
+
+    As it stands it would put the threshold out of reach of any fault that is no grosser than they are.
+    """
+    others = np.concatenate([own.averages[:, ~marks] for own, marks in zip(found, vouched, strict=True)], axis=1)
+    if not others.size:
+        return found
+    middles, highest = np.quantile(others, [0.5, 1.0], axis=1, keepdims=True)
+    most = middles + _RECURRENCE * (highest - middles)
+    return [
+        Evidence(np.minimum(own.averages, most), np.where(marks[:, None], -np.inf, own.surprises))
+        for own, marks in zip(found, vouched, strict=True)
+    ]
+
+
+def _most_gross(judge: Judge, scale: Scale) -> Floats:
+    """In a calm column, a level that is a whole range beyond all of the history's is gross in any case."""
+    most, calm = np.full(len(scale.gross), _MOST_GROSS), np.setdiff1d(judge.columns[len(scale.gross) :], scale.bursty)
+    most[calm] = np.clip(judge.guard.tails.surprises[calm, :, -2].min(axis=1) / 2, _GROSS, _MOST_GROSS)
+    return most
+
+
 def _out_of_the_shadows(passed_over: Bools, checked: Bools, needed: int) -> Bools:
     """Mark the rows that are neither passed over nor soon after one that is, nor among the very first."""
-    places = np.arange(len(passed_over))
-    since = places - np.maximum.accumulate(np.where(passed_over, places, -_SHADOWS[1] * 2))
+    since = _rows_since(passed_over, _SHADOWS[1] - _SHADOWS[0])
     least = max(needed, _LEAST_LEFT * (~passed_over).sum())
     options = (~passed_over & ((since > shadow) | checked) for shadow in _SHADOWS)
     return next((own for own in options if own.sum() >= least), ~passed_over)
