@@ -1,4 +1,4 @@
-"""`Review` beside other ways of choosing rows, and the time that it takes to have the next row ready."""
+"""`Review` beside other ways of choosing rows, its false alarm rate, and the wait for the next row."""
 
 import time
 import warnings
@@ -10,7 +10,9 @@ from unittest import mock
 import numpy as np
 from joblib import Parallel, delayed
 from matplotlib.figure import Figure
+from scipy.stats import sem
 from sklearn.ensemble import IsolationForest
+from sklearn.metrics import average_precision_score
 
 from benchmarks.common import run_parts, table, timed
 from benchmarks.reviewers import ANSWERS, AT_A_TIME, PEERS, finds, review_tables
@@ -18,7 +20,7 @@ from benchmarks.tasks import Table
 from csslm import Review
 from csslm.detector.reviewing import proposer
 
-SEEDS = (0, 1)
+SEEDS, STOPS, RATES = (0, 1), (0, 30, 100), (0.01, 0.05)
 #: Each table is scored under whichever of these does best on all the other tables.
 CANDIDATES = [
     replace(proposer.DEFAULT, strangeness=strangeness, confirmed=confirmed)
@@ -61,6 +63,32 @@ def found_anomalies(folder: Path) -> None:
     ax.figure.savefig(PICTURE, dpi=110)
 
 
+def _after_answers(own: Table, seed: int, size: int) -> np.ndarray:
+    """Review some of a table. At each stop, give the rates on its other normal rows, and the average precision."""
+    cut, found = min(size, len(own.y) // 2), []
+    fresh, anomalous = own.X[cut:], own.y[cut:]
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        review = Review(own.X[:cut], random_state=seed, n_jobs=1)
+        for stop in STOPS:
+            while len(review.answers) < stop and len(rows := review.next(AT_A_TIME)):
+                review.answer(rows, own.y[rows])
+            p_values, scores = review.model.p_values(fresh[~anomalous]), -review.model.score_samples(fresh)
+            found.append([*((p_values <= rate).mean() for rate in RATES), average_precision_score(anomalous, scores)])
+    return np.array(found)
+
+
+def false_alarms(folder: Path) -> None:
+    """Give the share of fresh normal rows that a reviewed model flags, as a mean with its standard error."""
+    rows = []
+    for size in (500, 2000):
+        jobs = (delayed(_after_answers)(own, seed, size) for seed in range(4) for own in review_tables(folder, seed))
+        found = np.array(Parallel(-1)(jobs))
+        for stop, means, errors in zip(STOPS, found.mean(axis=0), sem(found), strict=True):
+            rates = (f"{mean:.2%} ± {error:.2%}" for mean, error in zip(means[:-1], errors, strict=False))
+            rows.append([f"{size:,}", stop, *rates, f"{means[-1]:.3f}"])
+    table(["Rows, at most", "Answers", *(f"At a stated {rate:.0%}" for rate in RATES), "Average precision"], rows)
+
+
 def next_row(folder: Path) -> None:
     """Time an answer and the choice of the next row, with the refit, on 100,000 x 20."""
     rng = np.random.default_rng(0)
@@ -82,4 +110,4 @@ def next_row(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [found_anomalies, next_row])
+    run_parts(__doc__, [found_anomalies, false_alarms, next_row])

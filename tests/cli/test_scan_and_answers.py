@@ -60,6 +60,9 @@ def test_scan_writes_every_row_and_a_report():
     assert found.filter(anomaly="1")["id"].to_list() == ["0004", "0009"]
     assert found["reason"][9] == "items = two (not a number)"
     assert "Flagged 2 of 300 rows" in done.stderr
+    assert "amount, change, items" in done.stderr
+    assert "--missing '*'" in done.stderr
+    assert "--strict" not in done.stderr
     assert "amount = 9000000 (high" in Path("report.html").read_text("utf-8")
     np.testing.assert_allclose(found["score"].cast(float), csslm.scan(table)["score"])
     assert "Flagged 1 of" in run("scan", "-", "-o", "out.xlsx", "--low", "amount", input=table.write_csv()).stderr
@@ -86,14 +89,15 @@ def test_answers_find_their_rows_in_a_table_that_was_saved_anew(save):
         (TABLE["amount"][row], own) for row, own in {5: True, 17: False, 250: None}.items()
     ]
     book.record(0, True)
-    assert (len(book_of("again").answers), book.notes) == (4, [])
+    assert len(book_of("again").answers) == len(book.stored.entries) == 4
 
 
 def test_an_answer_that_matches_no_row_is_reported_and_kept():
     answer({5: True, 17: False})
     TABLE[6:].write_csv("shorter.csv")
     book = answer({0: True}, "shorter.csv")
-    assert "1 answer matches no row of the table (once row 7)" in book.notes[0]
+    noted = run("fit", "shorter.csv", "--answers", ANSWERS, "-o", "model").stderr
+    assert "1 answer matches no row of the table (once row 7)" in noted
     assert [book.undo(), book.undo(), book.undo()] == [0, 11, None]
     assert book_of("table.csv").answers == {5: True}
 
@@ -107,6 +111,62 @@ def test_corrections_undo_and_edits_by_hand():
     ANSWERS.write_text("\ufeff" + edited.write_csv(separator=";"), "utf-8")
     book.record(3, None)
     assert book_of("table.csv").answers == {1: True, 2: True, 3: None}
+
+
+def test_an_answer_is_written_again_after_the_file_was_edited():
+    book = answer({1: True})
+    ANSWERS.write_text(ANSWERS.read_text("utf-8").replace("anomaly", "normal"), "utf-8")
+    book.record(1, True)
+    assert book_of("table.csv").answers == {1: True}
+    assert (book.undo(), book_of("table.csv").answers) == (1, {1: False})
+
+
+def test_each_tab_undoes_its_own_steps_unless_another_has_built_on_them():
+    answer({9: True})
+    book = book_of("table.csv")
+    for row, verdict, tab in [(1, True, "a"), (2, True, "a"), (3, False, "b"), (2, False, "b")]:
+        book.record(row, verdict, tab)
+    assert [book.undo("c"), book.undo("a"), book.undo("a")] == [None, 1, None]
+    assert book_of("table.csv").answers == {9: True, 2: False, 3: False}
+    assert [book.undo(tab) for tab in "bbac"] == [2, 3, 2, 9]
+
+
+@pytest.mark.parametrize("ignored", [False, True])
+def test_answers_find_rows_that_were_numbered_anew(ignored):
+    answer({5: True, 17: False})
+    changed = {"items": pl.col("items") + 1} if ignored else {"id": pl.col("id").reverse()}
+    TABLE.reverse().with_columns(**changed).write_csv("again.csv")
+    done = run("fit", "again.csv", "--answers", ANSWERS, "-o", "model", *["--ignore", "items"] * ignored)
+    assert "299 normal and 1 anomaly" in done.stdout
+    assert "no row" not in done.stderr
+
+
+def test_last_months_answers_teach_this_months_model_and_do_not_calibrate_it():
+    def month(seed):
+        rows = payments(1000, seed, 0.0).drop("fraud")
+        return rows.with_columns(
+            change=pl.when(pl.int_range(1000) < 40).then(pl.col("change") + 60).otherwise("change")
+        )
+
+    month(1).write_csv("table.csv")
+    answer({row: row >= 40 for row in range(45)})
+    month(2)[40:].write_csv("now.csv")
+    done = run("fit", "now.csv", "--answers", ANSWERS, "-o", "model")
+    assert "45 answers match no row" in done.stderr
+    assert "1,000 normal and 5 anomalies" in done.stdout
+    assert f"calibrated on {960 // 5} held out" in done.stdout
+    new = month(3)[:40].drop_nulls()
+    assert (csslm.load("model").predict(new) == -1).mean() < 0.2
+    assert (csslm.AutoCSSLM().fit(month(2)[40:]).predict(new) == -1).mean() > 0.9
+
+
+def test_an_interrupt_names_the_files_that_were_written(monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("csslm.report.page.write", interrupt)
+    assert "Only out.csv had been" in run("scan", "table.csv", "-o", "out.csv", "--report", "r", status=130).stderr
+    assert "No file was changed" in run("scan", "table.csv", "--report", "r", status=130).stderr
 
 
 def test_cells_stay_text_in_the_answers_file():
@@ -138,7 +198,8 @@ def test_fit_uses_answers_as_checked_labels():
         ("review table.csv --answers answers.csv -o answers.csv", "two outputs"),
         ("review narrow.csv --answers answers.csv", "a table with other columns"),
         ("review -", "--answers FILE"),
-        ("fit other.csv --answers answers.csv -o model", "None of the answers"),
+        ("fit narrow.csv --answers answers.csv -o model", "None of the answers"),
+        ("fit wider.csv --answers answers.csv -o model", "They have no column 'more'"),
         ("fit table.csv --answers absent.csv -o model", "no answers file"),
         ("fit table.csv --answers maybe.csv -o model", "Row 2 has the answer 'maybe'"),
         ("fit table.csv --answers answers.csv -o answers.csv", "also an input"),
@@ -148,6 +209,7 @@ def test_fit_uses_answers_as_checked_labels():
 def test_a_mistake_is_a_message_and_changes_no_file(arguments, message):
     answer({5: True})
     payments(50, 1).write_csv("other.csv")
+    payments(50, 1).with_columns(more=pl.col("items") + 0.5).drop("fraud").write_csv("wider.csv")
     TABLE[:, 2:4].write_csv("narrow.csv")
     Path("maybe.csv").write_text(ANSWERS.read_text("utf-8").replace("anomaly", "maybe"), "utf-8")
     before = {file: file.read_bytes() for file in Path().iterdir()}

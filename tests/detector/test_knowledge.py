@@ -6,7 +6,8 @@ import pytest
 from sklearn.metrics import roc_auc_score
 from sklearn.neighbors import NearestNeighbors
 
-from csslm import AutoCSSLM
+from csslm import AutoCSSLM, Review
+from tests import effort
 
 
 def caught(model, rows):
@@ -52,7 +53,31 @@ def test_rows_like_the_checked_ones_stop_alarming_and_no_others(count, labels):
     assert caught(model, backup(100)) < 0.1
     assert caught(model, -backup(100)) == 1
     assert 0.02 < caught(model, rng.normal(size=(2000, 4))) < 0.09
-    assert model.n_calibration_ == (1500 - labels) // 5
+    assert model.n_calibration_ == (1500 + count - labels) // 5
+
+
+@pytest.mark.parametrize(("among", "spread"), [(3, 1.0), (30, 0.4), (30, 1.0)])
+def test_three_dismissed_alarms_quieten_their_kind(among, spread):
+    rng, shares = np.random.default_rng(0), []
+    for _ in range(4):
+        odd = spread * rng.normal(size=(among + 200, 5)) + [6, -6, 0, 0, 0]
+        review = Review(np.vstack([rng.normal(size=(1500, 5)), odd[:among]]))
+        review.answer(review.next(3), False)
+        shares.append([caught(review.model, own) for own in (odd[among:], odd[among:] + np.eye(5)[2] * 7, -odd)])
+    assert (np.mean(shares, axis=0) > [0.2, 0.95, 0.99]).tolist() == [False, True, True]
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("answers", [30, 100])
+def test_a_review_keeps_the_false_alarm_rate(answers):
+    rng, runs, p_values = np.random.default_rng(0), 40 if effort.in_full else 8, []
+    for _ in range(runs):
+        review = Review(rng.normal(size=(500, 5)))
+        while len(review.answers) < answers:
+            review.answer(review.next(10), False)
+        p_values.append(review.model.p_values(rng.normal(size=(1000, 5))))
+    for rate in (0.01, 0.05):
+        assert (np.array(p_values) <= rate).mean() == pytest.approx(rate, abs=3 * np.sqrt(rate * 0.011 / runs))
 
 
 def test_a_checked_row_with_a_category_of_its_own_passes():
@@ -100,6 +125,42 @@ def test_the_harmless_side_is_never_to_blame(side, sign, labels, clean):
         assert (model.explain(harmless.assign(rate=9))["fee"] == 0).all()
         assert caught(model, harmless.assign(rate=9)) == 1
     assert caught(model, new.assign(fee=9 * sign)) == 1
+
+
+def _in_context(context, rng):
+    time, shop = pd.date_range("2025-01-06", periods=6000, freq="h"), rng.integers(5, size=6000)
+    evening, speed = np.asarray((time.hour >= 18) & (time.hour < 22)), rng.normal(size=6000)
+    levels = rng.uniform(2, 10, 5)[shop]
+    columns, usual = {
+        "shops": ({"shop": [f"s{k}" for k in shop]}, levels),
+        "many shops": ({"shop": [f"s{k}" for k in np.arange(6000) % 90]}, rng.uniform(2, 10, 90)[np.arange(6000) % 90]),
+        "time": ({"time": time}, 4 + 4 * evening),
+        "hour": ({"hour": time.hour}, 4 + 4 * evening),
+        "weekend": ({"time": time}, 4 + 4 * np.asarray(time.weekday > 4)),
+        "number": ({"speed": speed}, 2 * speed),
+        "two in shops": ({"shop": [f"s{k}" for k in shop], "fee": 20 - levels + rng.normal(0, 0.2, 6000)}, levels),
+    }[context]
+    return pd.DataFrame(columns | {"rate": usual + rng.normal(0, 0.2, 6000)})
+
+
+@pytest.mark.filterwarnings("ignore:These rows follow")
+@pytest.mark.parametrize(("side", "sign"), [("high", 1), ("low", -1)])
+@pytest.mark.parametrize("context", ["shops", "many shops", "time", "hour", "weekend", "number", "two in shops"])
+def test_a_direction_is_judged_in_context_so_one_side_never_alarms_and_the_other_is_never_hidden(context, side, sign):
+    table = _in_context(context, np.random.default_rng(sign + 1))
+    directions = {name: side for name in ("rate", "fee") if name in table}
+    model, new = AutoCSSLM(directions=directions).fit(table[:4500]), table[4500:]
+    for step in (1.6, 4, 100):
+        assert caught(model, new.assign(rate=new["rate"] - sign * step)) < caught(model, new) + 0.02 < 0.1
+    assert caught(model, new.assign(rate=new["rate"] + sign * 1.6)) > 0.9
+
+
+def test_the_harmless_side_of_two_kinds_of_row_is_not_put_between_them():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(0, 0.2, (3000, 2)) + np.outer(rng.random(3000) < 0.4, [8, 0])
+    model = AutoCSSLM(directions={0: "high"}).fit(rows[:2000])
+    assert caught(model, rows[2000:] - [20, 0]) < 0.08
+    assert caught(model, rows[2000:] + np.array([0, 1.5])) > 0.9
 
 
 def test_high_for_its_group_is_high_though_low_for_the_table():

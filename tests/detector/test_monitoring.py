@@ -1,6 +1,7 @@
 """Drift, the selection of rows at a false discovery rate, and the usual values in reasons."""
 
 import re
+from datetime import datetime
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -44,7 +45,7 @@ def test_the_same_rows_a_few_more_anomalies_and_later_times_are_no_drift(model, 
         ("change", pl.col("change") + 5, r"was usually -8 to \d, and is now usually -\d to 1\d"),
         ("amount", pl.col("amount") * 100, r"now usually \d{5} to \d{6}"),
         ("items", pl.when(pl.col("items") % 2 == 0).then("items"), r"blank in 5\d% of rows"),
-        ("city", pl.col("city").replace("Lyon", "Lagos"), r"now .*lagos \(2\d%\)"),
+        ("city", pl.col("city").replace("Lyon", "Lagos"), r"now .*Lagos \(2\d%\)"),
         ("online", pl.lit(True), r"was true in [45]\d% of rows, and is now true in 100%"),
     ],
 )
@@ -53,6 +54,64 @@ def test_a_column_that_moved_is_named_with_its_old_and_new_values(model, column,
     assert (found.drifted, found.columns) == (True, [column])
     assert re.search(words, str(found))
     assert "fit again" in str(found)
+
+
+def regions(rows, names, seed, blank=0.0, odds=None):
+    rng = np.random.default_rng(seed)
+    price = np.where(rng.random(rows) < blank, np.nan, rng.lognormal(3, 0.5, rows))
+    return pl.DataFrame({"price": price, "region": rng.choice(list(names), rows, p=odds)})
+
+
+@pytest.mark.parametrize(
+    ("batch", "drifted", "words"),
+    [
+        (regions(2000, "ABCDEFGHIJ", 1, 0.12), True, r"price was blank in no rows, and is now blank in 1\d%"),
+        (regions(2000, "ABCDEFGHIJ", 1, 0.015), True, r"price was blank in no rows, and is now blank in 1\.\d%"),
+        (regions(2000, "ABCDEFGHIJZ", 1), True, r"region was Z in no rows, and is now Z in \d\.\d%"),
+        (regions(2000, "BCDEFGHIJ", 1), True, r"region was A in .*, and is now A in no rows"),
+        (regions(2000, [*"ABCDEFGHIJ", ""], 1), True, r"region was blank in no rows"),
+        (regions(2000, "ABCDEFGHIJZ", 1, odds=[0.098] * 10 + [0.02]), False, r"now Z in [12]\.\d%.*either anomalies"),
+    ],
+)
+def test_a_small_but_certain_change_is_named(batch, drifted, words):
+    found = AutoCSSLM(0.01).fit(regions(5000, "ABCDEFGHIJ", 0)).drift(batch)
+    assert (found.drifted, len(found.columns)) == (drifted, 1)
+    assert re.search(words, str(found))
+
+
+def test_rare_categories_and_blanks_that_only_chance_moves_are_no_change():
+    odds = 1 / np.arange(1, 301) / (1 / np.arange(1, 301)).sum()
+    names = [f"r{k}" for k in range(300)]
+    model = AutoCSSLM(0.01).fit(regions(3000, names, 0, 0.005, odds))
+    for seed, rows in enumerate([20, 200, 2000, 20_000] * 10, start=1):
+        assert str(model.drift(regions(rows, names, seed, 0.005, odds))).startswith("These rows are like")
+
+
+@pytest.mark.parametrize(("share", "drifted"), [(0.04, False), (0.13, True)])
+def test_it_never_reassures_while_alarms_are_far_above_the_rate(share, drifted):
+    train, new = np.random.default_rng(0).normal(size=(2, 4000, 20))
+    new[: int(4000 * share)] *= 2
+    found = AutoCSSLM(0.01).fit(train).drift(new)
+    assert (found.drifted, found.columns, "like the training" in str(found)) == (drifted, [], False)
+
+
+def test_reasons_keep_the_tables_own_spelling_and_digits():
+    rng = np.random.default_rng(0)
+    shop = rng.choice(["Registry", *"ABCDE"], 900)
+    amount = np.where(shop == "Registry", 3.0, rng.uniform(10, 100, 900).round(2))
+    time = np.datetime64("2025-01-06T00:30") + rng.integers(24 * 60, size=900).astype("m8[h]").astype("m8[us]")
+    table = pl.DataFrame({"unit": rng.choice(["VR", "m²"], 900, p=[0.7, 0.3]), "shop": shop, "amount": amount})
+    table = table.with_columns(time=time, load=rng.normal(size=900) + 20 * (pl.Series(time).dt.hour() > 11).to_numpy())
+    usual = {"unit": "VR", "shop": "A", "amount": 50.0, "time": datetime(2025, 2, 3, 15, 30), "load": 20.0}
+    changes = [{"unit": "VL"}, {"amount": 36314.42}, {"shop": "Registry", "amount": 6.0}, {"load": 9.0}]
+    reasons = AutoCSSLM().fit(table)._detector.alarms(pl.DataFrame([usual | own for own in changes]), 0.05, 1).reasons
+    expected = [
+        "usually VR or m²",
+        "= 36314.42 (",
+        "Registry, always 3)",
+        "low from 15:00 to 16:00 on weekdays, usually",
+    ]
+    assert [reason for words, reason in zip(expected, reasons, strict=True) if words not in reason] == []
 
 
 def test_the_most_changed_column_comes_first_and_rounding_is_no_change():

@@ -51,6 +51,16 @@ def test_copies_of_a_row_are_held_out_one_by_one():
     assert kstest(drawn + rng.random(300) - 0.5, "norm", (600, hypergeom(5000, 3000, 1000).std())).pvalue > 0.01
 
 
+def test_no_row_is_always_held_out_under_one_seed():
+    rng = np.random.default_rng(0)
+    kinds, held, seen = rng.integers(2**63, size=400, dtype=np.uint64), np.zeros(400), np.zeros(400)
+    for _ in range(300):
+        rows = rng.integers(400, size=200)
+        held += np.bincount(rows[row_order.first_in_random_order([kinds[rows]], 40, 0)], minlength=400)
+        seen += np.bincount(rows, minlength=400)
+    assert np.abs((held - 0.2 * seen) / np.sqrt(0.16 * seen)).max() < 4.5
+
+
 @pytest.mark.parametrize("clean", [False, True])
 @pytest.mark.slow
 def test_the_rate_holds_where_most_rows_are_copies(clean):

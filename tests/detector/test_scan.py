@@ -115,6 +115,22 @@ def test_row_order_and_units_play_no_part():
     np.testing.assert_allclose(scan(X[order] * 1024)["score"], scan(X)["score"][order], atol=1e-6)
 
 
+@pytest.mark.parametrize("spread", [1, 3, 5])
+def test_one_column_of_whole_numbers_or_with_a_direction_is_not_flagged_for_its_tail(spread):
+    for seed in range(5):
+        values = np.random.default_rng([seed, spread]).normal(50, spread, (400, 1))
+        assert len(flagged(values.round())) + len(flagged(values, directions={0: "high"})) <= 2
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_a_small_group_need_not_be_as_tight_as_constant_ones(size):
+    rng = np.random.default_rng(0)
+    party = np.repeat(np.arange(200), size)
+    table = pd.DataFrame({"party": [f"p{k}x" for k in party], "fare": rng.uniform(10, 90, 200).round(2)[party]})
+    table.loc[0, "fare"] += 0.6
+    assert flagged(table) == []
+
+
 def test_labels_settings_and_libraries():
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 2)), range(500, 700), ["a", "b"])
     table.iloc[0, 0], table.iloc[1, 0], table.iloc[2, 1] = 40, -40, 40

@@ -1,5 +1,6 @@
 """An exported model scores in onnxruntime as it does here."""
 
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -18,11 +19,11 @@ from csslm.cli import app
 from csslm.detector.guard.groups import Groups
 from csslm.detector.guard.ladder import Ladder
 from csslm.detector.guard.relations import Relations
+from csslm.detector.scoring.disarming import Disarming
 from csslm.detector.scoring.members import Member
 from csslm.detector.scoring.neighbours import Neighbours
-from csslm.detector.scoring.suggestions import Disarming
 from csslm.estimators.state import state_of
-from csslm.export import members, mirroring
+from csslm.export import graph, members, mirroring
 from csslm.export.models import graph_of
 from csslm.features.coders import dates
 from csslm.features.coders.numbers import Number
@@ -224,3 +225,52 @@ def test_a_new_kind_field_or_measure_is_refused_by_name(with_every_part, monkeyp
     monkeypatch.setitem(mirroring._KNOWN, Groups, mirroring._Known(["column", "by", "keys", "centres"], []))
     with pytest.raises(ValueError, match=r"the field Groups\.scales"):
         graph_of(saved)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [["İstanbul", "İzmir", "Ankara"], ["m²", "kg", "1º"], ["ＡＢ", "ｶﾅ", "ﬁn", "½", "㎏", "ΟΔΟΣ", "Straße", "①"]],
+)
+def test_the_training_spellings_are_known_and_the_check_tries_them(names, monkeypatch):
+    rng = np.random.default_rng(0)
+    table = pl.DataFrame({"a": rng.normal(size=900), "c": rng.choice(names, 900)})
+    model = AutoCSSLM().fit(table)
+    assert_agree(model, table)
+    monkeypatch.setattr("csslm.export.columns._pattern", lambda name, _: re.escape(name))
+    with pytest.raises(ValueError, match="column 'c'"):
+        to_onnx(model)
+
+
+@pytest.mark.parametrize("labelled", [False, True])
+def test_an_empty_batch_gives_empty_outputs(labelled):
+    table = mixed(600, np.random.default_rng(0), False)
+    model = AutoCSSLM(directions={"fee": "high"}).fit(table.drop("fraud"), table["fraud"] if labelled else None)
+    for found in (run(model, table[:0]), run(CSSLM().fit(X), X[:0])):
+        assert {own.shape for own in found.values()} == {(0,)}
+
+
+def test_every_array_counts_towards_the_limit(monkeypatch):
+    model = AutoCSSLM(clean=True).fit(np.random.default_rng(0).normal(size=(3000, 8)))
+    size = to_onnx(model).ByteSize()
+    monkeypatch.setattr(graph, "MOST_BYTES", size)
+    to_onnx(model)
+    monkeypatch.setattr(graph, "MOST_BYTES", 0.8 * size)
+    with pytest.raises(ValueError, match="2 GB"):
+        to_onnx(model)
+
+
+def test_zones_keys_and_checked_rows_are_carried():
+    table = payments(900).drop("fraud").with_columns(pl.col("time").dt.replace_time_zone("UTC"), pid=pl.col("items"))
+    table = table.with_columns(pl.col("time").dt.convert_time_zone("Australia/Sydney"))
+    table[0, "change"] = 90.0
+    model = AutoCSSLM().fit(table, checked=np.arange(900) == 0)
+    assert len(model._detector.ensemble.neighbours[0].allowances)
+    assert_agree(model, table)
+
+    written = table.with_columns(pl.col("time").dt.to_string("%FT%T%:z"))
+    model, offsets = AutoCSSLM().fit(written), table["time"].dt.to_string("%z").cast(float).to_numpy() * 36
+    session = onnxruntime.InferenceSession(to_onnx(model).SerializeToString())
+    inputs = {own.name: table[own.name].to_physical().to_numpy() for own in session.get_inputs()}
+    inputs = {name: own if name == "city" else own.astype(float) for name, own in inputs.items()}
+    inputs |= {"time": inputs["time"] / 1e6, "time offset": offsets, "pid": table["pid"].cast(str).to_numpy()}
+    np.testing.assert_allclose(session.run(["score"], inputs)[0], -model.score_samples(written), atol=1e-7)

@@ -192,17 +192,28 @@ NUMBERS = "".join(f"{k}.5,{k}\n" for k in range(30))
 @pytest.mark.parametrize(
     ("content", "message", "mend", "first_row"),
     [
-        ("a;b\n1,234;x\n5,678;x\n", "Row 2, column 'a'.*--decimal", {"decimal": ","}, (1.234, "x")),
-        ("d,n\n01/02/2024,1\n", "--date-order", {"date_order": "mdy"}, (datetime(2024, 1, 2), 1)),
-        ("a,b\npending,1\n" + NUMBERS, "Row 2, column 'a': 'pending'.*--missing", {"missing": ["Pending"]}, (None, 1)),
-        ("a,b\n5k,1\n" + NUMBERS, "'5k' is not a number.*--category", {"column_types": {"a": "category"}}, ("5k", 1)),
-        ("город,n\nМосква,1\n".encode("cp1251"), "--encoding", {"encoding": "cp1251"}, ("Москва", 1)),
-        ("x,2020\n" + NUMBERS, "--header or --no-header", {"header": True}, (0.5, 0)),
+        ("a;b\n1,234;x\n5,678;x\n", "Row 2, column 'a'.*decimal=','", {"decimal": ","}, (1.234, "x")),
+        ("d,n\n01/02/2024,1\n", "date_order='mdy'", {"date_order": "mdy"}, (datetime(2024, 1, 2), 1)),
+        (
+            "a,b\npending,1\n" + NUMBERS,
+            "Row 2, column 'a': 'pending'.*missing=..pending",
+            {"missing": ["Pending"]},
+            (None, 1),
+        ),
+        (
+            "a,b\n5k,1\n" + NUMBERS,
+            "'5k' is not a number.*column_types=",
+            {"column_types": {"a": "category"}},
+            ("5k", 1),
+        ),
+        ("город,n\nМосква,1\n".encode("cp1251"), "Pass encoding", {"encoding": "cp1251"}, ("Москва", 1)),
+        ("x,2020\n" + NUMBERS, "header=True or header=False", {"header": True}, (0.5, 0)),
     ],
 )
-def test_an_ambiguous_file_names_the_flag_that_settles_it(read, content, message, mend, first_row):
-    with pytest.raises(ValueError, match=message):
+def test_an_ambiguous_file_names_the_argument_that_settles_it(read, content, message, mend, first_row):
+    with pytest.raises(ValueError, match=message) as error:
         read(content)
+    assert "--" not in str(error.value)
     assert read(content, **mend).row(0) == first_row
 
 

@@ -81,7 +81,7 @@ def test_a_pin_settles_it(column):
     assert column("x", [1706587506000], column_types={"x": "date"}) == [MOMENT]
     assert column("x", [2024], column_types={"x": "date"}) == [JANUARY]
     assert column("ts", [1706587506], column_types={"ts": "number"}) == [1706587506]
-    with pytest.raises(ValueError, match="--date-order"):
+    with pytest.raises(ValueError, match="date_order='dmy'"):
         column("date", ["01022024"])
     assert column("date", ["01022024"], date_order="dmy") == [dt.datetime(2024, 2, 1)]
 
@@ -102,6 +102,7 @@ def test_durations_are_seconds(column, name, cells, seconds):
 @pytest.mark.parametrize("scheme", coded_dates.SCHEMES)
 def test_a_coded_date_turns_back_into_its_number(scheme):
     moments = 1e6 * np.random.default_rng(0).integers(2e8, 3e9, 500).astype(float)
+    moments = moments % 86_400e6 if scheme in coded_dates.CLOCKS else moments
     numbers = coded_dates.SCHEMES[scheme].to_numbers(moments)
     if scheme == "yyyyww":
         weeks = pl.Series(moments.astype("M8[us]")).dt.to_string("%G%V").cast(float)

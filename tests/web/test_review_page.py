@@ -11,6 +11,7 @@ import threading
 from contextlib import contextmanager
 from urllib.parse import parse_qs, urlsplit
 
+import numpy as np
 import polars as pl
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -166,9 +167,78 @@ def test_the_page_never_waits_for_a_fit(tmp_path, monkeypatch):
 def test_every_row_of_an_odd_table_can_be_shown_and_answered(tmp_path, table):
     with session_of(table, tmp_path) as session:
         while card := json.loads(json.dumps(session.state(), allow_nan=False))["card"]:
-            assert card["blamed"]
+            assert card["blamed"] or len(table) < 7
             session.answer(card["position"], len(session.answers) % 2 == 0)
         assert len(session.answers) == len(table)
+
+
+def test_what_stands_out_is_never_the_commonest_value_and_the_ordinary_row_is_ordinary_there(tmp_path):
+    rng = np.random.default_rng(0)
+    kind = rng.choice(list("abcd"), 1500, p=[0.7, 0.2, 0.08, 0.02])
+    table = pl.DataFrame({"kind": kind, "size": rng.lognormal(size=1500) + 5 * (kind != "a")}).with_columns(
+        fee=(rng.random(1500) < 0.2) * rng.exponential(size=1500),
+        **{f"x{k}": rng.standard_t(4, 1500) for k in range(8)},
+    )
+    with session_of(table, tmp_path) as session:
+        for turn in range(60):
+            card = session.state()["card"]
+            for name in (own["name"] for own in card["blamed"]):
+                assert table[card["position"], name] != {"kind": "a", "fee": 0.0}.get(name)
+                cell, values = table[card["normal"]["position"], name], table[name]
+                if not card["normal"]["confirmed"]:
+                    assert cell != "d" if name == "kind" else values.quantile(0.02) <= cell <= values.quantile(0.98)
+            session.answer(card["position"], turn % 4 == 0)
+
+
+def test_the_last_model_is_written_at_the_end_with_the_file_as_it_then_stands(tmp_path, monkeypatch):
+    failed, write = threading.Event(), files.write
+
+    def once_full(saved, path):
+        if not failed.is_set() and saved.detector.anomalies:
+            failed.set()
+            raise OSError("No space left")
+        write(saved, path)
+
+    monkeypatch.setattr(files, "write", once_full)
+    with session_of(TABLE, tmp_path, tmp_path / "model") as session:
+        session.answer(3, True)
+        assert failed.wait(60)
+    assert (session.model_fault, files.read(tmp_path / "model").detector.anomalies) == (None, 1)
+    with session_of(TABLE, tmp_path, tmp_path / "model") as session:
+        (path := tmp_path / "answers.csv").write_text(path.read_text("utf-8").replace("anomaly", "normal"), "utf-8")
+    assert files.read(tmp_path / "model").detector.anomalies == 0
+
+
+def test_a_review_goes_on_from_the_answers_to_another_month(tmp_path):
+    last, now = (payments(600, seed).with_columns(id=pl.col("id") + str(seed)) for seed in (1, 2))
+    with session_of(last.drop("fraud"), tmp_path) as session:
+        for row in [*last["fraud"].arg_true()[:8], *(~last["fraud"]).arg_true()[:4]]:
+            session.answer(row, last["fraud"][row])
+    with session_of(now.drop("fraud"), tmp_path, tmp_path / "model") as session:
+        state = session.state()
+        assert (state["rows"], state["answers"][0]["title"][:11]) == (600, "Earlier row")
+        assert now["fraud"][state["card"]["position"]]
+        session.answer(state["card"]["position"], True)
+    assert session.in_the_file()[0].count(True) == files.read(tmp_path / "model").detector.anomalies == 9
+
+
+@needs_chromium
+@pytest.mark.slow
+def test_undo_leaves_another_tabs_answer_alone(tmp_path):
+    TABLE.write_csv(tmp_path / "table.csv")
+    with sync_playwright() as playwright, running(tmp_path, "review", "table.csv", "--no-browser") as (_, address):
+        first, _, _ = watched_page(playwright)
+        second = first.context.browser.new_page()
+        for count, (page, key) in enumerate([(first, "a"), (second, "n")], start=1):
+            page.goto(address)
+            expect(page.locator("#card")).to_be_visible()
+            expect(page.locator("#undo")).to_be_disabled()
+            page.keyboard.press(key)
+            expect(page.locator("#answers li")).to_have_count(count)
+        first.reload()
+        first.click("#undo")
+        expect(first.locator("#answers li")).to_have_count(1)
+    assert [answer for _, answer in stored(tmp_path / "table.answers.csv")] == ["normal"]
 
 
 @needs_chromium

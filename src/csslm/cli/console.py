@@ -10,11 +10,12 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import typer
 
 from csslm.cli import pipes
+from csslm.tables import atomic
 
 _DEBUG = "CSSLM_DEBUG"
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
@@ -37,17 +38,17 @@ def notes(messages: Iterable[str]) -> None:
 
 
 def drift(found: Any) -> None:
-    """Print a `Drift`, if there is one and the data has moved."""
-    if found is not None and found.drifted:
+    """Print a `Drift`, if there is one and the data has moved or a column has changed."""
+    if found is not None and (found.drifted or found.changes):
         say(f"Drift: {found}")
 
 
-def facts(pairs: Iterable[tuple[str, str]]) -> None:
-    """Print names and values, aligned, on standard output."""
+def facts(pairs: Iterable[tuple[str, str]], stream: TextIO | None = None) -> None:
+    """Print names and values, aligned, by default on standard output."""
     rows = list(pairs)
     width = max(len(name) for name, _ in rows)
     for name, value in rows:
-        print(safe(f"{name:{width}}  {value}".replace("\n", " ")))
+        print(safe(f"{name:{width}}  {value}".replace("\n", " ")), file=stream)
 
 
 def as_json(content: Any) -> None:
@@ -133,12 +134,14 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
+        atomic.replaced.clear()
         try:
             with warnings.catch_warnings(), pipes.until_the_reader_leaves():
                 warnings.showwarning = _show_warning
                 command(**arguments)
         except KeyboardInterrupt:
-            say("Interrupted. No file was changed.")
+            changed = " and ".join(atomic.replaced)
+            say(f"Interrupted. Only {changed} had been written." if changed else "Interrupted. No file was changed.")
             raise typer.Exit(130) from None
         except MemoryError:
             say("Error: out of memory. Use fewer rows or columns, or --solver nystroem.")

@@ -19,6 +19,7 @@ def evaluate(
     false_alarm_rate: flags.Rate = None,
     threshold: flags.Threshold = None,
     strict: flags.Strict = False,
+    rename: flags.Rename = None,
     jobs: flags.Jobs = None,
     cluster: flags.Cluster = None,
 ) -> None:

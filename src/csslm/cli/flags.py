@@ -42,6 +42,9 @@ State = Annotated[
     Path | None,
     Option(metavar="FILE", help="For a monitor: carry on from the history in this file, and keep it there."),
 ]
+Rename = Annotated[
+    list[str] | None, Option(metavar="COL=NAME", help="A column here, and the model's name for it. Repeatable.")
+]
 AlarmsOnly = Annotated[bool, Option("--alarms-only", help="Write only the rows that are flagged.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Jobs = Annotated[int | None, Option(metavar="N", help="Threads. The default is every core.")]
@@ -99,7 +102,7 @@ def _reading(
 
 
 def reads_a_table(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the reading flags, gathered into its ``reading`` argument."""
+    """Give a command the reading flags, gathered into its ``reading`` argument with any ``rename`` of its own."""
     own, shared = inspect.signature(command), inspect.signature(_reading).parameters
 
     @functools.wraps(command)
@@ -108,7 +111,7 @@ def reads_a_table(command: Callable[..., None]) -> Callable[..., None]:
 
         given = {name: arguments.pop(name) for name in shared}
         given["missing"] = given["missing"] or ()
-        command(reading=Options(**given), **arguments)
+        command(reading=Options(**given, renamed=arguments.get("rename") or ()), **arguments)
 
     kept = [parameter for name, parameter in own.parameters.items() if name != "reading"]
     everything = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in (*kept, *shared.values())]

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Exit, Option
 
 from csslm.cli import console, flags
 
@@ -95,17 +95,27 @@ def run(
         table = ReviewTable.read(
             source, options, request, DetectorSettings(n_jobs=jobs, random_state=0), sys.stderr.isatty()
         )
-        with Session(table, answers, model) as session:
-            console.notes(session.notes)
-            if count := len(session.answers):
-                console.say(f"Going on from the {count:,} answer{'s' * (count > 1)} in {answers}.")
-            server.serve(session, listener, browser, _announce)
-            if model is not None:
-                console.say(f"Bringing {model} up to date.")
-    verdicts = list(session.answers.values())
-    console.say(
-        f"{verdicts.count(True):,} anomalies and {verdicts.count(False):,} normal {session.subject}s are in {answers}."
-    )
+        session, stopped = Session(table, answers, model), False
+        try:
+            with session:
+                console.notes(session.notes)
+                if count := len(session.answers):
+                    console.say(f"Going on from the {count:,} answer{'s' * (count > 1)} in {answers}.")
+                server.serve(session, listener, browser, _announce)
+                if model is not None:
+                    console.say(f"Bringing {model} up to date.")
+        except KeyboardInterrupt:
+            stopped = True
+    verdicts, what = session.in_the_file()
+    console.say(f"{verdicts.count(True):,} anomalies and {verdicts.count(False):,} normal {what}s are in {answers}.")
+    if stopped:
+        behind = (status := session.model_status()) is not None and not status["current"]
+        console.say(
+            f"Interrupted. {model} may lack the last answers. Start the review again to bring it up to date."
+            if behind
+            else "Interrupted."
+        )
+        raise Exit(130)
     if session.model_fault:
         raise ValueError(f"{model} is not up to date. {session.model_fault}")
     if model is None and verdicts:

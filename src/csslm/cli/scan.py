@@ -74,6 +74,13 @@ def scan(
             deque(chunks, maxlen=0)
     found = tally.evaluation(source.name, None, list(dict.fromkeys(scoring.notes())))
     console.notes([*found.notes, *notes])
+    from csslm.report import description
+
+    if isinstance(scoring, ScanningInTime):
+        columns = description.watcher_facts(scoring.watcher)
+    else:
+        columns = description.column_facts(scanner.schema, scanner.encoder)
+    console.facts(columns, sys.stderr if as_table and output is None else None)
     if report is not None:
         from csslm.report import page
 

@@ -35,6 +35,7 @@ def score(
     ] = None,
     threshold: flags.Threshold = None,
     strict: flags.Strict = False,
+    rename: flags.Rename = None,
     jobs: flags.Jobs = None,
     cluster: flags.Cluster = None,
 ) -> None:

@@ -16,6 +16,7 @@ def watch(
     alarms_only: flags.AlarmsOnly = False,
     false_alarm_rate: flags.Rate = None,
     threshold: flags.Threshold = None,
+    rename: flags.Rename = None,
     jobs: flags.Jobs = None,
 ) -> None:
     """Answer CSV or JSON Lines on standard input, each row as it comes."""

@@ -28,10 +28,10 @@ from csslm.monitor import hints
 from csslm.partitions.parts import LocalParts, is_dask
 from csslm.tables.cells.columns import Table
 from csslm.tables.intake import frames, times
-from csslm.tables.intake.notes import warn_of
 from csslm.tables.intake.training import typed_table
 from csslm.tables.labelled import Labelled, recut
 from csslm.tables.schema import Schema
+from csslm.tables.wording import warn_of
 
 
 class AutoCSSLM(OutlierMixin, BaseEstimator):
@@ -152,8 +152,7 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         """Fit to an array, a pandas or Polars frame, dicts, or a Dask array or frame. y is as in `CSSLM.fit`.
 
         `checked` is a mask of the rows whose label a person has confirmed. They are never trimmed, and count for more.
-        While they are at most half of the normal rows they are never held out either, so the false alarm rate is
-        that of rows like the unchecked ones.
+        The false alarm rate holds for new rows like X's, odd ones too, however the checked ones were chosen from X.
         """
         settings = DetectorSettings(**self.get_params(deep=False))
         parts, schema, notes = typed_table(X, y, checked, self.column_types, self.normal_label)
@@ -248,7 +247,7 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
             p_values = detector.p_values(frame, self.n_jobs)
             watch.see(frame, p_values, int((p_values <= rate).sum()))
         warn_of([NO_PROFILES] if detector.profiles is None else [])
-        return watch.verdict()
+        return watch.verdict(rate)
 
     def explain(self, X: Any) -> Any:
         """Return each column's contribution to each row's score. Larger means more to blame.

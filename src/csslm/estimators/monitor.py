@@ -22,8 +22,8 @@ from csslm.monitor.run import Run
 from csslm.monitor.timeline import Timeline
 from csslm.monitor.watcher import THRESHOLDS, State
 from csslm.tables.intake import frames
-from csslm.tables.intake.notes import warn_of
 from csslm.tables.intake.training import timed_table
+from csslm.tables.wording import warn_of
 
 _LISTED = ("incident", "score", "anomaly", "reason")
 

@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from csslm.detector.learning.detector_building import left_out_notes
 from csslm.detector.reviewing.pool import Pool
 from csslm.detector.reviewing.proposer import Proposer
 from csslm.estimators.auto import AutoCSSLM, checked_settings, fitted_to_rows
 from csslm.fitting import arguments
 from csslm.kernels.arrays import Ints
-from csslm.tables.intake.notes import warn_of
 from csslm.tables.intake.training import require_positions, typed_table
 from csslm.tables.labelled import answered, joined
+from csslm.tables.wording import warn_of
 
 
 class Review:
@@ -42,7 +41,7 @@ class Review:
         parts, self._schema, self._notes = typed_table(X, y, None, chosen.column_types, chosen.normal_label)
         self._rows = joined(list(parts))
         pool = Pool.of(self._rows, self._schema, chosen)
-        warn_of([*self._notes, *left_out_notes(pool.encoder.left_out)])
+        warn_of([*self._notes, *pool.encoder.notes(self._schema.kinds)])
         self._proposer = Proposer(pool, self._rows.anomalous)
         self._answers: dict[int, bool] = {}
         self._model: AutoCSSLM | None = None

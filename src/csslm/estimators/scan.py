@@ -12,8 +12,8 @@ from csslm.estimators.auto import checked_settings
 from csslm.monitor.scanning import Scan
 from csslm.monitor.timeline import Timeline
 from csslm.tables.intake import frames, times
-from csslm.tables.intake.notes import warn_of
 from csslm.tables.intake.training import require_positions, timed_table, typed_table
+from csslm.tables.wording import warn_of
 
 
 def scan(X: Any, y: Any = None, *, time: Any = None, **settings: Any) -> Any:

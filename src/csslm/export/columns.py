@@ -1,6 +1,7 @@
 """From raw columns to features, as `features/coders/` does it."""
 
 import math
+import re
 import unicodedata
 from collections.abc import Sequence
 from functools import reduce
@@ -13,14 +14,18 @@ from csslm.export.graph import DOUBLE, STRING, Graph, Value, side_by_side
 from csslm.export.mirroring import mirrors
 from csslm.features.coders.categories import Category
 from csslm.features.coders.common import FIRST_BLANK, FIRST_CHANGE, Blanks
-from csslm.features.coders.dates import DAY, SHEET_SPAN, SHEET_ZERO, Date
+from csslm.features.coders.dates import DAY, HOUR, SHEET_SPAN, SHEET_ZERO, Date
 from csslm.features.coders.numbers import Number, Ranks
 from csslm.features.encoder import Column, Encoder
+from csslm.tables.cells import zones
+from csslm.tables.cells.forms import Form
 from csslm.tables.schema import Schema
 
 # So many names go into one regular expression.
 _NAMES_AT_A_TIME = 255
 _SPACE, _EDGE = r"[\s\p{Z}]", r"[\s\p{Z}\x{0}\x{200b}\x{feff}]*"
+_FOLDED = {unicodedata.normalize("NFKC", own).lower(): own for own in "İ¹²³ºª¼½¾™№…"}
+_PIECES = re.compile("|".join([*map(re.escape, sorted(_FOLDED, key=len, reverse=True)), "."]), re.DOTALL)
 
 
 class Encoded(NamedTuple):
@@ -38,7 +43,8 @@ class _Part(NamedTuple):
     cells: Value
 
 
-@mirrors(Schema, "names named", unused="kinds pinned conventions")
+@mirrors(Schema, "names named forms", unused="kinds pinned conventions")
+@mirrors(Form, "zone", unused="unit blanks")
 @mirrors(Encoder, "columns", unused="left_out")
 def encoded(graph: Graph, schema: Schema, encoder: Encoder) -> Encoded:
     """Declare the inputs, and encode them."""
@@ -52,10 +58,21 @@ def encoded(graph: Graph, schema: Schema, encoder: Encoder) -> Encoded:
 
 def _input(graph: Graph, column: Column, table: Value | None, schema: Schema) -> Value:
     if table is not None:
-        return table.take([schema.names.index(column.name)])
+        return _on_the_wall(table.take([schema.names.index(column.name)]), column.name, schema)
     if not column.name:
         raise ValueError("A column has no name, and an ONNX input needs one. Name it, and fit again.")
-    return graph.input(column.name, STRING if isinstance(column.coder, Category) else DOUBLE, ["rows"]).expanded()
+    values = graph.input(column.name, STRING if isinstance(column.coder, Category) else DOUBLE, ["rows"]).expanded()
+    return _on_the_wall(values, column.name, schema)
+
+
+def _on_the_wall(values: Value, name: str, schema: Schema) -> Value:
+    """Mirror `zones.on_the_wall`. Where training had only offsets, an optional input gives each row's own."""
+    if not (zone := schema.forms.get(name, Form()).zone):
+        return values
+    when, ahead = zones.changes(zone)
+    if zones.is_an_offset(zone):
+        return values + values.graph.optional_input(f"{name} offset", ahead).expanded()
+    return values + (values.count_below(np.nextafter(when, -np.inf)).looks_up(ahead) if len(when) else float(ahead[0]))
 
 
 @mirrors(Column, "name coder", unused="kind width")
@@ -93,14 +110,14 @@ def _number(coder: Number, values: Value) -> _Part:
     return _Part([feature, *features], novelties, values)
 
 
-@mirrors(Category, "names rarities unseen_rarity indicators")
+@mirrors(Category, "names rarities unseen_rarity indicators spellings", unused="is_key")
 def _category(name: str, coder: Category, values: Value, as_text: bool) -> _Part:
     if not as_text and not all(map(_is_number, filter(None, coder.names))):
         raise ValueError(f"Column {name!r} holds text, which an array of doubles cannot. Fit to a data frame instead.")
     known = coder.lookup.by_name if as_text else coder.lookup.by_number
     places = np.array([(-1, -1), *known.values()]).reshape(-1, 2)
     if as_text:
-        entry = _entry_of_text(values, list(coder.lookup.by_name))
+        entry = _entry_of_text(values, [_pattern(own, coder.spellings.get(own, [])) for own in coder.lookup.by_name])
     else:
         # The first entry is for any other number, and the last for a blank.
         numbers = np.array(list(known), float)
@@ -123,38 +140,51 @@ def _is_number(name: str) -> bool:
     return True
 
 
-def _entry_of_text(values: Value, names: Sequence[str]) -> Value:
-    """Return each cell's place among the names, from 1, or 0. Each regular expression gives one bit of it.
+def _entry_of_text(values: Value, patterns: Sequence[str]) -> Value:
+    """Return each cell's place among the patterns, from 1, or 0. Each regular expression gives one bit of it.
 
     No operator lowers the case of text in every locale, or trims it, and a regular expression needs neither.
     """
     found = []
-    for start in range(0, len(names), _NAMES_AT_A_TIME):
-        patterns = [_pattern(name) for name in names[start : start + _NAMES_AT_A_TIME]]
-        bits = []
-        for bit in (2**power for power in range(len(patterns).bit_length())):
-            chosen = "|".join(own for place, own in enumerate(patterns, 1) if place & bit)
+    for start in range(0, len(patterns), _NAMES_AT_A_TIME):
+        some, bits = patterns[start : start + _NAMES_AT_A_TIME], []
+        for bit in (2**power for power in range(len(some).bit_length())):
+            chosen = "|".join(own for place, own in enumerate(some, 1) if place & bit)
             bits.append(values.op("RegexFullMatch", pattern=f"(?i){_EDGE}(?:{chosen}){_EDGE}").integers() * bit)
         place = reduce(add, bits)
         found.append(place + (place > 0).integers() * start)
     return reduce(Value.maximum, found)
 
 
-def _pattern(name: str) -> str:
-    """Match every cell whose category has this name, as `tables.cells.text.categories` finds it."""
+def _pattern(name: str, spellings: Sequence[str]) -> str:
+    """Match the cells whose category has this name, as `tables.cells.text.categories` finds it.
+
+    Unicode has too many ways to write a name. This takes those of training, and those that a keyboard has.
+    """
+    written = [" ".join(own.split()) for own in spellings if not own.isascii()]
+    forms = {own: None for each in (name, *written) for own in (each, unicodedata.normalize("NFD", each))}
     if name.isascii() and name.removeprefix("-").isdecimal():
-        return "-" * name.startswith("-") + f"0*{name.removeprefix('-')}(?:\\.0+)?"
-    spellings = dict.fromkeys((name, unicodedata.normalize("NFD", name)))
-    return "|".join("".join(map(_escaped, own)) for own in spellings) or "(?:)"
+        number = "-" * name.startswith("-") + f"0*{name.removeprefix('-')}(?:\\.0+)?"
+        return "|".join([number, *map(_spelled, forms)])
+    return "|".join(map(_spelled, forms)) or "(?:)"
 
 
-def _escaped(character: str) -> str:
-    if character == " ":
-        return f"{_SPACE}+"
-    return character if character.isascii() and character.isalnum() else f"\\x{{{ord(character):x}}}"
+def _spelled(text: str) -> str:
+    """Match some text, with any of the `_FOLDED` characters in place of what it is folded to."""
+    pieces = _PIECES.findall(text)
+    return "".join(
+        f"(?:{_escaped(own)}|{_escaped(_FOLDED[own])})" if own in _FOLDED else _escaped(own) for own in pieces
+    )
 
 
-@mirrors(Date, "first last has_clock weekend blanks later")
+def _escaped(text: str) -> str:
+    return "".join(
+        f"{_SPACE}+" if own == " " else own if own.isascii() and own.isalnum() else f"\\x{{{ord(own):x}}}"
+        for own in text
+    )
+
+
+@mirrors(Date, "first last has_clock weekend blanks later has_slots")
 def _date(coder: Date, seconds: Value) -> _Part:
     blank = seconds.is_nan()
     features, novelties = _blanks(coder.blanks, blank)
@@ -166,13 +196,18 @@ def _date(coder: Date, seconds: Value) -> _Part:
     if coder.has_clock:
         turns, present = _remainder(seconds, DAY) * (2 * math.pi / DAY), (~blank).doubles() * 0.7
         features += [(turns + phase).op("Sin") * present for phase in (0.0, math.pi / 2)]
+    weekend = (_remainder(seconds + 3 * DAY, 7 * DAY) >= 5 * DAY).doubles()
     if coder.weekend is not None:
-        weekend = (_remainder(seconds + 3 * DAY, 7 * DAY) >= 5 * DAY).doubles()
         days = _number(coder.weekend, blank.choose(float(coder.weekend.centre > 0), weekend))
         features, novelties = features + days.features[:1], novelties + days.novelties
     if coder.spans_decades:
         features.append((seconds > coder.last).choose(coder.later, (seconds - coder.first).maximum(0.0) / span) * 3.0)
-    return _Part(features, novelties, blank.choose(np.nan, outside / span))
+    cells = outside / span
+    if coder.has_slots:
+        hours = _remainder(seconds, DAY).count_below(np.nextafter(HOUR * np.arange(1, 24), 0)).doubles()
+        slots = hours * float(coder.has_clock) + weekend * (24.0 * (coder.weekend is not None)) + 1.0
+        cells = (outside > 0.0).choose(cells, -slots)
+    return _Part(features, novelties, blank.choose(np.nan, cells))
 
 
 def _remainder(values: Value, divisor: float) -> Value:

@@ -1,6 +1,6 @@
 """Build an ONNX graph by writing arithmetic, with the functions of doubles that runtimes lack."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from itertools import count
 from typing import Any
 
@@ -22,6 +22,8 @@ DOUBLE, INTEGER, STRING = TensorProto.DOUBLE, TensorProto.INT64, TensorProto.STR
 HUGE = 1e300
 # A shorter list is searched by comparing with all of it.
 _SHORT_LIST = 128
+#: Protocol Buffers hold under 2 GB in all. The rest is left for the nodes.
+MOST_BYTES = 2_000_000_000
 
 
 class Value:
@@ -145,29 +147,50 @@ class Value:
 class Graph:
     """Nodes and constants. The body of a loop is a graph too, and can use its parent's values."""
 
-    def __init__(self, numbers: Iterator[int] | None = None) -> None:
-        self._numbers = numbers or count()
+    def __init__(self, parent: "Graph | None" = None) -> None:
+        self._root: Graph = self if parent is None else parent
+        self._numbers, self._bytes = count(), 0
         self._nodes: list[Any] = []
         self._inputs: list[Any] = []
         self._constants: dict[tuple[Any, ...], Any] = {}
 
     def _fresh(self) -> str:
-        return f"csslm/{next(self._numbers)}"
+        return f"csslm/{self._root.number()}"
 
-    def input(self, name: str, kind: int, shape: Sequence[Any] | None) -> Value:
+    def number(self) -> int:
+        return next(self._numbers)
+
+    def reserve(self, size: float) -> None:
+        """Count so many more bytes towards what a file may hold."""
+        self._bytes += int(size)
+        require_room(self._bytes)
+
+    def input(self, name: str, kind: int, shape: Sequence[Any]) -> Value:
         self._inputs.append(helper.make_tensor_value_info(name, kind, shape))
-        return Value(self, name)
+        if self._root is not self:
+            return Value(self, name)
+        # Some operators fail on no rows, so an empty batch gets one, whose result is dropped.
+        given, filler = Value(self, name), np.full([1, *shape[1:]], "" if kind == STRING else 0.0)
+        return given.op("Concat", self.op("Slice", filler, [0], _length(given).op("Equal", 0).integers()), axis=0)
+
+    def optional_input(self, name: str, default: Floats) -> Value:
+        """Declare a vector of doubles that need not be given."""
+        self._constants[(name,)] = numpy_helper.from_array(default, name)
+        return self.input(name, DOUBLE, [None])
 
     def constant(self, values: Any) -> Value:
         array = np.asarray(values)
-        array = array.astype({"f": np.float64, "b": bool}.get(array.dtype.kind, np.int64))
+        array = array.astype({"f": np.float64, "b": bool, "U": str}.get(array.dtype.kind, np.int64))
+        require_room(array.nbytes)
         key = array.dtype.kind, array.shape, array.tobytes()
         if key not in self._constants:
+            self._root.reserve(array.nbytes)
             self._constants[key] = numpy_helper.from_array(array, self._fresh())
         return Value(self, self._constants[key].name)
 
     def ops(self, kind: str, operands: Sequence[Any], results: int, **attributes: Any) -> list[Value]:
         names = [(own if isinstance(own, Value) else self.constant(own)).name for own in operands]
+        self._root.reserve(len(attributes.get("pattern", "")))
         outputs = [self._fresh() for _ in range(results)]
         self._nodes.append(helper.make_node(kind, names, outputs, **attributes))
         return [Value(self, name) for name in outputs]
@@ -182,7 +205,7 @@ class Graph:
 
         Its results have these `kinds`, and all have one `shape`.
         """
-        body = Graph(self._numbers)
+        body = Graph(self._root)
         results = zip(function(body.input(self._fresh(), DOUBLE, [None])), kinds, strict=True)
         outputs = [helper.make_tensor_value_info(own.name, kind, shape) for own, kind in results]
         return self.ops("Scan", [rows], len(kinds), body=body.finished("row", outputs), num_scan_inputs=1)
@@ -203,12 +226,27 @@ class Graph:
             raise ValueError(
                 f"Column {clashes[0]!r} has the name of one of the graph's outputs. Rename it, and fit again."
             )
-        self._nodes += [helper.make_node("Identity", [value.name], [own]) for own, (value, _) in outputs.items()]
+        rows = _length(Value(self, self._inputs[0].name))
+        for own, (value, _) in outputs.items():
+            cut = value.op("Slice", [0], rows)
+            self._nodes.append(helper.make_node("Identity", [cut.name], [own]))
         described = [helper.make_tensor_value_info(own, kind, ["rows"]) for own, (_, kind) in outputs.items()]
         model = helper.make_model(self.finished(name, described), opset_imports=[helper.make_opsetid("", OPSET)])
         model.ir_version, model.producer_name = _IR_VERSION, "csslm"
         helper.set_model_props(model, about)
         return model
+
+
+def _length(value: Value) -> Value:
+    return value.op("Shape", end=1)
+
+
+def require_room(size: float) -> None:
+    if size > MOST_BYTES:
+        raise ValueError(
+            "The model's arrays are more than the 2 GB that an ONNX file holds. Fit with solver='nystroem', or to "
+            "fewer columns."
+        )
 
 
 def side_by_side(columns: Sequence[Value]) -> Value:

@@ -24,17 +24,20 @@ def least_scores(guard: Guard, values: Value) -> Value:
     return _on_the_ladder(guard.ladder, side_by_side(parts).max())
 
 
-@mirrors(Readings, "units categories groups relations")
+@mirrors(Readings, "units categories groups relations dates")
 def values_of(readings: Readings, directions: Ints, cells: Value) -> Value:
     """Mirror `Readings.of`."""
     scaled = (cells / readings.units).clip(-1e100, 1e100)
     is_category = cells.graph.constant(np.isin(np.arange(len(readings.units)), readings.categories))
     alone = is_category.choose((scaled < 0.0).doubles(), scaled)
+    if len(readings.dates):
+        is_date = np.isin(np.arange(len(readings.units)), readings.dates)
+        alone = ((alone < 0.0) & is_date).choose(0.0, alone)
     related = [_residuals(readings.relations, directions, scaled)] if readings.relations else []
     return side_by_side([alone, *(_deviations(own, scaled) for own in readings.groups), *related])
 
 
-@mirrors(Groups, "column by keys centres scales")
+@mirrors(Groups, "column by keys centres scales", unused="constant")
 def _deviations(groups: Groups, cells: Value) -> Value:
     keys = cells.take([groups.by])
     places = keys.count_below(groups.keys[:-1])

@@ -7,10 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from csslm.detector.scoring import neighbours as measures
+from csslm.detector.scoring.disarming import Context, Disarming
 from csslm.detector.scoring.members import Lens, Member
 from csslm.detector.scoring.neighbours import Neighbours
-from csslm.detector.scoring.suggestions import Disarming, Suggestions
-from csslm.export.graph import DOUBLE, INTEGER, Value, side_by_side
+from csslm.detector.scoring.suggestions import Suggestions
+from csslm.export.graph import DOUBLE, INTEGER, Value, require_room, side_by_side
 from csslm.export.mirroring import mirrors, unknown
 from csslm.features.trees import Trees
 from csslm.features.views import View
@@ -20,22 +21,24 @@ from csslm.kernels.centre import Centre
 from csslm.kernels.choice import KernelChoice
 from csslm.solvers.solution import Solution
 
-# A file may hold 2 GB in all.
-_MOST_VALUES = 100_000_000
 # Distances that differ only by rounding must tie, with the earlier row first, so a later row is this much farther.
 _TIE = 1e-14
 
 
 @mirrors(Suggestions, "mean whitening owners")
+@mirrors(Disarming, "mean places signs slopes context")
+@mirrors(Context, "planes trees")
 def disarmed(disarming: Disarming, matrix: Value) -> Value:
-    """Mirror `Disarming.apply`."""
-    mean, places = disarming.mean, disarming.places
+    """Mirror `Disarming.apply`. Multiplying by `spread` puts the directed features in their places among all."""
+    mean, places, context = disarming.mean, disarming.places, disarming.context
     if not len(places):
         return matrix
-    signs, corrections = np.zeros(len(mean)), np.zeros((len(mean), len(mean)))
-    signs[places], corrections[:, places] = disarming.signs, disarming.slopes.T
-    harmless = ((matrix - mean) * signs < 0.0).choose(mean, matrix)
-    suggested = harmless + (harmless - mean) @ corrections
+    spread = (places[:, None] == np.arange(len(mean))).astype(float)
+    signs, usual = disarming.signs @ spread, matrix.graph.constant(mean)
+    if context is not None:
+        usual = (matrix @ context.planes.T + _leaf_sums(context.trees, matrix)) @ spread
+    harmless = ((matrix - usual) * signs < 0.0).choose(usual, matrix)
+    suggested = harmless + (harmless - usual) @ disarming.slopes.T @ spread
     return ((matrix - suggested) * signs < 0.0).choose(suggested, matrix)
 
 
@@ -93,8 +96,7 @@ def distances(sphere: Sphere, rows: Value) -> Value:
         raise ValueError(f"The kernel is {what}, which ONNX cannot hold. Fit with rbf, laplacian, poly or linear.")
     if kernel.name not in ("rbf", "laplacian", "poly", "linear"):
         raise unknown(f"the kernel {kernel.name!r}")
-    if np.prod(centre.rows.shape, dtype=float) > _MOST_VALUES:
-        raise ValueError("The support vectors are too many values for an ONNX file. Fit with solver='nystroem'.")
+    require_room(8 * np.prod(centre.rows.shape, dtype=float))
     stored, gamma = centre.rows.toarray() if sparse.issparse(centre.rows) else centre.rows, kernel.gamma or 1.0
 
     def power(products: Value) -> Value:
@@ -117,7 +119,7 @@ def _exp_minus_one(exponent: Value) -> Value:
     return (exponent > -1e-5).choose(exponent * (exponent * 0.5 + 1.0), exponent.op("Exp") - 1.0)
 
 
-@mirrors(Neighbours, "measure scale rows weights near share floor usual spread", unused="name")
+@mirrors(Neighbours, "measure scale rows weights near share floor usual spread allowances", unused="name")
 def of_neighbours(member: Neighbours, matrix: Value) -> Value:
     """Mirror `Neighbours.scores`."""
     rows, count = matrix * member.scale, min(member.near, len(member.rows))
@@ -138,6 +140,8 @@ def of_neighbours(member: Neighbours, matrix: Value) -> Value:
         found = _from_surface(places.looks_up(member.rows) - rows.expanded(1), squares, count)
     else:
         raise unknown(f"neighbours with the measure {member.measure!r}")
+    if len(member.allowances):
+        found = (found - places.take(0).looks_up(member.allowances)).maximum(0.0)
     levels = (found.op("Min", measures.FARTHEST) + member.floor).log()
     return (levels - member.usual) * member.share / member.spread
 

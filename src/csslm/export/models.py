@@ -67,7 +67,7 @@ def _of_detector(saved: SavedDetector) -> Exported:
     return Exported(model, coders + parts)
 
 
-@mirrors(Ensemble, "members neighbours guard suggestions directions", unused="weights trim")
+@mirrors(Ensemble, "members neighbours guard suggestions directions usual", unused="weights trim")
 def _score(ensemble: Ensemble, encoded: columns.Encoded) -> tuple[Value, list[Part]]:
     """Mirror `Ensemble.scores`."""
 

@@ -15,6 +15,8 @@ from csslm.features.coders.numbers import Number
 from csslm.features.encoder import Column, Features
 from csslm.kernels.arrays import Floats
 from csslm.model_file.contents import Saved, SavedDetector, SavedMonitor, SavedSearch, SavedSphere
+from csslm.tables.cells import zones
+from csslm.tables.cells.forms import Form
 
 try:
     import onnxruntime
@@ -25,6 +27,7 @@ except ImportError as error:
     ) from error
 
 ROWS, TOLERANCE = 400, 1e-5
+_MOST_SPELLINGS = 2000
 
 
 class _Case(NamedTuple):
@@ -61,7 +64,7 @@ def _check_parts(exported: Exported, case: _Case) -> None:
         own, expected = found[part.value.name], part.expected(case.features)
         if own.shape != expected.shape:
             raise _disagreement(" or ".join(list(dict.fromkeys(part.names))[:5]), np.inf)
-        errors = _differences(own, expected).reshape(ROWS, -1).max(axis=0)
+        errors = _differences(own, expected).reshape(len(own), -1).max(axis=0)
         if len(wrong := np.flatnonzero(errors > TOLERANCE)):
             raise _disagreement(part.names[wrong[0] % len(part.names)], errors[wrong[0]])
 
@@ -100,12 +103,27 @@ def _for_detector(detector: Detector, rate: float, rng: np.random.Generator) -> 
     schema, columns = detector.schema, detector.encoder.columns
     # Most rows have nothing wild in them, since one wild cell would hide what the members make of the others.
     inputs = {own.name: _made_up(own, rng.random(ROWS) < 0.3 / len(columns), schema.named, rng) for own in columns}
-    typed = {own.name: _as_typed(own, inputs[own.name]) for own in columns}
+    inputs = _with_spellings(inputs, columns) if schema.named else inputs
+    typed = {own.name: _as_typed(own, inputs[own.name], schema.forms.get(own.name, Form()).zone) for own in columns}
     if not schema.named:
         inputs = {"X": np.column_stack([inputs.get(name, np.zeros(ROWS)) for name in schema.names])}
     return _Case(
         inputs, detector.scores(typed, None), detector.calibration.threshold(rate), detector.encoder.encode(typed)
     )
+
+
+def _with_spellings(inputs: dict[str, Any], columns: list[Column]) -> dict[str, Any]:
+    """Add rows with the categories as training wrote them, those with unusual letters first."""
+    written = {
+        own.name: sorted((cell for name in coder.names for cell in coder.spellings.get(name, [name])), key=str.isascii)
+        for own in columns
+        if isinstance(coder := own.coder, Category) and coder.names
+    }
+    more = min(max(map(len, written.values()), default=0), _MOST_SPELLINGS)
+    return {
+        name: np.append(own, np.resize(np.array(written[name], object) if name in written else own, more))
+        for name, own in inputs.items()
+    }
 
 
 def _made_up(column: Column, wild: Any, as_text: bool, rng: np.random.Generator) -> Any:
@@ -129,7 +147,9 @@ def _made_up(column: Column, wild: Any, as_text: bool, rng: np.random.Generator)
     return np.where(wild, usual + unit * rng.choice([np.nan, -1.0, 1.0], ROWS), usual)
 
 
-def _as_typed(column: Column, values: Any) -> Any:
+def _as_typed(column: Column, values: Any, zone: str) -> Any:
     if values.dtype == object:
         return pl.Series(values.tolist(), dtype=pl.String)
+    if zone:
+        return zones.on_the_wall(values * 1e6, np.zeros(len(values)), zone)
     return values * 1e6 if isinstance(column.coder, Date) else values

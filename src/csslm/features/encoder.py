@@ -1,6 +1,5 @@
 """From a table to a matrix of features, and which columns to leave out."""
 
-import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from csslm.features import calendar
+from csslm.features import calendar, identifiers
 from csslm.features.coders.categories import Category
 from csslm.features.coders.category_block import CategoryBlock
 from csslm.features.coders.common import Marks, Scaling
@@ -22,7 +21,6 @@ from csslm.tables.cells.columns import Cells, Table
 from csslm.tables.cells.text import columns_of
 
 _CHUNK_CELLS = 1 << 21
-_ID_NAME = re.compile(r"(^|[^a-z])(id|uuid|guid)$|^id[^a-z]|^(index|idx|key|row|unnamed: \d+)$")
 _CODERS: dict[str, type[Number | Category | Date]] = {
     "number": Number,
     "boolean": Number,
@@ -51,7 +49,7 @@ class Features(NamedTuple):
     matrix: Floats
     novelties: Floats
     #: Each cell as one plain number, for the guard: a number itself, a category's code or −1 if it has none, and
-    #: how far a date is from any plausible one. A blank number or date is NaN.
+    #: how far a date is from any plausible one, or else minus its slot. A blank number or date is NaN.
     cells: Floats
 
 
@@ -76,29 +74,51 @@ class Encoder(KeepsLayouts):
 
         `dropped` holds the columns that are already left out, with the reasons.
         """
-        columns, left_out = [], {}
-        for name, values in columns_of(frame).items():
+        columns, left_out, cells = [], {}, columns_of(frame)
+        dates = [own for name, own in cells.items() if kinds.get(name) == "date"]
+        for name, values in cells.items():
             kind = kinds.get(name)
             if name in dropped:
                 left_out[name] = dropped[name]
             elif kind is None or values.count() == 0:
                 left_out[name] = "empty"
-            elif name not in pinned and _is_identifier(name, kind, values.drop_nulls()):
+            elif name not in pinned and identifiers.is_identifier(name, kind, values):
                 left_out[name] = "identifier"
             elif kind == "date" and values.n_unique() == 1:
                 left_out[name] = "one date"
             elif name not in pinned and calendar.moves_on(name, values.drop_nulls()):
                 left_out[name] = "calendar"
             else:
-                # Repeated whole numbers under a name such as "shop_id" are codes, whose order means nothing.
-                if name not in pinned and kind == "number" and named_like_id(name) and _are_whole(values.drop_nulls()):
-                    kind = "category"
+                if name not in pinned and kind == "number":
+                    are_codes = identifiers.are_codes(name, values) or identifiers.are_serials(values, dates)
+                    kind = "category" if are_codes else kind
                 coder = _CODERS[kind].fit(values, marks, scaling)
                 columns.append(Column(name, kind, coder, coder.width))
         if not columns:
             reasons = ", ".join(f"{name!r} ({reason})" for name, reason in list(left_out.items())[:10])
             raise ValueError(f"No column is left to learn from: {reasons}. Add columns, or pin the type of one.")
+        unpinned = {own.name: cells[own.name] for own in columns if own.kind == "category" and own.name not in pinned}
+        keys = identifiers.keys(unpinned, dates)
+        for place, own in enumerate(columns):
+            if own.name in keys and isinstance(own.coder, Category):
+                columns[place] = replace(own, coder=own.coder.as_key(), width=1)
         return cls(columns, left_out)
+
+    @property
+    def keys(self) -> list[str]:
+        return [own.name for own in self.columns if isinstance(own.coder, Category) and own.coder.is_key]
+
+    def notes(self, kinds: Mapping[str, str]) -> Iterator[str]:
+        """Tell of the columns that are not used as the `kinds` that they were read as."""
+        yield from left_out_notes(self.left_out)
+        coded = (own.name for own in self.columns if own.kind != kinds[own.name] and own.name not in self.keys)
+        if names := [repr(name) for name in coded if not identifiers.named_like_id(name)]:
+            yield f"Read as codes, and not as amounts: {', '.join(names)}. Pin a column as numbers if that is wrong."
+        if self.keys:
+            yield (
+                f"Read as keys, in which a new value is no anomaly: {', '.join(map(repr, self.keys))}. "
+                "Pin a column as categories or numbers if that is wrong."
+            )
 
     def with_sides(self, sides: Ints) -> "Encoder":
         """Tell each number which of its sides is bad: 1 for high, −1 for low and 0 for both."""
@@ -165,24 +185,14 @@ class Encoder(KeepsLayouts):
         return starts[-1] + 1, NumberBlock.of(*of_kind(Number)), CategoryBlock.of(*of_kind(Category)), dates
 
 
-def named_like_id(name: str) -> bool:
-    return _ID_NAME.search(re.sub(r"(?<=[a-z])(?=I[dD]$)", " ", name.strip()).lower()) is not None
-
-
-def _are_whole(values: pl.Series) -> bool:
-    return values.dtype.is_integer() or bool((values.is_finite() & (values == values.round())).all())
-
-
-def _is_identifier(name: str, kind: str, values: pl.Series) -> bool:
-    """Spot text that hardly repeats, and whole numbers that never do although chance says that they should."""
-    count, distinct = len(values), values.n_unique()
-    if kind == "category":
-        return distinct >= max(0.8 * count, 3 if named_like_id(name) else 10)
-    if kind != "number" or not _are_whole(values):
-        return False
-    if named_like_id(name):
-        return distinct > max(0.5 * count, 2)
-    low, high = np.array([values.min(), values.max()], dtype=float)
-    expected_repeats = count**2 / (2 * (high - low + 1))
-    serial_like = count >= 20 and low >= 1e8 and high < 10 * low
-    return distinct == count and (expected_repeats >= 8 or serial_like)
+def left_out_notes(left_out: Mapping[str, str]) -> Iterator[str]:
+    """Tell of the columns that a user might have expected to be in use."""
+    reasons = {
+        "identifier": "as identifiers, since their values hardly repeat",
+        "key": "as keys, since later rows will keep bringing new values",
+        "calendar": "as parts of the calendar, since later rows will hold values that these rows do not",
+        "another date": "as dates other than the rows' own time",
+    }
+    for wanted, words in reasons.items():
+        if names := [repr(name) for name, reason in left_out.items() if reason == wanted]:
+            yield f"Left out {words}: {', '.join(names)}. Pin a column's type to keep it."

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from csslm.kernels.arrays import Floats
+from csslm.tables.cells import zones
 
 MINUTE = 60e6
 HOUR, DAY, WEEK = 60 * MINUTE, 1440 * MINUTE, 7 * 1440 * MINUTE
@@ -52,7 +53,7 @@ class Clock:
             low, high = np.fmin.reduce(times), np.fmax.reduce(times)
             unit = next((own for own in (1e6, 1e3, 1.0, 1e-3) if _UNIX[0] < low * own <= high * own < _UNIX[1]), None)
             return cls("number") if unit is None else cls("date", unit=unit)
-        if zone is not None and _is_known(zone):
+        if zone is not None and zones.is_known(zone):
             return cls("date", zone)
         zoned = np.flatnonzero(~np.isnan(offsets + times))
         return cls("date", offset=float(offsets[zoned[times[zoned].argmax()]]) if len(zoned) else None)
@@ -109,14 +110,6 @@ class Clock:
         name, size = next((own for own in _UNITS if span >= 2 * own[1] or span == own[1]), _UNITS[-1])
         count = round(float(span) / size, 1 if span < 10 * size else None)
         return f"{count:,g} {name}{'s' * (count != 1)}"
-
-
-def _is_known(zone: str) -> bool:
-    try:
-        ZoneInfo(zone)
-    except (KeyError, ValueError, OSError):
-        return False
-    return True
 
 
 def on_the_wall(local: float) -> datetime:

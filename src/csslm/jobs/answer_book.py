@@ -1,9 +1,10 @@
 """The answers of one review: which rows they are about, and their file, which only one review may write."""
 
 import datetime as dt
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
+from typing import NamedTuple
 
 import polars as pl
 
@@ -18,84 +19,105 @@ def locked(path: Path) -> AbstractContextManager[None]:
     return atomic.locked(path, f"Another review is using {path}. Stop that one, or pass --answers with another name.")
 
 
-def unmatched_note(path: Path, rows: list[str]) -> Iterator[str]:
-    """Tell of the answers that match no row, given the row numbers that they had."""
-    if rows:
-        listed = ", ".join(rows[:10]) + ", ..." * (len(rows) > 10)
-        count = f"{len(rows):,} answers match" if len(rows) > 1 else "1 answer matches"
-        yield f"{count} no row of the table (once row {listed}). It changed or is gone. All are kept in {path}."
+def stored_in(path: Path, columns: Sequence[str]) -> Answers:
+    """Read the answers so far to a table that has these columns."""
+    stored = answer_files.read(path) if path.exists() else Answers([], [])
+    if stored.entries and not answer_files.shared_columns(stored, columns):
+        raise ValueError(f"The answers in {path} are about a table with other columns. Pass another --answers.")
+    return stored
+
+
+class _Step(NamedTuple):
+    """What undo can take back: a row, the answer that it replaced if any, and who gave it, or None if it is older."""
+
+    row: int
+    earlier: list[bool | None]
+    author: str | None
 
 
 class AnswerBook:
-    """Every change is made to the file as it then stands, so that whatever else is in it is kept."""
+    """The file is the truth. It is read again before every change, so whatever a person has edited in it counts."""
 
     def __init__(
         self,
         path: Path,
         cells: pl.DataFrame,
         lines: pl.Series,
-        left_out: Collection[str],
+        unused: Collection[str],
         rows_of: Callable[[int], Sequence[int]] = lambda row: [row],
     ) -> None:
-        """`cells` is the table as text. Its columns that are `left_out` do not identify a row.
+        """`cells` is the table as text, of which no model reads the `unused` columns.
 
         An answer is given on one row, and written for all the `rows_of` that one.
         """
-        self.path, self._lines, self._rows_of = path, lines, rows_of
-        self._cells = cells[:, [name for name in cells.columns if name not in left_out]]
-        stored = self._stored()
-        if stored.entries and not answer_files.shared_columns(stored, self._cells.columns):
-            raise ValueError(f"The answers in {path} are about a table with other columns. Pass another --answers.")
-        matched = dict(answer_files.matches(stored, self._cells))
-        given = {row: stored.entries[number].answer for number, (row, *_) in matched.items()}
+        self.path, self._cells, self._lines, self._unused, self._rows_of = path, cells, lines, unused, rows_of
+        self.stored = Answers([], [])
+        # The rows that each entry is about, by its place in the file.
+        self._rows: list[list[int]] = []
         #: The answer of each question that has one, by position, in the order given, and the file's other answers.
-        self.answers = {row: answer for row, answer in given.items() if rows_of(row)}
-        covered = {own for row in self.answers for own in rows_of(row)}
+        self.answers: dict[int, bool | None] = {}
+        self.others: dict[int, bool | None] = {}
+        self.refresh()
+        self._history = [_Step(row, [], None) for row in self.answers]
+
+    def refresh(self) -> None:
+        """Take in the file as it stands."""
+        if (stored := stored_in(self.path, self._cells.columns)) != self.stored:
+            found = answer_files.matches(stored, self._cells, self._unused).best
+            self._adopt(stored, [found.get(number, []) for number in range(len(stored.entries))])
+
+    def _adopt(self, stored: Answers, rows: list[list[int]]) -> None:
+        given = {own[0]: entry.answer for entry, own in zip(stored.entries, rows, strict=True) if own}
+        answers = {row: answer for row, answer in given.items() if self._rows_of(row)}
+        covered = {own for row in answers for own in self._rows_of(row)}
+        self.stored, self._rows, self.answers = stored, rows, answers
         self.others = {row: answer for row, answer in given.items() if row not in covered}
-        lost = [entry.row for number, entry in enumerate(stored.entries) if number not in matched]
-        self.notes = list(unmatched_note(path, lost))
-        # Each step that undo can take back: its row, and the answer that it replaced, if any.
-        self._history: list[tuple[int, list[bool | None]]] = [(row, []) for row in self.answers]
 
-    def _stored(self) -> Answers:
-        return answer_files.read(self.path) if self.path.exists() else Answers([], [])
-
-    def record(self, row: int, answer: bool | None) -> None:
+    def record(self, row: int, answer: bool | None, author: str = "") -> None:
         """Give or correct a row's answer. It is on the disk when this returns."""
-        if row in self.answers and self.answers[row] == answer:
-            return
+        self.refresh()
         earlier = [self.answers[row]] if row in self.answers else []
-        self._put(row, [answer])
-        self._history.append((row, earlier))
+        if earlier != [answer]:
+            self._put(row, [answer])
+            self._history.append(_Step(row, earlier, author))
 
-    def undo(self) -> int | None:
-        """Take back the last step, and return its row."""
-        if not self._history:
+    def last_step(self, author: str) -> int | None:
+        """Find an author's last step that nobody has built on. Those of an earlier review are anyone's, in turn."""
+        later = set[int]()
+        for place, step in reversed(list(enumerate(self._history))):
+            if step.row not in later and (step.author == author or (step.author is None and not later)):
+                return place
+            later.add(step.row)
+        return None
+
+    def undo(self, author: str = "") -> int | None:
+        """Take back an author's last step, and return its row."""
+        self.refresh()
+        if (place := self.last_step(author)) is None:
             return None
-        row, earlier = self._history[-1]
-        self._put(row, earlier)
-        self._history.pop()
-        return row
+        self._put(self._history[place].row, self._history[place].earlier)
+        return self._history.pop(place).row
 
     def _put(self, row: int, answers: list[bool | None]) -> None:
         """Replace the row's entries in the file with these answers, of which there is one or none."""
         rows = list(self._rows_of(row))
-        stored, cells = self._stored(), self._cells[rows]
-        own = [number for number, _ in answer_files.matches(stored, cells)]
-        entries = [entry for number, entry in enumerate(stored.entries) if number not in own]
+        cells, wanted = self._cells[rows], set(rows)
+        own = [number for number, places in enumerate(self._rows) if not wanted.isdisjoint(places)]
+        kept = [
+            pair for number, pair in enumerate(zip(self.stored.entries, self._rows, strict=True)) if number not in own
+        ]
         # The other answers would be blank in a column that the table has gained, and then match no row.
-        columns = stored.columns if entries else cells.columns
+        columns = self.stored.columns if kept else cells.columns
         names = {name: find_column(cells.columns, name) for name in columns}
-        now, place = dt.datetime.now().isoformat(" ", "seconds"), own[0] if own else len(entries)
+        now, place = dt.datetime.now().isoformat(" ", "seconds"), own[0] if own else len(kept)
         named = [
             {name: cell[at] for name, at in names.items() if at and cell[at]} for cell in cells.iter_rows(named=True)
         ]
-        lines = self._lines.gather(rows).cast(pl.String)
-        entries[place:place] = [
-            Entry(answer, line, now, cell) for answer in answers for line, cell in zip(lines, named, strict=True)
+        kept[place:place] = [
+            (Entry(answer, str(self._lines[at]), now, cell), [at])
+            for answer in answers
+            for at, cell in zip(rows, named, strict=True)
         ]
-        answer_files.write(self.path, Answers(columns, entries))
-        if answers:
-            self.answers[row] = answers[0]
-        else:
-            del self.answers[row]
+        stored = Answers(columns, [entry for entry, _ in kept])
+        answer_files.write(self.path, stored)
+        self._adopt(stored, [places for _, places in kept])

@@ -21,9 +21,10 @@ _MICROSECONDS = {"hour": 3600e6, "day": 86_400e6}
 
 
 class Cards:
-    """`cells` is the table as text, and `typed` as a model reads it."""
+    """`cells` is the table as text, and `typed` as a model reads it. Rows past `own` are an earlier table's."""
 
-    def __init__(self, cells: pl.DataFrame, lines: pl.Series, typed: pl.DataFrame, encoder: Encoder) -> None:
+    def __init__(self, cells: pl.DataFrame, lines: pl.Series, typed: pl.DataFrame, encoder: Encoder, own: int) -> None:
+        self._own = own
         self._cells, self._lines, self._typed = text.columns_of(cells), lines, text.columns_of(typed)
         self._columns = {column.name: column for column in encoder.columns}
         self._identifier = next((name for name, why in encoder.left_out.items() if why == "identifier"), None)
@@ -33,7 +34,8 @@ class Cards:
     def heading(self, row: int) -> dict[str, Any]:
         """Name a row by its number in the file, and by its identifier if the table has one."""
         identifier = self._identifier and f"{self._identifier} {self._cell(self._identifier, row)}"
-        return {"position": row, "line": self._lines[row], "title": f"Row {self._lines[row]}", "identifier": identifier}
+        title = f"{'Row' if row < self._own else 'Earlier row'} {self._lines[row]}"
+        return {"position": row, "line": self._lines[row], "title": title, "identifier": identifier}
 
     def of(self, row: int, evidence: Evidence, answers: Answers) -> dict[str, Any]:
         """Give a row's heading, the cells to blame, and all its cells beside those of the rows most like it."""

@@ -185,7 +185,7 @@ def evaluate_parts(parts: Parts, scorer: DetectorScorer, labelled: bool) -> Eval
     scores, anomalous = np.concatenate(own), np.concatenate(marks) if labelled else None
     p_values, sampled = (detector.calibration.p_values(np.concatenate([part[::k] for part in own])) for k in (1, step))
     flagged = p_values <= scorer.rate
-    moved = drift.of_batch(detector, joined(samples), sampled, float(flagged.mean()))
+    moved = drift.of_batch(detector, joined(samples), sampled, float(flagged.mean()), scorer.rate)
     return Evaluation("", scores, p_values, flagged, anomalous, scorer.threshold, scorer.rate, [], [], moved)
 
 

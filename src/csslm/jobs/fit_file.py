@@ -14,7 +14,8 @@ from csslm.monitor.watcher import PARAMETERS
 def fit(table: TrainingTable, show_progress: bool) -> SavedDetector:
     """Fit, and return the model as it is to be saved."""
     settings = table.settings
-    detector = fit_detector(table.parts, table.schema, replace(settings, verbose=int(show_progress)), table.notes)
+    verbose = replace(settings, verbose=int(show_progress))
+    detector = fit_detector(table.parts, table.schema, verbose, table.notes, outsiders=table.outsiders)
     notes = [*detector.notes, *leaks.notes(table.parts, detector.column_types)]
     return SavedDetector(dict(sorted(vars(settings).items())), replace(detector, notes=notes, origin=table.origin))
 

@@ -5,18 +5,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import polars as pl
 
-from csslm.detector.learning.detector_building import left_out_notes
 from csslm.detector.reviewing import evidence
 from csslm.detector.reviewing.pool import Pool
 from csslm.detector.reviewing.proposer import Answers, Proposer
 from csslm.detector.settings import DetectorSettings
-from csslm.jobs import fit_file, training_table
+from csslm.jobs import earlier_answers, fit_file, training_table
 from csslm.jobs.cards import Cards
 from csslm.jobs.training_table import Request, TrainingTable
 from csslm.model_file.contents import Saved
 from csslm.partitions.parts import LocalParts
+from csslm.tables import answers as answer_files
 from csslm.tables import reading
 from csslm.tables.answers import cells_as_text
 from csslm.tables.labelled import Labelled, answered, joined, recut
@@ -31,6 +32,9 @@ class ReviewTable(NamedTuple):
     rows: Labelled
     cells: pl.DataFrame
     lines: pl.Series
+    #: The columns that no model reads, and how many rows are the table's own. Any others are from earlier answers.
+    unused: list[str]
+    own_rows: int
 
     @classmethod
     def read(
@@ -40,7 +44,29 @@ class ReviewTable(NamedTuple):
         held = replace(source, chunks=lambda: iter(chunks))
         training = training_table.read(held, options, request, settings, None, show_progress)
         cells, lines = pl.concat(cells_as_text(own.cells) for own in chunks), pl.concat(own.lines for own in chunks)
-        return cls(Path(source.name).name or source.name, training, joined(list(training.parts)), cells, lines)
+        rows = joined(list(training.parts))
+        unused = earlier_answers.identifying(rows.frame, training.interpreter, training.schema.pinned)
+        unused += [name for name in cells.columns if name not in rows.frame.columns]
+        return cls(Path(source.name).name or source.name, training, rows, cells, lines, unused, len(lines))
+
+    def with_earlier(
+        self, path: Path, stored: answer_files.Answers, columns: list[str]
+    ) -> tuple["ReviewTable", list[str]]:
+        """Add the rows of the answers that match none in these columns, and give notes on those answers."""
+        matched, frame = answer_files.matches(stored, self.cells[:, columns], self.unused).best, self.rows.frame
+        needed = [name for name in frame.columns if name not in self.unused]
+        earlier = None
+        if not self.training.time:
+            earlier = earlier_answers.rows_of(stored, matched, frame, self.training.interpreter, needed)
+        notes = list(earlier_answers.notes(path, stored, matched, earlier))
+        if earlier is None or not earlier.numbers:
+            return self, notes
+        nobody, once = np.zeros(len(earlier.numbers), bool), [stored.entries[number].row for number in earlier.numbers]
+        return self._replace(
+            rows=joined([self.rows, Labelled(earlier.rows.frame, nobody, nobody)]),
+            cells=pl.concat([self.cells, answer_files.as_cells(stored, earlier.numbers, self.cells.columns)]),
+            lines=pl.concat([self.lines, pl.Series(once).cast(self.lines.dtype, strict=False).fill_null(0)]),
+        ), notes
 
     def with_labels(self, rows: Labelled) -> TrainingTable:
         return self.training._replace(parts=LocalParts(recut([rows])))
@@ -79,8 +105,8 @@ class RowQuestions:
         self._table, training = table, table.training
         pool = Pool.of(table.rows, training.schema, training.settings)
         self._proposer, self._places = Proposer(pool, table.rows.anomalous), pool.places
-        self._cards = Cards(table.cells, table.lines, table.rows.frame, pool.encoder)
-        self.notes = [*training.notes, *left_out_notes(pool.encoder.left_out)]
+        self._cards = Cards(table.cells, table.lines, table.rows.frame, pool.encoder, table.own_rows)
+        self.notes = [*training.notes, *pool.encoder.notes(training.schema.kinds)]
 
     def rows_of(self, row: int) -> Sequence[int]:
         return [row] if 0 <= row < len(self._places) else []
@@ -101,4 +127,7 @@ class RowQuestions:
         return self._cards.of(row, evidence.about(self._proposer, answers, row), answers)
 
     def model(self, answers: Answers) -> Saved:
-        return fit_file.fit(self._table.with_labels(answered(self._table.rows, answers, self._places)), False)
+        rows = answered(self._table.rows, answers, self._places)
+        earlier = np.arange(len(rows.checked)) >= self._table.own_rows
+        table = self._table.with_labels(rows.take(np.flatnonzero(rows.checked | ~earlier)) if earlier.any() else rows)
+        return fit_file.fit(table._replace(outsiders=int((earlier & rows.checked & ~rows.anomalous).sum())), False)

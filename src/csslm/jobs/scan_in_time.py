@@ -13,6 +13,7 @@ from csslm.jobs.training_table import TrainingTable
 from csslm.monitor.scanning import Scan, Stretch
 from csslm.monitor.timeline import Timeline
 from csslm.monitor.tracing import POINTS, Tracer
+from csslm.monitor.watcher import Watcher
 from csslm.tables.source import Chunk, Options, Source
 
 
@@ -26,6 +27,10 @@ class ScanningInTime(Scoring):
         super().__init__(ScanScorer(self._scan, table.origin), source, options)
         self._tracer = Tracer(self._scan.watcher.tracks, timeline.table_rows // POINTS + 1)
         self._verdicts = self._scan.placed(map(self._traced, self._scan.stretches()))
+
+    @property
+    def watcher(self) -> Watcher:
+        return self._scan.watcher
 
     def _traced(self, stretch: Stretch) -> Stretch:
         self._tracer.see(stretch.seen, stretch.verdicts)

@@ -1,6 +1,6 @@
 """Score a table in a file, a chunk at a time, reading its columns as they were read in training."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple
@@ -41,16 +41,18 @@ class Scoring:
         self.rows = self.flagged = 0
         self._watch = Watch(scorer.saved.detector) if isinstance(scorer, DetectorScorer) else None
         schema, origin = scorer.schema, scorer.origin
-        self._own_names, self._notes = matching.match(source, schema, origin, scorer.needed)
+        self._own_names, self._notes = matching.match(source, schema, origin, scorer.needed, options.renamed)
         self._columns = {name: self._own_names[name] for name in scorer.needed}
 
         missing = [*options.missing, *(origin.missing if origin else ())]
         kinds = {own: schema.kinds[name] for name, own in self._columns.items() if own}
         self._interpreter = reading.interpreter_for(source, replace(options, missing=missing), kinds)
         self._interpreter.strays = "refuse" if strict else "list"
-        self._interpreter.earlier_conventions = {
-            own: schema.conventions[name] for name, own in self._columns.items() if own and name in schema.conventions
-        }
+        self._interpreter.stops_with = ", or --strict to stop at them" * (not isinstance(scorer, ScanScorer))
+        self._interpreter.follow(self._under_own_names(schema.conventions), self._under_own_names(schema.forms))
+
+    def _under_own_names(self, by_column: Mapping[str, Any]) -> dict[str, Any]:
+        return {own: by_column[name] for name, own in self._columns.items() if own and name in by_column}
 
     @property
     def label_column(self) -> str | None:
@@ -64,7 +66,9 @@ class Scoring:
 
     def drift(self, anomalous: Bools | None = None) -> Drift | None:
         """Say whether the rows have drifted, once the chunks have been read. Only the default detector can tell."""
-        return self._watch.verdict(anomalous) if self._watch else None
+        if self._watch is None or not isinstance(self.scorer, DetectorScorer):
+            return None
+        return self._watch.verdict(self.scorer.saved.parameters["false_alarm_rate"], anomalous)
 
     def chunks(
         self, client: Any, show_progress: bool, most_reasons: int | None = None

@@ -45,7 +45,7 @@ class LaterPart(NamedTuple):
         if (kind := interpreter.kinds.get(self.column)) not in ("number", "date"):
             raise ValueError(f"--test-after needs a column of dates or numbers, and {self.column!r} is neither.")
         # The value is read as the column's own cells are, or failing that in any usual form.
-        reader = Interpreter({self.column: kind}, earlier_conventions=interpreter.conventions, strays="blank")
+        reader = Interpreter({self.column: kind}, strays="blank").follow(interpreter.conventions, interpreter.forms)
         reader = replace(reader, date_order=interpreter.date_order, decimal=interpreter.decimal)
         if (limit := reader.convert(pl.DataFrame({self.column: [self.value]})).item()) is None:
             raise ValueError(f"--test-after: {self.value!r} is not a {kind}, as the cells of {self.column!r} are.")

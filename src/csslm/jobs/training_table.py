@@ -1,7 +1,7 @@
 """Read a table to learn from, with its labels and answers, in bounded memory or on a cluster."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter
@@ -13,17 +13,17 @@ import polars as pl
 
 from csslm.detector.settings import DetectorSettings
 from csslm.fitting import progress
-from csslm.jobs.answer_book import unmatched_note
+from csslm.jobs import earlier_answers
 from csslm.jobs.set_aside import LaterPart, RandomPart
 from csslm.kernels.arrays import Bools
-from csslm.partitions.parts import LocalParts, Parts
+from csslm.partitions.parts import Each, LocalParts, Parts
 from csslm.tables import answers as answer_files
-from csslm.tables import label_words, reading
-from csslm.tables.answers import Answers
+from csslm.tables import label_words, reading, survey
+from csslm.tables.answers import Answers, Matches
 from csslm.tables.cells import zones
 from csslm.tables.cells.interpreter import Interpreter
 from csslm.tables.cells.text import key
-from csslm.tables.labelled import Labelled, Timed, answered, recut, row_count
+from csslm.tables.labelled import Labelled, Timed, answered, joined, recut, row_count
 from csslm.tables.schema import Origin, Schema
 from csslm.tables.source import Chunk, Options, Source
 
@@ -59,6 +59,9 @@ class TrainingTable(NamedTuple):
     notes: list[str]
     #: The rows that are set aside for a test, if any are.
     aside: Parts | None
+    interpreter: Interpreter
+    #: How many normal rows, the last, come from answers about another table.
+    outsiders: int
     #: The column of times, if one was asked for, and the zone that it names.
     time: str | None = None
     zone: str | None = None
@@ -73,8 +76,7 @@ class _Read(NamedTuple):
     labels: pl.Series
     checked: Bools
     notes: list[str]
-    #: The positions of the rows that each answer is about, by its number.
-    matches: dict[int, list[int]]
+    matches: Matches
     #: The number of its first row in the file, and the rows that are later than a value.
     line: int
     later: Bools | None
@@ -103,14 +105,27 @@ def read(
     pinned = {name: kind for name, kind in column_types.items() if kind != "ignore"}
     interpreter = reading.interpreter_for(source, options, pinned)
     interpreter.strays = "list" if request.lenient else "refuse"
+    interpreter.learns_zones = not time
     answers = answer_files.read(request.answers) if request.answers else Answers([], [])
     later = request.aside if isinstance(request.aside, LaterPart) else None
     with progress.steps("Reading", show_progress) as report:
-        parts = _parts(source, partial(_read, interpreter, kept, label, checked, answers, later, time), client, report)
+        read = partial(_read, kept, pinned, label, checked, answers, later, time)
+        parts, interpreter = _parts(source, kept, interpreter, read, client, report)
 
-    (counts, notes, matched), zone = _survey(parts), parts.gather(attrgetter("zone"))[0] if time else None
-    if request.answers:
-        notes += _answer_notes(request.answers, answers, matched)
+    (counts, notes, exact, matched), zone = _survey(parts), parts.gather(attrgetter("zone"))[0] if time else None
+    earlier = None
+    if request.answers and len(matched) < len(answers.entries):
+        if not time and answer_files.shared_columns(answers, source.names):
+            like = next(iter(parts)).frame
+            needed = set(kept) - set(earlier_answers.identifying(like, interpreter, pinned))
+            earlier = earlier_answers.rows_of(answers, matched, like, interpreter, sorted(needed))
+        if not matched and not (earlier and earlier.numbers):
+            why = " ".join(earlier.notes if earlier else [])
+            raise ValueError(
+                f"None of the answers in {request.answers} matches a row of the table. {why + ' ' * bool(why)}"
+                "Name the table that was reviewed."
+            )
+        notes += earlier_answers.notes(request.answers, answers, matched, earlier)
     rule = label_words.choose_rule(
         label or "", counts, request.normal, request.anomaly, None, label in source.categories
     )
@@ -118,20 +133,26 @@ def read(
     anomalous = rule.anomalies(pl.Series(list(counts), dtype=pl.String))
     marked = [value for value, flag in zip(counts, anomalous, strict=True) if flag]
     notes += _label_notes(label, rule, kept, sum(counts[value] for value in marked), counts.total())
-    labelling = rule, [entry.answer for entry in answers.entries], request.aside
+    labelling = rule, [entry.answer for entry in answers.entries], exact, request.aside
     aside = None if request.aside is None else _labelled_parts(parts, *labelling, True)
     parts = _labelled_parts(parts, *labelling, False)
     if aside is not None and request.aside is not None:
         for own, share in ((aside, "no row"), (parts, "every row")):
             if not sum(own.gather(row_count)):
                 raise ValueError(f"The part to test on, {request.aside.title}, holds {share}. Choose another.")
+    if earlier and earlier.numbers:
+        parts = parts.map(_with_rows, Each([None] * (len(parts) - 1) + [earlier.rows]))
+    outsiders = int((~earlier.rows.anomalous).sum()) if earlier else 0
 
-    schema = Schema(names, True, interpreter.kinds, list(pinned), interpreter.conventions)
+    schema = Schema(names, True, interpreter.kinds, list(pinned), interpreter.conventions, interpreter.forms)
     settings = replace(settings, column_types=column_types or None, directions=directions or None)
     origin = Origin(source.names, source.has_header, label, rule, sorted(marked)[:25], list(options.missing))
-    return TrainingTable(
-        parts, schema, origin, settings, list(dict.fromkeys([*source.notes, *notes])), aside, time, zone
-    )
+    notes = list(dict.fromkeys([*source.notes, *notes]))
+    return TrainingTable(parts, schema, origin, settings, notes, aside, interpreter, outsiders, time, zone)
+
+
+def _with_rows(part: Labelled, rows: Labelled | None) -> Labelled:
+    return part if rows is None else joined([part, rows])
 
 
 def _column_types(source: Source, request: Request, features: list[str]) -> dict[str, str]:
@@ -156,21 +177,16 @@ def _directions(source: Source, request: Request, features: list[str]) -> dict[s
     return directions
 
 
-def _survey(parts: Parts) -> tuple[Counter[str], list[str], set[int]]:
-    """Count the labels, and collect the notes from reading and the numbers of the answers that found their row."""
+def _survey(parts: Parts) -> tuple[Counter[str], list[str], set[int], set[int]]:
+    """Count the labels, and collect the notes and the numbers of the answers that found their very row, or any."""
     counts: Counter[str] = Counter()
-    notes, matched = [], set()
-    for found, own, numbers in parts.gather(_summary):
+    notes, exact, loose = [], set(), set()
+    for found, own, matches in parts.gather(_summary):
         counts.update(found)
         notes += own
-        matched.update(numbers)
-    return counts, notes, matched
-
-
-def _answer_notes(path: Path, answers: Answers, matched: set[int]) -> Iterator[str]:
-    if answers.entries and not matched:
-        raise ValueError(f"None of the answers in {path} matches a row of the table. Name the table that was reviewed.")
-    return unmatched_note(path, [entry.row for number, entry in enumerate(answers.entries) if number not in matched])
+        exact.update(matches.exact)
+        loose.update(matches.loose)
+    return counts, notes, exact, exact | loose
 
 
 def _labelled_parts(parts: Parts, *arguments: Any) -> Parts:
@@ -202,37 +218,53 @@ def _label_notes(
 
 
 def _parts(
-    source: Source, read: Callable[[Chunk], _Read], client: Any, report: Callable[[int, int | None], None]
-) -> Parts:
-    def counted() -> Iterator[_Read]:
+    source: Source,
+    names: list[str],
+    interpreter: Interpreter,
+    read: Callable[[Interpreter, Chunk], _Read],
+    client: Any,
+    report: Callable[[int, int | None], None],
+) -> tuple[Parts, Interpreter]:
+    """Return parts that are `_Read`, and the interpreter as it has settled."""
+
+    def counted(own: Interpreter, chunks: Iterable[Chunk]) -> Iterator[_Read]:
         rows = 0
-        for chunk in reading.rows_of(source):
-            yield read(chunk)
+        for chunk in chunks:
+            yield read(own, chunk)
             report(rows := rows + len(chunk.lines), None)
 
-    if client is None:
-        return LocalParts(counted())
-    from csslm.partitions.cluster import ClusterParts
+    hold: Callable[[Iterator[_Read]], Parts] = LocalParts
+    if client is not None:
+        from csslm.partitions.cluster import ClusterParts
 
-    if not source.pieces:
-        return ClusterParts.holding(client, counted())
-    # The first chunk settles the columns' kinds here. The workers then read their own rows.
-    next(counted())
-    return ClusterParts.holding(client, source.pieces).map(_read_piece, read)
+        hold = partial(ClusterParts.holding, client)
+        if source.pieces:
+            # The workers read their own rows, once the kinds are settled here.
+            next(reading.rows_of(source))
+            pieces = ClusterParts.holding(client, source.pieces)
+            survey.settle(interpreter, pieces.gather(_sample_piece, names, len(pieces)))
+            return pieces.map(_read_piece, read, interpreter), interpreter
+    chunks = partial(reading.rows_of, source)
+    return survey.read_through(chunks, names, interpreter, lambda own, rows: hold(counted(own, rows)))
 
 
-def _read_piece(piece: Callable[[], Chunk], read: Callable[[Chunk], _Read]) -> _Read:
-    return read(piece())
+def _sample_piece(piece: Callable[[], Chunk], names: list[str], parts: int) -> pl.DataFrame:
+    return survey.sample_of(piece().to_interpret[:, names], parts)
+
+
+def _read_piece(piece: Callable[[], Chunk], read: Callable[[Interpreter, Chunk], _Read], own: Interpreter) -> _Read:
+    return read(own, piece())
 
 
 def _read(
-    interpreter: Interpreter,
     names: list[str],
+    pinned: Mapping[str, str],
     label: str | None,
     checked: str | None,
     answers: Answers,
     later: LaterPart | None,
     time: str | None,
+    interpreter: Interpreter,
     chunk: Chunk,
 ) -> _Read:
     marks = chunk.cells.get_column(label) if label else pl.repeat(None, len(chunk.lines), dtype=pl.String, eager=True)
@@ -240,31 +272,39 @@ def _read(
     if checked:
         confirmed = label_words.confirmed(checked, chunk.cells.get_column(checked), chunk.lines)
     frame, times = reading.interpreted(chunk, interpreter, names), chunk.cells.get_column(time) if time else None
+    unused = [name for name in chunk.cells.columns if name not in names]
+    unused += earlier_answers.identifying(frame, interpreter, pinned) if answers.entries else []
     return _Read(
         frame if times is None else frame.hstack([pl.Series(zones.COLUMN, zones.offsets(times))]),
         label_words.normalised(marks),
         confirmed,
         list(interpreter.notes),
-        dict(answer_files.matches(answers, chunk.cells[:, [own for own in chunk.cells.columns if own != label]])),
+        answer_files.matches(answers, chunk.cells[:, [own for own in chunk.cells.columns if own != label]], unused),
         chunk.lines[0],
         later.marks(chunk, interpreter) if later else None,
         None if times is None else zones.name_of(times),
     )
 
 
-def _summary(part: _Read) -> tuple[Counter[str], list[str], list[int]]:
-    return label_words.tally(part.labels), part.notes, list(part.matches)
+def _summary(part: _Read) -> tuple[Counter[str], list[str], Matches]:
+    return label_words.tally(part.labels), part.notes, part.matches
 
 
 def _labelled(
-    part: _Read, rule: label_words.Rule, verdicts: list[bool | None], aside: RandomPart | LaterPart | None, wanted: bool
+    part: _Read,
+    rule: label_words.Rule,
+    verdicts: list[bool | None],
+    exact: set[int],
+    aside: RandomPart | LaterPart | None,
+    wanted: bool,
 ) -> Labelled:
     """Return the rows that are set aside, or the others.
 
     An answer outranks a label. Of rows with the very same cells, all take it, and the first counts as checked.
     """
     anomalous = rule.anomalies(part.labels).copy()
-    given = {number: rows for number, rows in part.matches.items() if verdicts[number] is not None}
+    found = {number: rows for number, rows in part.matches.loose.items() if number not in exact} | part.matches.exact
+    given = {number: rows for number, rows in sorted(found.items()) if verdicts[number] is not None}
     for number, places in given.items():
         anomalous[places] = verdicts[number]
     rows = answered(Labelled(part.frame, anomalous, part.checked), {own[0]: verdicts[k] for k, own in given.items()})

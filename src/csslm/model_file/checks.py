@@ -8,10 +8,11 @@ from scipy import sparse
 from csslm.detector.guard.checks import Guard
 from csslm.detector.guard.tails import KNOTS
 from csslm.detector.scoring.detector import Detector
+from csslm.detector.scoring.disarming import Disarming
 from csslm.features.coders.categories import Category
 from csslm.features.coders.numbers import Number
 from csslm.features.encoder import Column
-from csslm.features.trees import NEVER
+from csslm.features.trees import NEVER, Trees
 from csslm.features.votes import Votes
 from csslm.fitting.sphere import Sphere
 from csslm.kernels import choice
@@ -86,6 +87,9 @@ def check_detector(detector: Detector) -> None:
     for own in ensemble.neighbours:
         shapes = own.rows.shape == (len(own.weights), features) and own.weights.ndim == own.scale.ndim == 1
         require(shapes and len(own.rows) and own.near > 0 and own.spread > 0 and own.floor > 0, "the neighbours")
+        require(own.allowances.shape in ((0,), own.weights.shape), "the neighbours")
+    if ensemble.usual is not None:
+        _check_directions(ensemble.usual, features)
     if ensemble.guard is not None:
         categories = [place for place, own in enumerate(columns) if isinstance(own.coder, Category)]
         check_guard(ensemble.guard, len(columns), categories)
@@ -105,6 +109,7 @@ def _check_column(column: Column) -> None:
     coder = column.coder
     if isinstance(coder, Category):
         require(coder.rarities.shape == (len(coder.names),), "the categories")
+        require(all(coder.spellings.values()), "the categories")
     for number in (coder, getattr(coder, "weekend", None)):
         if isinstance(number, Number) and (ranks := number.ranks) is not None:
             ascending = ranks.values.ndim == 1 and ranks.values.size and (np.diff(ranks.values) > 0).all()
@@ -112,11 +117,22 @@ def _check_column(column: Column) -> None:
     require(column.width == coder.width, "the features")
 
 
+def _check_directions(usual: Disarming, features: int) -> None:
+    assert usual.context is not None
+    shapes = usual.slopes.shape == usual.context.planes.shape == (len(usual.places), features)
+    require(shapes and usual.mean.shape == (features,) and usual.signs.shape == usual.places.shape, "the directions")
+    _check_trees(usual.context.trees, features)
+    require(within(usual.places, features) and usual.context.trees.width == len(usual.places), "the directions")
+
+
 def _check_votes(votes: Votes, features: int) -> None:
-    trees, inputs = votes.trees, len(votes.varying) * (votes.plain + (votes.whitening is not None))
-    nodes = len(trees.cuts)
     require(within(votes.varying, features) and votes.plane.shape == votes.varying.shape, "the votes")
     require(votes.whitening is None or votes.whitening.weights.shape == votes.varying.shape, "the votes")
+    _check_trees(votes.trees, len(votes.varying) * (votes.plain + (votes.whitening is not None)))
+
+
+def _check_trees(trees: Trees, inputs: int) -> None:
+    nodes = len(trees.cuts)
     require(
         {own.shape for own in (trees.features, trees.cuts, trees.children, trees.values)} == {(nodes,)}, "the trees"
     )
@@ -133,12 +149,13 @@ def check_guard(guard: Guard, columns: int, categories: list[int]) -> None:
     readings, subjects = guard.readings, guard.readings.subjects()
     require(readings.units.shape == (columns,) and (readings.units > 0).all(), "the guard's units")
     require(readings.categories.tolist() == categories and within(subjects[:, 0], columns), "the checks")
+    require(within(readings.dates, columns), "the checks")
     if (related := readings.relations) is not None:
         count = len(related.columns)
         shapes = related.means.shape == related.scales.shape == (count,) and related.slopes.shape == (count, count)
         require(shapes and within(related.columns, columns) and within(related.checked, count), "the relations")
     for own in readings.groups:
         require(own.keys.shape == own.centres.shape == own.scales.shape == (own.keys.size,), "the groups")
-        require(0 <= own.by < columns and (own.scales > 0).all(), "the groups")
+        require(0 <= own.by < columns and (own.scales > 0).all() and within(own.constant, own.keys.size), "the groups")
     for tails, checks in ((guard.tails, len(subjects)), (guard.sound_tails, columns + len(readings.groups))):
         require(tails.places.shape == tails.surprises.shape == (checks, 2, KNOTS), "the tails")

@@ -16,6 +16,7 @@ from csslm.detector.guard.relations import Relations
 from csslm.detector.guard.tails import Tails
 from csslm.detector.scoring.calibration import Calibration
 from csslm.detector.scoring.detector import Detector
+from csslm.detector.scoring.disarming import Context, Disarming
 from csslm.detector.scoring.ensemble import Ensemble
 from csslm.detector.scoring.members import Lens, Member
 from csslm.detector.scoring.neighbours import MEASURES, Neighbours
@@ -57,6 +58,7 @@ from csslm.problem.radii import Interval, OptimalSet
 from csslm.problem.regimes import Parameters
 from csslm.solvers.solution import Solution
 from csslm.solvers.stream import Reservoir, Stream
+from csslm.tables.cells.forms import Form
 from csslm.tables.label_words import Rule
 from csslm.tables.schema import Origin, Schema
 
@@ -137,7 +139,16 @@ _NUMBER_CODER = record(
     ranks=optional(record("Ranks", Ranks, values=FLOATS, scores=FLOATS, share=NUMBER)),
     side=INTEGER,
 )
-CATEGORY = record("Category", Category, names=_TEXTS, rarities=FLOATS, unseen_rarity=NUMBER, indicators=_TEXTS)
+CATEGORY = record(
+    "Category",
+    Category,
+    names=_TEXTS,
+    rarities=FLOATS,
+    unseen_rarity=NUMBER,
+    indicators=_TEXTS,
+    spellings=by_name(_TEXTS),
+    is_key=FLAG,
+)
 _CODER = one_of(
     {
         Number: _NUMBER_CODER,
@@ -151,6 +162,7 @@ _CODER = one_of(
             weekend=optional(_NUMBER_CODER),
             blanks=_BLANKS,
             later=NUMBER,
+            has_slots=FLAG,
         ),
     }
 )
@@ -209,6 +221,7 @@ _NEIGHBOURS = record(
     rows=FLOATS,
     weights=FLOATS,
     near=INTEGER,
+    allowances=FLOATS,
     **_LEVEL,
 )
 _READINGS = record(
@@ -216,7 +229,12 @@ _READINGS = record(
     Readings,
     units=FLOATS,
     categories=INTEGERS,
-    groups=list_of(record("Groups", Groups, column=INTEGER, by=INTEGER, keys=FLOATS, centres=FLOATS, scales=FLOATS)),
+    groups=list_of(
+        record(
+            "Groups", Groups, column=INTEGER, by=INTEGER, keys=FLOATS, centres=FLOATS, scales=FLOATS, constant=INTEGERS
+        )
+    ),
+    dates=INTEGERS,
     relations=optional(
         record("Relations", Relations, columns=INTEGERS, means=FLOATS, scales=FLOATS, slopes=FLOATS, checked=INTEGERS)
     ),
@@ -240,6 +258,17 @@ _ENSEMBLE = record(
     trim=NUMBER,
     suggestions=record("Suggestions", Suggestions, mean=FLOATS, whitening=_VIEW, owners=INTEGERS),
     directions=INTEGERS,
+    usual=optional(
+        record(
+            "Disarming",
+            Disarming,
+            mean=FLOATS,
+            places=INTEGERS,
+            signs=INTEGERS,
+            slopes=FLOATS,
+            context=record("Context", Context, planes=FLOATS, trees=_TREES),
+        )
+    ),
 )
 ORIGIN = record(
     "Origin",
@@ -253,7 +282,14 @@ ORIGIN = record(
 )
 _PROFILE = record("Profile", Profile, edges=FLOATS, shares=FLOATS, usual=FLOATS, residuals=FLOATS)
 SCHEMA = record(
-    "Schema", Schema, names=_TEXTS, named=FLAG, kinds=by_name(TEXT), pinned=_TEXTS, conventions=by_name(TEXT)
+    "Schema",
+    Schema,
+    names=_TEXTS,
+    named=FLAG,
+    kinds=by_name(TEXT),
+    pinned=_TEXTS,
+    conventions=by_name(TEXT),
+    forms=by_name(record("Form", Form, unit=TEXT, blanks=_TEXTS, zone=TEXT)),
 )
 CALIBRATION = record("Calibration", Calibration, scores=FLOATS)
 DETECTOR = record(

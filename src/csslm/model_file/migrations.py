@@ -92,8 +92,27 @@ def _to_format_5(tree: Tree) -> Tree:
     return tree
 
 
+def _to_format_6(tree: Any) -> Any:
+    """Several records gain fields, each of which is empty or off in an older model."""
+    for own in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else ():
+        _to_format_6(own)
+    if isinstance(tree, dict) and isinstance(tree.get("$record"), str):
+        places = np.empty(0, np.int64)
+        gained: dict[str, Tree] = {
+            "Schema": {"forms": {"$pairs": []}},
+            "Category": {"spellings": {"$pairs": []}, "is_key": False},
+            "Date": {"has_slots": False},
+            "Readings": {"dates": places},
+            "Groups": {"constant": places},
+            "Neighbours": {"allowances": np.empty(0)},
+            "Ensemble": {"usual": None},
+        }
+        tree |= gained.get(tree["$record"], {})
+    return tree
+
+
 #: The first takes format 1 to format 2, and so on.
-STEPS: list[Callable[[Tree], Tree]] = [_to_format_2, _to_format_3, _to_format_4, _to_format_5]
+STEPS: list[Callable[[Tree], Tree]] = [_to_format_2, _to_format_3, _to_format_4, _to_format_5, _to_format_6]
 
 
 def current_format() -> int:

@@ -9,9 +9,10 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from csslm.features import identifiers
 from csslm.features.coders.categories import Category
 from csslm.features.coders.common import Marks, Scaling
-from csslm.features.encoder import Encoder, named_like_id
+from csslm.features.encoder import Encoder
 from csslm.history.clock import Clock, Times
 from csslm.history.series import Readings
 from csslm.kernels.arrays import Floats
@@ -65,14 +66,17 @@ class Watched(KeepsLayouts):
         # Whole numbers that never repeat may be a counter, unless they only number the rows.
         unsure = [name for name in names if kinds.get(name) == "number" and name not in schema.pinned]
         dropped |= {name: "identifier" for name in unsure if _numbers_the_rows(as_floats(columns[name]))}
-        counters = [
-            name for name in unsure if not named_like_id(name) and sample.frame[name].alias("").n_unique() > 400
-        ]
+        varied = (name for name in unsure if sample.frame[name].alias("").n_unique() > 400)
+        counters = [name for name in varied if not identifiers.are_codes(name, sample.frame[name].alias(""))]
         marks, pinned = Marks(sample.anomalous, sample.checked), {*schema.pinned, *counters}
         encoder = Encoder.fit(sample.frame[:, names], marks, kinds, pinned, Scaling("none"), dropped)
         numbers = {own.name: own.kind for own in encoder.columns if own.kind != "category"}
         categories = {own.name: own.coder for own in encoder.columns if isinstance(own.coder, Category)}
-        return cls(time, clock, numbers, categories, encoder.left_out)
+        keys = {name: "key" for name, coder in categories.items() if coder.is_key}
+        categories = {name: coder for name, coder in categories.items() if name not in keys}
+        if not numbers and not categories:
+            raise ValueError(f"The table has only keys to watch, such as {min(keys)!r}. Add columns, or pin its type.")
+        return cls(time, clock, numbers, categories, encoder.left_out | keys)
 
     @cached_property
     def names(self) -> list[str]:

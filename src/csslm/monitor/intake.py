@@ -9,9 +9,9 @@ from csslm.monitor.columns import Rows
 from csslm.monitor.watcher import Watcher
 from csslm.tables.cells import zones
 from csslm.tables.intake import few_rows, frames, records, times
-from csslm.tables.intake.notes import warn_of
 from csslm.tables.intake.training import require_positions
 from csslm.tables.source import find_column
+from csslm.tables.wording import warn_of
 
 
 def plain_row(X: Any, watcher: Watcher) -> Rows | None:

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from csslm.detector.guard import learning as guards
+from csslm.detector.guard.roles import Roles
 from csslm.detector.learning.detector_building import fit_detector
 from csslm.detector.learning.recipe import NeighbourPlan, Recipe, SpherePlan
 from csslm.detector.scoring.detector import Detector
@@ -73,7 +74,7 @@ def fit_judge(examples: Examples, watched: Watched, sides: Ints, settings: Detec
         detectors.append(_detector(examples.take(np.append(usual, anomalies)), watched, settings))
 
     numbers, categories = len(watched.numbers), len(watched.categories)
-    roles = guards.Roles(list(range(numbers)), numbers + np.arange(categories))
+    roles = Roles(list(range(numbers)), numbers + np.arange(categories))
     directions = np.concatenate([sides, np.zeros(categories, np.int64), sides])
     cells = judge.cells(examples.derived.facts[: Fact.SURPRISE + 1], examples.codes)[normal]
     rows = guards.Normal(cells, examples.checked[normal] | settings.clean, picked)

@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csslm.detector.learning.detector_building import jobs_of_a_fit, left_out_notes
+from csslm.detector.learning.detector_building import jobs_of_a_fit
 from csslm.detector.scoring import calibration
 from csslm.detector.scoring.calibration import Calibration
 from csslm.detector.settings import SIDES, DetectorSettings
+from csslm.features.encoder import left_out_notes
 from csslm.fitting import progress
 from csslm.history import learning as histories
 from csslm.history import tracks

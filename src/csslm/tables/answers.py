@@ -7,7 +7,7 @@ cells, so the table may be sorted, grow or be saved anew.
 import csv
 import io
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -94,16 +94,41 @@ def _as_given(cell: str) -> str:
     return cell.removeprefix("'")
 
 
-def shared_columns(answers: Answers, names: Sequence[str]) -> dict[str, str]:
-    """Return a table's name for each of the answers' columns that it has. Unless it has most, it is another table."""
+def shared_columns(answers: Answers, names: Sequence[str], most: bool = True) -> dict[str, str]:
+    """Return a table's name for each of the answers' columns that it has. Without `most`, it is another table."""
     found = {name: find_column(names, name) for name in answers.columns}
     shared = {name: own for name, own in found.items() if own is not None}
-    return shared if 2 * len(shared) > len(found) else {}
+    return shared if 2 * len(shared) > len(found) or not most else {}
 
 
-def matches(answers: Answers, cells: pl.DataFrame) -> Iterator[tuple[int, list[int]]]:
-    """Yield each entry's number with the positions of the rows that have its cells, if there are any."""
-    if not answers.entries or not (shared := shared_columns(answers, cells.columns)):
+def as_cells(answers: Answers, numbers: Sequence[int], names: Sequence[str]) -> pl.DataFrame:
+    """Return some entries' cells as a table with these columns."""
+    entries = [answers.entries[number] for number in numbers]
+    stored = {own: name for name, own in shared_columns(answers, names, most=False).items()}
+    return pl.DataFrame({name: _column(entries, stored.get(name, "")) for name in names})
+
+
+class Matches(NamedTuple):
+    """By entry's number, the positions of the rows that have all its cells, and else of those with the ones in use."""
+
+    exact: dict[int, list[int]]
+    loose: dict[int, list[int]]
+
+    @property
+    def best(self) -> dict[int, list[int]]:
+        return self.loose | self.exact
+
+
+def matches(answers: Answers, cells: pl.DataFrame, unused: Collection[str]) -> Matches:
+    """Find the entries' rows. A row is the same if only `unused` columns have changed, as when it is numbered anew."""
+    shared = shared_columns(answers, cells.columns) if answers.entries else {}
+    exact, used = dict(_matches(answers, cells, shared)), {key: own for key, own in shared.items() if own not in unused}
+    loose = _matches(answers, cells, used) if len(exact) < len(answers.entries) and used != shared else ()
+    return Matches(exact, {number: rows for number, rows in loose if number not in exact})
+
+
+def _matches(answers: Answers, cells: pl.DataFrame, shared: Mapping[str, str]) -> Iterator[tuple[int, list[int]]]:
+    if not shared:
         return
     rows, table = pl.int_range(cells.height, eager=True), text.columns_of(cells)
     wanted = {name: _comparable(_column(answers.entries, name)) for name in shared}

@@ -11,6 +11,8 @@ from typing import BinaryIO
 
 # The seconds to wait after each refusal.
 _PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8, 0.0)
+#: The files that this process has replaced, for whoever must say so after an interrupt.
+replaced: dict[str, None] = {}
 
 
 @contextmanager
@@ -36,6 +38,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         if target.exists():
             shutil.copymode(target, draft)
         _put_in_place(draft, target)
+        replaced[str(given)] = None
         _sync_folder(target.parent)
     finally:
         _discard(draft)

@@ -7,10 +7,12 @@ import io
 import lzma
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+from csslm.tables import code_pages
 from csslm.tables.source import note
 
 BLOCK_CHARACTERS = 16 << 20
@@ -43,8 +45,23 @@ def detect(start: bytes) -> str:
     return "utf-8"
 
 
+def code_page(content: Iterable[bytes], notes: list[str]) -> str | None:
+    """Find a code page other than the western one, and say so."""
+    if (found := code_pages.of(content)) is None:
+        return None
+    note(notes, f"The file is not UTF-8, so it is read as {found[1]} ({found[0]}). If that is wrong, pass --encoding.")
+    return found[0]
+
+
+def _whole_lines(path: Path) -> Iterator[bytes]:
+    with _open(path) as raw:
+        while block := raw.read(1 << 20):
+            yield block + raw.readline(MOST_LINE_CHARACTERS)
+
+
 def blocks(path: Path, encoding: str | None, notes: list[str], size: int | None = None) -> Iterator[str]:
-    """Yield the text in blocks of whole lines. Bytes that are not UTF-8 are read as Windows-1252, with a note."""
+    """Yield the text in blocks of whole lines. Bytes that are not UTF-8 are read by a code page, with a note."""
+    page = cache(lambda: code_page(_whole_lines(path), notes))
     try:
         with _open(path) as raw:
             detected = detect(raw.read(4096))
@@ -63,7 +80,11 @@ def blocks(path: Path, encoding: str | None, notes: list[str], size: int | None 
                     block += rest
                     if first:
                         block, first = _check_is_text(block.removeprefix("\ufeff")), False
-                    yield _as_western(block, notes) if forgiving and not block.isascii() else block
+                    if forgiving and not block.isascii() and _UNDECODED.search(block):
+                        block = (
+                            block.encode(errors=errors).decode(own) if (own := page()) else _as_western(block, notes)
+                        )
+                    yield block
     except LookupError:
         raise ValueError(f"--encoding {encoding!r} is unknown. Name a code page, {_EXAMPLES}.") from None
     except UnicodeError:
@@ -85,8 +106,6 @@ def _check_is_text(block: str) -> str:
 
 def _as_western(block: str, notes: list[str]) -> str:
     runs = [len(run) for run in _UNDECODED.findall(block)]
-    if not runs:
-        return block
     # Western European letters come singly or in pairs. Other scripts come in whole words.
     if sum(length for length in runs if length > 2) > 0.3 * sum(runs):
         raise ValueError(f"It is not UTF-8, and its code page cannot be told. Pass --encoding, {_EXAMPLES}.")

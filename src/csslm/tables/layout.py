@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import polars as pl
 
+from csslm.tables.cells import names
 from csslm.tables.cells.text import DASHES, FALSE, MISSING, MISSING_AMONG_VALUES, TRUE, key
 from csslm.tables.source import Chunk, distinct_names, note
 
@@ -62,11 +63,14 @@ def find(rows: Sequence[Sequence[str]], lines: Sequence[int], header: bool | Non
         raise ValueError("It is empty. Export the table again.")
     body = rows[min(len(rows) // 2, _MOST_TITLE_ROWS) :]
     width = _width(rows, body)
+    if has_row_names := header is not False and _has_row_names(rows, width):
+        note(notes, "The header is one cell short, as R writes it. So the first column is taken for the rows' names.")
+        rows = [["", *rows[0]], *rows[1:]]
     grid = [[key(cell) for cell in row] + [""] * (width - len(row)) for row in rows]
     judge = _Judge(grid, len(rows) - len(body), width)
 
     start = judge.first_full_row()
-    named = judge.header_row()
+    named = 0 if has_row_names else judge.header_row()
     if header is None and named is None and judge.has_unusual_top(start, lines[start]):
         named = start
     elif header is not None:
@@ -90,6 +94,20 @@ def find(rows: Sequence[Sequence[str]], lines: Sequence[int], header: bool | Non
     if named is not None and len(rows[named]) < last:
         note(notes, "The header has fewer cells than the rows. Its names go to the first columns: check that they fit.")
     return Layout(titles, named is not None, list(range(first, last)), lines[start])
+
+
+def _has_row_names(rows: Sequence[Sequence[str]], width: int) -> bool:
+    """Row names never repeat, and are no measurements. A header that names such a column itself lacks another name."""
+    titles, *data = [[key(cell) for cell in row] for row in rows]
+    if len(titles) != width - 1 or width < 3 or {len(row) for row in data} != {width}:
+        return False
+    if not all(own and not _is_value(own) for own in titles) or not any(map(_is_value, data[0])):
+        return False
+    firsts, words = [row[0] for row in data], names.words(rows[0][0])
+    distinct = len(set(firsts)) == len(firsts) and all(firsts) and any(row[-1] for row in data)
+    measured = any(_is_value(cell) and not cell.isdecimal() for cell in firsts)
+    is_named = names.says_code(rows[0][0]) or words[-1:] in (["name"], ["index"], ["row"])
+    return distinct and not measured and not (is_named and len({row[1] for row in data}) < len(data))
 
 
 def _width(rows: Sequence[Sequence[str]], body: Sequence[Sequence[str]]) -> int:

@@ -1,6 +1,6 @@
 """Which of a file's columns is which of the training table's."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from csslm.tables.schema import Origin, Schema
@@ -14,18 +14,40 @@ class Match(NamedTuple):
     notes: list[str]
 
 
-def match(source: Source, schema: Schema, origin: Origin | None, needed: Collection[str]) -> Match:
+def match(
+    source: Source, schema: Schema, origin: Origin | None, needed: Collection[str], renamed: Sequence[str]
+) -> Match:
     """Match by name where both tables have names, and otherwise by position."""
     trained = origin.names if origin else schema.names
     had_header = origin.has_header if origin else schema.named
     if source.format == "libsvm" and schema.named and all(name[1:].isdecimal() for name in schema.names):
         return _by_index(source, trained)
     if source.has_header and had_header:
-        found = dict(zip(schema.names, schema.matched(source.names, True, needed), strict=True))
+        given = _given(source, trained, renamed)
+        own = {name: name for name in source.names if name not in given.values()} | given
+        found = dict(zip(schema.names, schema.matched(list(own), True, needed, flag=True), strict=True))
         if origin and origin.label:
-            found[origin.label] = find_column(source.names, origin.label)
-        return Match(found, [])
+            found[origin.label] = find_column(list(own), origin.label)
+        return Match({name: other and own[other] for name, other in found.items()}, [])
+    if renamed:
+        raise ValueError("--rename needs names in this table and in the training table. Here columns go by position.")
     return _by_position(source, trained, schema.names, had_header)
+
+
+def _given(source: Source, trained: list[str], renamed: Sequence[str]) -> dict[str, str]:
+    """Return the file's column for each of the model's that the user has paired up. A name may itself hold "="."""
+    given: dict[str, str] = {}
+    for pair in renamed:
+        cuts = (place for place, mark in enumerate(pair) if mark == "=")
+        found = ((find_column(trained, pair[cut + 1 :]), find_column(source.names, pair[:cut])) for cut in cuts)
+        name, own = next(((name, own) for name, own in found if name and own), (None, None))
+        if name is None or own is None or name in given or own in given.values():
+            raise ValueError(
+                f"--rename {pair!r} must pair a column of {source.name} with one of the model's, each once, as in "
+                f"{source.names[0] + '=' + trained[0]!r}. csslm info lists the model's."
+            )
+        given[name] = own
+    return given
 
 
 def _by_index(source: Source, trained: list[str]) -> Match:

@@ -5,16 +5,16 @@ import re
 import shutil
 import sys
 import tempfile
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 
 import polars as pl
 
-from csslm.tables import decoding, forks
+from csslm.tables import decoding, forks, survey, wording
 from csslm.tables.cells.interpreter import KINDS, Interpreter
 from csslm.tables.source import Chunk, Options, Source, find_column
 
@@ -35,13 +35,14 @@ def read_table(
     sheet: str | int | None = None,
     missing: Sequence[str] = (),
     column_types: Mapping[str, str] | None = None,
+    wall_clock: bool = False,
 ) -> pl.DataFrame:
     """Read a table as the ``csslm`` command does, into a Polars frame of numbers, booleans, dates and text.
 
     It reads CSV and TSV (also compressed; "-" is standard input), workbooks, Parquet (also a folder), JSON Lines,
     ARFF and LIBSVM files. Whatever is left at None is detected. An ambiguous file raises ValueError and names
-    the command-line flag that settles it: ``--date-order`` is `date_order` here, and so on. Rows that are
-    skipped and guesses that are made come as warnings. A column of years stays numbers, though models read it as dates.
+    the argument that settles it. Rows that are skipped and guesses that are made come as warnings. A column of years
+    stays numbers, though models read it as dates.
 
     Parameters
     ----------
@@ -52,23 +53,28 @@ def read_table(
     sheet : a sheet's name, or its number from 1
     missing : more words for a missing value; "*" is any word in a column of numbers, dates or booleans
     column_types : maps names to "number", "boolean", "date" or "category"
+    wall_clock : give times that have a zone as their own clocks showed them, as ``csslm fit`` does, and not in UTC
     """
     words = [missing] if isinstance(missing, str) else [str(word) for word in missing]
     sheet = None if sheet is None else str(sheet)
-    options = Options(format, encoding, delimiter, decimal, date_order, header, skip_rows, sheet, words)
-    with opened(path, options) as source:
+    with wording.for_python(of_a_file=True), ExitStack() as stack:
+        options = Options(format, encoding, delimiter, decimal, date_order, header, skip_rows, sheet, words)
+        source = stack.enter_context(opened(path, options))
         pinned = {column_named(source, name, "column_types"): kind for name, kind in (column_types or {}).items()}
         if unknown := set(pinned.values()) - set(KINDS):
             raise ValueError(f"column_types may hold only {', '.join(KINDS)}, not {unknown.pop()!r}.")
-        interpreter = replace(interpreter_for(source, options, pinned), keeps_years=True)
-        frames = [interpreted(chunk, interpreter) for chunk in rows_of(source)]
-    for message in source.notes + interpreter.notes:
-        warnings.warn(message, stacklevel=2)
+        interpreter = replace(interpreter_for(source, options, pinned), for_people=True, learns_zones=wall_clock)
+        frames, interpreter = survey.read_through(partial(rows_of, source), source.names, interpreter, _frames)
+    wording.warn_of(source.notes + interpreter.notes, of_a_file=True)
     declared = [
         name for name in source.names if pinned.get(name, name in source.categories and "category") == "category"
     ]
     frame = pl.concat(frames, how="vertical_relaxed")
     return frame.with_columns(frame[name].cast(pl.Categorical) for name in declared)
+
+
+def _frames(interpreter: Interpreter, chunks: Iterable[Chunk]) -> list[pl.DataFrame]:
+    return [interpreted(chunk, interpreter) for chunk in chunks]
 
 
 @contextmanager
@@ -165,5 +171,5 @@ def interpreter_for(source: Source, options: Options, kinds: Mapping[str, str]) 
 
 def interpreted(chunk: Chunk, interpreter: Interpreter, names: Sequence[str] | None = None) -> pl.DataFrame:
     """Convert a chunk's columns, or the named ones."""
-    cells = chunk.cells if chunk.exact is None else chunk.exact
+    cells = chunk.to_interpret
     return interpreter.convert(cells if names is None else cells[:, list(names)], chunk.lines)

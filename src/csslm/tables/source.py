@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from csslm.tables.cells.text import key
+from csslm.tables.cells.text import bare, key
 
 FORMATS = ("csv", "xlsx", "xlsb", "xls", "ods", "parquet", "jsonl", "arff", "libsvm")
 MOST_COLUMNS = 20_000
@@ -28,6 +28,8 @@ class Options:
     skip_rows: int = 0
     sheet: str | None = None
     missing: Sequence[str] = ()
+    #: Pairs such as "Shop=shop_name", of a column in the file and the model's name for it.
+    renamed: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         choices = {"format": FORMATS, "decimal": (".", ","), "date_order": ("dmy", "mdy")}
@@ -67,6 +69,10 @@ class Chunk(NamedTuple):
     types: pl.DataFrame | None = None
     records: pl.Series | None = None
     arrow: Any = None
+
+    @property
+    def to_interpret(self) -> pl.DataFrame:
+        return self.cells if self.exact is None else self.exact
 
     def take(self, rows: pl.Series) -> "Chunk":
         """Keep the rows at these positions, in that order."""
@@ -152,8 +158,10 @@ def distinct_names(names: Sequence[str | None]) -> list[str]:
 
 
 def find_column(names: Sequence[str], wanted: str) -> str | None:
-    """Find a column by its name, or failing that whatever the letter case and spacing."""
+    """Find a column by its name, or failing that whatever the letter case and the marks between its words."""
     if wanted in names:
         return wanted
-    alike = [name for name in names if key(name) == key(wanted)]
-    return alike[0] if len(alike) == 1 else None
+    for form in (key, bare):
+        if alike := [name for name in names if form(name) == form(wanted)]:
+            return alike[0] if len(alike) == 1 else None
+    return None

@@ -54,8 +54,11 @@ def _blocks(stream: Any, options: Options, notes: list[str]) -> Iterator[list[tu
     """Yield the whole lines that are not blank, with their numbers."""
     reads, rest, count = _reads(stream), "", 0
     start = next(reads)
+    encoding = options.encoding or decoding.detect(start[:4096])
+    if not options.encoding and encoding == "utf-8":
+        encoding = decoding.code_page([start.rpartition(b"\n")[0]], notes) or encoding
     try:
-        decoder = codecs.getincrementaldecoder(options.encoding or decoding.detect(start[:4096]))("replace")
+        decoder = codecs.getincrementaldecoder(encoding)("replace")
     except LookupError:
         raise ValueError(f"--encoding {options.encoding!r} is unknown. Name a code page, such as cp1252.") from None
     for content in chain([start], reads, [None]):
@@ -87,6 +90,7 @@ class Stream:
         if options.format not in (None, "csv", "jsonl"):
             raise ValueError(f"A stream is CSV or JSON Lines, not {options.format}. Use csslm score for other formats.")
         self._notes: list[str] = []
+        trained = [*trained, *(pair.rpartition("=")[0] for pair in options.renamed)]
         self._blocks, self._header = _blocks(stream, options, self._notes), ""
         self._first = next(self._blocks, [])
         self.source: Source | None = None
@@ -98,7 +102,9 @@ class Stream:
         line = self._first[0][1]
         self.is_json = (options.format or ("jsonl" if line.lstrip("[ \t").startswith("{") else "csv")) == "jsonl"
         if self.is_json:
-            self.source = Source("jsonl", list(needed), lambda: iter(()), literal=list(needed), notes=self._notes)
+            keys = {new: old for old, _, new in (pair.rpartition("=") for pair in options.renamed)}
+            names = [keys.get(name, name) for name in needed]
+            self.source = Source("jsonl", names, lambda: iter(()), literal=names, notes=self._notes)
         else:
             self.dialect = dialect.detect([f"{own}\n" for _, own in self._first[:50]], options.delimiter)
             cells = self._cells(line) or [line]
@@ -156,6 +162,6 @@ class Stream:
         for name in (name for name, own in found.items() if own is None and not unparsed.all()):
             note(self._notes, f"Some records have no key {name!r}. It counts as missing there.")
         blank = pl.repeat(None, len(block), dtype=pl.String, eager=True)
-        table = chunk.cells if chunk.exact is None else chunk.exact
+        table = chunk.to_interpret
         cells = pl.DataFrame({name: blank if own is None else table.get_column(own) for name, own in found.items()})
         return Arrived(Chunk(cells, chunk.lines, records=chunk.records), unparsed)

@@ -2,6 +2,10 @@
 // Whatever comes from the table is put on the page as text, never as markup.
 
 const token = new URLSearchParams(location.search).get("token");
+// Each tab undoes only its own answers. A copy of a tab gets its storage too, so only a reload keeps the name.
+const reloaded = performance.getEntriesByType("navigation")[0]?.type === "reload";
+const tab = (reloaded && sessionStorage.getItem("tab")) || String(Math.random());
+sessionStorage.setItem("tab", tab);
 const KEYS = { a: "anomaly", n: "normal", s: "skipped", u: "undo" };
 const ANSWERS = ["anomaly", "normal", "skipped"];
 let card = null;
@@ -23,7 +27,7 @@ const svg = (tag, attributes, ...children) =>
 // Talking to the server
 
 async function request(path, body) {
-  const options = { headers: { "X-Token": token } };
+  const options = { headers: { "X-Token": token, "X-Tab": tab } };
   if (body) Object.assign(options, { method: "POST", body: JSON.stringify(body) });
   const response = await fetch(path, options).catch(() => {
     throw new Error("The review has stopped, so that was not confirmed. Start it again: every earlier answer is kept.");
@@ -125,9 +129,10 @@ function showCard(earlier, subject) {
   byId("heading").replaceChildren(card.title, " ", html("small", {}, card.identifier ?? ""));
   if (earlier) byId("earlier").textContent = `You answered “${earlier.answer}”. Answer again to keep or correct that.`;
   if (subject === "incident") return showIncident();
-  byId("blamed").replaceChildren(...card.blamed.map(blamedCell));
+  const nothing = html("p", { class: "quiet" }, "No one cell does. Each holds its column's commonest value.");
+  byId("blamed").replaceChildren(...(card.blamed.length ? card.blamed.map(blamedCell) : [nothing]));
 
-  const title = (name, row, absent) => html("th", {}, html("b", {}, name), row ? `row ${row.line}` : absent);
+  const title = (name, row, absent) => html("th", {}, html("b", {}, name), row ? row.title.toLowerCase() : absent);
   const normal = title(card.normal?.confirmed ? "Known normal" : "Ordinary row", card.normal, "none");
   const titles = [html("td", {}), title("This row", card), normal, title("Known anomaly", card.anomaly, "none yet")];
   byId("compared").replaceChildren(html("tr", {}, ...titles));
@@ -184,7 +189,7 @@ function show(state) {
   byId("table").textContent = `Review of ${state.table}, ${counted(state.rows, "row", "rows")}`;
   byId("notes").replaceChildren(...state.notes.map((note) => html("p", { class: "note" }, note)));
   byId("file").textContent = `Each answer is saved in ${state.file}.`;
-  byId("undo").disabled = !state.answers.length;
+  byId("undo").disabled = !state.can_undo;
   byId("answers").replaceChildren(...state.answers.map(answerItem).reverse());
   showCard(state.answers.find((own) => own.position === card?.position), state.subject);
   showFinds(state.answers);

@@ -42,6 +42,10 @@ def _page() -> Response:
     return HTMLResponse(html, headers=_HEADERS | {"Content-Security-Policy": policy})
 
 
+def _tab(request: Request) -> str:
+    return request.headers.get("X-Tab", "")[:64]
+
+
 def application(session: Session, keys: Keys) -> ASGIApp:
     """Return the routes behind their gate. A change is confirmed only after it is on the disk."""
 
@@ -50,14 +54,14 @@ def application(session: Session, keys: Keys) -> ASGIApp:
 
     def state(request: Request) -> Response:
         row = request.query_params.get("row", "")
-        return reply(session.state(int(row) if row.isdecimal() and len(row) < 19 else None))
+        return reply(session.state(int(row) if row.isdecimal() and len(row) < 19 else None, _tab(request)))
 
-    async def change(action: Callable[..., None], *arguments: Any) -> Response:
+    async def change(request: Request, action: Callable[..., None], *arguments: Any) -> Response:
         try:
-            await run_in_threadpool(action, *arguments)
+            await run_in_threadpool(action, *arguments, _tab(request))
         except (ValueError, OSError) as error:
             return PlainTextResponse(f"That was not saved. {error}", 409, _HEADERS)
-        return reply(await run_in_threadpool(session.state))
+        return reply(await run_in_threadpool(session.state, None, _tab(request)))
 
     async def answer(request: Request) -> Response:
         meanings = {word: own for own, word in WORDS.items()}
@@ -68,10 +72,10 @@ def application(session: Session, keys: Keys) -> ASGIApp:
             row = verdict = None
         if type(row) is not int:
             return PlainTextResponse(f"Send a row's position and one of {', '.join(meanings)}.", 400, _HEADERS)
-        return await change(session.answer, row, verdict)
+        return await change(request, session.answer, row, verdict)
 
     async def undo(request: Request) -> Response:
-        return await change(session.undo)
+        return await change(request, session.undo)
 
     routes = [
         Route("/", lambda request: _page()),

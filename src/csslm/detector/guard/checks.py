@@ -1,6 +1,6 @@
 """The fitted guard. It finds each row's most surprising cell, and puts that surprise on the scale of the score."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +50,8 @@ class Readings:
     categories: Ints
     groups: list[Groups]
     relations: Relations | None
+    #: The columns that hold dates with slots. Their reading is 0 for a date that has one.
+    dates: Ints = field(default_factory=lambda: np.empty(0, np.int64))
 
     def scaled(self, cells: Floats) -> Floats:
         with np.errstate(over="ignore"):
@@ -63,6 +65,8 @@ class Readings:
         others += [self.relations.residuals(cells, directions, n_jobs)] if self.relations else []
         if len(self.categories):
             cells[:, self.categories] = cells[:, self.categories] < 0
+        if len(self.dates):
+            cells[:, self.dates] = np.maximum(cells[:, self.dates], 0.0)
         return np.concatenate([cells, *others], axis=1) if others else cells
 
     def predictions(self, cells: Floats, directions: Ints, n_jobs: int | None) -> dict[int, Floats]:
@@ -101,7 +105,11 @@ class Guard:
 
     def scores(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Floats:
         """Return the least score that each row's cells call for."""
-        return self.ladder.at(self._surprises(cells, directions, n_jobs).worst)
+        return self.ladder.at(self.worst(cells, directions, n_jobs))
+
+    def worst(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Floats:
+        """Return each row's greatest surprise."""
+        return self._surprises(cells, directions, n_jobs).worst
 
     def ceiling(self) -> float:
         """Return a score that no row exceeds."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from csslm.detector.guard import group_fitting
 from csslm.detector.guard.groups import Groups
+from csslm.detector.guard.roles import Roles
 from csslm.kernels.arrays import Bools, Floats, Ints
 
 # A number is checked within the groups of at most so many columns, each of which must gain so many nats a row.
@@ -34,18 +35,18 @@ def possible_codes(cells: Floats, numbers: Sequence[int]) -> list[int]:
 
 
 def groupings(
-    cells: Floats, column: int, sound: Floats, categories: Ints, codes: Sequence[int], trusted: Bools, picked: Bools
+    cells: Floats, column: int, sound: Floats, roles: Roles, codes: Sequence[int], trusted: Bools, picked: Bools
 ) -> Iterator[Grouping]:
     """Yield the groups that tell most about one column. `sound` holds its values, with NaN for the gross errors."""
     values = cells[:, column]
     tamed = np.clip(values, np.nanmin(sound), np.nanmax(sound))
     usable, gains = {}, {}
-    for by in [*categories.tolist(), *(other for other in codes if other != column)]:
-        usable[by] = np.flatnonzero(
-            ~np.isnan(values) & ~picked & (np.isfinite(cells[:, by]) if by in codes else cells[:, by] >= 0)
-        )
+    known = {by: cells[:, by] >= 0 for by in roles.categories.tolist()} | {by: cells[:, by] < 0 for by in roles.dates}
+    known |= {by: np.isfinite(cells[:, by]) for by in (*codes, *roles.cycles) if by != column}
+    for by, own in known.items():
+        usable[by], numbered = np.flatnonzero(~np.isnan(values) & ~picked & own), by in codes and by not in roles.cycles
         if len(rows := usable[by][:_MOST_SCREENED]) >= 20:
-            gains[by] = _gain(tamed[rows], np.unique(cells[rows, by], return_inverse=True)[1], by in codes)
+            gains[by] = _gain(tamed[rows], np.unique(cells[rows, by], return_inverse=True)[1], numbered)
 
     for by in sorted((by for by in gains if gains[by] >= _LEAST_GAIN), key=lambda by: -gains[by])[:_MOST_GROUPINGS]:
         rows, deviations, borne_out = usable[by], np.full(len(cells), np.nan), np.zeros(len(cells), bool)
@@ -53,16 +54,15 @@ def groupings(
         found = group_fitting.estimate(values[rows], places, len(keys), trusted[rows], float(np.nanstd(sound)))
         deviations[rows], borne_out[rows] = found.deviations, (np.abs(found.deviations) < 4) & (sizes[places] >= 5)
         if not _is_spiked(values[rows], found.deviations):
-            yield Grouping(
-                _covering(Groups(column, by, keys, found.centres, found.scales), cells[picked]), deviations, borne_out
-            )
+            groups = Groups(column, by, keys, found.centres, found.scales, found.constant)
+            yield Grouping(_covering(groups, cells[picked]), deviations, borne_out)
 
 
 def _covering(groups: Groups, picked: Floats) -> Groups:
     """Widen each group until its picked rows are within two scales of its centre. The others stay as they are."""
     factors, deviations = np.ones(len(groups.keys)), np.abs(groups.deviations(picked))
     np.fmax.at(factors, groups.places(picked), deviations / 2)
-    return replace(groups, scales=groups.scales * factors)
+    return replace(groups, scales=groups.scales * factors, constant=groups.constant[factors[groups.constant] == 1])
 
 
 def _gain(values: Floats, places: Ints, numbered: bool) -> float:

@@ -15,6 +15,8 @@ from csslm.kernels.arrays import Bools, Floats, Ints
 _STRAY = 6.0
 # Groups are put on one scale at this quantile.
 _QUANTILE = 0.999
+# Among constant groups, one of a single row has at least this share of the column's spread.
+_UNPROVED = 0.1
 
 
 class Estimates(NamedTuple):
@@ -22,6 +24,8 @@ class Estimates(NamedTuple):
     scales: Floats
     #: Each row's deviation from the other rows of its group, in the scale that they would give.
     deviations: Floats
+    #: The groups of several rows that all have one value.
+    constant: Ints
 
 
 def estimate(values: Floats, codes: Ints, groups: int, trusted: Bools, spread: float) -> Estimates:
@@ -33,18 +37,24 @@ def estimate(values: Floats, codes: Ints, groups: int, trusted: Bools, spread: f
     freedom = np.maximum(counts - 1, 0)
     trend, scatter = _prior(squares / np.maximum(freedom, 1) + least, freedom, centres)
 
+    # Where most groups never vary they tell nothing of those that do, so each is only as tight as its own rows show.
+    constant = (squares <= 1e-6 * least) & (counts > 1)
+    unproved = _UNPROVED * spread * (2 * constant.sum() > (counts > 1).sum())
+
     def scale(own: Ints | slice, rows: Floats, squares: Floats) -> Floats:
         own_variance = np.maximum(squares, 0.0) / np.maximum(rows - 1, 1) + least
         variance, known = _shrunk(own_variance, np.maximum(rows - 1, 0), trend[own], scatter)
         distinct, back = np.unique(known, return_inverse=True)
         widening = (special.stdtrit(distinct, _QUANTILE) / special.ndtri(_QUANTILE))[back]
-        return np.where(rows > 0, np.sqrt(variance * (1 + 1 / np.maximum(rows, 1))) * widening, 1e100)
+        found = np.sqrt(variance * (1 + 1 / np.maximum(rows, 1))) * widening
+        return np.where(rows > 0, np.maximum(found, unproved / np.maximum(rows, 1)), 1e100)
 
     others = counts[codes] - kept
     offsets = values - centres[codes]
     from_others = offsets * counts[codes] / np.maximum(others, 1)
     deviations = from_others / scale(codes, others, squares[codes] - kept * offsets * from_others)
-    return Estimates(centres, scale(slice(None), counts, squares), deviations)
+    constant &= counts == np.bincount(codes, minlength=groups)
+    return Estimates(centres, scale(slice(None), counts, squares), deviations, np.flatnonzero(constant))
 
 
 def moments(values: Floats, codes: Ints, groups: int) -> tuple[Floats, Floats, Floats]:

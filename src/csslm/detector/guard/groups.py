@@ -1,7 +1,7 @@
 """A number's usual level and spread within each group of rows that share a value in another column."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,6 +17,8 @@ class Groups:
     keys: Floats
     centres: Floats
     scales: Floats
+    #: The places of the groups in which the number never varied.
+    constant: Ints = field(default_factory=lambda: np.empty(0, np.int64))
 
     def places(self, cells: Floats) -> Ints:
         """Return each row's group, or −1 if it is unknown."""

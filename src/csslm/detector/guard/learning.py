@@ -1,7 +1,6 @@
 """Learn a `Guard` from normal rows."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,10 +12,8 @@ from csslm.detector.guard.checks import OTHERS, Guard, Readings
 from csslm.detector.guard.group_choice import Grouping
 from csslm.detector.guard.ladder import GROSS
 from csslm.detector.guard.relations import Relations
+from csslm.detector.guard.roles import Roles
 from csslm.detector.guard.tails import Knots, Tails
-from csslm.features.coders.categories import Category
-from csslm.features.coders.numbers import Number
-from csslm.features.encoder import Column
 from csslm.kernels.arrays import Bools, Floats, Ints
 
 # No other member can see a value that is wrong for its group, so those checks get more than an equal part.
@@ -33,33 +30,20 @@ class Normal(NamedTuple):
     picked: Bools
 
 
-class Roles(NamedTuple):
-    """The places of the numbers and of the categories. Any other cell is checked only by itself."""
-
-    numbers: list[int]
-    categories: Ints
-
-    @classmethod
-    def of(cls, columns: Sequence[Column]) -> "Roles":
-        numbers = [k for k, column in enumerate(columns) if isinstance(column.coder, Number)]
-        return cls(numbers, np.flatnonzero([isinstance(column.coder, Category) for column in columns]))
-
-
 def learn(roles: Roles, normal: Normal, directions: Ints, share: float, n_jobs: int | None) -> Guard:
     """Fit the checks. On rows like these, they raise about `share` of the false alarms."""
-    (numbers, categories), columns = roles, normal.cells.shape[1]
-    readings = Readings(units_of(normal.cells, categories), categories, [], None)
+    numbers, columns, readings = roles.numbers, normal.cells.shape[1], single_cells(normal.cells, roles)
     cells = readings.scaled(np.where(np.isfinite(normal.cells), normal.cells, np.nan))
     codes, sound, grouped = group_choice.possible_codes(normal.cells, numbers), cells.copy(), []
     for k in numbers:
-        sound[:, k], own = _sound_and_grouped(cells, k, categories, codes, normal)
+        sound[:, k], own = _sound_and_grouped(cells, k, roles, codes, normal)
         grouped += own
     readings = replace(readings, groups=[own.groups for own in grouped], relations=relations_of(sound, numbers))
 
     values = readings.of(sound * readings.units, directions, n_jobs)
     unrelated = columns + len(grouped)
     kept = np.isfinite(values)
-    values[:, numbers] = cells[:, numbers]
+    values[:, numbers], values[:, list(roles.keys)], kept[:, list(roles.keys)] = cells[:, numbers], np.nan, False
     for place, (_, deviations, _) in enumerate(grouped, start=columns):
         values[:, place], kept[:, place] = deviations, _sound_deviations(deviations, normal.trusted)
     every, without_errors = (
@@ -73,14 +57,14 @@ def _distinct(values: Floats) -> int:
 
 
 def _sound_and_grouped(
-    cells: Floats, column: int, categories: Ints, codes: list[int], normal: Normal
+    cells: Floats, column: int, roles: Roles, codes: list[int], normal: Normal
 ) -> tuple[Floats, list[Grouping]]:
     """Return a column with NaN for its gross errors, and its groupings. What is usual for its group is no error."""
     values, trusted = cells[:, column], normal.trusted
     sound = np.where(tails.sound(values, trusted), values, np.nan)
     if _distinct(sound) < 5:
         return sound, []
-    grouped = list(group_choice.groupings(cells, column, sound, categories, codes, trusted, normal.picked))
+    grouped = list(group_choice.groupings(cells, column, sound, roles, codes, trusted, normal.picked))
     for own in grouped:
         sound = np.where(tails.sound(values, trusted := trusted | own.borne_out), values, np.nan)
     return sound, grouped
@@ -100,14 +84,14 @@ def relations_of(cells: Floats, numbers: list[int]) -> Relations | None:
     return Relations.fit(cells, columns, np.array([distinct[k] > 2 for k in columns], bool))
 
 
-def units_of(cells: Floats, categories: Ints) -> Floats:
-    """Return a power of two near each column's usual size."""
+def single_cells(cells: Floats, roles: Roles) -> Readings:
+    """Start with the checks of each cell by itself. A number's unit is a power of two near its usual size."""
     units = np.ones(cells.shape[1])
-    for k in np.setdiff1d(np.arange(len(units)), categories):
+    for k in np.setdiff1d(np.arange(len(units)), [*roles.categories, *roles.dates]).astype(np.int64):
         sizes = np.abs(cells[np.isfinite(cells[:, k]) & (cells[:, k] != 0), k])
         if len(sizes):
             units[k] = math.ldexp(0.5, math.frexp(np.quantile(sizes, 0.5, method="lower"))[1])
-    return units
+    return Readings(units, roles.categories, [], None, np.array(roles.dates, np.int64))
 
 
 def _tails(values: Floats, kept: Bools, readings: Readings, picked: Bools, directions: Ints, share: float) -> Tails:

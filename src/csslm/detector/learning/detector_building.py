@@ -1,7 +1,5 @@
 """Fit a detector to a table that lies in parts: hold out rows, learn the encoding and the ensemble, calibrate."""
 
-from collections.abc import Iterator, Mapping
-
 import numpy as np
 
 from csslm.detector.learning import recipe, row_order, sampling
@@ -11,6 +9,7 @@ from csslm.detector.learning.sampling import Census, Draw, Wanted
 from csslm.detector.scoring import calibration
 from csslm.detector.scoring.calibration import Calibration
 from csslm.detector.scoring.detector import Detector
+from csslm.detector.scoring.ensemble import Ensemble, Verdicts
 from csslm.detector.scoring.profiles import Profiles
 from csslm.detector.settings import SIDES, DetectorSettings
 from csslm.features.coders.common import Marks, Scaling
@@ -27,22 +26,41 @@ _PROFILED_ROWS = 20_000
 
 
 def fit_detector(
-    parts: Parts, schema: Schema, settings: DetectorSettings, notes: list[str], rules: Recipe | None = None
+    parts: Parts,
+    schema: Schema,
+    settings: DetectorSettings,
+    notes: list[str],
+    rules: Recipe | None = None,
+    outsiders: int = 0,
 ) -> Detector:
-    """Fit to parts that are `Labelled`. `notes` are what reading them gave the user to know."""
-    census, rules = sampling.census_of(parts), rules or recipe.DEFAULT
-    held_out = _rows_to_hold_out(census.normal - census.picked, settings)
+    """Fit to parts that are `Labelled`. `notes` are what reading them gave the user to know.
+
+    The last `outsiders` of the checked normal rows come from another table, so they teach but do not calibrate.
+    """
+    census, rules, seed = sampling.census_of(parts), rules or recipe.DEFAULT, _seed(settings)
+    outsiders = min(outsiders, census.picked)
+    held_out = _rows_to_hold_out(census.normal - outsiders, settings)
     ahead.prepare(jobs_of_a_fit(census.anomalies > 0), settings.n_jobs)
     scaling = rules.scaling(settings.scaling, census.anomalies > 0, settings.clean)
-    seed = _seed(settings)
-    wanted = Wanted(held_out, recipe.MOST_FITTED_ROWS if settings.solver == "auto" else None)
-    drawn, encoder = draw_and_encode(parts, schema, settings, census, wanted, scaling, seed)
-    with progress.steps("Fitting", settings.verbose) as report:
-        ensemble, own = EnsembleBuilder(settings, rules, schema, encoder, drawn, seed).build(parts, census, report)
-    ensemble, scores = ensemble.calibrated(encoder.encode(drawn.held_out), settings.n_jobs)
-    notes = [*notes, *left_out_notes(encoder.left_out), *own]
-    if shortfall := calibration.shortfall(len(scores), settings.false_alarm_rate):
-        notes.append(shortfall + " Checked rows are not held out, so they do not count." * (census.picked > 0))
+    wanted = Wanted(held_out, recipe.MOST_FITTED_ROWS if settings.solver == "auto" else None, outsiders=outsiders)
+
+    def fitted(wanted: Wanted) -> tuple[Draw, Encoder, Ensemble, list[str]]:
+        drawn, encoder = draw_and_encode(parts, schema, settings, census, wanted, scaling, seed)
+        with progress.steps("Fitting", settings.verbose) as report:
+            builder = EnsembleBuilder(settings, rules, schema, encoder, drawn, seed)
+            return drawn, encoder, *builder.build(parts, census, report)
+
+    drawn, encoder, ensemble, own = fitted(wanted)
+    verdicts = ensemble.verdicts(encoder.encode(drawn.held_out), settings.n_jobs)
+    if drawn.picked:
+        # People check the odd rows, so without those the held-out rows would be too tame. Yet every checked row must
+        # teach. Those that were drawn are therefore scored by a second fit, which has not seen them.
+        without, coder, blind, _ = fitted(wanted._replace(keeps_picked=True))
+        picked = blind.verdicts(coder.encode(without.held_out.tail(without.picked)), settings.n_jobs)
+        verdicts = Verdicts(*map(np.concatenate, zip(verdicts, picked, strict=True)))
+    ensemble, scores = ensemble.calibrated(verdicts)
+    notes = [*notes, *encoder.notes(schema.kinds), *own]
+    notes += filter(None, [calibration.shortfall(len(scores), settings.false_alarm_rate)])
     counts = census.normal, census.anomalies, census.checked_normal + census.checked_anomalies
     profiles = None
     if ensemble.guard is not None:
@@ -86,18 +104,6 @@ def _rows_to_hold_out(normal: int, settings: DetectorSettings) -> int:
     if normal <= count:
         raise ValueError(f"There are {normal} normal rows and {count} are to be held out, which leaves none to fit.")
     return count
-
-
-def left_out_notes(left_out: Mapping[str, str]) -> Iterator[str]:
-    """Tell of the columns that a user might have expected to be in use."""
-    reasons = {
-        "identifier": "as identifiers, since their values hardly repeat",
-        "calendar": "as parts of the calendar, since later rows will hold values that these rows do not",
-        "another date": "as dates other than the rows' own time",
-    }
-    for wanted, words in reasons.items():
-        if names := [repr(name) for name, reason in left_out.items() if reason == wanted]:
-            yield f"Left out {words}: {', '.join(names)}. Pin a column's type to keep it."
 
 
 def _directions(settings: DetectorSettings, schema: Schema, encoder: Encoder) -> Ints:

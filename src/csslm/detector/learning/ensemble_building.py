@@ -7,7 +7,8 @@ import numpy as np
 
 from csslm.detector.guard import learning
 from csslm.detector.guard.checks import Guard
-from csslm.detector.learning import neighbour_building, recipe
+from csslm.detector.guard.roles import Roles
+from csslm.detector.learning import context_learning, neighbour_building, recipe
 from csslm.detector.learning.recipe import Recipe, SpherePlan
 from csslm.detector.learning.sampling import Census, Draw
 from csslm.detector.learning.sphere_building import Admission, SphereBuilder, extent
@@ -47,7 +48,8 @@ class EnsembleBuilder:
         kept = typical[(extent(typical) <= self._reach) | drawn.sample.checked[: drawn.typical]]
         self._kept = kept[:_PROBE_ROWS].copy()
         self._suggestions = Suggestions(kept.mean(axis=0), View.decorrelating(kept), encoder.owners)
-        self._probe = self._suggestions.disarming(self._directions).apply(typical[:_PROBE_ROWS], settings.n_jobs)
+        self._usual, probe = context_learning.learn(encoder, typical), typical[:_PROBE_ROWS]
+        self._probe = self._usual.apply(probe, settings.n_jobs) if self._usual else probe
 
     def build(self, parts: Parts, census: Census, report: Callable[[int, int], None]) -> tuple[Ensemble, list[str]]:
         """Return the ensemble, and notes on it. `report` is called with the spheres done and the number in all."""
@@ -67,7 +69,7 @@ class EnsembleBuilder:
         neighbours = [replace(member, share=member.share / total) for member in built if member.share]
         weights = self._given if learnt is None else learnt
         ensemble = Ensemble(
-            members, neighbours, self._guard(), weights, self._trim, self._suggestions, self._directions
+            members, neighbours, self._guard(), weights, self._trim, self._suggestions, self._directions, self._usual
         )
         return ensemble, spheres.notes
 
@@ -118,7 +120,7 @@ class EnsembleBuilder:
         rows = learning.Normal(
             self._cells[normal], sample.checked[normal] | settings.clean, normal >= self._drawn.typical
         )
-        roles = learning.Roles.of(self._encoder.columns)
+        roles = Roles.of(self._encoder.columns)
         return learning.learn(roles, rows, self._directions, self._rules.guard_share, settings.n_jobs)
 
 

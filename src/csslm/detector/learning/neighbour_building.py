@@ -16,6 +16,10 @@ _MOST_VALUES = 4_000_000
 _MOST_PICKED, _MOST_ANOMALIES = 4096, 500
 # Rows are trimmed by their distance from this share of the others, which no cluster of anomalies should reach.
 _TRIMMING_CROWD = 1 / 8
+# A picked row's allowance is this share of how far it lies beyond the crowd's edge, up to so many usual distances.
+_ALLOWED, _MOST_ALLOWED, _PROBE_ROWS = 0.5, 1.2, 1000
+# A row is like a picked one if it is at most this share as far from that as from the crowd.
+_LIKE = 0.6
 
 
 def build(
@@ -33,6 +37,9 @@ def build(
     near = plan.near * weights[typical].sum() if plan.measure == "crowd" else plan.near
     member, own = _stored(plan, features[places], weights, scale, near)
 
+    if not typical.all():
+        member = _with_allowances(member, own, typical, n_jobs)
+
     own_of_probe = np.full(len(probe), -1)
     own_of_probe[: typical.sum()] = own[typical][: len(probe)]
     distances = member.distances(probe, n_jobs, own_of_probe)
@@ -41,6 +48,26 @@ def build(
         standing = _standing(member.distances(anomalies, n_jobs), distances)
         member = replace(member, share=recipe.share_after_labels(plan.share, len(anomalies), standing))
     return member
+
+
+def _with_allowances(member: Neighbours, places: Ints, typical: Bools, n_jobs: int | None) -> Neighbours:
+    """Let a picked row far from the crowd, and its like, stand for a kind that varies as much as typical rows do.
+
+    A picked row at the crowd's edge gets no allowance, since all that lies farther out would share it.
+    """
+
+    def crowd(rows: Ints, near: int) -> Neighbours:
+        return Neighbours("", "crowd", np.ones(len(member.scale)), member.rows[rows], np.ones(len(rows)), near)
+
+    own = np.unique(places[typical & (places >= 0)])
+    if len(some := own[:_PROBE_ROWS]) <= member.near:
+        return member
+    usual = np.median(crowd(own, member.near).distances(member.rows[some], n_jobs, np.arange(len(some))))
+    remoteness = crowd(some, max(round(_TRIMMING_CROWD * len(some)), 1)).distances(member.rows, n_jobs)
+    alike = crowd(np.unique(places[~typical]), 1).distances(member.rows, n_jobs) <= _LIKE * remoteness
+    beyond = remoteness - np.quantile(remoteness[some], 0.95)
+    allowances = np.where(alike, np.clip(_ALLOWED * beyond, 0.0, _MOST_ALLOWED * usual), 0.0)
+    return replace(member, allowances=allowances) if allowances.any() else member
 
 
 def _discount_for_copies(features: Floats) -> Floats:

@@ -4,7 +4,7 @@ Each row gets a hash of its cells. Its upper bits are the same in any units, so 
 alter the order. Its lower bits tell apart the rows that only just differ.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -69,16 +69,28 @@ def first_in_random_order(keys: Sequence[Keys], count: int, seed: int) -> Ints:
     starts = np.cumsum([0, *map(len, keys)])
     # Sorting takes several times the keys' memory, so it is done for one range of them at a time.
     bits = int(starts[-1] // _SORTED_ROWS).bit_length()
+
+    def ranges() -> Iterator[tuple[Sequence[Ints], Keys]]:
+        for leading in range(1 << bits):
+            found = [np.flatnonzero(own >> np.uint64(63 - bits) >> np.uint64(1) == leading) for own in keys]
+            yield found, np.concatenate([own[rows] for own, rows in zip(keys, found, strict=True)])
+
+    # Where rows repeat, the same ones come in table after table. Were the seed fixed, it would favour some for good.
+    seed = sum((_digest_of_copies(own) for _, own in ranges()), seed) % 2**64
     places, priorities = np.empty(0, np.int64), np.empty(0, np.uint64)
-    for leading in range(1 << bits):
-        found = [np.flatnonzero(own >> np.uint64(63 - bits) >> np.uint64(1) == leading) for own in keys]
-        order, own = _priorities(np.concatenate([own[rows] for own, rows in zip(keys, found, strict=True)]), seed)
+    for found, some in ranges():
+        order, own = _priorities(some, seed)
         rows = np.concatenate([rows + start for rows, start in zip(found, starts, strict=False)])[order]
         places, priorities = np.append(places, rows), np.append(priorities, own)
         if count < len(places):
             chosen = np.argpartition(priorities, count)[:count]
             places, priorities = places[chosen], priorities[chosen]
     return places[np.argsort(priorities)]
+
+
+def _digest_of_copies(keys: Keys) -> int:
+    ascending = np.sort(keys >> _LOWER_BITS)
+    return int(_mixed(ascending[1:][ascending[1:] == ascending[:-1]]).sum())
 
 
 def _priorities(keys: Keys, seed: int) -> tuple[Ints, Keys]:
@@ -92,9 +104,13 @@ def _priorities(keys: Keys, seed: int) -> tuple[Ints, Keys]:
         # A row's turn among its copies, and their number, make its priority its own.
         turns = np.arange(len(order)) - np.repeat(starts - (copies - 1 << 32), copies)
         priorities += turns.view(np.uint64) * _ODD
-    mixed = np.zeros_like(priorities)
-    _mix_in(mixed, priorities)
-    return order, mixed
+    return order, _mixed(priorities)
+
+
+def _mixed(words: Keys) -> Keys:
+    mixed = np.zeros_like(words)
+    _mix_in(mixed, words)
+    return mixed
 
 
 @usual(Job.LEARNING)

@@ -79,6 +79,8 @@ class Draw(NamedTuple):
     typical: int
     #: None if the spheres learn from all the other rows.
     thinning: Thinning | None = None
+    #: The picked rows that fell among the held-out ones. They come last there, unless they are learnt from instead.
+    picked: int = 0
 
     def first(self, typical: int, others: int) -> Ints:
         """Return the places in the sample of so many typical rows, and at most `others` of each other kind."""
@@ -94,6 +96,10 @@ class Wanted(NamedTuple):
 
     held_out: int
     most_fitted: int | None = None
+    #: Whether the picked rows that fall among the held-out ones stay there.
+    keeps_picked: bool = False
+    #: So many picked rows, the last, come from another table and are never held out.
+    outsiders: int = 0
 
 
 def draw(
@@ -104,27 +110,43 @@ def draw(
     counts = np.array([[len(own) for own in kind] for kind in keys])
     cells = max(_SAMPLE_CELLS // max(len(sizes.keys() & used), 1), 2000)
     most = [min(_SAMPLE_ROWS[kind > 0], cells) for kind in range(3)]
-    held_out, available = wanted.held_out, counts.sum(axis=1) - [wanted.held_out, 0, 0]
-    limit = wanted.most_fitted if wanted.most_fitted and available.max() > wanted.most_fitted else 0
-    typical, *others = (
-        row_order.first_in_random_order(own, held_out * (kind == 0) + max(most[kind], limit), seed)
-        for kind, own in enumerate(keys)
-    )
+    fitted_rows = wanted.most_fitted or 0
+    limit = fitted_rows * bool((counts.sum(axis=1) - [wanted.held_out, 0, 0]).max() > fitted_rows)
+    unseen, picked, typical = _held_out(keys, wanted, max(most[0], limit), seed)
+    barred = [unseen, picked[: len(picked) * wanted.keeps_picked], picked[:0]]
+    available, rest = counts.sum(axis=1) - [len(own) for own in barred], [typical]
+    for kind in (1, 2):
+        left = np.setdiff1d(np.arange(counts[kind].sum()), barred[kind], assume_unique=True)
+        own = np.concatenate(keys[kind])[left]
+        rest.append(left[row_order.first_in_random_order([own], max(most[kind], limit), seed)])
     del keys
 
-    rest = [typical[held_out:], *others]
     sampled = [own[:count] for own, count in zip(rest, most, strict=True)]
-    batches = [(0, typical[:held_out]), *enumerate(sampled)]
+    batches = [*enumerate(barred[:2]), *enumerate(sampled)]
     fitted = [_by_part(own[:limit], counts[kind]) for kind, own in enumerate(rest)]
     requests = zip(*([(kind, own) for own in _by_part(ranks, counts[kind])] for kind, ranks in batches), strict=True)
     found = parts.gather(_fetch, Each(requests), Each(zip(*fitted, strict=True)), census)
-    unseen, *sample = (
+    rows = [
         joined([own.rows[batch] for own in found]).take(np.argsort(np.argsort(ranks)))
         for batch, (_, ranks) in enumerate(batches)
-    )
+    ]
     thinning = Thinning(Each(own.fitted for own in found), np.maximum(available / limit, 1.0)) if limit else None
-    sample = [own for own in sample if own.frame.height]
-    return Draw(unseen.frame, Each(own.held_out for own in found), joined(sample), len(sampled[0]), thinning)
+    sample, places = joined([own for own in rows[2:] if own.frame.height]), Each(own.held_out for own in found)
+    return Draw(joined(rows[:2]).frame, places, sample, len(sampled[0]), thinning, len(picked))
+
+
+def _held_out(keys: Sequence[Sequence[Keys]], wanted: Wanted, more: int, seed: int) -> tuple[Ints, Ints, Ints]:
+    """Draw from all the table's normal rows alike.
+
+    Return the places of the held-out ones among the typical and among the picked rows, and of `more` typical rows.
+    """
+    picked, count, held_out = np.concatenate(keys[1]), sum(map(len, keys[0])), wanted.held_out
+    picked = picked[: len(picked) - wanted.outsiders]
+    ranks = row_order.first_in_random_order([*keys[0], picked], held_out + len(picked) + more, seed)
+    chosen, typical = ranks[:held_out][ranks[:held_out] >= count] - count, ranks[ranks < count]
+    # Some typical row must be left to learn from.
+    unseen = min(held_out - len(chosen), max(count - 1, 0))
+    return typical[:unseen], chosen, typical[unseen : unseen + more]
 
 
 def _by_part(ranks: Ints, counts: Ints) -> list[Ints]:
@@ -146,9 +168,9 @@ class _Fetched(NamedTuple):
 
 
 def _fetch(part: Labelled, batches: Sequence[tuple[int, Ints]], fitted: Sequence[Ints], census: Census) -> _Fetched:
-    """Take batches of rows, each of one kind and the held-out ones first, and find the places of those to be fitted."""
+    """Take batches of rows, each of one kind and the two held out first, and find the places of those to be fitted."""
     kinds = census.kinds(part)
     of_kind = [np.flatnonzero(kinds == kind) for kind in range(3)]
     places = [of_kind[kind][ranks] for kind, ranks in batches]
     chosen = np.concatenate([own[ranks] for own, ranks in zip(of_kind, fitted, strict=True)])
-    return _Fetched([part.take(own) for own in places], places[0], np.sort(chosen))
+    return _Fetched([part.take(own) for own in places], np.concatenate(places[:2]), np.sort(chosen))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
-from csslm.detector.learning import detector_building, neighbour_building, recipe, sampling
+from csslm.detector.learning import context_learning, detector_building, neighbour_building, recipe, sampling
 from csslm.detector.learning.ensemble_building import given_weights
 from csslm.detector.learning.sampling import Draw
 from csslm.detector.scoring.suggestions import Suggestions
@@ -35,6 +35,8 @@ class Pool:
     weights: Floats
     suggestions: Suggestions
     features: Floats
+    #: Each place's cells, as the guard reads them.
+    cells: Floats
     #: Each table row's place, and the first table row at each place.
     places: Ints
     first_rows: Ints
@@ -68,8 +70,19 @@ class Pool:
         background = np.sort(places)[evenly]
         radii = cdist(distinct.rows, distinct.rows[background].mean(axis=0, keepdims=True))[:, 0]
         strangeness = ndtri((ranks + 1) / (len(ranks) + 1))
+        cells = np.concatenate([own.cells for own in encoder.in_chunks(rows.frame[first_rows])])
         return cls(
-            encoder, weights, suggestions, distinct.rows, places, first_rows, strangeness, radii, background, n_jobs
+            encoder,
+            weights,
+            suggestions,
+            distinct.rows,
+            cells,
+            places,
+            first_rows,
+            strangeness,
+            radii,
+            background,
+            n_jobs,
         )
 
     def distances_to(self, places: Sequence[int]) -> Floats:
@@ -85,8 +98,8 @@ def _disarmed(encoder: Encoder, drawn: Draw, rows: Labelled, n_jobs: int | None)
     """Encode rows, with each number that is on its harmless side put at its suggestion."""
     typical = encoder.encode(drawn.sample.frame[: min(drawn.typical, _TYPICAL_ROWS)]).matrix
     suggestions = Suggestions(typical.mean(axis=0), View.decorrelating(typical), encoder.owners)
-    disarming = suggestions.disarming(encoder.sides)
-    chunks = (disarming.apply(chunk.matrix, n_jobs) for chunk in encoder.in_chunks(rows.frame))
+    usual = context_learning.learn(encoder, typical)
+    chunks = (usual.apply(own.matrix, n_jobs) if usual else own.matrix for own in encoder.in_chunks(rows.frame))
     return suggestions, np.concatenate(list(chunks))
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from csslm.detector.guard import group_choice, learning
 from csslm.detector.guard.checks import Readings
+from csslm.detector.guard.roles import Roles
 from csslm.detector.scanning import gaps
 from csslm.features.coders.categories import Category
 from csslm.features.coders.dates import Date
-from csslm.features.coders.numbers import Number
 from csslm.features.encoder import Column
 from csslm.kernels.arrays import Bools, Floats, Ints
 
@@ -59,9 +59,8 @@ def learn(
     columns: Sequence[Column], cells: Floats, directions: Ints, rows_per_value: float, n_jobs: int | None
 ) -> CellChecks:
     """Find each column's own limits, and then those of the groups and relations among the rows that pass."""
-    categories = np.flatnonzero([isinstance(column.coder, Category) for column in columns])
-    numbers = [k for k, column in enumerate(columns) if isinstance(column.coder, Number)]
-    readings = Readings(learning.units_of(cells, categories), categories, [], None)
+    roles = Roles.of(columns)
+    numbers, readings = roles.numbers, learning.single_cells(cells, roles)
     scaled = readings.scaled(np.where(np.isfinite(cells), cells, np.nan))
     varying = [k for k in numbers if np.fmin.reduce(scaled[:, k]) < np.fmax.reduce(scaled[:, k])]
     standard = gaps.Standard(2 * max(len(varying), 1), rows_per_value, of_cells=True)
@@ -77,7 +76,7 @@ def learn(
         for k in varying
         if len(np.unique(sound[~np.isnan(sound[:, k]), k])) >= 5
         for own in group_choice.groupings(
-            scaled, k, _with_groups(scaled, k, sound, categories), categories, codes, nobody, nobody
+            scaled, k, _with_groups(scaled, k, sound, roles.categories), roles, codes, nobody, nobody
         )
     ]
     groups = [own.groups for own in grouped]
@@ -89,7 +88,11 @@ def learn(
     checks = CellChecks(readings, np.vstack([limits, unlimited]), never_blank, directions, large)
     passed = values[~checks.faults(cells, n_jobs).excess.any(axis=1)]
     standard = gaps.Standard(standard.tails + 2 * values.shape[1], rows_per_value, of_cells=False)
-    return replace(checks, limits=np.vstack([limits, *(gaps.limits(own, standard) for own in passed.T)]))
+    limits = np.vstack([limits, *(gaps.limits(own, standard) for own in passed.T)])
+    # However tight the other groups are, a value that its own group's scale covers is no error.
+    within = limits[len(columns) : len(columns) + len(groups)]
+    within[:, :2] = np.clip(within[:, :2], [-np.inf, _USUAL_DEVIATION], [-_USUAL_DEVIATION, np.inf])
+    return replace(checks, limits=limits)
 
 
 def _with_groups(cells: Floats, column: int, sound: Floats, categories: Ints) -> Floats:
@@ -117,7 +120,8 @@ def _add_oddities(limits: Floats, columns: Sequence[Column], cells: Floats, samp
             continue
         if isinstance(column.coder, Category):
             lone, usual = values < 0, 0.0
-            regular = np.unique(values[~lone], return_counts=True)[1].min(initial=rows) >= _LEAST_REGULAR
+            sizes = np.unique(values[~lone], return_counts=True)[1]
+            regular = not column.coder.is_key and sizes.min(initial=rows) >= _LEAST_REGULAR
         else:
             usual = float(np.nanquantile(values, 0.5, method="lower"))
             lone, regular = np.abs(values - usual) > 1e-6 * abs(usual), True

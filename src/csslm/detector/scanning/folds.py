@@ -31,6 +31,8 @@ class Folds:
     @classmethod
     def fit(cls, rows: Labelled, schema: Schema, kinds: dict[str, str], settings: DetectorSettings) -> "Folds":
         """Fit to rows in random order. `kinds` are the columns in use, which no fold may choose anew."""
+        if not kinds:
+            return cls([None], {})
         rows = rows._replace(frame=rows.frame[:, list(kinds)])
         count = 2 if len(rows.checked) > _MOST_ROWS else _FOLDS_OF_FEW
         folds = cls([None] * count, row_order.column_sizes(LocalParts([rows])))
@@ -56,6 +58,12 @@ class Folds:
         nobody = np.zeros(frame.height, bool)
         keys = row_order.fingerprints(Labelled(frame, nobody, nobody), self.sizes, self.sizes)
         return ((keys >> np.uint64(32)) % np.uint64(len(self.detectors))).astype(np.int64)
+
+    @property
+    def usual_distance(self) -> float:
+        """The distance between features that `scores` takes as its unit."""
+        levels = [own.usual for detector in self.detectors if detector for own in detector.ensemble.neighbours]
+        return float(np.exp(np.mean(levels))) if levels else 1.0
 
     def scores(self, frame: pl.DataFrame, n_jobs: int | None) -> tuple[Floats, Floats]:
         """Return each row's score without the guard, and the distance from the others that it stands for."""

@@ -37,6 +37,8 @@ class Standard(NamedTuple):
     rows_per_value: float
     #: Whether a gross gap needs less proof. That suits cells, but not what is computed from them.
     of_cells: bool
+    #: No gap this narrow counts.
+    least_gap: float = 0.0
 
 
 class Limits(NamedTuple):
@@ -69,7 +71,7 @@ def limits(values: Floats, standard: Standard) -> Limits:
         first, last = starts[lows[-1]], starts[highs[-1] + 1]
         beyond = len(ascending) - last if sign > 0 else first
         sound = (sign * ascending[first:last])[::sign]
-        return float(gaps.min()) + _widest_gap(sound, max(beyond, 1), len(ascending), standard)
+        return max(float(gaps.min()) + _widest_gap(sound, max(beyond, 1), len(ascending), standard), standard.least_gap)
 
     while True:
         sides = [(gaps[highs[-1]], 1)] if len(highs) > 1 else []

@@ -12,7 +12,7 @@ from csslm.detector.scanning import cell_checks, gaps
 from csslm.detector.scanning.cell_checks import CellChecks
 from csslm.detector.scanning.folds import Folds
 from csslm.detector.scoring.detector import Scored
-from csslm.detector.scoring.reasons import shown
+from csslm.detector.scoring.reasons import group_in_words, shown
 from csslm.detector.settings import DetectorSettings
 from csslm.features.coders.numbers import Number
 from csslm.features.encoder import Encoder
@@ -23,6 +23,8 @@ from csslm.tables.schema import Schema
 
 _MOST_CELLS_NAMED = 3
 _FEW_ROWS = 12
+# In one or two columns rows lie close, and a small step looks like a gap. It takes this share of a column's spread.
+_LEAST_GAP = 0.5
 
 
 @dataclass(frozen=True)
@@ -52,12 +54,13 @@ class Scanner:
         reach = gaps.limits(radii, standard)
         passed = passed[(radii <= reach.high) | faults.excused[passed]]
 
-        kinds = {column.name: column.kind for column in encoder.columns}
+        kinds = {column.name: column.kind for column in encoder.columns if column.name not in encoder.keys}
         rows = drawn.sample.take(np.concatenate([passed, np.flatnonzero(drawn.sample.anomalous)]))
         folds = Folds.fit(rows, schema, kinds, settings)
         scores, distances = folds.scores(normal[passed], n_jobs)
-        limits = gaps.limits(distances, standard)
-        notes = [*notes, *detector_building.left_out_notes(encoder.left_out)]
+        # Rows that score alike, as copies do, share a fold and its luck. They are one piece of evidence.
+        limits = gaps.limits(np.unique(distances), standard._replace(least_gap=_LEAST_GAP / folds.usual_distance))
+        notes = [*notes, *encoder.notes(schema.kinds)]
         if census.normal < _FEW_ROWS:
             notes.append(f"With fewer than {_FEW_ROWS} rows, only an overwhelming error can be told from chance.")
         highest = float(scores[distances <= limits.high].max(initial=0.0))
@@ -111,8 +114,8 @@ class Scanner:
         if by == OTHERS:
             remark = f"{side} for the other columns"
         elif by != ALONE:
-            name = self.encoder.columns[by].name
-            remark = f"{side} for {name} = {shown(cells[name][row])}"
+            group = self.encoder.columns[by]
+            remark = f"{side} {group_in_words(group, cells[group.name][row : row + 1])}"
         elif column.kind == "number":
             remark = f"the rest are {least}" if least == most else f"{side}, the rest lie from {least} to {most}"
         else:

@@ -2,18 +2,26 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from csslm.detector.guard.checks import Guard
 from csslm.detector.guard.ladder import ladders
+from csslm.detector.scoring.disarming import Disarming
 from csslm.detector.scoring.members import Member
 from csslm.detector.scoring.neighbours import Neighbours
-from csslm.detector.scoring.suggestions import Disarming, Suggestions
+from csslm.detector.scoring.suggestions import Suggestions
 from csslm.features.encoder import Features
 from csslm.kernels.arrays import Floats, Ints
 from csslm.kernels.machine.cached_layouts import KeepsLayouts
+
+
+class Verdicts(NamedTuple):
+    """What the members make of some rows, and the surprise of each row's worst cell."""
+
+    average: Floats
+    surprise: Floats
 
 
 @dataclass(frozen=True)
@@ -29,10 +37,12 @@ class Ensemble(KeepsLayouts):
     suggestions: Suggestions
     #: For each column, 1 if only high values are bad, −1 if only low ones are, and otherwise 0.
     directions: Ints
+    #: What is usual for the directed numbers. None if there are none, and in a model from before format 6.
+    usual: Disarming | None = None
 
     @cached_property
     def disarming(self) -> Disarming:
-        return self.suggestions.disarming(self.directions)
+        return self.usual or self.suggestions.disarming(self.directions)
 
     @cached_property
     def _searchers(self) -> list[int]:
@@ -49,13 +59,19 @@ class Ensemble(KeepsLayouts):
         matrix = self.disarming.apply(features.matrix, n_jobs)
         return self.guarded(self.average(matrix, n_jobs), features.cells, n_jobs)
 
-    def calibrated(self, held_out: Features, n_jobs: int | None) -> tuple["Ensemble", Floats]:
+    def verdicts(self, rows: Features, n_jobs: int | None) -> Verdicts:
+        average = self.average(self.disarming.apply(rows.matrix, n_jobs), n_jobs)
+        if self.guard is None or not len(average):
+            return Verdicts(average, np.full(len(average), -np.inf))
+        return Verdicts(average, self.guard.worst(rows.cells, self.directions, n_jobs))
+
+    def calibrated(self, held_out: Verdicts) -> tuple["Ensemble", Floats]:
         """Set the guard's ladder by the held-out rows. Return the ensemble for new rows, and those rows' scores."""
-        average = self.average(self.disarming.apply(held_out.matrix, n_jobs), n_jobs)
         if self.guard is None:
-            return self, average
-        lower, upper = (replace(self, guard=replace(self.guard, ladder=own)) for own in ladders(average))
-        return lower, upper.guarded(average, held_out.cells, n_jobs)
+            return self, held_out.average
+        lower, upper = ladders(held_out.average)
+        scores = np.maximum(held_out.average, upper.at(held_out.surprise))
+        return replace(self, guard=replace(self.guard, ladder=lower)), scores
 
     def average(self, matrix: Floats, n_jobs: int | None) -> Floats:
         """Return the members' score, for features in which the harmless sides are dealt with."""

@@ -8,7 +8,7 @@ w, plus a little of the distance to the very nearest. It is small in the gaps al
 and large just off it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -47,6 +47,8 @@ class Neighbours(KeepsLayouts):
     floor: float = 1.0
     usual: float = 0.0
     spread: float = 1.0
+    #: For each stored row, the distance that does not count for rows whose nearest it is. Empty if all are zero.
+    allowances: Floats = field(default_factory=lambda: np.empty(0))
 
     @cached_property
     def _tiles(self) -> Tiles:
@@ -66,6 +68,10 @@ class Neighbours(KeepsLayouts):
 
     def measured(self, features: Floats, found: Nearest, n_jobs: int | None, own: Ints | None = None) -> Floats:
         """Measure rows by their nearest, of which there may be more than are needed."""
+        distances = self._plainly(features, found, n_jobs, own)
+        return np.maximum(distances - self.allowances[found.places[:, 0]], 0.0) if len(self.allowances) else distances
+
+    def _plainly(self, features: Floats, found: Nearest, n_jobs: int | None, own: Ints | None) -> Floats:
         if self.measure == "crowd":
             own = np.full(len(features), -1) if own is None else own
             return _from_crowd(*found, own, np.ascontiguousarray(self.weights), self.near)

@@ -12,9 +12,11 @@ from csslm.kernels.arrays import Floats, Ints
 
 #: The usual range leaves out this share of the rows on each side.
 TAIL = 0.05
+#: A category with this share of the rows is a usual one.
+COMMON = 0.02
 _QUANTILES = np.linspace(0.0, 1.0, 41)
-# A category with fewer rows, or a smaller share, counts with the other rare ones.
-_LEAST_ROWS, _LEAST_SHARE = 10, 0.02
+# A category with fewer rows counts with the other rare ones.
+_LEAST_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ def usual_range(values: Floats) -> Floats:
 
 def _between_codes(codes: Floats) -> Floats:
     counts = np.bincount(codes[codes >= 0].astype(np.int64))
-    return np.arange(-0.5, np.count_nonzero(counts >= max(_LEAST_ROWS, _LEAST_SHARE * len(codes))), dtype=np.float64)
+    return np.arange(-0.5, np.count_nonzero(counts >= _LEAST_ROWS), dtype=np.float64)
 
 
 def _round_quantiles(values: Floats) -> Floats:

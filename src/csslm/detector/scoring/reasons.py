@@ -8,8 +8,9 @@ import numpy as np
 import polars as pl
 
 from csslm.detector.guard.checks import ALONE, OTHERS, Finding, Readings
-from csslm.detector.scoring.profiles import Profiles
+from csslm.detector.scoring.profiles import COMMON, Profiles
 from csslm.features.coders.categories import Category
+from csslm.features.coders.dates import Date
 from csslm.features.coders.numbers import Number
 from csslm.features.encoder import Column, Encoder
 from csslm.kernels.arrays import Floats, Ints
@@ -65,7 +66,9 @@ class Reasons:
         column = self._columns[place]
         coder, profile = column.coder, self._profiles.columns[place] if self._profiles else None
         if isinstance(coder, Category):
-            usual = f", {commonest(coder.names, profile.shares[1:-2])}" if profile and len(profile.shares) > 3 else ""
+            names = [coder.spelled(name) for name in coder.names[:2]]
+            shares = profile.shares[1:-2][profile.shares[1:-2] >= COMMON] if profile else np.empty(0)
+            usual = f", {commonest(names, shares)}" if len(shares) else ""
             return np.where(column.first_feature(values) >= _RARE, "rare" + usual, "").tolist()
         if not isinstance(coder, Number):
             return [""] * len(rows)
@@ -109,13 +112,22 @@ class Reasons:
 
     def _in_group(self, place: int, row: int, by: int, side: str) -> str:
         assert self._context is not None
-        readings, name = self._context.readings, self._columns[by].name
+        readings, column = self._context.readings, self._columns[by]
         groups = next(own for own in readings.groups if (own.column, own.by) == (place, by))
         (group,) = groups.places(readings.scaled(self._context.cells[row : row + 1]))
-        usual = groups.centres[group] + _USUAL_SCALES * groups.scales[group] * np.array([-1.0, 1.0])
-        member = self._cells[name][row]
-        where = f"where {name} is missing" if member is None else f"for {name} = {shown(member)}"
-        return f"{side} {where}, {range_in_words(usual * readings.units[place])}"
+        centre, scale = (float(own[group] * readings.units[place]) for own in (groups.centres, groups.scales))
+        usual = range_in_words(centre + _USUAL_SCALES * scale * np.array([-1.0, 1.0]))
+        usual = f"always {centre:.12g}" if group in groups.constant else usual
+        return f"{side} {group_in_words(column, self._cells[column.name][row : row + 1])}, {usual}"
+
+
+def group_in_words(column: Column, cell: pl.Series) -> str:
+    """Name the group that one cell puts its row in."""
+    if cell[0] is None:
+        return f"where {column.name} is missing"
+    if isinstance(column.coder, Date):
+        return column.coder.slot_in_words(column.coder.encode(column.coder.read(cell)).cells.item())
+    return f"for {column.name} = {shown(cell[0])}"
 
 
 def _sides(column: Column, values: pl.Series) -> list[str]:
@@ -150,9 +162,12 @@ def commonest(names: Sequence[str], shares: Floats, with_shares: bool = False) -
 
 
 def shown(value: object) -> str:
-    """Write a cell briefly."""
+    """Write a cell briefly. A number keeps the digits that a person or a meter gave it, but not a computation's."""
     if isinstance(value, float):
-        return f"{value:.10g}" if 1e5 <= abs(value) < 1e10 else f"{value:.6g}"
+        if 1e-30 < abs(value) < 1e7 and float(single := np.float32(value)) == value:
+            value = float(str(single))
+        exact = f"{value:.13g}"
+        return exact if float(exact) == value else f"{value:.10g}" if 1e5 <= abs(value) < 1e10 else f"{value:.6g}"
     text = str(value).lower() if isinstance(value, bool) else str(value)
     if hasattr(value, "isoformat"):
         text = text.removeprefix("1970-01-01 ").removesuffix(" 00:00:00")

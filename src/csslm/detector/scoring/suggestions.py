@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from csslm.detector.scoring.disarming import Disarming
 from csslm.features.views import View
 from csslm.kernels.arrays import Floats, Ints
-from csslm.kernels.sums.prepared import Prepared
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,8 @@ class Suggestions:
         view = self.whitening
         return (rows[:, None] == columns) + (view.axes[:, rows].T * (view.stretches**2 - 1.0)) @ view.axes[:, columns]
 
-    def disarming(self, directions: Ints) -> "Disarming":
-        """Prepare to deal with the harmless sides. A directed column's value is its first feature."""
+    def disarming(self, directions: Ints) -> Disarming:
+        """Deal with harmless sides by this regression, as before format 6. A column's first feature is its value."""
         columns, places = np.unique(self.owners, return_index=True)
         directed, every = directions[columns] != 0, np.arange(len(self.mean))
         slopes = np.empty((int(directed.sum()), len(every)))
@@ -41,23 +41,3 @@ class Suggestions:
             own = np.flatnonzero(self.owners == column)
             slopes[row] = -np.linalg.solve(self._precision(own, own), self._precision(own, every))[0]
         return Disarming(self.mean, places[directed], directions[columns][directed], slopes)
-
-
-class Disarming:
-    """The directed features' places and signs, and the `slopes` that take centred features to their corrections."""
-
-    def __init__(self, mean: Floats, places: Ints, signs: Ints, slopes: Floats) -> None:
-        self.mean, self.places, self.signs, self.slopes = mean, places, signs, slopes
-        self._slopes = Prepared.for_dot(slopes)
-
-    def apply(self, matrix: Floats, n_jobs: int | None) -> Floats:
-        """Put each number that is on the harmless side of its suggestion at that suggestion."""
-        places, signs = self.places, self.signs
-        if not len(places):
-            return matrix
-        # Two columns that are both far on their harmless sides must not vouch for each other.
-        values, usual, result = matrix[:, places], self.mean[places], matrix.copy()
-        result[:, places] = harmless = np.where(signs * (values - usual) < 0, usual, values)
-        suggested = harmless + self._slopes.matrix(result - self.mean, n_jobs)
-        result[:, places] = np.where(signs * (values - suggested) < 0, suggested, values)
-        return result

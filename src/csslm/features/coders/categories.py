@@ -1,6 +1,6 @@
 """The coder of categories."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,7 @@ from csslm.tables.cells import text
 from csslm.tables.cells.columns import Cells
 
 MOST_INDICATORS = 32
-MOST_CATEGORIES = 100_000
+MOST_CATEGORIES, _MOST_SPELLINGS = 100_000, 16
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,10 @@ class Category:
     rarities: Floats
     unseen_rarity: float
     indicators: list[str]
+    #: How training wrote a name, the commonest way first, unless that is just the name.
+    spellings: dict[str, list[str]] = field(default_factory=dict)
+    #: Whether later rows will keep bringing new values. A key only sorts rows into groups.
+    is_key: bool = False
 
     @classmethod
     def fit(cls, values: pl.Series, marks: Marks, scaling: Scaling) -> "Category":
@@ -40,7 +44,15 @@ class Category:
         rarities = 0.75 * np.log(np.maximum(typical * (total - 0.5) / (np.append(usual["count"], 1) - 0.5), 1.0))
         indicators = [*usual["name"][:MOST_INDICATORS], *commonest(marks.anomalous)["name"][: MOST_INDICATORS // 2]]
         indicators = list(dict.fromkeys(indicators)) if names.n_unique() > 1 else []
-        return cls(usual["name"].to_list(), rarities[:-1], float(rarities[-1]), indicators)
+        spellings = _spellings(values, names, [*usual["name"], *indicators])
+        return cls(usual["name"].to_list(), rarities[:-1], float(rarities[-1]), indicators, spellings)
+
+    def as_key(self) -> "Category":
+        return replace(self, rarities=np.zeros(len(self.names)), unseen_rarity=0.0, indicators=[], is_key=True)
+
+    def spelled(self, name: str) -> str:
+        """Write a name as the table did."""
+        return self.spellings.get(name, [name])[0]
 
     @property
     def width(self) -> int:
@@ -53,3 +65,16 @@ class Category:
     @cached_property
     def lookup(self) -> CategoryLookup:
         return CategoryLookup(self.names, self.indicators)
+
+
+def _spellings(values: pl.Series, names: pl.Series, wanted: list[str]) -> dict[str, list[str]]:
+    """Keep each name's commonest spelling, and those that differ by more than plain letters' case and spacing."""
+    if values.dtype.is_numeric():
+        return {}
+    pairs = pl.DataFrame({"name": names, "cell": values.cast(pl.String)}).drop_nulls()
+    counts = pairs.filter(pl.col("name").is_in(wanted) & (pl.col("name") != "")).group_by("name", "cell").len()
+    found: dict[str, list[str]] = {}
+    for name, cell, _ in counts.sort("len", "cell", descending=[True, False]).iter_rows():
+        if name not in found or (not cell.isascii() and len(found[name]) < _MOST_SPELLINGS):
+            found.setdefault(name, []).append(cell)
+    return {name: own for name, own in found.items() if own != [name]}

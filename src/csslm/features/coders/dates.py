@@ -15,7 +15,7 @@ from csslm.kernels.machine.cached_layouts import KeepsLayouts
 from csslm.tables.cells.columns import Cells, as_floats
 from csslm.tables.cells.date_forms import NO_YEAR
 
-DAY = 86_400.0
+HOUR, DAY = 3600.0, 86_400.0
 _YEAR = 365.25 * DAY
 _LATER = 0.8
 #: A spreadsheet's times of day and lengths of time can be read as dates in this stretch, from 1899-12-31 on.
@@ -25,7 +25,7 @@ SHEET_ZERO, SHEET_SPAN = -25_568 * DAY, 60 * DAY
 class EncodedDates(NamedTuple):
     features: list[Floats]
     novelty: Floats
-    #: How far each date is from any plausible one, or NaN for a blank.
+    #: How far each date is from any plausible one, or else minus its slot. A blank is NaN.
     cells: Floats
 
 
@@ -45,6 +45,8 @@ class Date(KeepsLayouts):
     blanks: Blanks
     #: Where in such a span a later date is put, from 0 to 1.
     later: float = _LATER
+    #: Whether a date has a slot, which is its hour from 1, and 24 more at a weekend. Before format 6 none had.
+    has_slots: bool = False
 
     @classmethod
     def fit(cls, values: pl.Series, marks: Marks, scaling: Scaling) -> "Date":
@@ -56,7 +58,7 @@ class Date(KeepsLayouts):
         has_clock = bool(np.ptp(seconds[known] % DAY) > 0 and (last - first >= DAY or 0 <= first <= last < DAY))
         has_weekdays = last - first >= 14 * DAY and _names_days(seconds[known])
         weekend = Number.fit(np.where(known, _weekend(seconds), np.nan), marks, Scaling()) if has_weekdays else None
-        return cls(first, last, has_clock, weekend, Blanks.fit(~known))
+        return cls(first, last, has_clock, weekend, Blanks.fit(~known), has_slots=has_clock or has_weekdays)
 
     @property
     def span(self) -> float:
@@ -104,7 +106,16 @@ class Date(KeepsLayouts):
             features.append(
                 3.0 * np.where(seconds > self.last, self.later, np.maximum(seconds - self.first, 0.0) / span)
             )
-        return EncodedDates(features, novelty, np.where(blank, np.nan, outside / span))
+        cells = outside / span
+        if self.has_slots:
+            slots = 1 + self.has_clock * (seconds % DAY // HOUR) + 24 * (self.weekend is not None) * _weekend(seconds)
+            cells = np.where(outside > 0, cells, -slots)
+        return EncodedDates(features, novelty, np.where(blank, np.nan, cells))
+
+    def slot_in_words(self, cell: float) -> str:
+        weekend, hour = divmod(round(-cell) - 1, 24)
+        days = "" if self.weekend is None else "at weekends" if weekend else "on weekdays"
+        return " ".join(filter(None, [f"from {hour:02d}:00 to {hour + 1:02d}:00" * self.has_clock, days]))
 
 
 def _squashed(z: Floats) -> Floats:

@@ -42,6 +42,7 @@ def _from_digits(layout: str, numbers: Floats) -> Floats:
     digits = np.where(valid, numbers, 0).astype(np.int64)
     ranges = {"q": (1, 4), "m": (1, 12), "w": (1, 53), "d": (1, 31), "h": (0, 24), "n": (0, 59), "s": (0, 59)}
     part = {letter: np.full(len(digits), low) for letter, (low, _) in ranges.items()}
+    part["y"] = np.full(len(digits), 1970)
     for letter in set(layout):
         part[letter] = digits // 10 ** (len(layout) - 1 - layout.rindex(letter)) % 10 ** layout.count(letter)
     if layout.count("y") == 2:
@@ -80,8 +81,9 @@ def _from_years(numbers: Floats) -> Floats:
 
 _UNITS = {"unix-s": ("seconds", 1e6), "unix-ms": ("milliseconds", 1e3), "unix-us": ("microseconds", 1.0)}
 _UNITS["unix-ns"] = ("nanoseconds", 1e-3)
+CLOCKS = ("hhnn", "hhnnss")
 _FULL_DATES = ("yyyymmdd", "yyyymmddhh", "yyyymmddhhnn", "yyyymmddhhnnss")
-_LAYOUTS = (*_FULL_DATES, "yyyymm", "yyyyww", "yyyyq", "yymmdd", "ddmmyyyy", "mmddyyyy")
+_LAYOUTS = (*_FULL_DATES, "yyyymm", "yyyyww", "yyyyq", "yymmdd", "ddmmyyyy", "mmddyyyy", *CLOCKS)
 
 #: A model file holds these names.
 SCHEMES = {
@@ -126,6 +128,12 @@ def fitting(numbers: Floats, schemes: Sequence[str], least: float = _LEAST_SHARE
     return [own for own in schemes if share_read(some, own) and share_read(numbers, own) >= least]
 
 
+def is_a_clock(numbers: Floats, scheme: str) -> bool:
+    """Small counts are valid times of day too. A clock shows many hours, and minutes from all round the dial."""
+    minutes = np.unique(to_moments(numbers[~np.isnan(numbers)], scheme) // 60e6)
+    return len(minutes) >= 20 and len(np.unique(minutes // 60)) >= 2 and minutes.max() >= 300
+
+
 def suggested_by(name: str, serial: str) -> list[str]:
     """List the schemes that a name speaks for, the likeliest first. `serial` is the file's own day count."""
     if names.says_code(name) or names.says_measure(name) or names.says_duration(name):
@@ -137,7 +145,7 @@ def suggested_by(name: str, serial: str) -> list[str]:
         found += ["yyyymm", "yyyy.mm"] * (part == "month" or "period" in own or "date" in own)
         found += ["year"] * (own in (["period"], ["date"]))
         found += [serial] * names.says_date(name) + ["yymmdd", *BY_DATE_ORDER.values()] * ("date" in own)
-        found += _UNITS
+        found += [*_UNITS, *CLOCKS * any(word.endswith(("time", "zeit")) for word in own)]
     return found
 
 

@@ -26,7 +26,12 @@ _RULES = (
     (r"(.*\d) \([a-z ]+\)", "$1"),
     *((rf"(.*\d|.* [ap]m) {name}( \d{{4}})?", f"$1 {offset}$2") for name, offset in _ZONES.items()),
     (r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? (.*)", "$1"),
+    # Some loggers pad neither the hour, the minute, the second nor the milliseconds.
+    (r"((?:.*[-t_ ])?)(\d:\d\d?:\d.*)", "${1}0$2"),
+    (r"((?:.*[-t_ ])?\d\d:)(\d:\d.*)", "${1}0$2"),
+    (r"((?:.*[-t_ ])?\d\d:\d\d:)(\d(?:\D.*)?)", "${1}0$2"),
     (r"(.*:\d\d:\d\d):(\d{3})", "$1.$2"),
+    *((rf"(.*[-t_ ]\d\d:\d\d:\d\d):(\d{{{size}}})", f"$1.{'0' * (3 - size)}$2") for size in (1, 2)),
     # Logs: ctime, the common log format, syslog, logcat, and stamps that are safe in file names.
     (rf"({_MONTH}) (\d\d?) ({_CLOCK}(?: \S+)?) (\d{{4}})", "$1 $2 $4 $3"),
     (rf"(\d\d?)[-/]?({_MONTH})[-/]?(\d{{4}}|\d\d)(?:[: ]({_CLOCK}.*))?", "$1 $2 $3 $4"),

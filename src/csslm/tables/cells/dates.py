@@ -11,7 +11,7 @@ _PARTS = (
     rf"(?:(?<a>\d{{4}}|\d\d?|{_WORD})(?<mark>[-/ ]|\. ?)(?<b>\d\d?|{_WORD})(?:st|nd|rd|th)?"
     r"(?:[-/ ]|[.,] ?)(?<c>\d{4}|\d\d?))?"
     r"(?:(?:^|t|,? )(?<hour>[01]?\d|2[0-3]):(?<minute>[0-5]\d)(?::(?<second>[0-5]\d(?:[.,]\d+)?))? ?(?<half>[ap]m)?"
-    r" ?(?:z|utc|gmt)?(?:(?<ahead>[-+])(?<zone_hours>\d\d):?(?<zone_minutes>\d\d)?)?)?$"
+    r" ?(?<utc>z|utc|gmt)?(?:(?<ahead>[-+])(?<zone_hours>\d\d):?(?<zone_minutes>\d\d)?)?)?$"
 )
 
 TYPE = pl.Datetime("us")
@@ -21,7 +21,8 @@ def read(text: pl.Series, weeks: bool = False) -> dict[str, pl.Series]:
     """Read cleaned text with the day first ("dmy") and with the month first ("mdy"). Null means no date.
 
     The two agree on dates that begin with the year, name the month, or are written with dots, which always puts
-    the day first. A time alone falls on 1970-01-01. `weeks` is as in `respelled`.
+    the day first. A time alone falls on 1970-01-01. `weeks` is as in `respelled`. Under "offset" stands how far each
+    cell's clock is ahead of UTC, as a moment that long after 1970, or null if the cell does not say.
     """
     lower = text.str.to_lowercase()
     found = _read_usual(lower)
@@ -44,6 +45,10 @@ def is_usual(text: pl.Series) -> pl.Series:
 
 
 def _read_usual(lower: pl.Series) -> dict[str, pl.Series]:
+    if lower.str.contains(r"[ap]\.? ?m\b").any():
+        lower = lower.str.replace(r"(\d ?[ap])\. ?m\b\.?", "${1}m")
+        lower = lower.str.replace(r"(^|[ ,])(\d\d?)\.(\d\d ?[ap]m\b)", "${1}${2}:${3}")
+        lower = lower.str.replace(r"(^|[ ,])(\d\d?)( ?[ap]m\b)", "${1}${2}:00${3}")
     parts = lower.str.extract_groups(_PARTS).struct.unnest()
     a, b, c = pl.col("a"), pl.col("b"), pl.col("c")
 
@@ -84,7 +89,8 @@ def _read_usual(lower: pl.Series) -> dict[str, pl.Series]:
         written = pl.when(a.is_null() & pl.col("hour").is_not_null()).then(pl.lit("1970-1-1")).otherwise(dated)
         return written.str.to_date("%Y-%m-%d", strict=False).cast(TYPE) + time
 
-    return parts.select(dmy=moment("dmy"), mdy=moment("mdy")).to_dict()
+    offset = pl.when(pl.coalesce("utc", "ahead").is_not_null()).then(60e6 * zone).cast(pl.Int64).cast(TYPE)
+    return parts.select(dmy=moment("dmy"), mdy=moment("mdy"), offset=offset).to_dict()
 
 
 def from_moments(moments: Floats) -> pl.Series:

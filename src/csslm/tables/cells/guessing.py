@@ -8,10 +8,10 @@ import numpy as np
 import polars as pl
 
 from csslm.kernels.arrays import Floats
-from csslm.tables.cells import coded_dates, date_forms, dates, durations, names, numbers, text
+from csslm.tables.cells import coded_dates, date_forms, dates, durations, names, numbers, text, units, zones
 from csslm.tables.cells.columns import as_floats
 
-_SAMPLE = 2000
+_SAMPLE, _LEAST_HABIT = 2000, 0.05
 #: Conventions of a column, beside decimal marks, date orders and `coded_dates.SCHEMES`. A model file holds them.
 DURATION, LITERAL, SIGNS = "duration", "literal", "signs"
 #: The words for a missing value that are categories under a convention.
@@ -29,8 +29,8 @@ class Guess(NamedTuple):
 class Guesses:
     """Each reading is computed when it is first wanted. `typed` holds the values of a column that is not text."""
 
-    def __init__(self, name: str, cells: pl.Series, missing: Sequence[str]) -> None:
-        self.name, self._missing = name, missing
+    def __init__(self, name: str, cells: pl.Series, missing: Sequence[str], unit: str = "") -> None:
+        self.name, self.given, self._missing, self._unit = name, cells, missing, unit
 
         self.typed: pl.Series | None = None
         self.typed_kind: str | None = None
@@ -57,6 +57,23 @@ class Guesses:
         """Return the cleaned text. Under some conventions, words that usually mean "missing" are themselves."""
         return text.cleaned(self.cells, self._missing, KEPT_WORDS.get(convention or "", ()))
 
+    def spellings(self, convention: str | None) -> pl.Series:
+        """Like `words`, but with the characters as they are written."""
+        return text.trimmed(self.cells).set(self.words(convention).is_null(), None)
+
+    def placeholders(self) -> list[str]:
+        """Return the words that stand for "unknown" among numbers or dates: known ones, and any that is a habit."""
+        if self.typed is not None or self.plain is not None or self.declared_category:
+            return []
+        present = self.values.drop_nulls()
+        has_value = present.str.contains(r"\d|^[-+]?(?i:inf|infinity|∞)$")
+        if has_value.all() or (distinct := present.filter(has_value).n_unique()) < 2:
+            return []
+        counts = dict(present.filter(~has_value).str.to_lowercase().alias("word").value_counts().iter_rows())
+        habits = [word for word, count in counts.items() if count >= max(_LEAST_HABIT * len(present), 5)]
+        habits = habits if distinct > 10 and len(set(habits) - set(text.PLACEHOLDERS)) <= 2 else []
+        return sorted({*habits, *(word for word in counts if word in text.PLACEHOLDERS)})
+
     @cached_property
     def values(self) -> pl.Series:
         """The cleaned text, less the words that mean "missing" among values."""
@@ -75,7 +92,7 @@ class Guesses:
 
     @cached_property
     def as_numbers(self) -> numbers.Readings:
-        return numbers.read(self.values)
+        return numbers.read(self.values, self._unit)
 
     @cached_property
     def as_floats(self) -> Floats:
@@ -89,6 +106,14 @@ class Guesses:
     @cached_property
     def as_dates(self) -> dict[str, pl.Series]:
         return dates.read(self.values, names.mentioned_part(self.name) == "week")
+
+    def offsets(self, scheme: str | None) -> Floats:
+        """Return how far each date's clock is ahead of UTC, or NaN where it does not say. Unix times are in UTC."""
+        if self.typed_kind == "date":
+            return zones.offsets(self.given)
+        if scheme in coded_dates.SCHEMES:
+            return np.full(len(self.cells), 0.0 if scheme.startswith("unix") else np.nan)
+        return np.full(len(self.cells), np.nan) if self.typed is not None else as_floats(self.as_dates["offset"])
 
     def date_evidence(self) -> str | None:
         """Return the order under which more cells are dates, if there is one."""
@@ -131,7 +156,23 @@ class Guesses:
             return Guess("number", DURATION, f"Column {self.name!r} is read as lengths of time, in seconds.")
         if _mostly(sample, is_number):
             return Guess("number")
-        return Guess("date") if _mostly(sample, is_date) else self._as_unusual_dates(sample) or Guess("category")
+        if _mostly(sample, is_date):
+            return Guess("date")
+        return self._as_unusual_dates(sample) or Guess("category", note=self._why_no_numbers(sample, as_number))
+
+    def _why_no_numbers(self, sample: pl.Series, read: numbers.Readings) -> str | None:
+        """Speak up if most of the cells look like numbers."""
+        counts = [(unit, count) for unit, count in read.counts.most_common() if len(unit) != 1 or units.is_known(unit)]
+        counts = [(unit, count) for unit, count in counts if count >= 0.02 * len(sample) or units.is_known(unit)]
+        if 2 * sum(count for _, count in counts) <= len(sample) or names.says_code(self.name):
+            return None
+        named = [unit for unit, _ in counts if unit]
+        if others := [unit for unit in named if units.factor(unit, named[0]) is None]:
+            return (
+                f"Column {self.name!r} is read as text, because its numbers are in different units, such as "
+                f"{named[0]!r} and {others[0]!r}. If it holds amounts, convert them to one."
+            )
+        return self._as_text(sample.filter(read.point.is_null() & read.comma.is_null()).mode().sort()[0])
 
     def _as_codes(self, present: pl.Series, sample: pl.Series) -> Guess | None:
         """Tell codes that look like numbers: digits with leading zeros, or with a few such as "INV-77" among them."""
@@ -177,6 +218,7 @@ class Guesses:
         found = coded_dates.fitting(values, coded_dates.suggested_by(self.name, serial))
         # Under any scheme but Unix time, one number that is no date would be refused.
         found = [own for own in found if own.startswith("unix") or coded_dates.share_read(values, own) == 1]
+        found = [own for own in found if own not in coded_dates.CLOCKS or coded_dates.is_a_clock(values, own)]
         if not found:
             return None
         if len(found) > 1 and found[0] == "ddmmyyyy":
@@ -186,6 +228,9 @@ class Guesses:
             return self._dated(found[0], "calendar years, so a later one is no anomaly", "numbers")
         example = np.nanquantile(values, [0.5], method="lower")
         moment = _shown(dates.from_moments(scheme.to_moments(example))[0])
+        if found[0] in coded_dates.CLOCKS:
+            clock = moment.removeprefix("1970-01-01").strip() or "midnight"
+            return self._dated(found[0], f"times of day ({scheme.title}), so {example[0]:.15g} is {clock}", "numbers")
         return self._dated(found[0], f"dates ({scheme.title}), so {example[0]:.15g} is {moment}", "numbers")
 
     def _dated(self, convention: str | None, reading: str, otherwise: str) -> Guess:

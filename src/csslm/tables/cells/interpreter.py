@@ -9,9 +9,10 @@ import numpy as np
 import polars as pl
 
 from csslm.tables import forks
-from csslm.tables.cells import coded_dates, dates, durations, names, text
+from csslm.tables.cells import coded_dates, dates, durations, names, text, zones
 from csslm.tables.cells.columns import as_floats
-from csslm.tables.cells.guessing import DURATION, LITERAL, Guesses
+from csslm.tables.cells.forms import Form
+from csslm.tables.cells.guessing import DURATION, LITERAL, Guess, Guesses
 
 KINDS = ("number", "boolean", "date", "category")
 _MARKS, _ORDERS = (".", ","), ("dmy", "mdy")
@@ -28,10 +29,13 @@ class Interpreter:
         earlier_conventions: The training table's, which settle what this one leaves open.
         usual_numbers: A training value of each number, which shows how to write a date in that column as one.
         missing: More words for a missing value. "*" is any word among numbers, dates or booleans.
-        strays: What to do with such a word: refuse, count it as missing, or do that and list it in `unread`.
+        strays: What to do with such a word: refuse, or count it as missing and note it ("blank"), list it in
+            `unread` or pass over it.
+        stops_with: What the user may do to have such words refused, if anything.
         literal: The columns whose format has its own mark for a missing value, so that "NA" is a category there.
         serial: How the file counts days, if it says.
-        keeps_years: Leave a column of years as numbers, which a model will read as years in its turn.
+        for_people: Leave years as numbers, which a model will read as years in its turn, and normalise text.
+        learns_forms, learns_zones: Whether to look for placeholders, and whether to read dates by their own clocks.
     """
 
     kinds: dict[str, str] = field(default_factory=dict)
@@ -41,39 +45,74 @@ class Interpreter:
     earlier_conventions: Mapping[str, str] = field(default_factory=dict)
     usual_numbers: Mapping[str, float] = field(default_factory=dict)
     missing: Sequence[str] = ()
-    strays: Literal["refuse", "blank", "list"] = "refuse"
+    strays: Literal["refuse", "blank", "list", "pass"] = "refuse"
+    stops_with: str = ""
     literal: Collection[str] = ()
     serial: str | None = None
-    keeps_years: bool = False
+    for_people: bool = False
+    learns_forms: bool = True
+    learns_zones: bool = False
     notes: list[str] = field(default_factory=list)
     #: How each column's cells are written, where that needed settling: a decimal mark, a date order and so on.
     conventions: dict[str, str] = field(default_factory=dict)
+    forms: dict[str, Form] = field(default_factory=dict)
     #: For each column of the latest chunk that had strays, their text, with null for every other cell.
     unread: dict[str, pl.Series] = field(default_factory=dict)
     _balance: Counter[str] = field(default_factory=Counter)
+    _seen: set[str] = field(default_factory=set)
+
+    @property
+    def decisions(self) -> tuple[Mapping[str, Any], ...]:
+        """All that has been settled."""
+        return self.kinds, self.conventions, self.forms
+
+    def follow(self, conventions: Mapping[str, str], forms: Mapping[str, Form]) -> "Interpreter":
+        """Read as a training table was read."""
+        self.earlier_conventions, self.forms, self.learns_forms = conventions, dict(forms), False
+        return self
 
     def convert(self, frame: pl.DataFrame, lines: Any = None) -> pl.DataFrame:
         """Return the frame with each column in its kind's type. `lines` number the rows in messages."""
         forks.require_polars()
         lines = range(frame.height) if lines is None else lines
-        columns = {name: Guesses(name, cells, self.missing) for name, cells in text.columns_of(frame).items()}
+        columns = {name: self._settled(name, cells) for name, cells in text.columns_of(frame).items()}
         self.unread = {}
-        for name in (name for name in columns if name not in self.kinds):
-            self._guess(columns[name])
         return pl.DataFrame([self._convert(name, columns, lines).alias(name) for name in columns])
 
     def unread_in_words(self) -> pl.Series:
         """Name each row's cells in `unread`, or give null."""
         phrases = {
-            str(place): f"{name} = " + cells.str.slice(0, 60) + f" (not a {self.kinds[name]})"
+            str(place): f"{name} = " + cells.str.slice(0, 60) + f" (not a {self.kinds[name]}{self._in_unit(name)})"
             for place, (name, cells) in enumerate(self.unread.items())
         }
         joined = pl.DataFrame(phrases).select(pl.concat_str(pl.all(), separator="; ", ignore_nulls=True)).to_series()
         return joined.set(joined == "", None)
 
-    def _guess(self, column: Guesses) -> None:
-        kind, convention, note = column.guess(self.serial or "serial")
-        if self.keeps_years and convention == "year":
+    def _form(self, name: str) -> Form:
+        return self.forms.get(name, Form())
+
+    def _in_unit(self, name: str) -> str:
+        return f" in {unit!r}" if (unit := self._form(name).unit) else ""
+
+    def _settled(self, name: str, cells: pl.Series) -> Guesses:
+        """Decide on a column when it first has cells."""
+        form, kind, serial = self._form(name), self.kinds.get(name), self.serial or "serial"
+        column = Guesses(name, cells, [*self.missing, *form.blanks], form.unit)
+        is_open = self.learns_forms and name not in self._seen and kind in (None, "number", "date")
+        if is_open and (blanks := column.placeholders()):
+            without = Guesses(name, cells, [*self.missing, *blanks])
+            if kind or without.guess(serial).kind in ("number", "date"):
+                column, self.forms[name] = without, form._replace(blanks=blanks)
+                self._note(f"Column {name!r}: {' or '.join(map(repr, blanks))} counts as a missing value.")
+        if kind is None:
+            self._adopt(column, column.guess(serial))
+        if name in self.kinds:
+            self._seen.add(name)
+        return column
+
+    def _adopt(self, column: Guesses, guess: Guess) -> None:
+        kind, convention, note = guess
+        if self.for_people and convention == "year":
             kind, convention, note = "number", None, None
         if kind is not None:
             self.kinds[column.name] = kind
@@ -94,7 +133,8 @@ class Interpreter:
         if kind == "category":
             if name in self.literal or column.declared_category:
                 self.conventions[name] = LITERAL
-            return column.words(self.conventions.get(name) or self.earlier_conventions.get(name))
+            convention = self.conventions.get(name) or self.earlier_conventions.get(name)
+            return column.words(convention) if self.for_people else column.spellings(convention)
         if column.typed is not None and column.typed_kind == kind:
             values = column.typed
         elif kind == "number":
@@ -105,10 +145,26 @@ class Interpreter:
             digits = column.values.cast(pl.Float64, strict=False)
             flags = digits.replace_strict([0.0, 1.0], [False, True], default=None, return_dtype=pl.Boolean)
             values = text.booleans(column.values).fill_null(flags)
+        if kind == "date":
+            values = self._on_the_wall(column, values)
         self._balance[name] += values.count()
         if values.null_count() > column.cells.null_count():
             self._check_strays(name, kind, column.values, values, lines)
         return values
+
+    def _on_the_wall(self, column: Guesses, moments: pl.Series) -> pl.Series:
+        name, form = column.name, self._form(column.name)
+        if not form.zone and not (self.learns_zones and self._balance[name] <= 0):
+            return moments
+        offsets = column.offsets(self.conventions.get(name))
+        if not (zone := form.zone or zones.learnt(column.given, offsets)):
+            return moments
+        self.forms[name], seconds = form._replace(zone=zone), as_floats(moments)
+        if (np.isnan(offsets) & ~np.isnan(seconds)).any():
+            self._note(
+                f"Column {name!r}: times without a zone are taken as local, like those in {zone}, and not as UTC."
+            )
+        return dates.from_moments(zones.on_the_wall(seconds, offsets, zone))
 
     def _numbers(self, name: str, columns: Mapping[str, Guesses], lines: Any) -> pl.Series:
         column = columns[name]
@@ -144,7 +200,9 @@ class Interpreter:
         if mark:
             self.conventions[name] = mark
         if readings.unit:
-            self._note(f"Column {name!r} is read as numbers in {readings.unit!r}.")
+            self.forms[name] = self._form(name)._replace(unit=readings.unit)
+            if any(readings.counts):
+                self._note(f"Column {name!r} is read as {readings.in_words()}.")
         values = readings.under(mark or ".")
         return text.booleans(column.values).cast(pl.Float64) if values.count() == 0 else values
 
@@ -193,24 +251,28 @@ class Interpreter:
     def _check_strays(self, name: str, kind: str, cells: pl.Series, values: pl.Series, lines: Any) -> None:
         is_stray = cells.is_not_null() & values.is_null()
         rows = is_stray.arg_true()
-        if len(rows) == 0:
+        if len(rows) == 0 or self.strays == "pass":
             return
-        example = cells[rows[0]][:60]
-        if self.strays == "blank" or "*" in self.missing:
-            self._note(f"Column {name!r}: cells that are not {kind}s, such as {example!r}, count as missing.", name)
+        example, unit = cells[rows[0]][:60], self._in_unit(name)
+        # A column with units or placeholders was typed by hand, and a few slips in it do not stop a fit.
+        by_hand = self.learns_forms and self._form(name)[:2] != Form()[:2] and 10 * len(rows) <= len(cells)
+        if self.strays == "blank" or "*" in self.missing or (by_hand and self.strays == "refuse"):
+            self._note(
+                f"Column {name!r}: cells that are not {kind}s{unit}, such as {example!r}, count as missing.", name
+            )
             return
         self._balance[name] -= len(rows)
         if self.strays == "list" and self._balance[name] >= 0:
             self.unread[name] = cells.set(~is_stray, None)
             self._note(
-                f"Column {name!r}: cells that are not {kind}s, such as {example!r} in row {lines[rows[0]]}, flag their "
-                "rows, whatever the score. Pass --missing to count them as missing, or --strict to stop at them.",
+                f"Column {name!r}: cells that are not {kind}s{unit}, such as {example!r} in row {lines[rows[0]]}, flag "
+                f"their rows, whatever the score. Pass --missing '*' to count them as missing{self.stops_with}.",
                 name,
             )
             return
         more = f", like {len(rows) - 1:,} more in that column" if len(rows) > 1 else ""
-        advice = _advice(name, kind, example, mostly=self._balance[name] < 0)
-        raise ValueError(f"Row {lines[rows[0]]}, column {name!r}: {example!r} is not a {kind}{more}. {advice}")
+        advice = _advice(name, kind, example, self._balance[name] < 0, self.learns_forms)
+        raise ValueError(f"Row {lines[rows[0]]}, column {name!r}: {example!r} is not a {kind}{unit}{more}. {advice}")
 
     def _note(self, note: str, once_for: str | None = None) -> None:
         start = f"Column {once_for!r}: cells" if once_for else note
@@ -225,9 +287,9 @@ def _open_order(column: Guesses, row: int, lines: Any) -> ValueError:
     )
 
 
-def _advice(name: str, kind: str, example: str, mostly: bool) -> str:
+def _advice(name: str, kind: str, example: str, mostly: bool, training: bool) -> str:
     """Put first the mend that loses nothing."""
-    as_codes = f"fit with --category {name!r}"
+    as_codes = f"{'pass' if training else 'fit with'} --category {name!r}"
     as_missing = f"pass --missing {example!r} to count it as missing (--missing '*' for any such text)"
     if mostly:
         return f"Most of the column is not. Check that it is the right one, or {as_codes} if it holds no {kind}s."

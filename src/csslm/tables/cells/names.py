@@ -15,6 +15,23 @@ _CODE = {
     *("id", "code", "no", "nr", "num", "number", "zip", "zipcode", "postcode", "postal", "plz", "fips", "phone", "tel"),
     *("account", "acct", "invoice", "sku", "ean", "isbn", "iban", "ref", "reference", "serial", "key", "ssn", "#"),
 }
+# What happens once and gets a number, and what lasts and has one.
+_EVENT = (
+    *("invoice", "order", "receipt", "ticket", "transaction", "txn", "trx", "session", "request", "trace", "span"),
+    *("process", "thread", "job", "run", "batch", "lot", "booking", "reservation", "shipment", "tracking", "claim"),
+    *("case", "visit", "trip", "basket", "cart", "bill", "payment", "document", "doc", "voucher", "po", "call"),
+    *("rechnung", "bestell", "bestellung", "auftrag", "beleg", "factura", "facture", "pedido", "commande"),
+)
+_LASTING = {
+    *("shop", "store", "branch", "site", "plant", "machine", "device", "sensor", "meter", "terminal", "station"),
+    *("product", "item", "stock", "sku", "article", "part", "zip", "zipcode", "postcode", "postal", "plz", "fips"),
+    *("customer", "client", "user", "employee", "account", "card", "merchant", "supplier", "vendor", "host"),
+}
+_NUMBERED = "id|no|nr|num|number|nummer|numero|ref|reference|key|#"
+_EVENT_NAME = "|".join(_EVENT)
+_KEY_NAME = re.compile(
+    rf"(.* )?(({_EVENT_NAME})s? ?({_NUMBERED})|({_NUMBERED}) (de )?({_EVENT_NAME})|p?pid|tid|process identifier)"
+)
 _MEASURE = {
     *("weight", "height", "width", "depth", "length", "size", "amount", "price", "cost", "total", "sum", "value"),
     *("count", "quantity", "qty", "age", "temperature", "temp", "speed", "pressure", "volume", "bytes", "balance"),
@@ -59,6 +76,20 @@ def says_code(name: str) -> bool:
     own = words(name)
     coded = not _CODE.isdisjoint(own[-1:]) or own[:1] in (["id"], ["zip"])
     return coded and "date" not in own and calendar_part(name) is None
+
+
+def says_key(name: str) -> bool:
+    """Tell a name such as "InvoiceNo", "order_id" or "pid", but not "no of orders"."""
+    return _KEY_NAME.fullmatch(" ".join(words(name))) is not None
+
+
+def says_event(name: str) -> bool:
+    """Tell a name such as "invoice" or "sales_order", which may hold a key or something else."""
+    return not set(words(name)[-1:]).isdisjoint(_EVENT)
+
+
+def says_lasting(name: str) -> bool:
+    return not _LASTING.isdisjoint(words(name))
 
 
 def says_time(name: str) -> bool:

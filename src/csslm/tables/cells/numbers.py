@@ -1,14 +1,19 @@
 """Numbers as people write them: either decimal mark, grouped thousands, accountants' minus, and units."""
 
+from collections import Counter
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
-_CURRENCIES = "$€£¥₹₩₽₺"
+from csslm.tables.cells import units
+from csslm.tables.cells.units import CURRENCIES
+
+_UNIT = r"°?[\p{L}/]{1,12}[23]?(?: \p{L}{1,8})?(?:\.(?: [^\d]{1,30})?| ?\([^\d()]{1,30}\))?"
 _PARTS = (
-    rf"^(?<open>[-+(]?)\s?(?<before>[{_CURRENCIES}]|[A-Z]{{3}} )?\s?(?<sign>[-+(]?)"
+    rf"^(?<open>[-+(]?)\s?(?<before>[{CURRENCIES}]|[A-Z]{{3}} )?\s?(?<sign>[-+(]?)"
     r"(?<digits>[.,]?[0-9](?:[0-9.,' ]*[0-9])?[.,]?)(?<exponent>[eE][-+]?[0-9]+)?"
-    rf"\s?(?<after>[{_CURRENCIES}%]|°?[\p{{L}}/]{{1,6}}[23]?)?(?<close>[-)]?)$"
+    rf"\s?(?<after>[{CURRENCIES}%]|{_UNIT})?(?<close>[-)]?)$"
 )
 
 
@@ -23,6 +28,8 @@ class Readings(NamedTuple):
     point: pl.Series
     comma: pl.Series
     unit: str
+    #: How many cells look like numbers in each unit, read or not. "" counts the bare ones.
+    counts: Counter[str]
 
     def under(self, decimal: str) -> pl.Series:
         """Return the reading for "." or ","."""
@@ -38,32 +45,60 @@ class Readings(NamedTuple):
         rows = (self.point != self.comma).fill_null(False).arg_true()
         return rows[0] if len(rows) else None
 
+    def in_words(self) -> str:
+        """Say what became of the units."""
+        if self.unit == units.FACE_PERCENT:
+            return "numbers at face value, with or without the '%' that only some cells have"
+        converted = [repr(own) for own in sorted(self.counts) if units.factor(own, self.unit) not in (None, 1, 0.01)]
+        converted += [repr(own) for own in self.counts if own != "%" and units.factor(own, self.unit) == 0.01]
+        if self.unit == units.ONES:
+            return "numbers" + f", with {', '.join(converted)} multiplied out" * bool(converted)
+        bare = ", and so are the cells without a unit" if self.unit != "%" else ", so that 12% is the same as 0.12"
+        return (
+            f"numbers in {self.unit!r}"
+            + bare * ("" in self.counts and self.unit not in CURRENCIES)
+            + f". Those in {', '.join(converted)} are converted" * bool(converted)
+        )
 
-def read(text: pl.Series) -> Readings:
-    """Read cleaned text. One unit may follow or precede the numbers, and "12%" is 0.12."""
+
+def read(text: pl.Series, unit: str = "") -> Readings:
+    """Read cleaned text in a unit, or else in the one that the cells show. "12%" is usually 0.12."""
     parts = text.str.replace_all("[−–]", "-").str.replace_all("’", "'").str.extract_groups(_PARTS).struct.unnest()
+    written = pl.concat_str("before", "after", ignore_nulls=True).str.strip_chars()
     parts = parts.with_columns(
-        unit=pl.concat_str("before", "after", ignore_nulls=True).str.strip_chars(),
+        # "3 pm" is a time.
+        unit=pl.when(pl.col("digits").is_not_null() & ~written.str.contains("^(?i:[ap]m)$")).then(written),
         marks=pl.concat_str("open", "sign", "close"),
         infinite=pl.when(text.str.contains("^[-+]?(?i:inf|infinity|∞)$")).then(
             pl.when(text.str.starts_with("-")).then(-float("inf")).otherwise(float("inf"))
         ),
     )
-    units = parts.filter(pl.col("digits").is_not_null())["unit"]
-    unit = units.filter(units != "").mode().min() or ""
-    assert isinstance(unit, str)
-    # A currency sign may be on some cells only. Any other unit might be a multiplier, as in "5k".
-    is_currency = unit in _CURRENCIES
-    if not is_currency and (units == unit).sum() * 2 <= len(units):
-        unit = ""
-    fits = pl.col("unit").is_in([unit, ""] if is_currency else [unit]) & pl.col("marks").is_in(["", "+", "-", "()"])
-    sign = pl.when(pl.col("marks").is_in(["-", "()"])).then(-1.0).otherwise(1.0)
+    spellings = dict(parts["unit"].drop_nulls().value_counts().iter_rows())
+    names, counts = {own: units.name_of(own) for own in spellings}, Counter[str]()
+    for own, count in spellings.items():
+        counts[names[own]] += count
+    sign = pl.when(pl.col("marks").is_in(["-", "()"])).then(-1.0).when(pl.col("marks").is_in(["", "+"])).then(1.0)
 
-    def value(decimal: str, group: str) -> pl.Expr:
+    def face(decimal: str, group: str) -> pl.Expr:
         plain = pl.col("digits").str.replace_all(f"[{group}' ]", "").str.replace(",", ".", literal=True)
         number = pl.concat_str(plain, "exponent", ignore_nulls=True).cast(pl.Float64, strict=False)
-        number = pl.when(fits & pl.col("digits").str.contains(_shape(decimal, group))).then(sign * number)
-        return pl.coalesce(number / 100 if unit == "%" else number, "infinite")
+        return pl.when(pl.col("digits").str.contains(_shape(decimal, group))).then(sign * number)
 
-    both = parts.select(point=value(".", ","), comma=value(",", "."))
-    return Readings(both["point"], both["comma"], unit)
+    parts = parts.with_columns(point=face(".", ","), comma=face(",", "."))
+    if not unit and (unit := units.chosen(counts)) == "%" and _signs_are_idle(parts):
+        unit = units.FACE_PERCENT
+    factors = {own: units.factor(name, unit) for own, name in names.items()}
+    factor = pl.col("unit").replace_strict(factors, default=None, return_dtype=pl.Float64)
+    # Dividing gives the very number that a program would read from "0.12".
+    both = parts.select(
+        pl.coalesce(pl.when(factor == 0.01).then(own / 100).otherwise(own * factor), "infinite").alias(name)
+        for name, own in (("point", pl.col("point")), ("comma", pl.col("comma")))
+    )
+    return Readings(both["point"], both["comma"], unit, counts)
+
+
+def _signs_are_idle(parts: pl.DataFrame) -> bool:
+    """Tell whether the bare numbers are more like "12" than like "0.12", beside a "12%"."""
+    sizes = parts.select("unit", size=pl.coalesce("point", "comma").abs()).filter(pl.col("size") > 0)
+    bare, marked = (sizes.filter((pl.col("unit") == "") == own)["size"].to_numpy() for own in (True, False))
+    return bool(len(bare) and len(marked) and 10 * np.median(bare) > np.median(marked))

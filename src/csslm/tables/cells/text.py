@@ -17,6 +17,11 @@ MISSING = (
 )
 #: These do too among numbers, dates and booleans, but among words they are words.
 MISSING_AMONG_VALUES = ("none", "nil", "missing", "unknown")
+#: And these do, with a note, where training has them among numbers or dates.
+PLACEHOLDERS = (
+    *("empty", "blank", "undefined", "unk", "n/d", "n.d.", "nd", "n/k", "no data", "no value", "not available"),
+    *("not applicable", "not known", "not recorded", "not reported", "not measured", "unavailable", "unspecified"),
+)
 
 TRUE, FALSE = ("true", "yes", "t", "y"), ("false", "no", "f", "n")
 
@@ -26,13 +31,21 @@ def key(name: object) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(name)).strip(_EDGES).lower().split())
 
 
+def bare(name: str) -> str:
+    """Return a column's name without its case, quotes, and the marks between its words."""
+    return re.sub(r"(?<=\w)[ _.-]+(?=\w)", "", key(name).strip("'")).replace("_", "")
+
+
 def cleaned(cells: pl.Series, missing: Iterable[str] = (), kept: Collection[str] = ()) -> pl.Series:
     """Normalise Unicode, trim, and turn the spellings of a missing value into nulls, but for those that are `kept`."""
+    return without(trimmed(cells, True), ["", *(word for word in MISSING if word not in kept), *map(key, missing)])
+
+
+def trimmed(cells: pl.Series, normalised: bool = False) -> pl.Series:
     text = cells.cast(pl.String)
-    if (text.str.len_bytes() != text.str.len_chars()).any():
+    if normalised and (text.str.len_bytes() != text.str.len_chars()).any():
         text = text.str.normalize("NFKC")
-    text = text.str.strip_chars(_EDGES)
-    return without(text, ["", *(word for word in MISSING if word not in kept), *map(key, missing)])
+    return text.str.strip_chars(_EDGES)
 
 
 def without(text: pl.Series, words: Iterable[str]) -> pl.Series:

@@ -94,7 +94,9 @@ def _is_aligned_by_hand(lines: list[str]) -> bool:
 def _is_spaced(lines: list[str]) -> bool:
     """Tell rows that have one number of words, of which some columns are numbers, from one column of phrases."""
     rows = list(_with_quoting(lines, " ").reader(line for line in lines if not line.startswith("#")))
-    if len(rows) < 2 or len({len(row) for row in rows}) > 1 or len(rows[0]) < 2:
+    # R leaves the column of row names out of the header.
+    widths = {len(row) for row in rows[1:]}
+    if len(widths) != 1 or len(rows[0]) < 2 or widths.pop() - len(rows[0]) not in (0, int(len(rows) > 3)):
         return False
     columns = [[cell for cell in column if cell.lower() not in MISSING] for column in zip(*rows[1:], strict=True)]
     numeric = [own for own in columns if own and sum(map(bool, map(_NUMBER.fullmatch, own))) >= 0.75 * len(own)]

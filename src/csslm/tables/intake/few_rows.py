@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from csslm.tables.cells import text
+from csslm.tables.cells import text, zones
 from csslm.tables.cells.guessing import KEPT_WORDS
 from csslm.tables.intake import frames, records
 
@@ -56,12 +56,23 @@ def read(
     places: Mapping[str, int],
     kinds: Mapping[str, str],
     conventions: Mapping[str, str],
+    zoned: Mapping[str, str],
 ) -> dict[str, NDArray[Any]] | None:
     """Return the columns at these places as arrays, or None if any cell is in doubt."""
     try:
-        return {name: _column(name, columns[place], kinds[name], conventions) for name, place in places.items()}
+        found = {name: _column(name, columns[place], kinds[name], conventions) for name, place in places.items()}
+        return found | {name: _on_the_wall(found[name], columns[places[name]], zone) for name, zone in zoned.items()}
     except _DoubtError:
         return None
+
+
+def _on_the_wall(moments: NDArray[Any], cells: Sequence[Any], zone: str) -> NDArray[Any]:
+    offsets = np.array(
+        [0.0 if moment != moment else zones.offset(cell) for moment, cell in zip(moments, cells, strict=True)]
+    )
+    if np.isnan(offsets).any():
+        raise _DoubtError
+    return zones.on_the_wall(moments, offsets, zone)
 
 
 def one_row(row: Any, kinds: Mapping[str, str], conventions: Mapping[str, str]) -> list[Any] | None:

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from datetime import timedelta
 from typing import Any
 
@@ -11,7 +12,8 @@ from scipy import sparse
 
 from csslm.kernels.arrays import Floats
 from csslm.tables import forks
-from csslm.tables.cells import coded_dates
+from csslm.tables.cells import coded_dates, zones
+from csslm.tables.cells.forms import Form
 from csslm.tables.cells.interpreter import Interpreter
 from csslm.tables.intake import records
 from csslm.tables.schema import Schema
@@ -114,13 +116,22 @@ def _as_array(X: Any) -> Any:
 def _from_pandas(series: Any) -> pl.Series:
     dtype = series.dtype
     if getattr(dtype, "tz", None) is not None:
-        series = series.dt.tz_convert(None)
-    elif not isinstance(dtype, np.dtype) or dtype.kind == "O":
+        return _zoned(series, zones.name_in_python(dtype.tz))
+    if not isinstance(dtype, np.dtype) or dtype.kind == "O":
         if str(dtype).startswith("period"):
             return _from_pandas(series.dt.to_timestamp())
         values = _from_numpy(np.where(series.isna(), None, series.to_numpy(dtype=object)))
         return values.cast(pl.String).cast(pl.Categorical) if str(dtype) == "category" else values
     return _from_numpy(series.to_numpy())
+
+
+def _zoned(series: Any, zone: str | None) -> pl.Series:
+    """Times in a zone that has no name keep their offsets as text."""
+    with suppress(pl.exceptions.PolarsError):
+        if zone:
+            utc = _from_numpy(series.dt.tz_convert(None).to_numpy())
+            return utc.dt.replace_time_zone("UTC").dt.convert_time_zone(zone)
+    return _from_numpy(np.where(series.isna(), None, series.astype(str).to_numpy(dtype=object)))
 
 
 def _from_cells(cells: Sequence[Any]) -> pl.Series:
@@ -155,16 +166,16 @@ def _from_numpy(values: Any) -> pl.Series:
     return pl.Series([None if value is None else str(value) for value in values.tolist()], dtype=pl.String)
 
 
-def interpreter(kinds: Mapping[str, str], conventions: Mapping[str, str]) -> Interpreter:
-    """Set up the reading of a frame's cells, in which a stray word among values counts as missing."""
-    return Interpreter(dict(kinds), strays="blank", earlier_conventions=conventions)
+def interpreter(kinds: Mapping[str, str], conventions: Mapping[str, str], forms: Mapping[str, Form]) -> Interpreter:
+    """Set up the reading of a frame's cells as in training. A stray word among values counts as missing."""
+    return Interpreter(dict(kinds), strays="blank").follow(conventions, forms)
 
 
 def unread_cells(X: Any, schema: Schema, names: Collection[str]) -> pl.Series:
     """For each row, name the cells of these columns that could not be read as their kind, or give null."""
     frame = as_frame(X)
     worded = [name for name in names if frame.schema[name] == pl.String and schema.kinds[name] != "category"]
-    reader = Interpreter(dict(schema.kinds), strays="list", earlier_conventions=schema.conventions)
+    reader = Interpreter(dict(schema.kinds), strays="list").follow(schema.conventions, schema.forms)
     reader.convert(frame[:, worded])
     return reader.unread_in_words() if reader.unread else pl.repeat(None, frame.height, dtype=pl.String, eager=True)
 

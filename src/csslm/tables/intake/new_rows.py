@@ -11,8 +11,8 @@ import polars as pl
 from csslm.partitions.parts import is_dask
 from csslm.tables.cells.columns import Table
 from csslm.tables.intake import few_rows, frames
-from csslm.tables.intake.notes import warn_of
 from csslm.tables.schema import Schema
+from csslm.tables.wording import for_python, warn_of
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,10 @@ class Reader:
     def _own_places(self) -> dict[str, int]:
         return self._matched(self.schema.names, False)
 
+    @cached_property
+    def _zones(self) -> dict[str, str]:
+        return {name: form.zone for name, form in self.schema.forms.items() if form.zone and name in self.used}
+
     def _matched(self, names: list[str], named: bool) -> dict[str, int]:
         places = {name: place for place, name in enumerate(names)}
         pairs = zip(self.schema.names, self.schema.matched(names, named, self.used), strict=True)
@@ -45,23 +49,25 @@ class Reader:
         named = not isinstance(X, np.ndarray) and frames.has_names(X)
         if as_arrays and (few := few_rows.cells_of(X)) is not None:
             names, columns = few
-            if cells := few_rows.read(columns, self.places_among(names, named), kinds, conventions):
+            if cells := few_rows.read(columns, self.places_among(names, named), kinds, conventions, self._zones):
                 yield cells
                 return
         X = frames.sliceable(X)
         if X.shape[0] == 0:
             raise ValueError("X has 0 samples, so there is nothing to score.")
         wanted = self.places_among(frames.names_of(X), named)
-        interpreter = frames.interpreter(kinds, conventions)
+        interpreter = frames.interpreter(kinds, conventions, self.schema.forms)
         interpreter.usual_numbers = self.usual_numbers
         for top in range(0, X.shape[0], step):
             rows = X.iloc[top : top + step] if hasattr(X, "iloc") else X[top : top + step]
-            if as_arrays and (arrays := frames.as_arrays(rows, wanted, kinds, conventions)):
+            if as_arrays and not self._zones and (arrays := frames.as_arrays(rows, wanted, kinds, conventions)):
                 yield arrays
                 continue
             frame = frames.as_frame(rows)
             frame = pl.DataFrame([frame.to_series(place).alias(name) for name, place in wanted.items()])
-            yield interpreter.convert(frame, range(top, top + step))
+            with for_python():
+                frame = interpreter.convert(frame, range(top, top + step))
+            yield frame
         warn_of(interpreter.notes)
 
     def typed_frames(self, X: Any) -> Iterator[pl.DataFrame]:

@@ -1,7 +1,6 @@
 """The column that says when each of a caller's rows was."""
 
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
@@ -53,10 +52,9 @@ def zone_of(X: Any, place: int) -> str | None:
     cells = _column(X, place)
     if isinstance(cells, pl.Series):
         return zones.name_of(cells)
-    zone = getattr(next((own for own in cells if not records.is_blank(own)), None), "tzinfo", None)
-    # pytz and dateutil have their own ways to say it.
-    name = zone.key if isinstance(zone, ZoneInfo) else getattr(zone, "zone", None) or getattr(zone, "_filename", None)
-    return "UTC" if str(zone) == "UTC" else name and name.rpartition("zoneinfo/")[2]
+    return zones.name_in_python(
+        getattr(next((own for own in cells if not records.is_blank(own)), None), "tzinfo", None)
+    )
 
 
 def offsets_of(X: Any, place: int) -> Floats:

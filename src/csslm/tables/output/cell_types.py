@@ -87,7 +87,7 @@ class CellTypes:
 
     def __init__(self, source: Source, reading: Interpreter) -> None:
         self._source, self.kinds = source, dict(reading.kinds)
-        self._reading = replace(reading, kinds={}, conventions={}, notes=[], strays="blank")
+        self._reading = replace(reading, kinds={}, conventions={}, forms={}, notes=[], strays="blank")
 
     def of(self, chunk: Chunk) -> dict[str, Typed]:
         """Return the columns whose cells have a type beside their text. Those of Parquet are typed already."""

@@ -1,0 +1,112 @@
+"""Columns that name things and measure nothing: identifiers, codes and keys.
+
+An identifier hardly repeats, and is left out. A code is a whole number that stands for a category. A key is a category
+whose values keep being new, as invoice numbers do. None of this is judged by the order of the rows.
+"""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import polars as pl
+
+from csslm.tables.cells import names, text
+
+_ID_NAME = re.compile(r"(^|[^a-z])(id|uuid|guid)$|^id[^a-z]|^(index|idx|key|row|unnamed: \d+)$")
+# A key that its name does not give away needs so many values.
+_MANY = 30
+# A value is short-lived if its rows span at most this share of the table's time.
+_BRIEF = 0.05
+# A category keeps being new if this share of the rows has a value that one invoice alone has, or one visit or the like.
+_LEAST_NEW = 0.2
+
+
+def named_like_id(name: str) -> bool:
+    return _ID_NAME.search(re.sub(r"(?<=[a-z])(?=I[dD]$)", " ", name.strip()).lower()) is not None
+
+
+def _are_whole(values: pl.Series) -> bool:
+    whole = values.dtype.is_float() and bool((values.is_finite() & (values == values.round())).all())
+    return whole or values.dtype.is_integer()
+
+
+def is_identifier(name: str, kind: str, values: pl.Series) -> bool:
+    """Spot text that hardly repeats, and whole numbers that never do although chance says that they should."""
+    values = values.drop_nulls()
+    count, distinct = len(values), values.n_unique()
+    if kind == "number" and count and named_like_id(name) and _are_whole(values):
+        return distinct > max(0.5 * count, 2)
+    if kind == "category" or (kind == "number" and are_codes(name, values)):
+        return distinct >= max(0.8 * count, 3 if named_like_id(name) else 10)
+    if kind != "number" or not count or not _are_whole(values):
+        return False
+    low, high = np.array([values.min(), values.max()], dtype=float)
+    expected_repeats = count**2 / (2 * (high - low + 1))
+    serial_like = count >= 20 and low >= 1e8 and high < 10 * low
+    return distinct == count and (expected_repeats >= 8 or serial_like)
+
+
+def are_codes(name: str, values: pl.Series) -> bool:
+    """Tell whole numbers under a name such as "shop_id" or "pid". Under "order" they must also look the part."""
+    if not (named_like_id(name) or names.says_key(name) or names.says_code(name) or names.says_event(name)):
+        return False
+    if not len(values := values.drop_nulls()) or not _are_whole(values):
+        return False
+    if named_like_id(name) or names.says_key(name):
+        return True
+    low, high = np.quantile(values.to_numpy(), [0.05, 0.95])
+    return bool(not names.says_measure(name) and 100 <= low <= high < 10 * low)
+
+
+def are_serials(values: pl.Series, dates: list[pl.Series]) -> bool:
+    """Tell long whole numbers that are handed out one after another as time goes on, whatever their name."""
+    if not dates or not _are_whole(values.drop_nulls()) or not _run_on(values.drop_nulls().unique(), 1000):
+        return False
+    pairs = (pl.DataFrame({"value": values, "time": own}).drop_nulls() for own in dates)
+    return any(own.select(pl.corr("value", "time", method="spearman")).item() > 0.98 for own in pairs if own.height)
+
+
+def _run_on(distinct: pl.Series, least: int) -> bool:
+    ascending = np.sort(distinct.to_numpy())
+    return bool(len(ascending) >= _MANY and ascending[0] >= least and (np.diff(ascending) == 1).mean() >= 0.5)
+
+
+def keys(categories: Mapping[str, pl.Series], dates: list[pl.Series]) -> list[str]:
+    """Name the keys among some categories, given the table's dates."""
+    cells = {name: text.categories(own) for name, own in categories.items()}
+    found = [name for name, own in cells.items() if _is_handed_out(name, own) or _is_short_lived(own, dates)]
+    return [name for name, own in cells.items() if name in found or any(_comes_with(own, cells[key]) for key in found)]
+
+
+def _is_handed_out(name: str, cells: pl.Series) -> bool:
+    """Tell by the name, or by a run of long numbers such as INV-500001, INV-500002 and so on."""
+    distinct = cells.drop_nulls().unique()
+    numbers = distinct.str.extract(r"(\d{1,18})\D*$").cast(pl.Int64, strict=False).drop_nulls()
+    if names.says_key(name):
+        return len(distinct) > 1
+    if len(numbers) < 0.9 * len(distinct):
+        return False
+    return (names.says_event(name) and len(distinct) >= 10) or (
+        not names.says_lasting(name) and _run_on(numbers.unique(), 10_000)
+    )
+
+
+def _is_short_lived(cells: pl.Series, dates: list[pl.Series]) -> bool:
+    """Tell values that each come within a moment, with new ones all through the table's time."""
+    if cells.n_unique() < _MANY:
+        return False
+    for own in dates:
+        rows = pl.DataFrame({"value": cells, "time": own.rank()}).drop_nulls()
+        spans = rows.group_by("value").agg(pl.len(), span=pl.col("time").max() - pl.col("time").min())
+        brief = spans.filter((pl.col("len") > 1) & (pl.col("span") <= _BRIEF * rows.height))
+        if own.n_unique() > 1 / _BRIEF and brief["len"].sum() > 0.7 * rows.height > 0:
+            return True
+    return False
+
+
+def _comes_with(cells: pl.Series, key: pl.Series) -> bool:
+    """Tell values that repeat mostly within one value of a key, as a customer does on the lines of one invoice."""
+    rows = pl.DataFrame({"value": cells, "key": key}).drop_nulls()
+    counts = rows.group_by("value").agg(pl.len(), pl.col("key").n_unique())
+    once = counts.filter((pl.col("key") == 1) & (pl.col("len") > 1))
+    return once.height >= 10 and once["len"].sum() >= _LEAST_NEW * rows.height
