@@ -87,12 +87,18 @@ def test_a_model_reads_later_cells_in_its_own_unit(tmp_path):
         ("x", ["20240304-8:6:7:73", "20240304-18:16:37:173"], dt.datetime(2024, 3, 4, 8, 6, 7, 73_000)),
         ("Time", [f"{8 + k // 9:02d}{k + 6:02d}37" for k in range(40)], dt.datetime(1970, 1, 1, 8, 6, 37)),
         ("dep_time", [100 * (5 + k // 4) + k for k in range(40)], dt.datetime(1970, 1, 1, 5)),
+        ("when", [45364.25, 45365.5], dt.datetime(2024, 3, 13, 6)),
         ("time", list(range(10, 58)), 10),
         ("time", list(range(500, 900, 7)), 500),
     ],
 )
 def test_more_ways_to_write_a_time(read, name, cells, first):
     assert column(read, cells, name)[0][0] == first
+
+
+def test_a_row_of_dashes_under_the_header_is_one_of_units(read):
+    with pytest.warns(UserWarning, match="titles or units: row 2"):
+        assert read("a,b,c\n,-,-\n" + "x,1,2\n" * 9).height == 9
 
 
 @pytest.mark.filterwarnings("ignore:The header")

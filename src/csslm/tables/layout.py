@@ -176,6 +176,8 @@ class _Judge:
         values, words = self._counts(row)
         bracketed = any(cell.startswith(("(", "[")) for cell in self.grid[row])
         dashed = all(cell in ("", *DASHES) or _UNIT.fullmatch(cell) for cell in self.grid[row])
+        if dashed and any(self.grid[row]) and set(self.grid[row]) <= {"", *DASHES}:
+            return self.width > 2
         return values == 0 and words >= (1 if bracketed or dashed or self._is_sparse(row) else 2)
 
     def has_unusual_top(self, row: int, line: int) -> bool:

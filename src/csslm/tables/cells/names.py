@@ -102,7 +102,7 @@ def says_time(name: str) -> bool:
 
 def says_date(name: str) -> bool:
     """Tell a name that leaves no doubt, as it must for numbers that are as ordinary as a spreadsheet's day counts."""
-    return not {"date", "datum", "fecha", "day", "time", "datetime", "timestamp"}.isdisjoint(words(name))
+    return not {"date", "datum", "fecha", "day", "time", "datetime", "timestamp", "when"}.isdisjoint(words(name))
 
 
 def says_cycle(name: str) -> bool:
