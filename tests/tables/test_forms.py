@@ -57,6 +57,7 @@ def test_measurements_are_numbers_with_a_note(read, cells, expected, note):
         (written("{} kg", "{} l"), "different units, such as"),
         (written("${}", "€{}"), "different units, such as"),
         (written("{} °C", "{} °F"), "different units, such as"),
+        (["1 car"] * 80 + ["2 cars"] * 14 + ["3 to 4"] * 6, "because of cells such as '3 to 4'"),
         (written("{}", "{}", "{:.0f}-99"), "read as text, because of cells such as '12-99'"),
     ],
 )

@@ -13,8 +13,8 @@ import polars as pl
 from csslm.tables.cells import names, text
 
 _ID_NAME = re.compile(r"(^|[^a-z])(id|uuid|guid)$|^id[^a-z]|^(index|idx|key|row|unnamed: \d+)$")
-# A key that its name does not give away needs so many values.
-_MANY = 30
+# A key that its name does not give away needs so many values, and more if no date bears it out.
+_MANY, _MANY_UNDATED = 30, 100
 # A value is short-lived if its rows span at most this share of the table's time.
 _BRIEF = 0.05
 # A category keeps being new if this share of the rows has a value that one invoice alone has, or one visit or the like.
@@ -86,9 +86,9 @@ def _is_handed_out(name: str, cells: pl.Series) -> bool:
         return len(distinct) > 1
     if len(numbers) < 0.9 * len(distinct):
         return False
-    return (names.says_event(name) and len(distinct) >= 10) or (
-        not names.says_lasting(name) and _run_on(numbers.unique(), 10_000)
-    )
+    if names.says_event(name):
+        return len(distinct) >= 10
+    return len(distinct) >= _MANY_UNDATED and not names.says_lasting(name) and _run_on(numbers.unique(), 10_000)
 
 
 def _is_short_lived(cells: pl.Series, dates: list[pl.Series]) -> bool:

@@ -154,7 +154,7 @@ class Guesses:
         beyond_a_clock = (is_duration & ~is_date & ~is_number).any()
         if _mostly(sample, is_duration) and (beyond_a_clock or (names.says_duration(self.name) and is_date.any())):
             return Guess("number", DURATION, f"Column {self.name!r} is read as lengths of time, in seconds.")
-        if _mostly(sample, is_number):
+        if _mostly(sample, is_number) and not _are_brackets(sample, is_number):
             return Guess("number")
         if _mostly(sample, is_date):
             return Guess("date")
@@ -255,6 +255,12 @@ def _mostly(sample: pl.Series, fits: pl.Series) -> bool:
     strays, values = sample.filter(~fits), sample.filter(fits)
     few_words = strays.n_unique() <= 2 and values.n_unique() > 10
     return len(strays) <= 0.1 * len(sample) or few_words or len(strays) == 1 < len(values)
+
+
+def _are_brackets(sample: pl.Series, is_number: pl.Series) -> bool:
+    """Tell a few values such as "1 car" and "2 cars" beside a regular one such as "3 to 4"."""
+    others = sample.filter(~is_number & sample.str.contains(r"\d"))
+    return sample.filter(is_number).n_unique() <= 10 and len(others) > 0 and bool((others.unique_counts() >= 5).any())
 
 
 def _shown(moment: object) -> str:

@@ -26,6 +26,7 @@ _LASTING = {
     *("shop", "store", "branch", "site", "plant", "machine", "device", "sensor", "meter", "terminal", "station"),
     *("product", "item", "stock", "sku", "article", "part", "zip", "zipcode", "postcode", "postal", "plz", "fips"),
     *("customer", "client", "user", "employee", "account", "card", "merchant", "supplier", "vendor", "host"),
+    *("provider", "patient", "member", "student", "school", "vehicle"),
 }
 _NUMBERED = "id|no|nr|num|number|nummer|numero|ref|reference|key|#"
 _EVENT_NAME = "|".join(_EVENT)
