@@ -10,7 +10,7 @@ from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
-WITHOUT_LABELS, WITH_LABELS = ("clean", "0%"), ("1%", "10%", "50%")
+WITHOUT_LABELS = ("clean", "0%")
 
 
 class Peer(NamedTuple):
@@ -19,7 +19,7 @@ class Peer(NamedTuple):
     #: A score that is high for anomalies.
     score: Callable[[Any, pd.DataFrame], np.ndarray]
     #: A peer that ignores labels has its result at 0% stand for every share.
-    protocols: tuple[str, ...]
+    takes_labels: bool
 
 
 def _on_numbers(estimator: Callable[[], Any]) -> Callable[[pd.DataFrame], Any]:
@@ -45,7 +45,7 @@ def peers() -> dict[str, Peer]:
     from pyod.models.ecod import ECOD
     from pyod.models.knn import KNN
     from sklearn.covariance import MinCovDet
-    from sklearn.ensemble import ExtraTreesClassifier, IsolationForest
+    from sklearn.ensemble import ExtraTreesClassifier, IsolationForest, RandomForestClassifier
     from sklearn.svm import SVC, OneClassSVM
 
     def boosted(**settings: Any) -> Any:
@@ -63,18 +63,21 @@ def peers() -> dict[str, Peer]:
     low = _of_last_step(lambda model, X: -model.score_samples(X))
     likely = _of_last_step(lambda model, X: model.predict_proba(X)[:, 1])
     return {
-        "CatBoost": Peer(_on_numbers(boosted), likely, WITH_LABELS),
-        "CatBoost, own categories": Peer(boosted_on_categories, likely, WITH_LABELS),
-        "ExtraTrees": Peer(_on_numbers(forest), likely, WITH_LABELS),
-        "SVC": Peer(_on_numbers(lambda: SVC(class_weight="balanced")), high, WITH_LABELS),
-        "IsolationForest": Peer(_on_numbers(lambda: IsolationForest(random_state=0)), low, WITHOUT_LABELS),
-        "5-NN": Peer(_on_numbers(KNN), high, WITHOUT_LABELS),
-        "KCM": Peer(_on_numbers(lambda: KCM(random_state=0)), low, WITHOUT_LABELS),
+        "CatBoost": Peer(_on_numbers(boosted), likely, True),
+        "CatBoost, own categories": Peer(boosted_on_categories, likely, True),
+        "ExtraTrees": Peer(_on_numbers(forest), likely, True),
+        "random forest": Peer(
+            _on_numbers(lambda: RandomForestClassifier(200, min_samples_leaf=2, random_state=0)), likely, True
+        ),
+        "SVC": Peer(_on_numbers(lambda: SVC(class_weight="balanced")), high, True),
+        "IsolationForest": Peer(_on_numbers(lambda: IsolationForest(random_state=0)), low, False),
+        "5-NN": Peer(_on_numbers(KNN), high, False),
+        "KCM": Peer(_on_numbers(lambda: KCM(random_state=0)), low, False),
         "MCD": Peer(
             _on_numbers(lambda: MinCovDet(random_state=0)),
             _of_last_step(lambda model, X: model.mahalanobis(X)),
-            WITHOUT_LABELS,
+            False,
         ),
-        "OneClassSVM": Peer(_on_numbers(OneClassSVM), low, WITHOUT_LABELS),
-        "ECOD": Peer(_on_numbers(ECOD), high, WITHOUT_LABELS),
+        "OneClassSVM": Peer(_on_numbers(OneClassSVM), low, False),
+        "ECOD": Peer(_on_numbers(ECOD), high, False),
     }

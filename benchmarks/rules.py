@@ -1,95 +1,104 @@
-"""Choose AutoCSSLM's rules in grouped folds over the data sets, and write the choices to chosen_rules.json.
+"""What each of AutoCSSLM's rules and parts is worth.
 
-For each fold, the candidate with the best mean of AUROC and average precision on the other folds wins. The splits have
-other seeds than the accuracy benchmark's. Related sets share a fold.
+Rules are chosen on the choosing half of many_small and many_large, and on the classic tables.
 """
 
-import json
 import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
-import pandas as pd
+import numpy as np
+import polars as pl
+from joblib import Parallel, delayed
 
-from benchmarks.common import parser, table
-from benchmarks.peers import WITH_LABELS
-from benchmarks.tasks import Task, figures, tables, task
+from benchmarks.accuracy import suites
+from benchmarks.common import adbench, run_parts, sample_of, table
+from benchmarks.tasks import HALVES, Task, figures
 from csslm import AutoCSSLM
-from csslm.detector.learning import recipe
+from csslm.detector.learning import recipe, sampling
+from csslm.estimators.state import state_of
 
-CHOSEN = Path(__file__).with_name("chosen_rules.json")
-SEED, MOST_ROWS = 10, 5000
-FOLDS = [
-    ["annthyroid", "thyroid", "hypothyroid", "cover", "glass", "magic.gamma", "car_good", "email", "ai4i2020"],
-    ["breastw", "WBC", "WPBC", "celeba", "satellite", "Wilt", "ada", "kc1", "fraud_oracle"],
-    ["mnist", "optdigits", "pendigits", "letter", "cardio", "abalone17", "credit_data", "lending_club", "splice"],
-    ["http", "smtp", "shuttle", "fault", "Ionosphere", "vowels", "mlc_churn", "segment0", "winequality_red4"],
-]
 #: For each kind of training rows, the changes to the shipped `Recipe` that compete with it.
 CANDIDATES: dict[str, list[dict[str, Any]]] = {
-    "clean": [{}, {"surface_rows": 10}, {"surface_rows": 40}, {"clean_density_share": 0.3}, {"rank_share": 0.0}],
-    "0%": [
-        {},
-        {"crowd": 0.015},
-        {"crowd": 0.125},
-        {"trim": 0.0},
-        {"trim": 0.25},
-        {"density_share": 0.3},
-        {"density_share": 1.0},
-    ],
-    "labelled": [
-        {},
-        {"votes_share": 1.3},
-        {"votes_share": 5.0},
-        {"neighbours_share": 0.5},
-        {"neighbours_share": 3.0},
-        {"rank_share": 0.0},
-    ],
+    "clean": [{"surface_rows": 10}, {"surface_rows": 40}, {"clean_density_share": 0.3}, {"rank_share": 0.0}],
+    "0%": [{"isolation_share": 0.0}, {"isolation_share": 1.0}, {"density_share": 0.1}, {"trim": 0.0}, {"crowd": 0.125}],
+    "50%": [{"forests_shares": (0.0, 0.0)}, {"forests_shares": (0.4, 0.8)}, {"votes_share": 5.0}, {"rank_share": 0.0}],
 }
 
 
-def measure(data: Task, protocol: str, changes: dict[str, Any]) -> tuple[float, float]:
-    """Return AutoCSSLM's AUROC and average precision under a changed recipe."""
-    with mock.patch.object(recipe, "DEFAULT", replace(recipe.DEFAULT, **changes)):
-        model = AutoCSSLM(clean=protocol == "clean").fit(data.X, data.labels)
-    return figures(data, -model.score_samples(data.X_test))
+def _fitted(data: Task, protocol: str = "") -> AutoCSSLM:
+    with warnings.catch_warnings(action="ignore"):
+        return AutoCSSLM(clean=protocol == "clean", n_jobs=1).fit(data.X, data.labels)
 
 
-def chosen_without(name: str, protocol: str) -> dict[str, Any]:
-    """Return the changes that won on the folds which do not hold this set."""
-    fold = next(number for number, names in enumerate(FOLDS) if name in names)
-    return json.loads(CHOSEN.read_text())["labelled" if protocol in WITH_LABELS else protocol][fold]
+def _patched(module: str, name: str, value: Any, data: Task, protocol: str) -> tuple[float, float]:
+    with mock.patch.object(import_module(module), name, value):
+        return figures(data, -_fitted(data, protocol).score_samples(data.X_test))
 
 
-def _merits(folder: Path, kind: str) -> pd.DataFrame:
-    """Return each candidate's mean of the two measures, with a row for each set."""
-    merits = {}
-    for own in tables(folder):
-        tasks = {
-            protocol: task(own, protocol, SEED, MOST_ROWS)
-            for protocol in (WITH_LABELS if kind == "labelled" else [kind])
-        }
-        merits[own.name] = [
-            sum(sum(measure(data, protocol, changes)) for protocol, data in tasks.items()) / (2 * len(tasks))
-            for changes in CANDIDATES[kind]
-        ]
-    return pd.DataFrame(merits).T
+def _mean(folder: Path, name: str, half: str, protocol: str, measure: Callable[[Task, str], Any]) -> np.ndarray:
+    suite = suites(half)[name]
+    jobs = (delayed(measure)(suite.task(own, protocol, 0), protocol) for own in suite.tables(folder))
+    return np.mean(Parallel(-1)(jobs), axis=0)
+
+
+def _cell(pair: Any, sign: str = "") -> str:
+    return " / ".join(f"{own:{sign}.3f}" for own in pair)
+
+
+def rivals(folder: Path) -> None:
+    def rows(protocol: str) -> Iterator[list[str]]:
+        for changes in ({}, *CANDIDATES[protocol]):
+            measure = partial(_patched, recipe.__name__, "DEFAULT", replace(recipe.DEFAULT, **changes))
+            found = (_mean(folder, name, HALVES[0], protocol, measure) for name in ("many_small", "classic"))
+            yield [str(changes or "as shipped"), *map(_cell, found)]
+
+    for protocol in CANDIDATES:
+        table([f"Change, {protocol}", "many_small", "classic"], rows(protocol))
+
+
+def _with_and_without(data: Task, protocol: str) -> list[tuple[float, float]]:
+    """Without spheres, the trees' votes are simply added up with their shares. The guard is left out of both."""
+    detector = state_of(_fitted(data, protocol)).detector
+    ensemble, (train, test) = (
+        detector.ensemble,
+        (detector.encoder.encode(pl.from_pandas(own)).matrix for own in (data.X, data.X_test)),
+    )
+    others = sum(own.scores(test, 1) for own in (*ensemble.neighbours, *filter(None, [ensemble.isolation])))
+    for member in (own for own in ensemble.members if own.lens.votes is not None):
+        votes = member.lens.apply(train, 1)
+        added = member.lens.apply(test, 1) @ (votes[data.labels > 0].mean(axis=0) - votes.mean(axis=0))
+        others = others + member.share * added / (added[data.y_test == 0].std() or 1.0)
+    return [figures(data, ensemble.average(test, 1)), figures(data, others + np.zeros(len(test)))]
+
+
+def spheres(folder: Path) -> None:
+    def rows() -> Iterator[list[str]]:
+        for name, protocols in (("many_small", ("0%", "2%", "10%", "50%")), ("many_large", ("100%",))):
+            for protocol in protocols:
+                whole, without = _mean(folder, name, HALVES[1], protocol, _with_and_without)
+                yield [f"{name}, {protocol}", _cell(whole - without, "+")]
+
+    table(["Anomalies labelled", "What the spheres add"], rows())
+
+
+def detail(folder: Path) -> None:
+    """See whether short centres, or the sample that the trees learn from, lose anything where labels are many."""
+    shipped, whole = (partial(_patched, recipe.__name__, "CENTRE_ROWS", own) for own in (recipe.CENTRE_ROWS, 10**9))
+    gains = [_mean(folder, "many_large", HALVES[0], "100%", own) for own in (whole, shipped)]
+    rows = [["whole centres, on many_large", _cell(gains[0] - gains[1], "+")]]
+    for name in ("cover", "celeba"):
+        X, y = sample_of(adbench(folder)[name], 300_000)
+        data = Task(X[40_000:], y[40_000:], X[:40_000], y[:40_000])
+        found = [_patched(sampling.__name__, "_SAMPLE_ROWS", (own, 20_000), data, "") for own in (10**6, 100_000)]
+        rows.append([f"a sample of every row, on {len(data.X):,} of {name}", _cell(np.subtract(*found), "+")])
+    table(["With", "Gain"], rows)
 
 
 if __name__ == "__main__":
-    command = parser(__doc__)
-    command.add_argument(
-        "--kinds", nargs="+", choices=CANDIDATES, default=CANDIDATES, help="choose again only for these"
-    )
-    options, chosen = command.parse_args(), json.loads(CHOSEN.read_text())
-    for kind in options.kinds:
-        candidates = CANDIDATES[kind]
-        with warnings.catch_warnings(action="ignore"):
-            merits = _merits(options.data_dir, kind)
-        winners = [merits.drop(names).mean().idxmax() for names in FOLDS]
-        chosen[kind] = [candidates[winner] for winner in winners]
-        rows = ([own or "as shipped", f"{merits[k].mean():.4f}", winners.count(k)] for k, own in enumerate(candidates))
-        table([f"Change, {kind}", "Mean on all sets", "Folds won"], rows)
-    CHOSEN.write_text(json.dumps(chosen, indent=1) + "\n")
+    run_parts(__doc__, [rivals, spheres, detail])

@@ -1,6 +1,7 @@
 """The labelled tables of the accuracy benchmarks, and how each is split and labelled."""
 
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -13,8 +14,9 @@ from sklearn.model_selection import train_test_split
 from benchmarks.common import adbench
 
 MOST_ROWS = 10_000
-#: The share of the training anomalies that is labelled. With "clean", they are removed instead.
-PROTOCOLS = {"clean": 0.0, "0%": 0.0, "1%": 0.01, "10%": 0.1, "50%": 0.5}
+#: The share of the training anomalies that is labelled. The rest stay marked normal. With "clean", all are removed.
+PROTOCOLS = ("clean", "0%", "1%", "10%", "50%")
+HALVES = ("choosing", "reporting")
 
 
 class Table(NamedTuple):
@@ -30,7 +32,7 @@ class Task(NamedTuple):
     y_test: np.ndarray
 
 
-def task(table: Table, protocol: str, seed: int, most_rows: int = MOST_ROWS) -> Task:
+def task(table: Table, protocol: str, seed: int, most_rows: int = MOST_ROWS, tested: float = 0.3) -> Task:
     """Subsample, split and label. The subsample is stratified, and keeps four anomalies of even the rarest kind."""
     rng, y = np.random.default_rng(seed), table.y.astype(int)
     rows = np.arange(len(y))
@@ -38,11 +40,11 @@ def task(table: Table, protocol: str, seed: int, most_rows: int = MOST_ROWS) -> 
         anomalies = max(round(most_rows * y.mean()), 4)
         counts = enumerate((most_rows - anomalies, anomalies))
         rows = np.concatenate([rng.choice(np.flatnonzero(y == k), count, replace=False) for k, count in counts])
-    train, test = train_test_split(rows, test_size=0.3, stratify=y[rows], random_state=seed)
+    train, test = train_test_split(rows, test_size=tested, stratify=y[rows], random_state=seed)
     if protocol == "clean":
         train = train[y[train] == 0]
-    labels = np.zeros(len(train), int)
-    labels[rng.permutation(np.flatnonzero(y[train]))[: math.ceil(PROTOCOLS[protocol] * y[train].sum())]] = 1
+    labels, share = np.zeros(len(train), int), 0 if protocol == "clean" else int(protocol.removesuffix("%")) / 100
+    labels[rng.permutation(np.flatnonzero(y[train]))[: math.ceil(share * y[train].sum())]] = 1
     return Task(table.X.iloc[train], labels, table.X.iloc[test], y[test])
 
 
@@ -70,6 +72,23 @@ def tables(folder: Path) -> Iterator[Table]:
     causes = ("TWF", "HDF", "PWF", "OSF", "RNF")
     yield _of_file(folder / "raw" / "ai4i2020.csv", "Machine failure", ("UDI", "Product ID", *causes))
     yield _of_file(folder / "raw" / "fraud_oracle.csv.gz", "FraudFound_P", ("PolicyNumber",))
+
+
+def _family(path: Path) -> str:
+    """Tables of one name, or from one batch of the collection, may share their source."""
+    return re.sub(r"^(odd|ovr)_|_part-.*", "", path.stem)
+
+
+def many_tables(folder: Path, size: str, half: str) -> Iterator[Table]:
+    """Yield a half of many_small or many_large. Families are dealt out in turn by name, the large tables' first."""
+    paths = {own: sorted((folder / f"many_{own}").glob("*.npz")) for own in ("large", "small")}
+    if not paths[size]:
+        raise SystemExit(f"No tables in {folder / f'many_{size}'}. See docs/data.md, and pass --data-dir.")
+    families = list(dict.fromkeys(name for own in paths.values() for name in sorted(map(_family, own))))
+    for path in paths[size]:
+        if HALVES[families.index(_family(path)) % 2] == half:
+            with np.load(path) as data:
+                yield _of_array(f"many_{size}/{path.stem}", data["X"], data["y"])
 
 
 def other_tables(folder: Path) -> Iterator[Table]:

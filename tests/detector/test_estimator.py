@@ -158,7 +158,7 @@ def test_a_pinned_setting_holds_for_every_sphere(pins):
 
 def test_pinned_views_and_weights():
     found = AutoCSSLM(decorrelate=False, column_weights={"items": 5.0}, scaling="standard").fit(X, y)
-    assert [settings["decorrelated"] for settings in found.settings_] == [False, False]
+    assert [settings["decorrelated"] for settings in found.settings_] == [False] * 3
     assert (found.column_weights_["items"], found.column_weights_["amount"]) == (5, 1)
 
 

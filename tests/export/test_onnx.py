@@ -274,3 +274,10 @@ def test_zones_keys_and_checked_rows_are_carried():
     inputs = {name: own if name == "city" else own.astype(float) for name, own in inputs.items()}
     inputs |= {"time": inputs["time"] / 1e6, "time offset": offsets, "pid": table["pid"].cast(str).to_numpy()}
     np.testing.assert_allclose(session.run(["score"], inputs)[0], -model.score_samples(written), atol=1e-7)
+
+
+def test_deep_forests_are_carried():
+    table = payments(1500, 0, 0.1)
+    model = AutoCSSLM().fit(table.drop("fraud"), table["fraud"])
+    assert len(model.estimators_) == 4
+    assert_agree(model, payments(300, 1, 0.1))

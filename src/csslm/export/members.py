@@ -8,11 +8,13 @@ from scipy import sparse
 
 from csslm.detector.scoring import neighbours as measures
 from csslm.detector.scoring.disarming import Context, Disarming
+from csslm.detector.scoring.isolation import Isolation
 from csslm.detector.scoring.members import Lens, Member
 from csslm.detector.scoring.neighbours import Neighbours
 from csslm.detector.scoring.suggestions import Suggestions
 from csslm.export.graph import DOUBLE, INTEGER, Value, require_room, side_by_side
 from csslm.export.mirroring import mirrors, unknown
+from csslm.features.forests import SLACK, Forests
 from csslm.features.trees import Trees
 from csslm.features.views import View
 from csslm.features.votes import Votes
@@ -60,10 +62,20 @@ def _viewed(view: View, rows: Value) -> Value:
 
 
 @mirrors(Votes, "varying plain whitening trees plane")
-def _votes(votes: Votes, matrix: Value) -> Value:
+@mirrors(Forests, "trees floor", unused="choices")
+def _votes(votes: Votes | Forests, matrix: Value) -> Value:
+    if isinstance(votes, Forests):
+        shares = _leaf_sums(votes.trees, matrix)
+        return ((shares + votes.floor) / (SLACK - shares)).log()
     own = matrix.take(votes.varying)
     inputs = side_by_side([own] * votes.plain + ([_viewed(votes.whitening, own)] if votes.whitening else []))
     return side_by_side([_leaf_sums(votes.trees, inputs), own @ votes.plane[:, None]])
+
+
+@mirrors(Isolation, "trees share usual spread")
+def of_isolation(member: Isolation, matrix: Value) -> Value:
+    """Mirror `Isolation.scores`."""
+    return (_leaf_sums(member.trees, matrix).take(0) - member.usual) * member.share / member.spread
 
 
 @mirrors(Trees, "features cuts children values roots depths sums")

@@ -11,6 +11,7 @@ from csslm.detector.guard.checks import ALONE, OTHERS
 from csslm.detector.scoring.calibration import Calibration
 from csslm.detector.scoring.detector import Detector
 from csslm.detector.scoring.ensemble import Ensemble
+from csslm.detector.scoring.isolation import Isolation
 from csslm.detector.scoring.members import Member
 from csslm.detector.scoring.neighbours import Neighbours
 from csslm.detector.settings import checked_rate
@@ -67,19 +68,20 @@ def _of_detector(saved: SavedDetector) -> Exported:
     return Exported(model, coders + parts)
 
 
-@mirrors(Ensemble, "members neighbours guard suggestions directions usual", unused="weights trim")
+@mirrors(Ensemble, "members neighbours guard suggestions directions usual isolation", unused="weights trim")
 def _score(ensemble: Ensemble, encoded: columns.Encoded) -> tuple[Value, list[Part]]:
     """Mirror `Ensemble.scores`."""
 
     def disarmed(rows: Features) -> Floats:
         return ensemble.disarming.apply(rows.matrix, None)
 
-    def term(member: Member | Neighbours, value: Value) -> Part:
+    def term(member: Member | Neighbours | Isolation, value: Value) -> Part:
         return Part([f"the member {member.name!r}"], value, lambda rows: member.scores(disarmed(rows), None))
 
     matrix = members.disarmed(ensemble.disarming, encoded.matrix)
     terms = [term(own, members.of_member(own, matrix)) for own in ensemble.members]
     terms += [term(own, members.of_neighbours(own, matrix)) for own in ensemble.neighbours]
+    terms += [term(own, members.of_isolation(own, matrix)) for own in filter(None, [ensemble.isolation])]
     score, parts = reduce(add, (own.value for own in terms)), [Part(["the directions"], matrix, disarmed), *terms]
     if ensemble.guard is None:
         return score, parts

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from csslm.features.forest import subsample
-from csslm.features.trees import NEVER, Tree
+from csslm.features.trees import Tree
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled
@@ -42,7 +42,9 @@ def grow(features: Floats, anomalous: Bools, weights: Floats, count: int, rng: n
         slope, curvature = (np.bincount(leaves, weights * own, 1 << _DEPTH) for own in (slopes, curvatures))
         values = _PACE * slope / (curvature + _RIDGE)
         odds += values[leaves]
-        trees.append(_as_tree(questions[:, 0], np.array([cuts[feature][cut] for feature, cut in questions]), values))
+        trees.append(
+            Tree.oblivious(questions[:, 0], np.array([cuts[feature][cut] for feature, cut in questions]), values)
+        )
     return trees
 
 
@@ -65,13 +67,6 @@ def _cuts(values: Floats, anomalous: Bools) -> Floats:
             marks = np.append(marks, np.quantile(values[anomalous], np.arange(1, 13) / 13, method="lower"))
         places = np.unique(np.minimum(np.searchsorted(distinct, marks), len(distinct) - 2))
     return (distinct[places] + distinct[places + 1]) / 2
-
-
-def _as_tree(features: Ints, cuts: Floats, values: Floats) -> Tree:
-    inner, widths = np.arange(len(values) - 1), 1 << np.arange(_DEPTH + 1)
-    children = np.concatenate([2 * inner + 1, len(inner) + np.arange(len(values))])
-    per_node = np.repeat(np.append(features, 0), widths), np.repeat(np.append(cuts, NEVER), widths)
-    return Tree(*per_node, children, np.append(np.zeros(len(inner)), values), _DEPTH)
 
 
 @usual(Job.LEARNING_WITH_LABELS)

@@ -50,7 +50,7 @@ def subsample(weights: Floats, size: int, rng: np.random.Generator) -> tuple[Int
 
 
 @inlined
-def _uniform(state: Ints) -> float:
+def uniform(state: Ints) -> float:
     """Step a linear congruential generator, and return its upper bits as a number in [0, 1)."""
     state[0] = state[0] * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
     return (state[0] >> np.uint64(11)) * 2.0**-53
@@ -63,14 +63,14 @@ def _best_cut(
     """Cut a few features at random, and return the cut with the least Gini impurity. The feature is −1 for none."""
     best, best_feature, best_cut = 0.0, -1, NEVER
     for turn in range(len(order)):
-        other = turn + int(_uniform(state) * (len(order) - turn))
+        other = turn + int(uniform(state) * (len(order) - turn))
         order[turn], order[other] = order[other], order[turn]
         values, low, high = by_feature[order[turn]], np.inf, -np.inf
         for row in rows:
             low, high = min(low, values[row]), max(high, values[row])
         if high - low <= 1e-9:
             continue
-        cut, below = low + _uniform(state) * (high - low), 0
+        cut, below = low + uniform(state) * (high - low), 0
         normal_below = anomalies_below = normal_above = anomalies_above = 0.0
         for row in rows:
             side = values[row] <= cut

@@ -32,6 +32,14 @@ class Tree(NamedTuple):
     values: Floats
     depth: int
 
+    @classmethod
+    def oblivious(cls, features: Ints, cuts: Floats, values: Floats) -> "Tree":
+        """Build a full tree from each level's question, and the values of its leaves."""
+        inner, widths = np.arange(len(values) - 1), 1 << np.arange(len(cuts) + 1)
+        children = np.concatenate([2 * inner + 1, len(inner) + np.arange(len(values))])
+        per_node = np.repeat(np.append(features, 0), widths), np.repeat(np.append(cuts, NEVER), widths)
+        return cls(*per_node, children, np.append(np.zeros(len(inner)), values), len(cuts))
+
 
 @dataclass(frozen=True)
 class Trees(KeepsLayouts):
@@ -90,7 +98,7 @@ class Trees(KeepsLayouts):
         return out
 
 
-@usual(Job.SCORING_WITH_LABELS)
+@usual(Job.SCORING)
 @compiled
 def _descend(
     rows: Matrix[Floats],
@@ -147,11 +155,11 @@ def _by_steps(
 ) -> None:
     """Find the leaves of any tree. Rows take turns, so that no step waits for the last.
 
-    All of them go half of the depth, by when many have arrived. After that, a word's bits tell which go on.
+    All go half of the depth or eight steps, by when many have arrived. After that, a word's bits tell which go on.
     """
     for own in range(count):
         nodes[own] = root
-    for _ in range(depth // 2):
+    for _ in range(min(depth // 2, 8)):
         for own in range(count):
             node = np.uintp(nodes[own])
             nodes[own] = children[node] + np.uintp(block[places[node] + np.uintp(own)] > cuts[node])

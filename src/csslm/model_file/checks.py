@@ -81,13 +81,17 @@ def check_detector(detector: Detector) -> None:
     )
     require(ensemble.members and all(member.spread > 0 for member in ensemble.members), "the spheres")
     for member in ensemble.members:
-        if member.lens.votes is not None:
+        if isinstance(member.lens.votes, Votes):
             _check_votes(member.lens.votes, features)
+        elif member.lens.votes is not None:
+            _check_trees(member.lens.votes.trees, features)
         _check_sphere(member.sphere, features if member.lens.votes is None else member.lens.votes.width)
     for own in ensemble.neighbours:
         shapes = own.rows.shape == (len(own.weights), features) and own.weights.ndim == own.scale.ndim == 1
         require(shapes and len(own.rows) and own.near > 0 and own.spread > 0 and own.floor > 0, "the neighbours")
         require(own.allowances.shape in ((0,), own.weights.shape), "the neighbours")
+    if ensemble.isolation is not None:
+        _check_trees(ensemble.isolation.trees, features)
     if ensemble.usual is not None:
         _check_directions(ensemble.usual, features)
     if ensemble.guard is not None:

@@ -18,6 +18,7 @@ from csslm.detector.scoring.calibration import Calibration
 from csslm.detector.scoring.detector import Detector
 from csslm.detector.scoring.disarming import Context, Disarming
 from csslm.detector.scoring.ensemble import Ensemble
+from csslm.detector.scoring.isolation import Isolation
 from csslm.detector.scoring.members import Lens, Member
 from csslm.detector.scoring.neighbours import MEASURES, Neighbours
 from csslm.detector.scoring.profiles import Profile, Profiles
@@ -27,6 +28,7 @@ from csslm.features.coders.common import Blanks
 from csslm.features.coders.dates import Date
 from csslm.features.coders.numbers import Number, Ranks
 from csslm.features.encoder import Column, Encoder
+from csslm.features.forests import Choice, Forests
 from csslm.features.trees import Trees
 from csslm.features.views import View
 from csslm.features.votes import Votes
@@ -185,6 +187,8 @@ _TREES = record(
     sums=INTEGERS,
 )
 _VOTES = record("Votes", Votes, varying=INTEGERS, plain=FLAG, whitening=optional(_VIEW), trees=_TREES, plane=FLOATS)
+_CHOICE = record("Choice", Choice, name=TEXT, precision=NUMBER, share=NUMBER, prior_rows=NUMBER)
+_FORESTS = record("Forests", Forests, trees=_TREES, floor=NUMBER, choices=list_of(_CHOICE))
 _SETTINGS = record(
     "SphereSettings",
     SphereSettings,
@@ -207,7 +211,7 @@ _MEMBER = record(
     "Member",
     Member,
     name=TEXT,
-    lens=record("Lens", Lens, view=_VIEW, votes=optional(_VOTES)),
+    lens=record("Lens", Lens, view=_VIEW, votes=optional(one_of({Votes: _VOTES, Forests: _FORESTS}))),
     sphere=_SPHERE,
     settings=_SETTINGS,
     **_LEVEL,
@@ -258,6 +262,7 @@ _ENSEMBLE = record(
     trim=NUMBER,
     suggestions=record("Suggestions", Suggestions, mean=FLOATS, whitening=_VIEW, owners=INTEGERS),
     directions=INTEGERS,
+    isolation=optional(record("Isolation", Isolation, trees=_TREES, share=NUMBER, usual=NUMBER, spread=NUMBER)),
     usual=optional(
         record(
             "Disarming",

@@ -105,7 +105,7 @@ def _to_format_6(tree: Any) -> Any:
             "Readings": {"dates": places},
             "Groups": {"constant": places},
             "Neighbours": {"allowances": np.empty(0)},
-            "Ensemble": {"usual": None},
+            "Ensemble": {"usual": None, "isolation": None},
         }
         tree |= gained.get(tree["$record"], {})
     return tree

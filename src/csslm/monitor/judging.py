@@ -9,7 +9,7 @@ import polars as pl
 from csslm.detector.guard import learning as guards
 from csslm.detector.guard.roles import Roles
 from csslm.detector.learning.detector_building import fit_detector
-from csslm.detector.learning.recipe import NeighbourPlan, Recipe, SpherePlan
+from csslm.detector.learning.recipe import PLAIN, NeighbourPlan, Recipe, SpherePlan
 from csslm.detector.scoring.detector import Detector
 from csslm.detector.settings import DetectorSettings
 from csslm.fitting import arguments
@@ -93,7 +93,8 @@ def _detector(examples: Examples, watched: Watched, settings: DetectorSettings) 
     weights = dict(zip(frame.columns, _weights(examples).tolist(), strict=True))
     own = replace(settings, scaling="none", calibration_rows=0, column_weights=weights, directions=None, verbose=0)
     events = np.count_nonzero(np.diff(np.sort(examples.places[examples.anomalous]), prepend=-np.inf) > QUIET_ROWS)
-    rules = _InTime(trim=0.0, guard_share=0.0, rows=int((~examples.anomalous).sum()), events=int(events))
+    plain = vars(replace(PLAIN, trim=0.0, guard_share=0.0))
+    rules = _InTime(**plain, rows=int((~examples.anomalous).sum()), events=int(events))
     parts = LocalParts([Labelled(frame, examples.anomalous, examples.checked)])
     return replace(fit_detector(parts, Schema(frame.columns, True, kinds, frame.columns, {}), own, [], rules), notes=[])
 

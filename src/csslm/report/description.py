@@ -5,8 +5,10 @@ from dataclasses import asdict
 from typing import Any
 
 from csslm.detector.scoring.detector import Detector
+from csslm.detector.scoring.ensemble import Ensemble
 from csslm.detector.settings import SIDES, checked_rate
 from csslm.features.encoder import Encoder
+from csslm.features.forests import Forests
 from csslm.fitting.sphere import Sphere
 from csslm.model_file.contents import Saved, SavedDetector, SavedMonitor, SavedSearch, SavedSphere
 from csslm.monitor.watcher import Watcher
@@ -33,6 +35,11 @@ def _detectors(model: SavedDetector | SavedMonitor) -> list[Detector]:
 def _spheres_of(detector: Detector) -> list[dict[str, Any]]:
     ensemble = detector.ensemble
     return [own | _outcome(member.sphere) for own, member in zip(ensemble.spheres(), ensemble.members, strict=True)]
+
+
+def _forests(ensemble: Ensemble) -> list[dict[str, Any]]:
+    lenses = (member.lens.votes for member in ensemble.members)
+    return [choice._asdict() for votes in lenses if isinstance(votes, Forests) for choice in votes.choices]
 
 
 def _plain(model: SavedSphere | SavedSearch) -> SavedSphere:
@@ -79,6 +86,8 @@ def as_data(model: Saved) -> dict[str, Any]:
         "clean": bool(model.parameters.get("clean")),
         "checked_rows": detector.checked,
         "directions": detector.directions,
+        "forests": _forests(detector.ensemble),
+        "isolation_share": detector.ensemble.isolation.share if detector.ensemble.isolation else 0.0,
         "neighbours": [
             {"name": own.name, "share": own.share, "stored_rows": len(own.rows)} for own in detector.ensemble.neighbours
         ],
@@ -189,7 +198,7 @@ def member_facts(model: Saved) -> list[tuple[str, str]]:
     lines, rests = [], [1.0]
     if isinstance(model, SavedDetector | SavedMonitor):
         ensembles = [own.ensemble for own in _detectors(model)]
-        rests = [1.0 - sum(each.share for each in own.neighbours) for own in ensembles for _ in own.members]
+        rests = [sum(each.share for each in own.members) for own in ensembles for _ in own.members]
     for number, (sphere, rest) in enumerate(zip(spheres(model), rests, strict=True), start=1):
         values = ", ".join(
             f"{name} {sphere[name]:.4g}" for name in ("gamma", "nu", "mu", "b") if sphere[name] is not None
@@ -207,6 +216,14 @@ def other_members(model: Saved) -> Iterator[tuple[str, str]]:
     if not isinstance(model, SavedDetector | SavedMonitor):
         return
     ensemble = _detectors(model)[0].ensemble
+    for forest in _forests(ensemble):
+        text = (
+            "{name} ({share:.0%} of its sphere), for an average precision of {precision:.3f} on rows that its trees "
+            "had not seen; those chose to smooth its leaves by {prior_rows:.2g} rows"
+        )
+        yield "Forest", text.format_map(forest)
+    if (cuts := ensemble.isolation) is not None:
+        yield "Random cuts", f"{cuts.name} ({cuts.share:.0%}): {len(cuts.trees.roots)} trees"
     for own in ensemble.neighbours:
         yield "Neighbours", f"{own.name} ({own.share:.0%}): the nearest {own.near:,} of {len(own.rows):,} stored rows"
     if isinstance(model, SavedMonitor):

@@ -13,10 +13,11 @@ from csslm.detector.learning.recipe import Recipe, SpherePlan
 from csslm.detector.learning.sampling import Census, Draw
 from csslm.detector.learning.sphere_building import Admission, SphereBuilder, extent
 from csslm.detector.scoring.ensemble import Ensemble
+from csslm.detector.scoring.isolation import Isolation
 from csslm.detector.scoring.members import Lens, Member
 from csslm.detector.scoring.suggestions import Suggestions
 from csslm.detector.settings import DetectorSettings
-from csslm.features import relevance, vote_learning
+from csslm.features import forest_learning, relevance, vote_learning
 from csslm.features.encoder import Encoder
 from csslm.features.views import View
 from csslm.kernels.arrays import Floats
@@ -25,7 +26,7 @@ from csslm.tables.schema import Schema
 
 # So many typical rows show each member's scale.
 _PROBE_ROWS = 1000
-_VOTING_ROWS = (20_000, 10_000)
+_VOTING_ROWS, _WEIGHING_ROWS = (20_000, 10_000), (5000, 2000)
 
 
 class EnsembleBuilder:
@@ -64,12 +65,24 @@ class EnsembleBuilder:
             for plan in self._rules.neighbours(self._anomalies, settings.clean)
         ]
 
-        total = sum(member.share for member in members) + sum(member.share for member in built)
+        isolation, deep = self._isolation(), self._of_forests(spheres)
+        total = sum(own.share for own in members) + sum(own.share for own in built) + getattr(isolation, "share", 0.0)
+        total /= 1 - (deep.share if deep else 0.0)
+        isolation = isolation and replace(isolation, share=isolation.share / total)
         members = [replace(member, share=member.share / total) for member in members]
+        members += filter(None, [deep])
         neighbours = [replace(member, share=member.share / total) for member in built if member.share]
         weights = self._given if learnt is None else learnt
         ensemble = Ensemble(
-            members, neighbours, self._guard(), weights, self._trim, self._suggestions, self._directions, self._usual
+            members,
+            neighbours,
+            self._guard(),
+            weights,
+            self._trim,
+            self._suggestions,
+            self._directions,
+            self._usual,
+            isolation,
         )
         return ensemble, spheres.notes
 
@@ -111,6 +124,35 @@ class EnsembleBuilder:
         examples = vote_learning.Examples(self._features[places], rows.anomalous, weights)
         found = vote_learning.learn(examples, self._given, recipe.PANEL, settings.decorrelate, rng, settings.n_jobs)
         return None if found is None else Lens(found.view, found.votes)
+
+    def _of_forests(self, spheres: SphereBuilder) -> Member | None:
+        """Its share is one of the whole score. Trees cut across the columns, so they are not for `decorrelate`."""
+        trust, sample = self._rules.trust_in_forests(self._anomalies), self._drawn.sample
+        if not trust or (self._settings.decorrelate != "auto" and self._settings.decorrelate):
+            return None
+        examples = vote_learning.Examples(self._cuttable(), sample.anomalous, Census.of(sample).weights(sample))
+        if (found := forest_learning.learn(examples, np.random.default_rng(self._seed), self._settings.n_jobs)) is None:
+            return None
+        places = self._drawn.first(*_WEIGHING_ROWS)
+        votes = vote_learning.Examples(found.unseen[places], sample.anomalous[places], examples.weights[places])
+        plan = recipe.FORESTS._replace(
+            share=trust * float(np.interp(found.sharpness, [0, 1], self._rules.forests_shares))
+        )
+        typical = min(self._drawn.typical, _WEIGHING_ROWS[0])
+        return spheres.member_of_votes(plan, Lens(found.view, found.forests), votes, typical)
+
+    def _isolation(self) -> Isolation | None:
+        if self._anomalies or self._settings.clean or not self._rules.isolation_share:
+            return None
+        features, sample = self._cuttable(), self._drawn.sample
+        weights = Census.of(sample).weights(sample) * neighbour_building.discount_for_copies(features)
+        rng = np.random.default_rng(self._seed)
+        return Isolation.fit(features, weights, self._probe, self._rules.isolation_share, rng)
+
+    def _cuttable(self) -> Floats:
+        """Cuts cannot feel a column's weight, but one that is given next to none gets no cuts."""
+        counts = self._given >= 0.1 * self._given[:-1].max(initial=0.0)
+        return self._features if counts.all() else self._features * counts
 
     def _guard(self) -> Guard | None:
         if not self._rules.guard_share:

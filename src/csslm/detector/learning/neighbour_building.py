@@ -31,7 +31,7 @@ def build(
     places = places[~drawn.sample.anomalous[places]]
     rows = drawn.sample.take(places)
     typical = places < drawn.typical
-    weights = Census.of(rows).weights(rows) * np.where(typical, _discount_for_copies(features[places]), 1.0)
+    weights = Census.of(rows).weights(rows) * np.where(typical, discount_for_copies(features[places]), 1.0)
     if trim:
         weights *= rows.checked | _untrimmed(plan, features[places], weights * typical, scale, trim, n_jobs)
     near = plan.near * weights[typical].sum() if plan.measure == "crowd" else plan.near
@@ -70,7 +70,7 @@ def _with_allowances(member: Neighbours, places: Ints, typical: Bools, n_jobs: i
     return replace(member, allowances=allowances) if allowances.any() else member
 
 
-def _discount_for_copies(features: Floats) -> Floats:
+def discount_for_copies(features: Floats) -> Floats:
     """Let c copies of a row weigh 1 + log c. A flood repeats itself, and is no more normal for that."""
     _, position = canonical(features, np.zeros(len(features), bool), np.ones(len(features)))
     copies = np.bincount(position)[position]

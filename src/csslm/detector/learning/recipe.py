@@ -1,7 +1,8 @@
 """The members that the default detector averages, and their settings.
 
 These are priors, the same for every table; docs/accuracy.md says how they were chosen. Cross-validating them on a few
-labels would add only noise, so labels act through the fits themselves, and through the shares below.
+labels would add only noise, so those act through the fits themselves. With more, the deep forests join, and rows that
+their trees have not seen choose their settings.
 """
 
 from dataclasses import dataclass
@@ -25,7 +26,7 @@ class SpherePlan(NamedTuple):
     """One sphere. ν and μ are shares of m/ℓ, and γ is `sharpness` over the typical distance."""
 
     name: str
-    #: "plain", "whitened" or "votes".
+    #: "plain", "whitened", "votes" or "forests".
     view: str
     sharpness: float
     nu: float
@@ -45,6 +46,10 @@ class NeighbourPlan(NamedTuple):
 
 
 _KNEE = 6.0
+# Up to so many labels there are no forests, and so many more earn them half of their share.
+_FEW_LABELS, _HALF_TRUST = 29, 16
+#: Its γ is set by the distance between the classes, since most normal rows get nearly the same votes.
+FORESTS = SpherePlan("leaves shared with anomalies", "forests", 0.01, 0.01, 0.85, 1.0, "rbf")
 PANEL = Panel(random_trees=64, boosted_trees=200, groups=4, shares=(0.6, 1.4, 1.0))
 
 
@@ -56,13 +61,17 @@ class Recipe:
     trim: float = 0.1
     crowd: float = 0.04
     #: Without labels, the sphere's share beside the neighbours' 1, for rows that may hide anomalies and for clean ones.
-    density_share: float = 0.1
+    density_share: float = 0.5
     clean_density_share: float = 0.05
+    #: For rows that may hide anomalies, the share of the random cuts, beside the same 1.
+    isolation_share: float = 0.45
     #: The neighbours that make up the surface of clean rows.
     surface_rows: int = 24
     #: With labels, the shares of the votes and of each kind of neighbours, beside the whitened sphere's 1.
     votes_share: float = 2.6
     neighbours_share: float = 1.5
+    #: With many labels, the deep forests' share of the whole score, if smooth leaves do best and if sharp ones do.
+    forests_shares: tuple[float, float] = (0.6, 0.9)
     #: With labels or clean rows, the share of a number's feature that comes from its rank.
     rank_share: float = 0.5
     #: About this share of the false alarms is the guard's. With none there is no guard.
@@ -75,6 +84,11 @@ class Recipe:
     def trimmed_share(self, labelled: bool, clean: bool) -> float:
         """Without labels, a tight cluster of hidden anomalies would pass for a small normal one, unless trimmed."""
         return 0.0 if labelled or clean else self.trim
+
+    def trust_in_forests(self, anomalies: int) -> float:
+        """A few labels cannot show which deep trees to believe, so the priors give way to them only by degrees."""
+        beyond = max(anomalies - _FEW_LABELS, 0) * bool(self.forests_shares[1])
+        return beyond**2 / (beyond**2 + _HALF_TRUST**2)
 
     def spheres(self, anomalies: int, clean: bool, decorrelate: bool | str) -> list[SpherePlan]:
         """Return the spheres for a table with this many labelled anomalies.
@@ -113,6 +127,8 @@ class Recipe:
 
 
 DEFAULT = Recipe()
+#: For a caller that reads the score as a distance from the other rows, or whose labelled rows are not independent.
+PLAIN = Recipe(density_share=0.1, isolation_share=0.0, forests_shares=(0.0, 0.0))
 
 
 def share_after_labels(prior: float, anomalies: int, standing: float) -> float:

@@ -12,6 +12,7 @@ from csslm.detector.scoring.members import Lens, Member
 from csslm.detector.settings import DetectorSettings
 from csslm.features.encoder import Encoder
 from csslm.features.views import typical_distance
+from csslm.features.vote_learning import Examples
 from csslm.fitting import arguments
 from csslm.fitting.fit_sphere import fit_sphere
 from csslm.fitting.partitioned_training import PartitionedTraining
@@ -65,17 +66,30 @@ class SphereBuilder:
         training, n_jobs = self._training(lens), self.settings.n_jobs
         if self._solver == "auto":
             self._solver = self._affordable_solver(len(training), normal.shape[1])
+        return self._fitted(plan, lens, training, lens.apply(normal, n_jobs), lens.apply(kept, n_jobs))
+
+    def member_of_votes(self, plan: SpherePlan, lens: Lens, votes: Examples, typical: int) -> Member:
+        """Fit one sphere to votes that the lens would not give again, since it has seen their rows."""
+        rows = lens.view.apply(votes.features, self.settings.n_jobs)
+        apart = np.vstack([rows[~votes.anomalous].mean(axis=0), rows[votes.anomalous].max(axis=0)])
+        return self._fitted(plan, lens, Training.merged(rows, votes.anomalous, votes.weights), rows[:typical], apart)
+
+    def _fitted(
+        self, plan: SpherePlan, lens: Lens, training: Training | PartitionedTraining, normal: Floats, spaced: Floats
+    ) -> Member:
+        """The rows are in the sphere's own space. Those that are `spaced` set its γ."""
+        n_jobs = self.settings.n_jobs
         kernel, gamma = self.settings.kernel, self.settings.gamma
         if kernel == "auto":
             # A pinned γ is in the units of one kernel.
             kernel = plan.kernel if gamma == "auto" else "laplacian"
         if gamma == "auto":
-            gamma = plan.sharpness / typical_distance(lens.apply(kept, n_jobs), squared=kernel != "laplacian")
+            gamma = plan.sharpness / typical_distance(spaced, squared=kernel != "laplacian")
         settings = self.settings.for_sphere(kernel, gamma, self._solver)
         sphere = fit_sphere(training, self._parameters(plan, training.m, training.n), settings)
         if self.settings.solver == "auto":
             sphere = reduced(sphere, max(recipe.CENTRE_ROWS, self.settings.n_components // 4), n_jobs)
-        return Member.on_common_scale(plan.name, lens, sphere, settings, plan.share, lens.apply(normal, n_jobs))
+        return Member.on_common_scale(plan.name, lens, sphere, settings, plan.share, normal)
 
     def _training(self, lens: Lens) -> Training | PartitionedTraining:
         shared = (self.held_out, self.admission, lens, self.settings.n_jobs)

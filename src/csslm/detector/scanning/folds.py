@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from csslm.detector.learning import row_order
+from csslm.detector.learning import recipe, row_order
 from csslm.detector.learning.detector_building import fit_detector
 from csslm.detector.scanning.gaps import MOST_ERRORS
 from csslm.detector.scoring.detector import Detector
@@ -49,7 +49,7 @@ class Folds:
             sides = {
                 key: side for key, side in (settings.directions or {}).items() if schema.name_of(key, "") in useful
             }
-            return fit_detector(LocalParts([others]), schema, replace(settings, directions=sides), [])
+            return fit_detector(LocalParts([others]), schema, replace(settings, directions=sides), [], recipe.PLAIN)
 
         return replace(folds, detectors=[detector(fold) for fold in range(count)])
 

@@ -140,8 +140,7 @@ class Detector(KeepsLayouts):
 
     def scores_of(self, columns: Sequence[Floats] | Floats, n_jobs: int | None) -> Floats:
         """Like `scores`, for columns that the encoder has read."""
-        has_trees = self.anomalies or self.ensemble.usual
-        ahead.prepare([Job.SCORING, Job.SCORING_WITH_LABELS] if has_trees else [Job.SCORING], n_jobs)
+        ahead.prepare([Job.SCORING, Job.SCORING_WITH_LABELS] if self.anomalies else [Job.SCORING], n_jobs)
         rows, most = len(columns[0]), min(self.encoder.chunk_rows, _MOST_BLOCK)
         if rows <= min(_LEAST_BLOCK, most):
             return self.ensemble.scores(self.encoder.encode_read(columns), n_jobs)

@@ -9,6 +9,7 @@ import numpy as np
 from csslm.detector.guard.checks import Guard
 from csslm.detector.guard.ladder import ladders
 from csslm.detector.scoring.disarming import Disarming
+from csslm.detector.scoring.isolation import Isolation
 from csslm.detector.scoring.members import Member
 from csslm.detector.scoring.neighbours import Neighbours
 from csslm.detector.scoring.suggestions import Suggestions
@@ -39,6 +40,7 @@ class Ensemble(KeepsLayouts):
     directions: Ints
     #: What is usual for the directed numbers. None if there are none, and in a model from before format 6.
     usual: Disarming | None = None
+    isolation: Isolation | None = None
 
     @cached_property
     def disarming(self) -> Disarming:
@@ -49,6 +51,10 @@ class Ensemble(KeepsLayouts):
         """For each of the neighbours, the place of the one whose search it uses: the widest among the same rows."""
         widest_first = sorted(enumerate(self.neighbours), key=lambda pair: -pair[1].count)
         return [next(place for place, other in widest_first if own.has_rows_of(other)) for own in self.neighbours]
+
+    @property
+    def _without_search(self) -> list[Member | Isolation]:
+        return [*self.members, *([self.isolation] if self.isolation else [])]
 
     @property
     def calls_a_function(self) -> bool:
@@ -78,7 +84,7 @@ class Ensemble(KeepsLayouts):
         total = np.zeros(len(matrix))
         if not len(matrix):
             return total
-        for member in self.members:
+        for member in self._without_search:
             total += member.scores(matrix, n_jobs)
         found = {place: self.neighbours[place].search(matrix, n_jobs) for place in set(self._searchers)}
         for own, place in zip(self.neighbours, self._searchers, strict=True):
@@ -93,7 +99,7 @@ class Ensemble(KeepsLayouts):
 
     def ceiling(self) -> float:
         """Return a score that no row exceeds."""
-        average = sum(member.ceiling() for member in self.members) + sum(own.ceiling() for own in self.neighbours)
+        average = sum(own.ceiling() for own in self._without_search) + sum(own.ceiling() for own in self.neighbours)
         return average if self.guard is None else max(average, self.guard.ceiling())
 
     def spheres(self) -> list[dict[str, Any]]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from csslm.features.forests import Forests
 from csslm.features.views import View
 from csslm.features.votes import Votes
 from csslm.fitting.settings import SphereSettings
@@ -21,11 +22,11 @@ class Lens:
     """The way from encoded features to the space of one sphere: through the votes if it has them, then the view."""
 
     view: View
-    votes: Votes | None = None
+    votes: Votes | Forests | None = None
 
     @property
     def decorrelated(self) -> bool:
-        return len(self.view.axes) > 0 if self.votes is None else self.votes.whitening is not None
+        return self.votes.whitening is not None if isinstance(self.votes, Votes) else len(self.view.axes) > 0
 
     def apply(self, features: Floats, n_jobs: int | None) -> Floats:
         return self.view.apply(features if self.votes is None else self.votes.apply(features, n_jobs), n_jobs)
