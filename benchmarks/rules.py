@@ -25,7 +25,7 @@ from csslm.estimators.state import state_of
 
 #: For each kind of training rows, the changes to the shipped `Recipe` that compete with it.
 CANDIDATES: dict[str, list[dict[str, Any]]] = {
-    "clean": [{"surface_rows": 10}, {"surface_rows": 40}, {"clean_density_share": 0.3}, {"rank_share": 0.0}],
+    "clean": [{"surface_rows": 10}, {"nearest_share": 0.0}, {"clean_density_share": 0.3}, {"rank_share": 0.0}],
     "0%": [{"isolation_share": 0.0}, {"isolation_share": 1.0}, {"density_share": 0.1}, {"trim": 0.0}, {"crowd": 0.125}],
     "50%": [{"forests_shares": (0.0, 0.0)}, {"forests_shares": (0.4, 0.8)}, {"votes_share": 5.0}, {"rank_share": 0.0}],
 }

@@ -64,9 +64,10 @@ class Recipe:
     density_share: float = 0.5
     clean_density_share: float = 0.05
     #: For rows that may hide anomalies, the share of the random cuts, beside the same 1.
-    isolation_share: float = 0.45
-    #: The neighbours that make up the surface of clean rows.
+    isolation_share: float = 0.35
+    #: The neighbours that make up the surface of clean rows, and the share of the very nearest, beside the surface's 1.
     surface_rows: int = 24
+    nearest_share: float = 0.5
     #: With labels, the shares of the votes and of each kind of neighbours, beside the whitened sphere's 1.
     votes_share: float = 2.6
     neighbours_share: float = 1.5
@@ -123,12 +124,14 @@ class Recipe:
         surface = NeighbourPlan(
             "off the surface", "surface", 20_000 if clean else rows, self.surface_rows if clean else 10, share
         )
-        return [crowd, surface] if anomalies else [surface] if clean else [crowd]
+        # A surface runs through every gap between its rows, and some gaps are real. One search serves both.
+        nearest = NeighbourPlan("far from the nearest", "crowd", surface.most_rows, 0.0, self.nearest_share)
+        return [crowd, surface] if anomalies else [surface, nearest] if clean else [crowd]
 
 
 DEFAULT = Recipe()
 #: For a caller that reads the score as a distance from the other rows, or whose labelled rows are not independent.
-PLAIN = Recipe(density_share=0.1, isolation_share=0.0, forests_shares=(0.0, 0.0))
+PLAIN = Recipe(density_share=0.1, isolation_share=0.0, nearest_share=0.0, forests_shares=(0.0, 0.0))
 
 
 def share_after_labels(prior: float, anomalies: int, standing: float) -> float:
