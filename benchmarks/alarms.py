@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from benchmarks.accuracy import suites
 from benchmarks.common import run_parts, table
-from benchmarks.peers import WITH_LABELS, peers
-from benchmarks.tasks import tables, task
+from benchmarks.peers import peers
+from benchmarks.tasks import Task, tables, task
 from csslm import AutoCSSLM
 
 RATES = (0.01, 0.05)
@@ -100,22 +101,29 @@ def gross_errors(folder: Path, splits: int = 3) -> None:
 
 def fit_time(folder: Path) -> None:
     """Time both on the same splits, one after the other. CatBoost reads one-hot columns, its faster way."""
-    ours, unlabelled, theirs = 0.0, 0.0, 0.0
-    AutoCSSLM().fit(np.random.default_rng(0).normal(size=(200, 3)), np.arange(200) < 9)
+    AutoCSSLM().fit(np.random.default_rng(0).normal(size=(900, 3)), np.arange(900) < 90)
 
-    def seconds(model: Any, *arguments: Any) -> float:
+    def seconds(model: Any, data: Task) -> float:
         start = time.perf_counter()
-        model.fit(*arguments)
+        model.fit(data.X, data.labels)
         return time.perf_counter() - start
 
-    for own in tables(folder):
-        for protocol in ("clean", "0%"):
-            unlabelled += seconds(AutoCSSLM(clean=protocol == "clean"), task(own, protocol, 0).X)
-        for data in (task(own, protocol, 0) for protocol in WITH_LABELS):
-            ours += seconds(AutoCSSLM(), data.X, data.labels)
-            theirs += seconds(peers()["CatBoost"].build(data.X), data.X, data.labels)
-    header = ["CatBoost, three shares of labels", "AutoCSSLM, the same", "With the two unlabelled fits too"]
-    table(header, [[f"{theirs:.0f} s", *(f"{own:.0f} s, **{own / theirs:.2f}**" for own in (ours, ours + unlabelled))]])
+    def row(name: str, protocol: str) -> list[str]:
+        suite = suites()[name]
+        tasks = (suite.task(own, protocol, 0) for own in suite.tables(folder))
+        ours, theirs = np.transpose(
+            [[seconds(AutoCSSLM(), own), seconds(peers()["CatBoost"].build(own.X), own)] for own in tasks]
+        )
+        ratios = ours / theirs
+        return [
+            f"{name}, {protocol}",
+            f"**{ours.sum() / theirs.sum():.2f}**",
+            f"{ratios.max():.2f}",
+            f"{(ratios > 1).sum()} of {len(ratios)}",
+        ]
+
+    cases = ("many_small", "2%"), ("many_small", "50%"), ("many_large", "100%")
+    table(["Labelled", "Time over CatBoost's", "Worst table", "Tables that take longer"], (row(*own) for own in cases))
 
 
 if __name__ == "__main__":

@@ -13,8 +13,8 @@ from sklearn.base import clone
 
 import csslm
 from csslm import Monitor
-from csslm.monitor import alarms, run
-from csslm.monitor.judge import Channels
+from csslm.monitor.series import alarms, run
+from csslm.monitor.series.judge import Channels
 from tests.effort import examples
 from tests.series import judged, lagging, plant, timed
 

@@ -1,7 +1,9 @@
 """``csslm evaluate``."""
 
 import sys
-from typing import Any
+from typing import Annotated, Any
+
+from typer import Option
 
 from csslm.cli import console, flags
 
@@ -18,6 +20,14 @@ def evaluate(
     anomaly: flags.Anomaly = None,
     false_alarm_rate: flags.Rate = None,
     threshold: flags.Threshold = None,
+    top: Annotated[
+        int | None,
+        Option(
+            metavar="K",
+            min=1,
+            help="With entities: measure the precision among so many a day. The default is up to 100.",
+        ),
+    ] = None,
     strict: flags.Strict = False,
     rename: flags.Rename = None,
     jobs: flags.Jobs = None,
@@ -27,15 +37,17 @@ def evaluate(
     if report is not None:
         console.check_output(report, model, data)
     from csslm.jobs import evaluate_file, evaluate_in_time, monitor_file
-    from csslm.jobs.scorers import load_scorer
+    from csslm.jobs.scorers import MonitorScorer, load_scorer
     from csslm.tables.reading import opened
 
     scorer = load_scorer(model, false_alarm_rate, jobs, threshold)
+    if top is not None and not (isinstance(scorer, MonitorScorer) and scorer.saved.watcher.keys):
+        raise ValueError(f"--top ranks entities, and {model} has none. Fit a model with --time and --by.")
     with opened(data, reading) as source, flags.client_for(cluster) as client:
         scoring = monitor_file.scoring_for(scorer, source, reading, strict)
         given = label, normal or [], anomaly or [], client, sys.stderr.isatty()
         if isinstance(scoring, monitor_file.Monitoring):
-            found: evaluate_file.Evaluation = evaluate_in_time.evaluate(scoring, *given)
+            found: evaluate_file.Evaluation = evaluate_in_time.evaluate(scoring, *given, top)
         else:
             found = evaluate_file.evaluate(scoring, *given)
     console.notes(found.notes)

@@ -17,9 +17,10 @@ def _or_auto(value: float | None) -> float | str:
     return "auto" if value is None else value
 
 
-def _check_time(time: str | None, threshold: str | None, test_share: float | None) -> None:
-    if threshold is not None and not time:
-        raise ValueError("--threshold is for a monitor. Pass --time too, with the column of times.")
+def _check_time(time: str | None, threshold: str | None, label_delay: str | None, test_share: float | None) -> None:
+    for flag, given in (("--threshold", threshold), ("--label-delay", label_delay)):
+        if given is not None and not time:
+            raise ValueError(f"{flag} is for a monitor. Pass --time too, with the column of times.")
     if threshold not in (None, "tracked", "fixed"):
         raise ValueError(f"--threshold must be 'tracked' or 'fixed', not {threshold!r}.")
     if time and test_share is not None:
@@ -34,7 +35,15 @@ def fit(
     train: Annotated[str, Argument(metavar="TRAIN", help="The table to learn from. '-' is standard input.")],
     output: Annotated[Path, Option("--output", "-o", metavar="MODEL", help="The model file to write.")],
     time: flags.Time = None,
+    by: flags.By = None,
     label: flags.Label = None,
+    label_delay: Annotated[
+        str | None,
+        Option(
+            metavar="LENGTH",
+            help="With --by: how long labels take, such as 7d. Older ones then inform an entity's rows.",
+        ),
+    ] = None,
     normal: flags.Normal = None,
     anomaly: flags.Anomaly = None,
     checked: Annotated[
@@ -82,7 +91,7 @@ def fit(
     from csslm.model_file import files
     from csslm.model_file.contents import SavedDetector, SavedMonitor
     from csslm.monitor import hints
-    from csslm.monitor.watcher import DEFAULT_RATE
+    from csslm.monitor.fitted import DEFAULT_RATE
     from csslm.report import description
     from csslm.tables.reading import opened
 
@@ -102,19 +111,19 @@ def fit(
         random_state=seed,
         clean=clean,
     )
-    _check_time(time, threshold, test_share)
+    _check_time(time, threshold, label_delay, test_share)
     kinds, sides = flags.kinds(ignore, number, category, date), flags.sides(high, low)
     with opened(train, reading) as source, flags.client_for(cluster) as client:
         aside = set_aside.chosen(source, test_share, test_after, seed)
         request = training_table.Request(
-            label, normal or [], anomaly or [], kinds, sides, checked, answers, aside=aside, time=time
+            label, normal or [], anomaly or [], kinds, sides, checked, answers, aside=aside, time=time, by=by or []
         )
         table = training_table.read(source, reading, request, settings, client, sys.stderr.isatty())
         labelled = table.origin.label is not None
         tested: evaluate_file.Evaluation | None = None
         saved: SavedDetector | SavedMonitor
         if time:
-            saved = fit_file.fit_in_time(table, threshold or "tracked", sys.stderr.isatty())
+            saved = fit_file.fit_in_time(table, threshold or "tracked", sys.stderr.isatty(), label_delay, client)
             notes = [*saved.watcher.uncertified(), *saved.watcher.notes]
             if table.aside is not None:
                 tested = evaluate_in_time.evaluate_parts(table.aside, MonitorScorer(saved, jobs), labelled)

@@ -34,6 +34,13 @@ Strict = Annotated[bool, Option("--strict", help="Stop at a cell that cannot be 
 Time = Annotated[
     str | None, Option(metavar="COL", help="The column of times. Each row is then judged with the rows before it.")
 ]
+By = Annotated[
+    list[str] | None,
+    Option(
+        metavar="COL",
+        help="With --time: a column that names an entity, which is judged by its own history. Repeatable.",
+    ),
+]
 Threshold = Annotated[
     str | None,
     Option(metavar="KIND", help="For a monitor: tracked, which keeps alarms to the rate whatever comes, or fixed."),

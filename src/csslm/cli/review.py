@@ -29,6 +29,7 @@ def review(
         Path | None, Option("--output", "-o", metavar="MODEL", help="A model file to keep fitted to the answers.")
     ] = None,
     time: flags.Time = None,
+    by: flags.By = None,
     label: flags.Label = None,
     normal: flags.Normal = None,
     anomaly: flags.Anomaly = None,
@@ -56,7 +57,7 @@ def review(
         run(
             source,
             reading,
-            Request(label, normal or [], anomaly or [], kinds, sides, time=time),
+            Request(label, normal or [], anomaly or [], kinds, sides, time=time, by=by or []),
             jobs,
             answers,
             output,
@@ -120,7 +121,8 @@ def run(
         raise ValueError(f"{model} is not up to date. {session.model_fault}")
     if model is None and verdicts:
         console.say(
-            f"To learn from them, pass that file to csslm fit as --answers{', with --time' * bool(request.time)}."
+            f"To learn from them, pass that file to csslm fit as --answers{', with --time' * bool(request.time)}"
+            f"{' and --by' * bool(request.by)}."
         )
 
 

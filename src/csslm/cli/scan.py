@@ -29,6 +29,7 @@ def scan(
     ] = None,
     report: flags.Report = None,
     time: flags.Time = None,
+    by: flags.By = None,
     high: flags.High = None,
     low: flags.Low = None,
     ignore: flags.Ignore = None,
@@ -59,7 +60,7 @@ def scan(
     with opened(table, reading) as source:
         if source.format == "libsvm":
             kinds["ignore"].append(source.names[0])
-        request = training_table.Request(None, [], [], kinds, sides, lenient=True, time=time)
+        request = training_table.Request(None, [], [], kinds, sides, lenient=True, time=time, by=by or [])
         read = training_table.read(source, reading, request, DetectorSettings(n_jobs=jobs), None, show_progress)
         if time:
             scoring: Scoring = ScanningInTime(read, source, reading)
@@ -88,7 +89,7 @@ def scan(
             page.write(timed := scoring.with_its_course(found), timed.course.watcher, report)
         else:
             page.write(found, scanner, report)
-    _summarise(found, not as_table, console.wrote(output, report), " --time" * bool(time))
+    _summarise(found, not as_table, console.wrote(output, report), " --time" * bool(time) + " --by" * bool(by))
 
 
 def _summarise(found: "Evaluation", with_rows: bool, wrote: str, flag: str) -> None:

@@ -3,7 +3,7 @@
 import threading
 import warnings
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -13,19 +13,35 @@ from sklearn.utils.validation import check_is_fitted
 from csslm.detector.settings import DetectorSettings, checked_rate
 from csslm.estimators.state import restore_columns
 from csslm.fitting import arguments
+from csslm.history import lengths
 from csslm.model_file.contents import Columns, SavedMonitor
-from csslm.monitor import intake
-from csslm.monitor.alarms import Limits
-from csslm.monitor.learning import fit_monitor
+from csslm.monitor import intake, shapes
+from csslm.monitor.columns import Rows
+from csslm.monitor.events.run import NO_LABELS, EventRun
+from csslm.monitor.events.watcher import Events, EventState
+from csslm.monitor.fitted import THRESHOLDS, Fitted, Remembered
 from csslm.monitor.ledger import Ledger
-from csslm.monitor.run import Run
-from csslm.monitor.timeline import Timeline
-from csslm.monitor.watcher import THRESHOLDS, State
+from csslm.monitor.limits import Limits
+from csslm.partitions.parts import is_dask
+from csslm.partitions.workers import Workers
 from csslm.tables.intake import frames
+from csslm.tables.intake.companions import computed
 from csslm.tables.intake.training import timed_table
 from csslm.tables.wording import warn_of
 
 _LISTED = ("incident", "score", "anomaly", "reason")
+
+
+def _client_for(X: Any) -> Any:
+    if not is_dask(X):
+        return None
+    from csslm.partitions.cluster import current_client
+
+    return current_client()
+
+
+def _numbers(state: Remembered) -> set[int]:
+    return {own.number for own in state.incidents}
 
 
 class Monitor(BaseEstimator):
@@ -43,6 +59,11 @@ class Monitor(BaseEstimator):
     time : column name or position, optional
         The column of dates or numbers that says when each row was. None takes a pandas DatetimeIndex, or else the
         rows' order.
+    by : column name or list of them, optional
+        The columns that name entities, such as a card and a shop. Each row is judged by its entities' own histories.
+    label_delay : str, timedelta or number, optional
+        How long labels take to be known, such as "7d". An entity's known anomalies then inform its rows that are at
+        least this much later, in training as in use. Without it, labels only teach the fit.
     false_alarm_rate : float
         The share α of rows that may alarm. It can be changed after `fit`.
     threshold : "tracked" or "fixed"
@@ -57,6 +78,8 @@ class Monitor(BaseEstimator):
     Attributes
     ----------
     time_ : the name of the column of times, or None
+    by_ : the names of the keys
+    shape_ : "series", "fleet" if each entity has a regular series, or "events"
     column_types_ : dict of each watched column and its kind
     left_out_ : dict of each other column and the reason
     patterns_ : dict of each number that has any, and a list of what was found in it, such as "daily" or "counter"
@@ -64,7 +87,8 @@ class Monitor(BaseEstimator):
     n_calibration_ : the held-out rows; the lowest possible p-value is 1/(n_calibration_ + 1)
     """
 
-    _state: State
+    _watcher: Fitted
+    _state: Remembered
     _ledger: Ledger
     _lock: Any
     _known_limits: tuple[tuple[float, str], Limits] | None
@@ -73,6 +97,8 @@ class Monitor(BaseEstimator):
         self,
         time: Any = None,
         *,
+        by: Any = None,
+        label_delay: Any = None,
         false_alarm_rate: float = 0.01,
         threshold: str = "tracked",
         clean: bool = False,
@@ -84,6 +110,8 @@ class Monitor(BaseEstimator):
         random_state: Any = None,
     ) -> None:
         self.time = time
+        self.by = by
+        self.label_delay = label_delay
         self.false_alarm_rate = false_alarm_rate
         self.threshold = threshold
         self.clean = clean
@@ -98,47 +126,69 @@ class Monitor(BaseEstimator):
         """Learn from a history, which then ends with X's latest row. y and `checked` are as in `AutoCSSLM.fit`."""
         parameters = self.get_params(deep=False)
         arguments.check_word("threshold", self.threshold, THRESHOLDS)
-        settings = DetectorSettings(
-            **{name: own for name, own in parameters.items() if name not in ("time", "threshold")}
-        )
-        table = timed_table(X, y, checked, self.time, self.column_types, self.normal_label)
-        fit = fit_monitor(Timeline.of(table), settings)
-        self.__csslm_restore__(SavedMonitor(parameters, fit.watcher, fit.state))
-        for message in fit.watcher.uncertified():
+        own = ("time", "by", "label_delay", "threshold")
+        settings = DetectorSettings(**{name: value for name, value in parameters.items() if name not in own})
+        table = timed_table(X, y, checked, self.time, self.column_types, self.normal_label, self.by)
+        watcher, state = shapes.fit(table, self.label_delay, settings, _client_for(X))
+        self.__csslm_restore__(SavedMonitor(parameters, watcher, state))
+        for message in watcher.uncertified():
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        warn_of(fit.watcher.notes)
+        warn_of(watcher.notes)
         return self
 
     def score(self, X: Any, y: Any = None) -> Any:
-        """Judge rows that carry on from the history, and remember nothing. y plays no part.
+        """Judge rows that carry on from the history, and remember nothing.
 
-        Rows that are no later than the history's end are judged as a series of their own, with a warning.
+        With a label delay, each label in y informs the rows that are at least that much later. Otherwise y plays no
+        part. Rows that are no later than the history's end are judged as a series of their own, with a warning.
         """
         self._require_fit()
-        return self._judged(X, remembers=False)
+        return self._judged(X, y, remembers=False)
 
     def update(self, X: Any, y: Any = None) -> Any:
-        """Judge rows as `score` does, and add them to the history. X may be one row, as a dict. y plays no part.
+        """Judge rows as `score` does, and add them to the history. X may be one row, as a dict.
 
-        A row that is earlier than the history's end is judged by itself, and is not added. One that was sent before
-        does not alarm again. Each gets a remark as its reason, and a warning.
+        A row that is earlier than the history's end is judged by itself, and is not added unless it is an event. One
+        that was sent before does not alarm again. Each gets a remark as its reason, and a warning.
         """
         self._require_fit()
         with self._lock:
-            return self._judged(X, remembers=True)
+            return self._judged(X, y, remembers=True)
+
+    def tell(self, X: Any, y: Any) -> Self:
+        """Take labels that came later, for rows that the history has. X needs only the time and the keys.
+
+        A label informs later rows as if it had come with its own row, and replaces an earlier one. A blank is passed
+        over. The model itself learns from labels only in `fit`.
+        """
+        self._require_fit()
+        if not isinstance(watcher := self._watcher, Events) or watcher.habits.delay is None:
+            warn_of([NO_LABELS])
+            return self
+        X, y = computed(X, y=y) if is_dask(X) else (X, y)
+        X = intake.table(X, finder := watcher.finder)
+        anomalous, is_given = intake.labels(y, X, watcher.rule)
+        with self._lock:
+            run = EventRun(watcher, cast(EventState, self._state), self._limits(), False, Workers(self.n_jobs))
+            if is_given.any():
+                run.tell(Rows.joined(list(intake.rows_of(X, finder, anomalous))).take(is_given))
+            self._state = run.state
+        warn_of(run.notes())
+        return self
 
     def incidents(self, found: Any) -> Any:
         """List the incidents in a result of this monitor's `score` or `update`, or in several put together.
 
-        It has a row for each: ``incident``, its ``start`` and ``end``, whether it is still ``open`` and so has no end,
-        its ``peak`` score, how many ``rows`` were unusual, and the ``reason`` of its worst alarm.
+        It has a row for each: ``incident``, its ``entity`` if there are keys, its ``start`` and ``end``, whether it is
+        still ``open`` and so has no end, its ``peak`` score,
+        how many ``rows`` were unusual, and the ``reason`` of its worst alarm.
         """
         check_is_fitted(self)
         if not frames.has_names(found) or not set(_LISTED) <= set(frames.names_of(found)):
             raise ValueError(f"incidents takes what score or update returned, with its columns {', '.join(_LISTED)}.")
-        rows, clock = frames.as_frame({name: found[name] for name in _LISTED}), self._watcher.watched.clock
+        rows = frames.as_frame({name: found[name] for name in _LISTED})
         with self._lock:
-            table = self._ledger.listed(rows, self._state.memory.alarms.open_incident, clock)
+            table = self._ledger.listed(rows, _numbers(self._state), self._watcher.watched)
         return table.to_pandas() if hasattr(found, "iloc") else table
 
     def _require_fit(self) -> None:
@@ -146,19 +196,23 @@ class Monitor(BaseEstimator):
         if not self.__sklearn_is_fitted__():
             check_is_fitted(self)
 
-    def _judged(self, X: Any, remembers: bool) -> Any:
-        watcher, limits = self._watcher, self._limits()
-        run = Run(watcher, self._state, limits, not remembers, self.n_jobs)
+    def _judged(self, X: Any, y: Any, remembers: bool) -> Any:
+        watcher, limits, workers = self._watcher, self._limits(), Workers(self.n_jobs)
+        if watcher.watched.keys and is_dask(X):
+            workers, (X, y) = Workers(self.n_jobs, _client_for(X)), computed(X, y=y)
+        run = shapes.run_of(watcher, self._state, limits, not remembers, workers)
         if (row := intake.plain_row(X, watcher)) is not None:
             verdicts = run.judge_one(row)
             result = verdicts.one_as_a_frame()
         else:
-            X = intake.table(X, watcher)
-            verdicts = run.judge(intake.rows_of(X, watcher))
+            X, anomalous = intake.table(X, watcher), None
+            if y is not None and isinstance(watcher, Events) and watcher.habits.delay is not None:
+                anomalous, _ = intake.labels(y, X, watcher.rule)
+            verdicts = run.judge(intake.rows_of(X, watcher, anomalous))
             result = frames.beside(X, verdicts.columns())
         with self._lock:
             self._state = run.state if remembers else self._state
-            self._ledger.enter(verdicts, 0 if remembers else run.state.memory.alarms.open_incident)
+            self._ledger.enter(verdicts, run.silences, () if remembers else _numbers(run.state))
         warn_of(run.notes() + ([watcher.shortfall(limits.rate) or ""] if limits.threshold == np.inf else []))
         return result
 
@@ -172,7 +226,8 @@ class Monitor(BaseEstimator):
 
     def __csslm_state__(self) -> SavedMonitor:
         check_is_fitted(self)
-        return SavedMonitor(self.get_params(deep=False), self._watcher, self._state)
+        parameters = self.get_params(deep=False) | {"label_delay": lengths.as_text(self.label_delay)}
+        return SavedMonitor(parameters, self._watcher, self._state)
 
     def __csslm_restore__(self, saved: SavedMonitor) -> Self:
         self._watcher, self._state, self._known_limits = saved.watcher, saved.state, None
@@ -180,7 +235,7 @@ class Monitor(BaseEstimator):
         watcher, schema = saved.watcher, saved.watcher.schema
         restore_columns(self, Columns(len(schema.names), schema.names if schema.named else None))
         self.time_, self.column_types_, self.left_out_ = watcher.watched.time, watcher.watched.kinds, watcher.left_out
-        self.patterns_ = watcher.patterns
+        self.by_, self.shape_, self.patterns_ = watcher.watched.keys, watcher.shape, watcher.patterns
         self.certificate_, self.n_calibration_ = watcher.certificate, len(watcher.calibration.scores)
         return self
 

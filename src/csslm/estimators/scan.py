@@ -9,14 +9,13 @@ from csslm.detector.scanning.scanner import Scanner
 from csslm.detector.scoring.detector import Scored
 from csslm.detector.settings import DetectorSettings
 from csslm.estimators.auto import checked_settings
-from csslm.monitor.scanning import Scan
-from csslm.monitor.timeline import Timeline
+from csslm.monitor import shapes
 from csslm.tables.intake import frames, times
 from csslm.tables.intake.training import require_positions, timed_table, typed_table
 from csslm.tables.wording import warn_of
 
 
-def scan(X: Any, y: Any = None, *, time: Any = None, **settings: Any) -> Any:
+def scan(X: Any, y: Any = None, *, time: Any = None, by: Any = None, **settings: Any) -> Any:
     """Find the rows of a table that the rest of it shows to be wrong.
 
     A row is flagged if one of its cells, or the row as a whole, lies beyond a gap that the other rows cannot explain.
@@ -31,6 +30,8 @@ def scan(X: Any, y: Any = None, *, time: Any = None, **settings: Any) -> Any:
     time : column name or position, optional
         The column of times. Each row is then judged with the rows before it, as by a `Monitor`, for what is wrong at
         its time. A row without a readable time is flagged.
+    by : column name or list of them, optional
+        The columns that name entities, as in `Monitor`. Each row is then judged by its entities' own histories.
     **settings
         Any of `AutoCSSLM`'s, such as ``column_types`` and ``directions``. Those about held-out rows, the false alarm
         rate and ``clean`` play no part.
@@ -42,8 +43,8 @@ def scan(X: Any, y: Any = None, *, time: Any = None, **settings: Any) -> Any:
     """
     chosen = checked_settings(settings, "scan")
     require_positions(X, "scan")
-    if time is not None:
-        return _in_time(X, y, time, chosen)
+    if time is not None or by is not None:
+        return _in_time(X, y, time, by, chosen)
     parts, schema, notes = typed_table(X, y, None, chosen.column_types, chosen.normal_label)
     scanner = Scanner.fit(parts, schema, chosen, [note for note in notes if "count as missing" not in note])
     warn_of(scanner.notes)
@@ -54,15 +55,13 @@ def scan(X: Any, y: Any = None, *, time: Any = None, **settings: Any) -> Any:
     return _result(X, Scored.joined(found), given.fill_null(labelled), scanner.threshold)
 
 
-def _in_time(X: Any, y: Any, time: Any, settings: DetectorSettings) -> Any:
-    table = timed_table(X, y, None, time, settings.column_types, settings.normal_label)
-    found = Scan(
-        Timeline.of(table._replace(notes=[own for own in table.notes if "count as missing" not in own])), settings
-    )
+def _in_time(X: Any, y: Any, time: Any, by: Any, settings: DetectorSettings) -> Any:
+    table = timed_table(X, y, None, time, settings.column_types, settings.normal_label, by)
+    found = shapes.scan(table._replace(notes=[own for own in table.notes if "count as missing" not in own]), settings)
     warn_of(found.notes)
-    X = times.as_table(X, table.time)
+    X = times.as_table(X, table.time, table.by)
     unread = frames.unread_cells(X, table.schema, found.needed).fill_null("")
-    return _result(X, found.placed(found.stretches()).as_scored(), unread, found.threshold)
+    return _result(X, found.verdicts().as_scored(), unread, found.threshold)
 
 
 def _result(X: Any, found: Scored, given: pl.Series, threshold: float) -> Any:

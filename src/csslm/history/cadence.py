@@ -47,6 +47,15 @@ class Cadence:
         """Return the wait before each row as a multiple of what is allowed."""
         return (_falling_due(self.due, local, waits) if len(self.due) else waits / self.step) / self.allowed
 
+    def patience(self, local: Floats, multiple: float) -> Floats:
+        """Return the wait after each row at which `silences` reaches a multiple."""
+        if not len(self.due):
+            return np.full(len(local), multiple * self.allowed * self.step)
+        bins = np.arange(len(self.due))
+        start = local / _BIN % bins[-1]
+        cycles, rest = np.divmod(np.interp(start, bins, self.due) + multiple * self.allowed, self.due[-1])
+        return (cycles * bins[-1] + np.interp(rest, self.due, bins) - start) * _BIN
+
 
 def _timetable(local: Floats, cycle: float, span: float) -> Floats:
     counts = np.bincount((local % cycle // _BIN).astype(np.int64), minlength=round(cycle / _BIN))

@@ -15,6 +15,7 @@ MINUTE = 60e6
 HOUR, DAY, WEEK = 60 * MINUTE, 1440 * MINUTE, 7 * 1440 * MINUTE
 #: 1970 began on a Thursday.
 MONDAY = 4 * DAY
+DAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 KINDS = ("date", "number", "order")
 
 _EPOCH = datetime(1970, 1, 1)

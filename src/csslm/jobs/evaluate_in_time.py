@@ -1,10 +1,11 @@
 """A monitor's results on one table: its incidents, the events that it caught, and a timeline."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 
 from csslm.history import ordering
 from csslm.jobs import evaluate_file
@@ -12,47 +13,67 @@ from csslm.jobs.evaluate_file import Evaluation
 from csslm.jobs.monitor_file import Monitoring
 from csslm.jobs.scorers import MonitorScorer
 from csslm.kernels.arrays import Bools, Floats
-from csslm.monitor import incidents, measures
+from csslm.monitor import incidents, measures, shapes
+from csslm.monitor.columns import Rows
+from csslm.monitor.fitted import Fitted
 from csslm.monitor.incidents import Incident, Verdicts
+from csslm.monitor.judging import Judging
 from csslm.monitor.measures import Events
-from csslm.monitor.run import Run
+from csslm.monitor.ranking import Ranking
 from csslm.monitor.tracing import Trace
-from csslm.monitor.watcher import Watcher
-from csslm.partitions.parts import Parts
+from csslm.partitions.parts import LocalParts, Parts
+from csslm.tables import label_words, reading
 from csslm.tables.cells import zones
 from csslm.tables.cells.columns import as_floats
 
 
 class Course(NamedTuple):
-    """How a table went, in time order."""
+    """How a table went, in time order. Where it has entities, the trace and what is drawn on it are those of one."""
 
-    watcher: Watcher
+    watcher: Fitted
     trace: Trace | None
     incidents: list[Incident]
-    still_open: int
+    still_open: Collection[int]
     #: The moments and scores of the alarms, and the numbers from the most blamed down.
     alarms: tuple[Floats, Floats]
     blamed: list[int]
     #: The first and last moments of the labelled events, and how they were met.
     spans: tuple[Floats, Floats]
     events: Events | None
+    ranking: Ranking | None
 
     @classmethod
     def of(
-        cls, watcher: Watcher, verdicts: Verdicts, anomalous: Bools | None, trace: Trace | None, still_open: int = 0
+        cls,
+        watcher: Fitted,
+        verdicts: Verdicts,
+        anomalous: Bools | None,
+        trace: Trace | None,
+        ranking: Ranking | None,
+        run: Judging | None = None,
     ) -> "Course":
         order = ordering.time_order(verdicts.moments)
-        verdicts, labels = verdicts.take(order), np.zeros(len(order), bool) if anomalous is None else anomalous[order]
-        (starts, stops), flagged = measures.runs(labels), verdicts.flagged
-        named = flagged & (verdicts.blamed >= 0) & (verdicts.blamed < len(watcher.watched.numbers))
-        blame = np.bincount(verdicts.blamed[named], verdicts.scores[named], len(watcher.watched.numbers))
+        labels, count = np.zeros(len(verdicts.scores), bool) if anomalous is None else anomalous, len(watcher.titles)
+        shown = order[ranking.rows_of(ranking.foremost)[order]] if ranking and ranking.foremost else order
+        own, (starts, stops) = verdicts.take(shown), measures.runs(labels[shown])
+        named = own.flagged & (own.blamed >= 0) & (own.blamed < count)
+        blame = np.bincount(own.blamed[named], own.scores[named], count)
+        found = [*(each.incident for each in (run.silences if run else ())), *incidents.summaries(verdicts.take(order))]
+        events = None
+        if anomalous is not None:
+            series = np.zeros(len(order), np.int64) if ranking is None else ranking.hashes[0, order]
+            events = measures.events(verdicts.take(order), labels[order], None if watcher.shape == "events" else series)
         return cls(
-            *(watcher, trace, incidents.merged(incidents.summaries(verdicts)), still_open),
-            (verdicts.moments[flagged], verdicts.scores[flagged]),
+            *(watcher, trace, incidents.merged(found), {each.number for each in run.state.incidents} if run else ()),
+            (own.moments[own.flagged], own.scores[own.flagged]),
             np.argsort(-blame, kind="stable")[: np.count_nonzero(blame) or None].tolist(),
-            (verdicts.moments[starts], verdicts.moments[stops - 1]),
-            None if anomalous is None else measures.events(verdicts, labels),
+            *((own.moments[starts], own.moments[stops - 1]), events, ranking),
         )
+
+    @property
+    def drawn_incidents(self) -> list[Incident]:
+        entity = self.ranking and self.ranking.foremost
+        return [own for own in self.incidents if not entity or own.entity == entity.label]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +83,8 @@ class InTime(Evaluation):
 
     def figures(self) -> dict[str, Any]:
         found, events = super().figures() | {"incidents": len(self.course.incidents)}, self.course.events
+        if self.course.ranking is not None:
+            found["top_precision"] = [own._asdict() for own in self.course.ranking.precisions]
         if events is None:
             return found
         is_date = self.course.watcher.watched.clock.kind == "date"
@@ -82,12 +105,15 @@ class InTime(Evaluation):
         return f"{clock.length(events.delay)} ({rows})" if events.delay and clock.kind == "date" else rows
 
     def facts(self) -> list[tuple[str, str]]:
-        rows, flagged, *others = (own for own in super().facts() if own[0] not in ("Anomalies caught", "G-means"))
         pairs, events = [("Incidents", f"{len(self.course.incidents):,}")], self.course.events
+        unwanted = ["G-means", *["Anomalies caught"] * bool(events and events.total)]
+        rows, flagged, *others = (own for own in super().facts() if own[0] not in unwanted)
         if events is not None:
             pairs += [("Events caught", f"{events.caught:,} of {events.total:,}")] * bool(events.total)
             pairs += [("Median delay", delay) for delay in filter(None, [self.delay_in_words()])]
             pairs.append(("False incidents", f"{len(events.false_incidents):,}"))
+        tops = self.course.ranking.precisions if self.course.ranking else []
+        others += [(f"Top {own.k:,} a day, by {own.key}", f"{own.precision:.1%} had an anomaly") for own in tops]
         return [rows, flagged, *pairs, *others]
 
 
@@ -98,31 +124,50 @@ def evaluate(
     anomaly: Sequence[str],
     client: Any,
     show_progress: bool,
+    top: int | None = None,
 ) -> InTime:
-    """Like `evaluate_file.evaluate`, for a monitor."""
-    scoring.wants_a_trace = True
+    """Like `evaluate_file.evaluate`, for a monitor. `top` is how many entities a day to measure the precision of."""
+    scoring.wants_a_course = True
+    if scoring.scorer.keeps_labels:
+        scoring.labels_in = reading.column_named(scoring.source, label, "--label") if label else scoring.labels_in
+        if values := label_words.normalised(pl.Series([*normal, *anomaly], dtype=pl.String)).to_list():
+            scoring.rule = label_words.Rule(values, bool(anomaly), True)
     found = evaluate_file.evaluate(scoring, label, normal, anomaly, client, show_progress)
-    return _in_time(found, scoring.scorer, scoring.run, scoring.verdicts, scoring.trace)
+    return _in_time(found, scoring.scorer, scoring.run, scoring.parts, scoring.verdicts, scoring.trace, top)
 
 
 def evaluate_parts(parts: Parts, scorer: MonitorScorer, labelled: bool) -> InTime:
     """Judge parts that are `Labelled`, from the end of training on."""
-    watcher = scorer.saved.watcher
-    run, kept = (
-        Run(watcher, scorer.saved.state, scorer.limits, True, scorer.n_jobs),
-        [own for own in parts if len(own.checked)],
+    watched, kept = scorer.saved.watcher.watched, [own for own in parts if len(own.checked)]
+    rows = LocalParts(
+        watched.rows(own.frame, as_floats(own.frame.get_column(zones.COLUMN)), own.anomalous) for own in kept
     )
-    verdicts = run.judge(watcher.watched.rows(own.frame, as_floats(own.frame.get_column(zones.COLUMN))) for own in kept)
+    verdicts = (run := scorer.run(scorer.saved.state, looks_back=True)).judge(rows)
     marks = np.concatenate([own.anomalous for own in kept]) if labelled else None
     figures = verdicts.scores, verdicts.p_values, verdicts.flagged
-    return _in_time(Evaluation("", *figures, marks, scorer.threshold, scorer.rate, [], []), scorer, run, verdicts, None)
+    found = Evaluation("", *figures, marks, scorer.threshold, scorer.rate, [], [])
+    return _in_time(found, scorer, run, rows, verdicts, None, None)
 
 
-def _in_time(found: Evaluation, scorer: MonitorScorer, run: Run, verdicts: Verdicts, trace: Trace | None) -> InTime:
+def _in_time(
+    found: Evaluation,
+    scorer: MonitorScorer,
+    run: Judging,
+    parts: LocalParts,
+    verdicts: Verdicts,
+    trace: Trace | None,
+    top: int | None,
+) -> InTime:
     """A row that has no time has no score, and plays no part in the measures."""
+    watcher, ranking = scorer.saved.watcher, None
     if not (judged := ~np.isnan(verdicts.scores)).any():
-        raise ValueError(f"No row has a readable time in {scorer.saved.watcher.watched.time!r}. Check that column.")
-    course = Course.of(scorer.saved.watcher, verdicts, found.anomalous, trace, run.state.memory.alarms.open_incident)
+        raise ValueError(f"No row has a readable time in {watcher.watched.time!r}. Check that column.")
+    if watcher.keys and (entity := (ranking := Ranking.of(watcher, parts, verdicts, found.anomalous, top)).foremost):
+        places = np.flatnonzero(ranking.rows_of(entity))
+        places, sizes = places[ordering.time_order(verdicts.moments[places])], [len(own.times.moments) for own in parts]
+        rows = Rows.joined(list(ordering.in_order(parts, np.array(sizes), places, Rows.joined)))
+        trace = shapes.trace_of(watcher, scorer.saved.state, scorer.limits, entity, rows, verdicts.take(places))
+    course = Course.of(watcher, verdicts, found.anomalous, trace, ranking, run)
     arrays = {name: own[judged] for name, own in vars(found).items() if isinstance(own, np.ndarray)}
     fields: dict[str, Any] = vars(found) | arrays | {"alarms": []}
     return InTime(**fields, course=course, is_tracked=scorer.limits.tracks)

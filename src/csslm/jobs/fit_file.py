@@ -1,14 +1,14 @@
 """Fit the default detector, or a monitor, to a table that was read from a file."""
 
 from dataclasses import replace
+from typing import Any
 
 from csslm.detector.learning.detector_building import fit_detector
 from csslm.jobs import leaks
 from csslm.jobs.training_table import TrainingTable
 from csslm.model_file.contents import SavedDetector, SavedMonitor
-from csslm.monitor.learning import fit_monitor
-from csslm.monitor.timeline import Timeline
-from csslm.monitor.watcher import PARAMETERS
+from csslm.monitor import shapes
+from csslm.monitor.fitted import PARAMETERS
 
 
 def fit(table: TrainingTable, show_progress: bool) -> SavedDetector:
@@ -20,9 +20,11 @@ def fit(table: TrainingTable, show_progress: bool) -> SavedDetector:
     return SavedDetector(dict(sorted(vars(settings).items())), replace(detector, notes=notes, origin=table.origin))
 
 
-def fit_in_time(table: TrainingTable, threshold: str, show_progress: bool) -> SavedMonitor:
+def fit_in_time(
+    table: TrainingTable, threshold: str, show_progress: bool, label_delay: str | None = None, client: Any = None
+) -> SavedMonitor:
     """Like `fit`, for a table with a column of times."""
-    found = fit_monitor(Timeline.of(table.timed), replace(table.settings, verbose=int(show_progress)))
-    given = vars(table.settings) | {"time": table.time, "threshold": threshold}
-    watcher = replace(found.watcher, origin=table.origin)
-    return SavedMonitor({name: given[name] for name in PARAMETERS}, watcher, found.state)
+    watcher, state = shapes.fit(table.timed, label_delay, replace(table.settings, verbose=int(show_progress)), client)
+    own = {"time": table.time, "by": list(table.by) or None, "label_delay": label_delay, "threshold": threshold}
+    given = vars(table.settings) | own
+    return SavedMonitor({name: given[name] for name in PARAMETERS}, replace(watcher, origin=table.origin), state)

@@ -2,40 +2,44 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from csslm.detector.reviewing.proposer import Answers
 from csslm.detector.scoring.reasons import shown
-from csslm.history.layout import Trait
+from csslm.history.entities.whose import Entity
 from csslm.jobs import fit_file
 from csslm.jobs.questions import ReviewTable
-from csslm.kernels.arrays import Floats
+from csslm.kernels.arrays import Floats, Ints
 from csslm.model_file.contents import Saved
-from csslm.monitor import candidates
-from csslm.monitor.scanning import Scan
-from csslm.monitor.timeline import Timeline
-from csslm.monitor.tracing import Tracer
-from csslm.monitor.watcher import DEFAULT_RATE
+from csslm.monitor import shapes
+from csslm.monitor.fitted import DEFAULT_RATE
+from csslm.monitor.scanning import next_to_ask
+from csslm.monitor.tracing import Trace
 from csslm.tables.labelled import answered
 
 # An incident is shown with so many rows before and after it, or with its own length if that is more.
 _BEFORE, _AFTER, _MOST_POINTS = 240, 120, 700
+# So many of an entity's rows are listed before and after the worst.
+_EARLIER_ROWS, _LATER_ROWS = 8, 3
 
 
 class IncidentQuestions:
     subject = "incident"
 
     def __init__(self, table: ReviewTable) -> None:
-        timeline = Timeline.of(table.training.timed)
-        scan = Scan(timeline, table.training.settings)
-        stretches, tracer = list(scan.stretches()), Tracer(scan.watcher.tracks, 1)
-        for _, seen, verdicts in stretches:
-            tracer.see(seen, verdicts)
-        self._table, self._watcher, self._positions, self.notes = table, scan.watcher, timeline.positions, scan.notes
-        self._found, self._trace = candidates.candidates(stretches, timeline.anomalous), tracer.trace()
+        self._scan = scan = shapes.scan(table.training.timed, table.training.settings)
+        self._table, self._watcher, self._positions = table, scan.watcher, scan.timeline.positions
+        self._found, self.notes, self._followed = scan.candidates(), scan.notes, lru_cache(8)(self._follow)
         self._places = {int(self._positions[own.peak]): place for place, own in enumerate(self._found)}
+
+    def _follow(self, entity: Entity | None) -> tuple[Trace, Ints]:
+        """Return an entity's trace, and the places of its points."""
+        every = np.arange(len(self._positions))
+        places = every if entity is None else self._scan.timeline.places_of(entity, self._watcher.whose)
+        return self._scan.trace(entity, 1), places
 
     def rows_of(self, row: int) -> Sequence[int]:
         return self._positions[self._found[self._places[row]].rows].tolist() if row in self._places else []
@@ -48,35 +52,36 @@ class IncidentQuestions:
 
     def next(self, answers: Answers) -> int | None:
         given = {self._places[row]: answer for row, answer in answers.items() if row in self._places}
-        place = candidates.next_to_ask(self._found, given)
+        place = next_to_ask(self._found, given)
         return None if place is None else int(self._positions[self._found[place].peak])
 
     def heading(self, row: int) -> dict[str, Any]:
-        assert self._trace is not None
-        rows, clock = self._found[self._places[row]].rows, self._watcher.watched.clock
-        first, last = self._trace.moments[rows[[0, -1]]].tolist()
-        length = clock.length(last - first) if last > first else "one reading"
-        return {"position": row, "line": self._table.lines[row], "title": clock.written(first), "identifier": length}
+        found, clock = self._found[self._places[row]], self._watcher.watched.clock
+        first, last = self._scan.timeline.times.moments[found.rows[[0, -1]]].tolist()
+        length = clock.length(last - first) if last > first else "one reading" * (self._watcher.shape != "events")
+        title = (f"{found.entity.name}, " if found.entity else "") + clock.written(first)
+        return {"position": row, "line": self._table.lines[row], "title": title, "identifier": length}
 
     def card(self, row: int, answers: Answers) -> dict[str, Any]:
-        assert self._trace is not None
         found, clock = self._found[self._places[row]], self._watcher.watched.clock
-        first, last = found.rows[[0, -1]].tolist()
-        trace = self._trace.take(slice(max(first - max(_BEFORE, last - first), 0), last + max(_AFTER, last - first)))
+        whole, places = self._followed(found.entity)
+        first, last, peak = np.searchsorted(places, [*found.rows[[0, -1]], found.peak]).tolist()
+        trace = whole.take(slice(max(first - max(_BEFORE, last - first), 0), last + max(_AFTER, last - first)))
         starts, ends = np.arange(0, len(trace.moments), len(trace.moments) // _MOST_POINTS + 1), trace.moments[[0, -1]]
-        across, names = lambda moments: (moments - ends[0]) / (np.ptp(ends) or 1.0), list(self._watcher.watched.numbers)
-        plots = [
-            {"name": names[own] + ", its rise" * bool(self._watcher.tracks.traits[own, Trait.COUNTS])}
-            | _plotted([series[own] for series in trace[3:]], starts)
-            for own in found.columns
-        ]
+        across, titles = lambda moments: (moments - ends[0]) / (np.ptp(ends) or 1.0), self._watcher.titles
+        plots = [{"name": titles[own]} | _plotted([each[own] for each in trace[3:]], starts) for own in found.columns]
+        nearby = self._positions[places[max(peak - _EARLIER_ROWS, 0) : peak + _LATER_ROWS + 1]].tolist()
         return self.heading(row) | {
             **{"reason": found.reason, "plots": plots, "times": across(trace.moments[starts]).round(5).tolist()},
-            "span": across(self._trace.moments[[first, last]]).tolist(),
+            **{"span": across(whole.moments[[first, last]]).tolist(), "dots": self._watcher.shape == "events"},
             "ends": [clock.written(own) for own in ends.tolist()],
-            "columns": self._table.cells.columns[:200],
-            "cells": [(own or "")[:300] for own in self._table.cells.row(row)[:200]],
+            **{"columns": self._table.cells.columns[:200], "cells": self._cells(row)},
+            "entity": found.entity and found.entity.name,
+            "recent": [{"cells": self._cells(own), "own": own == row} for own in nearby if found.entity],
         }
+
+    def _cells(self, row: int) -> list[str]:
+        return [(own or "")[:300] for own in self._table.cells.row(row)[:200]]
 
     def model(self, answers: Answers) -> Saved:
         every = {own: answer for row, answer in answers.items() for own in self.rows_of(row) or [row]}

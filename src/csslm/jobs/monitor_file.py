@@ -15,12 +15,15 @@ from csslm.model_file import states
 from csslm.model_file.states import Kept
 from csslm.monitor import incidents
 from csslm.monitor.columns import Rows
+from csslm.monitor.events.watcher import Events
+from csslm.monitor.fitted import Remembered
 from csslm.monitor.incidents import Incident, Verdicts
-from csslm.monitor.run import Run, Seen
-from csslm.monitor.tracing import POINTS, Trace, Tracer
-from csslm.monitor.watcher import State
+from csslm.monitor.register import MEANWHILE
+from csslm.monitor.series.run import Run
+from csslm.monitor.series.tracing import Tracer
+from csslm.monitor.tracing import POINTS, Trace
 from csslm.partitions.parts import LocalParts
-from csslm.tables import atomic, reading
+from csslm.tables import atomic, label_words, reading
 from csslm.tables.cells import zones
 from csslm.tables.cells.interpreter import Interpreter
 from csslm.tables.output import writing
@@ -34,21 +37,33 @@ class Monitoring(Scoring):
     scorer: MonitorScorer
 
     def __init__(
-        self, scorer: MonitorScorer, source: Source, options: Options, strict: bool = False, state: State | None = None
+        self,
+        scorer: MonitorScorer,
+        source: Source,
+        options: Options,
+        strict: bool = False,
+        state: Remembered | None = None,
     ) -> None:
         """A `state` is carried on, so the rows that it has seen do not count again."""
         super().__init__(scorer, source, options, strict)
         self._interpreter.strays = "refuse" if strict else "blank"
-        self._start = state or scorer.saved.state
-        self.run = Run(scorer.saved.watcher, self._start, scorer.limits, state is None, scorer.n_jobs)
-        #: These are known once the first chunk has been yielded, and the trace only if it was asked for before.
-        self.verdicts, self.wants_a_trace = Verdicts.blank(0), False
+        self._start, self._looks_back = state or scorer.saved.state, state is None
+        self.run = self.scorer.run(self._start, self._looks_back)
+        #: The column whose labels inform later rows, if the monitor keeps a history of them.
+        self.labels_in = self.label_column if scorer.keeps_labels else None
+        self.rule = watcher.rule if isinstance(watcher := scorer.saved.watcher, Events) else None
+        #: These are known once the first chunk has been yielded, and the last two only if they were asked for before.
+        self.verdicts, self.wants_a_course = Verdicts.blank(0), False
         self.trace: Trace | None = None
+        self.parts = LocalParts([])
 
     def rows_in(self, chunk: Chunk) -> Rows:
-        watched = self.scorer.saved.watcher.watched
+        watched, anomalous = self.scorer.saved.watcher.watched, None
         offsets = zones.offsets(chunk.cells.get_column(self._columns[watched.time] or "")) if watched.time else None
-        return watched.rows(self._read(chunk).frame, offsets)
+        if self.labels_in is not None:
+            labels = label_words.normalised(chunk.cells.get_column(self.labels_in))
+            anomalous = label_words.later_anomalies(self.labels_in, labels, self.rule)
+        return watched.rows(self._read(chunk).frame, offsets, anomalous)
 
     def notes(self) -> list[str]:
         return [*super().notes(), *self.run.notes()]
@@ -57,23 +72,20 @@ class Monitoring(Scoring):
         self, client: Any, show_progress: bool, most_reasons: int | None = None
     ) -> Iterator[tuple[Chunk, Scored]]:
         """The file is read twice, since its last row may be its earliest."""
-        if client is not None:
+        watcher, tracer = self.scorer.saved.watcher, None
+        if client is not None and not watcher.keys:
             raise ValueError("A monitor takes its rows one after another, so a cluster cannot help. Drop --cluster.")
+        self.run = self.scorer.run(self._start, self._looks_back, client)
         with progress.steps("Reading", show_progress) as report:
             parts = LocalParts(self._counted(report))
-        tracer, done = Tracer(self.scorer.saved.watcher.tracks, self.rows // POINTS + 1), 0
+        if self.wants_a_course and isinstance(self.run, Run):
+            tracer = Tracer(self.run.watcher.tracks, self.rows // POINTS + 1)
+            self.run.observer = tracer.see
         with progress.steps("Scoring", show_progress) as report:
-
-            def observe(seen: Seen, verdicts: Verdicts) -> None:
-                nonlocal done
-                report(done := done + len(verdicts.scores), self.rows)
-                if self.wants_a_trace:
-                    tracer.see(seen, verdicts)
-
-            self.run.observer = observe
-            self.verdicts = self.run.judge(parts)
+            self.verdicts = self.run.judge(parts, report=lambda done: report(done, self.rows))
+        self.parts, self.flagged = parts if self.wants_a_course else self.parts, int(self.verdicts.flagged.sum())
         del parts
-        self.flagged, self.trace = int(self.verdicts.flagged.sum()), tracer.trace()
+        self.trace = tracer.trace() if tracer and not np.isnan(self.verdicts.scores).all() else None
         yield from beside_their_chunks(self.verdicts, self.source)
 
     def _counted(self, report: Any) -> Iterator[Rows]:
@@ -83,8 +95,9 @@ class Monitoring(Scoring):
             report(self.rows, None)
 
     def incidents(self) -> list[Incident]:
-        """Return those of these rows, whole, and the one that was open before them if it has closed."""
-        return incidents.merged([*filter(None, [self._start.incident]), *incidents.summaries(self.verdicts)])
+        """Return those of these rows, whole, and those that were open before them."""
+        silences = (own.incident for own in self.run.silences)
+        return incidents.merged([*self._start.incidents, *silences, *incidents.summaries(self.verdicts)])
 
     def write_state(self, path: Path | None) -> None:
         if path is not None:
@@ -92,9 +105,8 @@ class Monitoring(Scoring):
 
     def write_incidents(self, path: Path) -> list[str]:
         """Write them in the format that the name asks for, and return notes."""
-        found, still_open = self.incidents(), self.run.state.memory.alarms.open_incident
-        clock = self.scorer.saved.watcher.watched.clock
-        table = incidents.table(found, [own.number == still_open for own in found], clock)
+        found, still_open = self.incidents(), {own.number for own in self.run.state.incidents}
+        table = incidents.table(found, [own.number in still_open for own in found], self.scorer.saved.watcher.watched)
         source = Source.whole("parquet", table[:, :1], range(1, table.height + 1))
         return writing.write([(next(source.chunks()), table[:, 1:])], path, CellTypes(source, Interpreter()))
 
@@ -132,9 +144,10 @@ def unsent_notes(kept: Kept | None) -> list[str]:
 
 
 def alarms_in_words(verdicts: Verdicts, scorer: MonitorScorer) -> list[str]:
-    """Describe the first alarm of each incident, and each alarm outside one."""
+    """Describe the first alarm of each incident, each alarm outside one, and each silence."""
     rows, clock = np.flatnonzero(verdicts.flagged), scorer.saved.watcher.watched.clock
     rows = rows[(np.diff(verdicts.incidents[rows], prepend=-1) != 0) | (verdicts.incidents[rows] == 0)]
+    rows = np.union1d(rows, [row for row, own in enumerate(verdicts.reasons) if MEANWHILE in own]).astype(np.int64)
     return [
         f"{clock.written(verdicts.moments[row])}{f', incident {number}' * bool(number)}: {verdicts.reasons[row]}"
         for row, number in zip(rows.tolist(), verdicts.incidents[rows].tolist(), strict=True)

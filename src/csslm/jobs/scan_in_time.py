@@ -10,10 +10,9 @@ from csslm.jobs.evaluate_in_time import Course, InTime
 from csslm.jobs.score_file import Scoring
 from csslm.jobs.scorers import ScanScorer
 from csslm.jobs.training_table import TrainingTable
-from csslm.monitor.scanning import Scan, Stretch
-from csslm.monitor.timeline import Timeline
-from csslm.monitor.tracing import POINTS, Tracer
-from csslm.monitor.watcher import Watcher
+from csslm.monitor import shapes
+from csslm.monitor.ranking import Ranking
+from csslm.monitor.tracing import POINTS
 from csslm.tables.source import Chunk, Options, Source
 
 
@@ -23,18 +22,9 @@ class ScanningInTime(Scoring):
     scorer: ScanScorer
 
     def __init__(self, table: TrainingTable, source: Source, options: Options) -> None:
-        self._scan = Scan(timeline := Timeline.of(table.timed), table.settings)
+        self._scan = shapes.scan(table.timed, table.settings)
         super().__init__(ScanScorer(self._scan, table.origin), source, options)
-        self._tracer = Tracer(self._scan.watcher.tracks, timeline.table_rows // POINTS + 1)
-        self._verdicts = self._scan.placed(map(self._traced, self._scan.stretches()))
-
-    @property
-    def watcher(self) -> Watcher:
-        return self._scan.watcher
-
-    def _traced(self, stretch: Stretch) -> Stretch:
-        self._tracer.see(stretch.seen, stretch.verdicts)
-        return stretch
+        self.watcher, self._verdicts = self._scan.watcher, self._scan.verdicts()
 
     def chunks(
         self, client: Any, show_progress: bool, most_reasons: int | None = None
@@ -44,5 +34,10 @@ class ScanningInTime(Scoring):
             yield chunk, scored if unread is None else self._with_unread(scored, unread)
 
     def with_its_course(self, found: Evaluation) -> InTime:
-        course = Course.of(self._scan.watcher, self._verdicts, None, self._tracer.trace())
+        scan, timeline, ranking, entity = self._scan, self._scan.timeline, None, None
+        verdicts, rows = self._verdicts.take(timeline.positions), len(timeline.positions)
+        if self.watcher.keys:
+            ranking = Ranking.of(self.watcher, timeline.pieces, verdicts, None)
+            rows = int(ranking.rows_of(entity).sum()) if (entity := ranking.foremost) else rows
+        course = Course.of(self.watcher, verdicts, None, scan.trace(entity, rows // POINTS + 1), ranking)
         return InTime(**vars(found), course=course, is_tracked=False)

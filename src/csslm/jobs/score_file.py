@@ -15,6 +15,7 @@ from csslm.fitting import arguments, progress
 from csslm.jobs.scorers import DetectorScorer, MonitorScorer, ScanScorer, Scorer, SphereScorer
 from csslm.kernels.arrays import Bools, Ints
 from csslm.monitor.incidents import ids
+from csslm.monitor.register import MEANWHILE
 from csslm.tables import matching, reading
 from csslm.tables.cells.text import columns_of
 from csslm.tables.output.cell_types import CellTypes
@@ -164,8 +165,10 @@ def selecting(first_pass: Scoring, rate: float, client: Any, show_progress: bool
 
 
 def only_alarms(chunks: Iterable[tuple[Chunk, Scored]]) -> Iterator[tuple[Chunk, Scored]]:
-    """Keep the rows that are flagged."""
-    return (_take(chunk, scored, np.flatnonzero(scored.flagged)) for chunk, scored in chunks)
+    """Keep the rows that are flagged, and under a monitor those that noticed an entity's silence."""
+    for chunk, scored in chunks:
+        noticed = scored.incidents is not None and scored.reasons.str.contains(MEANWHILE, literal=True).to_numpy()
+        yield _take(chunk, scored, np.flatnonzero(scored.flagged | noticed))
 
 
 def by_score(chunks: Iterable[tuple[Chunk, Scored]]) -> Iterator[tuple[Chunk, Scored]]:

@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 import polars as pl
@@ -15,8 +15,12 @@ from csslm.detector.settings import checked_rate
 from csslm.fitting import arguments
 from csslm.model_file import files
 from csslm.model_file.contents import SavedDetector, SavedMonitor, SavedSearch, SavedSphere
-from csslm.monitor.alarms import Limits
-from csslm.monitor.watcher import THRESHOLDS
+from csslm.monitor import shapes
+from csslm.monitor.events.watcher import Events
+from csslm.monitor.fitted import THRESHOLDS, Remembered
+from csslm.monitor.judging import Judging
+from csslm.monitor.limits import Limits
+from csslm.partitions.workers import Workers
 from csslm.tables.schema import Origin, Schema
 
 if TYPE_CHECKING:
@@ -141,6 +145,10 @@ class MonitorScorer:
     def rate(self) -> float:
         return checked_rate(self.saved.parameters["false_alarm_rate"])
 
+    @property
+    def keeps_labels(self) -> bool:
+        return isinstance(watcher := self.saved.watcher, Events) and watcher.habits.delay is not None
+
     @cached_property
     def limits(self) -> Limits:
         return self.saved.watcher.limits(self.rate, self.saved.parameters["threshold"])
@@ -148,6 +156,9 @@ class MonitorScorer:
     @property
     def threshold(self) -> float:
         return self.limits.threshold
+
+    def run(self, state: Remembered, looks_back: bool, client: Any = None) -> Judging:
+        return shapes.run_of(self.saved.watcher, state, self.limits, looks_back, Workers(self.n_jobs, client))
 
     def notes(self) -> list[str]:
         return list(filter(None, [self.saved.watcher.shortfall(self.rate)]))

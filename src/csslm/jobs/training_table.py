@@ -23,6 +23,7 @@ from csslm.tables.answers import Answers, Matches
 from csslm.tables.cells import zones
 from csslm.tables.cells.interpreter import Interpreter
 from csslm.tables.cells.text import key
+from csslm.tables.intake.training import with_keys
 from csslm.tables.labelled import Labelled, Timed, answered, joined, recut, row_count
 from csslm.tables.schema import Origin, Schema
 from csslm.tables.source import Chunk, Options, Source
@@ -45,8 +46,9 @@ class Request:
     answers: Path | None = None
     lenient: bool = False
     aside: RandomPart | LaterPart | None = None
-    #: The column of times, for a monitor.
+    #: The column of times, for a monitor, and those that name its entities.
     time: str | None = None
+    by: Sequence[str] = ()
 
 
 class TrainingTable(NamedTuple):
@@ -65,10 +67,11 @@ class TrainingTable(NamedTuple):
     #: The column of times, if one was asked for, and the zone that it names.
     time: str | None = None
     zone: str | None = None
+    by: Sequence[str] = ()
 
     @property
     def timed(self) -> Timed:
-        return Timed(self.parts, self.schema, self.time, self.zone, self.notes)
+        return Timed(self.parts, self.schema, self.time, self.zone, self.notes, self.by, self.origin.rule)
 
 
 class _Read(NamedTuple):
@@ -102,7 +105,8 @@ def read(
     time = request.time and reading.column_named(source, request.time, "--time")
     if time and time not in kept:
         raise ValueError(f"--time: column {time!r} is ignored, or holds the labels or the checked rows. Name another.")
-    pinned = {name: kind for name, kind in column_types.items() if kind != "ignore"}
+    by = _keys(source, request, names)
+    pinned = {name: kind for name, kind in with_keys(column_types, by, time).items() if kind != "ignore"}
     interpreter = reading.interpreter_for(source, options, pinned)
     interpreter.strays = "list" if request.lenient else "refuse"
     interpreter.learns_zones = not time
@@ -148,7 +152,7 @@ def read(
     settings = replace(settings, column_types=column_types or None, directions=directions or None)
     origin = Origin(source.names, source.has_header, label, rule, sorted(marked)[:25], list(options.missing))
     notes = list(dict.fromkeys([*source.notes, *notes]))
-    return TrainingTable(parts, schema, origin, settings, notes, aside, interpreter, outsiders, time, zone)
+    return TrainingTable(parts, schema, origin, settings, notes, aside, interpreter, outsiders, time, zone, by)
 
 
 def _with_rows(part: Labelled, rows: Labelled | None) -> Labelled:
@@ -162,6 +166,17 @@ def _column_types(source: Source, request: Request, features: list[str]) -> dict
         for name in names
     )
     return {name: kind for name, kind in named if name in features}
+
+
+def _keys(source: Source, request: Request, features: list[str]) -> list[str]:
+    if request.by and not request.time:
+        raise ValueError(
+            "--by judges each row with its entity's past, so it needs --time too, with the column of times."
+        )
+    keys = list(dict.fromkeys(reading.column_named(source, name, "--by") for name in request.by))
+    for name in set(keys) - set(features):
+        raise ValueError(f"--by: column {name!r} holds the labels or the checked rows. Name another.")
+    return keys
 
 
 def _directions(source: Source, request: Request, features: list[str]) -> dict[str, str]:

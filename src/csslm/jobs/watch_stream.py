@@ -14,7 +14,6 @@ from csslm.jobs.score_file import Scoring
 from csslm.jobs.scorers import MonitorScorer, Scorer
 from csslm.model_file import states
 from csslm.model_file.states import Kept
-from csslm.monitor.run import Run
 from csslm.tables.output import delimited, json_lines
 from csslm.tables.source import Chunk, Options
 from csslm.tables.streams import Arrived, Stream
@@ -72,7 +71,7 @@ class Watch:
             # Notes of one kind differ only in the count that they begin with.
             notes = {own.lstrip("0123456789, rows"): own for own in [*scoring.notes(), *self._notes]}
             tell([own for kind, own in notes.items() if kind not in self._told])
-            self._told |= notes.keys()
+            self._told |= {kind for kind in notes if not kind.startswith("Incident")}
             self._notes.clear()
 
     def _save(self, unsent: list[str]) -> None:
@@ -88,9 +87,9 @@ class Watch:
         if not found:
             return scored, []
         places, pieces = np.concatenate([own for own, _ in found]), [own for _, own in found]
-        if isinstance(scorer := self._scorer, MonitorScorer):
+        if isinstance(scoring, Monitoring):
             assert self._state is not None
-            run = Run(scorer.saved.watcher, self._state, scorer.limits, False, scorer.n_jobs)
+            run, scorer = scoring.scorer.run(self._state, looks_back=False), scoring.scorer
             verdicts = run.judge(pieces, as_they_came=True)
             own, unsent, self._state = verdicts.as_scored(), monitor_file.alarms_in_words(verdicts, scorer), run.state
             self._notes += run.notes()

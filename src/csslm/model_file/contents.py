@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from csslm.detector.scoring.detector import Detector
 from csslm.fitting.sphere import Sphere
-from csslm.monitor.watcher import State, Watcher
+from csslm.monitor.fitted import Fitted, Remembered
 
 
 class Columns(NamedTuple):
@@ -54,8 +54,8 @@ class SavedMonitor:
 
     kind: ClassVar[str] = "Monitor"
     parameters: dict[str, Any]
-    watcher: Watcher
-    state: State
+    watcher: Fitted
+    state: Remembered
 
 
 #: The models under which a row's score depends on no other row.

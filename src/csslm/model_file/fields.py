@@ -275,13 +275,14 @@ _ENSEMBLE = record(
         )
     ),
 )
+RULE = record("Rule", Rule, values=_TEXTS, mark_anomalies=FLAG, given=FLAG)
 ORIGIN = record(
     "Origin",
     Origin,
     names=_TEXTS,
     header=Renamed("has_header", FLAG),
     label=optional(TEXT),
-    rule=record("Rule", Rule, values=_TEXTS, mark_anomalies=FLAG, given=FLAG),
+    rule=RULE,
     anomaly_labels=_TEXTS,
     missing=_TEXTS,
 )

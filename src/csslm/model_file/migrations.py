@@ -105,6 +105,8 @@ def _to_format_6(tree: Any) -> Any:
             "Readings": {"dates": places},
             "Groups": {"constant": places},
             "Neighbours": {"allowances": np.empty(0)},
+            "Watched": {"keys": []},
+            "Incident": {"entity": ""},
             "Ensemble": {"usual": None, "isolation": None},
         }
         tree |= gained.get(tree["$record"], {})

@@ -1,31 +1,74 @@
 """Whether a monitor's fields, and its state, agree with one another. Compiled code takes that on trust."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from csslm.features.coders.categories import Category
 from csslm.history import periods
+from csslm.history.cadence import Cadence
+from csslm.history.entities.habits import Habits, Memory
+from csslm.history.entities.layout import Prior
 from csslm.history.layout import INPUTS, Trait, View
+from csslm.history.tracks import Tracks
 from csslm.model_file.checks import check_detector, check_guard, require, within
 from csslm.model_file.contents import SavedMonitor
 from csslm.monitor import arrivals
-from csslm.monitor.watcher import THRESHOLDS, State, Watcher
+from csslm.monitor.events.watcher import Events, EventState
+from csslm.monitor.fitted import THRESHOLDS, Fitted, Remembered
+from csslm.monitor.fleet import newcomers
+from csslm.monitor.fleet.watcher import KEPT_ROWS as FLEET_ROWS
+from csslm.monitor.fleet.watcher import Fleet, FleetState
+from csslm.monitor.series.watcher import State, Watcher
 
 
 def check(saved: SavedMonitor) -> None:
     """Raise ValueError, naming what does not fit."""
-    watcher = saved.watcher
-    watched, judge, scale, cadence = watcher.watched, watcher.judge, watcher.scale, watcher.cadence
-    numbers, columns = len(watched.numbers), len(watched.names)
+    fitted, watched, scores = saved.watcher, saved.watcher.watched, saved.watcher.calibration.scores
     require("false_alarm_rate" in saved.parameters and saved.parameters["threshold"] in THRESHOLDS, "the parameters")
-    require(columns and set(watcher.needed) <= watcher.schema.kinds.keys() & watcher.schema.names, "the columns")
+    require(set(fitted.needed) <= fitted.schema.kinds.keys() & fitted.schema.names, "the columns")
     require(all(own.rarities.shape == (len(own.names),) for own in watched.categories.values()), "the categories")
-    require(cadence.step > 0 and cadence.allowed > 0 and cadence.due.ndim == 1 and len(cadence.due) != 1, "the steps")
     require(watched.clock.local(np.zeros(1)).shape, "the times")
-    _check_tracks(watcher)
+    require(scores.ndim == 1 and len(scores) > 20 and (np.diff(scores) >= 0).all(), "the held-out scores")
+    require(bool(watched.keys) == isinstance(fitted, Fleet | Events), "the keys")
+    if isinstance(fitted, Watcher):
+        _check_watcher(fitted)
+    if isinstance(fitted, Fleet | Events):
+        for own in fitted.roster.expected:
+            _check_cadence(own.cadence)
+            require(0 <= own.entity.key < len(fitted.keys), "the entities")
+    if isinstance(fitted, Fleet):
+        require(len(fitted.members) == len(fitted.places) == len(fitted.roster.expected), "the members")
+        for tracks in fitted.members:
+            _check_tracks(tracks, len(watched.numbers))
+    if isinstance(fitted, Events):
+        _check_events(fitted)
+    check_state(saved.state, fitted)
 
+
+def _check_cadence(cadence: Cadence) -> None:
+    require(cadence.step > 0 and cadence.allowed > 0 and cadence.due.ndim == 1 and len(cadence.due) != 1, "the steps")
+
+
+def _check_events(events: Events) -> None:
+    watched, habits, numbers = events.watched, events.habits, len(events.watched.numbers)
+    require(len(habits.keys) == len(watched.keys) and habits.horizon > 0 and (habits.delay or 0) >= 0, "the keys")
+    for own in habits.keys:
+        require(own.priors.shape == (numbers, len(Prior)) and own.span > 0 and own.wait > 0, "the habits")
+        require(own.novelties.shape == (len(watched.categories) + len(watched.keys) - 1,), "the habits")
+        require((own.priors[:, [Prior.BETWEEN, Prior.WITHIN]] > 0).all() and (own.novelties > 0).all(), "the habits")
+    check_detector(events.detector)
+    shapes = [own.shape for own in (events.shapes, events.middles, events.usual, events.whole, events.hours)]
+    require(shapes == [(len(events.inputs), 4), (len(events.inputs),), (numbers, 4), (numbers,), (48,)], "the views")
+
+
+def _check_watcher(watcher: Watcher) -> None:
+    watched, judge, scale = watcher.watched, watcher.judge, watcher.scale
+    numbers, columns = len(watched.numbers), len(watched.names)
+    require(columns, "the columns")
+    _check_cadence(watcher.cadence)
+    _check_tracks(watcher.tracks, numbers)
     require(1 <= len(judge.detectors) <= 2 and len(judge.detectors[0].ensemble.neighbours) == 1, "the detectors")
     for detector in judge.detectors:
         check_detector(detector)
@@ -36,13 +79,9 @@ def check(saved: SavedMonitor) -> None:
     require(judge.directions.shape == judge.columns.shape and scale.gross.shape == (columns,), "the checks")
     require(scale.centres.shape == scale.spreads.shape == (len(judge.detectors),), "the scales")
     require((scale.spreads > 0).all() and (scale.gross > 0).all() and within(scale.bursty, numbers), "the scales")
-    scores = watcher.calibration.scores
-    require(scores.ndim == 1 and len(scores) > 20 and (np.diff(scores) >= 0).all(), "the held-out scores")
-    check_state(saved.state, watcher)
 
 
-def _check_tracks(watcher: Watcher) -> None:
-    tracks, count = watcher.tracks, len(watcher.watched.numbers)
+def _check_tracks(tracks: Tracks, count: int) -> None:
     shapes = [own.shape for own in (tracks.traits, tracks.forecasts, tracks.scales, tracks.seasons.places)]
     require(shapes == [(count, len(Trait)), (count, 2, INPUTS + 1), (count, len(View), 4), (count,)], "the tracks")
     period, kept, unit = tracks.traits[:, [Trait.PERIOD, Trait.KEPT, Trait.SCALE]].T
@@ -56,11 +95,41 @@ def _check_tracks(watcher: Watcher) -> None:
     )
 
 
-def check_state(state: State, watcher: Watcher) -> None:
+def check_state(state: Remembered, fitted: Fitted) -> None:
     """Require every array to have the shape that a new state's has."""
-    fresh = State(watcher.start(), arrivals.Memory.start())
-    require(list(_shapes(state[:2])) == list(_shapes(fresh[:2])), "the state's arrays")
-    require(np.isfinite(state.arrivals.marks[[0, -1]]).all(), "the state's times")
+    if isinstance(fitted, Fleet) and isinstance(state, FleetState):
+        require(fitted.places.keys() <= state.guests.keys(), "the state's entities")
+        for own in state.guests.values():
+            shown = (0,) if own.hash in fitted.places else newcomers.nothing_shown(fitted).shape
+            require(own.shown.shape == shown, "the state's entities")
+            _check_series_state(own.state, fitted.watcher_of(own.hash), FLEET_ROWS)
+    elif isinstance(fitted, Events) and isinstance(state, EventState):
+        _check_arrivals(state.arrivals, arrivals.KEPT_ROWS)
+        _check_entity_memory(state.memory, fitted.habits)
+    else:
+        require(type(fitted) is Watcher and isinstance(state, State), "the state's kind")
+        _check_series_state(cast(State, state), cast(Watcher, fitted), arrivals.KEPT_ROWS)
+        return
+    require({own.shape for own in state.register[1:]} == {(len(fitted.roster.expected),)}, "the state's entities")
+
+
+def _check_entity_memory(memory: Memory, habits: Habits) -> None:
+    require(len(memory.stores) == len(habits.keys), "the state's arrays")
+    for hashes, rows in (sheet for store in memory.stores for sheet in store):
+        require(rows.shape == (*hashes.shape, habits.memory_width) and rows.ndim == 2, "the state's arrays")
+        require((hashes[1:] > hashes[:-1]).all(), "the state's entities")
+    for moments, hashes, anomalies in memory.labels:
+        require(hashes.shape == (len(habits.keys), *moments.shape) == (len(habits.keys), len(anomalies)), "the labels")
+
+
+def _check_series_state(state: State, watcher: Watcher, kept: int) -> None:
+    require(list(_shapes(state.memory)) == list(_shapes(watcher.start())), "the state's arrays")
+    _check_arrivals(state.arrivals, kept)
+
+
+def _check_arrivals(memory: arrivals.Memory, kept: int) -> None:
+    require(list(_shapes(memory)) == list(_shapes(arrivals.Memory.start(kept))), "the state's arrays")
+    require(np.isfinite(memory.marks[[0, -1]]).all(), "the state's times")
 
 
 def _shapes(arrays: Any) -> Iterator[tuple[int, ...]]:

@@ -1,12 +1,12 @@
-"""A monitor and its state, field by field, as in `fields`. The places within their arrays belong to the format too."""
+"""Any monitor and its state, field by field. `series_fields` has the parts that all of them share."""
 
 from typing import Any
 
-from csslm.history import tracks
-from csslm.history.cadence import Cadence
-from csslm.history.clock import KINDS, Clock
-from csslm.history.seasons import Seasons
-from csslm.model_file import fields
+from csslm.history.entities import habits
+from csslm.history.entities.labels import Labels, Marked
+from csslm.history.entities.store import Sheet, Store
+from csslm.history.entities.whose import Entity
+from csslm.model_file import fields, series_fields
 from csslm.model_file.codecs import (
     ANY_FLOATS,
     FLAG,
@@ -15,84 +15,78 @@ from csslm.model_file.codecs import (
     INTEGERS,
     NUMBER,
     TEXT,
-    by_name,
+    Codec,
     list_of,
+    one_of,
     optional,
     record,
-    word,
 )
 from csslm.model_file.contents import SavedMonitor
-from csslm.monitor import alarms, arrivals
-from csslm.monitor.columns import Watched
-from csslm.monitor.incidents import Incident
-from csslm.monitor.judge import Judge, Scale
-from csslm.monitor.watcher import Memory, State, Training, Watcher
+from csslm.model_file.series_fields import ARRIVALS, CADENCE, FITTED, INCIDENT, OF_A_SERIES, TRACKS
+from csslm.monitor.events.alarms import Case, Debts
+from csslm.monitor.events.watcher import Events, EventState
+from csslm.monitor.fleet.watcher import Fleet, FleetState, Guest
+from csslm.monitor.register import Expected, Register, Roster
+from csslm.monitor.series.watcher import State, Watcher
 
-_WATCHED = record(
-    "Watched",
-    Watched,
-    time=optional(TEXT),
-    clock=record("Clock", Clock, kind=word(*KINDS), zone=optional(TEXT), offset=optional(NUMBER), unit=NUMBER),
-    numbers=by_name(word("number", "boolean")),
-    categories=by_name(fields.CATEGORY),
-    left_out=by_name(TEXT),
+_ENTITY = record("Entity", Entity, key=INTEGER, hash=INTEGER, name=TEXT, label=TEXT)
+_ROSTER = record("Roster", Roster, expected=list_of(record("Expected", Expected, entity=_ENTITY, cadence=CADENCE)))
+_REGISTER = record("Register", Register, count_so_far=INTEGER, lasts=FLOATS, deadlines=ANY_FLOATS, numbers=INTEGERS)
+_OF_ENTITIES = {"register": _REGISTER, "silent": list_of(INCIDENT)}
+
+_FLEET = record("Fleet", Fleet, **OF_A_SERIES, roster=_ROSTER, members=list_of(TRACKS), horizon=NUMBER)
+_GUESTS = list_of(
+    record("Guest", Guest, hash=INTEGER, state=series_fields.STATE, incident=optional(INCIDENT), shown=ANY_FLOATS)
 )
-_TRACKS = record(
-    "Tracks",
-    tracks.Tracks,
-    traits=ANY_FLOATS,
-    seasons=record("Seasons", Seasons, places=INTEGERS, slot=NUMBER, origin=NUMBER, effects=FLOATS, spreads=FLOATS),
-    forecasts=FLOATS,
-    scales=FLOATS,
+_FLEET_STATE = record(
+    "FleetState",
+    FleetState,
+    last=NUMBER,
+    guests=Codec(lambda own: _GUESTS.write(own.values()), lambda tree: {own.hash: own for own in _GUESTS.read(tree)}),
+    **_OF_ENTITIES,
 )
-_WATCHER = record(
-    "Watcher",
-    Watcher,
-    schema=fields.SCHEMA,
-    watched=_WATCHED,
-    cadence=record("Cadence", Cadence, step=NUMBER, regular=FLAG, due=FLOATS, allowed=NUMBER),
-    tracks=_TRACKS,
-    judge=record(
-        "Judge", Judge, detectors=list_of(fields.DETECTOR), guard=fields.GUARD, directions=INTEGERS, columns=INTEGERS
-    ),
-    scale=record("Scale", Scale, centres=FLOATS, spreads=FLOATS, gross=FLOATS, bursty=INTEGERS),
-    calibration=fields.CALIBRATION,
-    training=record(
-        "Training",
-        Training,
-        first=NUMBER,
-        last=NUMBER,
-        normal_rows=INTEGER,
-        anomalies=INTEGER,
-        checked=INTEGER,
-        has_copies=FLAG,
-    ),
-    notes=list_of(TEXT),
-    origin=optional(fields.ORIGIN),
+
+_HABIT = record("Habit", habits.Habit, span=NUMBER, wait=NUMBER, priors=FLOATS, novelties=FLOATS, repeats=FLAG)
+_EVENTS = record(
+    "Events",
+    Events,
+    **FITTED,
+    habits=record("Habits", habits.Habits, keys=list_of(_HABIT), delay=optional(NUMBER), horizon=NUMBER),
+    detector=fields.DETECTOR,
+    shapes=ANY_FLOATS,
+    middles=ANY_FLOATS,
+    usual=ANY_FLOATS,
+    whole=INTEGERS,
+    hours=FLOATS,
+    roster=_ROSTER,
+    rule=optional(fields.RULE),
 )
-_INCIDENT = record(
-    "Incident", Incident, number=INTEGER, start=NUMBER, end=NUMBER, rows=INTEGER, peak=NUMBER, worst=NUMBER, reason=TEXT
-)
-STATE = record(
-    "State",
-    State,
+_SHEET = record("Sheet", Sheet, hashes=INTEGERS, rows=ANY_FLOATS)
+_MARKED = record("Marked", Marked, moments=FLOATS, hashes=INTEGERS, anomalies=FLOATS)
+_CASE = record("Case", Case, key=INTEGER, hash=INTEGER, incident=INCIDENT, closes=NUMBER, debt=NUMBER, rows=NUMBER)
+_EVENT_STATE = record(
+    "EventState",
+    EventState,
     memory=record(
-        "Memory",
-        Memory,
-        tracks=record("TrackMemory", tracks.Memory, columns=ANY_FLOATS, cycles=FLOATS),
-        smoothed=ANY_FLOATS,
-        alarms=record("AlarmMemory", alarms.Memory, channels=FLOATS, counts=FLOATS),
+        "EntityMemory",
+        habits.Memory,
+        stores=list_of(record("Store", Store, settled=_SHEET, recent=_SHEET)),
+        labels=record("Labels", Labels, waiting=_MARKED, counted=_MARKED),
     ),
-    arrivals=record("Arrivals", arrivals.Memory, moments=ANY_FLOATS, prints=INTEGERS, marks=ANY_FLOATS),
-    incident=optional(_INCIDENT),
+    arrivals=ARRIVALS,
+    debts=record("Debts", Debts, debt=NUMBER, since=INTEGER, cases=list_of(_CASE)),
+    **_OF_ENTITIES,
 )
+
+_LEARNT = one_of({Watcher: series_fields.WATCHER, Fleet: _FLEET, Events: _EVENTS})
+STATE = one_of({State: series_fields.STATE, FleetState: _FLEET_STATE, EventState: _EVENT_STATE})
 
 
 def tree_of(saved: SavedMonitor) -> dict[str, Any]:
     tree = {"class": saved.kind, "parameters": fields.DICTIONARY.write(saved.parameters)}
-    return tree | {"learnt": _WATCHER.write(saved.watcher), "state": STATE.write(saved.state)}
+    return tree | {"learnt": _LEARNT.write(saved.watcher), "state": STATE.write(saved.state)}
 
 
 def model_of(tree: dict[str, Any]) -> SavedMonitor:
     parameters = fields.DICTIONARY.read(tree["parameters"])
-    return SavedMonitor(parameters, _WATCHER.read(tree["learnt"]), STATE.read(tree["state"]))
+    return SavedMonitor(parameters, _LEARNT.read(tree["learnt"]), STATE.read(tree["state"]))

@@ -8,28 +8,28 @@ from csslm.model_file import archive, monitor_checks
 from csslm.model_file.codecs import TEXT, list_of
 from csslm.model_file.contents import STATE_KIND
 from csslm.model_file.monitor_fields import STATE
-from csslm.monitor.watcher import State, Watcher
+from csslm.monitor.fitted import Fitted, Remembered
 
 
 class Kept(NamedTuple):
     """A state, and the alarms that it has counted but that may not have reached their reader."""
 
-    state: State
+    state: Remembered
     unsent: list[str]
 
 
-def _fit_of(watcher: Watcher) -> str:
+def _fit_of(watcher: Fitted) -> str:
     """Name a fit by what no later format will change."""
     return hashlib.sha256(watcher.calibration.scores.astype("<f8").tobytes()).hexdigest()
 
 
-def write(kept: Kept, watcher: Watcher, path: Path) -> None:
+def write(kept: Kept, watcher: Fitted, path: Path) -> None:
     """Replace the file. Once this returns, it is on the disk."""
     tree = {"class": STATE_KIND, "fit": _fit_of(watcher), "state": STATE.write(kept.state), "unsent": kept.unsent}
     archive.write(tree, path)
 
 
-def read(path: Path, watcher: Watcher) -> Kept:
+def read(path: Path, watcher: Fitted) -> Kept:
     """Read a state of this monitor, or raise ValueError with the reason that the file is none."""
     advice = "To start again from the end of training, name a new file with --state."
     try:

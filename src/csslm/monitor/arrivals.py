@@ -31,8 +31,8 @@ class Memory(NamedTuple):
     marks: Floats
 
     @classmethod
-    def start(cls) -> "Memory":
-        return cls(np.full(KEPT_ROWS, -np.inf), np.zeros(KEPT_ROWS, np.int64), np.array([-np.inf, np.inf, 0.0]))
+    def start(cls, kept: int = KEPT_ROWS) -> "Memory":
+        return cls(np.full(kept, -np.inf), np.zeros(kept, np.int64), np.array([-np.inf, np.inf, 0.0]))
 
     def copy(self) -> "Memory":
         return Memory(self.moments.copy(), self.prints.copy(), self.marks.copy())
@@ -50,11 +50,21 @@ def sort_out(rows: Rows, memory: Memory, leap: float, copies_are_usual: bool) ->
     kinds, waits = np.empty(len(rows.times.moments), np.int64), np.empty(len(rows.times.moments))
     # Blanks, and zeros, have more than one set of bits.
     cells = np.concatenate([np.fmax(rows.numbers, -np.inf) + 0.0, rows.codes]).view(np.uint64)
+    if rows.whose is not None:
+        cells = np.concatenate([cells, rows.whose.hashes.view(np.uint64)])
     _sort_out(rows.times.moments, cells, leap, copies_are_usual, *memory, kinds, waits)
     return kinds, waits
 
 
-@usual(Job.MONITORING)
+def of_a_history(rows: Rows, kept: int) -> tuple[Memory, bool]:
+    """Remember the last rows of a history, and tell whether exact copies are common among them."""
+    rows = rows.take(slice(-20_000, None))
+    kinds, _ = sort_out(rows, Memory.start(), np.inf, False)
+    sort_out(rows, memory := Memory.start(kept), np.inf, True)
+    return memory, bool(np.mean(kinds == Arrival.AGAIN) > 0.002)
+
+
+@usual(Job.MONITORING, Job.ENTITIES)
 @compiled
 def _sort_out(
     moments: Floats,
@@ -67,6 +77,7 @@ def _sort_out(
     kinds: Out[Ints],
     waits: Out[Floats],
 ) -> None:
+    kept = len(kept_moments)
     for row, moment in enumerate(moments):
         word = np.uint64(0)
         for column in range(len(cells)):
@@ -77,10 +88,10 @@ def _sort_out(
         if moment < marks[_LAST] or (moment == marks[_LAST] and not copies_are_usual):
             kind = Arrival.NEW.value if moment == marks[_LAST] else Arrival.OLD.value
             # The row that is next to be forgotten is about the earliest.
-            if kind == Arrival.NEW or moment >= kept_moments[count % KEPT_ROWS]:
+            if kind == Arrival.NEW or moment >= kept_moments[count % kept]:
                 kind = min(kind, Arrival.LATE.value)
-                for back in range(1, KEPT_ROWS + 1):
-                    place = (count - back) % KEPT_ROWS
+                for back in range(1, kept + 1):
+                    place = (count - back) % kept
                     if kept_moments[place] == moment and kept_prints[place] == own:
                         kind = Arrival.AGAIN.value
                         break
@@ -90,5 +101,5 @@ def _sort_out(
                 marks[_BEFORE_A_LEAP] = marks[_LAST] if leap < moment - marks[_LAST] < np.inf else np.inf
             marks[_LAST] = moment
         if kind <= Arrival.LATE:
-            kept_moments[count % KEPT_ROWS], kept_prints[count % KEPT_ROWS] = moment, own
+            kept_moments[count % kept], kept_prints[count % kept] = moment, own
             marks[_COUNT] += 1.0

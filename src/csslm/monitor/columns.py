@@ -1,7 +1,7 @@
 """Which of a table's columns a monitor watches, and its rows as plain arrays."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,13 +14,13 @@ from csslm.features.coders.categories import Category
 from csslm.features.coders.common import Marks, Scaling
 from csslm.features.encoder import Encoder
 from csslm.history.clock import Clock, Times
+from csslm.history.entities.whose import Whose
 from csslm.history.series import Readings
-from csslm.kernels.arrays import Floats
+from csslm.kernels.arrays import Bools, Floats
 from csslm.kernels.machine.cached_layouts import KeepsLayouts
 from csslm.tables.cells.columns import Table, as_floats
 from csslm.tables.cells.text import columns_of
-from csslm.tables.labelled import Labelled
-from csslm.tables.schema import Schema
+from csslm.tables.labelled import Labelled, Timed
 
 
 class Rows(NamedTuple):
@@ -30,18 +30,23 @@ class Rows(NamedTuple):
     numbers: Floats
     codes: Floats
     words: NDArray[np.object_]
+    #: None unless the monitor has keys.
+    whose: Whose | None = None
 
     @property
     def readings(self) -> Readings:
         return Readings(self.times, self.numbers)
 
     def take(self, rows: Any) -> "Rows":
-        return Rows(*self.readings.take(rows), self.codes[:, rows], self.words[:, rows])
+        whose = None if self.whose is None else self.whose.take(rows)
+        return Rows(*self.readings.take(rows), self.codes[:, rows], self.words[:, rows], whose)
 
     @classmethod
     def joined(cls, pieces: Sequence["Rows"]) -> "Rows":
-        times, *others = zip(*pieces, strict=True)
-        return cls(Times(*map(np.concatenate, zip(*times, strict=True))), *(np.concatenate(own, 1) for own in others))
+        times, *others, whose = zip(*pieces, strict=True)
+        numbers, codes, words = (np.concatenate(own, 1) for own in others)
+        entities = None if whose[0] is None else Whose.joined(whose)
+        return cls(Times(*map(np.concatenate, zip(*times, strict=True))), numbers, codes, words, entities)
 
 
 @dataclass(frozen=True)
@@ -54,12 +59,15 @@ class Watched(KeepsLayouts):
     numbers: dict[str, str]
     categories: dict[str, Category]
     left_out: dict[str, str]
+    #: The columns that name entities.
+    keys: list[str] = field(default_factory=list)
 
     @classmethod
-    def choose(cls, sample: Labelled, first: pl.DataFrame, schema: Schema, time: str | None, clock: Clock) -> "Watched":
+    def choose(cls, sample: Labelled, first: pl.DataFrame, table: Timed, clock: Clock) -> "Watched":
         """`sample` has rows from all over the table, and `first` some that follow one another."""
-        names = [name for name in sample.frame.columns if name != time and name in schema.names]
-        if not names:
+        schema, time, by = table.schema, table.time, list(table.by)
+        names = [name for name in sample.frame.columns if name not in (time, *by) and name in schema.names]
+        if not names and not by:
             raise ValueError(f"The table has no column to watch besides the time, {time!r}.")
         kinds, columns = schema.kinds, columns_of(first)
         dropped = {name: "another date" for name in names if kinds.get(name) == "date"}
@@ -69,14 +77,16 @@ class Watched(KeepsLayouts):
         varied = (name for name in unsure if sample.frame[name].alias("").n_unique() > 400)
         counters = [name for name in varied if not identifiers.are_codes(name, sample.frame[name].alias(""))]
         marks, pinned = Marks(sample.anomalous, sample.checked), {*schema.pinned, *counters}
-        encoder = Encoder.fit(sample.frame[:, names], marks, kinds, pinned, Scaling("none"), dropped)
+        # With keys, the times alone are something to watch. The constant stands for them, and is then dropped.
+        frame = sample.frame[:, [*names, *by[:1]]].with_columns(pl.lit(0).alias(own) for own in by[:1])
+        encoder = Encoder.fit(frame, marks, kinds, pinned, Scaling("none"), dropped)
         numbers = {own.name: own.kind for own in encoder.columns if own.kind != "category"}
         categories = {own.name: own.coder for own in encoder.columns if isinstance(own.coder, Category)}
         keys = {name: "key" for name, coder in categories.items() if coder.is_key}
-        categories = {name: coder for name, coder in categories.items() if name not in keys}
-        if not numbers and not categories:
+        categories = {name: coder for name, coder in categories.items() if name not in keys and name not in by}
+        if not numbers and not categories and not by:
             raise ValueError(f"The table has only keys to watch, such as {min(keys)!r}. Add columns, or pin its type.")
-        return cls(time, clock, numbers, categories, encoder.left_out | keys)
+        return cls(time, clock, numbers, categories, encoder.left_out | keys, by)
 
     @cached_property
     def names(self) -> list[str]:
@@ -86,19 +96,19 @@ class Watched(KeepsLayouts):
     def kinds(self) -> dict[str, str]:
         return self.numbers | dict.fromkeys(self.categories, "category")
 
-    def rows(self, table: Table, offsets: Floats | None) -> Rows:
-        """Take a typed table. Without a column of times, all its rows get the time zero."""
+    def rows(self, table: Table, offsets: Floats | None, anomalous: Bools | None = None) -> Rows:
+        """Take a typed table, which with keys is a frame. Without a column of times, all its rows get the time zero."""
         cells: Mapping[str, Any] = columns_of(table) if isinstance(table, pl.DataFrame) else table
-        count = len(cells[self.names[0]])
+        count = len(cells[(self.keys or self.names)[0]])
         times = np.zeros(count) if self.time is None else as_floats(cells[self.time])
         numbers = np.array([as_floats(cells[name]) for name in self.numbers]).reshape(-1, count)
         codes = np.array([coder.read(cells[name]) for name, coder in self.categories.items()]).reshape(-1, count)
         words = np.empty(codes.shape, object)
         for own, name in zip(words, self.categories, strict=True):
             own[:] = cells[name].to_list() if isinstance(cells[name], pl.Series) else cells[name]
-        return Rows(
-            self.clock.read(times, np.full(count, np.nan) if offsets is None else offsets), numbers, codes, words
-        )
+        whose = Whose.of({name: cells[name] for name in self.keys}, anomalous) if self.keys else None
+        moments = self.clock.read(times, np.full(count, np.nan) if offsets is None else offsets)
+        return Rows(moments, numbers, codes, words, whose)
 
     def one_row(self, cells: list[Any], offset: float) -> Rows:
         """Like `rows`, for one row's cells: its time if it has one, and then those of `names`."""

@@ -8,8 +8,8 @@ import polars as pl
 from numpy.typing import NDArray
 
 from csslm.detector.scoring.detector import Scored
-from csslm.history.clock import Clock
 from csslm.kernels.arrays import Bools, Floats, Ints
+from csslm.monitor.columns import Watched
 
 _TYPES = {"score": pl.Float64, "p_value": pl.Float64, "anomaly": pl.Int64, "incident": pl.Int64, "reason": pl.String}
 
@@ -29,14 +29,20 @@ class Verdicts(NamedTuple):
     #: For an alarm, the place among the watched columns of the one that is most to blame, or −1.
     blamed: Ints
     reasons: NDArray[np.object_]
+    #: Whose incident it is, where there are keys.
+    entities: NDArray[np.object_]
 
     @classmethod
     def blank(cls, rows: int) -> "Verdicts":
-        blanks = (np.nan,) * 4 + (False, 0, False, -1, "")
+        blanks = (np.nan,) * 4 + (False, 0, False, -1, "", "")
         return cls._make(np.full(rows, own, object if own == "" else None) for own in blanks)
 
     def take(self, rows: Any) -> "Verdicts":
         return Verdicts(*(own[rows] for own in self))
+
+    @classmethod
+    def joined(cls, pieces: Iterable["Verdicts"]) -> "Verdicts":
+        return cls(*map(np.concatenate, zip(*pieces, strict=True)))
 
     def put(self, rows: Any, others: "Verdicts") -> None:
         for own, values in zip(self, others, strict=True):
@@ -74,11 +80,12 @@ class Incident(NamedTuple):
     peak: float
     worst: float
     reason: str
+    entity: str = ""
 
     def joined(self, other: "Incident") -> "Incident":
         start, end, peak = min(self.start, other.start), max(self.end, other.end), max(self.peak, other.peak)
         worse = other if other.worst > self.worst else self
-        return Incident(self.number, start, end, self.rows + other.rows, peak, worse.worst, worse.reason)
+        return Incident(self.number, start, end, self.rows + other.rows, peak, worse.worst, worse.reason, self.entity)
 
 
 def rows_by_incident(verdicts: Verdicts) -> list[Ints]:
@@ -96,7 +103,12 @@ def summaries(verdicts: Verdicts) -> Iterator[Incident]:
         moments, scores = verdicts.moments[rows], verdicts.scores[rows]
         alarms = np.where(verdicts.flagged[rows], scores, -np.inf)
         figures = float(moments.min()), float(moments.max()), len(rows), float(scores.max()), float(alarms.max())
-        yield Incident(int(verdicts.incidents[rows[0]]), *figures, verdicts.reasons[rows[alarms.argmax()]])
+        yield Incident(
+            int(verdicts.incidents[rows[0]]),
+            *figures,
+            verdicts.reasons[rows[alarms.argmax()]],
+            verdicts.entities[rows[0]],
+        )
 
 
 def merged(pieces: Iterable[Incident]) -> list[Incident]:
@@ -107,12 +119,14 @@ def merged(pieces: Iterable[Incident]) -> list[Incident]:
     return sorted(found.values(), key=lambda own: own.start)
 
 
-def table(incidents: Sequence[Incident], still_open: Sequence[bool], clock: Clock) -> pl.DataFrame:
+def table(incidents: Sequence[Incident], still_open: Sequence[bool], watched: Watched) -> pl.DataFrame:
     """Return a row for each incident. One that is open has no end."""
+    clock, entities = watched.clock, pl.Series([own.entity for own in incidents], dtype=pl.String)
     ends = [np.nan if is_open else own.end for own, is_open in zip(incidents, still_open, strict=True)]
     return pl.DataFrame(
         {
             "incident": pl.Series([own.number for own in incidents], dtype=pl.Int64),
+            **({"entity": entities} if watched.keys else {}),
             "start": clock.column(np.array([own.start for own in incidents], float)),
             "end": clock.column(np.array(ends, float)),
             "open": pl.Series(list(still_open), dtype=pl.Boolean),

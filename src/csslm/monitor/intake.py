@@ -5,27 +5,32 @@ from typing import Any
 
 import numpy as np
 
+from csslm.kernels.arrays import Bools
 from csslm.monitor.columns import Rows
-from csslm.monitor.watcher import Watcher
+from csslm.monitor.fitted import Fitted
+from csslm.tables import label_words
 from csslm.tables.cells import zones
 from csslm.tables.intake import few_rows, frames, records, times
 from csslm.tables.intake.training import require_positions
+from csslm.tables.label_words import Rule
 from csslm.tables.source import find_column
 from csslm.tables.wording import warn_of
 
 
-def plain_row(X: Any, watcher: Watcher) -> Rows | None:
+def plain_row(X: Any, watcher: Fitted) -> Rows | None:
     """Read X the quick way, if it is one row as a dict whose cells leave no doubt."""
+    if watcher.watched.keys:
+        return None
     if (cells := few_rows.one_row(X, watcher.needed_kinds, watcher.schema.conventions)) is None:
         return None
     watched = watcher.watched
     return watched.one_row(cells, np.nan if watched.time is None else zones.offset(X[watched.time]))
 
 
-def table(X: Any, watcher: Watcher) -> Any:
+def table(X: Any, watcher: Fitted) -> Any:
     """Return X as a table with its time in a column. One row that lacks a key is blank there, as it is among others."""
-    require_positions(X, "A monitor")
-    X = times.as_table(X, watcher.watched.time)
+    require_positions(X, "A monitor without by")
+    X = times.as_table(X, watcher.watched.time, watcher.watched.keys)
     if isinstance(X, Mapping) and watcher.schema.named and len(next(iter(records.columns_of(X).values()))) == 1:
         lacking = [name for name in watcher.needed if not find_column(frames.names_of(X), name)]
         if 0 < len(lacking) < len(watcher.needed):
@@ -34,13 +39,30 @@ def table(X: Any, watcher: Watcher) -> Any:
     return X if frames.has_names(X) else frames.sliceable(X)
 
 
-def rows_of(X: Any, watcher: Watcher) -> Iterator[Rows]:
+def rows_of(X: Any, watcher: Fitted, anomalous: Bools | None = None) -> Iterator[Rows]:
     """Read what `table` returned, a part at a time."""
     watched, reader, offsets, done = watcher.watched, watcher.reader, None, 0
     if getattr(X, "shape", [1])[0] == 0:
         return
     if watched.time is not None and watched.clock.kind == "date":
         offsets = times.offsets_of(X, reader.places_among(frames.names_of(X), frames.has_names(X))[watched.time])
-    for part in reader.chunks(X):
-        count = len(part[watched.names[0]])
-        yield watched.rows(part, None if offsets is None else offsets[done : (done := done + count)])
+    for part in reader.chunks(X, as_arrays=not watched.keys):
+        rows = slice(done, done := done + len(part[watcher.needed[-1]]))
+        yield watched.rows(
+            part, None if offsets is None else offsets[rows], None if anomalous is None else anomalous[rows]
+        )
+
+
+def labels(y: Any, X: Any, rule: Rule | None) -> tuple[Bools, Bools]:
+    """Mark the anomalies among the labels of what `table` returned, and the labels that are not blank."""
+    count, given = frames.sliceable(X).shape[0], np.asarray(y).reshape(-1)
+    if len(given) != count:
+        raise ValueError(f"y must hold one label for each of the {count} rows of X, but its shape is {np.shape(y)}.")
+    words = label_words.normalised(frames.as_frame({"y": given}).to_series())
+    try:
+        return label_words.later_anomalies("y", words, rule), ~words.is_in(["", "nan"]).to_numpy()
+    except ValueError:
+        listed = ", ".join(map(repr, sorted(set(words))[:10]))
+        raise ValueError(
+            f"y has the labels {listed}, which are not training's. Pass 1 for an anomaly, and 0 otherwise."
+        ) from None

@@ -1,117 +1,104 @@
-"""Fit a `Judge` to derived rows."""
+"""Judge rows from a state on, and arrive at the next state. Each kind of monitor says how, for rows in order."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
-import polars as pl
 
-from csslm.detector.guard import learning as guards
-from csslm.detector.guard.roles import Roles
-from csslm.detector.learning.detector_building import fit_detector
-from csslm.detector.learning.recipe import PLAIN, NeighbourPlan, Recipe, SpherePlan
-from csslm.detector.scoring.detector import Detector
-from csslm.detector.settings import DetectorSettings
-from csslm.fitting import arguments
-from csslm.history.layout import Fact, View
-from csslm.history.tracks import Derived
-from csslm.kernels.arrays import Bools, Floats, Ints
-from csslm.monitor import judge
-from csslm.monitor.alarms import QUIET_ROWS
-from csslm.monitor.columns import Watched
-from csslm.monitor.judge import Judge
+from csslm.history import ordering
+from csslm.history.clock import Times
+from csslm.monitor.columns import Rows
+from csslm.monitor.fitted import Fitted, Remembered
+from csslm.monitor.incidents import Verdicts
+from csslm.monitor.register import Silence
 from csslm.partitions.parts import LocalParts
-from csslm.tables.labelled import Labelled
-from csslm.tables.schema import Schema
 
-# A wider table learns from fewer rows, since the search among them is the dearest part of scoring.
-_FITTED_VALUES, _FITTED_ROWS, _MOST_PICKED, _NEAR = 150_000, (1024, 2048), 512, 5
-_GUARD_SHARE, _CATEGORY_WEIGHT = 0.03, 0.7
+NO_TIME, LATE, AGAIN = "no readable time, so not judged", "came late", "sent before, or too late to tell"
+EARLIER = "earlier"
+_STEP_CELLS, _MOST_NAMED = 160_000, 5
 
 
-class Examples(NamedTuple):
-    """Some of a history's rows, with their places in it."""
-
-    places: Ints
-    derived: Derived
-    codes: Floats
-    silences: Floats
-    anomalous: Bools
-    checked: Bools
-
-    def take(self, rows: Ints | Bools) -> "Examples":
-        derived = Derived(*(np.ascontiguousarray(own[:, :, rows]) for own in self.derived))
-        marks = self.anomalous[rows], self.checked[rows]
-        return Examples(self.places[rows], derived, self.codes[:, rows], self.silences[rows], *marks)
+def in_steps(count: int, columns: int) -> Iterator[slice]:
+    """Cut rows into stretches whose derived columns take little memory."""
+    step = max(_STEP_CELLS // max(columns, 1), 64)
+    return (slice(top, top + step) for top in range(0, count, step))
 
 
-@dataclass(frozen=True)
-class _InTime(Recipe):
-    """A moment is usual if a few earlier ones were much like it. The guard is the judge's own."""
+class Judging(ABC):
+    """The given state is left as it is."""
 
-    rows: int = 1
-    #: How many separate stretches are labelled. From one alone, a sphere would learn its time and not its kind.
-    events: int = 0
+    def __init__(self, fitted: Fitted, end: float) -> None:
+        self._fitted, self._end = fitted, end
+        #: How many rows had each treatment but the usual one, and the entities that fell silent or came back.
+        self.counts: Counter[str] = Counter()
+        self.silences: list[Silence] = []
 
-    def neighbours(self, anomalies: int, clean: bool) -> list[NeighbourPlan]:
-        name = "unusual where the anomalies were" if anomalies else "unlike any moment before"
-        return [NeighbourPlan(name, "crowd", self.rows, _NEAR / self.rows, 1.0)]
+    @property
+    @abstractmethod
+    def state(self) -> Remembered: ...
 
-    def spheres(self, anomalies: int, clean: bool, decorrelate: bool | str) -> list[SpherePlan]:
-        plans, trust = super().spheres(anomalies, clean, decorrelate), 0.5 * (self.events - 0.95) / (self.events + 4)
-        return [plan._replace(share=plan.share * trust) for plan in plans] if anomalies else plans
+    @abstractmethod
+    def in_order(self, rows: Rows) -> Verdicts:
+        """Judge rows that have a time, in the order given."""
 
+    def _steps(self, rows: Rows) -> Iterable[slice]:
+        return in_steps(len(rows.times.moments), len(rows.numbers))
 
-def fit_judge(examples: Examples, watched: Watched, sides: Ints, settings: DetectorSettings) -> Judge:
-    order = arguments.generator(settings.random_state).permutation(len(examples.places))
-    normal, anomalies = order[~examples.anomalous[order]], order[examples.anomalous[order]]
-    # Where most rows are checked, they were not picked for looking odd.
-    picked = examples.checked[normal] & (2 * examples.checked[normal].sum() <= len(normal))
-    most = np.clip(_FITTED_VALUES // (len(View) * len(watched.names)), *_FITTED_ROWS)
-    usual = np.concatenate([normal[~picked][:most], normal[picked][:_MOST_PICKED]])
-    detectors = [_detector(examples.take(usual), watched, settings)]
-    if len(anomalies):
-        detectors.append(_detector(examples.take(np.append(usual, anomalies)), watched, settings))
+    def _timed(self, rows: Rows, last: float) -> Rows:
+        """Without a column of times, rows are numbered on from the last."""
+        if self._fitted.watched.time is not None:
+            return rows
+        numbers = np.arange(len(rows.times.moments), dtype=np.float64) + (last + 1.0)
+        return rows._replace(times=Times(numbers, numbers))
 
-    numbers, categories = len(watched.numbers), len(watched.categories)
-    roles = Roles(list(range(numbers)), numbers + np.arange(categories))
-    directions = np.concatenate([sides, np.zeros(categories, np.int64), sides])
-    cells = judge.cells(examples.derived.facts[: Fact.SURPRISE + 1], examples.codes)[normal]
-    rows = guards.Normal(cells, examples.checked[normal] | settings.clean, picked)
-    guard = guards.learn(roles, rows, directions, _GUARD_SHARE, settings.n_jobs)
-    return Judge(detectors, guard, directions, np.append(np.arange(numbers + categories), np.arange(numbers)))
+    def judge(
+        self, parts: Iterable[Rows], as_they_came: bool = False, report: Callable[[int], object] = bool
+    ) -> Verdicts:
+        """Judge a table in time order, or as a stream would have it, and return the verdicts in its own order.
 
+        `report` is told how many rows are done.
+        """
+        held = parts if isinstance(parts, LocalParts) else LocalParts(parts)
+        times = [np.array(part.times.moments) for part in held]
+        if not times:
+            return Verdicts.blank(0)
+        moments = np.concatenate(times)
+        order = np.flatnonzero(moments == moments) if as_they_came else ordering.time_order(moments)
+        verdicts, done = Verdicts.blank(len(moments)), 0
+        verdicts.reasons[:] = NO_TIME
+        self.counts[NO_TIME] += len(verdicts.scores) - len(order)
+        for rows in ordering.in_order(held, np.array(list(map(len, times))), order, Rows.joined):
+            for own in self._steps(rows):
+                found = self.in_order(rows.take(own))
+                verdicts.put(order[done : (done := done + len(found.scores))], found)
+                report(done)
+        return verdicts
 
-def _detector(examples: Examples, watched: Watched, settings: DetectorSettings) -> Detector:
-    """The views are scaled already. They are named by place, since a name made of a column's might be another's."""
-    views = examples.derived.views.reshape(-1, len(examples.places))
-    numbers = [f"{place} {view.name.lower()}" for place in range(len(watched.numbers)) for view in View]
-    categories = [f"{place} code" for place in range(len(watched.numbers), len(watched.names))]
-    codes = (pl.Series(own).cast(pl.Int64).cast(pl.String) for own in examples.codes)
-    frame = pl.DataFrame(dict(zip([*numbers, *categories], [*views, *codes], strict=True)))
-    kinds = dict.fromkeys(numbers, "number") | dict.fromkeys(categories, "category")
-    weights = dict(zip(frame.columns, _weights(examples).tolist(), strict=True))
-    own = replace(settings, scaling="none", calibration_rows=0, column_weights=weights, directions=None, verbose=0)
-    events = np.count_nonzero(np.diff(np.sort(examples.places[examples.anomalous]), prepend=-np.inf) > QUIET_ROWS)
-    plain = vars(replace(PLAIN, trim=0.0, guard_share=0.0))
-    rules = _InTime(**plain, rows=int((~examples.anomalous).sum()), events=int(events))
-    parts = LocalParts([Labelled(frame, examples.anomalous, examples.checked)])
-    return replace(fit_detector(parts, Schema(frame.columns, True, kinds, frame.columns, {}), own, [], rules), notes=[])
+    def in_steps(self, rows: Rows) -> Verdicts:
+        """Like `in_order`, for any number of rows."""
+        found = [self.in_order(rows.take(own)) for own in self._steps(rows)]
+        return found[0] if len(found) == 1 else Verdicts.joined(found)
 
+    def judge_one(self, row: Rows) -> Verdicts:
+        """Like `judge`, without its cost in sorting."""
+        return self.judge([row]) if np.isnan(row.times.moments[0]) else self.in_order(row)
 
-def _weights(examples: Examples) -> Floats:
-    """Weigh the views and the categories. Faults come back in the same columns, so labels favour those they were in."""
-    views, anomalous = examples.derived.views, examples.anomalous
-    if not anomalous.any():
-        return np.append(np.ones(views[..., 0].size), np.full(len(examples.codes), _CATEGORY_WEIGHT))
-    excess = np.maximum((views[..., anomalous] ** 2).mean(axis=2) - (views[..., ~anomalous] ** 2).mean(axis=2), 0.0)
-    by_column, by_view = (own / (own.max(initial=0.0) or 1.0) for own in (excess.sum(axis=1), excess.sum(axis=0)))
-    shifts = np.array([_shift(own[anomalous], own[~anomalous]) for own in examples.codes])
-    return np.append(np.outer(np.sqrt(0.01 + by_column), (0.05 + by_view) ** 0.25), np.sqrt(0.01 + shifts**2))
+    def notes(self) -> list[str]:
+        """Tell of the rows that were not judged in the usual way, and of the entities that fell silent."""
+        if not self.counts and not self.silences:
+            return []
+        notes = [f"{count:,} row{'s' * (count > 1)} {self._treatment(kind)}" for kind, count in (+self.counts).items()]
+        silent = [f"Incident {own.incident.number}: {own.incident.reason}." for own in self.silences if own.remark]
+        more = [f"{len(silent) - _MOST_NAMED:,} more fell silent. The incidents list them."]
+        return notes + silent[:_MOST_NAMED] + more * (len(silent) > _MOST_NAMED)
 
-
-def _shift(first: Floats, second: Floats) -> float:
-    """Return the share of one sample of codes that would have to change for it to be like the other."""
-    places = np.unique(np.append(first, second), return_inverse=True)[1]
-    signs = np.repeat([1 / len(first), -1 / len(second)], [len(first), len(second)])
-    return float(np.abs(np.bincount(places, signs)).sum() / 2)
+    def _treatment(self, kind: str) -> str:
+        end = self._fitted.watched.clock.written(self._end)
+        return {
+            NO_TIME: "had no readable time. Such rows get no score, and leave the history as it is.",
+            LATE: "came after a later one. Such rows are judged by themselves, and join no incident and no history.",
+            AGAIN: "had been sent before, or came too late to tell. Such rows never alarm, and change nothing.",
+            EARLIER: f"came no later than the history's end, {end}. Such rows are judged as a series of their own. "
+            "If the monitor was fitted to them, they look more usual than they are: scan with a time is for that.",
+        }[kind]

@@ -26,13 +26,19 @@ def runs(marked: Bools) -> tuple[Ints, Ints]:
     return edges[::2], edges[1::2]
 
 
-def events(verdicts: Verdicts, anomalous: Bools) -> Events:
-    """Measure rows that are in time order."""
-    starts, stops = runs(anomalous)
-    alarms = np.append(np.flatnonzero(verdicts.flagged), len(anomalous))
+def events(verdicts: Verdicts, anomalous: Bools, series: Ints | None) -> Events:
+    """Measure rows that are in time order, given the series of each. Rows that form no series make no runs."""
+    false = np.setdiff1d(verdicts.incidents[verdicts.warm], verdicts.incidents[verdicts.warm & anomalous]).tolist()
+    if series is None:
+        return Events(0, 0, None, None, false)
+    order = np.argsort(series, kind="stable")
+    ends = np.flatnonzero(np.diff(series[order])) + 1
+    # A blank row stands between two series, so that no run joins them.
+    anomalous, flagged = (np.insert(own[order], ends, False) for own in (anomalous, verdicts.flagged))
+    moments = np.insert(verdicts.moments[order], ends, np.nan)
+    (starts, stops), alarms = runs(anomalous), np.append(np.flatnonzero(flagged), len(anomalous))
     first = alarms[np.searchsorted(alarms, starts)]
     first, starts_of_caught = first[first < stops], starts[first < stops]
-    delays: list[Floats] = [first - starts_of_caught, verdicts.moments[first] - verdicts.moments[starts_of_caught]]
+    delays: list[Floats] = [first - starts_of_caught, moments[first] - moments[starts_of_caught]]
     rows, time = (float(np.median(own)) if len(first) else None for own in delays)
-    false = np.setdiff1d(verdicts.incidents[verdicts.warm], verdicts.incidents[verdicts.warm & anomalous])
-    return Events(len(starts), len(first), rows, time, false.tolist())
+    return Events(len(starts), len(first), rows, time, false)

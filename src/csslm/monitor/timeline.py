@@ -1,20 +1,25 @@
 """A table to learn from, put into time order."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from csslm.detector.scoring import calibration
+from csslm.detector.settings import SIDES
 from csslm.history import ordering
-from csslm.history.clock import Clock, Times
+from csslm.history.clock import DAY, Clock, Times
+from csslm.history.entities.whose import Entity, Whose
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.monitor.columns import Rows, Watched
+from csslm.monitor.fitted import Training
 from csslm.partitions.parts import LocalParts
 from csslm.tables.cells import zones
 from csslm.tables.cells.columns import as_floats
 from csslm.tables.labelled import Labelled, Timed, joined
 from csslm.tables.schema import Schema
 
+LEAST_ROWS = 100
 _SAMPLE_CELLS, _SAMPLE_ROWS = 2_000_000, 100_000
 # A time is a stray if it is this many times the span of nearly all the others away from them.
 _FAR = 3.0
@@ -36,7 +41,7 @@ class Timeline(NamedTuple):
 
     @classmethod
     def of(cls, table: Timed) -> "Timeline":
-        parts, schema, time, zone, notes = table
+        parts, schema, time, zone, notes, *_ = table
         if time is not None and (kind := schema.kinds.get(time)) not in ("date", "number"):
             raise ValueError(
                 f"The time column {time!r} {'is empty' if kind is None else 'holds neither dates nor numbers'}. "
@@ -61,11 +66,65 @@ class Timeline(NamedTuple):
 
         step = len(written) // min(_SAMPLE_ROWS, _SAMPLE_CELLS // len(schema.names) + 1000) + 1
         sample = joined([part.take(np.random.default_rng(0).permutation(len(part.checked))[::step]) for part in parts])
-        watched = Watched.choose(sample, next(iter(parts)).frame, schema, time, clock)
-        unordered = LocalParts(watched.rows(part.frame, _marks(part, time)[1]) for part in parts)
-        times = times.take(order)
+        watched = Watched.choose(sample, next(iter(parts)).frame, table, clock)
+        unordered = LocalParts(
+            watched.rows(part.frame, _marks(part, time)[1], part.anomalous) for part in parts if len(part.checked)
+        )
+        times, sizes = times.take(order), sizes[sizes > 0]
         pieces = LocalParts(_with_times(ordering.in_order(unordered, sizes, order, Rows.joined), times))
         return cls(schema, watched, pieces, order, len(written), times, anomalous[order], checked[order], notes)
+
+    @property
+    def latest(self) -> Rows:
+        """The last two pieces."""
+        return Rows.joined([self.pieces[place] for place in range(len(self.pieces))[-2:]])
+
+    def rows_at(self, places: Ints) -> Iterator[Rows]:
+        return ordering.in_order(self.pieces, self.sizes, places, Rows.joined)
+
+    def places_of(self, entity: Entity, whose: Callable[[Rows], Whose]) -> Ints:
+        return np.flatnonzero(np.concatenate([whose(own).hashes[entity.key] == entity.hash for own in self.pieces]))
+
+    @property
+    def sizes(self) -> Ints:
+        return np.array([len(own.times.moments) for own in self.pieces])
+
+    @property
+    def horizon(self) -> float:
+        """How long an entity may be idle before it is forgotten: twice the history's length, and a month at least."""
+        return max(2.0 * float(np.ptp(self.times.moments)), 30 * DAY * (self.watched.clock.kind == "date"))
+
+    def training(self, has_copies: bool) -> Training:
+        counts = int((~self.anomalous).sum()), int(self.anomalous.sum()), int(self.checked.sum())
+        return Training(float(self.times.moments[0]), float(self.times.moments[-1]), *counts, has_copies)
+
+    def sides(self, directions: Mapping[Any, str] | None) -> Ints:
+        """Return each number's bad side as 1 or −1, or 0 for both."""
+        given = {self.schema.name_of(own, "directions"): side for own, side in (directions or {}).items()}
+        for name in given.keys() - self.watched.numbers:
+            raise ValueError(
+                f"Column {name!r} is not watched as a number, so it has no {given[name]} side. Drop its direction, or "
+                "pin it as a number."
+            )
+        return np.array([SIDES[given[name]] if name in given else 0 for name in self.watched.numbers], np.int64)
+
+    def require_enough(self, rate: float) -> None:
+        moments, clock, needed = self.times.moments, self.watched.clock, rows_needed(rate)
+        if len(moments) > 1 and moments[0] == moments[-1]:
+            raise ValueError(f"Every row has the same time in {self.watched.time!r}. Name another column as the time.")
+        if (normal := int((~self.anomalous).sum())) < needed:
+            has_pace = len(moments) > 1 and clock.kind == "date"
+            span = f", which at this pace is {clock.length(np.diff(moments).mean() * needed)}" if has_pace else ""
+            higher = f" or use a rate of at least 1/{normal}," * (normal >= LEAST_ROWS)
+            raise ValueError(
+                f"There is too little history: {normal:,} normal rows with a time. A false alarm rate of {rate:g} "
+                f"needs at least {needed:,}{span}. Add earlier rows,{higher} and expect better results from ten times "
+                "as many."
+            )
+
+
+def rows_needed(rate: float) -> int:
+    return max(LEAST_ROWS, calibration.rows_needed(rate) + 1)
 
 
 def _without_strays(order: Ints, moments: Floats) -> tuple[Ints, Floats]:

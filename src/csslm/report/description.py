@@ -10,8 +10,12 @@ from csslm.detector.settings import SIDES, checked_rate
 from csslm.features.encoder import Encoder
 from csslm.features.forests import Forests
 from csslm.fitting.sphere import Sphere
+from csslm.history.entities.layout import RATIO
 from csslm.model_file.contents import Saved, SavedDetector, SavedMonitor, SavedSearch, SavedSphere
-from csslm.monitor.watcher import Watcher
+from csslm.monitor.events.watcher import Events, EventState
+from csslm.monitor.fitted import Fitted
+from csslm.monitor.fleet.watcher import Fleet
+from csslm.monitor.series.watcher import Watcher
 from csslm.problem.certificate import Certificate
 from csslm.tables.schema import Origin, Schema
 
@@ -29,7 +33,7 @@ def spheres(model: Saved) -> list[dict[str, Any]]:
 
 
 def _detectors(model: SavedDetector | SavedMonitor) -> list[Detector]:
-    return [model.detector] if isinstance(model, SavedDetector) else model.watcher.judge.detectors
+    return [model.detector] if isinstance(model, SavedDetector) else model.watcher.detectors
 
 
 def _spheres_of(detector: Detector) -> list[dict[str, Any]]:
@@ -100,8 +104,14 @@ def _monitor_data(model: SavedMonitor) -> dict[str, Any]:
         "rows": training.normal_rows + training.anomalies,
         **{"normal_rows": training.normal_rows, "anomalies": training.anomalies, "checked_rows": training.checked},
         **{"n_columns": len(watcher.schema.names), "columns": watcher.watched.kinds, "left_out": watcher.left_out},
-        **{"time": watcher.watched.time, "zone": clock.zone, "step": clock.length(watcher.cadence.step)},
-        **{"history_ends": clock.written(model.state.arrivals.last), "patterns": watcher.patterns},
+        **{"time": watcher.watched.time, "zone": clock.zone, "shape": watcher.shape, "by": watcher.watched.keys},
+        **({"step": clock.length(watcher.cadence.step)} if isinstance(watcher, Watcher) else {}),
+        **(
+            {"label_delay": _delay(watcher), "forgets_after": clock.length(watcher.forgets_after)}
+            if watcher.keys
+            else {}
+        ),
+        **{"history_ends": clock.written(model.state.last), "patterns": watcher.patterns},
         **{"label": watcher.origin.label if watcher.origin else None, "notes": watcher.notes},
         **{
             "false_alarm_rate": checked_rate(model.parameters["false_alarm_rate"]),
@@ -136,9 +146,9 @@ def facts(model: Saved) -> list[tuple[str, str]]:
         pairs += [*_side_facts(data), ("False alarms", _rate_in_words(data) + " held out")]
     elif isinstance(model, SavedMonitor):
         pairs += [*_label_facts(data, model.watcher.origin), *watcher_facts(model.watcher), *_side_facts(data)]
-        pairs.append(
-            ("False alarms", f"{_rate_in_words(data)} in held-out blocks of time; the threshold is {data['threshold']}")
-        )
+        held_out = "held out" if isinstance(model.watcher, Events) else "in held-out blocks of time"
+        pairs += _state_facts(model)
+        pairs.append(("False alarms", f"{_rate_in_words(data)} {held_out}; the threshold is {data['threshold']}"))
     else:
         pairs.append(("Columns", f"{data['n_columns']:,}"))
     pairs += [("Solver", data["spheres"][0]["solver"]), ("Certificate", verdict(_certificate(model)))]
@@ -162,14 +172,45 @@ def _columns_in_words(kinds: dict[str, str], left_out: dict[str, str]) -> list[t
     return [(title, _listed(names)) for title, names in groups.items() if names]
 
 
-def watcher_facts(watcher: Watcher) -> list[tuple[str, str]]:
+def watcher_facts(watcher: Fitted) -> list[tuple[str, str]]:
     """Say what a monitor's history was, and what it found in the columns."""
     watched, clock, training = watcher.watched, watcher.watched.clock, watcher.training
-    pace = f"{'every' if watcher.cadence.regular else 'about every'} {clock.length(watcher.cadence.step)}"
     span = f"{clock.written(training.first)} to {clock.written(training.last)}" + f" in {clock.zone}" * bool(clock.zone)
-    time = "the rows' order" if watched.time is None else f"{watched.time}, from {span}, {pace}"
-    patterns = _listed([f"{name} ({', '.join(found)})" for name, found in watcher.patterns.items()])
-    return [("Time", time), *_columns_in_words(watched.kinds, watcher.left_out), ("Patterns", patterns or "none")]
+    time, patterns = f"{watched.time}, from {span}", []
+    if isinstance(watcher, Watcher):
+        time += f", {'every' if watcher.cadence.regular else 'about every'} {clock.length(watcher.cadence.step)}"
+        found = _listed([f"{name} ({', '.join(words)})" for name, words in watcher.patterns.items()])
+        patterns = [("Patterns", found or "none")]
+    pairs = [("Time", "the rows' order" if watched.time is None else time), *_entity_facts(watcher)]
+    return [*pairs, *_columns_in_words(watched.kinds, watcher.left_out), *patterns]
+
+
+def _delay(watcher: Fitted) -> str | None:
+    delay = watcher.habits.delay if isinstance(watcher, Events) else None
+    return None if delay is None else watcher.watched.clock.length(delay)
+
+
+def _entity_facts(watcher: Fitted) -> Iterator[tuple[str, str]]:
+    if isinstance(watcher, Fleet):
+        yield "Entities", f"a fleet of {len(watcher.members):,}, by {watcher.keys[0]}, each with a series of its own"
+    if isinstance(watcher, Events):
+        length, habits = watcher.watched.clock.length, zip(watcher.keys, watcher.habits.keys, strict=True)
+        spans = (f"{name}, over {length(own.span)} to {length(own.span * RATIO**2)}" for name, own in habits)
+        yield "Entities", f"events by {'; by '.join(spans)}"
+    if delay := _delay(watcher):
+        yield "Label delay", delay
+
+
+def _state_facts(model: SavedMonitor) -> Iterator[tuple[str, str]]:
+    if isinstance(watcher := model.watcher, Events) and isinstance(model.state, EventState):
+        count, idle = (
+            sum(own.entities for own in model.state.memory.stores),
+            watcher.watched.clock.length(watcher.forgets_after),
+        )
+        yield (
+            "State",
+            f"{count:,} entities of {8 * (watcher.habits.memory_width + 1):,} bytes, forgotten when idle for {idle}",
+        )
 
 
 def _label_facts(data: dict[str, Any], origin: Origin | None) -> Iterator[tuple[str, str]]:
@@ -226,10 +267,13 @@ def other_members(model: Saved) -> Iterator[tuple[str, str]]:
         yield "Random cuts", f"{cuts.name} ({cuts.share:.0%}): {len(cuts.trees.roots)} trees"
     for own in ensemble.neighbours:
         yield "Neighbours", f"{own.name} ({own.share:.0%}): the nearest {own.near:,} of {len(own.rows):,} stored rows"
-    if isinstance(model, SavedMonitor):
+    if isinstance(model, SavedMonitor) and not isinstance(model.watcher, Watcher):
+        yield "Guard", "every view by itself"
+        return
+    if isinstance(model, SavedMonitor) and isinstance(model.watcher, Watcher):
         guard, names = model.watcher.judge.guard, model.watcher.watched.names
         checks = ["every cell against its time and its forecast", "stuck values, blanks and silences"]
-    elif ensemble.guard is not None:
+    elif isinstance(model, SavedDetector) and ensemble.guard is not None:
         guard, names, checks = ensemble.guard, list(model.detector.column_types), ["every cell by itself"]
     else:
         return

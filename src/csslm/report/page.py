@@ -20,7 +20,7 @@ from csslm.detector.scanning.scanner import Scanner
 from csslm.jobs.evaluate_file import Evaluation
 from csslm.jobs.evaluate_in_time import InTime
 from csslm.model_file.contents import Saved, SavedDetector
-from csslm.monitor.watcher import Watcher
+from csslm.monitor.fitted import Fitted
 from csslm.report import description, timeline
 from csslm.report.colours import ANOMALY, NORMAL
 from csslm.tables.atomic import replacing
@@ -37,12 +37,12 @@ _STYLE: Any = {
 _MOST_CELLS, _MOST_IDENTIFIERS, _MOST_INCIDENTS = 200, 2, 50
 
 
-def write(found: Evaluation, model: Saved | Scanner | Watcher, path: Path) -> None:
+def write(found: Evaluation, model: Saved | Scanner | Fitted, path: Path) -> None:
     """Write the page, atomically."""
     spheres: list[dict[str, Any]]
     if isinstance(model, Scanner):
         left_out, facts, spheres = model.encoder.left_out, description.column_facts(model.schema, model.encoder), []
-    elif isinstance(model, Watcher):
+    elif isinstance(model, Fitted):
         left_out, facts, spheres = model.left_out, description.watcher_facts(model), []
     else:
         left_out = model.detector.left_out if isinstance(model, SavedDetector) else {}

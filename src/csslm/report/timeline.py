@@ -10,7 +10,6 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from csslm.detector.scoring.reasons import shown
-from csslm.history.layout import Trait
 from csslm.jobs.evaluate_in_time import Course
 from csslm.kernels.arrays import Floats
 from csslm.monitor.tracing import Trace
@@ -28,20 +27,21 @@ def figure(course: Course) -> Figure:
     trace, columns, watcher = _broken_at_gaps(course.trace), course.blamed[:_MOST_COLUMNS], course.watcher
     drawing = Figure(figsize=(10.4, 1.0 + 1.35 * (len(columns) + 1)), layout="constrained")
     *panels, bottom = drawing.subplots(len(columns) + 1, sharex=True, squeeze=False)[:, 0]
-    times, names = _places(course, trace.moments), list(watcher.watched.numbers)
+    times, titles = _places(course, trace.moments), watcher.titles
+    # Events are single points, with nothing between them.
+    style: Any = {"marker": ".", "markersize": 4, "linestyle": ""} if watcher.shape == "events" else {"linewidth": 0.7}
     for ax, column in zip(panels, columns, strict=True):
         ax.fill_between(times, trace.low[column], trace.high[column], color=_BAND, linewidth=0, zorder=1)
         both = np.column_stack([trace.least[column], trace.most[column]]).ravel()
-        ax.plot(times.repeat(2), np.where(np.isfinite(both), both, np.nan), color=NORMAL, linewidth=0.7)
-        title = shown(names[column]) + ", its rise" * bool(watcher.tracks.traits[column, Trait.COUNTS])
-        ax.set_title(title, loc="left", fontsize=10, pad=3, parse_math=False)
-    bottom.plot(times, trace.scores, color="0.35", linewidth=0.7)
+        ax.plot(times.repeat(2), np.where(np.isfinite(both), both, np.nan), color=NORMAL, **style)
+        ax.set_title(shown(titles[column]), loc="left", fontsize=10, pad=3, parse_math=False)
+    bottom.plot(times, trace.scores, color="0.35", **style)
     bottom.plot(times, np.where(np.isfinite(trace.thresholds), trace.thresholds, np.nan), "k--", linewidth=1)
     moments, scores = (own[:: len(course.alarms[0]) // 3000 + 1] for own in course.alarms)
     bottom.plot(_places(course, moments), scores, ".", color=ANOMALY, markersize=5)
     bottom.set_title("score", loc="left", fontsize=10, pad=3)
 
-    starts, ends = (np.array([getattr(own, name) for own in course.incidents]) for name in ("start", "end"))
+    starts, ends = (np.array([getattr(own, name) for own in course.drawn_incidents]) for name in ("start", "end"))
     for ax in (*panels, bottom):
         _shade(ax, course, starts, ends, (0.0, 1.0), _INCIDENT)
     _shade(bottom, course, *course.spans, (0.0, 0.06), _LABELLED)
@@ -87,9 +87,10 @@ def _set_the_axis(ax: Axes, course: Course) -> None:
 
 def _key(course: Course, has_columns: bool) -> list[Any]:
     return [
-        *[Patch(color=_BAND, label="usual for the time")] * has_columns,
+        *[Patch(color=_BAND, label="usual for it" if course.ranking else "usual for the time")] * has_columns,
         Line2D([], [], color="k", linestyle="--", linewidth=1, label="threshold"),
         Line2D([], [], color=ANOMALY, marker=".", linestyle="", markersize=9, label="alarm"),
-        *[Patch(color=_INCIDENT, label="incident")] * bool(course.incidents),
-        *[Patch(color=_LABELLED, label="labelled event")] * bool(len(course.spans[0])),
+        *[Patch(color=_INCIDENT, label="incident")] * bool(course.drawn_incidents),
+        *[Patch(color=_LABELLED, label="labelled anomaly" if course.watcher.shape == "events" else "labelled event")]
+        * bool(len(course.spans[0])),
     ]

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import polars as pl
 
@@ -53,6 +54,18 @@ class Rule:
         if self.mark_anomalies:
             return (labels.is_in(self.values) & (labels != "")).to_numpy()
         return (~labels.is_in([*self.values, *text.MISSING])).to_numpy()
+
+
+def rule_for(normal: Any) -> Rule:
+    """Return the rule under which later labels read as a caller's did, given the label that was normal."""
+    if not isinstance(normal, str) and normal in (0, 1):
+        return Rule(["-1"] if normal else sorted(_ANOMALY), True, False)
+    return Rule(normalised(pl.Series([normal])).to_list(), False, True)
+
+
+def later_anomalies(column: str, labels: pl.Series, earlier: Rule | None) -> Bools:
+    """Mark the anomalies among normalised labels that come after training."""
+    return choose_rule(column, tally(labels), [], [], earlier).anomalies(labels)
 
 
 def choose_rule(

@@ -8,6 +8,7 @@ import polars as pl
 
 from csslm.kernels.arrays import Bools, Ints
 from csslm.partitions.parts import Parts
+from csslm.tables.label_words import Rule
 from csslm.tables.schema import Schema
 
 # A larger table is cut into parts, so that its encoded copies need not all be in memory.
@@ -33,6 +34,9 @@ class Timed(NamedTuple):
     time: str | None
     zone: str | None
     notes: list[str]
+    #: The columns that name entities, and how the labels were written.
+    by: Sequence[str] = ()
+    rule: Rule | None = None
 
 
 def row_count(part: Labelled) -> int:

@@ -99,14 +99,14 @@ function surroundings({ name, least, most, low, high, range }) {
   const band = [...known.map((k) => point(k, high[k])), ...known.reverse().map((k) => point(k, low[k]))];
   const waits = card.times.slice(1).map((time, k) => time - card.times[k]).sort((a, b) => a - b);
   const gap = 12 * waits[Math.floor(0.9 * waits.length)];
-  const joins = (k) => k && least[k - 1] !== null && card.times[k] - card.times[k - 1] <= gap;
+  const joins = (k) => !card.dots && k && least[k - 1] !== null && card.times[k] - card.times[k - 1] <= gap;
   const line = least.map((own, k) => (own === null ? "" : `${joins(k) ? "L" : "M"}${point(k, own)}L${point(k, most[k])}`));
   const [start, end] = card.span;
   const picture = svg(
     "svg", { viewBox: "0 0 1000 100", preserveAspectRatio: "none", role: "img", "aria-label": `${name} round the incident` },
     svg("polygon", { class: "band", points: band.join(" ") }),
     svg("rect", { class: "span", x: 1000 * start - 4, y: 0, width: 1000 * (end - start) + 8, height: 100 }),
-    svg("path", { class: "line", d: line.join("") }),
+    svg("path", { class: card.dots ? "line dots" : "line", d: line.join("") }),
   );
   const labels = (side, words) => html("div", { class: `quiet ${side}` }, ...words.map((own) => html("span", {}, own)));
   return html("section", {}, html("b", {}, name), labels("range", range), picture, labels("ends", card.ends));
@@ -115,7 +115,13 @@ function surroundings({ name, least, most, low, high, range }) {
 function showIncident() {
   byId("reason").textContent = card.reason;
   byId("plots").replaceChildren(...card.plots.map(surroundings));
+  byId("band").textContent = `The band is what is usual for ${card.dots ? card.entity : "the time"}. Your answer is about the shaded ${card.dots ? "row" : "stretch"}.`;
+  byId("recent").hidden = !card.entity;
+  byId("recent-title").textContent = `Rows of ${card.entity}`;
+  const line = (tag, cells, own) => html("tr", { class: own ? "blamed" : "" }, ...cells.map((cell) => html(tag, {}, cell)));
+  byId("recent-rows").replaceChildren(line("th", card.columns), ...card.recent.map(({ cells, own }) => line("td", cells, own)));
   byId("worst").textContent = `Its worst reading, in row ${card.line}`;
+  byId("worst").parentElement.hidden = Boolean(card.entity);
   const rows = card.columns.map((name, k) => html("tr", {}, html("th", { scope: "row" }, name), html("td", {}, card.cells[k])));
   byId("worst-cells").replaceChildren(...rows);
 }

@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
+from csslm.features import hashing
 from csslm.kernels.arrays import Floats, Ints, Keys
 from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled
-from csslm.kernels.machine.memory import zeros
 from csslm.kernels.machine.signatures import Out
 from csslm.partitions.parts import Parts
 from csslm.problem.sample import mix
@@ -56,7 +55,7 @@ def fingerprints(part: Labelled, sizes: dict[str, float], used: Collection[str])
     columns = text.columns_of(part.frame)
     for name in (name for name in sizes if name in used):
         if (values := columns[name]).dtype == pl.String or values.count() == 0:
-            rough = fine = _of_text(values)
+            rough = fine = hashing.of_names(text.categories(values).fill_null(""))
         else:
             rough, fine = _of_numbers(as_floats(values), sizes[name])
         _mix_in(coarse, rough)
@@ -126,21 +125,3 @@ def _of_numbers(values: Floats, size: float) -> tuple[Keys, Keys]:
     shares, own = (values / size + 0.0).view(np.uint64), (values + 0.0).view(np.uint64)
     rough = (shares + np.uint64(0x1A6B3D) >> np.uint64(22)) + np.uint64(1)
     return np.where(blank, np.uint64(0), rough), np.where(blank, np.uint64(0), own + np.uint64(1))
-
-
-def _of_text(values: pl.Series) -> Keys:
-    names = text.categories(values).fill_null("")
-    content = np.frombuffer(names.str.join("").item().encode() if len(names) else b"", np.uint8)
-    return _of_bytes(content, np.cumsum(names.str.len_bytes().to_numpy(), dtype=np.int64))
-
-
-@usual(Job.LEARNING)
-@compiled
-def _of_bytes(content: NDArray[np.uint8], ends: Ints) -> Keys:
-    """Hash each stretch of bytes. Unlike a library's hash, this one is the same on every machine and version."""
-    keys, start = zeros(len(ends), np.uint64), 0
-    for row, end in enumerate(ends):
-        for place in range(start, end):
-            keys[row] = (keys[row] ^ keys[row] >> np.uint64(29) ^ np.uint64(content[place])) * _ODD
-        start = end
-    return keys

@@ -37,6 +37,7 @@ class Job(enum.Enum):
     LEARNING_WITH_LABELS = enum.auto()
     SCORING_WITH_LABELS = enum.auto()
     MONITORING = enum.auto()
+    ENTITIES = enum.auto()
 
 
 _unprepared: dict[Job, list[Any]] = {}

@@ -1,5 +1,6 @@
 """The column that says when each of a caller's rows was."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,8 @@ def has_time_index(X: Any) -> bool:
     return hasattr(X, "iloc") and type(getattr(X, "index", None)).__name__ in ("DatetimeIndex", "PeriodIndex")
 
 
-def as_table(X: Any, time: Any = None) -> Any:
-    """Make a table of one series or one row, and a column of a pandas index that holds the time."""
+def as_table(X: Any, time: Any = None, by: Sequence[Any] = ()) -> Any:
+    """Make a table of one series or one row, and columns of a pandas index that holds the time or the keys."""
     if isinstance(X, pl.LazyFrame):
         return X.collect()
     if isinstance(X, pl.Series):
@@ -27,7 +28,9 @@ def as_table(X: Any, time: Any = None) -> Any:
         if X.index.dtype.kind in "OUT" and not has_time_index(X):
             return X.to_dict()
         X = X.to_frame()
-    if time is None or str(time) in map(str, X.columns) or not (has_time_index(X) or X.index.name == time):
+    levels = [own for own in (time, *by) if own is not None and own in X.index.names and own not in X.columns]
+    X = X.assign(**{str(own): X.index.get_level_values(own) for own in levels}) if levels else X
+    if time is None or str(time) in map(str, X.columns) or not has_time_index(X):
         return X
     return X.assign(**{str(time): X.index})
 

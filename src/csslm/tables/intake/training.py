@@ -1,6 +1,6 @@
 """From a caller's table, labels and checked rows to typed parts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ import polars as pl
 
 from csslm.kernels.arrays import Floats
 from csslm.partitions.parts import Each, LocalParts, Parts, is_dask
-from csslm.tables import forks, survey
+from csslm.tables import forks, label_words, survey
 from csslm.tables.cells import zones
 from csslm.tables.cells.interpreter import Interpreter
 from csslm.tables.intake import frames, times
@@ -27,10 +27,15 @@ class TypedTable(NamedTuple):
     notes: list[str]
 
 
-def typed_table(
-    X: Any, y: Any, checked: Any, column_types: Mapping[Any, str] | None, normal_label: Any, in_utc: bool = False
-) -> TypedTable:
-    """Read an array, a frame, dicts or a Dask collection. Dates are as their own clocks showed them, or `in_utc`."""
+def typed_table(X: Any, y: Any, checked: Any, column_types: Mapping[Any, str] | None, normal_label: Any) -> TypedTable:
+    """Read an array, a frame, dicts or a Dask collection. Dates are as their own clocks showed them."""
+    return _typed(X, y, checked, column_types or {}, normal_label, in_utc=False)[0]
+
+
+def _typed(
+    X: Any, y: Any, checked: Any, column_types: Mapping[Any, str], normal_label: Any, in_utc: bool
+) -> tuple[TypedTable, Any, Parts]:
+    """Also return the label that is normal, and parts whose first item is a block of X."""
     forks.require_polars()
     if is_dask(X):
         from csslm.partitions import pairing
@@ -38,29 +43,51 @@ def typed_table(
         pairing.sample_block(X)
         blocks = pairing.parts_of(X, y=y, sample_weight=None, checked=checked)
         samples = pl.concat(blocks.gather(_sample, len(blocks)), how="vertical_relaxed")
-        _, schema, notes = _survey(samples, frames.has_names(X), column_types or {}, in_utc)
-        return TypedTable(blocks.map(_labelled, schema, normal_label_of(blocks, normal_label)), schema, notes)
+        _, schema, notes = _survey(samples, frames.has_names(X), column_types, in_utc)
+        normal = normal_label_of(blocks, normal_label)
+        return TypedTable(blocks.map(_labelled, schema, normal), schema, notes), normal, blocks
     X, y, checked = computed(X, y=y, checked=checked)
-    frame, schema, notes = _survey(frames.as_frame(X), frames.has_names(X), column_types or {}, in_utc)
-    anomalous, _ = find_anomalies(y, np.ones(frame.height), normal_label)
-    return TypedTable(LocalParts(recut([Labelled(frame, anomalous, as_checked(checked, frame.height))])), schema, notes)
+    frame, schema, notes = _survey(frames.as_frame(X), frames.has_names(X), column_types, in_utc)
+    anomalous, normal = find_anomalies(y, np.ones(frame.height), normal_label)
+    parts = LocalParts(recut([Labelled(frame, anomalous, as_checked(checked, frame.height))]))
+    return TypedTable(parts, schema, notes), normal, LocalParts([(X,)])
 
 
 def timed_table(
-    X: Any, y: Any, checked: Any, time: Any, column_types: Mapping[Any, str] | None, normal_label: Any
+    X: Any, y: Any, checked: Any, time: Any, column_types: Mapping[Any, str] | None, normal_label: Any, by: Any = None
 ) -> Timed:
     """Like `typed_table`, for rows in time. Without a column for that, a pandas index of times serves."""
-    require_positions(X, "A monitor")
-    time = times.name_for_the_index(X) if time is None and times.has_time_index(X) else time
-    X = times.as_table(X, time)
-    X = X if frames.has_names(X) else frames.sliceable(X)
+    by = [] if by is None else list(by) if np.ndim(by) else [by]
+    if not (by and time is not None and is_dask(X)):
+        require_positions(X, "A monitor without both time and by")
+        time = times.name_for_the_index(X) if time is None and times.has_time_index(X) else time
+        X = times.as_table(X, time, by)
+        X = X if frames.has_names(X) else frames.sliceable(X)
     names = frames.names_of(X)
-    time = None if time is None else name_of(names, time, "time")
-    parts, schema, notes = typed_table(X, y, checked, column_types, normal_label, in_utc=True)
+    time, by = None if time is None else name_of(names, time, "time"), [name_of(names, own, "by") for own in by]
+    pins = {name_of(names, column, "column_types"): kind for column, kind in (column_types or {}).items()}
+    with for_python():
+        pins, by = with_keys(pins, by, time), list(dict.fromkeys(by))
+    (parts, schema, notes), normal, blocks = _typed(X, y, checked, pins, normal_label, in_utc=True)
+    timed = Timed(parts, schema, time, None, notes, by, None if normal is None else label_words.rule_for(normal))
     if time is None or schema.kinds.get(time) != "date":
-        return Timed(parts, schema, time, None, notes)
-    offsets = np.split(times.offsets_of(X, names.index(time)), np.cumsum(parts.gather(row_count))[:-1])
-    return Timed(parts.map(_with_offsets, Each(offsets)), schema, time, times.zone_of(X, names.index(time)), notes)
+        return timed
+    offsets, named = zip(*blocks.gather(_clock_of, names.index(time)), strict=True)
+    shares = np.split(np.concatenate(offsets), np.cumsum(parts.gather(row_count))[:-1])
+    return timed._replace(parts=parts.map(_with_offsets, Each(shares)), zone=next(filter(None, named), None))
+
+
+def with_keys(pins: Mapping[str, str], by: Sequence[str], time: str | None) -> dict[str, str]:
+    """Pin the columns that name entities as categories, or refuse one that has another use."""
+    for name in by:
+        if name == time or pins.get(name, "category") != "category":
+            use = "the time" if name == time else "ignored" if pins[name] == "ignore" else f"pinned as a {pins[name]}"
+            raise ValueError(f"Column {name!r} is {use}, so it cannot name entities too. Choose one use for it.")
+    return {**pins, **dict.fromkeys(by, "category")}
+
+
+def _clock_of(block: tuple[Any, ...], place: int) -> tuple[Floats, str | None]:
+    return times.offsets_of(block[0], place), times.zone_of(block[0], place)
 
 
 def _with_offsets(part: Labelled, offsets: Floats) -> Labelled:

@@ -5,7 +5,7 @@ import numpy as np
 from csslm.detector.guard import tails
 from csslm.history.layout import Fact, Trait
 from csslm.kernels.arrays import Bools, Floats
-from csslm.monitor.judge import GROSS, SILENCE, UNUSUAL
+from csslm.monitor.series.judge import GROSS, SILENCE, UNUSUAL
 
 # In units of the middle departure, which is 0.67 of a standard deviation: how far a cell must be, and how far all but
 # one in 500 of a calm column's others may be. For normal noise that is 4.6.
@@ -20,9 +20,9 @@ def most_unusual(levels: Floats) -> float:
     return tails.sound_limit(np.sort(levels[:, UNUSUAL]))
 
 
-def marks(levels: Floats, facts: Floats, traits: Floats) -> Bools:
-    """Mark the rows that lie beyond a gap, are stuck or follow a silence, or have a far cell in a calm column."""
-    gross = (levels[:, UNUSUAL] > most_unusual(levels)) | (levels[:, SILENCE] > GROSS)
+def marks(levels: Floats, facts: Floats, traits: Floats, highest: float) -> Bools:
+    """Mark the rows that are above `highest`, are stuck, follow a silence, or have a far cell in a calm column."""
+    gross = (levels[:, UNUSUAL] > highest) | (levels[:, SILENCE] > GROSS)
     for column, (own, surprises, runs) in enumerate(facts[[Fact.LEVEL, Fact.SURPRISE, Fact.RUN]].transpose(1, 0, 2)):
         gross |= runs > np.where(np.isnan(own), traits[column, Trait.BLANKS], traits[column, Trait.REPEATS])
         gross |= _errors(own, surprises)

@@ -19,21 +19,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from csslm.detector.scoring.calibration import Calibration
 from csslm.history import settling
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled, helper
 from csslm.kernels.machine.signatures import Matrix, Out
-from csslm.monitor.judge import COLUMNS, SILENCE, Channels, Scale
+from csslm.monitor.limits import BURST_DEBT, LEAP, MOST_DEBT, Limits, rise
+from csslm.monitor.series.judge import SILENCE, Channels
 
-MOST_DEBT, BURST_DEBT = 60.0, 15.0
 #: An incident closes after so many quiet rows.
 QUIET_ROWS = 20
-# η, how far a channel must leap, and how many rows count as lately.
-_PACE, _LEAP, _LATELY = 0.02, 3.0, 48.0
-# A short history tells the threshold poorly, so tracking starts higher by this over the number of held-out rows.
-_DOUBT = 300.0
+# So many rows count as lately.
+_LATELY = 48.0
 # Once so many more rows have been fading than not, the detectors no longer keep an incident open.
 _SURELY_FADED = 5.0
 # Each incident that a bursty column opens by less than the second raises its own threshold by the first, up to the
@@ -45,24 +42,6 @@ _MARK, _MEDIAN, _HABIT, _SETTLING = range(4)
 _DEBT, _INCIDENT, _INCIDENTS, _QUIET, _WARM, _FADED = range(6)
 # These count down from the last row that had a warm channel, an alarm, or a sudden one.
 _DISTURBED, _FOLLOWING_ON, _ECHOING, _COUNTS = range(6, 10)
-
-
-class Limits(NamedTuple):
-    """The rate α, θ₀, the score that keeps an incident open, the usual score, and whether the threshold tracks."""
-
-    rate: float
-    threshold: float
-    warm: float
-    usual: float
-    tracks: bool
-    #: The channels of the columns that are given to bursts.
-    bursty: Ints
-
-    @classmethod
-    def of(cls, calibration: Calibration, scale: Scale, rate: float, tracks: bool) -> "Limits":
-        threshold = calibration.threshold(rate) + tracks * _DOUBT / len(calibration.scores)
-        warm, usual = min(calibration.threshold(0.1), threshold), calibration.threshold(0.25)
-        return cls(rate, threshold, warm, usual, tracks, COLUMNS + scale.bursty)
 
 
 class Memory(NamedTuple):
@@ -140,7 +119,7 @@ def _track(
             lasting, sudden = (max(lasting, excess), sudden) if channel < SILENCE else (lasting, max(sudden, excess))
             if channel >= first and excess > best:
                 best, highest = excess, channel
-            is_fresh = not counts[_DISTURBED] or level - usual_level > memory[_MARK] + _LEAP
+            is_fresh = not counts[_DISTURBED] or level - usual_level > memory[_MARK] + LEAP
             if channel >= first and is_fresh and excess - memory[_HABIT] > news:
                 news, newest = excess - memory[_HABIT], channel
 
@@ -184,9 +163,7 @@ def _follow(memory: Floats, above: float, is_known: bool) -> None:
         settling.cap(memory, _SETTLING, memory[_MEDIAN])
 
 
-@helper
-def _rise(debt: float, most: float) -> float:
-    return _PACE * debt / (1.0 - debt / most) if debt < most else np.inf
+_rise = helper(rise)
 
 
 @helper

@@ -3,20 +3,19 @@
 import numpy as np
 
 from csslm.detector.scoring.reasons import commonest, range_in_words, shown
-from csslm.history.clock import DAY, on_the_wall
+from csslm.history.clock import DAY, DAYS, on_the_wall
 from csslm.history.layout import FAR_KNEE, Fact, Trait, View
 from csslm.history.tracks import Derived, Tracks
 from csslm.kernels.arrays import Floats, Ints
-from csslm.monitor import judge
 from csslm.monitor.columns import Rows
-from csslm.monitor.judge import COLUMNS, KNOWN, RARE, SILENCE
-from csslm.monitor.watcher import Watcher
+from csslm.monitor.series import judge
+from csslm.monitor.series.judge import COLUMNS, KNOWN, RARE, SILENCE
+from csslm.monitor.series.watcher import Watcher
 
 _MOST_COLUMNS, _LEAST_SHARE = 3, 0.4
 _NORMAL_RANGE = np.array([-1.645, 1.645])
 # A level is named first if it is outside its usual range by this share of that range.
 _WELL_OUTSIDE = 0.25
-_DAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 
 
 def amounts(levels: Floats, usual: Floats, unit: Floats) -> Floats:
@@ -201,4 +200,4 @@ class Reasons:
         wall = on_the_wall((local := self._rows.times.local[row : row + 1]).item())
         clock = f" at {wall:%H:%M}" * (seasons.slot < DAY)
         by_day = seasons.by_day(column)[:, round(seasons.positions(local).item()) % round(DAY / seasons.slot)]
-        return clock + f" on a {_DAYS[wall.weekday()]}" * bool(np.ptp(by_day) > self._facts[Fact.UNIT, column, row])
+        return clock + f" on a {DAYS[wall.weekday()]}" * bool(np.ptp(by_day) > self._facts[Fact.UNIT, column, row])

@@ -1,34 +1,30 @@
-"""The stretches of one table that are worth asking a person about, and the order in which to ask."""
+"""The stretches of one table that are worth asking a person about."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from csslm.history.tracks import Derived
-from csslm.kernels.arrays import Bools, Floats, Ints
-from csslm.monitor.alarms import QUIET_ROWS
-from csslm.monitor.judge import RARE, SILENCE
-from csslm.monitor.reasons import Reasons
-from csslm.monitor.scanning import Stretch
+from csslm.kernels.arrays import Bools, Floats
+from csslm.monitor.incidents import Verdicts
+from csslm.monitor.scanning import MOST_CANDIDATES, Candidate
+from csslm.monitor.series.alarms import QUIET_ROWS
+from csslm.monitor.series.judge import RARE, SILENCE
+from csslm.monitor.series.reasons import Reasons
+from csslm.monitor.series.run import Seen
+from csslm.monitor.series.watcher import Watcher
 
-MOST, MOST_LABELLED_ROWS = 200, 500
+MOST_LABELLED_ROWS = 500
 # A row is unusual from this level on. An answer is about the rows within so much of their stretch's peak.
 _UNUSUAL, _CORE = 0.6 * RARE, 1.0
-# What being just like an answered stretch is worth, beside one unit of score.
-_LIKENESS = 3.0
 
 
-class Candidate(NamedTuple):
-    """Places in time order: of the worst row, and of all those that an answer is about."""
+class Stretch(NamedTuple):
+    """Some rows, the watcher that judged them, and the verdicts."""
 
-    peak: int
-    rows: Ints
-    score: float
-    reason: str
-    #: The numbers that stand out most, and the direction in which the views of the worst row point.
-    columns: list[int]
-    direction: Floats
+    watcher: Watcher
+    seen: Seen
+    verdicts: Verdicts
 
 
 def candidates(stretches: list[Stretch], known: Bools) -> list[Candidate]:
@@ -43,7 +39,7 @@ def candidates(stretches: list[Stretch], known: Bools) -> list[Candidate]:
     groups = sorted((own for own in groups if len(own) and not known[own].any()), key=lambda own: -scores[own].max())
     starts = np.cumsum([0, *(len(own.verdicts.scores) for own in stretches)])
     found = []
-    for rows in groups[:MOST]:
+    for rows in groups[:MOST_CANDIDATES]:
         peak = int(rows[scores[rows].argmax()])
         core = rows[flagged[rows]] if flagged[peak] else rows[levels[rows] >= levels[peak] - _CORE]
         core = np.union1d(core[:: len(core) // MOST_LABELLED_ROWS + 1], [peak])
@@ -66,14 +62,3 @@ def _described(stretch: Stretch, row: int) -> tuple[str, list[int], Floats]:
 def _direction(derived: Derived, row: int) -> Floats:
     views = derived.views[:, :, row]
     return views / (np.linalg.norm(views) or 1.0)
-
-
-def next_to_ask(found: list[Candidate], answers: Mapping[int, bool | None]) -> int | None:
-    """Return the place of the highest that has no answer, favouring the like of what was confirmed."""
-    if not (waiting := [place for place in range(len(found)) if place not in answers]):
-        return None
-    merits, directions = np.array([found[own].score for own in waiting]), np.array([own.direction for own in found])
-    for verdict, sign in ((True, 1.0), (False, -1.0)):
-        answered = [place for place, answer in answers.items() if answer is verdict]
-        merits += sign * _LIKENESS * (directions[waiting] @ directions[answered].T).max(axis=1, initial=0.0) ** 2
-    return waiting[int(merits.argmax())]

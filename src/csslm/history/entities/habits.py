@@ -1,0 +1,198 @@
+"""Each row beside its entities' own pasts, by recurrences that take a fixed time and memory.
+
+For each key, the views are: how often the entity's rows have lately come, and the wait since its last; each number
+against the entity's usual, and the recent mean of that; the surprise of a category or partner that is new for it; and
+its share of the anomalies that are known by then. An entity with few rows leans on what all have in common.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from csslm.history.entities import recurrences
+from csslm.history.entities.labels import Due, Labels, Marked
+from csslm.history.entities.layout import Fact, Known, Pace, Prior, Value
+from csslm.history.entities.store import Sheet, Store
+from csslm.history.entities.whose import NOBODY
+from csslm.kernels.arrays import Bools, Floats, Ints
+from csslm.partitions.workers import Workers
+
+_HUGE, _ROWS_FOR_THREADS = 1e100, 2000
+
+
+class Habit(NamedTuple):
+    """What the entities of one key have in common."""
+
+    #: The shortest of its three spans, and the mean wait between an entity's rows.
+    span: float
+    wait: float
+    #: A row of `Prior`s for each number, and how often each category, and then each other key, is new for an entity.
+    priors: Floats
+    novelties: Floats
+    #: If its values never came twice, no entity is remembered.
+    repeats: bool
+
+
+class Happenings(NamedTuple):
+    """Rows in the order in which they came. The arrays with two dimensions have a row for each column or key."""
+
+    moments: Floats
+    numbers: Floats
+    codes: Ints
+    hashes: Ints
+    anomalous: Bools
+
+    def others(self, key: int) -> Ints:
+        """Return the categories, and then the partners, of one key's entities."""
+        return np.concatenate([self.codes, np.delete(self.hashes, key, axis=0)])
+
+
+class Memory(NamedTuple):
+    stores: list[Store]
+    labels: Labels
+
+
+class Derived(NamedTuple):
+    """One key's views and facts, by row."""
+
+    views: Floats
+    facts: Floats
+
+
+class _Share(NamedTuple):
+    """Some of a key's entities, their memories, and the other arguments of `recurrences.advance`."""
+
+    key: int
+    rows: Any
+    sheet: Sheet
+    given: tuple[Any, ...]
+    widths: tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Habits:
+    keys: list[Habit]
+    #: How much later a row must be for a label to inform it. None if labels make no views.
+    delay: float | None
+    #: An entity that has been idle for longer is forgotten.
+    horizon: float
+
+    @property
+    def memory_width(self) -> int:
+        """The numbers that are kept for each entity."""
+        return recurrences.memory_width(len(self.keys[0].priors), len(self.keys[0].novelties), self.delay is not None)
+
+    @property
+    def first_novelty(self) -> int:
+        """A key's views are the `Pace`s, each number's `Value`s, the novelties, and then what is `Known`."""
+        return len(Pace) + len(Value) * len(self.keys[0].priors)
+
+    @property
+    def first_known(self) -> int:
+        return self.first_novelty + len(self.keys[0].novelties)
+
+    @property
+    def width(self) -> int:
+        return self.first_known + len(Known) * (self.delay is not None)
+
+    def start(self) -> Memory:
+        nothing = Marked.none(len(self.keys))
+        return Memory([Store.empty(self.memory_width) for _ in self.keys], Labels(nothing, nothing))
+
+    def advance(
+        self, memory: Memory, rows: Happenings, counted: Bools, clock: Floats, workers: Workers
+    ) -> tuple[list[Derived], Memory]:
+        """Derive rows, and remember those that are `counted`. `clock` is the latest time at each, and never falls."""
+        due, labels = Due(Marked.none(len(self.keys)), np.empty(0, np.int64), 1.0), memory.labels
+        earliest = clock[-1] - self.horizon
+        if self.delay is not None:
+            marked = Marked(rows.moments, rows.hashes, rows.anomalous.astype(np.float64))
+            due, labels = labels.moved_on(marked, counted, clock, self.delay, earliest)
+        found, stores = self._advanced(memory.stores, rows, counted, due, earliest, workers)
+        return found, Memory(stores, labels)
+
+    def told(self, memory: Memory, rows: Marked, last: float, may_retract: bool) -> tuple[Memory, Bools]:
+        """Take labels for rows that came before, the latest of all at `last`. Also mark those that cannot have come."""
+        assert self.delay is not None
+        due, labels, unseen = memory.labels.told(rows, last - self.delay, may_retract)
+        known = [
+            own.get(hashes)[:, recurrences.ROWS] > 0 for own, hashes in zip(memory.stores, rows.hashes, strict=True)
+        ]
+        sizes = len(self.keys[0].priors), len(self.keys[0].novelties) + 1 - len(self.keys), len(self.keys)
+        numbers, codes, hashes = np.empty((sizes[0], 0)), *(np.empty((size, 0), np.int64) for size in sizes[1:])
+        none = Happenings(np.empty(0), numbers, codes, hashes, np.empty(0, bool))
+        _, stores = self._advanced(memory.stores, none, none.anomalous, due, last - self.horizon, Workers(1))
+        return Memory(stores, labels), unseen | ~np.any(known, axis=0)
+
+    def _advanced(
+        self, stores: list[Store], rows: Happenings, counted: Bools, due: Due, earliest: float, workers: Workers
+    ) -> tuple[list[Derived], list[Store]]:
+        """No entity's history rests on another's, so they can be shared out in any way."""
+
+        def shares(key: int) -> list[_Share]:
+            return list(self._shares(key, stores[key], rows, counted, due, workers.shards))
+
+        count, here = len(rows.moments), workers._replace(client=None)
+        threads = count >= _ROWS_FOR_THREADS
+        tasks = [own for some in here.map(shares, range(len(stores)), threads) for own in some]
+        results, found, stores = workers.map(_advance, tasks, threads), dict[int, Derived](), list(stores)
+        for share, (sheet, derived) in zip(tasks, results, strict=True):
+            stores[share.key] = stores[share.key].put(sheet, earliest)
+            if isinstance(share.rows, slice):
+                found[share.key] = derived
+                continue
+            whole = found.setdefault(share.key, Derived(*(np.empty((count, own)) for own in share.widths)))
+            whole.views[share.rows], whole.facts[share.rows] = derived
+        return list(found.values()), stores
+
+    def _shares(
+        self, key: int, store: Store, rows: Happenings, counted: Bools, due: Due, count: int
+    ) -> Iterator[_Share]:
+        habit, others = self.keys[key], rows.others(key)
+        own, theirs = (hashes[key] * habit.repeats for hashes in (rows.hashes, due.labels.hashes))
+        numbers = measured(rows.numbers, habit.priors[:, Prior.KNEE])
+        known = np.column_stack([due.labels.moments, np.full(len(theirs), due.weight), due.labels.anomalies])
+        rules = habit.span, habit.wait, habit.priors, habit.novelties, -1.0 if self.delay is None else self.delay
+        for shard in range(count):
+            mine: Any = slice(None)
+            labels: Any = slice(None)
+            starts = due.rows
+            if count > 1:
+                mine, labels = (np.flatnonzero((hashes >> 40) % count == shard) for hashes in (own, theirs))
+                starts = np.searchsorted(mine, due.rows[labels])
+            hashes, places = _numbered(np.concatenate([own[mine], theirs[labels]]))
+            places, known_places = np.split(places, [len(own[mine])])
+            arrays = (np.ascontiguousarray(each[..., mine]) for each in (rows.moments, counted, numbers, others))
+            given = places, *arrays, known_places, starts, known[labels], *rules, self.horizon
+            yield _Share(key, mine, Sheet(hashes, store.get(hashes)), given, (self.width, len(Fact) + 2 * len(numbers)))
+
+
+def _numbered(hashes: Ints) -> tuple[Ints, Ints]:
+    """Return the distinct hashes, and each one's place among them. A blank's is −1."""
+    distinct, places = np.unique(hashes, return_inverse=True)
+    is_named = distinct != NOBODY
+    return distinct[is_named], np.where(is_named, is_named.cumsum() - 1, -1)[places]
+
+
+def _advance(share: _Share) -> tuple[Sheet, Derived]:
+    memories, found = share.sheet.rows.copy(), Derived(*(np.zeros((len(share.given[0]), own)) for own in share.widths))
+    arguments: tuple[Any, ...] = (*share.given, memories, *found)
+    recurrences.advance(*arguments)
+    seen = memories[:, recurrences.ROWS] > 0
+    return Sheet(share.sheet.hashes, memories) if seen.all() else Sheet(share.sheet.hashes[seen], memories[seen]), found
+
+
+def measured(numbers: Floats, knees: Floats) -> Floats:
+    """Put each column on its own scale, which is logarithmic beyond its knee if it has one."""
+    found = np.clip(numbers, -_HUGE, _HUGE)
+    for own, knee in zip(found, knees.tolist(), strict=True):
+        if knee:
+            own[:] = knee * np.arcsinh(own / knee)
+    return found
+
+
+def in_units(values: Floats, knee: float) -> Floats:
+    """Undo `measured` for one column."""
+    return knee * np.sinh(np.clip(values / knee, -300.0, 300.0)) if knee else values

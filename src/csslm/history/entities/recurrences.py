@@ -1,0 +1,220 @@
+"""The compiled steps that take an entity from one row to its next. `habits` says what they derive.
+
+Every view is zero for an entity without a past, or else compares it with all rows, so being new is no surprise.
+"""
+
+import math
+
+import numpy as np
+
+from csslm.history.entities.layout import RATIO, Fact, Known, Pace, Prior, Value
+from csslm.history.entities.store import LAST
+from csslm.kernels.arrays import Bools, Floats, Ints
+from csslm.kernels.machine.ahead import Job, usual
+from csslm.kernels.machine.jit import compiled, inlined
+from csslm.kernels.machine.memory import fill, zeros
+from csslm.kernels.machine.signatures import Matrix, Out
+from csslm.problem.sample import mix
+
+# An entity's memory begins with its rows, and their decayed counts and the decayed time for each span.
+ROWS, _COUNTS, _TIMES, _HEAD = 1, 2, 5, 8
+# For each number: the rows seen, their mean, spread and extremes, and the recent sums of their views.
+_SEEN, _MEAN, _VARIANCE, _LEAST, _MOST, _RECENT, _NUMBER = 0, 1, 2, 3, 4, 5, 7
+# For each category or partner: a Bloom filter in three words of 52 bits, and the recent share of new values.
+_WORDS, _BITS, _NOVELTY, _OTHER = 3, 52, 3, 4
+# For the labels: the latest known row, the decayed rows and anomalies, and the latest run of anomalies.
+_KNOWN_AT, _KNOWN, _BAD, _LAST_BAD, _FIRST_BAD, _RUN, _LABELS = 0, 1, 4, 7, 8, 9, 10
+
+# An entity's usual rests on about so many of its latest rows, beside a few rows' worth of what all have in common.
+_MOST_ROWS, _PRIOR_ROWS = 64.0, 3.0
+# No row moves the usual, or counts in the recent sums, as more than so many deviations.
+_MOST_PULL, _MOST_RECENT = 2.5, 4.0
+_FACTS, _PACES, _VALUES = len(Fact), len(Pace), len(Value)
+
+
+def memory_width(numbers: int, others: int, labelled: bool) -> int:
+    return _HEAD + _NUMBER * numbers + _OTHER * others + _LABELS * labelled
+
+
+@usual(Job.ENTITIES)
+@compiled
+def advance(
+    places: Ints,
+    moments: Floats,
+    counted: Bools,
+    numbers: Matrix[Floats],
+    others: Matrix[Ints],
+    known_places: Ints,
+    known_from: Ints,
+    known: Matrix[Floats],
+    span: float,
+    usual_wait: float,
+    priors: Matrix[Floats],
+    novelties: Floats,
+    delay: float,
+    horizon: float,
+    memories: Out[Matrix[Floats]],
+    views: Out[Matrix[Floats]],
+    facts: Out[Matrix[Floats]],
+) -> None:
+    """A place is −1 for a blank key. A row that is not `counted` leaves no trace. Without labels `delay` is negative.
+
+    Each row of `known` is a moment, and the rows and anomalies that it adds. They count `known_from` a row on.
+    """
+    spare, taken = zeros(memories.shape[1], np.float64), 0
+    first_other = _HEAD + _NUMBER * len(numbers)
+    first_label = first_other + _OTHER * len(others)
+    for row in range(len(places) + 1):
+        while taken < len(known_from) and known_from[taken] <= row:
+            if known_places[taken] >= 0 and memories[known_places[taken], ROWS]:
+                _take_in(known[taken], span, memories[known_places[taken], first_label:])
+            taken += 1
+        if row == len(places):
+            break
+        memory, moment, view, fact = spare, moments[row], views[row], facts[row]
+        if places[row] >= 0 and counted[row]:
+            memory = memories[places[row]]
+        else:
+            for k in range(len(spare)):
+                spare[k] = memories[places[row], k] if places[row] >= 0 else 0.0
+        if not memory[ROWS] or abs(moment - memory[LAST]) > horizon:
+            fill(memory, 0.0)
+            memory[LAST] = moment
+        short, middle = _pace(moment, span, usual_wait, memory, view, fact)
+        for k in range(len(numbers)):
+            own, shown = memory[_HEAD + _NUMBER * k :], view[_PACES + _VALUES * k :]
+            own[_RECENT], own[_RECENT + 1] = own[_RECENT] * short, own[_RECENT + 1] * middle
+            shown[Value.SHORT] = _bad_side(own[_RECENT] / math.sqrt(1.0 + fact[Fact.COUNT]), priors[k])
+            shown[Value.MIDDLE] = _bad_side(own[_RECENT + 1] / math.sqrt(1.0 + fact[Fact.MIDDLE_COUNT]), priors[k])
+            shown[Value.OWN] = _against_its_usual(numbers[k, row], priors[k], own, fact[_FACTS + 2 * k :])
+        first_view = _PACES + _VALUES * len(numbers)
+        for k in range(len(others)):
+            own = memory[first_other + _OTHER * k :]
+            view[first_view + k] = _novelty(others[k, row], memory[ROWS], novelties[k], own)
+        if delay >= 0:
+            _of_labels(moment, delay, span, memory[first_label:], view[first_view + len(others) :], fact)
+        memory[ROWS] += 1.0
+
+
+@inlined
+def _decays(wait: float, span: float) -> tuple[float, float, float]:
+    """Each span is six times the last, so one exponential serves all three."""
+    long = math.exp(-wait / (span * RATIO * RATIO))
+    middle = (long * long * long) * (long * long * long)
+    return (middle * middle * middle) * (middle * middle * middle), middle, long
+
+
+@inlined
+def _pace(
+    moment: float, span: float, usual_wait: float, memory: Floats, view: Floats, fact: Floats
+) -> tuple[float, float]:
+    """Compare the recent counts and the wait with the entity's long-run rate. Return the two shorter decays."""
+    wait, length = max(moment - memory[LAST], 0.0), span
+    own_wait = (memory[_TIMES + 2] + _PRIOR_ROWS * usual_wait) / (max(memory[_COUNTS + 2] - 1.0, 0.0) + _PRIOR_ROWS)
+    decays = _decays(wait, span)
+    for k in range(3):
+        memory[_COUNTS + k] *= decays[k]
+        memory[_TIMES + k] = memory[_TIMES + k] * decays[k] + length * (1.0 - decays[k])
+        length *= RATIO
+    rate = (memory[_COUNTS + 2] + _PRIOR_ROWS) / (memory[_TIMES + 2] + _PRIOR_ROWS * usual_wait)
+    for k in range(2):
+        # A young entity is given a whole span's rows, so that its first few are no burst.
+        count, expected = memory[_COUNTS + k], rate * max(memory[_TIMES + k], span)
+        fact[Fact.COUNT + 2 * k], fact[Fact.EXPECTED + 2 * k] = count, expected
+        view[Pace.SHORT + k] = max(2.0 * (math.sqrt(count + 0.375) - math.sqrt(expected + 0.375)), 0.0)
+    # The cube root of an exponential wait is nearly normal, with this mean and spread.
+    view[Pace.WAIT] = ((wait / own_wait) ** (1 / 3) - 0.89) / 0.32 if memory[ROWS] else 0.0
+    fact[Fact.ROWS], fact[Fact.WAIT], fact[Fact.USUAL_WAIT] = memory[ROWS], wait, own_wait
+    for k in range(3):
+        memory[_COUNTS + k] += 1.0
+    memory[LAST] = max(moment, memory[LAST])
+    return decays[0], decays[1]
+
+
+@inlined
+def _bad_side(value: float, prior: Floats) -> float:
+    return 0.0 if prior[Prior.SIDE] * value < 0 else value
+
+
+@inlined
+def _against_its_usual(value: float, prior: Floats, memory: Floats, ends: Floats) -> float:
+    """Return the value's distance from the entity's mean in deviations, as Student's t would judge it, and learn it."""
+    seen, within = memory[_SEEN], prior[Prior.WITHIN]
+    mean, variance = (memory[_MEAN], memory[_VARIANCE]) if seen else (prior[Prior.MEAN], within)
+    variance = max(variance, 0.02 * within)
+    doubt = 1.0 / (1.0 / prior[Prior.BETWEEN] + seen / variance)
+    spread = math.sqrt(variance + doubt)
+    ends[0], ends[1] = mean - 1.645 * spread, mean + 1.645 * spread
+    if seen:
+        ends[0] = min(max(ends[0], memory[_LEAST]), memory[_MOST])
+        ends[1] = max(min(ends[1], memory[_MOST]), memory[_LEAST])
+    if value != value:
+        return value
+    distance, freedom = (value - mean) / spread, seen + _PRIOR_ROWS
+    view = math.copysign(math.sqrt((freedom + 1.0) * math.log(1.0 + distance * distance / freedom)), distance)
+
+    # The first rows may pull harder, since the entity may be unlike all others.
+    most = _MOST_PULL * (1.0 + 8.0 / (1.0 + seen * seen)) if seen else np.inf
+    pull = min(max(distance, -most), most)
+    memory[_MEAN] = mean + pull * spread * doubt / (doubt + variance)
+    memory[_VARIANCE] = variance * (1.0 + (pull * pull - 1.0) / (freedom + 1.0)) if seen else variance
+    if not seen and abs(distance) > _MOST_PULL:
+        memory[_MEAN] = value
+    memory[_LEAST], memory[_MOST] = (min(memory[_LEAST], value), max(memory[_MOST], value)) if seen else (value, value)
+    memory[_SEEN] = min(seen + 1.0, _MOST_ROWS)
+    for k in range(2):
+        memory[_RECENT + k] += min(max(view, -_MOST_RECENT), _MOST_RECENT) if seen else 0.0
+    return _bad_side(view, prior)
+
+
+@inlined
+def _novelty(value: int, rows: float, prior: float, memory: Floats) -> float:
+    """Return minus the log of the chance of a new value for this entity, if the value is one."""
+    word, is_new = mix(np.uint64(value)), False
+    for _ in range(2):
+        place, bit = (
+            np.intp(word % np.uint64(_WORDS)),
+            np.int64(1) << np.int64((word >> np.uint64(8)) % np.uint64(_BITS)),
+        )
+        is_new |= not np.int64(memory[place]) & bit
+        memory[place], word = np.int64(memory[place]) | bit, word >> np.uint64(32)
+    if not rows:
+        memory[_NOVELTY] = prior
+        return 0.0
+    chance = memory[_NOVELTY]
+    memory[_NOVELTY] += (is_new - chance) / min(rows + _PRIOR_ROWS, _MOST_ROWS)
+    return -math.log(max(chance, 0.05 * prior)) if is_new else 0.0
+
+
+@inlined
+def _take_in(known: Floats, span: float, memory: Floats) -> None:
+    """The sums are linear, so a label that comes late leaves them as if it had come in time."""
+    moment, rows, anomalies = known[0], known[1], known[2]
+    if not memory[_KNOWN + 2]:
+        memory[_KNOWN_AT] = moment
+    decays, is_latest = _decays(abs(moment - memory[_KNOWN_AT]), span), moment > memory[_KNOWN_AT]
+    for k in range(3):
+        earlier, own = (decays[k], 1.0) if is_latest else (1.0, decays[k])
+        memory[_KNOWN + k] = memory[_KNOWN + k] * earlier + rows * own
+        memory[_BAD + k] = max(memory[_BAD + k] * earlier + anomalies * own, 0.0)
+    memory[_KNOWN_AT] = max(moment, memory[_KNOWN_AT])
+    if anomalies > 0 and (not memory[_RUN] or moment > memory[_LAST_BAD] + RATIO * span):
+        memory[_FIRST_BAD], memory[_LAST_BAD], memory[_RUN] = moment, moment, anomalies
+    elif anomalies and memory[_RUN] and moment >= memory[_FIRST_BAD] - RATIO * span * (anomalies > 0):
+        memory[_FIRST_BAD], memory[_LAST_BAD] = min(memory[_FIRST_BAD], moment), max(memory[_LAST_BAD], moment)
+        memory[_RUN] = max(memory[_RUN] + anomalies, 0.0)
+
+
+@inlined
+def _of_labels(moment: float, delay: float, span: float, memory: Floats, view: Floats, fact: Floats) -> None:
+    """A row that comes late gets nothing from labels, if any of them is too young for it."""
+    fill(view, 0.0)
+    fact[Fact.RUN] = fact[Fact.RUN_AGE] = 0.0
+    if not memory[_RUN] or memory[_KNOWN_AT] + delay > moment:
+        return
+    decays = _decays(moment - delay - memory[_KNOWN_AT], span)
+    for k in range(3):
+        view[Known.SHORT + k] = memory[_BAD + k] * decays[k] / (memory[_KNOWN + k] * decays[k] + 0.5)
+    view[Known.LATEST] = memory[_LAST_BAD] == memory[_KNOWN_AT]
+    fact[Fact.RUN], fact[Fact.RUN_AGE] = memory[_RUN], moment - memory[_FIRST_BAD]
+    view[Known.AGE] = math.log(1.0 + (moment - delay - memory[_FIRST_BAD]) / span)

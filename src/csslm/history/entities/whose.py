@@ -1,0 +1,77 @@
+"""Which entities some rows belong to."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from csslm.features import hashing
+from csslm.kernels.arrays import Bools, Ints
+from csslm.tables.cells import text
+
+#: The hash of a blank key.
+NOBODY = 0
+_LONGEST_NAME = 60
+
+
+class Entity(NamedTuple):
+    """The place of its key among the keys, its hash, its name as in "customer c17", and that as a table lists it."""
+
+    key: int
+    hash: int
+    name: str
+    label: str
+
+
+class Whose(NamedTuple):
+    """The keys' titles, their hashes by key and row, their cells, and which rows are labelled anomalies.
+
+    Keys are compared as categories are, so letter case does not count, and 7, 7.0 and 007 are one.
+    """
+
+    titles: tuple[str, ...]
+    hashes: Ints
+    cells: pl.DataFrame
+    anomalous: Bools
+
+    @classmethod
+    def of(cls, columns: Mapping[str, pl.Series], anomalous: Bools | None) -> "Whose":
+        cells = pl.DataFrame([own.cast(pl.String).alias(str(k)) for k, own in enumerate(columns.values())])
+        hashes = np.array([hashing.of_names(text.categories(own, text.MISSING).fill_null("")) for own in cells])
+        marks = np.zeros(cells.height, bool) if anomalous is None else np.array(anomalous)
+        return cls(tuple(columns), hashes.view(np.int64), cells, marks)
+
+    def take(self, rows: Any) -> "Whose":
+        if not isinstance(rows, slice) and (rows := np.asarray(rows)).dtype == bool:
+            rows = np.flatnonzero(rows)
+        return Whose(self.titles, np.ascontiguousarray(self.hashes[:, rows]), self.cells[rows], self.anomalous[rows])
+
+    @classmethod
+    def joined(cls, pieces: Sequence["Whose"]) -> "Whose":
+        titles, hashes, cells, anomalous = zip(*pieces, strict=True)
+        return cls(titles[0], np.concatenate(hashes, axis=1), pl.concat(cells), np.concatenate(anomalous))
+
+    def together(self) -> "Whose":
+        """Let all the keys name one entity, as a site and a sensor's number do."""
+        return self._replace(hashes=hashing.combined(self.hashes)[None])
+
+    def entity(self, key: int, row: int) -> Entity:
+        places = [key] if len(self.hashes) == len(self.titles) else range(len(self.titles))
+        values = [_written(self.cells[int(row), place]) for place in places]
+        name = ", ".join(f"{self.titles[place]} {own}" for place, own in zip(places, values, strict=True))
+        return Entity(key, int(self.hashes[key, row]), name, name if len(self.titles) > 1 else values[0])
+
+
+def _written(cell: str | None) -> str:
+    """A column with blanks turns 17850 into 17850.0 on its way through pandas."""
+    cell = (cell or "").strip() or "(blank)"
+    cell = cell[:-2] if cell.endswith(".0") and cell[:-2].isdigit() else cell
+    return cell if len(cell) <= _LONGEST_NAME else f"{cell[: _LONGEST_NAME - 1]}…"
+
+
+def grouped(hashes: Ints) -> dict[int, Ints]:
+    """Return the places of each entity's rows, ascending."""
+    order = np.argsort(hashes, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(hashes[order])) + 1)
+    return {int(hashes[own[0]]): own for own in groups if len(own)}

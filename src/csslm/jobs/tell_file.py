@@ -1,0 +1,47 @@
+"""Give a monitor's state the labels in a file."""
+
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+from csslm.jobs.monitor_file import Monitoring
+from csslm.jobs.scorers import MonitorScorer
+from csslm.monitor.columns import Rows
+from csslm.monitor.events.run import NO_LABELS, UNSEEN, EventRun
+from csslm.monitor.events.watcher import Events
+from csslm.monitor.fitted import Remembered
+from csslm.tables import label_words, reading
+from csslm.tables.source import Options, Source
+
+
+class Told(NamedTuple):
+    state: Remembered
+    #: The labels that found their rows.
+    labels: int
+    notes: list[str]
+
+
+def tell(
+    scorer: MonitorScorer, state: Remembered, source: Source, options: Options, label: str | None, every: bool
+) -> Told:
+    """The table needs only the time and the keys. With `every` each row is an anomaly. A blank label is passed over."""
+    if not scorer.keeps_labels:
+        raise ValueError(NO_LABELS)
+    finder = replace(scorer.saved, watcher=cast(Events, scorer.saved.watcher).finder)
+    reader = Monitoring(replace(scorer, saved=finder), source, options)
+    reader.labels_in = None if every else reading.column_named(source, label, "--label") if label else reader.labels_in
+    if reader.labels_in is None and not every:
+        raise ValueError(
+            f"{source.name} lacks training's label column. Name its own with --label, or pass --all-anomalies if it "
+            "lists only anomalies."
+        )
+    pieces = []
+    for chunk in reading.rows_of(source):
+        rows = reader.rows_in(chunk)
+        if reader.labels_in is None:
+            scorer.saved.watcher.whose(rows).anomalous[:] = True
+        else:
+            rows = rows.take((label_words.normalised(chunk.cells.get_column(reader.labels_in)) != "").to_numpy())
+        pieces.append(rows)
+    run, rows = cast(EventRun, scorer.run(state, looks_back=False)), Rows.joined(pieces)
+    run.tell(rows)
+    return Told(run.state, len(rows.times.moments) - run.counts[UNSEEN], [*source.notes, *run.notes()])

@@ -1,0 +1,101 @@
+"""The columns that the detector of events is given, and what each is about."""
+
+from collections.abc import Iterator
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from csslm.history.entities.habits import Derived, Habits, Happenings
+from csslm.history.entities.layout import Known, Pace, Prior, Value
+from csslm.kernels.arrays import Floats
+from csslm.monitor.columns import Rows, Watched
+
+
+# A view's unit is widened until one row in a hundred is so far out. It counts from the margin on.
+_RARE, _MARGIN = 2.6, 1.5
+# The weight of the views that speak of an entity's recent rows, beside those of the row itself.
+_OF_THE_PAST = 0.5
+
+
+class About(Enum):
+    TIME, NUMBER, CATEGORY, PARTNER, PACE, LABELS = (auto() for _ in range(6))
+
+
+class Subject(NamedTuple):
+    """What one phrase of a reason speaks of. `place` is a column's among its kind, or else a key's."""
+
+    about: About
+    place: int
+
+
+class Input(NamedTuple):
+    """A key's view, or with the key −1 a cell as it is. Its name is of places, so no column's can clash with it."""
+
+    subject: Subject
+    key: int = -1
+    view: int = 0
+
+    @property
+    def name(self) -> str:
+        return f"{self.subject.about.name.lower()} {self.subject.place}" + f", view {self.key}.{self.view}" * (
+            self.key >= 0
+        )
+
+
+def every_input(watched: Watched, habits: Habits) -> Iterator[Input]:
+    numbers = [Subject(About.NUMBER, place) for place in range(len(watched.numbers))]
+    categories = [Subject(About.CATEGORY, place) for place in range(len(watched.categories))]
+    yield from map(Input, [*[Subject(About.TIME, 0)] * (watched.clock.kind == "date"), *numbers, *categories])
+    for key in range(len(habits.keys)):
+        subjects = [
+            *[Subject(About.PACE, key)] * len(Pace),
+            *(own for own in numbers for _ in Value),
+            *categories,
+            *[Subject(About.PARTNER, key)] * (len(habits.keys) - 1),
+            *[Subject(About.LABELS, key)] * (len(Known) * (habits.delay is not None)),
+        ]
+        yield from (Input(own, key, view) for view, own in enumerate(subjects))
+
+
+def happenings(rows: Rows) -> Happenings:
+    assert rows.whose is not None
+    return Happenings(
+        rows.times.moments, rows.numbers, rows.codes.astype(np.int64), rows.whose.hashes, rows.whose.anomalous
+    )
+
+
+def values(own: Input, rows: Rows, derived: list[Derived]) -> Floats:
+    """Return one input. A time is in seconds on the wall clock."""
+    if own.key >= 0:
+        return derived[own.key].views[:, own.view]
+    about, place = own.subject
+    return (
+        rows.times.local / 1e6
+        if about is About.TIME
+        else (rows.numbers if about is About.NUMBER else rows.codes)[place]
+    )
+
+
+def shaped(values: Floats, shape: Floats) -> Floats:
+    """Keep values between two ends, and then keep only what is beyond a margin, times a weight."""
+    low, high, margin, weight = shape.tolist()
+    values = values if (low, high) == (-np.inf, np.inf) else np.clip(values, low, high)
+    return np.copysign(np.maximum(np.abs(values) - margin, 0.0) * weight, values) + 0.0 if margin else values
+
+
+def shape_of(own: Input, values: Floats, habits: Habits, labelled: bool) -> Floats:
+    """Learn how to shape an input from its values in normal rows.
+
+    A number on its harmless side counts as a middling one. Without labels to tell which views matter, the ordinary noise
+    of a dozen would drown the one that is far out. So each counts only beyond a margin.
+    """
+    (about, place), known = own.subject, values[np.isfinite(values)]
+    shape = np.array([-np.inf, np.inf, 0.0, 1.0])
+    if own.key < 0 and about is About.NUMBER and len(known) and (side := habits.keys[0].priors[place, Prior.SIDE]):
+        shape[int(side < 0)] = np.median(known)
+    elif own.key >= 0 and not labelled:
+        unit = max(float(np.quantile(np.abs(known), 0.99)) / _RARE, 1.0) if len(known) else 1.0
+        is_own = about is not About.PACE and (about is not About.NUMBER or (own.view - len(Pace)) % len(Value) == Value.OWN)
+        shape[2:] = _MARGIN * unit, (1.0 if is_own else _OF_THE_PAST) / unit
+    return shape

@@ -1,0 +1,192 @@
+"""Fit a monitor to events. Their views are derived in time order, exactly as they will be in use."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+import polars as pl
+
+from csslm.detector.learning.detector_building import fit_detector, jobs_of_a_fit
+from csslm.detector.learning.recipe import PLAIN
+from csslm.detector.scoring.detector import Detector
+from csslm.detector.settings import DetectorSettings
+from csslm.features.encoder import left_out_notes
+from csslm.fitting import progress
+from csslm.history.cadence import Cadence
+from csslm.history.clock import DAY, HOUR, MONDAY, WEEK, Times
+from csslm.history.entities import learning
+from csslm.history.entities.habits import Derived, Habits, Memory
+from csslm.history.entities.whose import NOBODY, grouped
+from csslm.kernels.arrays import Bools, Floats, Ints
+from csslm.kernels.machine import ahead
+from csslm.kernels.machine.ahead import Job
+from csslm.monitor import arrivals
+from csslm.monitor.columns import Rows
+from csslm.monitor.events import inputs
+from csslm.monitor.events.alarms import Debts
+from csslm.monitor.events.inputs import About, Input
+from csslm.monitor.events.run import steps
+from csslm.monitor.events.watcher import Events, EventState
+from csslm.monitor.register import Expected, Roster
+from csslm.monitor.timeline import Timeline, rows_needed
+from csslm.partitions.parts import LocalParts
+from csslm.partitions.workers import Workers
+from csslm.tables.labelled import Labelled
+from csslm.tables.schema import Schema
+
+_NORMAL_ROWS, _KEPT_CELLS, _MOST_MARKED = 120_000, 8_000_000, 20_000
+# Without labels, the weight of a row's time and categories beside its views. Trimming would leave only zeros to learn.
+_OF_A_CELL, _UNLABELLED = 0.3, replace(PLAIN, trim=0.02)
+# The first part of a history, in which every entity is new, is not learnt from if so many rows and anomalies are left.
+_EARLY, _ENOUGH = 1 / 3, (20_000, 300)
+# A category belongs to an entity, as a name or an address does, if it is new for it less often than this.
+_OWN, _FEW_LEVELS = 0.05, 32
+# A key has a standing population if at most so many entities, of at least so many rows, have this share of all rows.
+_MOST_STANDING, _STANDING_ROWS, _OF_STANDING = 1000, 100, 0.9
+
+
+def fit_events(
+    timeline: Timeline, hashes: Ints, delay: float | None, settings: DetectorSettings, workers: Workers
+) -> tuple[Events, EventState]:
+    """`hashes` are those of all the rows, by key."""
+    labelled, watched = bool(timeline.anomalous.any()), timeline.watched
+    ahead.prepare([*jobs_of_a_fit(labelled), Job.ENTITIES], settings.n_jobs)
+    sides, horizon = timeline.sides(settings.directions), max(timeline.horizon, 2 * (delay or 0.0))
+    habits = learning.learn(lambda: map(inputs.happenings, timeline.pieces), hashes, sides, delay, horizon)
+    chosen = [own for own in inputs.every_input(watched, habits) if _is_given(own, timeline, habits)]
+    kept = _kept(timeline, len(chosen), settings.false_alarm_rate)
+
+    pieces, numbers, memory, done = [], [], habits.start(), 0
+    with progress.steps("Deriving", settings.verbose) as report:
+        for rows, derived, memory in derived_rows(timeline, habits, workers):  # noqa: B007
+            own = kept[done : (done := done + len(rows.times.moments))]
+            pieces.append([inputs.values(each, rows, derived)[own] for each in chosen])
+            numbers.append(rows.numbers[:, own])
+            report(done, len(kept))
+    anomalous, checked = timeline.anomalous[kept], timeline.checked[kept]
+    usual, whole = _usual(np.concatenate(numbers, axis=1)[:, ~anomalous])
+    columns = dict(zip(chosen, map(np.concatenate, zip(*pieces, strict=True)), strict=True))
+    shapes = {own.name: inputs.shape_of(own, values[~anomalous], habits, labelled) for own, values in columns.items()}
+    frame = pl.DataFrame([_typed(own, inputs.shaped(values, shapes[own.name])) for own, values in columns.items()])
+    detector = _detector(Labelled(frame, anomalous, checked), chosen, settings)
+    read = detector.encoder.read(frame.filter(~anomalous))
+    recent, has_copies = arrivals.of_a_history(timeline.latest, arrivals.KEPT_ROWS)
+    standing = list(_standing(timeline, hashes, settings.clean))
+    events = Events(
+        schema=timeline.schema,
+        watched=watched,
+        calibration=detector.calibration,
+        training=timeline.training(has_copies),
+        notes=[*timeline.notes, *left_out_notes(watched.left_out)],
+        habits=habits,
+        detector=detector,
+        shapes=np.array([shapes[own.name] for own in detector.encoder.columns]),
+        middles=np.array([_middle(own) for own in read]),
+        usual=usual,
+        whole=whole,
+        hours=_hours(timeline.times.local),
+        roster=Roster([own for own, _ in standing]),
+    )
+    register = events.roster.start([own for _, own in standing], events.training.last)
+    return events, EventState(memory, recent, Debts(), register, [])
+
+
+def derived_rows(timeline: Timeline, habits: Habits, workers: Workers) -> Iterator[tuple[Rows, list[Derived], Memory]]:
+    """Yield a history's rows from its start, a stretch at a time, with the memory after each."""
+    memory = habits.start()
+    for piece in timeline.pieces:
+        for rows in map(piece.take, steps(len(piece.times.moments), habits.width * len(habits.keys))):
+            counted = np.ones(len(rows.times.moments), bool)
+            derived, memory = habits.advance(memory, inputs.happenings(rows), counted, rows.times.moments, workers)
+            yield rows, derived, memory
+
+
+def _is_given(own: Input, timeline: Timeline, habits: Habits) -> bool:
+    """Without labels, an entity is not odd for its size or its attributes. A new one is never odd for its name."""
+    about, place = own.subject
+    if own.key >= 0 or about is About.TIME:
+        return True
+    labelled = bool(timeline.anomalous.any())
+    if about is About.NUMBER:
+        return labelled
+    is_own = any(habit.repeats and habit.novelties[place] < _OWN for habit in habits.keys)
+    return not is_own or (labelled and len(list(timeline.watched.categories.values())[place].names) <= _FEW_LEVELS)
+
+
+def _kept(timeline: Timeline, width: int, rate: float) -> Bools:
+    """Mark a random sample of the normal rows, and of the anomalies and the checked rows."""
+    rng, kept = np.random.default_rng(0), np.zeros(len(timeline.anomalous), bool)
+    most = max(min(_NORMAL_ROWS, _KEPT_CELLS // width), 5 * rows_needed(rate))
+    later, anomalous = np.arange(len(kept)) >= _EARLY * len(kept), timeline.anomalous
+    later |= later.sum() < _ENOUGH[0] or (anomalous.any() and (anomalous & later).sum() < _ENOUGH[1])
+    kinds = (later & ~anomalous, most), (later & anomalous, _MOST_MARKED), (timeline.checked, _MOST_MARKED // 4)
+    for marks, count in kinds:
+        rows = np.flatnonzero(marks)
+        kept[rows if len(rows) <= count else rng.choice(rows, count, replace=False)] = True
+    return kept
+
+
+def _usual(numbers: Floats) -> tuple[Floats, Ints]:
+    """Return `Events.usual`, and mark the columns of whole numbers."""
+    known = [own[np.isfinite(own)] if np.isfinite(own).any() else np.zeros(1) for own in numbers]
+    usual = [
+        [*np.quantile(own, [0.05, 0.5, 0.95], method="nearest"), 0.0 if own.min() >= 0 else -np.inf] for own in known
+    ]
+    return np.array(usual).reshape(-1, 4), np.array([(own == own.round()).all() for own in known], np.int64)
+
+
+def _middle(values: Floats) -> float:
+    known = values[values == values]
+    return float(np.quantile(known, 0.5, method="lower")) if 2 * len(known) >= len(values) else np.nan
+
+
+def _hours(local: Floats) -> Floats:
+    """Return how busy each hour of a weekday, and then of a weekend day, is beside the mean."""
+    local = local[:: len(local) // 200_000 + 1]
+    counts = np.bincount(
+        (local % DAY // HOUR + 24 * ((local - MONDAY) % WEEK >= 5 * DAY)).astype(np.int64), minlength=48
+    )
+    rates = counts / np.repeat([5, 2], 24)
+    return rates / rates[rates > 0].mean()
+
+
+def _kind(own: Input) -> str:
+    return (
+        "number" if own.key >= 0 else {About.TIME: "date", About.CATEGORY: "category"}.get(own.subject.about, "number")
+    )
+
+
+def _typed(own: Input, values: Floats) -> pl.Series:
+    if _kind(own) == "date":
+        return pl.Series(own.name, np.rint(values * 1e6)).cast(pl.Int64).cast(pl.Datetime("us"))
+    cells = pl.Series(own.name, values, nan_to_null=True)
+    return cells.cast(pl.Int64).cast(pl.String) if _kind(own) == "category" else cells
+
+
+def _detector(rows: Labelled, chosen: list[Input], settings: DetectorSettings) -> Detector:
+    names = rows.frame.columns
+    schema = Schema(names, True, {own.name: _kind(own) for own in chosen}, names, {})
+    given = replace(settings, directions=None, column_types=None, column_weights="auto")
+    if not rows.anomalous.any():
+        weights = {own.name: 1.0 if own.key >= 0 else _OF_A_CELL for own in chosen}
+        given = replace(given, scaling="none", column_weights=weights)
+    return replace(fit_detector(LocalParts([rows]), schema, given, [], None if rows.anomalous.any() else _UNLABELLED), notes=[])
+
+
+def _standing(timeline: Timeline, hashes: Ints, trusted: bool) -> Iterator[tuple[Expected, Times]]:
+    """Yield the entities that are missed if they fall silent, as hosts are, and their last times."""
+    starts = np.cumsum([0, *timeline.sizes])
+    for key, own in enumerate(hashes):
+        distinct, counts = np.unique(own, return_counts=True)
+        stands = (counts >= _STANDING_ROWS) & (distinct != NOBODY)
+        if stands.sum() > _MOST_STANDING or counts[stands].sum() < _OF_STANDING * len(own):
+            continue
+        rows = np.flatnonzero(np.isin(own, distinct[stands]))
+        groups = sorted((rows[places] for places in grouped(own[rows]).values()), key=lambda places: places[0])
+        piece = lru_cache(1)(timeline.pieces.__getitem__)
+        for places in groups:
+            times, number = timeline.times.take(places), int(np.searchsorted(starts, places[0], side="right")) - 1
+            if times.moments[0] < times.moments[-1]:
+                cadence = Cadence.learn(times, timeline.watched.clock.kind == "date", trusted)
+                yield Expected(piece(number).whose.entity(key, places[0] - starts[number]), cadence), times.take([-1])

@@ -1,0 +1,170 @@
+"""Explanations that name the entity, such as "amount = 412 (high for customer c17, usually 20 to 95)"."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from csslm.detector.scoring.reasons import range_in_words, shown
+from csslm.history.clock import DAYS, on_the_wall
+from csslm.history.entities.habits import Derived, in_units
+from csslm.history.entities.layout import RATIO, Fact, Known, Pace, Prior, Value
+from csslm.history.entities.whose import NOBODY
+from csslm.kernels.arrays import Floats, Ints
+from csslm.monitor.columns import Rows
+from csslm.monitor.events.alarms import Blame
+from csslm.monitor.events.inputs import About, Subject
+from csslm.monitor.events.watcher import Events
+
+_MOST_PHRASES, _LEAST_SHARE, _MOST_CELLS = 3, 0.3, 2_000_000
+# A view is worth a phrase from so many deviations on, and a new value from this surprise on.
+_ODD, _NEW = 2.0, 1.5
+# An entity's own usual is quoted once it has had so many rows.
+_KNOWN_ROWS = 1
+# An hour is quiet if it has less than this share of the mean hour's rows.
+_QUIET = 0.3
+
+
+class _Phrase(NamedTuple):
+    """Some words, and the key whose entity they name, or −1."""
+
+    words: str
+    key: int = -1
+
+
+def usual_ends(events: Events, facts: Floats, key: int, number: int) -> Floats:
+    """Return the low and the high end of what is usual for the entity of one row, or of each."""
+    ends = facts[..., len(Fact) + 2 * number :][..., :2].T
+    return np.maximum(in_units(ends, events.habits.keys[key].priors[number, Prior.KNEE]), events.usual[number, 3])
+
+
+class Reasons:
+    """Puts some of a stretch of rows into words."""
+
+    def __init__(
+        self, events: Events, rows: Rows, derived: list[Derived], columns: list[Floats], n_jobs: int | None
+    ) -> None:
+        self._events, self._rows, self._derived, self._columns, self._n_jobs = events, rows, derived, columns, n_jobs
+        self._whose, self._clock = events.whose(rows), events.watched.clock
+        self._subjects = list(dict.fromkeys(own.subject for own in events.inputs))
+
+    def of(self, rows: Ints) -> list[Blame]:
+        step = max(_MOST_CELLS // (len(self._columns) * len(self._subjects)), 1)
+        parts = (own for top in range(0, len(rows), step) for own in self._parts(rows[top : top + step]))
+        return [self._blame(row, own) for row, own in zip(rows.tolist(), parts, strict=True)]
+
+    def _parts(self, rows: Ints) -> Floats:
+        """Return each subject's part in a score: the mean of what it adds to a usual row, and to the rest of this."""
+        events, cells = self._events, np.array([own[rows] for own in self._columns])
+        masks = np.array([[own.subject == subject for subject in self._subjects] for own in events.inputs])
+        masks = np.column_stack([masks, ~masks, np.zeros(len(masks), bool), np.ones(len(masks), bool)])
+        tried = np.where(masks[:, None, :], cells[:, :, None], events.middles[:, None, None])
+        scores = events.detector.scores_of(tried.reshape(len(cells), -1), self._n_jobs).reshape(len(rows), -1)
+        alone, without = np.hsplit(scores[:, :-2], 2)
+        return (alone - scores[:, -2:-1] + scores[:, -1:] - without) / 2
+
+    def _blame(self, row: int, parts: Floats) -> Blame:
+        found = list[tuple[Subject, _Phrase, float]]()
+        for place in np.argsort(-parts.round(9), kind="stable").tolist():
+            if len(found) == _MOST_PHRASES or (found and parts[place] < max(_LEAST_SHARE * found[0][2], 1e-9)):
+                break
+            if phrase := self._phrase(self._subjects[place], row):
+                found.append((self._subjects[place], phrase, parts[place]))
+        named = np.flatnonzero(self._whose.hashes[:, row] != NOBODY).tolist()
+        key = next((own.key for _, own, _ in found if own.key >= 0), named[0] if named else 0)
+        entity, (about, place) = self._whose.entity(key, row), found[0][0] if found else (None, -1)
+        reason = "; ".join(own.words for _, own, _ in found) or f"an unusual mix of ordinary values for {entity.name}"
+        rows, lasts = float(self._derived[key].facts[row, Fact.ROWS]), RATIO * self._events.habits.keys[key].span
+        return Blame(reason, place if about is About.NUMBER else -1, entity, rows, lasts)
+
+    def _name(self, key: int, row: int) -> str:
+        return self._whose.entity(key, row).name
+
+    def _highest(self, view: int, row: int, least: float, rows: int = 0) -> tuple[int, float] | None:
+        """Return the key in which a view is farthest out, among entities that have had so many rows, and its value."""
+        found = [
+            (key, float(own.views[row, view]))
+            for key, own in enumerate(self._derived)
+            if own.facts[row, Fact.ROWS] >= rows
+        ]
+        return max((own for own in found if abs(own[1]) >= least), key=lambda own: abs(own[1]), default=None)
+
+    def _phrase(self, subject: Subject, row: int) -> _Phrase | None:
+        say = {
+            **{About.TIME: self._of_time, About.NUMBER: self._of_number, About.CATEGORY: self._of_category},
+            **{About.PARTNER: self._of_partner, About.PACE: self._of_pace, About.LABELS: self._of_labels},
+        }
+        return say[subject.about](subject.place, row)
+
+    def _of_time(self, _: int, row: int) -> _Phrase | None:
+        wall = on_the_wall(float(self._rows.times.local[row]))
+        is_rare = self._events.hours[wall.hour + 24 * (wall.weekday() >= 5)] < _QUIET
+        return _Phrase(f"at {wall:%H:%M} on a {DAYS[wall.weekday()]}, when few rows come") if is_rare else None
+
+    def _of_number(self, place: int, row: int) -> _Phrase | None:
+        events, value, first = self._events, float(self._rows.numbers[place, row]), len(Pace) + len(Value) * place
+        name, kind = list(events.watched.numbers.items())[place]
+        if value != value:
+            return _Phrase(f"{name} is missing")
+        said, (low, _, high, _) = f"{name} = {shown(bool(value) if kind == 'boolean' else value)}", events.usual[place]
+        if found := self._highest(first + Value.OWN, row, _ODD, _KNOWN_ROWS):
+            key, ends = found[0], usual_ends(events, self._derived[found[0]].facts[row], found[0], place)
+            if kind == "boolean":
+                return _Phrase(f"{said} (unusual for {self._name(key, row)})", key)
+            usual = _range(ends, bool(events.whole[place]))
+            return _Phrase(f"{said} ({'high' if found[1] > 0 else 'low'} for {self._name(key, row)}, {usual})", key)
+        if not low <= value <= high and events.sides[place] * (value - low) >= 0:
+            remark = f"{'high' if value > high else 'low'}, {range_in_words(np.array([low, high]))}"
+            return _Phrase(f"{said} ({'rare' if kind == 'boolean' else remark})")
+        if found := self._highest(first + Value.SHORT, row, _ODD) or self._highest(first + Value.MIDDLE, row, _ODD):
+            return _Phrase(
+                f"{name} has lately been {'high' if found[1] > 0 else 'low'} for {self._name(found[0], row)}", found[0]
+            )
+        return None
+
+    def _of_category(self, place: int, row: int) -> _Phrase | None:
+        name, coder = list(self._events.watched.categories.items())[place]
+        cell, code = self._rows.words[place, row], int(self._rows.codes[place, row])
+        said = f"{name} = {shown(cell)}" if cell else f"{name} is missing"
+        if found := self._highest(self._events.habits.first_novelty + place, row, _NEW):
+            return _Phrase(f"{said} (new for {self._name(found[0], row)})", found[0])
+        is_used = any(own == (Subject(About.CATEGORY, place), -1, 0) for own in self._events.inputs)
+        return _Phrase(f"{said} (rare)") if is_used and (code < 0 or coder.rarities[code] >= _NEW) else None
+
+    def _of_partner(self, key: int, row: int) -> _Phrase | None:
+        habits, partners = self._events.habits, [own for own in range(len(self._derived)) if own != key]
+        surprises = self._derived[key].views[row, habits.first_known - len(partners) : habits.first_known]
+        if surprises.max() < _NEW:
+            return None
+        return _Phrase(f"{self._name(partners[surprises.argmax()], row)} is new for {self._name(key, row)}", key)
+
+    def _of_pace(self, key: int, row: int) -> _Phrase | None:
+        (views, facts), name, length = (
+            (own[row] for own in self._derived[key]),
+            self._name(key, row),
+            self._clock.length,
+        )
+        view = int(np.abs(views[: len(Pace)]).argmax())
+        if abs(views[view]) < _ODD:
+            return None
+        if view == Pace.WAIT:
+            usual = f"(its rows usually come every {length(facts[Fact.USUAL_WAIT])})"
+            if views[view] > 0:
+                return _Phrase(f"first row for {name} in {length(facts[Fact.WAIT])} {usual}", key)
+            return _Phrase(f"{name} again after {length(facts[Fact.WAIT])} {usual}", key) if facts[Fact.WAIT] else None
+        count, expected = facts[Fact.COUNT + 2 * view :][:2]
+        span = length(self._events.habits.keys[key].span * RATIO**view)
+        return _Phrase(f"{name} has had about {count + 1:,.0f} rows in {span} (usually {max(expected, 1):,.0f})", key)
+
+    def _of_labels(self, key: int, row: int) -> _Phrase | None:
+        views, facts = (own[row] for own in self._derived[key])
+        if not (count := round(facts[Fact.RUN])) or not views[self._events.habits.first_known + Known.LONG]:
+            return None
+        what = f"{count:,} known anomalies" if count > 1 else "a known anomaly"
+        return _Phrase(
+            f"{self._name(key, row)} has had {what} in the last {self._clock.length(facts[Fact.RUN_AGE])}", key
+        )
+
+
+def _range(ends: Floats, is_whole: bool) -> str:
+    """Ends that have been through a logarithm and back are not quite what they were."""
+    return range_in_words(ends.round() if is_whole else np.array([float(f"{own:.9g}") for own in ends]))

@@ -1,0 +1,115 @@
+"""Scan events. The detector ranks them, and a row is flagged if a view lies far beyond its own tail."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from csslm.history.entities.habits import Derived, Memory
+from csslm.history.entities.layout import Pace, Value
+from csslm.history.entities.whose import Entity
+from csslm.kernels.arrays import Floats, Ints
+from csslm.monitor.columns import Rows
+from csslm.monitor.events import inputs
+from csslm.monitor.events.learning import derived_rows
+from csslm.monitor.events.reasons import Reasons, usual_ends
+from csslm.monitor.events.watcher import Events
+from csslm.monitor.incidents import Verdicts
+from csslm.monitor.scanning import MOST_CANDIDATES, Candidate, Scan
+from csslm.monitor.timeline import Timeline
+from csslm.monitor.tracing import Trace
+from csslm.partitions.workers import Workers
+
+_LEAST_GROSS, _SAMPLE_ROWS = 5.0, 100_000
+# A review asks about at most so many rows of one entity, from among so many of the highest.
+_MOST_EACH, _POOL = 2, 4 * MOST_CANDIDATES
+
+
+class EventScan(Scan):
+    watcher: Events
+
+    def __init__(self, timeline: Timeline, events: Events, n_jobs: int | None) -> None:
+        super().__init__(timeline, events, events.notes, float(np.quantile(events.calibration.scores, 0.999)))
+        self._n_jobs, habits = n_jobs, events.habits
+        # The recent means only echo earlier rows, and a wait is never wrong in itself.
+        values = range(len(Pace) + Value.OWN, habits.first_novelty, len(Value))
+        self._checked = [Pace.SHORT, *values, *range(habits.first_novelty, habits.first_known)]
+
+    def _stretches(self) -> Iterator[tuple[slice, Rows, list[Derived]]]:
+        done = 0
+        for rows, derived, _ in derived_rows(self.timeline, self.watcher.habits, Workers(self._n_jobs)):
+            yield slice(done, done := done + len(rows.times.moments)), rows, derived
+
+    def _sizes(self, derived: list[Derived]) -> Floats:
+        return np.nan_to_num(np.abs([own.views[:, self._checked] for own in derived]))
+
+    def _gross(self) -> Floats:
+        """Return, by key and view, the size that one row would reach if the tail went on as an exponential one does."""
+        count = len(self.timeline.positions)
+        step = count // _SAMPLE_ROWS + 1
+        sizes = np.concatenate([self._sizes(derived)[:, ::step] for _, _, derived in self._stretches()], axis=1)
+        high, higher = np.quantile(sizes, [0.9, 0.99], axis=1)
+        # A surprise is the logarithm of a chance, which among so many rows must be less than one in all of them.
+        least = np.where(np.array(self._checked) < self.watcher.habits.first_novelty, _LEAST_GROSS, math.log(count))
+        return np.maximum(higher + (higher - high) * math.log10(count / 100), np.maximum(least, _LEAST_GROSS))
+
+    @cached_property
+    def _verdicts(self) -> Verdicts:
+        gross, found = self._gross()[:, None], []
+        for places, rows, derived in self._stretches():
+            columns, known = self.watcher.columns(rows, derived), self.timeline.anomalous[places]
+            flagged, scores = (
+                np.sum(self._sizes(derived) > gross, axis=(0, 2)) > 0,
+                self.watcher.detector.scores_of(columns, self._n_jobs),
+            )
+            found.append(own := self._as_verdicts(rows.times.moments, scores, flagged, known))
+            wanted = np.flatnonzero(flagged & ~known)
+            for row, blame in zip(
+                wanted, Reasons(self.watcher, rows, derived, columns, self._n_jobs).of(wanted), strict=True
+            ):
+                own.reasons[row], own.blamed[row] = blame.reason, blame.column
+        return Verdicts.joined(found)
+
+    def in_order(self) -> Verdicts:
+        return self._verdicts
+
+    def candidates(self) -> list[Candidate]:
+        scores = self._verdicts.scores
+        highest = np.argsort(-np.where(self.timeline.anomalous, -np.inf, scores), kind="stable")[:_POOL]
+        found, asked = self._described(np.sort(highest[~self.timeline.anomalous[highest]])), Counter[Entity | None]()
+        kept = []
+        for own in sorted(found, key=lambda own: -own.score):
+            asked[own.entity] += 1
+            kept += [own] * (asked[own.entity] <= _MOST_EACH)
+        return kept[:MOST_CANDIDATES]
+
+    def _described(self, wanted: Ints) -> Iterator[Candidate]:
+        events, numbers = self.watcher, len(self.watcher.watched.numbers)
+        for places, rows, derived in self._stretches():
+            if not len(some := wanted[(wanted >= places.start) & (wanted < places.stop)]):
+                continue
+            blames = Reasons(events, rows, derived, events.columns(rows, derived), self._n_jobs).of(some - places.start)
+            views = np.nan_to_num(np.hstack([own.views[some - places.start] for own in derived]))
+            for place, blame, own in zip(some.tolist(), blames, views, strict=True):
+                columns = [blame.column] if blame.column >= 0 else list(range(min(numbers, 1)))
+                described = blame.reason, columns, own / (np.linalg.norm(own) or 1.0), blame.entity
+                yield Candidate(place, np.array([place]), float(self._verdicts.scores[place]), *described)
+
+    def trace(self, entity: Entity | None, rows_a_point: int) -> Trace:
+        assert entity is not None
+        places = self.timeline.places_of(entity, self.watcher.whose)
+        rows = Rows.joined(list(self.timeline.rows_at(places)))
+        return trace_of(self.watcher, None, entity, rows, self._verdicts.take(places))
+
+
+def trace_of(events: Events, memory: Memory | None, entity: Entity, rows: Rows, verdicts: Verdicts) -> Trace:
+    """Follow one entity from a memory on, or from none. Its rows alone make its usual, and each is a point."""
+    moments, memory = rows.times.moments, memory or events.habits.start()
+    derived, _ = events.habits.advance(
+        memory, inputs.happenings(rows), np.ones(len(moments), bool), moments, Workers(1)
+    )
+    ends = [usual_ends(events, derived[entity.key].facts, entity.key, own) for own in range(len(rows.numbers))]
+    low, high = np.array(ends).reshape(-1, 2, len(moments)).transpose(1, 0, 2)
+    return Trace(moments, verdicts.scores, verdicts.thresholds, rows.numbers, rows.numbers, low, high)

@@ -1,0 +1,92 @@
+"""A monitor that is fitted to events, and its state."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from csslm.detector.scoring.detector import Detector
+from csslm.history.entities import habits
+from csslm.history.entities.habits import Derived, Habits
+from csslm.history.entities.layout import Prior
+from csslm.kernels.arrays import Floats, Ints
+from csslm.monitor import arrivals
+from csslm.monitor.columns import Rows
+from csslm.monitor.events import inputs
+from csslm.monitor.events.alarms import Debts
+from csslm.monitor.events.inputs import About, Input
+from csslm.monitor.fitted import Fitted
+from csslm.monitor.incidents import Incident
+from csslm.monitor.register import Register, Roster
+from csslm.tables.label_words import Rule
+
+
+class EventState(NamedTuple):
+    memory: habits.Memory
+    arrivals: arrivals.Memory
+    debts: Debts
+    register: Register
+    silent: list[Incident]
+
+    @property
+    def last(self) -> float:
+        return self.arrivals.last
+
+    @property
+    def incidents(self) -> list[Incident]:
+        return [*(own.incident for own in self.debts.cases if own.closes >= self.last), *self.silent]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Events(Fitted):
+    shape = "events"
+    habits: Habits
+    detector: Detector
+    #: For each of the detector's columns, what `inputs.shaped` takes, and the middle value as the detector reads it.
+    shapes: Floats
+    middles: Floats
+    #: The low end, the middle and the high end of what is usual for each number among all rows, and its floor.
+    usual: Floats
+    #: Marks the columns of whole numbers.
+    whole: Ints
+    #: How busy each hour of a weekday, and then of a weekend day, is beside the mean.
+    hours: Floats
+    roster: Roster
+    #: How training's labels were written, if it had any.
+    rule: Rule | None = None
+
+    @property
+    def detectors(self) -> list[Detector]:
+        return [self.detector]
+
+    @property
+    def sides(self) -> Floats:
+        return self.habits.keys[0].priors[:, Prior.SIDE]
+
+    @property
+    def forgets_after(self) -> float:
+        return self.habits.horizon
+
+    @cached_property
+    def finder(self) -> "Events":
+        """The same monitor, reading only what tells one row from another: its time and its keys."""
+        if self.watched.time is None:
+            raise ValueError(
+                "Without a column of times, a row cannot be found again. Give its label to update instead."
+            )
+        return replace(self, watched=replace(self.watched, numbers={}, categories={}))
+
+    @cached_property
+    def inputs(self) -> list[Input]:
+        """What each of the detector's columns is."""
+        named = {own.name: own for own in inputs.every_input(self.watched, self.habits)}
+        return [named[column.name] for column in self.detector.encoder.columns]
+
+    def columns(self, rows: Rows, derived: list[Derived]) -> list[Floats]:
+        """Return the detector's columns as its encoder would read them."""
+        found = []
+        for own, shape, column in zip(self.inputs, self.shapes, self.detector.encoder.columns, strict=True):
+            values = inputs.shaped(inputs.values(own, rows, derived), shape)
+            found.append(column.coder.read(values) if column.kind == "category" else values)
+        return found

@@ -1,0 +1,110 @@
+"""Tell a fleet from events, and fit one."""
+
+from collections.abc import Iterator
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from csslm.detector.settings import DetectorSettings
+from csslm.history.entities.whose import Entity, grouped
+from csslm.kernels.arrays import Floats, Ints
+from csslm.monitor.columns import Rows
+from csslm.monitor.fleet import newcomers
+from csslm.monitor.fleet.run import FleetRun
+from csslm.monitor.fleet.watcher import KEPT_ROWS, Fleet, FleetState, Guest
+from csslm.monitor.register import Expected, Roster
+from csslm.monitor.series.learning import Fit, fit_series
+from csslm.monitor.series.watcher import Watcher
+from csslm.monitor.timeline import LEAST_ROWS, Timeline, rows_needed
+from csslm.partitions.parts import LocalParts
+from csslm.partitions.workers import Workers
+
+MOST_MEMBERS = 5000
+# Members must have this share of the rows. A series is regular if this share of its waits is within half of their
+# median, which for rows at random times is 0.35.
+_OF_MEMBERS, _REGULAR = 0.8, 0.6
+
+
+class Members:
+    """The entities that have enough rows for a series of their own."""
+
+    def __init__(self, timeline: Timeline, groups: list[Ints]) -> None:
+        self.timeline, self.groups = timeline, groups
+        self._rows = LocalParts(self._by_entity())
+
+    @classmethod
+    def of(cls, timeline: Timeline, hashes: Ints, rate: float) -> "Members | None":
+        """Give None unless the table is a fleet. `hashes` name each row's entity."""
+        if timeline.watched.time is None or not timeline.watched.numbers:
+            return None
+        _, places, counts = np.unique(hashes, return_inverse=True, return_counts=True)
+        is_member = np.bincount(places, ~timeline.anomalous) >= LEAST_ROWS
+        if is_member.sum() > MOST_MEMBERS or counts[is_member].sum() < max(
+            _OF_MEMBERS * len(hashes), rows_needed(rate)
+        ):
+            return None
+        rows, moments = np.flatnonzero(is_member[places]), timeline.times.moments
+        groups: list[Ints] = [rows[own] for own in grouped(hashes[rows]).values()]
+        groups = [own for own in groups if moments[own[0]] < moments[own[-1]]]
+        regular = sum(len(own) for own in groups if _is_regular(np.diff(moments[own])))
+        return cls(timeline, groups) if regular >= _OF_MEMBERS * _OF_MEMBERS * len(hashes) else None
+
+    def _by_entity(self) -> Iterator[Rows]:
+        held, pending = list[Rows](), iter(self.groups)
+        wanted = len(next(pending))
+        for piece in self.timeline.rows_at(np.concatenate(self.groups)):
+            start, count = 0, len(piece.times.moments)
+            while start < count:
+                held.append(piece.take(slice(start, stop := min(start + wanted, count))))
+                wanted, start = wanted - (stop - start), stop
+                if not wanted:
+                    yield Rows.joined(held)
+                    held, wanted = [], len(next(pending, ()))
+
+    def entities(self) -> list[Entity]:
+        return [own.whose.take(slice(1)).together().entity(0, 0) for own in self._rows]
+
+    def series_of(self, place: int) -> Timeline:
+        whole, rows, own = self.timeline, self._rows[place]._replace(whose=None), self.groups[place]
+        marked = whole._replace(anomalous=whole.anomalous[own], checked=whole.checked[own])
+        return marked._replace(pieces=LocalParts([rows]), times=rows.times, positions=whole.positions[own])
+
+    def series(self) -> Iterator[Timeline]:
+        return map(self.series_of, range(len(self.groups)))
+
+    @property
+    def other_places(self) -> Ints:
+        """The places of the rows of all other entities."""
+        return np.setdiff1d(np.arange(len(self.timeline.positions)), np.concatenate(self.groups), assume_unique=True)
+
+
+def _is_regular(waits: Floats) -> bool:
+    step = np.median(waits[waits > 0])
+    return bool((np.abs(waits - step) <= step / 2).mean() >= _REGULAR)
+
+
+def fit_fleet(members: Members, settings: DetectorSettings, workers: Workers) -> tuple[Fleet, FleetState, list[Fit]]:
+    """Also return each member's fit."""
+    timeline, fits = members.timeline, fit_series(members.series, settings, workers, KEPT_ROWS)
+    watchers, entities = [own.watcher for own in fits], members.entities()
+    tracks, cadence = newcomers.lent([own.tracks for own in watchers], [own.cadence for own in watchers])
+    training = timeline.training(any(own.training.has_copies for own in watchers))
+    shared = replace(watchers[0], tracks=tracks, cadence=cadence, training=training)
+    given: dict[str, Any] = {field.name: getattr(shared, field.name) for field in fields(Watcher)}
+    roster = Roster([Expected(entity, own.cadence) for entity, own in zip(entities, watchers, strict=True)])
+    fleet = Fleet(**given, roster=roster, members=[own.tracks for own in watchers], horizon=timeline.horizon)
+
+    # The entities with few rows enter as newcomers would, but leave no alarms or silences behind.
+    lasts = [timeline.times.take(own[-1:]) for own in members.groups]
+    never = fleet.limits(1e-12, "fixed")
+    run = FleetRun(fleet, FleetState(-np.inf, {}, roster.start(lasts, np.inf), []), never, False, workers)
+    for rows in timeline.rows_at(members.other_places):
+        run.in_order(rows)
+    guests = {own.hash: Guest(own.hash, fit.state, None, np.empty(0)) for own, fit in zip(entities, fits, strict=True)}
+    if count := len(run.state.guests):
+        fleet.notes.append(
+            f"{count:,} of the entities had fewer than {LEAST_ROWS} normal rows. Like a new one, each borrows its "
+            "patterns, and is checked only for sudden faults. Fit again once they have more."
+        )
+    return fleet, FleetState(training.last, run.state.guests | guests, roster.start(lasts, training.last), []), fits

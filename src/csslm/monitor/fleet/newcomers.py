@@ -1,0 +1,81 @@
+"""An entity that training did not know well enough borrows a typical member's patterns.
+
+Its centre follows its own readings, and its spread starts wide and narrows as they come. It is checked for sudden
+faults, stuck values and silences. The detectors would take whatever sets it apart for a slow fault, so they
+pass it over.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from csslm.history.cadence import Cadence
+from csslm.history.layout import INPUTS, Fact, Trait
+from csslm.history.tracks import Tracks
+from csslm.kernels.arrays import Floats
+from csslm.monitor.series.watcher import Watcher
+
+#: After so many rows, what it has shown is taken into account. It cannot alarm before the first.
+STAGES = np.concatenate([[4], np.arange(8, 256, 8), np.arange(256, 4097, 128)])
+# What is kept: the rows, and the longest wait among the first few. Then by column the spread in use, and the count and
+# the sum of the squared departures.
+_ROWS, _WAIT, _COLUMNS = range(3)
+_FOLLOWS, _PRIOR_ROWS, _DOUBT, _MOST_PULL, _FIRST_ROWS = 1 / 24, 2.0, 8.0, 5.0, 16
+_NEVER = 1e12
+
+
+def lent(members: list[Tracks], cadences: list[Cadence]) -> tuple[Tracks, Cadence]:
+    """Return the tracks of the member with the most ordinary spreads, less what is its own, and a cadence."""
+    every = np.array([own.traits for own in members])
+    spreads = np.log(every[:, :, Trait.SCALE])
+    typical = int(np.abs(spreads - np.median(spreads, axis=0)).sum(axis=1).argmin())
+    traits, forecasts = every[typical].copy(), np.zeros(members[typical].forecasts.shape)
+    traits[:, [Trait.FOLLOWS, Trait.SETTLES, Trait.UNREST]], forecasts[..., INPUTS] = (_FOLLOWS, np.inf, 0.8), 1.0
+    traits[:, [Trait.DRIFT, Trait.PERIOD, Trait.KEPT, Trait.PERSISTS, Trait.JITTER]] = 0.0
+    traits[:, [Trait.LOW, Trait.HIGH, Trait.LEAST, Trait.MOST]] = -1.645, 1.645, -1.645, 1.645
+    traits[:, [Trait.REPEATS, Trait.BLANKS]] = every[:, :, [Trait.REPEATS, Trait.BLANKS]].max(axis=0)
+    traits[np.isfinite(every[:, :, Trait.REST]).any(axis=0), Trait.REPEATS] = np.inf
+    traits[:, Trait.FLOOR] = every[:, :, Trait.FLOOR].min(axis=0)
+    cadence = replace(cadences[typical], allowed=max(own.allowed for own in cadences))
+    return replace(members[typical], traits=traits, forecasts=forecasts), cadence
+
+
+def nothing_shown(lender: Watcher) -> Floats:
+    spreads = lender.tracks.traits[:, Trait.SCALE]
+    return np.concatenate([np.zeros(_COLUMNS), spreads, np.zeros(2 * len(spreads))])
+
+
+def rows_to_the_next_stage(shown: Floats) -> int:
+    later = STAGES[shown[_ROWS] < STAGES]
+    return int(later[0] - shown[_ROWS]) if len(later) else 2**62
+
+
+def adapted(lender: Watcher, shown: Floats) -> Watcher:
+    """Its categories may be its own, as its address is, so they go unchecked."""
+    traits, gross = lender.tracks.traits.copy(), lender.scale.gross.copy()
+    traits[:, Trait.SCALE] = shown[_COLUMNS:][: len(traits)]
+    gross[len(traits) if shown[_ROWS] >= STAGES[0] else 0 :] = _NEVER
+    scale, cadence = lender.scale._replace(spreads=lender.scale.spreads * _NEVER, gross=gross), lender.cadence
+    allowed = _NEVER if shown[_ROWS] < _FIRST_ROWS else max(cadence.allowed, 2.0 * shown[_WAIT] / cadence.step)
+    tracks = replace(lender.tracks, traits=traits)
+    return replace(lender, tracks=tracks, scale=scale, cadence=replace(cadence, allowed=allowed))
+
+
+def after(lender: Watcher, shown: Floats, facts: Floats, waits: Floats) -> Floats:
+    """Take in rows that go no further than the next stage."""
+    if shown[_ROWS] >= STAGES[-1]:
+        return shown
+    shown = shown.copy()
+    spreads, counts, squares = shown[_COLUMNS:].reshape(3, -1)
+    most = _MOST_PULL * spreads[:, None] if shown[_ROWS] >= _FIRST_ROWS else 1e150
+    departures = np.clip(facts[Fact.AMOUNT] - facts[Fact.USUAL], -most, most)
+    counts += (departures == departures).sum(axis=1)
+    # One after another, so that the sum does not depend on how the rows were batched.
+    squares[:] = np.column_stack([squares, np.nan_to_num(departures) ** 2]).cumsum(axis=1)[:, -1]
+    if shown[_ROWS] < _FIRST_ROWS:
+        shown[_WAIT] = waits.max(initial=shown[_WAIT], where=np.isfinite(waits))
+    shown[_ROWS] += len(waits)
+    if shown[_ROWS] in STAGES:
+        prior = _PRIOR_ROWS * lender.tracks.traits[:, Trait.SCALE] ** 2
+        spreads[:] = np.sqrt((squares + prior) / (counts + _PRIOR_ROWS)) * (1 + _DOUBT / (counts + 1))
+    return shown

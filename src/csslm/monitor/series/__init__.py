@@ -1,0 +1,1 @@
+"""One series: its judge, its tracked threshold and its incidents."""
