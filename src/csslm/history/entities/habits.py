@@ -20,6 +20,7 @@ from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.partitions.workers import Workers
 
 _HUGE, _ROWS_FOR_THREADS = 1e100, 2000
+_LEAST_CLOSENESS = 0.4
 
 
 class Habit(NamedTuple):
@@ -52,6 +53,9 @@ class Happenings(NamedTuple):
 class Memory(NamedTuple):
     stores: list[Store]
     labels: Labels
+    #: The latest time, and how much of all the time so far was lulls.
+    last: float = np.inf
+    idle: float = 0.0
 
 
 class Derived(NamedTuple):
@@ -59,6 +63,14 @@ class Derived(NamedTuple):
 
     views: Floats
     facts: Floats
+
+
+class _Timing(NamedTuple):
+    """Some rows' times less the lulls, which of them are to be remembered, and the labels that come of age among them."""
+
+    active: Floats
+    counted: Bools
+    due: Due
 
 
 class _Share(NamedTuple):
@@ -78,6 +90,8 @@ class Habits:
     delay: float | None
     #: An entity that has been idle for longer is forgotten.
     horizon: float
+    #: When no entity has had a row for so long, time stops for their paces.
+    lull: float
 
     @property
     def memory_width(self) -> int:
@@ -97,6 +111,11 @@ class Habits:
     def width(self) -> int:
         return self.first_known + len(Known) * (self.delay is not None)
 
+    def closeness(self, number: int) -> Floats:
+        """Return how closely each key's entities keep to their own usual in a number, as a share of the closest's."""
+        within = np.array([own.priors[number, Prior.WITHIN] for own in self.keys])
+        return np.maximum(within.min() / within, _LEAST_CLOSENESS)
+
     def start(self) -> Memory:
         nothing = Marked.none(len(self.keys))
         return Memory([Store.empty(self.memory_width) for _ in self.keys], Labels(nothing, nothing))
@@ -110,8 +129,9 @@ class Habits:
         if self.delay is not None:
             marked = Marked(rows.moments, rows.hashes, rows.anomalous.astype(np.float64))
             due, labels = labels.moved_on(marked, counted, clock, self.delay, earliest)
-        found, stores = self._advanced(memory.stores, rows, counted, due, earliest, workers)
-        return found, Memory(stores, labels)
+        idle = np.append(memory.idle, np.maximum(np.diff(clock, prepend=memory.last) - self.lull, 0.0)).cumsum()[1:]
+        found, stores = self._advanced(memory.stores, rows, _Timing(rows.moments - idle, counted, due), earliest, workers)
+        return found, Memory(stores, labels, float(clock[-1]), float(idle[-1]))
 
     def told(self, memory: Memory, rows: Marked, last: float, may_retract: bool) -> tuple[Memory, Bools]:
         """Take labels for rows that came before, the latest of all at `last`. Also mark those that cannot have come."""
@@ -123,16 +143,16 @@ class Habits:
         sizes = len(self.keys[0].priors), len(self.keys[0].novelties) + 1 - len(self.keys), len(self.keys)
         numbers, codes, hashes = np.empty((sizes[0], 0)), *(np.empty((size, 0), np.int64) for size in sizes[1:])
         none = Happenings(np.empty(0), numbers, codes, hashes, np.empty(0, bool))
-        _, stores = self._advanced(memory.stores, none, none.anomalous, due, last - self.horizon, Workers(1))
-        return Memory(stores, labels), unseen | ~np.any(known, axis=0)
+        _, stores = self._advanced(memory.stores, none, _Timing(none.moments, none.anomalous, due), last - self.horizon, Workers(1))
+        return memory._replace(stores=stores, labels=labels), unseen | ~np.any(known, axis=0)
 
     def _advanced(
-        self, stores: list[Store], rows: Happenings, counted: Bools, due: Due, earliest: float, workers: Workers
+        self, stores: list[Store], rows: Happenings, timing: _Timing, earliest: float, workers: Workers
     ) -> tuple[list[Derived], list[Store]]:
         """No entity's history rests on another's, so they can be shared out in any way."""
 
         def shares(key: int) -> list[_Share]:
-            return list(self._shares(key, stores[key], rows, counted, due, workers.shards))
+            return list(self._shares(key, stores[key], rows, timing, workers.shards))
 
         count, here = len(rows.moments), workers._replace(client=None)
         threads = count >= _ROWS_FOR_THREADS
@@ -148,9 +168,9 @@ class Habits:
         return list(found.values()), stores
 
     def _shares(
-        self, key: int, store: Store, rows: Happenings, counted: Bools, due: Due, count: int
+        self, key: int, store: Store, rows: Happenings, timing: _Timing, count: int
     ) -> Iterator[_Share]:
-        habit, others = self.keys[key], rows.others(key)
+        habit, others, (active, counted, due) = self.keys[key], rows.others(key), timing
         own, theirs = (hashes[key] * habit.repeats for hashes in (rows.hashes, due.labels.hashes))
         numbers = measured(rows.numbers, habit.priors[:, Prior.KNEE])
         known = np.column_stack([due.labels.moments, np.full(len(theirs), due.weight), due.labels.anomalies])
@@ -164,7 +184,7 @@ class Habits:
                 starts = np.searchsorted(mine, due.rows[labels])
             hashes, places = _numbered(np.concatenate([own[mine], theirs[labels]]))
             places, known_places = np.split(places, [len(own[mine])])
-            arrays = (np.ascontiguousarray(each[..., mine]) for each in (rows.moments, counted, numbers, others))
+            arrays = (np.ascontiguousarray(each[..., mine]) for each in (rows.moments, active, counted, numbers, others))
             given = places, *arrays, known_places, starts, known[labels], *rules, self.horizon
             yield _Share(key, mine, Sheet(hashes, store.get(hashes)), given, (self.width, len(Fact) + 2 * len(numbers)))
 

@@ -13,17 +13,19 @@ from csslm.kernels.arrays import Bools, Floats, Ints
 _SAMPLE_CELLS, _LEAST_ENTITIES = 2_000_000, 200
 #: The shortest span is so many of an entity's mean waits.
 _WAITS_A_SPAN = 2.0
+# A lull is so many times a long wait between any two rows.
+_WAITS_A_LULL = 5.0
 # A number is measured by its logarithm if it is more skewed than this.
 _SKEWED = 1.0
 
 
 def learn(
-    pieces: Callable[[], Iterable[Happenings]], hashes: Ints, sides: Ints, delay: float | None, horizon: float
+    pieces: Callable[[], Iterable[Happenings]], moments: Floats, hashes: Ints, sides: Ints, delay: float | None, horizon: float
 ) -> Habits:
-    """`hashes` are those of all the rows. `sides` are as in `history.learning`."""
-    return Habits(
-        [_habit(_sample(pieces(), key, own, len(sides)), key, sides) for key, own in enumerate(hashes)], delay, horizon
-    )
+    """`moments` and `hashes` are those of all the rows. `sides` are as in `history.learning`."""
+    keys = [_habit(_sample(pieces(), key, own, len(sides)), key, sides) for key, own in enumerate(hashes)]
+    waits = np.diff(moments)
+    return Habits(keys, delay, horizon, _WAITS_A_LULL * float(np.quantile(waits[waits > 0], 0.9)))
 
 
 def _sample(pieces: Iterable[Happenings], key: int, hashes: Ints, numbers: int) -> Happenings:

@@ -16,8 +16,8 @@ from csslm.kernels.machine.memory import fill, zeros
 from csslm.kernels.machine.signatures import Matrix, Out
 from csslm.problem.sample import mix
 
-# An entity's memory begins with its rows, and their decayed counts and the decayed time for each span.
-ROWS, _COUNTS, _TIMES, _HEAD = 1, 2, 5, 8
+# An entity's memory begins with its rows, its last active time, its decayed visits, and by span its rows and time.
+ROWS, _ACTIVE, _VISITS, _COUNTS, _TIMES, _HEAD = 1, 2, 3, 4, 7, 10
 # For each number: the rows seen, their mean, spread and extremes, and the recent sums of their views.
 _SEEN, _MEAN, _VARIANCE, _LEAST, _MOST, _RECENT, _NUMBER = 0, 1, 2, 3, 4, 5, 7
 # For each category or partner: a Bloom filter in three words of 52 bits, and the recent share of new values.
@@ -41,6 +41,7 @@ def memory_width(numbers: int, others: int, labelled: bool) -> int:
 def advance(
     places: Ints,
     moments: Floats,
+    active: Floats,
     counted: Bools,
     numbers: Matrix[Floats],
     others: Matrix[Ints],
@@ -58,6 +59,8 @@ def advance(
     facts: Out[Matrix[Floats]],
 ) -> None:
     """A place is −1 for a blank key. A row that is not `counted` leaves no trace. Without labels `delay` is negative.
+
+    `active` is each row's time less the lulls in which no entity had rows, such as a shop's nights.
 
     Each row of `known` is a moment, and the rows and anomalies that it adds. They count `known_from` a row on.
     """
@@ -79,8 +82,10 @@ def advance(
                 spare[k] = memories[places[row], k] if places[row] >= 0 else 0.0
         if not memory[ROWS] or abs(moment - memory[LAST]) > horizon:
             fill(memory, 0.0)
-            memory[LAST] = moment
-        short, middle = _pace(moment, span, usual_wait, memory, view, fact)
+            memory[LAST], memory[_ACTIVE] = moment, active[row]
+        fact[Fact.ROWS], fact[Fact.WAIT] = memory[ROWS], max(moment - memory[LAST], 0.0)
+        memory[LAST] = max(moment, memory[LAST])
+        short, middle = _pace(active[row], span, usual_wait, memory, view, fact)
         for k in range(len(numbers)):
             own, shown = memory[_HEAD + _NUMBER * k :], view[_PACES + _VALUES * k :]
             own[_RECENT], own[_RECENT + 1] = own[_RECENT] * short, own[_RECENT + 1] * middle
@@ -105,29 +110,33 @@ def _decays(wait: float, span: float) -> tuple[float, float, float]:
 
 
 @inlined
-def _pace(
-    moment: float, span: float, usual_wait: float, memory: Floats, view: Floats, fact: Floats
-) -> tuple[float, float]:
-    """Compare the recent counts and the wait with the entity's long-run rate. Return the two shorter decays."""
-    wait, length = max(moment - memory[LAST], 0.0), span
-    own_wait = (memory[_TIMES + 2] + _PRIOR_ROWS * usual_wait) / (max(memory[_COUNTS + 2] - 1.0, 0.0) + _PRIOR_ROWS)
-    decays = _decays(wait, span)
+def _pace(active: float, span: float, usual_wait: float, memory: Floats, view: Floats, fact: Floats) -> tuple[float, float]:
+    """Compare the recent counts and the wait with the entity's long-run rate. Return the two shorter decays.
+
+    Rows of one moment, such as an invoice's lines, make one visit.
+    """
+    wait, length = max(active - memory[_ACTIVE], 0.0), span
+    # The rate of visits is uncertain, so the chance of so long a wait follows Lomax's law. The cube root of minus its
+    # logarithm is nearly normal, with this mean and spread.
+    visits, time = memory[_VISITS] + 1.0, memory[_TIMES + 2] + span
+    view[Pace.WAIT] = ((visits * math.log(1.0 + wait / time)) ** (1 / 3) - 0.89) / 0.32 if wait else 0.0
+    fact[Fact.USUAL_WAIT], decays = time / visits, _decays(wait, span)
     for k in range(3):
         memory[_COUNTS + k] *= decays[k]
         memory[_TIMES + k] = memory[_TIMES + k] * decays[k] + length * (1.0 - decays[k])
         length *= RATIO
+    memory[_VISITS] = memory[_VISITS] * decays[2] + (wait > 0 or not memory[ROWS])
     rate = (memory[_COUNTS + 2] + _PRIOR_ROWS) / (memory[_TIMES + 2] + _PRIOR_ROWS * usual_wait)
+    rows_a_visit = (memory[_COUNTS + 2] + 1.0) / memory[_VISITS]
     for k in range(2):
         # A young entity is given a whole span's rows, so that its first few are no burst.
         count, expected = memory[_COUNTS + k], rate * max(memory[_TIMES + k], span)
         fact[Fact.COUNT + 2 * k], fact[Fact.EXPECTED + 2 * k] = count, expected
-        view[Pace.SHORT + k] = max(2.0 * (math.sqrt(count + 0.375) - math.sqrt(expected + 0.375)), 0.0)
-    # The cube root of an exponential wait is nearly normal, with this mean and spread.
-    view[Pace.WAIT] = ((wait / own_wait) ** (1 / 3) - 0.89) / 0.32 if memory[ROWS] else 0.0
-    fact[Fact.ROWS], fact[Fact.WAIT], fact[Fact.USUAL_WAIT] = memory[ROWS], wait, own_wait
+        excess = math.sqrt(count / rows_a_visit + 0.375) - math.sqrt(expected / rows_a_visit + 0.375)
+        view[Pace.SHORT + k] = max(2.0 * excess, 0.0)
     for k in range(3):
         memory[_COUNTS + k] += 1.0
-    memory[LAST] = max(moment, memory[LAST])
+    memory[_ACTIVE] = max(active, memory[_ACTIVE])
     return decays[0], decays[1]
 
 

@@ -35,7 +35,8 @@ from csslm.partitions.workers import Workers
 from csslm.tables.labelled import Labelled
 from csslm.tables.schema import Schema
 
-_NORMAL_ROWS, _KEPT_CELLS, _MOST_MARKED = 120_000, 8_000_000, 20_000
+# So many normal rows are learnt from, without labels and with them.
+_NORMAL_ROWS, _KEPT_CELLS, _MOST_MARKED = (50_000, 120_000), 8_000_000, 20_000
 # Without labels, the weight of a row's time and categories beside its views. Trimming would leave only zeros to learn.
 _OF_A_CELL, _UNLABELLED = 0.3, replace(PLAIN, trim=0.02)
 # The first part of a history, in which every entity is new, is not learnt from if so many rows and anomalies are left.
@@ -53,7 +54,7 @@ def fit_events(
     labelled, watched = bool(timeline.anomalous.any()), timeline.watched
     ahead.prepare([*jobs_of_a_fit(labelled), Job.ENTITIES], settings.n_jobs)
     sides, horizon = timeline.sides(settings.directions), max(timeline.horizon, 2 * (delay or 0.0))
-    habits = learning.learn(lambda: map(inputs.happenings, timeline.pieces), hashes, sides, delay, horizon)
+    habits = learning.learn(lambda: map(inputs.happenings, timeline.pieces), timeline.times.moments, hashes, sides, delay, horizon)
     chosen = [own for own in inputs.every_input(watched, habits) if _is_given(own, timeline, habits)]
     kept = _kept(timeline, len(chosen), settings.false_alarm_rate)
 
@@ -117,7 +118,7 @@ def _is_given(own: Input, timeline: Timeline, habits: Habits) -> bool:
 def _kept(timeline: Timeline, width: int, rate: float) -> Bools:
     """Mark a random sample of the normal rows, and of the anomalies and the checked rows."""
     rng, kept = np.random.default_rng(0), np.zeros(len(timeline.anomalous), bool)
-    most = max(min(_NORMAL_ROWS, _KEPT_CELLS // width), 5 * rows_needed(rate))
+    most = max(min(_NORMAL_ROWS[bool(timeline.anomalous.any())], _KEPT_CELLS // width), 5 * rows_needed(rate))
     later, anomalous = np.arange(len(kept)) >= _EARLY * len(kept), timeline.anomalous
     later |= later.sum() < _ENOUGH[0] or (anomalous.any() and (anomalous & later).sum() < _ENOUGH[1])
     kinds = (later & ~anomalous, most), (later & anomalous, _MOST_MARKED), (timeline.checked, _MOST_MARKED // 4)

@@ -18,8 +18,8 @@ from csslm.monitor.events.watcher import Events
 _MOST_PHRASES, _LEAST_SHARE, _MOST_CELLS = 3, 0.3, 2_000_000
 # A view is worth a phrase from so many deviations on, and a new value from this surprise on.
 _ODD, _NEW = 2.0, 1.5
-# An entity's own usual is quoted once it has had so many rows.
-_KNOWN_ROWS = 1
+# An entity's values are called usual once it has had so many rows.
+_KNOWN_ROWS = 3
 # An hour is quiet if it has less than this share of the mean hour's rows.
 _QUIET = 0.3
 
@@ -79,14 +79,11 @@ class Reasons:
     def _name(self, key: int, row: int) -> str:
         return self._whose.entity(key, row).name
 
-    def _highest(self, view: int, row: int, least: float, rows: int = 0) -> tuple[int, float] | None:
-        """Return the key in which a view is farthest out, among entities that have had so many rows, and its value."""
-        found = [
-            (key, float(own.views[row, view]))
-            for key, own in enumerate(self._derived)
-            if own.facts[row, Fact.ROWS] >= rows
-        ]
-        return max((own for own in found if abs(own[1]) >= least), key=lambda own: abs(own[1]), default=None)
+    def _highest(self, view: int, row: int, least: float, weights: Floats | float = 1.0) -> tuple[int, float] | None:
+        """Return the key in which a view is farthest out, among the entities that have a past, and its value."""
+        values = np.array([own.views[row, view] * bool(own.facts[row, Fact.ROWS]) for own in self._derived])
+        key = int((np.abs(values) * (np.abs(values) >= least) * weights).argmax())
+        return (key, float(values[key])) if abs(values[key]) >= least else None
 
     def _phrase(self, subject: Subject, row: int) -> _Phrase | None:
         say = {
@@ -106,11 +103,12 @@ class Reasons:
         if value != value:
             return _Phrase(f"{name} is missing")
         said, (low, _, high, _) = f"{name} = {shown(bool(value) if kind == 'boolean' else value)}", events.usual[place]
-        if found := self._highest(first + Value.OWN, row, _ODD, _KNOWN_ROWS):
+        if found := self._highest(first + Value.OWN, row, _ODD, events.habits.closeness(place)):
             key, ends = found[0], usual_ends(events, self._derived[found[0]].facts[row], found[0], place)
             if kind == "boolean":
                 return _Phrase(f"{said} (unusual for {self._name(key, row)})", key)
             usual = _range(ends, bool(events.whole[place]))
+            usual = usual if self._derived[key].facts[row, Fact.ROWS] >= _KNOWN_ROWS else usual.replace("usually", "earlier")
             return _Phrase(f"{said} ({'high' if found[1] > 0 else 'low'} for {self._name(key, row)}, {usual})", key)
         if not low <= value <= high and events.sides[place] * (value - low) >= 0:
             remark = f"{'high' if value > high else 'low'}, {range_in_words(np.array([low, high]))}"
