@@ -20,6 +20,7 @@ from csslm.monitor.fitted import THRESHOLDS, Fitted, Remembered
 from csslm.monitor.fleet import newcomers
 from csslm.monitor.fleet.watcher import KEPT_ROWS as FLEET_ROWS
 from csslm.monitor.fleet.watcher import Fleet, FleetState
+from csslm.monitor.series.judge import Scale
 from csslm.monitor.series.watcher import State, Watcher
 
 
@@ -40,8 +41,13 @@ def check(saved: SavedMonitor) -> None:
             require(0 <= own.entity.key < len(fitted.keys), "the entities")
     if isinstance(fitted, Fleet):
         require(len(fitted.members) == len(fitted.places) == len(fitted.roster.expected), "the members")
-        for tracks in fitted.members:
-            _check_tracks(tracks, len(watched.numbers))
+        for member in fitted.members:
+            _check_tracks(member.tracks, len(watched.numbers))
+            _check_scale(member.scale, fitted)
+            if member.guard is not None:
+                check_guard(
+                    member.guard, len(fitted.judge.columns), list(range(len(watched.numbers), len(watched.names)))
+                )
     if isinstance(fitted, Events):
         _check_events(fitted)
     check_state(saved.state, fitted)
@@ -64,7 +70,7 @@ def _check_events(events: Events) -> None:
 
 
 def _check_watcher(watcher: Watcher) -> None:
-    watched, judge, scale = watcher.watched, watcher.judge, watcher.scale
+    watched, judge = watcher.watched, watcher.judge
     numbers, columns = len(watched.numbers), len(watched.names)
     require(columns, "the columns")
     _check_cadence(watcher.cadence)
@@ -76,7 +82,13 @@ def _check_watcher(watcher: Watcher) -> None:
         require(kinds == [False] * numbers * len(View) + [True] * len(watched.categories), "the views")
     check_guard(judge.guard, columns + numbers, list(range(numbers, columns)))
     require(judge.columns.tolist() == [*range(columns), *range(numbers)], "the checks")
-    require(judge.directions.shape == judge.columns.shape and scale.gross.shape == (columns,), "the checks")
+    require(judge.directions.shape == judge.columns.shape, "the checks")
+    _check_scale(watcher.scale, watcher)
+
+
+def _check_scale(scale: Scale, watcher: Watcher) -> None:
+    judge, numbers = watcher.judge, len(watcher.watched.numbers)
+    require(scale.gross.shape == (len(watcher.watched.names),), "the checks")
     require(scale.centres.shape == scale.spreads.shape == (len(judge.detectors),), "the scales")
     require((scale.spreads > 0).all() and (scale.gross > 0).all() and within(scale.bursty, numbers), "the scales")
 

@@ -25,7 +25,7 @@ from csslm.model_file.contents import SavedMonitor
 from csslm.model_file.series_fields import ARRIVALS, CADENCE, FITTED, INCIDENT, OF_A_SERIES, TRACKS
 from csslm.monitor.events.alarms import Case, Debts
 from csslm.monitor.events.watcher import Events, EventState
-from csslm.monitor.fleet.watcher import Fleet, FleetState, Guest
+from csslm.monitor.fleet.watcher import Fleet, FleetState, Guest, Member
 from csslm.monitor.register import Expected, Register, Roster
 from csslm.monitor.series.watcher import State, Watcher
 
@@ -34,7 +34,16 @@ _ROSTER = record("Roster", Roster, expected=list_of(record("Expected", Expected,
 _REGISTER = record("Register", Register, count_so_far=INTEGER, lasts=FLOATS, deadlines=ANY_FLOATS, numbers=INTEGERS)
 _OF_ENTITIES = {"register": _REGISTER, "silent": list_of(INCIDENT)}
 
-_FLEET = record("Fleet", Fleet, **OF_A_SERIES, roster=_ROSTER, members=list_of(TRACKS), horizon=NUMBER)
+_FLEET = record(
+    "Fleet",
+    Fleet,
+    **OF_A_SERIES,
+    roster=_ROSTER,
+    members=list_of(
+        record("FleetMember", Member, tracks=TRACKS, scale=OF_A_SERIES["scale"], guard=optional(fields.GUARD))
+    ),
+    horizon=NUMBER,
+)
 _GUESTS = list_of(
     record("Guest", Guest, hash=INTEGER, state=series_fields.STATE, incident=optional(INCIDENT), shown=ANY_FLOATS)
 )

@@ -130,7 +130,9 @@ class Habits:
             marked = Marked(rows.moments, rows.hashes, rows.anomalous.astype(np.float64))
             due, labels = labels.moved_on(marked, counted, clock, self.delay, earliest)
         idle = np.append(memory.idle, np.maximum(np.diff(clock, prepend=memory.last) - self.lull, 0.0)).cumsum()[1:]
-        found, stores = self._advanced(memory.stores, rows, _Timing(rows.moments - idle, counted, due), earliest, workers)
+        found, stores = self._advanced(
+            memory.stores, rows, _Timing(rows.moments - idle, counted, due), earliest, workers
+        )
         return found, Memory(stores, labels, float(clock[-1]), float(idle[-1]))
 
     def told(self, memory: Memory, rows: Marked, last: float, may_retract: bool) -> tuple[Memory, Bools]:
@@ -143,7 +145,9 @@ class Habits:
         sizes = len(self.keys[0].priors), len(self.keys[0].novelties) + 1 - len(self.keys), len(self.keys)
         numbers, codes, hashes = np.empty((sizes[0], 0)), *(np.empty((size, 0), np.int64) for size in sizes[1:])
         none = Happenings(np.empty(0), numbers, codes, hashes, np.empty(0, bool))
-        _, stores = self._advanced(memory.stores, none, _Timing(none.moments, none.anomalous, due), last - self.horizon, Workers(1))
+        _, stores = self._advanced(
+            memory.stores, none, _Timing(none.moments, none.anomalous, due), last - self.horizon, Workers(1)
+        )
         return memory._replace(stores=stores, labels=labels), unseen | ~np.any(known, axis=0)
 
     def _advanced(
@@ -167,9 +171,7 @@ class Habits:
             whole.views[share.rows], whole.facts[share.rows] = derived
         return list(found.values()), stores
 
-    def _shares(
-        self, key: int, store: Store, rows: Happenings, timing: _Timing, count: int
-    ) -> Iterator[_Share]:
+    def _shares(self, key: int, store: Store, rows: Happenings, timing: _Timing, count: int) -> Iterator[_Share]:
         habit, others, (active, counted, due) = self.keys[key], rows.others(key), timing
         own, theirs = (hashes[key] * habit.repeats for hashes in (rows.hashes, due.labels.hashes))
         numbers = measured(rows.numbers, habit.priors[:, Prior.KNEE])
@@ -184,7 +186,9 @@ class Habits:
                 starts = np.searchsorted(mine, due.rows[labels])
             hashes, places = _numbered(np.concatenate([own[mine], theirs[labels]]))
             places, known_places = np.split(places, [len(own[mine])])
-            arrays = (np.ascontiguousarray(each[..., mine]) for each in (rows.moments, active, counted, numbers, others))
+            arrays = (
+                np.ascontiguousarray(each[..., mine]) for each in (rows.moments, active, counted, numbers, others)
+            )
             given = places, *arrays, known_places, starts, known[labels], *rules, self.horizon
             yield _Share(key, mine, Sheet(hashes, store.get(hashes)), given, (self.width, len(Fact) + 2 * len(numbers)))
 

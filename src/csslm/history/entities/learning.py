@@ -20,7 +20,12 @@ _SKEWED = 1.0
 
 
 def learn(
-    pieces: Callable[[], Iterable[Happenings]], moments: Floats, hashes: Ints, sides: Ints, delay: float | None, horizon: float
+    pieces: Callable[[], Iterable[Happenings]],
+    moments: Floats,
+    hashes: Ints,
+    sides: Ints,
+    delay: float | None,
+    horizon: float,
 ) -> Habits:
     """`moments` and `hashes` are those of all the rows. `sides` are as in `history.learning`."""
     keys = [_habit(_sample(pieces(), key, own, len(sides)), key, sides) for key, own in enumerate(hashes)]

@@ -110,7 +110,9 @@ def _decays(wait: float, span: float) -> tuple[float, float, float]:
 
 
 @inlined
-def _pace(active: float, span: float, usual_wait: float, memory: Floats, view: Floats, fact: Floats) -> tuple[float, float]:
+def _pace(
+    active: float, span: float, usual_wait: float, memory: Floats, view: Floats, fact: Floats
+) -> tuple[float, float]:
     """Compare the recent counts and the wait with the entity's long-run rate. Return the two shorter decays.
 
     Rows of one moment, such as an invoice's lines, make one visit.

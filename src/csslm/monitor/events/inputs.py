@@ -97,6 +97,8 @@ def shape_of(own: Input, values: Floats, habits: Habits, labelled: bool) -> Floa
     elif own.key >= 0 and not labelled:
         unit = max(float(np.quantile(np.abs(known), 0.99)) / _RARE, 1.0) if len(known) else 1.0
         is_past = about is About.PACE or (about is About.NUMBER and (own.view - len(Pace)) % len(Value) != Value.OWN)
-        weight = (_OF_THE_PAST if is_past else 1.0) * (habits.closeness(place)[own.key] if about is About.NUMBER else 1.0)
+        weight = (_OF_THE_PAST if is_past else 1.0) * (
+            habits.closeness(place)[own.key] if about is About.NUMBER else 1.0
+        )
         shape[2:] = _MARGIN * unit, weight / unit
     return shape

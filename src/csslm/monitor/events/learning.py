@@ -54,7 +54,9 @@ def fit_events(
     labelled, watched = bool(timeline.anomalous.any()), timeline.watched
     ahead.prepare([*jobs_of_a_fit(labelled), Job.ENTITIES], settings.n_jobs)
     sides, horizon = timeline.sides(settings.directions), max(timeline.horizon, 2 * (delay or 0.0))
-    habits = learning.learn(lambda: map(inputs.happenings, timeline.pieces), timeline.times.moments, hashes, sides, delay, horizon)
+    habits = learning.learn(
+        lambda: map(inputs.happenings, timeline.pieces), timeline.times.moments, hashes, sides, delay, horizon
+    )
     chosen = [own for own in inputs.every_input(watched, habits) if _is_given(own, timeline, habits)]
     kept = _kept(timeline, len(chosen), settings.false_alarm_rate)
 
@@ -172,7 +174,9 @@ def _detector(rows: Labelled, chosen: list[Input], settings: DetectorSettings) -
     if not rows.anomalous.any():
         weights = {own.name: 1.0 if own.key >= 0 else _OF_A_CELL for own in chosen}
         given = replace(given, scaling="none", column_weights=weights)
-    return replace(fit_detector(LocalParts([rows]), schema, given, [], None if rows.anomalous.any() else _UNLABELLED), notes=[])
+    return replace(
+        fit_detector(LocalParts([rows]), schema, given, [], None if rows.anomalous.any() else _UNLABELLED), notes=[]
+    )
 
 
 def _standing(timeline: Timeline, hashes: Ints, trusted: bool) -> Iterator[tuple[Expected, Times]]:

@@ -108,7 +108,11 @@ class Reasons:
             if kind == "boolean":
                 return _Phrase(f"{said} (unusual for {self._name(key, row)})", key)
             usual = _range(ends, bool(events.whole[place]))
-            usual = usual if self._derived[key].facts[row, Fact.ROWS] >= _KNOWN_ROWS else usual.replace("usually", "earlier")
+            usual = (
+                usual
+                if self._derived[key].facts[row, Fact.ROWS] >= _KNOWN_ROWS
+                else usual.replace("usually", "earlier")
+            )
             return _Phrase(f"{said} ({'high' if found[1] > 0 else 'low'} for {self._name(key, row)}, {usual})", key)
         if not low <= value <= high and events.sides[place] * (value - low) >= 0:
             remark = f"{'high' if value > high else 'low'}, {range_in_words(np.array([low, high]))}"

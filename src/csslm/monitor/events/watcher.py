@@ -18,6 +18,7 @@ from csslm.monitor.events.alarms import Debts
 from csslm.monitor.events.inputs import About, Input
 from csslm.monitor.fitted import Fitted
 from csslm.monitor.incidents import Incident
+from csslm.monitor.limits import Limits
 from csslm.monitor.register import Register, Roster
 from csslm.tables.label_words import Rule
 
@@ -63,6 +64,10 @@ class Events(Fitted):
     @property
     def sides(self) -> Floats:
         return self.habits.keys[0].priors[:, Prior.SIDE]
+
+    def limits(self, rate: float, threshold: str) -> Limits:
+        """Events are held out one by one, so unlike a short series they need no margin for doubt."""
+        return Limits.of(self.calibration, rate, tracks=False)._replace(tracks=threshold == "tracked")
 
     @property
     def forgets_after(self) -> float:

@@ -12,7 +12,7 @@ from csslm.kernels.arrays import Floats, Ints
 from csslm.monitor.columns import Rows
 from csslm.monitor.fleet import newcomers
 from csslm.monitor.fleet.run import FleetRun
-from csslm.monitor.fleet.watcher import KEPT_ROWS, Fleet, FleetState, Guest
+from csslm.monitor.fleet.watcher import KEPT_ROWS, Fleet, FleetState, Guest, Member
 from csslm.monitor.register import Expected, Roster
 from csslm.monitor.series.learning import Fit, fit_series
 from csslm.monitor.series.watcher import Watcher
@@ -90,10 +90,14 @@ def fit_fleet(members: Members, settings: DetectorSettings, workers: Workers) ->
     watchers, entities = [own.watcher for own in fits], members.entities()
     tracks, cadence = newcomers.lent([own.tracks for own in watchers], [own.cadence for own in watchers])
     training = timeline.training(any(own.training.has_copies for own in watchers))
-    shared = replace(watchers[0], tracks=tracks, cadence=cadence, training=training)
+    # The shortest member is the likeliest to have the guard that all share.
+    lender = min(watchers, key=lambda own: own.training.normal_rows)
+    shared = replace(lender, tracks=tracks, cadence=cadence, training=training)
+    guards = [None if own.judge.guard is lender.judge.guard else own.judge.guard for own in watchers]
+    own_parts = [Member(own.tracks, own.scale, guard) for own, guard in zip(watchers, guards, strict=True)]
     given: dict[str, Any] = {field.name: getattr(shared, field.name) for field in fields(Watcher)}
     roster = Roster([Expected(entity, own.cadence) for entity, own in zip(entities, watchers, strict=True)])
-    fleet = Fleet(**given, roster=roster, members=[own.tracks for own in watchers], horizon=timeline.horizon)
+    fleet = Fleet(**given, roster=roster, members=own_parts, horizon=timeline.horizon)
 
     # The entities with few rows enter as newcomers would, but leave no alarms or silences behind.
     lasts = [timeline.times.take(own[-1:]) for own in members.groups]

@@ -1,20 +1,30 @@
 """A monitor that is fitted to a fleet, and its state."""
 
 from collections import Counter
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from csslm.detector.guard.checks import Guard
 from csslm.history.entities.whose import Whose
 from csslm.history.tracks import Tracks
 from csslm.kernels.arrays import Floats
 from csslm.monitor.columns import Rows
 from csslm.monitor.incidents import Incident
 from csslm.monitor.register import Register, Roster
+from csslm.monitor.series.judge import Scale
 from csslm.monitor.series.watcher import State, Watcher, patterns_of
 
 #: So many of each entity's latest rows are known again.
 KEPT_ROWS = 128
+
+
+class Member(NamedTuple):
+    """Its guard is None if it shares the fleet's."""
+
+    tracks: Tracks
+    scale: Scale
+    guard: Guard | None
 
 
 class Guest(NamedTuple):
@@ -40,11 +50,11 @@ class FleetState(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Fleet(Watcher):
-    """Each member has its own tracks and cadence. The fleet's own are for newcomers, and the judge is for all."""
+    """Each member has its own tracks, scale and cadence. The fleet's own are for newcomers, and the detectors are for all."""
 
     shape = "fleet"
     roster: Roster
-    members: list[Tracks]
+    members: list[Member]
     #: A newcomer that has been idle for longer is forgotten.
     horizon: float
 
@@ -62,7 +72,7 @@ class Fleet(Watcher):
     @property
     def patterns(self) -> dict[str, list[str]]:
         """What was found in at least half of the members."""
-        found = (patterns_of(own, list(self.watched.numbers)).items() for own in self.members)
+        found = (patterns_of(own.tracks, list(self.watched.numbers)).items() for own in self.members)
         counts = Counter((name, word) for own in found for name, words in own for word in words)
         common = [pair for pair, count in counts.items() if 2 * count >= len(self.members)]
         return {name: [word for own, word in common if own == name] for name, _ in common}
@@ -76,5 +86,7 @@ class Fleet(Watcher):
         """Return the watcher of one series, which for a newcomer knows nothing of it yet."""
         given: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(Watcher)}
         if (place := self.places.get(entity)) is not None:
-            given |= {"tracks": self.members[place], "cadence": self.roster.expected[place].cadence}
+            tracks, scale, guard = self.members[place]
+            given |= {"tracks": tracks, "scale": scale, "cadence": self.roster.expected[place].cadence}
+            given |= {"judge": replace(self.judge, guard=guard)} if guard else {}
         return Watcher(**given)

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from csslm.detector.guard import learning as guards
+from csslm.detector.guard.checks import Guard
 from csslm.detector.guard.roles import Roles
 from csslm.detector.learning.detector_building import fit_detector
 from csslm.detector.learning.recipe import PLAIN, NeighbourPlan, Recipe, SpherePlan
@@ -26,8 +27,8 @@ from csslm.tables.schema import Schema
 
 # A wider table learns from fewer rows, since the search among them is the dearest part of scoring.
 _FITTED_VALUES, _FITTED_ROWS, _MOST_PICKED, _NEAR = 150_000, (1024, 2048), 512, 5
-# A fleet has more kinds of usual moment, and gets the rows of up to so many series.
-_MOST_SERIES = 4
+#: A fleet has more kinds of usual moment, and gets the rows of up to so many series.
+MOST_SERIES = 4
 _GUARD_SHARE, _CATEGORY_WEIGHT = 0.03, 0.7
 
 
@@ -74,23 +75,33 @@ class _InTime(Recipe):
 
 
 def fit_judge(examples: Examples, watched: Watched, sides: Ints, settings: DetectorSettings, series: int) -> Judge:
-    order = arguments.generator(settings.random_state).permutation(len(examples.places))
-    normal, anomalies = order[~examples.anomalous[order]], order[examples.anomalous[order]]
-    # Where most rows are checked, they were not picked for looking odd.
-    picked = examples.checked[normal] & (2 * examples.checked[normal].sum() <= len(normal))
-    most = np.clip(_FITTED_VALUES // (len(View) * len(watched.names)), *_FITTED_ROWS) * min(series, _MOST_SERIES)
+    normal, picked, anomalies = _shuffled(examples, settings)
+    most = np.clip(_FITTED_VALUES // (len(View) * len(watched.names)), *_FITTED_ROWS) * min(series, MOST_SERIES)
     usual = np.concatenate([normal[~picked][:most], normal[picked][:_MOST_PICKED]])
     detectors = [_detector(examples.take(usual), watched, settings)]
     if len(anomalies):
         detectors.append(_detector(examples.take(np.append(usual, anomalies)), watched, settings))
 
     numbers, categories = len(watched.numbers), len(watched.categories)
-    roles = Roles(list(range(numbers)), numbers + np.arange(categories))
     directions = np.concatenate([sides, np.zeros(categories, np.int64), sides])
+    columns = np.append(np.arange(numbers + categories), np.arange(numbers))
+    return Judge(detectors, fit_guard(examples, directions, settings), directions, columns)
+
+
+def fit_guard(examples: Examples, directions: Ints, settings: DetectorSettings) -> Guard:
+    (normal, picked, _), numbers = _shuffled(examples, settings), len(examples.derived.views)
     cells = judge.cells(examples.derived.facts[: Fact.SURPRISE + 1], examples.codes)[normal]
     rows = guards.Normal(cells, examples.checked[normal] | settings.clean, picked)
-    guard = guards.learn(roles, rows, directions, _GUARD_SHARE, settings.n_jobs)
-    return Judge(detectors, guard, directions, np.append(np.arange(numbers + categories), np.arange(numbers)))
+    roles = Roles(list(range(numbers)), numbers + np.arange(len(examples.codes)))
+    return guards.learn(roles, rows, directions, _GUARD_SHARE, settings.n_jobs)
+
+
+def _shuffled(examples: Examples, settings: DetectorSettings) -> tuple[Ints, Bools, Ints]:
+    """Return the normal rows, which of those were picked for looking odd, and the anomalies."""
+    order = arguments.generator(settings.random_state).permutation(len(examples.places))
+    normal, anomalies = order[~examples.anomalous[order]], order[examples.anomalous[order]]
+    # Where most rows are checked, they were not picked.
+    return normal, examples.checked[normal] & (2 * examples.checked[normal].sum() <= len(normal)), anomalies
 
 
 def _detector(examples: Examples, watched: Watched, settings: DetectorSettings) -> Detector:

@@ -23,7 +23,7 @@ from csslm.kernels.machine import ahead
 from csslm.kernels.machine.ahead import Job
 from csslm.monitor.series import gross as gross_rows
 from csslm.monitor.series.judge import RARE, Channels, Evidence, Judge, Scale
-from csslm.monitor.series.judge_fitting import Examples, fit_judge
+from csslm.monitor.series.judge_fitting import MOST_SERIES, Examples, fit_guard, fit_judge
 from csslm.monitor.series.material import BLOCKS, Material, Order, material
 from csslm.monitor.series.watcher import State, Watcher
 from csslm.monitor.timeline import LEAST_ROWS, Timeline, rows_needed
@@ -31,6 +31,8 @@ from csslm.partitions.workers import Workers
 
 LEFT_OUT = "Not learnt as normal, for being grossly unlike the rest"
 _KEPT_CELLS = 500_000
+# A series of a fleet that gives so many normal rows gets a guard and a scale of its own.
+_LONG = 1000
 # A number or a category alarms from this surprise on. It must also be well beyond all but a few held-out rows'.
 _GROSS, _GROSS_CATEGORY, _GROSS_SHARE = 5.0, 2.5, 0.001
 _BEYOND_HELD_OUT, _MOST_GROSS = 1.5, 22.0
@@ -50,21 +52,28 @@ class Fit(NamedTuple):
     most_unusual: float
 
 
+class _Block(NamedTuple):
+    """One series' held-out rows in one block, and their evidence."""
+
+    judge: Judge
+    rows: Examples
+    evidence: Evidence
+    traits: Floats
+
+
 def fit_series(
     series: Callable[[], Iterable[Timeline]], settings: DetectorSettings, workers: Workers, kept_rows: int
 ) -> list[Fit]:
     """Unless the rows are clean, stretches that are grossly unlike all other blocks are found and left out.
 
-    The watchers all have one judge, and one list of notes.
+    The watchers all have the same detectors, and one list of notes.
     """
     labelled, checked = zip(*((own.anomalous, own.checked) for own in series()), strict=True)
     ahead.prepare([*jobs_of_a_fit(any(own.any() for own in labelled)), Job.MONITORING], settings.n_jobs)
     first, passed_over, rows = next(iter(series())), list(labelled), sum(map(len, labelled))
     needed = max(rows_needed(settings.false_alarm_rate) // len(labelled), LEAST_ROWS)
-    most = min(
-        max(_KEPT_CELLS * min(len(labelled), 4) // max(len(first.watched.numbers), 1), 3000), calibration.MOST_ROWS
-    )
-    most = max(most, 2 * rows_needed(settings.false_alarm_rate))
+    most = min(max(_KEPT_CELLS // max(len(first.watched.numbers), 1), 3000), calibration.MOST_ROWS)
+    most = max(most * min(len(labelled), MOST_SERIES), 2 * rows_needed(settings.false_alarm_rate))
 
     def fitted(report: Callable[[int, int], None]) -> tuple[list[Fit], list[Bools]]:
         orders = (
@@ -102,24 +111,31 @@ def _fitted(
         report(block, BLOCKS + 1)
         outside = examples.take(np.concatenate([own.outside(block) for own in materials]))
         judges.append(fit_judge(outside, first.watched, first.sides(settings.directions), settings, len(materials)))
-    *others, judge = judges
-    others = [_on_the_scale_of(judge, own) for own in others]
+    judges = [*(_on_the_scale_of(judges[-1], own) for own in judges[:-1]), judges[-1]]
+    is_long = [len(materials) > 1 and (~own.examples.anomalous).sum() >= _LONG for own in materials]
+    panels = [
+        _with_own_guards(judges, own, settings) if long else judges
+        for own, long in zip(materials, is_long, strict=True)
+    ]
 
-    scale, channels = _held_out(materials, others, settings.n_jobs)
-    # One odd block surprises the judge that never saw it beyond all measure, but the whole judge has seen it.
-    scale = scale._replace(gross=np.minimum(scale.gross, _most_gross(judge, scale)))
+    blocks = _held_out(materials, panels, settings.n_jobs)
+    common = _scale([own for k, own in blocks.items() if not is_long[k]] or list(blocks.values()))
+    scales = [_scale([blocks[k]]) if long else common for k, long in enumerate(is_long)]
+    channels = {k: _channels(own, scales[k]) for k, own in blocks.items()}
     shared = partial(
         Watcher,
         schema=first.schema,
         watched=first.watched,
-        scale=scale,
         calibration=Calibration.of(np.concatenate([own.scores for own in channels.values()])),
         notes=[*first.notes, *left_out_notes(first.watched.left_out)],
     )
     most_unusual = gross_rows.most_unusual(np.concatenate([own.levels for own in channels.values()]))
     fits, marks = [], []
     for number, own in enumerate(materials):
-        watcher = shared(cadence=own.cadence, tracks=own.learnt.tracks, judge=judge, training=own.training)
+        (*others, judge), scale = panels[number], scales[number]
+        # One odd block surprises the judge that never saw it beyond all measure, but the whole judge has seen it.
+        scale = scale._replace(gross=np.minimum(scale.gross, _most_gross(judge, scale)))
+        watcher = shared(cadence=own.cadence, tracks=own.learnt.tracks, judge=judge, scale=scale, training=own.training)
         without = [
             replace(watcher, judge=other, tracks=replace(own.learnt.tracks, seasons=seasons))
             for other, seasons in zip(others, own.learnt.without, strict=True)
@@ -134,37 +150,48 @@ def _fitted(
     return fits, marks
 
 
-def _held_out(materials: list[Material], judges: list[Judge], n_jobs: int | None) -> tuple[Scale, dict[int, Channels]]:
-    """Score each block by the judge that never saw it, and set the channels' scale by those scores."""
+def _with_own_guards(judges: list[Judge], series: Material, settings: DetectorSettings) -> list[Judge]:
+    return [
+        replace(own, guard=fit_guard(series.examples.take(series.outside(block)), own.directions, settings))
+        for block, own in enumerate(judges)
+    ]
+
+
+def _held_out(materials: list[Material], judges: list[list[Judge]], n_jobs: int | None) -> dict[int, list[_Block]]:
+    """Score each series' blocks by the judge that never saw them."""
     marks = {(k, block): own.held_out(block) for k, own in enumerate(materials) for block in range(BLOCKS)}
-    blocks = {place: materials[place[0]].examples.take(own) for place, own in marks.items() if own.any()}
-    found = [judges[block].evidence(rows.derived, rows.codes, n_jobs) for (_, block), rows in blocks.items()]
-    found = _with_less_doubt(found, [materials[k].vouched[marks[k, block]] for k, block in blocks])
-    count, numbers = len(judges[0].detectors), len(materials[0].learnt.tracks.traits)
+    examples = {place: materials[place[0]].examples.take(own) for place, own in marks.items() if own.any()}
+    found = [judges[k][block].evidence(rows.derived, rows.codes, n_jobs) for (k, block), rows in examples.items()]
+    found = _with_less_doubt(found, [materials[k].vouched[marks[k, block]] for k, block in examples])
+    blocks: dict[int, list[_Block]] = {}
+    for ((k, block), rows), own in zip(examples.items(), found, strict=True):
+        blocks.setdefault(k, []).append(_Block(judges[k][block], rows, own, materials[k].learnt.tracks.traits))
+    return blocks
 
-    def channels(scale: Scale) -> dict[int, Channels]:
-        smoothed, pieces = np.full((len(materials), count, 3), np.nan), dict[int, list[Channels]]()
-        for ((k, block), rows), own in zip(blocks.items(), found, strict=True):
-            given = rows.derived, rows.silences, materials[k].learnt.tracks.traits, scale, smoothed[k]
-            pieces.setdefault(k, []).append(judges[block].channels(own, *given))
-        return {k: Channels(*map(np.concatenate, zip(*own, strict=True))) for k, own in pieces.items()}
 
-    worst = np.concatenate(
-        [judges[block].by_column(own.surprises) for (_, block), own in zip(blocks, found, strict=True)]
-    )
-    bursty = np.flatnonzero(
-        gross_rows.has_bursts(np.concatenate([own.derived.facts for own in blocks.values()], axis=2))
-    )
-    least = np.where(np.arange(worst.shape[1]) < numbers, _GROSS, _GROSS_CATEGORY)
+def _channels(blocks: list[_Block], scale: Scale) -> Channels:
+    smoothed = np.full((len(scale.centres), 3), np.nan)
+    pieces = [
+        judge.channels(evidence, rows.derived, rows.silences, traits, scale, smoothed)
+        for judge, rows, evidence, traits in blocks
+    ]
+    return Channels(*map(np.concatenate, zip(*pieces, strict=True)))
+
+
+def _scale(series: list[list[_Block]]) -> Scale:
+    """Set the channels' scale by held-out scores."""
+    blocks = [own for some in series for own in some]
+    worst = np.concatenate([own.judge.by_column(own.evidence.surprises) for own in blocks])
+    bursty = np.flatnonzero(gross_rows.has_bursts(np.concatenate([own.rows.derived.facts for own in blocks], axis=2)))
+    least = np.where(np.arange(worst.shape[1]) < len(blocks[0].traits), _GROSS, _GROSS_CATEGORY)
     gross = np.maximum(
         _BEYOND_HELD_OUT * np.quantile(worst, 1 - _GROSS_SHARE / np.sqrt(worst.shape[1]), 0, method="lower"), least
     )
-    averages = np.concatenate([own.averages for own in found], axis=1)
+    averages = np.concatenate([own.evidence.averages for own in blocks], axis=1)
     rough = Scale(np.median(averages, axis=1), np.maximum(averages.std(axis=1), 0.1), gross, bursty)
-    levels = np.concatenate([own.levels[:, :count] for own in channels(rough).values()])
+    levels = np.concatenate([_channels(own, rough).levels[:, : len(averages)] for own in series])
     middles, highs = np.quantile(levels, [0.5, 0.99], axis=0) * rough.spreads
-    scale = Scale(rough.centres + middles, np.maximum(highs - middles, 0.5) / RARE, gross, bursty)
-    return scale, channels(scale)
+    return Scale(rough.centres + middles, np.maximum(highs - middles, 0.5) / RARE, gross, bursty)
 
 
 def _with_less_doubt(found: list[Evidence], vouched: list[Bools]) -> list[Evidence]:
