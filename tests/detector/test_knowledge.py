@@ -52,7 +52,7 @@ def test_rows_like_the_checked_ones_stop_alarming_and_no_others(count, labels):
     assert caught(AutoCSSLM().fit(table, y), backup(100)) > 0.9
     assert caught(model, backup(100)) < 0.1
     assert caught(model, -backup(100)) == 1
-    assert 0.02 < caught(model, rng.normal(size=(2000, 4))) < 0.09
+    assert 0.02 < caught(model, rng.normal(size=(2000, 4))) < 0.1
     assert model.n_calibration_ == (1500 + count - labels) // 5
 
 

@@ -13,7 +13,8 @@ from sklearn.base import clone
 
 import csslm
 from csslm import Monitor
-from csslm.monitor.series import alarms, run
+from csslm.monitor import judging
+from csslm.monitor.series import alarms
 from csslm.monitor.series.judge import Channels
 from tests.effort import examples
 from tests.series import judged, lagging, plant, timed
@@ -130,7 +131,7 @@ def test_the_verdicts_do_not_depend_on_how_the_rows_arrive(fitted, monitor, tmp_
         found = fitted.score(rows)
         pd.testing.assert_frame_equal(found.sort_index().set_axis(NEW.index), expected, check_exact=True)
 
-    monkeypatch.setattr(run, "_STEP_CELLS", 1)
+    monkeypatch.setattr(judging, "_STEP_CELLS", 1)
     pieces = [monitor.update(pl.from_pandas(NEW[:90]))]
     pieces += [monitor.update(row) for row in NEW[90:160].to_dict("records")]
     pieces += [

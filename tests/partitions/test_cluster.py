@@ -7,15 +7,16 @@ import sys
 
 import dask.array as da
 import dask.dataframe as dd
+import distributed
 import numpy as np
 import pandas as pd
 import pytest
 
-from csslm import CSSLM, AutoCSSLM
+from csslm import CSSLM, AutoCSSLM, Monitor
 from csslm.detector.learning import recipe
 from csslm.partitions.cluster import connected
 from csslm.solvers.stores import partition_store
-from tests import reference
+from tests import entities, reference
 from tests.effort import slow_but_for
 from tests.payments import payments
 
@@ -163,3 +164,24 @@ def test_a_sorted_frame_finds_its_divisions_beside_a_scheduler(client):
     """Dask alone deadlocks here on Python 3.11."""
     divisions = dd.from_pandas(pd.DataFrame(X[:600], columns=list("abcde")), 4).set_index("a").divisions
     assert (divisions[0], divisions[-1]) == (X[:600, 0].min(), X[:600, 0].max())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", ["events", "fleet"])
+def test_histories_that_are_derived_on_the_workers_give_the_one_machine_answer(client, shape):
+    table = entities.cards(3000) if shape == "events" else entities.hosts(600)
+    settings = (
+        {"by": ["card", "shop"], "label_delay": "2d", "false_alarm_rate": 0.05} if shape == "events" else {"by": "host"}
+    )
+
+    def judged(convert):
+        (X, y), (new, later) = (
+            (own.drop(columns="fraud"), own["fraud"]) if shape == "events" else (own, None)
+            for own in map(convert, (table[:2000], table[2000:]))
+        )
+        return Monitor("time", **settings).fit(X, y).score(new, later)
+
+    with distributed.get_task_stream(client) as stream:
+        found = judged(lambda own: dd.from_pandas(own, npartitions=3))
+    assert any(str(own["key"]).startswith(("csslm_advance", "csslm_judged")) for own in stream.data)
+    pd.testing.assert_frame_equal(found, judged(lambda own: own))

@@ -92,10 +92,16 @@ def _to_format_5(tree: Tree) -> Tree:
     return tree
 
 
-def _to_format_6(tree: Any) -> Any:
+def _to_format_6(tree: Tree) -> Tree:
     """Several records gain fields, each of which is empty or off in an older model."""
+    if tree["class"] == "Monitor":
+        tree["parameters"]["$pairs"] += [["by", None], ["label_delay", None]]
+    return _with_the_fields_of_6(tree)
+
+
+def _with_the_fields_of_6(tree: Any) -> Any:
     for own in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else ():
-        _to_format_6(own)
+        _with_the_fields_of_6(own)
     if isinstance(tree, dict) and isinstance(tree.get("$record"), str):
         places = np.empty(0, np.int64)
         gained: dict[str, Tree] = {

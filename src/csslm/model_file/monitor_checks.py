@@ -9,7 +9,7 @@ from csslm.features.coders.categories import Category
 from csslm.history import periods
 from csslm.history.cadence import Cadence
 from csslm.history.entities.habits import Habits, Memory
-from csslm.history.entities.layout import Prior
+from csslm.history.entities.layout import AGES, Prior
 from csslm.history.layout import INPUTS, Trait, View
 from csslm.history.tracks import Tracks
 from csslm.model_file.checks import check_detector, check_guard, require, within
@@ -62,7 +62,7 @@ def _check_events(events: Events) -> None:
     require(len(habits.keys) == len(watched.keys) and habits.horizon > 0 and (habits.delay or 0) >= 0, "the keys")
     for own in habits.keys:
         require(own.priors.shape == (numbers, len(Prior)) and own.span > 0 and own.wait > 0, "the habits")
-        require(own.novelties.shape == (len(watched.categories) + len(watched.keys) - 1,), "the habits")
+        require(own.novelties.shape == (len(watched.categories) + len(watched.keys) - 1, AGES), "the habits")
         require((own.priors[:, [Prior.BETWEEN, Prior.WITHIN]] > 0).all() and (own.novelties > 0).all(), "the habits")
     check_detector(events.detector)
     shapes = [own.shape for own in (events.shapes, events.middles, events.usual, events.whole, events.hours)]

@@ -95,7 +95,7 @@ def _sort_out(
                     if kept_moments[place] == moment and kept_prints[place] == own:
                         kind = Arrival.AGAIN.value
                         break
-        kinds[row], waits[row] = kind, moment - marks[_LAST]
+        kinds[row], waits[row] = kind, moment - marks[_LAST] if count else 0.0
         if kind == Arrival.NEW:
             if moment > marks[_LAST]:
                 marks[_BEFORE_A_LEAP] = marks[_LAST] if leap < moment - marks[_LAST] < np.inf else np.inf

@@ -38,7 +38,8 @@ def in_use():
 
 warnings.simplefilter("ignore")
 functions, rng = compiled_functions(), np.random.default_rng(0)
-usual = sorted({name(own) for job, marked in ahead._unprepared.items() if job.name != "MONITORING" for own in marked})
+in_time = ahead.Job.MONITORING, ahead.Job.ENTITIES
+usual = sorted({name(own) for job, marked in ahead._unprepared.items() if job not in in_time for own in marked})
 with event.install_recorder("numba:compile") as compiled:
     table = payments(2000).with_columns(tax=2 * payments(2000)["items"] + rng.normal(size=2000))
     AutoCSSLM().fit(table.drop("fraud"), table["fraud"]).explain(table[:50])
@@ -48,6 +49,7 @@ with event.install_recorder("numba:compile") as compiled:
     AutoCSSLM(clean=True, directions={0: "high"}).fit(X[:40].astype(np.float32)).predict(X[:1])
     csslm.scan(table[:300])
     csslm.Monitor().fit(X[:200, :2]).update(X[200:300, :2] + 9)
+    csslm.Monitor(by=0).fit(X[:200, :2].round()).update(X[200:300, :2].round())
     csslm.Review(table[:300]).next(3)
     for rows, settings in [
         (X[:30], {"kernel": "poly"}),

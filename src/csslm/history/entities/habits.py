@@ -29,7 +29,7 @@ class Habit(NamedTuple):
     #: The shortest of its three spans, and the mean wait between an entity's rows.
     span: float
     wait: float
-    #: A row of `Prior`s for each number, and how often each category, and then each other key, is new for an entity.
+    #: A row of `Prior`s for each number, and for each category and then each other key how often it is new, by age.
     priors: Floats
     novelties: Floats
     #: If its values never came twice, no entity is remembered.

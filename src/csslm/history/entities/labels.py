@@ -68,7 +68,7 @@ class Labels(NamedTuple):
         distinct = rows.take(first)._replace(anomalies=np.bincount(back, rows.anomalies).astype(float))
         places, counted = _places(self.waiting.prints, prints), _places(self.counted.prints, prints)
         had = np.bincount(counted[counted >= 0], self.counted.anomalies[counted >= 0], len(prints))
-        had += np.bincount(places[places >= 0], self.waiting.anomalies[places >= 0], len(prints))
+        had = had + np.bincount(places[places >= 0], self.waiting.anomalies[places >= 0], len(prints))
         wanted = distinct.anomalies if may_retract else np.maximum(distinct.anomalies, had)
 
         waits, marks = np.isin(np.arange(len(prints)), places), self.waiting.anomalies.copy()

@@ -4,6 +4,8 @@ from enum import IntEnum
 
 #: Each of a key's three spans is so many times the one before.
 RATIO = 6
+#: An entity's age is its rows so far. So many ranges of it are told apart: 1, 2 to 3, 4 to 7, and so on.
+AGES = 8
 
 
 class Prior(IntEnum):
@@ -36,6 +38,7 @@ class Known(IntEnum):
 class Fact(IntEnum):
     """What else is known of a row's entity just before it. The ends of each number's usual range follow."""
 
+    #: The usual wait is zero until it has had a few.
     ROWS, WAIT, USUAL_WAIT = range(3)
     #: Its rows and the number expected, over the short span and then over the middle one.
     COUNT, EXPECTED, MIDDLE_COUNT, MIDDLE_EXPECTED = range(3, 7)

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from csslm.history.entities.habits import Habit, Habits, Happenings, measured
-from csslm.history.entities.layout import Prior
+from csslm.history.entities.layout import AGES, Prior
 from csslm.history.entities.whose import NOBODY
 from csslm.kernels.arrays import Bools, Floats, Ints
 
@@ -53,14 +53,27 @@ def _habit(rows: Happenings, key: int, sides: Ints) -> Habit:
     waits = np.diff(rows.moments, prepend=0.0)[follows]
     apart = float(waits[waits > 0].mean()) if waits.any() else length
     priors = [_prior(own, follows, ~rows.anomalous, side) for own, side in zip(rows.numbers, sides, strict=True)]
-    novelties = []
-    for own in rows.others(key):
-        is_first = pl.DataFrame({"key": hashes, "value": own}).select(pl.struct(pl.all()).is_first_distinct())
-        novelties.append((is_first.to_series().to_numpy()[follows].sum() + 0.5) / (follows.sum() + 1.0))
+    places = np.arange(len(hashes))
+    ages = (places - np.maximum.accumulate(places * ~follows))[follows]
+    novelties = [_novelties(hashes, own, follows, ages) for own in rows.others(key)]
     wait = float(waits.mean()) if waits.any() else length
     return Habit(
-        _WAITS_A_SPAN * apart, wait, np.array(priors).reshape(-1, len(Prior)), np.array(novelties), bool(follows.any())
+        _WAITS_A_SPAN * apart,
+        wait,
+        np.array(priors).reshape(-1, len(Prior)),
+        np.reshape(novelties, (-1, AGES)),
+        bool(follows.any()),
     )
+
+
+def _novelties(hashes: Ints, values: Ints, follows: Bools, ages: Ints) -> Floats:
+    """Return how often a value is new for an entity, by its age. A range with few rows leans on the one before."""
+    is_first = pl.DataFrame({"key": hashes, "value": values}).select(pl.struct(pl.all()).is_first_distinct())
+    ranges, chances = np.minimum(np.log2(ages).astype(np.int64), AGES - 1), [0.25]
+    new, rows = (np.bincount(ranges, own, AGES) for own in (is_first.to_series().to_numpy()[follows], None))
+    for own, count in zip(new, rows, strict=True):
+        chances.append((own + 2 * chances[-1]) / (count + 2))
+    return np.maximum(chances[1:], 0.5 / (len(ages) + 1))
 
 
 def _prior(values: Floats, follows: Bools, normal: Bools, side: int) -> Floats:

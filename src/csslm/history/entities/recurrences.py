@@ -20,8 +20,8 @@ from csslm.problem.sample import mix
 ROWS, _ACTIVE, _VISITS, _COUNTS, _TIMES, _HEAD = 1, 2, 3, 4, 7, 10
 # For each number: the rows seen, their mean, spread and extremes, and the recent sums of their views.
 _SEEN, _MEAN, _VARIANCE, _LEAST, _MOST, _RECENT, _NUMBER = 0, 1, 2, 3, 4, 5, 7
-# For each category or partner: a Bloom filter in three words of 52 bits, and the recent share of new values.
-_WORDS, _BITS, _NOVELTY, _OTHER = 3, 52, 3, 4
+# For each category or partner: a Bloom filter in three words of 52 bits, and the recent new values and those expected.
+_WORDS, _BITS, _NEW, _EXPECTED, _OTHER = 3, 52, 3, 4, 5
 # For the labels: the latest known row, the decayed rows and anomalies, and the latest run of anomalies.
 _KNOWN_AT, _KNOWN, _BAD, _LAST_BAD, _FIRST_BAD, _RUN, _LABELS = 0, 1, 4, 7, 8, 9, 10
 
@@ -51,7 +51,7 @@ def advance(
     span: float,
     usual_wait: float,
     priors: Matrix[Floats],
-    novelties: Floats,
+    novelties: Matrix[Floats],
     delay: float,
     horizon: float,
     memories: Out[Matrix[Floats]],
@@ -122,7 +122,7 @@ def _pace(
     # logarithm is nearly normal, with this mean and spread.
     visits, time = memory[_VISITS] + 1.0, memory[_TIMES + 2] + span
     view[Pace.WAIT] = ((visits * math.log(1.0 + wait / time)) ** (1 / 3) - 0.89) / 0.32 if wait else 0.0
-    fact[Fact.USUAL_WAIT], decays = time / visits, _decays(wait, span)
+    fact[Fact.USUAL_WAIT], decays = time / visits * (visits > _PRIOR_ROWS + 1.0), _decays(wait, span)
     for k in range(3):
         memory[_COUNTS + k] *= decays[k]
         memory[_TIMES + k] = memory[_TIMES + k] * decays[k] + length * (1.0 - decays[k])
@@ -179,8 +179,11 @@ def _against_its_usual(value: float, prior: Floats, memory: Floats, ends: Floats
 
 
 @inlined
-def _novelty(value: int, rows: float, prior: float, memory: Floats) -> float:
-    """Return minus the log of the chance of a new value for this entity, if the value is one."""
+def _novelty(value: int, rows: float, priors: Floats, memory: Floats) -> float:
+    """Return minus the log of the chance of a new value, if this is one.
+
+    That is the chance for all entities of this age, times how many more new values this one has had than they.
+    """
     word, is_new = mix(np.uint64(value)), False
     for _ in range(2):
         place, bit = (
@@ -190,11 +193,12 @@ def _novelty(value: int, rows: float, prior: float, memory: Floats) -> float:
         is_new |= not np.int64(memory[place]) & bit
         memory[place], word = np.int64(memory[place]) | bit, word >> np.uint64(32)
     if not rows:
-        memory[_NOVELTY] = prior
         return 0.0
-    chance = memory[_NOVELTY]
-    memory[_NOVELTY] += (is_new - chance) / min(rows + _PRIOR_ROWS, _MOST_ROWS)
-    return -math.log(max(chance, 0.05 * prior)) if is_new else 0.0
+    usual = priors[min(int(math.log2(rows)), len(priors) - 1)]
+    chance = min(usual * (memory[_NEW] + 1.0) / (memory[_EXPECTED] + 1.0), 1.0)
+    memory[_NEW] += is_new - memory[_NEW] / _MOST_ROWS
+    memory[_EXPECTED] += usual - memory[_EXPECTED] / _MOST_ROWS
+    return -math.log(chance) if is_new else 0.0
 
 
 @inlined

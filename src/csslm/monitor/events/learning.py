@@ -113,7 +113,7 @@ def _is_given(own: Input, timeline: Timeline, habits: Habits) -> bool:
     labelled = bool(timeline.anomalous.any())
     if about is About.NUMBER:
         return labelled
-    is_own = any(habit.repeats and habit.novelties[place] < _OWN for habit in habits.keys)
+    is_own = any(habit.repeats and habit.novelties[place, 0] < _OWN for habit in habits.keys)
     return not is_own or (labelled and len(list(timeline.watched.categories.values())[place].names) <= _FEW_LEVELS)
 
 

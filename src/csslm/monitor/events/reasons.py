@@ -149,10 +149,11 @@ class Reasons:
         if abs(views[view]) < _ODD:
             return None
         if view == Pace.WAIT:
-            usual = f"(its rows usually come every {length(facts[Fact.USUAL_WAIT])})"
-            if views[view] > 0:
-                return _Phrase(f"first row for {name} in {length(facts[Fact.WAIT])} {usual}", key)
-            return _Phrase(f"{name} again after {length(facts[Fact.WAIT])} {usual}", key) if facts[Fact.WAIT] else None
+            wait, usual = facts[[Fact.WAIT, Fact.USUAL_WAIT]].tolist()
+            said = (
+                f"first row for {name} in {length(wait)}" if views[view] > 0 else f"{name} again after {length(wait)}"
+            )
+            return _Phrase(said + f" (its rows usually come every {length(usual)})" * bool(usual), key)
         count, expected = facts[Fact.COUNT + 2 * view :][:2]
         span = length(self._events.habits.keys[key].span * RATIO**view)
         return _Phrase(f"{name} has had about {count + 1:,.0f} rows in {span} (usually {max(expected, 1):,.0f})", key)

@@ -73,7 +73,7 @@ def after(lender: Watcher, shown: Floats, facts: Floats, waits: Floats) -> Float
     # One after another, so that the sum does not depend on how the rows were batched.
     squares[:] = np.column_stack([squares, np.nan_to_num(departures) ** 2]).cumsum(axis=1)[:, -1]
     if shown[_ROWS] < _FIRST_ROWS:
-        shown[_WAIT] = waits.max(initial=shown[_WAIT], where=np.isfinite(waits))
+        shown[_WAIT] = waits.max(initial=shown[_WAIT])
     shown[_ROWS] += len(waits)
     if shown[_ROWS] in STAGES:
         prior = _PRIOR_ROWS * lender.tracks.traits[:, Trait.SCALE] ** 2

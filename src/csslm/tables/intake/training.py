@@ -34,8 +34,8 @@ def typed_table(X: Any, y: Any, checked: Any, column_types: Mapping[Any, str] | 
 
 def _typed(
     X: Any, y: Any, checked: Any, column_types: Mapping[Any, str], normal_label: Any, in_utc: bool
-) -> tuple[TypedTable, Any, Parts]:
-    """Also return the label that is normal, and parts whose first item is a block of X."""
+) -> tuple[TypedTable, Any, Parts | None]:
+    """Also return the label that is normal, and for a Dask collection parts whose first item is a block of X."""
     forks.require_polars()
     if is_dask(X):
         from csslm.partitions import pairing
@@ -50,7 +50,7 @@ def _typed(
     frame, schema, notes = _survey(frames.as_frame(X), frames.has_names(X), column_types, in_utc)
     anomalous, normal = find_anomalies(y, np.ones(frame.height), normal_label)
     parts = LocalParts(recut([Labelled(frame, anomalous, as_checked(checked, frame.height))]))
-    return TypedTable(parts, schema, notes), normal, LocalParts([(X,)])
+    return TypedTable(parts, schema, notes), normal, None
 
 
 def timed_table(
@@ -72,7 +72,8 @@ def timed_table(
     timed = Timed(parts, schema, time, None, notes, by, None if normal is None else label_words.rule_for(normal))
     if time is None or schema.kinds.get(time) != "date":
         return timed
-    offsets, named = zip(*blocks.gather(_clock_of, names.index(time)), strict=True)
+    place = names.index(time)
+    offsets, named = zip(*(blocks.gather(_clock_of, place) if blocks else [_clock_of((X,), place)]), strict=True)
     shares = np.split(np.concatenate(offsets), np.cumsum(parts.gather(row_count))[:-1])
     return timed._replace(parts=parts.map(_with_offsets, Each(shares)), zone=next(filter(None, named), None))
 
