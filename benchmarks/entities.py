@@ -1,8 +1,8 @@
 """`Monitor` with keys: on payments beside a forest on hand-built features, on stacked series, and at speed and scale.
 
-The payments, the protocol and the 15 features are those of the Fraud Detection Handbook (Le Borgne, Siblini, Lebichot and
-Bontempi): train on a week, skip the week whose labels are not yet known, and test on the next, less the cards that are
-known by then to be stolen.
+The payments, the protocol and the 15 features are those of the Fraud Detection Handbook (Le Borgne, Siblini, Lebichot
+and Bontempi): train on a week, skip the week whose labels are not yet known, and test on the next, less the cards that
+are known by then to be stolen.
 """
 
 import tempfile

@@ -9,7 +9,7 @@ START = pd.Timestamp("2025-01-06")
 
 
 def cards(rows=6000, seed=0):
-    """Sixty days of 150 cards at 60 shops. A few shops have spells in which every payment is a fraud, and looks ordinary."""
+    """Sixty days of 150 cards at 60 shops. In a few shops' spells, every payment is a fraud that looks ordinary."""
     rng = np.random.default_rng(seed)
     days, card, shop = np.sort(rng.uniform(0, 60, rows)), rng.integers(150, size=rows), rng.integers(60, size=rows)
     spells = np.where(np.arange(60) < 8, 7.0 * np.arange(60) - 5, np.inf)[shop]

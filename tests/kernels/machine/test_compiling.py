@@ -54,6 +54,7 @@ with event.install_recorder("numba:compile") as compiled:
     for rows, settings in [
         (X[:30], {"kernel": "poly"}),
         (X, {"nu": 0.1}),
+        (X[:, :3], {"nu": 0.3}),
         (X[:3000], {"gamma": 0.2, "nu": 0.1}),
         (X[:3000, :2], {"gamma": 300.0, "nu": 0.1}),
         (np.asfortranarray(X[:500], np.float32), {"kernel": "laplacian"}),

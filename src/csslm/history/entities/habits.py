@@ -66,7 +66,7 @@ class Derived(NamedTuple):
 
 
 class _Timing(NamedTuple):
-    """Some rows' times less the lulls, which of them are to be remembered, and the labels that come of age among them."""
+    """Some rows' times less the lulls, which are to be remembered, and the labels that come of age among them."""
 
     active: Floats
     counted: Bools

@@ -11,7 +11,6 @@ from csslm.history.entities.layout import Known, Pace, Prior, Value
 from csslm.kernels.arrays import Floats
 from csslm.monitor.columns import Rows, Watched
 
-
 # A view's unit is widened until one row in a hundred is so far out. It counts from the margin on.
 _RARE, _MARGIN = 2.6, 1.5
 # The weight of the views that speak of an entity's recent rows, beside those of the row itself.
@@ -38,9 +37,8 @@ class Input(NamedTuple):
 
     @property
     def name(self) -> str:
-        return f"{self.subject.about.name.lower()} {self.subject.place}" + f", view {self.key}.{self.view}" * (
-            self.key >= 0
-        )
+        view = f", view {self.key}.{self.view}" if self.key >= 0 else ""
+        return f"{self.subject.about.name.lower()} {self.subject.place}{view}"
 
 
 def every_input(watched: Watched, habits: Habits) -> Iterator[Input]:
@@ -87,8 +85,8 @@ def shaped(values: Floats, shape: Floats) -> Floats:
 def shape_of(own: Input, values: Floats, habits: Habits, labelled: bool) -> Floats:
     """Learn how to shape an input from its values in normal rows.
 
-    A number on its harmless side counts as a middling one. Without labels to tell which views matter, the ordinary noise
-    of a dozen would drown the one that is far out. So each counts only beyond a margin.
+    A number on its harmless side counts as a middling one. Without labels to tell which views matter, the ordinary
+    noise of a dozen would drown the one that is far out. So each counts only beyond a margin.
     """
     (about, place), known = own.subject, values[np.isfinite(values)]
     shape = np.array([-np.inf, np.inf, 0.0, 1.0])

@@ -4,8 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-
 from csslm.detector.scoring.detector import Detector
 from csslm.history.entities import habits
 from csslm.history.entities.habits import Derived, Habits
@@ -15,7 +13,7 @@ from csslm.monitor import arrivals
 from csslm.monitor.columns import Rows
 from csslm.monitor.events import inputs
 from csslm.monitor.events.alarms import Debts
-from csslm.monitor.events.inputs import About, Input
+from csslm.monitor.events.inputs import Input
 from csslm.monitor.fitted import Fitted
 from csslm.monitor.incidents import Incident
 from csslm.monitor.limits import Limits

@@ -50,7 +50,7 @@ class FleetState(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Fleet(Watcher):
-    """Each member has its own tracks, scale and cadence. The fleet's own are for newcomers, and the detectors are for all."""
+    """Each member has its own tracks, scale and cadence. The fleet's are for newcomers. All share the detectors."""
 
     shape = "fleet"
     roster: Roster
