@@ -14,6 +14,7 @@ from csslm.history.entities.habits import Happenings
 from csslm.history.entities.labels import Marked
 from csslm.history.entities.layout import RATIO, Known, Pace, Value
 from csslm.history.entities.store import Sheet, Store
+from csslm.history.entities.whose import NOBODY, numbered
 from csslm.partitions.workers import Workers
 from tests.effort import examples
 
@@ -120,3 +121,12 @@ def test_lengths_of_time():
     for length, kind in ((7, "date"), ("-1d", "date"), ("1 moon", "date"), ("7d", "number"), (np.nan, "number")):
         with pytest.raises(ValueError, match="The label delay must be"):
             lengths.on_a_clock(length, Clock(kind))
+
+
+@pytest.mark.parametrize("kinds", [1, 30, 5000])
+def test_entities_are_numbered_as_by_sorting(kinds):
+    rng = np.random.default_rng(kinds)
+    hashes = rng.choice(np.append(rng.integers(-(2**63), 2**63, kinds), NOBODY), 9000)
+    distinct, places = numbered(hashes)
+    np.testing.assert_array_equal(distinct, np.unique(hashes[hashes != NOBODY]))
+    np.testing.assert_array_equal(np.append(distinct, NOBODY)[places], hashes)

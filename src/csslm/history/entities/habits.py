@@ -15,7 +15,7 @@ from csslm.history.entities import recurrences
 from csslm.history.entities.labels import Due, Labels, Marked
 from csslm.history.entities.layout import Fact, Known, Pace, Prior, Value
 from csslm.history.entities.store import Sheet, Store
-from csslm.history.entities.whose import NOBODY
+from csslm.history.entities.whose import numbered
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.partitions.workers import Workers
 
@@ -184,20 +184,13 @@ class Habits:
             if count > 1:
                 mine, labels = (np.flatnonzero((hashes >> 40) % count == shard) for hashes in (own, theirs))
                 starts = np.searchsorted(mine, due.rows[labels])
-            hashes, places = _numbered(np.concatenate([own[mine], theirs[labels]]))
+            hashes, places = numbered(np.concatenate([own[mine], theirs[labels]]))
             places, known_places = np.split(places, [len(own[mine])])
             arrays = (
                 np.ascontiguousarray(each[..., mine]) for each in (rows.moments, active, counted, numbers, others)
             )
             given = places, *arrays, known_places, starts, known[labels], *rules, self.horizon
             yield _Share(key, mine, Sheet(hashes, store.get(hashes)), given, (self.width, len(Fact) + 2 * len(numbers)))
-
-
-def _numbered(hashes: Ints) -> tuple[Ints, Ints]:
-    """Return the distinct hashes, and each one's place among them. A blank's is −1."""
-    distinct, places = np.unique(hashes, return_inverse=True)
-    is_named = distinct != NOBODY
-    return distinct[is_named], np.where(is_named, is_named.cumsum() - 1, -1)[places]
 
 
 def _advance(share: _Share) -> tuple[Sheet, Derived]:

@@ -20,7 +20,8 @@ class Marked(NamedTuple):
         return cls(np.empty(0), np.empty((keys, 0), np.int64), np.empty(0))
 
     def take(self, rows: Any) -> "Marked":
-        return Marked._make(own[..., rows] for own in self)
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return Marked._make(own.take(rows, axis=-1) for own in self)
 
     def then(self, others: "Marked") -> "Marked":
         return Marked._make(np.concatenate(pair, axis=-1) for pair in zip(self, others, strict=True))

@@ -5,9 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from csslm.features import hashing
-from csslm.kernels.arrays import Bools, Ints
+from csslm.kernels.arrays import Bools, Ints, Keys
+from csslm.kernels.machine.ahead import Job, usual
+from csslm.kernels.machine.jit import compiled, inlined
+from csslm.kernels.machine.memory import empty, zeros
+from csslm.problem.sample import mix
 from csslm.tables.cells import text
 
 #: The hash of a blank key.
@@ -38,7 +43,7 @@ class Whose(NamedTuple):
     @classmethod
     def of(cls, columns: Mapping[str, pl.Series], anomalous: Bools | None) -> "Whose":
         cells = pl.DataFrame([own.cast(pl.String).alias(str(k)) for k, own in enumerate(columns.values())])
-        hashes = np.array([hashing.of_names(text.categories(own, text.MISSING).fill_null("")) for own in cells])
+        hashes = np.array([_hashed(own) for own in cells])
         marks = np.zeros(cells.height, bool) if anomalous is None else np.array(anomalous)
         return cls(tuple(columns), hashes.view(np.int64), cells, marks)
 
@@ -61,6 +66,48 @@ class Whose(NamedTuple):
         values = [_written(self.cells[int(row), place]) for place in places]
         name = ", ".join(f"{self.titles[place]} {own}" for place, own in zip(places, values, strict=True))
         return Entity(key, int(self.hashes[key, row]), name, name if len(self.titles) > 1 else values[0])
+
+
+def _hashed(cells: pl.Series) -> Keys:
+    """Each spelling is tidied once. Polars' hash changes with its version, so it only finds the spellings."""
+    places, firsts = _first_of_each(cells.hash().to_numpy().view(np.int64) | 1)
+    return hashing.of_names(text.categories(cells[firsts], text.MISSING).fill_null(""))[places]
+
+
+def numbered(hashes: Ints) -> tuple[Ints, Ints]:
+    """Return the distinct hashes, ascending, and each one's place among them. A blank's is −1."""
+    places, firsts = _first_of_each(hashes)
+    order, ranks = np.argsort(hashes[firsts]), np.full(len(firsts) + 1, -1)
+    ranks[order] = np.arange(len(order))
+    return hashes[firsts[order]], ranks[places]
+
+
+@usual(Job.ENTITIES)
+@compiled
+def _first_of_each(hashes: Ints) -> tuple[Ints, Ints]:
+    """Number the hashes in the order in which they first come, with −1 for a blank. Also return those first rows."""
+    places, firsts, distinct = empty(len(hashes), np.int64), empty(len(hashes), np.int64), empty(len(hashes), np.int64)
+    slots, count = zeros(64, np.int32), 0
+    for row, own in enumerate(hashes):
+        slot = _slot(own, slots, distinct)
+        if not slots[slot] and own != NOBODY:
+            firsts[count], distinct[count] = row, own
+            slots[slot] = count = count + 1
+        places[row] = slots[slot] - 1
+        if 2 * count > len(slots):
+            slots = zeros(4 * len(slots), np.int32)
+            for place in range(count):
+                slots[_slot(distinct[place], slots, distinct)] = place + 1
+    return places, firsts[:count]
+
+
+@inlined
+def _slot(own: int, slots: NDArray[np.int32], distinct: Ints) -> np.intp:
+    """Probe a table of places in `distinct`, counted from one, up to this hash or a free slot."""
+    slot = np.intp(mix(np.uint64(own))) & (len(slots) - 1)
+    while slots[slot] and distinct[slots[slot] - 1] != own:
+        slot = (slot + 1) & (len(slots) - 1)
+    return slot
 
 
 def _written(cell: str | None) -> str:
