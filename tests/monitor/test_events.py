@@ -176,6 +176,7 @@ def test_bad_settings_are_named(settings, message):
         Monitor("time", **settings).fit(X[:300], y[:300])
 
 
+@pytest.mark.filterwarnings("error:.*only ever rises")
 def test_the_times_alone_show_a_burst_and_a_busy_host_that_goes_quiet():
     rng = np.random.default_rng(0)
     rows = pd.DataFrame({"time": np.sort(rng.uniform(0, 4000, 4000)), "host": rng.integers(10, size=4000)})

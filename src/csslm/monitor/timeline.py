@@ -16,6 +16,7 @@ from csslm.monitor.fitted import Training
 from csslm.partitions.parts import LocalParts
 from csslm.tables.cells import zones
 from csslm.tables.cells.columns import as_floats
+from csslm.tables.cells.guessing import rising_note
 from csslm.tables.labelled import Labelled, Timed, joined
 from csslm.tables.schema import Schema
 
@@ -47,6 +48,7 @@ class Timeline(NamedTuple):
                 f"The time column {time!r} {'is empty' if kind is None else 'holds neither dates nor numbers'}. "
                 "Name another, or write its times as in 2025-01-31 14:05:00."
             )
+        notes = [own for own in notes if time is None or own != rising_note(time)]
         marks = parts.gather(_marks, time)
         written, offsets, anomalous, checked = map(np.concatenate, zip(*marks, strict=True))
         sizes = np.array([len(own[0]) for own in marks])

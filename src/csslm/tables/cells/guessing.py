@@ -245,10 +245,14 @@ class Guesses:
         steps = np.diff(self.as_floats[np.isfinite(self.as_floats)] / 2)
         if (steps < 0).any() or np.count_nonzero(steps) < 50:
             return None
-        return (
-            f"Column {self.name!r} only ever rises, as a clock does, so later rows may alarm for being later. "
-            "If it is one, leave it out (--ignore)."
-        )
+        return rising_note(self.name)
+
+
+def rising_note(name: str) -> str:
+    return (
+        f"Column {name!r} only ever rises, as a clock does, so later rows may alarm for being later. "
+        "If it is one, leave it out (--ignore)."
+    )
 
 
 def _mostly(sample: pl.Series, fits: pl.Series) -> bool:
