@@ -14,6 +14,8 @@ from csslm.monitor.fitted import Fitted
 from csslm.monitor.incidents import Verdicts
 
 MOST_LISTED, _MOST_A_DAY = 10, 100
+# A card that paid at a bad shop has an alarm too, but comes after the cards that are blamed themselves.
+_ORDER = ["blamed", "alarm", "score", "row"]
 
 
 class Standing(NamedTuple):
@@ -55,17 +57,20 @@ class Ranking(NamedTuple):
                 "day": fitted.watched.clock.local(verdicts.moments) // DAY if is_date else np.zeros(len(judged)),
             }
         )
-        tops, precisions = [], []
+        tops, precisions, blamed = [], [], pl.Series(verdicts.entities.tolist(), dtype=pl.String).fill_null("")
         for title, own in zip(fitted.keys, hashes, strict=True):
-            named = rows.with_columns(hash=own).filter(judged & (own != NOBODY))
-            worst = pl.col("row").get(pl.when("alarm").then("score").arg_max().fill_null(pl.col("score").arg_max()))
-            found = named.group_by("hash").agg(pl.len(), pl.sum("alarm", "anomaly"), pl.max("score"), worst)
-            tops.append(found.sort(pl.col("alarm") > 0, "score", "row", descending=True).head(MOST_LISTED).rows())
+            # With several keys, an entity's label begins with its key's title.
+            is_blamed = pl.col("alarm") & (blamed.str.starts_with(f"{title} ") if len(hashes) > 1 else True)
+            named = rows.with_columns(hash=own, blamed=is_blamed).filter(judged & (own != NOBODY))
+            worst = pl.col(_ORDER).sort_by(_ORDER).last()
+            counts = pl.len(), pl.sum("alarm").alias("alarms"), pl.sum("anomaly")
+            found = named.group_by("hash").agg(*counts, worst).sort(_ORDER, descending=True).head(MOST_LISTED)
+            tops.append(found.select("len", "alarms", "anomaly", "score", "row").rows())
             if anomalous is not None and anomalous.any() and named.height:
                 precisions.append(_top_precision(title, named, k))
         entities = _entities(fitted, parts, [(key, own[-1]) for key, top in enumerate(tops) for own in top])
         standings = {
-            title: [Standing._make((entities[key, row], *own, verdicts.reasons[row])) for _, *own, row in top]
+            title: [Standing._make((entities[key, row], *own, verdicts.reasons[row])) for *own, row in top]
             for key, (title, top) in enumerate(zip(fitted.keys, tops, strict=True))
         }
         return cls(standings, hashes, precisions)

@@ -44,6 +44,8 @@ def figure(course: Course) -> Figure:
     starts, ends = (np.array([getattr(own, name) for own in course.drawn_incidents]) for name in ("start", "end"))
     for ax in (*panels, bottom):
         _shade(ax, course, starts, ends, (0.0, 1.0), _INCIDENT)
+    low, high = bottom.get_ylim()
+    bottom.set_ylim(low - 0.1 * (high - low) * bool(len(course.spans[0])), high)
     _shade(bottom, course, *course.spans, (0.0, 0.06), _LABELLED)
     _set_the_axis(bottom, course)
     drawing.legend(handles=_key(course, bool(columns)), loc="outside upper center", ncols=5, fontsize=10)
