@@ -63,15 +63,17 @@ def test_files_of_released_formats_give_their_recorded_scores(path):
         np.testing.assert_allclose(getattr(model, method)(rows), expected, rtol=1e-9, atol=1e-10)
 
 
-def test_a_released_monitor_and_its_state_give_their_recorded_verdicts():
-    path = FIXTURES / "format5_monitor.csslm"
+@pytest.mark.filterwarnings("ignore:.*no rows from")
+@pytest.mark.parametrize("state", sorted(FIXTURES.glob("*.state")), ids=lambda path: path.stem)
+def test_a_released_monitor_and_its_state_give_their_recorded_verdicts(state):
+    path = state.with_suffix(".csslm")
     record, monitor = json.loads(path.with_suffix(".json").read_text("utf-8")), csslm.load(path)
     rows, expected, half = pd.DataFrame(record["rows"]), pd.DataFrame(record["verdicts"]), record["rows_in_the_state"]
     expected["incident"] = expected["incident"].astype("Int64")
-    pd.testing.assert_frame_equal(monitor.score(rows), expected, rtol=1e-7)
+    pd.testing.assert_frame_equal(monitor.score(rows, rows.get("fraud")), expected, rtol=1e-7)
     saved = files.read(path)
-    monitor.__csslm_restore__(replace(saved, state=states.read(path.with_suffix(".state"), saved.watcher).state))
-    pd.testing.assert_frame_equal(monitor.score(rows[half:]), expected[half:], rtol=1e-7)
+    monitor.__csslm_restore__(replace(saved, state=states.read(state, saved.watcher).state))
+    pd.testing.assert_frame_equal(monitor.score(rows[half:], rows[half:].get("fraud")), expected[half:], rtol=1e-7)
 
 
 def test_a_monitor_with_any_array_cut_short_is_refused(tmp_path):

@@ -1,6 +1,7 @@
 """Many entities that each have a regular series."""
 
 import copy
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -91,3 +92,11 @@ def test_two_keys_name_one_series_and_a_scan_finds_its_fault():
 def test_a_label_delay_makes_events_of_a_fleet():
     with pytest.warns(UserWarning, match="leave out the label delay"):
         assert Monitor("time", by="host", label_delay="1d").fit(TRAIN, at(TRAIN, "web-1", 300, 320)).shape_ == "events"
+
+
+def test_a_fleet_that_is_given_as_one_series_is_pointed_to_its_key():
+    table = hosts(150, 3).assign(mode=lambda own: np.where(own.temp > 38, "hot", "cool"))
+    with pytest.warns(UserWarning, match="once for each value of 'host'.*pass by='host'"):
+        Monitor("time").fit(table[["time", "mode", "host", "cpu"]])
+    with warnings.catch_warnings(action="error"):
+        Monitor("time").fit(table[["time", "mode", "cpu"]])

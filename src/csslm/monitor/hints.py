@@ -1,10 +1,11 @@
-"""Tell a user who fits a model without time that the rows are a series."""
+"""Tell a user that the rows are a series, or that they are several."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from csslm.kernels.arrays import Floats
+from csslm.monitor.timeline import Timeline
 from csslm.partitions.parts import LocalParts, Parts
 from csslm.tables.cells.columns import as_floats
 from csslm.tables.cells.text import columns_of
@@ -14,6 +15,7 @@ _LEAST_ROWS, _MOST_ROWS, _MOST_COLUMNS = 200, 2000, 64
 # A column follows on if it changes by at most this share as much in one row as in many. Rows that are sorted
 # into classes do so too over a long way, so that counts only beside a column of times.
 _MOST_CHANGE, _LAGS = 0.65, (7, 47)
+_MOST_DISTINCT, _TOLD_APART = 0.6, 0.98
 
 TIME_INDEX = (
     "X has an index of times, which AutoCSSLM drops: it judges each row by itself. To judge rows with their past, and "
@@ -37,6 +39,21 @@ def notes(parts: Parts, schema: Schema, for_a_command: bool) -> Iterator[str]:
             "These rows follow one another, but this model judges each by itself, so far more may alarm than its rate "
             f"says. To judge them with their past, {mend}."
         )
+
+
+def of_a_fleet(timeline: Timeline) -> Iterator[str]:
+    """Yield a note if most times come several times, once for each value of a category."""
+    rows = timeline.pieces[0].take(slice(_MOST_ROWS))
+    moments = rows.times.moments
+    if len(moments) < _LEAST_ROWS or len(np.unique(moments)) > _MOST_DISTINCT * len(moments):
+        return
+    for name, codes in zip(timeline.watched.categories, rows.codes, strict=True):
+        if np.unique([moments, codes], axis=1).shape[1] >= _TOLD_APART * len(moments) > 10 * len(np.unique(codes)):
+            yield (
+                f"Each time comes once for each value of {name!r}, but the rows are watched as one series. "
+                f"To judge each by its own history, pass --by {name!r}."
+            )
+            return
 
 
 def _is_sorted(values: Floats) -> bool:

@@ -11,7 +11,7 @@ from csslm.features import hashing
 from csslm.history import lengths
 from csslm.history.entities.whose import NOBODY, Entity
 from csslm.kernels.arrays import Ints
-from csslm.monitor import arrivals
+from csslm.monitor import arrivals, hints
 from csslm.monitor.columns import Rows
 from csslm.monitor.events import scanning as event_scanning
 from csslm.monitor.events.learning import fit_events
@@ -53,6 +53,7 @@ def fit(table: Timed, label_delay: Any, settings: DetectorSettings, client: Any 
             None,
         )
     if not table.by:
+        timeline = timeline._replace(notes=[*timeline.notes, *hints.of_a_fleet(timeline)])
         ((watcher, state, *_),) = fit_series(lambda: [timeline], settings, Workers(settings.n_jobs), arrivals.KEPT_ROWS)
         return watcher, state
     timeline, hashes = _with_its_keys(timeline)
