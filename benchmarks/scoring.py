@@ -1,11 +1,9 @@
 """How fast the default detector scores beside IsolationForest, 5-NN and CatBoost, and what its small size costs it."""
 
-import statistics
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -14,9 +12,7 @@ from sklearn.neighbors import NearestNeighbors
 
 from benchmarks.common import adbench, in_turns, run_parts, sample_of, table
 from benchmarks.scale import planted_blobs
-from benchmarks.tasks import PROTOCOLS, figures, tables, task
 from csslm import AutoCSSLM
-from csslm.detector.learning import recipe
 
 SCORED_ROWS = 50_000
 
@@ -69,29 +65,6 @@ def one_row(folder: Path) -> None:
     table(["One row, and its time over CatBoost's", "No labels", "Labels"], rows())
 
 
-def reduction(folder: Path) -> None:
-    """Compare with the same model whose centres keep all their rows."""
-
-    def change(data: Any, clean: bool) -> np.ndarray:
-        def measured() -> np.ndarray:
-            return np.array(figures(data, -AutoCSSLM(clean=clean).fit(data.X, data.labels).score_samples(data.X_test)))
-
-        with mock.patch.object(recipe, "CENTRE_ROWS", 10**9):
-            whole = measured()
-        return measured() - whole
-
-    def rows() -> Iterator[list[str]]:
-        sets = list(tables(folder))
-        for most, least in ((7143, 0), (71_430, 40_000)):
-            chosen, cells = [own for own in sets if len(own.y) > least], []
-            for protocol in PROTOCOLS:
-                changes = [change(task(own, protocol, 1, most), protocol == "clean") for own in chosen]
-                cells.append(" / ".join(f"{statistics.mean(own):+.4f}" for own in zip(*changes, strict=True)))
-            yield [f"{len(chosen)} tables, up to {round(0.7 * most, -3):,.0f} rows", *cells]
-
-    table(["Change in mean AUROC / average precision", *PROTOCOLS], rows())
-
-
 if __name__ == "__main__":
     with warnings.catch_warnings(action="ignore"):
-        run_parts(__doc__, [batches, one_row, reduction])
+        run_parts(__doc__, [batches, one_row])

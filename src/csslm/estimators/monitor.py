@@ -15,7 +15,7 @@ from csslm.estimators.state import restore_columns
 from csslm.fitting import arguments
 from csslm.history import lengths
 from csslm.model_file.contents import Columns, SavedMonitor
-from csslm.monitor import intake, shapes
+from csslm.monitor import intake, running, shapes
 from csslm.monitor.columns import Rows
 from csslm.monitor.events.run import NO_LABELS, EventRun
 from csslm.monitor.events.watcher import Events, EventState
@@ -200,7 +200,7 @@ class Monitor(BaseEstimator):
         watcher, limits, workers = self._watcher, self._limits(), Workers(self.n_jobs)
         if watcher.watched.keys and is_dask(X):
             workers, (X, y) = Workers(self.n_jobs, _client_for(X)), computed(X, y=y)
-        run = shapes.run_of(watcher, self._state, limits, not remembers, workers)
+        run = running.run_of(watcher, self._state, limits, not remembers, workers)
         if (row := intake.plain_row(X, watcher)) is not None:
             verdicts = run.judge_one(row)
             result = verdicts.one_as_a_frame()

@@ -15,7 +15,7 @@ from csslm.detector.settings import checked_rate
 from csslm.fitting import arguments
 from csslm.model_file import files
 from csslm.model_file.contents import SavedDetector, SavedMonitor, SavedSearch, SavedSphere
-from csslm.monitor import shapes
+from csslm.monitor import running
 from csslm.monitor.events.watcher import Events
 from csslm.monitor.fitted import THRESHOLDS, Remembered
 from csslm.monitor.judging import Judging
@@ -158,7 +158,7 @@ class MonitorScorer:
         return self.limits.threshold
 
     def run(self, state: Remembered, looks_back: bool, client: Any = None) -> Judging:
-        return shapes.run_of(self.saved.watcher, state, self.limits, looks_back, Workers(self.n_jobs, client))
+        return running.run_of(self.saved.watcher, state, self.limits, looks_back, Workers(self.n_jobs, client))
 
     def notes(self) -> list[str]:
         return list(filter(None, [self.saved.watcher.shortfall(self.rate)]))

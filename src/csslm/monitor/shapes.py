@@ -1,4 +1,4 @@
-"""A history is one series, a fleet or events. Tell which, fit it, and run what was fitted."""
+"""A history is one series, a fleet or events. Tell which, and fit or scan it."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,23 +15,18 @@ from csslm.monitor import arrivals, hints
 from csslm.monitor.columns import Rows
 from csslm.monitor.events import scanning as event_scanning
 from csslm.monitor.events.learning import fit_events
-from csslm.monitor.events.run import EventRun
 from csslm.monitor.events.scanning import EventScan
 from csslm.monitor.events.watcher import Events, EventState
 from csslm.monitor.fitted import Fitted, Remembered
 from csslm.monitor.fleet import run as fleet_run
 from csslm.monitor.fleet.learning import Members, fit_fleet
-from csslm.monitor.fleet.run import FleetRun
 from csslm.monitor.fleet.scanning import FleetScan
 from csslm.monitor.fleet.watcher import Fleet, FleetState
 from csslm.monitor.incidents import Verdicts
-from csslm.monitor.judging import Judging
 from csslm.monitor.limits import Limits
 from csslm.monitor.scanning import Scan
 from csslm.monitor.series.learning import fit_series
-from csslm.monitor.series.run import Run
 from csslm.monitor.series.scanning import SeriesScan, for_a_scan
-from csslm.monitor.series.watcher import State, Watcher
 from csslm.monitor.timeline import Timeline
 from csslm.monitor.tracing import POINTS, Trace
 from csslm.partitions.workers import Workers
@@ -123,11 +118,3 @@ def trace_of(
         return fleet_run.trace_of(fitted, guest, entity, rows, limits, len(verdicts.scores) // POINTS + 1)
     memory = cast(EventState, state).memory if rows.times.moments[0] >= state.last else None
     return event_scanning.trace_of(cast(Events, fitted), memory, entity, rows, verdicts)
-
-
-def run_of(fitted: Fitted, state: Remembered, limits: Limits, looks_back: bool, workers: Workers) -> Judging:
-    if isinstance(fitted, Events):
-        return EventRun(fitted, cast(EventState, state), limits, looks_back, workers)
-    if isinstance(fitted, Fleet):
-        return FleetRun(fitted, cast(FleetState, state), limits, looks_back, workers)
-    return Run(cast(Watcher, fitted), cast(State, state), limits, looks_back, workers.n_jobs)

@@ -7,7 +7,6 @@ has the same say. Every node on a level has the same cut, which makes the trees 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import digamma
 
 from csslm.features.trees import Tree, Trees
 from csslm.kernels.arrays import Floats
@@ -51,8 +50,8 @@ def _tree(rows: Floats, rng: np.random.Generator) -> Tree:
     cuts = low[features] + rng.random(_DEPTH) * (high - low)[features]
     counts = np.bincount((rows[:, features] > cuts) @ (1 << np.arange(_DEPTH))[::-1], minlength=1 << _DEPTH)
     # A leaf with several rows would take as many more cuts as a random search tree's mean depth.
-    several = np.maximum(counts, 1)
-    depths = _DEPTH + 2 * (digamma(several + 1) + np.euler_gamma - 1)
+    harmonic = np.cumsum(1 / np.arange(1, len(rows) + 1))
+    depths = _DEPTH + 2 * (harmonic[np.maximum(counts, 1) - 1] - 1)
     for level in range(_DEPTH - 1, 0, -1):
         is_alone = counts.reshape(1 << level, -1).sum(axis=1) <= 1
         depths = np.where(np.repeat(is_alone, 1 << _DEPTH - level), level, depths)
