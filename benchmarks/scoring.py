@@ -1,4 +1,4 @@
-"""How fast the default detector scores beside IsolationForest, 5-NN and CatBoost, and what its small size costs it."""
+"""How fast the default detector scores beside IsolationForest, 5-NN and CatBoost."""
 
 import warnings
 from collections.abc import Callable, Iterator

@@ -162,7 +162,9 @@ def test_what_cannot_be_exported_is_refused_by_name(fitted, message):
 
 
 @pytest.mark.parametrize(
-    "path", sorted(set(FIXTURES.glob("*.csslm")) - set(FIXTURES.glob("*monitor*"))), ids=lambda path: path.stem
+    "path",
+    [own for own in sorted(FIXTURES.glob("*.csslm")) if not own.with_suffix(".state").exists()],
+    ids=lambda path: path.stem,
 )
 def test_the_command_exports_a_model_of_every_format(path, tmp_path):
     done = CliRunner().invoke(app, ["export", str(path), "-o", str(tmp_path / "out.onnx")])
