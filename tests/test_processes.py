@@ -75,6 +75,7 @@ def test_a_forked_child_scores_arrays_and_names_spawn_for_the_rest(tmp_path, mon
 
 @needs_fork
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_dask_in_a_forked_child_works_or_names_spawn():
     rows = da.from_array(rng.normal(size=(200, 2)), 50)
     objective = csslm.CSSLM().fit(rows).objective_
@@ -84,6 +85,7 @@ def test_dask_in_a_forked_child_works_or_names_spawn():
 
 
 @needs_fork
+@pytest.mark.slow
 def test_a_child_forked_before_polars_was_used_can_do_everything():
     script = """
 import os, numpy as np, csslm

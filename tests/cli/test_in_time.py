@@ -100,6 +100,7 @@ def test_no_line_stops_the_stream_or_disturbs_the_others(model, expected, is_jso
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
+@pytest.mark.slow
 def test_a_killed_watch_has_answered_each_row_and_loses_no_incident(model, expected):
     middle = NEW["fault"].index_of("a sensor sticks") + 12
     lines = NEW.write_csv().splitlines(keepends=True)

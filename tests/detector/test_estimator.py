@@ -176,7 +176,11 @@ def test_a_table_in_temporary_files_gives_the_same_model(model, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "rows", [np.ones((1, 2)), np.ones((50, 2)), np.eye(3), np.random.default_rng(0).normal(size=(30, 1500))]
+    "rows",
+    [
+        *(np.ones((1, 2)), np.ones((50, 2)), np.eye(3)),
+        pytest.param(np.random.default_rng(0).normal(size=(30, 1500)), marks=pytest.mark.slow),
+    ],
 )
 def test_degenerate_tables_are_fitted(rows):
     with warnings.catch_warnings():

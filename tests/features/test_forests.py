@@ -63,6 +63,7 @@ def test_unseen_rows_choose_sharp_leaves_for_pockets_and_smooth_ones_for_noise_o
 
 
 @pytest.mark.parametrize("draw", [pockets, slope])
+@pytest.mark.slow
 def test_with_many_labels_it_is_not_behind_a_forest_and_keeps_what_a_forest_lacks(draw, tmp_path):
     (X, y), (new, truth) = draw(8000, 1), draw(6000, 2)
     csslm.save(AutoCSSLM().fit(X, y), tmp_path / "model")

@@ -51,6 +51,7 @@ def assert_same_optimum(model, expected):
         [{}, {"mu": 0.0, "nu": 0.01}, {"mu": 0.4, "kernel": "laplacian"}, {"nu": 0.8, "mu": 0.2}, {"kernel": "poly"}],
     ),
 )
+@pytest.mark.slow
 def test_uneven_empty_and_one_class_partitions_give_the_exact_optimum(client, settings):
     weights = np.random.default_rng(0).integers(0, 3, len(y))
     model = CSSLM(**settings).fit(cut(X), cut(y, 5000), weights)
@@ -103,6 +104,7 @@ def test_auto_gives_the_same_scores_as_in_memory(client):
 
 
 @pytest.mark.filterwarnings("ignore:Left out")
+@pytest.mark.slow
 def test_checked_rows_and_directions_on_shuffled_partitions(client):
     table = payments(1500).to_pandas().assign(seen=np.arange(1500) % 100 == 0)
     parted = dd.from_pandas(table.sample(frac=1, random_state=0, ignore_index=True), npartitions=4)

@@ -44,6 +44,7 @@ def test_with_a_landmark_for_every_row_it_is_exact(form):
     assert model.objective_ == pytest.approx(CSSLM(kernel="laplacian").fit(X, y).objective_, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_it_never_holds_rows_by_landmarks():
     rows, labels = reference.two_classes(200_000, 1000, 6)
     CSSLM(solver="nystroem").fit(rows[:3000], labels[:3000])

@@ -23,7 +23,7 @@ from csslm.solvers.solution import Settings
 from csslm.solvers.stores import centre_estimates, row_store
 from csslm.solvers.stores.partition_store import PartitionStore
 from tests import reference
-from tests.effort import examples, slow_but_for
+from tests.effort import examples
 from tests.reference import two_classes
 
 METRICS = {"rbf": "sqeuclidean", "laplacian": "cityblock"}
@@ -118,7 +118,7 @@ def recomputed(model, X, y, w):
     return d2, g, scale, model.nu_ / 2 * (1 - norm)
 
 
-@settings(max_examples=40)
+@examples(40)
 @given(problems(), st.sampled_from([0.02, 1.0]), st.booleans())
 def test_a_screened_certificate_is_that_of_all_rows(problem, bands, guides_again):
     model, X, y, w = problem
@@ -158,7 +158,8 @@ def test_many_rows_are_never_measured(kernel, layout):
     assert model.objective_ == pytest.approx(recomputed(model, X, y, np.ones(len(y)))[1], abs=1e-13)
 
 
-@pytest.mark.parametrize("guides_again", slow_but_for([False], [False, True]))
+@pytest.mark.parametrize("guides_again", [False, True])
+@pytest.mark.slow
 def test_a_fit_that_is_cut_short_still_reports_all_rows(guides_again):
     X, y = two_classes(6000, 2000, 4, apart=0.5)
     with eager_screening(0.02, guides_again), pytest.warns(ConvergenceWarning):

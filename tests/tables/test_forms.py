@@ -215,6 +215,7 @@ def test_kinds_come_from_all_of_a_dask_frame(parts):
 
 
 @pytest.mark.parametrize("write", [pd.DataFrame.to_csv, pd.DataFrame.to_parquet])
+@pytest.mark.slow
 def test_kinds_come_from_all_of_a_long_file(tmp_path, monkeypatch, write):
     monkeypatch.chdir(tmp_path)
     write(late_table(), "table", index=False)

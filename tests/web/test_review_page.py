@@ -190,6 +190,7 @@ def test_what_stands_out_is_never_the_commonest_value_and_the_ordinary_row_is_or
             session.answer(card["position"], turn % 4 == 0)
 
 
+@pytest.mark.slow
 def test_the_last_model_is_written_at_the_end_with_the_file_as_it_then_stands(tmp_path, monkeypatch):
     failed, write = threading.Event(), files.write
 
