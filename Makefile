@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+PYTEST := -m pytest --numprocesses auto --maxprocesses 4
 # Most installed modules are never imported. The others get their bytecode when they first are, and must keep it.
 INSTALL := -m pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
@@ -13,12 +13,12 @@ demo: .venv/installed
 # Compiling first spares each worker from doing it.
 test: .venv/installed-test
 	$(BIN)/csslm compile
-	$(BIN)/python $(PYTEST)
+	$(BIN)/python $(PYTEST) --dist loadfile
 
 # The long random, statistical and many-process runs.
 test-slow: .venv/installed-test
 	$(BIN)/csslm compile
-	$(BIN)/python $(PYTEST) --slow
+	$(BIN)/python $(PYTEST) --dist worksteal --slow
 
 # The tests again, in an environment of its own, with each "name>=version" of pyproject.toml at exactly that version.
 test-lowest:
@@ -27,7 +27,7 @@ test-lowest:
 		| sed -E 's/(\[.*\])?>=/==/' > .venv/lowest/versions.txt
 	.venv/lowest/bin/python $(INSTALL) --constraint .venv/lowest/versions.txt --editable ".[test]"
 	.venv/lowest/bin/csslm compile
-	.venv/lowest/bin/python $(PYTEST)
+	.venv/lowest/bin/python $(PYTEST) --dist loadfile
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check

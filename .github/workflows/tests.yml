@@ -26,7 +26,7 @@ jobs:
       - run: python -m pip install --editable ".[test]"
       - run: python -m csslm compile
       - run: python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
-      - run: python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile --slow
+      - run: python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal --slow
 
   lint:
     runs-on: ubuntu-24.04
