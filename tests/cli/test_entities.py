@@ -61,7 +61,7 @@ def test_evaluate_ranks_entities_and_measures_the_top_ones_of_each_day(folder, t
     expected = shops.sort_values("score").groupby(level=0).tail(2).fraud.groupby(level=0).mean().mean()
     assert data["top_precision"][1] == {"key": "shop", "k": 2, "precision": pytest.approx(expected)}
     page = (tmp_path / "r.html").read_text("utf-8")
-    assert "History of " in page
+    assert "<h2>Entities</h2>" in page and "History of shop " in page
     first_card = page.partition("<h2>Entities</h2>")[2].split("<tr>")[2]
     assert first_card.count(re.search(r"card C\d+", first_card)[0]) > 1, "its reason must name the card itself"
 

@@ -17,7 +17,6 @@ from csslm.detector.learning import recipe
 from csslm.partitions.cluster import connected
 from csslm.solvers.stores import partition_store
 from tests import entities, reference
-from tests.effort import slow_but_for
 from tests.payments import payments
 
 X, y = reference.two_classes(11_000, 1000, 5)
@@ -46,10 +45,7 @@ def assert_same_optimum(model, expected):
 
 @pytest.mark.parametrize(
     "settings",
-    slow_but_for(
-        [{}],
-        [{}, {"mu": 0.0, "nu": 0.01}, {"mu": 0.4, "kernel": "laplacian"}, {"nu": 0.8, "mu": 0.2}, {"kernel": "poly"}],
-    ),
+    [{}, {"mu": 0.0, "nu": 0.01}, {"mu": 0.4, "kernel": "laplacian"}, {"nu": 0.8, "mu": 0.2}, {"kernel": "poly"}],
 )
 @pytest.mark.slow
 def test_uneven_empty_and_one_class_partitions_give_the_exact_optimum(client, settings):

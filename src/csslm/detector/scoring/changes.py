@@ -52,7 +52,7 @@ def by_chance(rows: int, reference: int, columns: int) -> float:
 
 def chance_of_more(share: float, rows: int, other: float, other_rows: int) -> float:
     """Return the chance that of the marked rows in two like samples, so many or more fall in the first."""
-    from scipy.special import bdtrc  # It is slow to load, and data that has not moved never comes here.
+    from scipy.special import bdtrc  # It is slow to load, and data that has not moved seldom comes here.
 
     count = round(share * rows)
     return float(bdtrc(count - 1, count + math.ceil(other * other_rows - 1e-6), rows / (rows + other_rows)))

@@ -1,6 +1,6 @@
 """Labels that wait until they are old enough to inform a row, and labels that are told later."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ class Marked(NamedTuple):
     def none(cls, keys: int) -> "Marked":
         return cls(np.empty(0), np.empty((keys, 0), np.int64), np.empty(0))
 
-    def take(self, rows: Any) -> "Marked":
+    def take(self, rows: Ints | Bools) -> "Marked":
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
         return Marked._make(own.take(rows, axis=-1) for own in self)
 
