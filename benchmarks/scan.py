@@ -1,5 +1,6 @@
-"""`scan` on planted errors, on clean tables, and on real anomalies beside IsolationForest's default cut."""
+"""`scan` on planted and real errors, on clean tables and on real anomalies, and the alarms of a column of text."""
 
+import time
 import warnings
 from collections.abc import Iterator
 from itertools import cycle
@@ -11,10 +12,11 @@ from joblib import Parallel, delayed
 from sklearn.ensemble import IsolationForest
 from sklearn.metrics import average_precision_score
 
+from benchmarks import slips
 from benchmarks.common import run_parts, table
 from benchmarks.planting import FAR, KINDS, NEAR, SHARES, SIZES, clean_tables, planted
 from benchmarks.reviewers import as_numbers, review_tables
-from csslm import scan
+from csslm import AutoCSSLM, scan
 
 
 def _scanned(X: pd.DataFrame) -> pd.DataFrame:
@@ -81,5 +83,88 @@ def real_anomalies(folder: Path) -> None:
     table(["", "Rows flagged", "Precision", "Recall", "Average precision of the score", "Tables with no alarm"], rows)
 
 
+def dirty_tables(folder: Path) -> None:
+    """A row is wrong if a cell differs from the corrected copy's by more than how a number or a blank is written."""
+
+    def plain(cells: pd.DataFrame) -> np.ndarray:
+        cells = cells.replace(r"^([\d.]+)(?i: ?(?:oz|ounce).*|%)$", r"\1", regex=True).replace("N/A", "")
+        numbers = cells.apply(pd.to_numeric, errors="coerce").round(6)
+        return np.where(numbers.isna(), cells, numbers)
+
+    rows = []
+    for name in ("hospital", "beers"):
+        paths = (folder / "dirty" / f"{name}_{own}.csv" for own in ("dirty", "clean"))
+        dirty, clean = (pd.read_csv(path, dtype=str, keep_default_na=False) for path in paths)
+        wrong, flagged = (plain(dirty) != plain(clean)).any(axis=1), _scanned(dirty).anomaly.to_numpy() == 1
+        shares = wrong[flagged].mean(), flagged[wrong].mean(), _scanned(clean).anomaly.mean()
+        rows.append([name, f"{wrong.sum():,} of {len(wrong):,}", *(f"{own:.1%}" for own in shares)])
+    table(["Table", "Wrong rows", "Precision", "Recall", "Flagged in the corrected copy"], rows)
+
+
+def _slip_trial(name: str, clean: pd.DataFrame, worded: list[str], share: float, seed: int) -> pd.DataFrame:
+    X, made = slips.with_slips(clean, worded, share, np.random.default_rng([seed, len(clean), round(1000 * share)]))
+    found, before = _scanned(X), _scanned(clean).anomaly
+    reasons = found.reason[made.row].tolist()
+    return made.assign(
+        table=name,
+        share=share,
+        caught=[
+            f"{column} = " in reason or f"{column} is" in reason
+            for column, reason in zip(made.column, reasons, strict=True)
+        ],
+        named=[f"probably {meant.strip()[:39]}" in reason for meant, reason in zip(made.meant, reasons, strict=True)],
+        others=found.anomaly.drop(made.row).mean(),
+        before=before.mean(),
+    )
+
+
+def planted_slips(folder: Path, seed: int = 1) -> None:
+    """A slip is caught if the reason blames its own column. The rules were chosen under the seed 0."""
+    cases = [(*own, share, seed) for own in slips.worded_tables(folder) for share in (0.002, 0.02)]
+    trials = pd.concat(Parallel(-1)(delayed(_slip_trial)(*own) for own in cases))
+    figures = ["caught", "named", "others", "before"]
+    means = trials.groupby(["table", "share"])[figures].mean()
+    groups = [*means.groupby("table"), *((f"{own:.1%} of the rows", rows) for own, rows in means.groupby("share"))]
+    rows = ([title, *(f"{own:.1%}" for own in rows.mean())] for title, rows in [*groups, ("all", means)])
+    table(["", "Caught", "With the right value", "Others flagged", "Flagged without slips"], rows)
+    print(f"\nCaught, by slip: {trials.groupby('slip').caught.mean().round(3).to_dict()}")
+
+
+def logs(folder: Path) -> None:
+    """Fit to 2,000 lines of five templates at a rate of 1%, under 20 seeds, and score three new templates."""
+
+    def shares(language: str, seed: int) -> list[float]:
+        rng = np.random.default_rng(seed)
+        model = AutoCSSLM(false_alarm_rate=0.01).fit(slips.log(language, 2000, rng))
+        tests = [slips.log(language, 5000, rng), *(slips.log(language, 200, rng, own) for own in slips.NEW_TEMPLATES)]
+        return [(model.predict(own) == -1).mean() for own in tests]
+
+    found = ((own, np.array([shares(own, seed) for seed in range(20)])) for own in slips.LANGUAGES)
+    rows = (
+        [name, f"{own[:, 0].mean():.2%}", f"{own[:, 1:].mean():.1%}", f"{own[:, 1:].min():.1%}"] for name, own in found
+    )
+    table(["Lines that alarm", "Old templates, new ids", "New templates", "The worst of those"], rows)
+
+
+def growth(folder: Path) -> None:
+    """Time tables with 100,000 distinct values in a column of codes and in one of names, beside 300 common towns."""
+    rng, letters = np.random.default_rng(0), np.array(list("abcdefghijklmnopqrstuvwxyz"))
+    names = np.array([f"{''.join(rng.choice(letters, 7))} {''.join(rng.choice(letters, 9))}" for _ in range(100_000)])
+
+    def seconds(rows: int) -> float:
+        drawn = np.where(np.arange(rows) % 2, np.arange(rows) // 2 % len(names), rng.zipf(1.3, rows) % len(names))
+        X = pd.DataFrame({"name": names[drawn], "code": [f"C-{own:06}" for own in drawn], "town": names[drawn % 300]})
+        X, start = X.assign(amount=rng.lognormal(size=rows)), time.perf_counter()
+        _scanned(X)
+        return time.perf_counter() - start
+
+    seconds(1000)
+    found = ((rows, seconds(rows)) for rows in (200_000, 400_000, 800_000, 1_600_000))
+    table(
+        ["Rows", "Seconds", "Microseconds a row"],
+        ([f"{n:,}", f"{own:.1f}", f"{1e6 * own / n:.0f}"] for n, own in found),
+    )
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, [planted_errors, real_anomalies])
+    run_parts(__doc__, [planted_errors, real_anomalies, dirty_tables, planted_slips, logs, growth])

@@ -4,9 +4,11 @@ import csv
 import io
 import json
 import os
+import re
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import polars as pl
 import pytest
 from typer.testing import CliRunner
@@ -18,6 +20,7 @@ from csslm.jobs.answer_book import AnswerBook
 from csslm.tables import reading
 from csslm.tables.answers import cells_as_text
 from csslm.tables.source import Options
+from tests.orders import orders
 from tests.payments import payments
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -48,6 +51,29 @@ def answer(answers, name="table.csv"):
     for row, verdict in answers.items():
         book.record(row, verdict)
     return book
+
+
+def test_scan_always_shows_rows_and_says_what_it_checked():
+    orders(300).drop(columns="amount").to_csv("sound.csv", index=False)
+    done = run("scan", "sound.csv", "-o", "out.csv", "--report", "report.html", "--text", "town")
+    assert "Flagged 0 of 300" in done.stderr and "Nothing" not in done.stderr
+    for shown in (done.stdout, Path("report.html").read_text("utf-8")):
+        assert "Most unusual rows that are not flagged" in shown and "region given postcode" in shown
+    assert len(re.findall(r"Row \d+ +\w+ = ", done.stdout)) == 10 and re.search("Text +town, memo", done.stdout)
+
+
+def test_scan_sums_up_its_findings_and_colours_the_blamed_cells():
+    table = orders(400).drop(columns="amount").astype({"items": object})
+    table.loc[100:199, "items"], table.loc[3, "items"], table.loc[4, "region"] = -1, "two", None
+    table.loc[3, "town"] += "e"
+    table.to_csv("dirty.csv", index=False)
+    done = run("scan", "dirty.csv", "-o", "out.xlsx", "--report", "report.html")
+    assert re.search(r"Findings\n  100 rows  items: stand-in for unknown, as in row 102: items = -1", done.stdout)
+    assert Path("report.html").read_text("utf-8").count('<span class="tag anomaly">') == 4
+    sheet = openpyxl.load_workbook("out.xlsx").active
+    coloured = {cell.coordinate for row in sheet.iter_rows() for cell in row if cell.fill.fill_type}
+    assert coloured == {"C5", "E5", "D6", *(f"E{row}" for row in range(102, 202))}
+    assert sheet["I5"].value.startswith("items = two (not a number); town = ") and sheet["E102"].value == -1
 
 
 def test_scan_writes_every_row_and_a_report():

@@ -195,7 +195,7 @@ def test_degenerate_tables_are_fitted(rows):
     [
         ({"false_alarm_rate": 5}, X, "0.05 for 5%"),
         ({"column_types": {"town": "category"}}, X, "'town'"),
-        ({"column_types": {"city": "text"}}, X, "must be 'number'"),
+        ({"column_types": {"city": "words"}}, X, "must be 'number'"),
         ({}, X[:, :1], "'id' .identifier."),
         ({}, X[:0], "0 samples"),
         ({}, pd.DataFrame([[1, 2]], columns=["a", "a"]), "more than one column"),

@@ -13,6 +13,9 @@ from csslm import AutoCSSLM
 from csslm.detector.guard import tails
 from csslm.detector.guard.ladder import ladders
 from csslm.detector.scoring.calibration import Calibration
+from csslm.estimators.state import state_of
+from tests.export.test_onnx import assert_agree
+from tests.orders import TOWNS, orders
 from tests.payments import payments
 
 
@@ -172,3 +175,36 @@ def test_groups_that_are_mostly_constant_do_not_make_the_others_alarm():
     cells = detector.encoder.encode(table[3000:]).cells
     assert len(detector.ensemble.guard.readings.groups) == 1
     assert (detector.ensemble.guard.findings(cells, detector.ensemble.directions, None).surprise > 3.5).mean() < 0.004
+
+
+@pytest.fixture(scope="module")
+def of_orders():
+    table = orders(3000).drop(columns=["memo", "ref"])
+    parts = np.random.default_rng(0).zipf(1.3, 3000) % 5000
+    return table.assign(part=[f"AB-{own}" for own in parts], invoice_no=[f"INV{500 + k // 3}" for k in range(3000)])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_checks_of_entered_values_apply_to_new_rows(of_orders):
+    model, rows = AutoCSSLM().fit(of_orders[:2400]), of_orders[2400:].reset_index(drop=True)
+    rows = rows[model.p_values(rows) > 0.3].reset_index(drop=True)[:60]
+    town = rows.town.copy()
+    rows.loc[:9, "town"] = [TOWNS[TOWNS.index(own) - 1] for own in town[:10]]
+    rows.loc[10:19, "town"] += "e"
+    rows.loc[20:29, "amount"], rows.loc[30:39, "part"], rows.loc[40:49, "invoice_no"] = -1, "AB 77?", "INV-?"
+    rows.loc[50:, "invoice_no"] = "INV123456"
+    found = state_of(model).detector.alarms(pl.from_pandas(rows), 0.05, 1)
+    assert found.flagged.tolist() == [True] * 50 + [False] * 10
+    expected = [f"probably {own}" for own in town[:20]] + ["amount = -1 (probably a stand-in"] * 10
+    expected += ["part = AB 77? (not written like"] * 10 + ["invoice_no = INV-? (not written like"] * 10
+    assert [own for own, reason in zip(expected, found.reasons, strict=False) if own not in reason] == []
+    assert_agree(model, pl.from_pandas(rows))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_what_is_common_in_training_or_was_passed_by_a_person_is_no_fault(of_orders):
+    table = of_orders.drop(columns=["part", "invoice_no"])
+    table.loc[::5, "amount"], table.loc[1, "town"] = -1, TOWNS[TOWNS.index(table.town[1]) - 1]
+    model = AutoCSSLM().fit(table, checked=np.arange(3000) == 1)
+    assert (model.predict(table[::5]) == -1).mean() < 0.2
+    assert model.predict(table[1:2])[0] == 1

@@ -74,12 +74,12 @@ def test_every_kind_of_wrong_cell_gets_its_reason():
     found = scan(table).with_row_index().filter(anomaly=1)
     expected = [
         "amount = inf",
-        "Lyno (rare)",
+        "Lyno (probably Lyon)",
         "items is missing",
         "weight = heavy (not a number)",
         "far from the other dates",
     ]
-    expected += ["fee = 450 (high for city = Lyon)", "for the other columns)"]
+    expected += ["fee = 450 (high for city = Lyon, usually 198.4 to 201.6)", "for the other columns)"]
     assert found["index"].to_list()[:7] == list(range(7))
     assert len(found) < 10
     assert [words for words, reason in zip(expected, found["reason"], strict=False) if words not in reason] == []

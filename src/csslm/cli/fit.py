@@ -58,6 +58,7 @@ def fit(
     ignore: flags.Ignore = None,
     number: flags.Number = None,
     category: flags.Category = None,
+    text: flags.Text = None,
     date: flags.Date = None,
     false_alarm_rate: Annotated[
         float | None, Option(metavar="P", help="The share of normal rows to flag: 0.05, or 0.01 with --time.")
@@ -112,7 +113,7 @@ def fit(
         clean=clean,
     )
     _check_time(time, threshold, label_delay, test_share)
-    kinds, sides = flags.kinds(ignore, number, category, date), flags.sides(high, low)
+    kinds, sides = flags.kinds(ignore, number, category, text, date), flags.sides(high, low)
     with opened(train, reading) as source, flags.client_for(cluster) as client:
         aside = set_aside.chosen(source, test_share, test_after, seed)
         request = training_table.Request(

@@ -69,12 +69,14 @@ Low = Annotated[list[str] | None, _columns("A column in which only low values ar
 Ignore = Annotated[list[str] | None, _columns("A column to leave out.")]
 Number = Annotated[list[str] | None, _columns("A column to read as numbers.")]
 Category = Annotated[list[str] | None, _columns("A column to read as categories.")]
+Text = Annotated[list[str] | None, _columns("A column to read as free text.")]
 Date = Annotated[list[str] | None, _columns("A column to read as dates.")]
 
 
-def kinds(ignore: Ignore, number: Number, category: Category, date: Date) -> dict[str, list[str]]:
+def kinds(ignore: Ignore, number: Number, category: Category, text: Text, date: Date) -> dict[str, list[str]]:
     """Gather the flags that pin columns."""
-    return {"ignore": ignore or [], "number": number or [], "category": category or [], "date": date or []}
+    given = {"ignore": ignore, "number": number, "category": category, "text": text, "date": date}
+    return {kind: names or [] for kind, names in given.items()}
 
 
 def sides(high: High, low: Low) -> dict[str, list[str]]:

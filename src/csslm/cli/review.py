@@ -38,6 +38,7 @@ def review(
     ignore: flags.Ignore = None,
     number: flags.Number = None,
     category: flags.Category = None,
+    text: flags.Text = None,
     date: flags.Date = None,
     port: Port = 0,
     browser: Browser = True,
@@ -52,7 +53,7 @@ def review(
     from csslm.jobs.training_table import Request
     from csslm.tables.reading import opened
 
-    kinds, sides = flags.kinds(ignore, number, category, date), flags.sides(high, low)
+    kinds, sides = flags.kinds(ignore, number, category, text, date), flags.sides(high, low)
     with opened(table, reading) as source:
         run(
             source,

@@ -3,7 +3,7 @@
 import sys
 from collections import deque
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TextIO
 
 from typer import Option
 
@@ -11,6 +11,9 @@ from csslm.cli import console, flags
 
 if TYPE_CHECKING:
     from csslm.jobs.evaluate_file import Evaluation
+    from csslm.jobs.scan_file import Overview
+
+_MOST_FINDINGS, _MOST_ROWS = 20, 10
 
 
 @flags.reads_a_table
@@ -23,8 +26,8 @@ def scan(
             "--output",
             "-o",
             metavar="OUT",
-            help="Write every row with its verdict, as score does. By default a terminal gets the worst rows, and "
-            "a pipe gets CSV.",
+            help="Write every row with its verdict, as score does. A workbook has the blamed cells coloured. "
+            "By default a pipe gets CSV.",
         ),
     ] = None,
     report: flags.Report = None,
@@ -35,6 +38,7 @@ def scan(
     ignore: flags.Ignore = None,
     number: flags.Number = None,
     category: flags.Category = None,
+    text: flags.Text = None,
     date: flags.Date = None,
     jobs: flags.Jobs = None,
 ) -> None:
@@ -46,31 +50,25 @@ def scan(
     console.check_outputs([output, report], table)
     if output is not None:
         writing.check_name(output)
-    from csslm.detector.scanning.scanner import Scanner
     from csslm.detector.settings import DetectorSettings
     from csslm.jobs import training_table
     from csslm.jobs.evaluate_file import Tally
+    from csslm.jobs.scan_file import ScanningRows
     from csslm.jobs.scan_in_time import ScanningInTime
-    from csslm.jobs.score_file import Scoring
-    from csslm.jobs.scorers import ScanScorer
     from csslm.tables.reading import opened
 
-    kinds, sides = flags.kinds(ignore, number, category, date), flags.sides(high, low)
+    kinds, sides = flags.kinds(ignore, number, category, text, date), flags.sides(high, low)
     show_progress = sys.stderr.isatty()
     with opened(table, reading) as source:
         if source.format == "libsvm":
             kinds["ignore"].append(source.names[0])
         request = training_table.Request(None, [], [], kinds, sides, lenient=True, time=time, by=by or [])
         read = training_table.read(source, reading, request, DetectorSettings(n_jobs=jobs), None, show_progress)
-        if time:
-            scoring: Scoring = ScanningInTime(read, source, reading)
-        else:
-            scanner = Scanner.fit(read.parts, read.schema, read.settings, read.notes)
-            scoring = Scoring(ScanScorer(scanner, read.origin, jobs), source, reading)
+        scoring = ScanningInTime(read, source, reading) if time else ScanningRows(read, source, reading)
         tally, notes = Tally(scoring.scorer), []
         chunks = tally.counted(scoring.chunks(None, show_progress and (output is not None or not as_table)))
         if as_table:
-            notes = writing.write(scoring.annotated(chunks), output, scoring.cell_types())
+            notes = writing.write(scoring.annotated(chunks), output, scoring.cell_types(), scoring.blamed)
         else:
             deque(chunks, maxlen=0)
     found = tally.evaluation(source.name, None, list(dict.fromkeys(scoring.notes())))
@@ -80,25 +78,40 @@ def scan(
     if isinstance(scoring, ScanningInTime):
         columns = description.watcher_facts(scoring.watcher)
     else:
-        columns = description.column_facts(scanner.schema, scanner.encoder)
-    console.facts(columns, sys.stderr if as_table and output is None else None)
+        columns = description.column_facts(scoring.scanner.schema, scoring.scanner.encoder)
+    overview, stream = scoring.overview(), sys.stderr if as_table and output is None else sys.stdout
+    console.facts(columns, stream)
+    _show(found, overview, stream)
     if report is not None:
         from csslm.report import page
 
         if isinstance(scoring, ScanningInTime):
-            page.write(timed := scoring.with_its_course(found), timed.course.watcher, report)
+            page.write(timed := scoring.with_its_course(found), timed.course.watcher, report, overview)
         else:
-            page.write(found, scanner, report)
-    _summarise(found, not as_table, console.wrote(output, report), " --time" * bool(time) + " --by" * bool(by))
+            page.write(found, scoring.scanner, report, overview)
+    flagged, review = int(found.flagged.sum()), "csslm review" + " --time" * bool(time) + " --by" * bool(by)
+    more = " -o writes them all." * (not as_table and flagged > _MOST_ROWS)
+    console.say(f"Flagged {flagged:,} of {len(found.scores):,} rows.{more}{console.wrote(output, report)}")
+    console.say(f"Only what is listed was checked. To look further into the unusual rows, run {review}.")
 
 
-def _summarise(found: "Evaluation", with_rows: bool, wrote: str, flag: str) -> None:
-    flagged = int(found.flagged.sum())
-    if with_rows and found.alarms:
-        console.facts((f"Row {alarm.line}", alarm.reason) for alarm in found.alarms)
-    more = f" These are the worst {len(found.alarms)}; -o writes them all." * (
-        with_rows and flagged > len(found.alarms)
-    )
-    console.say(f"Flagged {flagged:,} of {len(found.scores):,} rows.{more}{wrote}")
-    if not flagged:
-        console.say(f"Nothing is grossly wrong. To look into the most unusual rows, run csslm review{flag}.")
+def _show(found: "Evaluation", overview: "Overview", stream: TextIO) -> None:
+    listed, rest = overview.findings[:_MOST_FINDINGS], len(overview.findings) - _MOST_FINDINGS
+    findings = [
+        (f"{own.rows:,} row{'s' * (own.rows > 1)}", f"{own.title}, as in row {own.line}: {own.example}")
+        for own in listed
+    ]
+    findings += [("", f"and {rest:,} more findings, which --report lists")] * (rest > 0)
+    sections = {
+        "Checked": overview.checks,
+        "Findings": findings,
+        "Worst rows": [(f"Row {own.line}", own.reason) for own in found.alarms[:_MOST_ROWS]],
+        "Most unusual rows that are not flagged": [
+            (f"Row {own.line}", own.reason) for own in overview.unusual[: max(_MOST_ROWS - len(found.alarms), 3)]
+        ],
+    }
+    for title, pairs in sections.items():
+        if pairs:
+            print(f"\n{title}", file=stream)
+            console.facts(((f"  {name}", value) for name, value in pairs), stream)
+    print(file=stream, flush=True)

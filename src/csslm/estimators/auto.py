@@ -54,7 +54,7 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
     normal_label : optional
         The value in y that marks normal rows.
     column_types : dict, optional
-        Pins columns, by name or position, to "number", "boolean", "date", "category" or "ignore".
+        Pins columns, by name or position, to "number", "boolean", "date", "category", "text" or "ignore".
     scaling : "robust", "standard" or "none"
         How numbers are scaled. "robust" uses quantiles, and takes the logarithm of the far tails.
     column_weights : "auto", "equal" or dict

@@ -10,6 +10,7 @@ from csslm.detector.scoring.detector import Scored
 from csslm.detector.settings import DetectorSettings
 from csslm.estimators.auto import checked_settings
 from csslm.monitor import shapes
+from csslm.tables.cells.interpreter import by_row
 from csslm.tables.intake import frames, times
 from csslm.tables.intake.training import require_positions, timed_table, typed_table
 from csslm.tables.wording import warn_of
@@ -48,11 +49,13 @@ def scan(X: Any, y: Any = None, *, time: Any = None, by: Any = None, **settings:
     parts, schema, notes = typed_table(X, y, None, chosen.column_types, chosen.normal_label)
     scanner = Scanner.fit(parts, schema, chosen, [note for note in notes if "count as missing" not in note])
     warn_of(scanner.notes)
-    found = [scanner.scan(part.frame, chosen.n_jobs) for part in parts]
+    unread, found, start = frames.unread_cells(X, schema, scanner.needed), [], 0
+    for part in parts:
+        own = {name: phrases.slice(start, part.frame.height) for name, phrases in unread.items()}
+        found.append(scanner.scan(part.frame, start, own, chosen.n_jobs).scored)
+        start += part.frame.height
     known = np.concatenate([part.anomalous for part in parts])
-    labelled = pl.Series(np.where(known, "labelled as an anomaly", ""))
-    given = frames.unread_cells(X, schema, scanner.needed)
-    return _result(X, Scored.joined(found), given.fill_null(labelled), scanner.threshold)
+    return _result(X, Scored.joined(found), pl.Series(np.where(known, "labelled as an anomaly", "")), scanner.threshold)
 
 
 def _in_time(X: Any, y: Any, time: Any, by: Any, settings: DetectorSettings) -> Any:
@@ -60,8 +63,9 @@ def _in_time(X: Any, y: Any, time: Any, by: Any, settings: DetectorSettings) -> 
     found = shapes.scan(table._replace(notes=[own for own in table.notes if "count as missing" not in own]), settings)
     warn_of(found.notes)
     X = times.as_table(X, table.time, table.by)
-    unread = frames.unread_cells(X, table.schema, found.needed).fill_null("")
-    return _result(X, found.verdicts().as_scored(), unread, found.threshold)
+    scored = found.verdicts().as_scored()
+    unread = by_row(frames.unread_cells(X, table.schema, found.needed), len(scored.scores))
+    return _result(X, scored, unread.fill_null(""), found.threshold)
 
 
 def _result(X: Any, found: Scored, given: pl.Series, threshold: float) -> Any:

@@ -13,9 +13,11 @@ import numpy as np
 from csslm.export.graph import DOUBLE, STRING, Graph, Value, side_by_side
 from csslm.export.mirroring import mirrors
 from csslm.features.coders.categories import Category
+from csslm.features.coders.category_lookup import MISSHAPEN
 from csslm.features.coders.common import FIRST_BLANK, FIRST_CHANGE, Blanks
 from csslm.features.coders.dates import DAY, HOUR, SHEET_SPAN, SHEET_ZERO, Date
 from csslm.features.coders.numbers import Number, Ranks
+from csslm.features.coders.texts import Text
 from csslm.features.encoder import Column, Encoder
 from csslm.tables.cells import zones
 from csslm.tables.cells.forms import Form
@@ -79,6 +81,7 @@ def _on_the_wall(values: Value, name: str, schema: Schema) -> Value:
 def _part(column: Column, values: Value, named: bool) -> _Part:
     if isinstance(column.coder, Category):
         return _category(column.name, column.coder, values, named)
+    assert not isinstance(column.coder, Text)
     return _number(column.coder, values) if isinstance(column.coder, Number) else _date(column.coder, values)
 
 
@@ -110,7 +113,7 @@ def _number(coder: Number, values: Value) -> _Part:
     return _Part([feature, *features], novelties, values)
 
 
-@mirrors(Category, "names rarities unseen_rarity indicators spellings", unused="is_key")
+@mirrors(Category, "names rarities unseen_rarity indicators spellings pattern", unused="is_key")
 def _category(name: str, coder: Category, values: Value, as_text: bool) -> _Part:
     if not as_text and not all(map(_is_number, filter(None, coder.names))):
         raise ValueError(f"Column {name!r} holds text, which an array of doubles cannot. Fit to a data frame instead.")
@@ -129,7 +132,12 @@ def _category(name: str, coder: Category, values: Value, as_text: bool) -> _Part
         entry = entry + values.is_nan().integers() * (len(places) - 1)
     marked = entry.looks_up(places[:, 1]).op("Equal", np.arange(len(coder.indicators))).doubles() * 0.5
     rarity = entry.looks_up(np.append(coder.rarities, coder.unseen_rarity)[places[:, 0]])
-    return _Part([rarity, *[marked] * bool(coder.indicators)], [], entry.looks_up(places[:, 0].astype(float)))
+    codes = entry.looks_up(places[:, 0].astype(float))
+    if coder.pattern:
+        spaced = coder.pattern.replace("[ ]", f"{_SPACE}+")
+        fits = values.op("RegexFullMatch", pattern=f"(?is){_EDGE}(?:{spaced}){_EDGE}")
+        codes = ((entry > 0) | fits).choose(codes, MISSHAPEN)
+    return _Part([rarity, *[marked] * bool(coder.indicators)], [], codes)
 
 
 def _is_number(name: str) -> bool:

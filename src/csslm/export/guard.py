@@ -5,8 +5,10 @@ import numpy as np
 from csslm.detector.guard import ladder as rungs
 from csslm.detector.guard.checks import MUTED_GROWTH, Guard, Readings
 from csslm.detector.guard.groups import Groups
+from csslm.detector.guard.implications import Implication
 from csslm.detector.guard.ladder import Ladder
 from csslm.detector.guard.relations import Relations
+from csslm.detector.guard.stand_ins import MARKS, MOVED_RANGES, StandIns
 from csslm.detector.guard.tails import KNOTS, Tails
 from csslm.export.graph import HUGE, Value, side_by_side
 from csslm.export.mirroring import mirrors
@@ -24,17 +26,35 @@ def least_scores(guard: Guard, values: Value) -> Value:
     return _on_the_ladder(guard.ladder, side_by_side(parts).max())
 
 
-@mirrors(Readings, "units categories groups relations dates")
+@mirrors(Readings, "units categories groups relations dates implications stand_ins")
 def values_of(readings: Readings, directions: Ints, cells: Value) -> Value:
     """Mirror `Readings.of`."""
+    cells = _far_out(readings.stand_ins, cells, len(readings.units)) if readings.stand_ins else cells
     scaled = (cells / readings.units).clip(-1e100, 1e100)
     is_category = cells.graph.constant(np.isin(np.arange(len(readings.units)), readings.categories))
-    alone = is_category.choose((scaled < 0.0).doubles(), scaled)
+    alone = is_category.choose((scaled < 0.0).doubles() + (scaled < -1.0).doubles(), scaled)
     if len(readings.dates):
         is_date = np.isin(np.arange(len(readings.units)), readings.dates)
         alone = ((alone < 0.0) & is_date).choose(0.0, alone)
     related = [_residuals(readings.relations, directions, scaled)] if readings.relations else []
-    return side_by_side([alone, *(_deviations(own, scaled) for own in readings.groups), *related])
+    within = [_deviations(own, scaled) for own in readings.groups]
+    return side_by_side([alone, *within, *(_broken(own, scaled) for own in readings.implications), *related])
+
+
+@mirrors(StandIns, "columns lows highs ranges")
+def _far_out(stand_ins: StandIns, cells: Value, width: int) -> Value:
+    lows, highs, steps = np.full(width, -np.inf), np.full(width, np.inf), np.zeros(width)
+    lows[stand_ins.columns], highs[stand_ins.columns] = stand_ins.lows, stand_ins.highs
+    steps[stand_ins.columns] = MOVED_RANGES * stand_ins.ranges
+    marked = cells.op("Equal", cells.count_below(MARKS[:-1]).looks_up(MARKS))
+    return cells + ((marked & (cells >= highs)).doubles() - (marked & (-cells >= -lows)).doubles()) * steps
+
+
+@mirrors(Implication, "column by implied", unused="rows")
+def _broken(rule: Implication, cells: Value) -> Value:
+    places = cells.take([rule.by]).count_below(np.arange(-0.5, len(rule.implied)))
+    implied, values = places.looks_up(np.concatenate([[-1.0], rule.implied, [-1.0]])), cells.take([rule.column])
+    return ((implied < 0.0) | values.is_nan()).choose(np.nan, (~values.op("Equal", implied)).doubles())
 
 
 @mirrors(Groups, "column by keys centres scales", unused="constant")

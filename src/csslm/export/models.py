@@ -40,6 +40,12 @@ def graph_of(saved: Saved) -> Exported:
             "memory of those. Stream the rows through csslm watch, or fit a model without a time to export."
         )
     saved = saved.best if isinstance(saved, SavedSearch) else saved
+    for name, kind in saved.detector.column_types.items() if isinstance(saved, SavedDetector) else ():
+        if kind == "text":
+            raise ValueError(
+                f"Column {name!r} is free text, which the ONNX export cannot carry. Score with csslm itself, or fit "
+                "again with that column ignored or pinned as categories."
+            )
     require_mirrored(saved)
     return _of_detector(saved) if isinstance(saved, SavedDetector) else Exported(_of_sphere(saved), [])
 

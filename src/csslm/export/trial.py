@@ -136,7 +136,9 @@ def _made_up(column: Column, wild: Any, as_text: bool, rng: np.random.Generator)
         spelled = np.array(
             [f" {name.title()}" if name.isascii() and rng.random() < 0.3 else name for name in known], object
         )
-        return np.where(wild, rng.choice(np.array(["", "NA", "never seen"], object), ROWS), spelled)
+        return np.where(
+            wild, rng.choice(np.array(["", "NA", "never seen", f"{coder.spelled(known[0])}7"], object), ROWS), spelled
+        )
     if isinstance(coder, Date):
         usual, unit = rng.uniform(coder.first, coder.last + DAY, ROWS).round(), 10 * coder.span
     elif column.kind == "boolean":
@@ -144,6 +146,7 @@ def _made_up(column: Column, wild: Any, as_text: bool, rng: np.random.Generator)
     else:
         assert isinstance(coder, Number)
         usual, unit = coder.centre + 0.7 * coder.scale * rng.normal(size=ROWS), 30 * (coder.scale or 1.0)
+        usual = np.where(rng.random(ROWS) < 0.01, rng.choice([-1.0, 999.0], ROWS), usual)
     return np.where(wild, usual + unit * rng.choice([np.nan, -1.0, 1.0], ROWS), usual)
 
 

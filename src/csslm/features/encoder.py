@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import polars as pl
@@ -15,16 +15,21 @@ from csslm.features.coders.common import Marks, Scaling
 from csslm.features.coders.dates import Date
 from csslm.features.coders.number_block import NumberBlock
 from csslm.features.coders.numbers import Number
+from csslm.features.coders.texts import Text
+from csslm.features.language import recognition, tokens
 from csslm.kernels.arrays import Floats, Ints
 from csslm.kernels.machine.cached_layouts import KeepsLayouts
 from csslm.tables.cells.columns import Cells, Table
 from csslm.tables.cells.text import columns_of
 
+_Coder = TypeVar("_Coder")
+_Placed: TypeAlias = list[tuple[_Coder, int, int]]
 _CHUNK_CELLS = 1 << 21
-_CODERS: dict[str, type[Number | Category | Date]] = {
+_CODERS: dict[str, type[Number | Category | Text | Date]] = {
     "number": Number,
     "boolean": Number,
     "category": Category,
+    "text": Text,
     "date": Date,
 }
 
@@ -35,7 +40,7 @@ class Column:
 
     name: str
     kind: str
-    coder: Number | Category | Date
+    coder: Number | Category | Text | Date
     width: int
 
     def first_feature(self, values: Cells) -> Floats:
@@ -48,8 +53,9 @@ class Features(NamedTuple):
 
     matrix: Floats
     novelties: Floats
-    #: Each cell as one plain number, for the guard: a number itself, a category's code or −1 if it has none, and
-    #: how far a date is from any plausible one, or else minus its slot. A blank number or date is NaN.
+    #: Each cell as one plain number, for the guard: a number itself, a category's code or −1 if it has none, a text's
+    #: strangeness, and how far a date is from any plausible one, or else minus its slot.
+    #: A blank number or date is NaN.
     cells: Floats
 
 
@@ -78,6 +84,8 @@ class Encoder(KeepsLayouts):
         dates = [own for name, own in cells.items() if kinds.get(name) == "date"]
         for name, values in cells.items():
             kind = kinds.get(name)
+            if kind == "category" and name not in pinned and name not in dropped and recognition.is_text(name, values):
+                kind = "text"
             if name in dropped:
                 left_out[name] = dropped[name]
             elif kind is None or values.count() == 0:
@@ -111,9 +119,14 @@ class Encoder(KeepsLayouts):
     def notes(self, kinds: Mapping[str, str]) -> Iterator[str]:
         """Tell of the columns that are not used as the `kinds` that they were read as."""
         yield from left_out_notes(self.left_out)
-        coded = (own.name for own in self.columns if own.kind != kinds[own.name] and own.name not in self.keys)
-        if names := [repr(name) for name in coded if not identifiers.named_like_id(name)]:
+        coded = (own.name for own in self.columns if (kinds[own.name], own.kind) == ("number", "category"))
+        if names := [repr(name) for name in coded if not identifiers.named_like_id(name) and name not in self.keys]:
             yield f"Read as codes, and not as amounts: {', '.join(names)}. Pin a column as numbers if that is wrong."
+        if names := [repr(own.name) for own in self.columns if isinstance(own.coder, Text) and own.coder.has_long]:
+            yield (
+                f"Of a cell with over {tokens.MOST_CHARACTERS:,} characters, only the start and the end are read: "
+                f"{', '.join(names)}. If the middle matters, split the text into rows."
+            )
         if self.keys:
             yield (
                 f"Read as keys, in which a new value is no anomaly: {', '.join(map(repr, self.keys))}. "
@@ -154,13 +167,14 @@ class Encoder(KeepsLayouts):
         return self.encode_read(self.read(table))
 
     def read(self, table: Table) -> list[Floats]:
-        """Return each column in use as plain numbers. What follows needs no Polars, and runs well on threads."""
+        """Return each column in use as plain numbers, a text as a row of them. What follows needs no Polars."""
         values = columns_of(table) if isinstance(table, pl.DataFrame) else table
         return [column.coder.read(values[column.name]) for column in self.columns]
 
     def encode_read(self, columns: Sequence[Floats] | Floats) -> Features:
         """Encode some rows of what `read` returns."""
-        cells, (width, numbers, categories, dates) = np.array(columns), self._blocks
+        width, numbers, categories, dates, texts = self._blocks
+        cells = np.array([own[:, 0] if own.ndim > 1 else own for own in columns] if texts else columns)
         matrix, novelties = np.zeros((cells.shape[1], width)), np.zeros(cells.shape)
         if len(numbers.columns):
             numbers.encode(cells, matrix, novelties)
@@ -170,10 +184,14 @@ class Encoder(KeepsLayouts):
             features, novelties[position], cells[position] = coder.encode(cells[position])
             matrix[:, start : start + len(features)] = np.array(features).T
             matrix[:, -1] += novelties[position]
+        for text, position, start in texts:
+            matrix[:, start : start + text.width] = columns[position][:, 1:]
         return Features(matrix, novelties.T, cells.T)
 
     @cached_property
-    def _blocks(self) -> tuple[int, NumberBlock, CategoryBlock, list[tuple[Date, int, int]]]:
+    def _blocks(
+        self,
+    ) -> tuple[int, NumberBlock, CategoryBlock, _Placed[Date], _Placed[Text]]:
         """The number of features, and each kind's coders with their places among the columns and the features."""
         starts = np.cumsum([0, *(column.width for column in self.columns)]).tolist()
 
@@ -181,8 +199,8 @@ class Encoder(KeepsLayouts):
             places = [place for place, column in enumerate(self.columns) if isinstance(column.coder, kind)]
             return [self.columns[place].coder for place in places], places, [starts[place] for place in places]
 
-        dates = list(zip(*of_kind(Date), strict=True))
-        return starts[-1] + 1, NumberBlock.of(*of_kind(Number)), CategoryBlock.of(*of_kind(Category)), dates
+        dates, texts = (list(zip(*of_kind(kind), strict=True)) for kind in (Date, Text))
+        return starts[-1] + 1, NumberBlock.of(*of_kind(Number)), CategoryBlock.of(*of_kind(Category)), dates, texts
 
 
 def left_out_notes(left_out: Mapping[str, str]) -> Iterator[str]:
@@ -191,6 +209,7 @@ def left_out_notes(left_out: Mapping[str, str]) -> Iterator[str]:
         "identifier": "as identifiers, since their values hardly repeat",
         "key": "as keys, since later rows will keep bringing new values",
         "calendar": "as parts of the calendar, since later rows will hold values that these rows do not",
+        "prose": "as prose, since a monitor watches only text that follows templates",
         "another date": "as dates other than the rows' own time",
     }
     for wanted, words in reasons.items():

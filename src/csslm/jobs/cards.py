@@ -10,6 +10,7 @@ from csslm.detector.reviewing.evidence import Evidence
 from csslm.detector.reviewing.proposer import Answers
 from csslm.detector.scoring.reasons import shown
 from csslm.features.coders.dates import Date
+from csslm.features.coders.texts import Text
 from csslm.features.encoder import Column, Encoder
 from csslm.kernels.arrays import Floats
 from csslm.tables.cells import text
@@ -63,6 +64,8 @@ class Cards:
         values = self._typed[column.name]
         if column.kind in ("category", "boolean") or (column.kind == "number" and len(self._counts(column.name)) < 4):
             picture = self._shares(column.name, row)
+        elif isinstance(column.coder, Text):
+            picture = {"usual": column.coder.remarks(values[row : row + 1])[0], "shares": []}
         elif isinstance(column.coder, Date):
             picture = _of_dates(as_floats(values[[row, *self._sample]]), column.coder.has_clock)
         else:

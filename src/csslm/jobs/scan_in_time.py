@@ -1,37 +1,59 @@
 """Scan a table in a file for what is wrong for its time."""
 
 from collections.abc import Iterator
-from typing import Any
+from itertools import islice
 
-from csslm.detector.scoring.detector import Scored
+import numpy as np
+
+from csslm.detector.scanning import coverage, findings
+from csslm.detector.scanning.findings import Kind
+from csslm.detector.scanning.scanner import Scanned
 from csslm.jobs import monitor_file
-from csslm.jobs.evaluate_file import Evaluation
+from csslm.jobs.evaluate_file import Alarm, Evaluation
 from csslm.jobs.evaluate_in_time import Course, InTime
-from csslm.jobs.score_file import Scoring
+from csslm.jobs.scan_file import UNUSUAL_ROWS, Overview, Scanning
+from csslm.jobs.score_file import Read
 from csslm.jobs.scorers import ScanScorer
 from csslm.jobs.training_table import TrainingTable
 from csslm.monitor import shapes
 from csslm.monitor.ranking import Ranking
 from csslm.monitor.tracing import POINTS
-from csslm.tables.source import Chunk, Options, Source
+from csslm.tables.source import Options, Source
 
 
-class ScanningInTime(Scoring):
+class ScanningInTime(Scanning):
     """All rows are judged at once, and yielded in the table's order. A cell that cannot be read flags its row."""
-
-    scorer: ScanScorer
 
     def __init__(self, table: TrainingTable, source: Source, options: Options) -> None:
         self._scan = shapes.scan(table.timed, table.settings)
         super().__init__(ScanScorer(self._scan, table.origin), source, options)
         self.watcher, self._verdicts = self._scan.watcher, self._scan.verdicts()
+        peaks = ((int(self._scan.timeline.positions[own.peak]), own.reason) for own in self._scan.candidates())
+        self._reasons = dict(islice((own for own in peaks if not self._verdicts.flagged[own[0]]), UNUSUAL_ROWS))
+        self._unusual: list[Alarm] = []
 
-    def chunks(
-        self, client: Any, show_progress: bool, most_reasons: int | None = None
-    ) -> Iterator[tuple[Chunk, Scored]]:
+    def _scanned(self) -> Iterator[tuple[Read, Scanned]]:
+        names = self.watcher.watched.names
         for chunk, scored in monitor_file.beside_their_chunks(self._verdicts, self.source):
-            unread = self._read(chunk).unread
-            yield chunk, scored if unread is None else self._with_unread(scored, unread)
+            read, start = self._read(chunk), self.rows
+            blamed, found = self._verdicts.blamed[start:][: len(scored.scores)], findings.of_unread(read.unread)
+            for place in np.unique(blamed[scored.flagged]).tolist():
+                rows, name = np.flatnonzero(scored.flagged & (blamed == place)), dict(enumerate(names)).get(place)
+                found.append(findings.of(rows, name, Kind.TIME, scored.reasons.gather(rows).to_list()))
+            scored = self._with_unread(scored, read.unread)
+            for row in (own - start for own in self._reasons if 0 <= own - start < len(scored.scores)):
+                place = chunk.lines[row], start + row, chunk.cells.row(row, named=True)
+                alarm = Alarm(float(scored.scores[row]), np.nan, self._reasons[start + row], *place)
+                self._unusual += [alarm] * (not scored.flagged[row])
+            yield read, Scanned(scored, findings.merged(found))
+
+    def overview(self) -> Overview:
+        keys, watched = self.watcher.keys, coverage.listed(self.watcher.watched.names)
+        checks = [
+            ("Against the rows before", (watched or "the times") + f", for each {' and '.join(keys)}" * bool(keys))
+        ]
+        checks.append(("Typos, contradictions, repeats", "not checked; scan without --time for those"))
+        return Overview(self._summary.findings(), sorted(self._unusual, key=lambda own: -own.score), checks)
 
     def with_its_course(self, found: Evaluation) -> InTime:
         scan, timeline, ranking, entity = self._scan, self._scan.timeline, None, None

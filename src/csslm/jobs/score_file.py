@@ -17,6 +17,7 @@ from csslm.kernels.arrays import Bools, Ints
 from csslm.monitor.incidents import ids
 from csslm.monitor.register import MEANWHILE
 from csslm.tables import matching, reading
+from csslm.tables.cells.interpreter import by_row
 from csslm.tables.cells.text import columns_of
 from csslm.tables.output.cell_types import CellTypes
 from csslm.tables.source import Chunk, Options, Source, find_column
@@ -24,11 +25,11 @@ from csslm.tables.source import Chunk, Options, Source, find_column
 _ADDED = ("score", "p_value", "anomaly", "incident", "reason")
 
 
-class _Read(NamedTuple):
+class Read(NamedTuple):
     chunk: Chunk
-    #: The model's columns under its own names, and the reason for each row that has an unreadable cell.
+    #: The model's columns under its own names, and by column, a phrase for each cell that cannot be read.
     frame: pl.DataFrame
-    unread: pl.Series | None
+    unread: dict[str, pl.Series]
 
 
 class Scoring:
@@ -49,7 +50,7 @@ class Scoring:
         kinds = {own: schema.kinds[name] for name, own in self._columns.items() if own}
         self._interpreter = reading.interpreter_for(source, replace(options, missing=missing), kinds)
         self._interpreter.strays = "refuse" if strict else "list"
-        self._interpreter.stops_with = ", or --strict to stop at them" * (not isinstance(scorer, ScanScorer))
+        self._interpreter.stops_with = ", or --strict to stop at them"
         self._interpreter.follow(self._under_own_names(schema.conventions), self._under_own_names(schema.forms))
 
     def _under_own_names(self, by_column: Mapping[str, Any]) -> dict[str, Any]:
@@ -80,7 +81,7 @@ class Scoring:
             while batch := list(islice(reads, 1 if client is None else max(sum(client.nthreads().values()), 1))):
                 results = self._score([read.frame for read in batch], client, most_reasons)
                 for (chunk, frame, unread), found in zip(batch, results, strict=True):
-                    scored = found if unread is None else self._with_unread(found, unread)
+                    scored = self._with_unread(found, unread)
                     if self._watch is not None:
                         self._watch.see(frame, found.p_values, int(scored.flagged.sum()))
                     self.rows += len(scored.scores)
@@ -92,18 +93,21 @@ class Scoring:
         """Score one chunk by itself."""
         _, frame, unread = self._read(chunk)
         (found,) = self._score([frame], None, None)
-        return found if unread is None else self._with_unread(found, unread)
+        return self._with_unread(found, unread)
 
     def _score(self, frames: list[pl.DataFrame], client: Any, most_reasons: int | None) -> list[Scored]:
-        assert not isinstance(self.scorer, MonitorScorer)
+        assert isinstance(self.scorer, DetectorScorer | SphereScorer)
         if client is None:
             return [self.scorer.score(frame, most_reasons) for frame in frames]
         from csslm.partitions.cluster import ClusterParts
 
         return ClusterParts.holding(client, frames).gather(_score_part, self.scorer, most_reasons)
 
-    def _with_unread(self, scored: Scored, unread: pl.Series) -> Scored:
+    def _with_unread(self, scored: Scored, phrases: Mapping[str, pl.Series]) -> Scored:
         """Flag the rows that have an unreadable cell. A plain sphere cannot score a row without one of its cells."""
+        if not phrases:
+            return scored
+        unread = by_row(phrases, len(scored.scores))
         marked = unread.is_not_null().to_numpy()
         scores = np.where(marked, np.nan, scored.scores) if isinstance(self.scorer, SphereScorer) else scored.scores
         if isinstance(self.scorer, ScanScorer):
@@ -133,7 +137,7 @@ class Scoring:
             values = dict(zip(_ADDED, (*numbers, *marks, scored.reasons), strict=True))
             yield chunk, pl.DataFrame({prefix + name: values[name] for name in names})
 
-    def _read(self, chunk: Chunk) -> _Read:
+    def _read(self, chunk: Chunk) -> Read:
         typed = reading.interpreted(chunk, self._interpreter, [own for own in self._columns.values() if own])
         zeros, unread = pl.zeros(len(chunk.lines), eager=True), self._interpreter.unread
         if isinstance(self.scorer, SphereScorer):
@@ -148,7 +152,7 @@ class Scoring:
                         f"Row {chunk.lines[bad[0]]}, column {self._columns[name]!r} is missing or infinite, which a "
                         f"{self.scorer.saved.kind} cannot score. Fill it in, or fit a model with `csslm fit`."
                     )
-        return _Read(chunk, frame, self._interpreter.unread_in_words() if unread else None)
+        return Read(chunk, frame, self._interpreter.unread_phrases())
 
 
 def selecting(first_pass: Scoring, rate: float, client: Any, show_progress: bool) -> DetectorScorer:
@@ -183,7 +187,5 @@ def _take(chunk: Chunk, scored: Scored, rows: Ints) -> tuple[Chunk, Scored]:
     return chunk.take(pl.Series(rows)), scored.take(rows)
 
 
-def _score_part(
-    frame: pl.DataFrame, scorer: DetectorScorer | SphereScorer | ScanScorer, most_reasons: int | None
-) -> Scored:
+def _score_part(frame: pl.DataFrame, scorer: DetectorScorer | SphereScorer, most_reasons: int | None) -> Scored:
     return scorer.score(frame, most_reasons)

@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import polars as pl
@@ -96,11 +96,10 @@ class SphereScorer:
 
 @dataclass(frozen=True)
 class ScanScorer:
-    """A scanner, for the table that it was learnt from. It has no p-values."""
+    """A scanner, for the table that it was learnt from. It has no p-values, and `scan_file` runs it."""
 
     scanner: "Scanner | Scan"
     origin: Origin
-    n_jobs: int | None = None
     rate = None
 
     @property
@@ -117,9 +116,6 @@ class ScanScorer:
 
     def notes(self) -> list[str]:
         return self.scanner.notes
-
-    def score(self, frame: pl.DataFrame, most_reasons: int | None) -> Scored:
-        return cast("Scanner", self.scanner).scan(frame, self.n_jobs)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,9 @@ from csslm.detector.scoring.detector import Detector
 from csslm.detector.scoring.disarming import Disarming
 from csslm.features.coders.categories import Category
 from csslm.features.coders.numbers import Number
+from csslm.features.coders.texts import Text
 from csslm.features.encoder import Column
+from csslm.features.language import patterns
 from csslm.features.trees import NEVER, Trees
 from csslm.features.votes import Votes
 from csslm.fitting.sphere import Sphere
@@ -97,6 +99,8 @@ def check_detector(detector: Detector) -> None:
     if ensemble.guard is not None:
         categories = [place for place, own in enumerate(columns) if isinstance(own.coder, Category)]
         check_guard(ensemble.guard, len(columns), categories)
+        for rule in ensemble.guard.readings.implications:
+            require(rule.implied.max() < len(getattr(columns[rule.column].coder, "names", "01")), "the implications")
     if (profiles := detector.profiles) is not None:
         require(len(profiles.columns) == len(columns) and profiles.rows > 0, "the profiles")
         for profile in profiles.columns:
@@ -113,12 +117,26 @@ def _check_column(column: Column) -> None:
     coder = column.coder
     if isinstance(coder, Category):
         require(coder.rarities.shape == (len(coder.names),), "the categories")
-        require(all(coder.spellings.values()), "the categories")
+        require(all(coder.spellings.values()) and patterns.is_learnt(coder.pattern), "the categories")
+    if isinstance(coder, Text):
+        check_text(coder)
     for number in (coder, getattr(coder, "weekend", None)):
         if isinstance(number, Number) and (ranks := number.ranks) is not None:
             ascending = ranks.values.ndim == 1 and ranks.values.size and (np.diff(ranks.values) > 0).all()
             require(ascending and ranks.values.shape == ranks.scores.shape, "the ranks")
     require(column.width == coder.width, "the features")
+
+
+def check_text(coder: Text) -> None:
+    tallies = [*vars(coder.grammar).values(), coder.topics.words]
+    if (lessons := coder.lessons) is not None:
+        tallies += [lessons.seen, lessons.found, lessons.grams]
+        require(lessons.expected.shape == lessons.found.keys.shape and (lessons.expected > 0).all(), "the words")
+    for keys, values in tallies:
+        require(keys.shape == values.shape == (keys.size,) and (keys[1:] > keys[:-1]).all(), "the words")
+        require((values >= 0).all(), "the words")
+    require(coder.topics.axes.ndim == 2 and len(coder.topics.axes) == len(coder.topics.words.keys), "the topics")
+    require(coder.usual.shape == (5,) and (coder.usual[2::2] > 0).all() and coder.grammar.cells, "the words")
 
 
 def _check_directions(usual: Disarming, features: int) -> None:
@@ -161,5 +179,12 @@ def check_guard(guard: Guard, columns: int, categories: list[int]) -> None:
     for own in readings.groups:
         require(own.keys.shape == own.centres.shape == own.scales.shape == (own.keys.size,), "the groups")
         require(0 <= own.by < columns and (own.scales > 0).all() and within(own.constant, own.keys.size), "the groups")
-    for tails, checks in ((guard.tails, len(subjects)), (guard.sound_tails, columns + len(readings.groups))):
+    for rule in readings.implications:
+        shapes = rule.implied.shape == rule.rows.shape == (max(rule.rows.size, 1),)
+        require(shapes and rule.by in categories, "the implications")
+    if (marks := readings.stand_ins) is not None:
+        shapes = marks.columns.shape == marks.lows.shape == marks.highs.shape == marks.ranges.shape
+        require(shapes and within(marks.columns, columns), "the stand-ins")
+    unrelated = columns + len(readings.groups) + len(readings.implications)
+    for tails, checks in ((guard.tails, len(subjects)), (guard.sound_tails, unrelated)):
         require(tails.places.shape == tails.surprises.shape == (checks, 2, KNOTS), "the tails")

@@ -11,8 +11,10 @@ import numpy as np
 
 from csslm.detector.guard.checks import Guard, Readings
 from csslm.detector.guard.groups import Groups
+from csslm.detector.guard.implications import Implication
 from csslm.detector.guard.ladder import Ladder
 from csslm.detector.guard.relations import Relations
+from csslm.detector.guard.stand_ins import StandIns
 from csslm.detector.guard.tails import Tails
 from csslm.detector.scoring.calibration import Calibration
 from csslm.detector.scoring.detector import Detector
@@ -27,8 +29,13 @@ from csslm.features.coders.categories import Category
 from csslm.features.coders.common import Blanks
 from csslm.features.coders.dates import Date
 from csslm.features.coders.numbers import Number, Ranks
+from csslm.features.coders.texts import Templates, Text
 from csslm.features.encoder import Column, Encoder
 from csslm.features.forests import Choice, Forests
+from csslm.features.language.grammar import Grammar
+from csslm.features.language.lessons import Lessons
+from csslm.features.language.tokens import Tally
+from csslm.features.language.topics import Topics
 from csslm.features.trees import Trees
 from csslm.features.views import View
 from csslm.features.votes import Votes
@@ -141,20 +148,28 @@ _NUMBER_CODER = record(
     ranks=optional(record("Ranks", Ranks, values=FLOATS, scores=FLOATS, share=NUMBER)),
     side=INTEGER,
 )
-CATEGORY = record(
-    "Category",
-    Category,
-    names=_TEXTS,
-    rarities=FLOATS,
-    unseen_rarity=NUMBER,
-    indicators=_TEXTS,
-    spellings=by_name(_TEXTS),
-    is_key=FLAG,
+_OF_A_CATEGORY = {
+    **{"names": _TEXTS, "rarities": FLOATS, "unseen_rarity": NUMBER},
+    **{"indicators": _TEXTS, "spellings": by_name(_TEXTS), "is_key": FLAG, "pattern": TEXT},
+}
+CATEGORY = record("Category", Category, **_OF_A_CATEGORY)
+_TALLY = record("Tally", Tally, keys=INTEGERS, values=FLOATS)
+_TALLIES = ("seen", "words", "grams", "slots", "firsts", "pairs", "escapes", "templates")
+_TEXT_CODER = record(
+    "Text",
+    Text,
+    grammar=record("Grammar", Grammar, **dict.fromkeys(_TALLIES, _TALLY)),
+    topics=record("Topics", Topics, words=_TALLY, axes=FLOATS),
+    lessons=optional(record("Lessons", Lessons, seen=_TALLY, found=_TALLY, expected=FLOATS, grams=_TALLY)),
+    usual=FLOATS,
+    has_long=FLAG,
 )
+TEMPLATES = record("Templates", Templates, **_OF_A_CATEGORY, text=_TEXT_CODER)
 _CODER = one_of(
     {
         Number: _NUMBER_CODER,
         Category: CATEGORY,
+        Text: _TEXT_CODER,
         Date: record(
             "Date",
             Date,
@@ -239,6 +254,10 @@ _READINGS = record(
         )
     ),
     dates=INTEGERS,
+    implications=list_of(
+        record("Implication", Implication, column=INTEGER, by=INTEGER, implied=INTEGERS, rows=INTEGERS)
+    ),
+    stand_ins=optional(record("StandIns", StandIns, columns=INTEGERS, lows=FLOATS, highs=FLOATS, ranges=FLOATS)),
     relations=optional(
         record("Relations", Relations, columns=INTEGERS, means=FLOATS, scales=FLOATS, slopes=FLOATS, checked=INTEGERS)
     ),

@@ -96,31 +96,44 @@ def _to_format_6(tree: Tree) -> Tree:
     """Several records gain fields, each of which is empty or off in an older model."""
     if tree["class"] == "Monitor":
         tree["parameters"]["$pairs"] += [["by", None], ["label_delay", None]]
-    return _with_the_fields_of_6(tree)
+    places = np.empty(0, np.int64)
+    gained: dict[str, Tree] = {
+        "Schema": {"forms": {"$pairs": []}},
+        "Category": {"spellings": {"$pairs": []}, "is_key": False},
+        "Date": {"has_slots": False},
+        "Readings": {"dates": places},
+        "Groups": {"constant": places},
+        "Neighbours": {"allowances": np.empty(0)},
+        "Watched": {"keys": []},
+        "Incident": {"entity": ""},
+        "Ensemble": {"usual": None, "isolation": None},
+    }
+    return _with_fields(tree, gained)
 
 
-def _with_the_fields_of_6(tree: Any) -> Any:
+def _to_format_7(tree: Tree) -> Tree:
+    """A column may be text, and the guard gains three checks that an older one does without."""
+    return _with_fields(tree, {"Readings": {"implications": [], "stand_ins": None}, "Category": {"pattern": ""}})
+
+
+def _with_fields(tree: Any, gained: dict[str, Tree]) -> Any:
+    """Add fields to every record of some kinds."""
     for own in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else ():
-        _with_the_fields_of_6(own)
+        _with_fields(own, gained)
     if isinstance(tree, dict) and isinstance(tree.get("$record"), str):
-        places = np.empty(0, np.int64)
-        gained: dict[str, Tree] = {
-            "Schema": {"forms": {"$pairs": []}},
-            "Category": {"spellings": {"$pairs": []}, "is_key": False},
-            "Date": {"has_slots": False},
-            "Readings": {"dates": places},
-            "Groups": {"constant": places},
-            "Neighbours": {"allowances": np.empty(0)},
-            "Watched": {"keys": []},
-            "Incident": {"entity": ""},
-            "Ensemble": {"usual": None, "isolation": None},
-        }
         tree |= gained.get(tree["$record"], {})
     return tree
 
 
 #: The first takes format 1 to format 2, and so on.
-STEPS: list[Callable[[Tree], Tree]] = [_to_format_2, _to_format_3, _to_format_4, _to_format_5, _to_format_6]
+STEPS: list[Callable[[Tree], Tree]] = [
+    _to_format_2,
+    _to_format_3,
+    _to_format_4,
+    _to_format_5,
+    _to_format_6,
+    _to_format_7,
+]
 
 
 def current_format() -> int:

@@ -6,13 +6,14 @@ from typing import Any, cast
 import numpy as np
 
 from csslm.features.coders.categories import Category
+from csslm.features.coders.texts import Templates
 from csslm.history import periods
 from csslm.history.cadence import Cadence
 from csslm.history.entities.habits import Habits, Memory
 from csslm.history.entities.layout import AGES, Prior
 from csslm.history.layout import INPUTS, Trait, View
 from csslm.history.tracks import Tracks
-from csslm.model_file.checks import check_detector, check_guard, require, within
+from csslm.model_file.checks import check_detector, check_guard, check_text, require, within
 from csslm.model_file.contents import SavedMonitor
 from csslm.monitor import arrivals
 from csslm.monitor.events.watcher import Events, EventState
@@ -29,7 +30,13 @@ def check(saved: SavedMonitor) -> None:
     fitted, watched, scores = saved.watcher, saved.watcher.watched, saved.watcher.calibration.scores
     require("false_alarm_rate" in saved.parameters and saved.parameters["threshold"] in THRESHOLDS, "the parameters")
     require(set(fitted.needed) <= fitted.schema.kinds.keys() & fitted.schema.names, "the columns")
-    require(all(own.rarities.shape == (len(own.names),) for own in watched.categories.values()), "the categories")
+    require(
+        all(own.rarities.shape == (len(own.names),) and not own.pattern for own in watched.categories.values()),
+        "the categories",
+    )
+    for coder in watched.categories.values():
+        if isinstance(coder, Templates):
+            check_text(coder.text)
     require(watched.clock.local(np.zeros(1)).shape, "the times")
     require(scores.ndim == 1 and len(scores) > 20 and (np.diff(scores) >= 0).all(), "the held-out scores")
     require(bool(watched.keys) == isinstance(fitted, Fleet | Events), "the keys")

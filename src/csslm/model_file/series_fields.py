@@ -1,5 +1,7 @@
 """A series' monitor and state, field by field, as in `fields`. Places within arrays belong to the format too."""
 
+from csslm.features.coders.categories import Category
+from csslm.features.coders.texts import Templates
 from csslm.history import tracks
 from csslm.history.cadence import Cadence
 from csslm.history.clock import KINDS, Clock
@@ -15,6 +17,7 @@ from csslm.model_file.codecs import (
     TEXT,
     by_name,
     list_of,
+    one_of,
     optional,
     record,
     word,
@@ -33,7 +36,7 @@ _WATCHED = record(
     time=optional(TEXT),
     clock=record("Clock", Clock, kind=word(*KINDS), zone=optional(TEXT), offset=optional(NUMBER), unit=NUMBER),
     numbers=by_name(word("number", "boolean")),
-    categories=by_name(fields.CATEGORY),
+    categories=by_name(one_of({Category: fields.CATEGORY, Templates: fields.TEMPLATES})),
     left_out=by_name(TEXT),
     keys=list_of(TEXT),
 )

@@ -1,7 +1,7 @@
 """Which of a table's columns a monitor watches, and its rows as plain arrays."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from csslm.features import identifiers
 from csslm.features.coders.categories import Category
 from csslm.features.coders.common import Marks, Scaling
+from csslm.features.coders.texts import Templates, Text
 from csslm.features.encoder import Encoder
 from csslm.history.clock import Clock, Times
 from csslm.history.entities.whose import Whose
@@ -19,6 +20,7 @@ from csslm.history.series import Readings
 from csslm.kernels.arrays import Bools, Floats
 from csslm.kernels.machine.cached_layouts import KeepsLayouts
 from csslm.tables.cells.columns import Table, as_floats
+from csslm.tables.cells.interpreter import WORDED
 from csslm.tables.cells.text import columns_of
 from csslm.tables.labelled import Labelled, Timed
 
@@ -80,12 +82,23 @@ class Watched(KeepsLayouts):
         # With keys, the times alone are something to watch. The constant stands for them, and is then dropped.
         frame = sample.frame[:, [*names, *by[:1]]].with_columns(pl.lit(0).alias(own) for own in by[:1])
         encoder = Encoder.fit(frame, marks, kinds, pinned, Scaling("none"), dropped)
-        numbers = {own.name: own.kind for own in encoder.columns if own.kind != "category"}
-        categories = {own.name: own.coder for own in encoder.columns if isinstance(own.coder, Category)}
+        numbers = {own.name: own.kind for own in encoder.columns if own.kind not in WORDED}
+        categories = {
+            own.name: Templates.of(coder, frame.get_column(own.name), marks)
+            if isinstance(coder, Text)
+            else replace(coder, pattern="")
+            for own in encoder.columns
+            if isinstance(coder := own.coder, Category | Text)
+        }
         keys = {name: "key" for name, coder in categories.items() if coder.is_key}
+        # Where most cells have a template of their own, a new one says nothing.
+        prose = (name for name, coder in categories.items() if isinstance(coder, Templates) and coder.is_prose)
+        keys |= {name: "prose" for name in prose if name not in pinned}
         categories = {name: coder for name, coder in categories.items() if name not in keys and name not in by}
         if not numbers and not categories and not by:
-            raise ValueError(f"The table has only keys to watch, such as {min(keys)!r}. Add columns, or pin its type.")
+            raise ValueError(
+                f"The table has only keys or prose to watch, such as {min(keys)!r}. Add columns, or pin its type."
+            )
         return cls(time, clock, numbers, categories, encoder.left_out | keys, by)
 
     @cached_property
@@ -94,7 +107,8 @@ class Watched(KeepsLayouts):
 
     @property
     def kinds(self) -> dict[str, str]:
-        return self.numbers | dict.fromkeys(self.categories, "category")
+        worded = {name: "text" if isinstance(own, Templates) else "category" for name, own in self.categories.items()}
+        return self.numbers | worded
 
     def rows(self, table: Table, offsets: Floats | None, anomalous: Bools | None = None) -> Rows:
         """Take a typed table, which with keys is a frame. Without a column of times, all its rows get the time zero."""

@@ -19,7 +19,7 @@ from csslm.monitor.series.watcher import Watcher
 from csslm.problem.certificate import Certificate
 from csslm.tables.schema import Origin, Schema
 
-_PLURALS = {"number": "Numbers", "boolean": "Yes/no", "date": "Dates", "category": "Categories"}
+_PLURALS = {"number": "Numbers", "boolean": "Yes/no", "date": "Dates", "category": "Categories", "text": "Text"}
 _MOST_LISTED = 40
 
 
@@ -280,6 +280,8 @@ def other_members(model: Saved) -> Iterator[tuple[str, str]]:
     readings = guard.readings
     if readings.groups:
         checks.append(_listed([f"{names[own.column]} within {names[own.by]}" for own in readings.groups]))
+    if readings.implications:
+        checks.append(_listed([f"{names[own.column]} as {names[own.by]} implies it" for own in readings.implications]))
     if readings.relations:
         checks.append(f"{len(readings.relations.checked):,} of the numbers against the others")
     yield "Guard", "; ".join(checks)

@@ -19,6 +19,7 @@ import csslm
 from csslm.detector.scanning.scanner import Scanner
 from csslm.jobs.evaluate_file import Evaluation
 from csslm.jobs.evaluate_in_time import InTime
+from csslm.jobs.scan_file import Overview
 from csslm.model_file.contents import Saved, SavedDetector
 from csslm.monitor.fitted import Fitted
 from csslm.report import description, timeline
@@ -37,8 +38,8 @@ _STYLE: Any = {
 _MOST_CELLS, _MOST_IDENTIFIERS, _MOST_INCIDENTS = 200, 2, 50
 
 
-def write(found: Evaluation, model: Saved | Scanner | Fitted, path: Path) -> None:
-    """Write the page, atomically."""
+def write(found: Evaluation, model: Saved | Scanner | Fitted, path: Path, overview: Overview | None = None) -> None:
+    """Write the page, atomically. A scan has an `overview`."""
     spheres: list[dict[str, Any]]
     if isinstance(model, Scanner):
         left_out, facts, spheres = model.encoder.left_out, description.column_facts(model.schema, model.encoder), []
@@ -52,12 +53,14 @@ def write(found: Evaluation, model: Saved | Scanner | Fitted, path: Path) -> Non
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
-    present = list(found.alarms[0].cells) if found.alarms else []
+    rows = [*found.alarms, *(overview.unusual if overview else [])]
+    present = list(rows[0].cells) if rows else []
     naming = (name for name, why in left_out.items() if why == "identifier" or names.says_code(name))
     identifiers = [own for name in naming if (own := find_column(present, name))][:_MOST_IDENTIFIERS]
     with matplotlib.rc_context(_STYLE):
         html = template.render(
             found=found,
+            overview=overview,
             title=Path(found.name).name,
             figures=figures,
             identifiers=identifiers,

@@ -52,7 +52,7 @@ def read_table(
     skip_rows : rows at the top to pass over
     sheet : a sheet's name, or its number from 1
     missing : more words for a missing value; "*" is any word in a column of numbers, dates or booleans
-    column_types : maps names to "number", "boolean", "date" or "category"
+    column_types : maps names to "number", "boolean", "date", "category" or "text"
     wall_clock : give times that have a zone as their own clocks showed them, as ``csslm fit`` does, and not in UTC
     """
     words = [missing] if isinstance(missing, str) else [str(word) for word in missing]

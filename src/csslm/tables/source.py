@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import polars as pl
 
@@ -93,6 +93,10 @@ class Chunk(NamedTuple):
         import pyarrow as pa
 
         return cls(*own)._replace(arrow=pa.concat_tables(tables))
+
+
+#: Lists the row and column of some cells in the chunk that was taken last. No column stands for the whole row.
+Blamed: TypeAlias = Callable[[], list[tuple[int, str | None]]]
 
 
 @dataclass

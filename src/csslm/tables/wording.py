@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
-_KINDS = ("number", "category", "date", "ignore")
+_KINDS = ("number", "category", "text", "date", "ignore")
 _READING = "format|encoding|delimiter|decimal|date-order|skip-rows|sheet|missing|header|no-header"
 # A quoted cell is matched too, so that a flag inside it stays as it is.
 _FLAG = re.compile(rf"(?<!\w)(?:{_QUOTED})|--({_READING}|{'|'.join(_KINDS)}|by)\b(?: ({_QUOTED}|[.,](?= )|dmy|mdy))?")

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from csslm.detector.guard.groups import Groups
+from csslm.detector.guard.implications import Implication
 from csslm.detector.guard.ladder import ALARMING, PLAIN, Ladder
 from csslm.detector.guard.relations import Relations
+from csslm.detector.guard.stand_ins import StandIns
 from csslm.detector.guard.tails import Tails
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.machine.ahead import Job, usual
@@ -42,16 +44,19 @@ MUTED_GROWTH = 0.3
 
 @dataclass(frozen=True)
 class Readings:
-    """What is checked: every cell by itself, then numbers within groups, then numbers against the other numbers."""
+    """What is checked, in order: each cell by itself, numbers within groups, implications, and relations."""
 
     #: A power of two for each column, which brings its cells near 1 without rounding them.
     units: Floats
-    #: The columns that hold categories. Their reading is 1 for one that training did not show twice.
+    #: The columns that hold categories. Their reading is 1 for one that training did not show twice, and 2 if it
+    #: also breaks the column's pattern.
     categories: Ints
     groups: list[Groups]
     relations: Relations | None
     #: The columns that hold dates with slots. Their reading is 0 for a date that has one.
     dates: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    implications: list[Implication] = field(default_factory=list)
+    stand_ins: StandIns | None = None
 
     def scaled(self, cells: Floats) -> Floats:
         with np.errstate(over="ignore"):
@@ -60,11 +65,13 @@ class Readings:
 
     def of(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Floats:
         """Return a value for each row and check."""
-        cells = np.ascontiguousarray(self.scaled(cells))
+        cells = np.ascontiguousarray(self.scaled(self.stand_ins.far_out(cells) if self.stand_ins else cells))
         others = [groups.deviations(cells)[:, None] for groups in self.groups]
+        others += [own.broken(cells)[:, None] for own in self.implications]
         others += [self.relations.residuals(cells, directions, n_jobs)] if self.relations else []
         if len(self.categories):
-            cells[:, self.categories] = cells[:, self.categories] < 0
+            codes = cells[:, self.categories]
+            cells[:, self.categories] = (codes < 0) + (codes < -1) * 1.0
         if len(self.dates):
             cells[:, self.dates] = np.maximum(cells[:, self.dates], 0.0)
         return np.concatenate([cells, *others], axis=1) if others else cells
@@ -78,11 +85,13 @@ class Readings:
         return dict(zip(columns.tolist(), ((scaled[:, columns] - above) * self.units[columns]).T, strict=True))
 
     def without(self, cells: Floats, column: Ints) -> Floats:
-        """Hide one cell of each row. One that names a known group stays, so that the group's number takes the blame."""
+        """Hide one cell of each row. A known category stays, so that a number takes the blame, unless it is denied."""
         rows, scaled, cells = np.arange(len(cells)), self.scaled(cells), cells.copy()
         stays = np.isin(column, self.categories) & (cells[rows, column] >= 0)
         for groups in self.groups:
             stays |= (column == groups.by) & (groups.places(scaled) >= 0)
+        for own in self.implications:
+            stays &= (column != own.column) | (own.broken(scaled) != 1)
         cells[rows[~stays], column[~stays]] = np.nan
         return cells
 
@@ -90,7 +99,8 @@ class Readings:
         """Return each check's column and `Finding.by`."""
         related = self.relations.columns[self.relations.checked].tolist() if self.relations else []
         alone = [(column, ALONE) for column in range(len(self.units))]
-        return np.array([*alone, *((own.column, own.by) for own in self.groups), *((own, OTHERS) for own in related)])
+        within = [(own.column, own.by) for own in self.groups] + [(own.column, own.by) for own in self.implications]
+        return np.array([*alone, *within, *((own, OTHERS) for own in related)])
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from csslm.detector.guard import group_choice, tails
+from csslm.detector.guard import group_choice, implications, tails
 from csslm.detector.guard.checks import OTHERS, Guard, Readings
 from csslm.detector.guard.group_choice import Grouping
+from csslm.detector.guard.implications import Implication
 from csslm.detector.guard.ladder import GROSS
 from csslm.detector.guard.relations import Relations
 from csslm.detector.guard.roles import Roles
+from csslm.detector.guard.stand_ins import StandIns
 from csslm.detector.guard.tails import Knots, Tails
 from csslm.kernels.arrays import Bools, Floats, Ints
 
@@ -20,6 +22,11 @@ from csslm.kernels.arrays import Bools, Floats, Ints
 _GROUP_FAVOUR = 1.5
 # However exactly a number follows from others, this share of its standard deviation is within its range.
 _LEAST_RESIDUAL = 0.1
+# Each exception to a pattern or an implication is a false alarm, so there must be fewer than a scan puts up with.
+_MOST_MISSHAPEN = 0.01
+_IMPLIED = implications.Standard(exceptions=0.015, rows=5, most=2)
+# New templates count as errors in training up to the first share of the rows, and are passed over up to the second.
+_FEW_TEMPLATES, _HARDLY_ANY = 0.025, 0.005
 
 
 class Normal(NamedTuple):
@@ -30,8 +37,13 @@ class Normal(NamedTuple):
     picked: Bools
 
 
-def learn(roles: Roles, normal: Normal, directions: Ints, share: float, n_jobs: int | None) -> Guard:
-    """Fit the checks. On rows like these, they raise about `share` of the false alarms."""
+def learn(
+    roles: Roles, normal: Normal, directions: Ints, share: float, n_jobs: int | None, entered: bool = False
+) -> Guard:
+    """Fit the checks. On rows like these, they raise about `share` of the false alarms.
+
+    Cells that were `entered`, and not derived, are also checked for stand-ins and against implications.
+    """
     numbers, columns, readings = roles.numbers, normal.cells.shape[1], single_cells(normal.cells, roles)
     cells = readings.scaled(np.where(np.isfinite(normal.cells), normal.cells, np.nan))
     codes, sound, grouped = group_choice.possible_codes(normal.cells, numbers), cells.copy(), []
@@ -39,17 +51,38 @@ def learn(roles: Roles, normal: Normal, directions: Ints, share: float, n_jobs: 
         sound[:, k], own = _sound_and_grouped(cells, k, roles, codes, normal)
         grouped += own
     readings = replace(readings, groups=[own.groups for own in grouped], relations=relations_of(sound, numbers))
+    readings = replace(readings, implications=_implications(normal, roles) if entered else [])
 
     values = readings.of(sound * readings.units, directions, n_jobs)
-    unrelated = columns + len(grouped)
+    unrelated = columns + len(grouped) + len(readings.implications)
     kept = np.isfinite(values)
-    values[:, numbers], values[:, list(roles.keys)], kept[:, list(roles.keys)] = cells[:, numbers], np.nan, False
+    kept[:, columns + len(grouped) : unrelated] &= values[:, columns + len(grouped) : unrelated] == 0
+    for k, novel in roles.texts.items():
+        new = (values[:, k] >= novel) & ~normal.picked
+        kept[:, k] = tails.sound(values[:, k], normal.trusted) & ~(new & (new.mean() <= _FEW_TEMPLATES))
+        values[new & (new.mean() <= _HARDLY_ANY), k] = np.nan
+    values[:, numbers], values[:, list(roles.keys)] = cells[:, numbers], np.maximum(values[:, list(roles.keys)], 1.0)
+    kept[:, roles.categories] &= (values[:, roles.categories] < 2) | (
+        (values[:, roles.categories] == 2).mean(0) > _MOST_MISSHAPEN
+    )
     for place, (_, deviations, _) in enumerate(grouped, start=columns):
         values[:, place], kept[:, place] = deviations, _sound_deviations(deviations, normal.trusted)
     every, without_errors = (
         _tails(values, chosen, readings, normal.picked, directions, share) for chosen in (np.isfinite(values), kept)
     )
+    if entered:
+        readings = replace(readings, stand_ins=StandIns.fit(normal.cells, numbers, normal.trusted))
     return Guard(readings, every, Tails(without_errors.places[:unrelated], without_errors.surprises[:unrelated]))
+
+
+def _implications(normal: Normal, roles: Roles) -> list[Implication]:
+    """A key will not come again, so it has no part in one. What a person passed is no longer denied."""
+    lasting = [k for k in roles.categories.tolist() if k not in roles.keys]
+    found = implications.learn(normal.cells, lasting, [*lasting, *roles.flags], roles.blanks, _IMPLIED)
+    passed = normal.cells[normal.picked]
+    for own in found:
+        own.implied[own.places(passed)[own.broken(passed) == 1]] = -1
+    return found
 
 
 def _distinct(values: Floats) -> int:
@@ -114,8 +147,11 @@ def _tails(values: Floats, kept: Bools, readings: Readings, picked: Bools, direc
 
     def knots(check: int, sign: int) -> Knots:
         (column, by), ascending = subjects[check], (sign * samples[check])[::sign]
-        if len(ascending) == 0 or sign * directions[column] < 0:
+        if len(ascending) == 0 or sign * (directions[column] or column in readings.categories) < 0:
             return tails.NOTHING
+        if by >= 0 and check >= len(readings.units) + len(readings.groups):
+            surprise = math.log(len(ascending) / broken) if (broken := samples[check].sum()) else gross
+            return tails.of_constant(0.0, 1.0, surprise - 1, surprise - 1) if sign > 0 else tails.NOTHING
         if by >= 0:
             # Deviations are in their group's scale, so however many are zero, the tail is hardly lighter than normal.
             ascending = np.maximum(ascending, 0.8 * ndtri((np.arange(len(ascending)) + 0.5) / len(ascending)))

@@ -162,8 +162,8 @@ class EnsembleBuilder:
         rows = learning.Normal(
             self._cells[normal], sample.checked[normal] | settings.clean, normal >= self._drawn.typical
         )
-        roles = Roles.of(self._encoder.columns)
-        return learning.learn(roles, rows, self._directions, self._rules.guard_share, settings.n_jobs)
+        roles, rules = Roles.of(self._encoder.columns), self._rules
+        return learning.learn(roles, rows, self._directions, rules.guard_share, settings.n_jobs, rules.entered)
 
 
 def given_weights(settings: DetectorSettings, schema: Schema, encoder: Encoder) -> Floats:

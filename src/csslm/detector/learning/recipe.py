@@ -77,6 +77,8 @@ class Recipe:
     rank_share: float = 0.5
     #: About this share of the false alarms is the guard's. With none there is no guard.
     guard_share: float = 0.03
+    #: Whether the cells are as someone entered them, so that the guard looks for stand-ins and contradictions.
+    entered: bool = True
 
     def scaling(self, method: str, labelled: bool, clean: bool) -> Scaling:
         """With neither labels nor clean rows, all there is to go by is how far a value lies from the bulk."""
@@ -131,7 +133,7 @@ class Recipe:
 
 DEFAULT = Recipe()
 #: For a caller that reads the score as a distance from the other rows, or whose labelled rows are not independent.
-PLAIN = Recipe(density_share=0.1, isolation_share=0.0, nearest_share=0.0, forests_shares=(0.0, 0.0))
+PLAIN = Recipe(density_share=0.1, isolation_share=0.0, nearest_share=0.0, forests_shares=(0.0, 0.0), entered=False)
 
 
 def share_after_labels(prior: float, anomalies: int, standing: float) -> float:

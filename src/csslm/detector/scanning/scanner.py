@@ -1,37 +1,49 @@
-"""The scanner: limits for cells and for whole rows, learnt from the table that they are to judge."""
+"""The scanner: checks of cells and of whole rows, learnt from the table that they are to judge."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from csslm.detector.guard.checks import ALONE, OTHERS
 from csslm.detector.learning import detector_building, recipe, sampling
-from csslm.detector.scanning import cell_checks, gaps
+from csslm.detector.scanning import cell_checks, cell_reasons, findings, gaps
 from csslm.detector.scanning.cell_checks import CellChecks
+from csslm.detector.scanning.findings import Kind
 from csslm.detector.scanning.folds import Folds
+from csslm.detector.scanning.repeats import Repeats
+from csslm.detector.scanning.unknowns import Unknowns
+from csslm.detector.scanning.word_checks import WordChecks
 from csslm.detector.scoring.detector import Scored
-from csslm.detector.scoring.reasons import group_in_words, shown
 from csslm.detector.settings import DetectorSettings
+from csslm.features.coders.common import Marks, Scaling
 from csslm.features.coders.numbers import Number
 from csslm.features.encoder import Encoder
-from csslm.kernels.arrays import Bools, Floats, Ints
+from csslm.kernels.arrays import Floats
 from csslm.partitions.parts import Parts
 from csslm.tables.cells.text import columns_of
 from csslm.tables.schema import Schema
 
-_MOST_CELLS_NAMED = 3
 _FEW_ROWS = 12
 # In one or two columns rows lie close, and a small step looks like a gap. It takes this share of a column's spread.
 _LEAST_GAP = 0.5
+
+
+class Scanned(NamedTuple):
+    """Some rows' verdicts, which have no p-values, and the `findings` behind them."""
+
+    scored: Scored
+    findings: pl.DataFrame
 
 
 @dataclass(frozen=True)
 class Scanner:
     schema: Schema
     encoder: Encoder
+    unknowns: Unknowns
     checks: CellChecks
+    words: WordChecks
+    repeats: Repeats
     folds: Folds
     #: The limits of a row's distance from the middle and from its neighbours, and the highest score that passed.
     radii: gaps.Limits
@@ -45,26 +57,32 @@ class Scanner:
         census, n_jobs = sampling.census_of(parts), settings.n_jobs
         scaling = recipe.DEFAULT.scaling(settings.scaling, labelled=False, clean=False)
         drawn, encoder = detector_building.draw_and_encode(parts, schema, settings, census, sampling.Wanted(0), scaling)
-        normal, per_value = drawn.sample.frame[: drawn.typical], census.normal / drawn.typical
+        sample, per_value = drawn.sample, census.normal / drawn.typical
+        repeats = Repeats.fit(parts, sample.frame, encoder.left_out)
+        unknowns = Unknowns.fit(encoder, sample.frame[: drawn.typical], per_value == 1)
+        sample = sample._replace(frame=unknowns.blanked(sample.frame))
+        encoder = _with_new_scales(encoder, sample.frame, Marks(sample.anomalous, sample.checked), scaling, unknowns)
+
+        normal = sample.frame[: drawn.typical]
         matrix, _, cells = encoder.encode(normal)
         checks = cell_checks.learn(encoder.columns, cells, encoder.sides, per_value, n_jobs)
-        faults = checks.faults(cells, n_jobs)
+        faults, words = checks.faults(cells, n_jobs), WordChecks.fit(encoder, normal, cells, per_value)
         passed = np.flatnonzero(~faults.excess.any(axis=1))
         standard, radii = gaps.Standard(4, per_value, of_cells=False), _radii(encoder, matrix[passed])
         reach = gaps.limits(radii, standard)
         passed = passed[(radii <= reach.high) | faults.excused[passed]]
 
         kinds = {column.name: column.kind for column in encoder.columns if column.name not in encoder.keys}
-        rows = drawn.sample.take(np.concatenate([passed, np.flatnonzero(drawn.sample.anomalous)]))
+        rows = sample.take(np.concatenate([passed, np.flatnonzero(sample.anomalous)]))
         folds = Folds.fit(rows, schema, kinds, settings)
         scores, distances = folds.scores(normal[passed], n_jobs)
         # Rows that score alike, as copies do, share a fold and its luck. They are one piece of evidence.
         limits = gaps.limits(np.unique(distances), standard._replace(least_gap=_LEAST_GAP / folds.usual_distance))
-        notes = [*notes, *encoder.notes(schema.kinds)]
+        notes = [*notes, *encoder.notes(schema.kinds), *unknowns.notes]
         if census.normal < _FEW_ROWS:
             notes.append(f"With fewer than {_FEW_ROWS} rows, only an overwhelming error can be told from chance.")
         highest = float(scores[distances <= limits.high].max(initial=0.0))
-        return cls(schema, encoder, checks, folds, reach, limits, highest, notes)
+        return cls(schema, encoder, unknowns, checks, words, repeats, folds, reach, limits, highest, notes)
 
     @property
     def threshold(self) -> float:
@@ -73,54 +91,57 @@ class Scanner:
 
     @property
     def needed(self) -> list[str]:
-        return [column.name for column in self.encoder.columns]
+        others = [own.name for own in self.words.typos] + [self.repeats.identifier or ""]
+        used = [column.name for column in self.encoder.columns]
+        return used + [name for name in self.encoder.left_out if name in others]
 
-    def scan(self, frame: pl.DataFrame, n_jobs: int | None) -> Scored:
-        """Judge rows of the table. There are no p-values."""
-        return Scored.joined(self._scan(rows, n_jobs) for rows in frame.iter_slices(self.encoder.chunk_rows))
+    def scan(self, frame: pl.DataFrame, start: int, unread: dict[str, pl.Series], n_jobs: int | None) -> Scanned:
+        """Judge the table's rows from this place on. `unread` has, by column, a phrase for each unreadable cell."""
+        step, pieces, found = self.encoder.chunk_rows, [], []
+        for top in range(0, frame.height, step):
+            given = findings.of_unread({name: own[top : top + step] for name, own in unread.items()})
+            scored, own = self._scan(frame[top : top + step], start + top, given, n_jobs)
+            pieces.append(scored)
+            found.append(own.with_columns(pl.col("row") + top) if top else own)
+        return Scanned(Scored.joined(pieces), pl.concat(found))
 
-    def _scan(self, frame: pl.DataFrame, n_jobs: int | None) -> Scored:
-        matrix, _, cells = self.encoder.encode(frame)
+    def reasons(self, frame: pl.DataFrame, n_jobs: int | None) -> list[str]:
+        """Name the cells that set apart some rows, which need not be flagged."""
+        return self.folds.reasons(self.unknowns.blanked(frame), n_jobs)
+
+    def _scan(self, frame: pl.DataFrame, start: int, given: list[pl.DataFrame], n_jobs: int | None) -> Scanned:
+        pieces = [*given, *self.unknowns.find(frame), *self.repeats.find(frame, start)]
+        frame = self.unknowns.blanked(frame)
+        (matrix, _, cells), table = self.encoder.encode(frame), columns_of(frame)
         faults = self.checks.faults(cells, n_jobs)
+        pieces += [
+            *self.words.find(table, cells),
+            *cell_reasons.of(self.checks, self.encoder.columns, table, cells, faults),
+        ]
+
         scores, distances = self.folds.scores(frame, n_jobs)
-        excess, reasons = faults.excess.max(axis=1), np.full(frame.height, "", object)
-        if len(rows := np.flatnonzero(excess)):
-            reasons[rows] = list(self._reasons(frame[rows], faults.excess[rows], faults.high[rows]))
         whole = np.maximum(self.radii.excess(_radii(self.encoder, matrix)), self.distances.excess(distances))
-        if len(rows := np.flatnonzero((whole > 0) & (excess == 0) & ~faults.excused)):
-            excess[rows] = whole[rows]
-            reasons[rows] = [f"far from the other rows: {own}" for own in self.folds.reasons(frame[rows], n_jobs)]
+        for own in pieces:
+            whole[own["row"].to_numpy()] = 0.0
+        if len(rows := np.flatnonzero((whole > 0) & ~faults.excused)):
+            phrases = [f"far from the other rows: {own}" for own in self.folds.reasons(frame[rows], n_jobs)]
+            pieces.append(findings.of(rows, None, Kind.ROW, phrases, whole[rows]))
+        excess, reasons = findings.by_row(found := findings.merged(pieces), frame.height)
         below = np.minimum(scores, self.highest + 0.9 * np.tanh(np.maximum(scores - self.highest, 0.0)))
         scores = np.where(excess > 0, self.threshold + 0.01 + np.log1p(excess), below)
-        return Scored(scores, np.full(frame.height, np.nan), excess > 0, pl.Series(reasons.tolist(), dtype=pl.String))
+        return Scanned(Scored(scores, np.full(frame.height, np.nan), excess > 0, reasons), found)
 
-    def _reasons(self, frame: pl.DataFrame, excesses: Floats, highs: Bools) -> Iterator[str]:
-        """Name each row's worst cells. One that is wrong by itself upsets the relations, which then go unmentioned."""
-        cells, subjects = columns_of(frame), self.checks.readings.subjects()
-        for row, (excess, high) in enumerate(zip(excesses, highs, strict=True)):
-            failed: Ints = np.flatnonzero(excess)
-            failed = failed[np.argsort(-excess[failed], kind="stable")]
-            alone = failed[subjects[failed, 1] == ALONE]
-            named = alone[:_MOST_CELLS_NAMED] if len(alone) else failed[:1]
-            phrases = [self._phrase(cells, row, check, high[check]) for check in named.tolist()]
-            yield "; ".join(phrases + [f"and {len(alone) - len(named)} more"] * (len(alone) > len(named)))
 
-    def _phrase(self, cells: dict[str, pl.Series], row: int, check: int, high: bool) -> str:
-        place, by = self.checks.readings.subjects()[check]
-        column, side = self.encoder.columns[place], "high" if high else "low"
-        if (value := cells[column.name][row]) is None:
-            return f"{column.name} is missing"
-        least, most = (shown(float(own)) for own in self.checks.limits[check, 2:] * self.checks.readings.units[place])
-        if by == OTHERS:
-            remark = f"{side} for the other columns"
-        elif by != ALONE:
-            group = self.encoder.columns[by]
-            remark = f"{side} {group_in_words(group, cells[group.name][row : row + 1])}"
-        elif column.kind == "number":
-            remark = f"the rest are {least}" if least == most else f"{side}, the rest lie from {least} to {most}"
-        else:
-            remark = "far from the other dates" if column.kind == "date" else "rare"
-        return f"{column.name} = {shown(value)} ({remark})"
+def _with_new_scales(
+    encoder: Encoder, frame: pl.DataFrame, marks: Marks, scaling: Scaling, unknowns: Unknowns
+) -> Encoder:
+    """Scale the numbers anew that had stand-ins."""
+    columns = list(encoder.columns)
+    for place, own in enumerate(columns):
+        if own.name in unknowns.marks:
+            coder = Number.fit(frame.get_column(own.name), marks, scaling)
+            columns[place] = replace(own, coder=coder, width=coder.width)
+    return replace(encoder, columns=columns).with_sides(encoder.sides)
 
 
 def _radii(encoder: Encoder, matrix: Floats) -> Floats:

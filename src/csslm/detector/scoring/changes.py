@@ -18,6 +18,7 @@ from csslm.detector.scoring.profiles import COMMON, Profile
 from csslm.detector.scoring.reasons import commonest, range_in_words, shown
 from csslm.features.coders.categories import Category
 from csslm.features.coders.dates import Date
+from csslm.features.coders.texts import Text
 from csslm.features.encoder import Column
 from csslm.kernels.arrays import Floats
 from csslm.tables.cells import names, text
@@ -151,6 +152,11 @@ def _in_words(column: Column, profile: Profile, values: Floats, cells: pl.Series
         before = commonest([coder.spelled(name) for name in coder.names[:3]], usual, with_shares=True)
         spelled = [name and cell for name, cell, _ in now.iter_rows()]
         return before, commonest(spelled, now["len"].to_numpy() / len(cells), with_shares=True)
+    if isinstance(coder, Text):
+        edge, example = profile.usual[1], shown(cells[int(values.argmax())])
+        share = profile.shares[:-1][np.append(-np.inf, profile.edges) > edge].sum()
+        such_as = f", such as {example}" * bool(values.max() > edge)
+        return f"unusual wording in {share:.0%} of rows", f"in {(values > edge).mean():.0%}{such_as}"
     old, new = float(profile.shares[-1]), float(np.isnan(values).mean())
     if column.kind == "boolean" and abs(new - old) < _LEAST_CHANGE / 2:
         shares = profile.shares, profile.shares_of(values, False)

@@ -1,6 +1,7 @@
 """Explanations in words, such as "amount = 9120.5 (high, usually 12 to 340); city = Lagos (rare, usually lyon)"."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,12 +9,17 @@ import numpy as np
 import polars as pl
 
 from csslm.detector.guard.checks import ALONE, OTHERS, Finding, Readings
+from csslm.detector.guard.groups import Groups
 from csslm.detector.scoring.profiles import COMMON, Profiles
 from csslm.features.coders.categories import Category
+from csslm.features.coders.category_lookup import MISSHAPEN
 from csslm.features.coders.dates import Date
 from csslm.features.coders.numbers import Number
+from csslm.features.coders.texts import Text
 from csslm.features.encoder import Column, Encoder
+from csslm.features.language.near_copies import NearCopies
 from csslm.kernels.arrays import Floats, Ints
+from csslm.tables.cells import text
 from csslm.tables.cells.text import columns_of
 
 _MOST_COLUMNS = 3
@@ -24,6 +30,7 @@ _FAR, _RARE = 1.5, 1.5
 _USUAL_SCALES = 1.645
 # One column stands for a whole prediction if it has this share of the squared slopes.
 _MAIN_PREDICTOR = 0.7
+STAND_IN = "probably a stand-in for unknown"
 
 
 class Context(NamedTuple):
@@ -55,7 +62,7 @@ class Reasons:
             name = self._columns[place].name
             values = self._cells[name].gather(rows)
             phrases[rows, ranks] = [
-                f"{name} is missing" if value is None else f"{name} = {shown(value)}" + f" ({remark})" * bool(remark)
+                cell_in_words(name, value, remark * (value is not None or remark.startswith("probably")))
                 for value, remark in zip(values.to_list(), self._remarks(place, rows, values), strict=True)
             ]
         return pl.Series(
@@ -63,13 +70,45 @@ class Reasons:
         )
 
     def _remarks(self, place: int, rows: Ints, values: pl.Series) -> list[str]:
+        """What another column implies, or that a number is a stand-in, says more than any other remark."""
+        remarks = self._plain_remarks(place, rows, values)
+        if self._context is None:
+            return remarks
+        readings, cells = self._context.readings, self._context.cells
+        for rule in reversed([own for own in readings.implications if own.column == place]):
+            by, own = self._columns[rule.by].name, cells[rows]
+            for k in np.flatnonzero(rule.broken(own) == 1).tolist():
+                meant = code_in_words(self._columns[place], int(rule.implied[int(own[k, rule.by])]))
+                remarks[k] = implied_in_words(meant, by, self._cells[by][int(rows[k])])
+        if (marks := readings.stand_ins) is not None and place in marks.columns:
+            found, places = marks.find(cells[rows])
+            for k in found[marks.columns[places] == place].tolist():
+                remarks[k] = STAND_IN
+        return remarks
+
+    def _of_categories(self, place: int, coder: Category, values: pl.Series) -> list[str]:
+        shares = self._profiles.columns[place].shares[1:-2] if self._profiles else np.empty(0)
+        names = [coder.spelled(name) for name in coder.names[:2]]
+        usual = f", {commonest(names, shares[shares >= COMMON])}" if (shares >= COMMON).any() else ""
+        remarks = np.where(self._columns[place].first_feature(values) >= _RARE, "rare" + usual, "").astype(object)
+        if self._profiles is None or not (new := (codes := coder.read(values)) < 0).any():
+            return remarks.tolist()
+        fitting = (own for own in coder.names if re.fullmatch(coder.pattern, own))
+        if (codes == MISSHAPEN).any():
+            remarks[codes == MISSHAPEN] = unlike_in_words(coder.spelled(next(fitting, "training's")))
+        counts = dict(zip(coder.names, np.rint(shares * self._profiles.rows).astype(int).tolist(), strict=False))
+        given = text.categories(values.filter(pl.Series(new))).fill_null("")
+        slips = NearCopies.of(counts).among(given.unique().to_list())
+        meant = {own.value: f"rare, perhaps {shown(coder.spelled(own.meant))}" for own in slips if own.sure}
+        remarks[new] = [meant.get(own, remark) for own, remark in zip(given, remarks[new], strict=True)]
+        return remarks.tolist()
+
+    def _plain_remarks(self, place: int, rows: Ints, values: pl.Series) -> list[str]:
         column = self._columns[place]
-        coder, profile = column.coder, self._profiles.columns[place] if self._profiles else None
-        if isinstance(coder, Category):
-            names = [coder.spelled(name) for name in coder.names[:2]]
-            shares = profile.shares[1:-2][profile.shares[1:-2] >= COMMON] if profile else np.empty(0)
-            usual = f", {commonest(names, shares)}" if len(shares) else ""
-            return np.where(column.first_feature(values) >= _RARE, "rare" + usual, "").tolist()
+        if isinstance(coder := column.coder, Category):
+            return self._of_categories(place, coder, values)
+        if isinstance(coder, Text):
+            return coder.remarks(values)
         if not isinstance(coder, Number):
             return [""] * len(rows)
         if not coder.scale:
@@ -115,10 +154,31 @@ class Reasons:
         readings, column = self._context.readings, self._columns[by]
         groups = next(own for own in readings.groups if (own.column, own.by) == (place, by))
         (group,) = groups.places(readings.scaled(self._context.cells[row : row + 1]))
-        centre, scale = (float(own[group] * readings.units[place]) for own in (groups.centres, groups.scales))
-        usual = range_in_words(centre + _USUAL_SCALES * scale * np.array([-1.0, 1.0]))
-        usual = f"always {centre:.12g}" if group in groups.constant else usual
-        return f"{side} {group_in_words(column, self._cells[column.name][row : row + 1])}, {usual}"
+        given = self._cells[column.name][row : row + 1]
+        return f"{side} {group_in_words(column, given)}, {usual_in_group(readings, groups, group)}"
+
+
+def cell_in_words(name: str, value: object, remark: str) -> str:
+    return (f"{name} is missing" if value is None else f"{name} = {shown(value)}") + f" ({remark})" * bool(remark)
+
+
+def code_in_words(column: Column, code: int) -> str:
+    """Write the category, or the yes or no, that has this code."""
+    return column.coder.spelled(column.coder.names[code]) if isinstance(column.coder, Category) else shown(bool(code))
+
+
+def implied_in_words(meant: str, by: str, given: object) -> str:
+    return f"probably {shown(meant)}, as elsewhere for {by} = {shown(given)}"
+
+
+def unlike_in_words(example: str) -> str:
+    return f"not written like the others, such as {shown(example)}"
+
+
+def usual_in_group(readings: Readings, groups: Groups, group: int) -> str:
+    centre, scale = (float(own[group] * readings.units[groups.column]) for own in (groups.centres, groups.scales))
+    usual = range_in_words(centre + _USUAL_SCALES * scale * np.array([-1.0, 1.0]))
+    return f"always {centre:.12g}" if group in groups.constant else usual
 
 
 def group_in_words(column: Column, cell: pl.Series) -> str:

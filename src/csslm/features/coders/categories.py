@@ -8,6 +8,7 @@ import polars as pl
 
 from csslm.features.coders.category_lookup import CategoryLookup
 from csslm.features.coders.common import Marks, Scaling
+from csslm.features.language import patterns
 from csslm.kernels.arrays import Bools, Floats
 from csslm.tables.cells import text
 from csslm.tables.cells.columns import Cells
@@ -28,6 +29,8 @@ class Category:
     spellings: dict[str, list[str]] = field(default_factory=dict)
     #: Whether later rows will keep bringing new values. A key only sorts rows into groups.
     is_key: bool = False
+    #: A regular expression for the form that nearly all values have, if they have one.
+    pattern: str = ""
 
     @classmethod
     def fit(cls, values: pl.Series, marks: Marks, scaling: Scaling) -> "Category":
@@ -38,6 +41,7 @@ class Category:
 
         usual, total = commonest(~marks.anomalous), int((~marks.anomalous).sum())
         typical = float(((usual["count"] / total) ** 2).sum())
+        pattern = _pattern(usual.filter(pl.col("name") != ""))
         # A row is not counted towards its own category, so one seen once is as rare as one never seen.
         confirmed = commonest(marks.checked & ~marks.anomalous)["name"].to_list()
         usual = usual.filter((pl.col("count") > 1) | pl.col("name").is_in(confirmed)).head(MOST_CATEGORIES)
@@ -45,7 +49,7 @@ class Category:
         indicators = [*usual["name"][:MOST_INDICATORS], *commonest(marks.anomalous)["name"][: MOST_INDICATORS // 2]]
         indicators = list(dict.fromkeys(indicators)) if names.n_unique() > 1 else []
         spellings = _spellings(values, names, [*usual["name"], *indicators])
-        return cls(usual["name"].to_list(), rarities[:-1], float(rarities[-1]), indicators, spellings)
+        return cls(usual["name"].to_list(), rarities[:-1], float(rarities[-1]), indicators, spellings, False, pattern)
 
     def as_key(self) -> "Category":
         return replace(self, rarities=np.zeros(len(self.names)), unseen_rarity=0.0, indicators=[], is_key=True)
@@ -64,7 +68,17 @@ class Category:
 
     @cached_property
     def lookup(self) -> CategoryLookup:
-        return CategoryLookup(self.names, self.indicators)
+        return CategoryLookup(self.names, self.indicators, self.pattern)
+
+
+def _pattern(counts: pl.DataFrame) -> str:
+    """Lengths are left open, since numbers grow. Plain numbers have no pattern, since 007 is 7."""
+    if (
+        counts.height < patterns.LEAST_DISTINCT
+        or counts["name"].cast(pl.Float64, strict=False).count() > 0.02 * counts.height
+    ):
+        return ""
+    return found.loose if (found := patterns.learn(counts["name"], counts["count"])) else ""
 
 
 def _spellings(values: pl.Series, names: pl.Series, wanted: list[str]) -> dict[str, list[str]]:

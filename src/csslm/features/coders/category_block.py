@@ -35,7 +35,7 @@ class CategoryBlock(NamedTuple):
         return cls(next(places), next(places), next(places), np.array(rarities), np.array(marks, np.int64))
 
     def encode(self, table: Floats, matrix: Floats) -> None:
-        """Also turn the table's codes below −1 into −1."""
+        """Also turn the table's codes from −2 down into −1."""
         _write_categories(table, matrix, *self)
 
 
@@ -52,7 +52,8 @@ def _write_categories(
 ) -> None:
     for row in range(len(matrix)):
         for k, column in enumerate(columns):
-            place = zeros[k] + int(table[column, row])
-            matrix[row, starts[k]], table[column, row] = rarities[place], max(table[column, row], -1.0)
+            code = table[column, row]
+            place = zeros[k] + int(code)
+            matrix[row, starts[k]], table[column, row] = rarities[place], code if code > -2 else -1.0
             if marks[place] >= 0:
                 matrix[row, marks[place]] = 0.5

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csslm.detector.scoring.reasons import range_in_words, shown
+from csslm.features.coders.texts import Templates
 from csslm.history.clock import DAYS, on_the_wall
 from csslm.history.entities.habits import Derived, in_units
 from csslm.history.entities.layout import RATIO, Fact, Known, Pace, Prior, Value
@@ -128,9 +129,12 @@ class Reasons:
         cell, code = self._rows.words[place, row], int(self._rows.codes[place, row])
         said = f"{name} = {shown(cell)}" if cell else f"{name} is missing"
         if found := self._highest(self._events.habits.first_novelty + place, row, _NEW):
-            return _Phrase(f"{said} (new for {self._name(found[0], row)})", found[0])
+            remark = coder.remark(cell) if isinstance(coder, Templates) and code < 0 else None
+            return _Phrase(f"{said} ({remark or f'new for {self._name(found[0], row)}'})", found[0])
         is_used = any(own == (Subject(About.CATEGORY, place), -1, 0) for own in self._events.inputs)
-        return _Phrase(f"{said} (rare)") if is_used and (code < 0 or coder.rarities[code] >= _NEW) else None
+        if not is_used or (code >= 0 and coder.rarities[code] < _NEW):
+            return None
+        return _Phrase(f"{said} ({coder.remark(cell) if isinstance(coder, Templates) else 'rare'})")
 
     def _of_partner(self, key: int, row: int) -> _Phrase | None:
         habits, partners = self._events.habits, [own for own in range(len(self._derived)) if own != key]

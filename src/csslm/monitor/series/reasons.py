@@ -3,6 +3,7 @@
 import numpy as np
 
 from csslm.detector.scoring.reasons import commonest, range_in_words, shown
+from csslm.features.coders.texts import Templates
 from csslm.history.clock import DAY, DAYS, on_the_wall
 from csslm.history.layout import FAR_KNEE, Fact, Trait, View
 from csslm.history.tracks import Derived, Tracks
@@ -113,6 +114,8 @@ class Reasons:
         code, said = int(self._rows.codes[place, row]), f"{name} = {shown(cell)}" if cell else f"{name} is missing"
         if code >= 0 and coder.rarities[code] < 1.5:
             return f"{said} (unusual with the other columns)"
+        if isinstance(coder, Templates):
+            return f"{said} ({coder.remark(cell)})"
         usual = commonest(coder.names, np.exp(-coder.rarities / 0.75) / np.exp(-coder.rarities / 0.75).sum())
         return f"{said} ({'rare' if code >= 0 else 'new'}, {usual})"
 

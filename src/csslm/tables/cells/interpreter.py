@@ -14,7 +14,9 @@ from csslm.tables.cells.columns import as_floats
 from csslm.tables.cells.forms import Form
 from csslm.tables.cells.guessing import DURATION, LITERAL, Guess, Guesses
 
-KINDS = ("number", "boolean", "date", "category")
+KINDS = ("number", "boolean", "date", "category", "text")
+#: The kinds whose cells stay as they are written. A model tells the two apart, unless one is pinned.
+WORDED = KINDS[3:]
 _MARKS, _ORDERS = (".", ","), ("dmy", "mdy")
 
 
@@ -79,14 +81,12 @@ class Interpreter:
         self.unread = {}
         return pl.DataFrame([self._convert(name, columns, lines).alias(name) for name in columns])
 
-    def unread_in_words(self) -> pl.Series:
-        """Name each row's cells in `unread`, or give null."""
-        phrases = {
-            str(place): f"{name} = " + cells.str.slice(0, 60) + f" (not a {self.kinds[name]}{self._in_unit(name)})"
-            for place, (name, cells) in enumerate(self.unread.items())
+    def unread_phrases(self) -> dict[str, pl.Series]:
+        """For each column in `unread`, name its cells there, and give null for the others."""
+        return {
+            name: f"{name} = " + cells.str.slice(0, 60) + f" (not a {self.kinds[name]}{self._in_unit(name)})"
+            for name, cells in self.unread.items()
         }
-        joined = pl.DataFrame(phrases).select(pl.concat_str(pl.all(), separator="; ", ignore_nulls=True)).to_series()
-        return joined.set(joined == "", None)
 
     def _form(self, name: str) -> Form:
         return self.forms.get(name, Form())
@@ -130,7 +130,7 @@ class Interpreter:
         column, kind = columns[name], self.kinds.get(name)
         if kind is None:
             return pl.Series([None] * len(column.cells))
-        if kind == "category":
+        if kind in WORDED:
             if name in self.literal or column.declared_category:
                 self.conventions[name] = LITERAL
             convention = self.conventions.get(name) or self.earlier_conventions.get(name)
@@ -278,6 +278,15 @@ class Interpreter:
         start = f"Column {once_for!r}: cells" if once_for else note
         if not any(earlier.startswith(start) for earlier in self.notes):
             self.notes.append(note)
+
+
+def by_row(phrases: Mapping[str, pl.Series], rows: int) -> pl.Series:
+    """Join each row's `unread_phrases`, or give null."""
+    if not phrases:
+        return pl.repeat(None, rows, dtype=pl.String, eager=True)
+    table = pl.DataFrame({str(place): own for place, own in enumerate(phrases.values())})
+    joined = table.select(pl.concat_str(pl.all(), separator="; ", ignore_nulls=True)).to_series()
+    return joined.set(joined == "", None)
 
 
 def _open_order(column: Guesses, row: int, lines: Any) -> ValueError:

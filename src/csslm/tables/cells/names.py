@@ -38,6 +38,10 @@ _MEASURE = {
     *("count", "quantity", "qty", "age", "temperature", "temp", "speed", "pressure", "volume", "bytes", "balance"),
     *("salary", "income", "revenue", "sales", "distance", "rate", "score", "per", "mean", "average", "population"),
 }
+_TEXT = {
+    *("text", "memo", "message", "msg", "comment", "comments", "note", "notes", "remark", "remarks", "description"),
+    *("narrative", "subject", "summary", "body", "content", "log"),
+}
 # Such a year belongs to the thing that the row describes, and does not move on with the calendar.
 _OF_A_THING = {"birth", "born", "built", "build", "model", "founded", "made", "vintage", "manufacture", "construction"}
 _PARTS = {
@@ -77,6 +81,10 @@ def says_code(name: str) -> bool:
     own = words(name)
     coded = not _CODE.isdisjoint(own[-1:]) or own[:1] in (["id"], ["zip"])
     return coded and "date" not in own and calendar_part(name) is None
+
+
+def says_text(name: str) -> bool:
+    return not _TEXT.isdisjoint(words(name)[-1:])
 
 
 def says_key(name: str) -> bool:

@@ -16,9 +16,12 @@ from numpy.typing import NDArray
 
 from csslm.tables.cells import text, zones
 from csslm.tables.cells.guessing import KEPT_WORDS
+from csslm.tables.cells.interpreter import WORDED
 from csslm.tables.intake import frames, records
 
 MOST_ROWS = 64
+# Only parts of a longer text are read, and which parts depends on its spacing.
+_MOST_CHARACTERS = 2000
 _NUMBER = re.compile(r"-?[0-9]{1,15}(\.[0-9]+)?")
 _DATE = re.compile(
     r"[12][0-9]{3}-[0-9]{2}-[0-9]{2}"
@@ -91,7 +94,7 @@ def one_row(row: Any, kinds: Mapping[str, str], conventions: Mapping[str, str]) 
 
 
 def _column(name: str, cells: Sequence[Any], kind: str, conventions: Mapping[str, str]) -> NDArray[Any]:
-    if kind == "category":
+    if kind in WORDED:
         kept = KEPT_WORDS.get(conventions.get(name, ""), ())
         return np.array([_category(cell, kept) for cell in cells], object)
     if kind == "date" and any(isinstance(cell, _NUMBERS) and cell == cell for cell in cells):
@@ -144,6 +147,8 @@ def _category(cell: Any, kept: Sequence[str]) -> str:
         cell = int(cell)
     if _is_whole(cell) or isinstance(cell, bool | np.bool_):
         cell = str(cell)
+    if isinstance(cell, str) and len(cell) > _MOST_CHARACTERS:
+        raise _DoubtError
     name = text.category(cell, kept) if isinstance(cell, str) else "" if records.is_blank(cell) else None
     if name is None:
         raise _DoubtError

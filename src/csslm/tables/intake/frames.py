@@ -14,7 +14,7 @@ from csslm.kernels.arrays import Floats
 from csslm.tables import forks
 from csslm.tables.cells import coded_dates, zones
 from csslm.tables.cells.forms import Form
-from csslm.tables.cells.interpreter import Interpreter
+from csslm.tables.cells.interpreter import WORDED, Interpreter
 from csslm.tables.intake import records
 from csslm.tables.schema import Schema
 
@@ -171,13 +171,13 @@ def interpreter(kinds: Mapping[str, str], conventions: Mapping[str, str], forms:
     return Interpreter(dict(kinds), strays="blank").follow(conventions, forms)
 
 
-def unread_cells(X: Any, schema: Schema, names: Collection[str]) -> pl.Series:
-    """For each row, name the cells of these columns that could not be read as their kind, or give null."""
+def unread_cells(X: Any, schema: Schema, names: Collection[str]) -> dict[str, pl.Series]:
+    """Name the cells of these columns that could not be read as their kind, as `Interpreter.unread_phrases` does."""
     frame = as_frame(X)
-    worded = [name for name in names if frame.schema[name] == pl.String and schema.kinds[name] != "category"]
+    worded = [name for name in names if frame.schema[name] == pl.String and schema.kinds[name] not in WORDED]
     reader = Interpreter(dict(schema.kinds), strays="list").follow(schema.conventions, schema.forms)
     reader.convert(frame[:, worded])
-    return reader.unread_in_words() if reader.unread else pl.repeat(None, frame.height, dtype=pl.String, eager=True)
+    return reader.unread_phrases()
 
 
 def beside(X: Any, columns: Mapping[str, Any]) -> Any:

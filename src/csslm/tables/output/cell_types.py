@@ -9,7 +9,7 @@ from typing import NamedTuple
 import polars as pl
 
 from csslm.tables.cells import durations, text
-from csslm.tables.cells.interpreter import Interpreter
+from csslm.tables.cells.interpreter import WORDED, Interpreter
 from csslm.tables.source import CellType, Chunk, Source
 
 _DAY = r"\d{4}-\d\d-\d\d"
@@ -102,7 +102,7 @@ class CellTypes:
         return {name: Typed(own, plain[name], self._types(name, plain[name])) for name, own in words.items()}
 
     def _types(self, name: str, plain: pl.Series) -> pl.Series:
-        cell, forms = pl.col("cell"), {} if self.kinds.get(name) == "category" else _FORMS
+        cell, forms = pl.col("cell"), {} if self.kinds.get(name) in WORDED else _FORMS
         choices = [pl.when(cell.str.contains(f"^(?:{form})$")).then(int(kind)) for kind, form in forms.items()]
         chosen = pl.when(cell != "").then(pl.coalesce(*choices, int(CellType.TEXT)))
         types = plain.to_frame("cell").select(chosen.cast(pl.UInt8)).to_series().alias("")

@@ -13,10 +13,11 @@ import xlsxwriter
 from csslm.tables.cells.text import columns_of
 from csslm.tables.output.cell_types import CellTypes, Typed
 from csslm.tables.output.delimited import as_text
-from csslm.tables.source import CellType, Chunk
+from csslm.tables.source import Blamed, CellType, Chunk
 
 _SHEET_ROWS, _SHEET_COLUMNS, _CELL_CHARACTERS = 1_048_576, 16_384, 32_767
 _FORMATS = {dt.datetime: "yyyy-mm-dd hh:mm:ss", dt.date: "yyyy-mm-dd", dt.time: "hh:mm:ss", dt.timedelta: "[h]:mm:ss"}
+_BLAMED = {"bg_color": "#FFC7CE", "font_color": "#9C0006"}
 
 
 class _AllDigits(float):
@@ -26,11 +27,13 @@ class _AllDigits(float):
         return repr(float(self)).upper()
 
 
-def write(pairs: Iterable[tuple[Chunk, pl.DataFrame]], stream: Any, types: CellTypes) -> None:
+def write(pairs: Iterable[tuple[Chunk, pl.DataFrame]], stream: Any, types: CellTypes, blamed: Blamed) -> None:
     """Write each chunk with its added columns."""
     with tempfile.TemporaryDirectory(prefix="csslm", ignore_cleanup_errors=True) as folder:
         book = xlsxwriter.Workbook(stream, {"constant_memory": True, "tmpdir": folder, "use_zip64": True})
-        formats = {kind: book.add_format({"num_format": form}) for kind, form in _FORMATS.items()}
+        plain = {kind: book.add_format({"num_format": form}) for kind, form in _FORMATS.items()}
+        coloured = {kind: book.add_format({"num_format": form} | _BLAMED) for kind, form in _FORMATS.items()}
+        coloured[object] = book.add_format(_BLAMED)
         sheet, row, bold = book.add_worksheet("scores"), 0, book.add_format({"bold": True})
         try:
             for chunk, added in pairs:
@@ -44,10 +47,14 @@ def write(pairs: Iterable[tuple[Chunk, pl.DataFrame]], stream: Any, types: CellT
                 columns = (
                     _mixed(typed[name]) if name in typed else _uniform(own) for name, own in columns_of(table).items()
                 )
+                places = {name: place for place, name in enumerate(table.columns)}
+                marked = {(row + 1 + own, -1 if name is None else places[name]) for own, name in blamed()}
                 for cells in zip(*columns, strict=True):
                     row += 1
+                    # What is said of a whole row is marked at its reason, which comes last.
                     for column, cell in enumerate(cells):
-                        _write_cell(sheet, row, column, cell, formats)
+                        is_blamed = marked and ((row, column) in marked or (row, column - table.width) in marked)
+                        _write_cell(sheet, row, column, cell, coloured if is_blamed else plain)
             sheet.freeze_panes(1, 0)
             sheet.autofilter(0, 0, row, table.width - 1)
         finally:
@@ -68,19 +75,20 @@ def _uniform(column: pl.Series) -> list[Any]:
 
 
 def _write_cell(sheet: Any, row: int, column: int, cell: Any, formats: dict[Any, Any]) -> None:
+    style = formats.get(object)
     if cell is None or cell == "" or cell != cell:
-        return
-    if isinstance(cell, bool):
-        sheet.write_boolean(row, column, cell)
+        sheet.write_blank(row, column, None, style)
+    elif isinstance(cell, bool):
+        sheet.write_boolean(row, column, cell, style)
     elif isinstance(cell, float) and math.isfinite(cell):
-        sheet.write_number(row, column, _AllDigits(cell))
+        sheet.write_number(row, column, _AllDigits(cell), style)
     elif isinstance(cell, int | Decimal) and len(Decimal(cell).as_tuple().digits) <= 15:
-        sheet.write_number(row, column, cell if isinstance(cell, int) else float(cell))
+        sheet.write_number(row, column, cell if isinstance(cell, int) else float(cell), style)
     # A sheet has no time zones, and no sound dates before March 1900.
     elif type(cell) in formats and getattr(cell, "tzinfo", None) is None and _is_late_enough(cell):
         sheet.write_number(row, column, _AllDigits(_in_days(cell)), formats[type(cell)])
     else:
-        _write_text(sheet, row, column, str(cell))
+        _write_text(sheet, row, column, str(cell), style)
 
 
 def _is_late_enough(cell: Any) -> bool:
@@ -103,6 +111,6 @@ def _write_text(sheet: Any, row: int, column: int, text: str, style: Any = None)
         )
     if text.startswith("<r>") and text.endswith("</r>"):
         # XlsxWriter would take such text for markup of its own.
-        sheet.write_rich_string(row, column, text[:1], text[1:2], text[2:])
+        sheet.write_rich_string(row, column, text[:1], text[1:2], text[2:], *filter(None, [style]))
     else:
         sheet.write_string(row, column, text, style)

@@ -16,7 +16,7 @@ import polars as pl
 from csslm.tables.atomic import replacing
 from csslm.tables.output import delimited, json_lines
 from csslm.tables.output.cell_types import CellTypes
-from csslm.tables.source import Chunk
+from csslm.tables.source import Blamed, Chunk
 
 _FORMATS = {
     **{".csv": "csv", ".txt": "csv", ".tsv": "tsv", ".tab": "tsv", ".xlsx": "xlsx"},
@@ -43,8 +43,13 @@ def check_name(path: Path) -> None:
         raise ValueError(f"Cannot write {ending} files. End the name with one of {', '.join(_FORMATS)}.")
 
 
-def write(pairs: Iterable[tuple[Chunk, pl.DataFrame]], path: Path | None, types: CellTypes) -> list[str]:
-    """Write chunks with their added columns to a file, atomically, or as CSV to standard output. Return notes."""
+def write(
+    pairs: Iterable[tuple[Chunk, pl.DataFrame]], path: Path | None, types: CellTypes, blamed: Blamed = list
+) -> list[str]:
+    """Write chunks with their added columns to a file, atomically, or as CSV to standard output. Return notes.
+
+    A workbook colours the cells that are `blamed`.
+    """
     notes: list[str] = []
     if path is None:
         delimited.write(pairs, sys.stdout.buffer, notes, ",", tame=sys.stdout.isatty())
@@ -59,21 +64,26 @@ def write(pairs: Iterable[tuple[Chunk, pl.DataFrame]], path: Path | None, types:
         if packing and kind in ("xlsx", "parquet"):
             # These writers go back over what they wrote, which a compressed stream cannot.
             draft = stack.enter_context(tempfile.TemporaryFile())
-            _write_as(kind, pairs, draft, types, notes)
+            _write_as(kind, pairs, draft, types, notes, blamed)
             draft.seek(0)
             shutil.copyfileobj(draft, stream)
         else:
-            _write_as(kind, pairs, stream, types, notes)
+            _write_as(kind, pairs, stream, types, notes, blamed)
     return notes
 
 
 def _write_as(
-    kind: str, pairs: Iterable[tuple[Chunk, pl.DataFrame]], stream: Any, types: CellTypes, notes: list[str]
+    kind: str,
+    pairs: Iterable[tuple[Chunk, pl.DataFrame]],
+    stream: Any,
+    types: CellTypes,
+    notes: list[str],
+    blamed: Blamed,
 ) -> None:
     if kind == "xlsx":
         from csslm.tables.output import workbook
 
-        workbook.write(pairs, stream, types)
+        workbook.write(pairs, stream, types, blamed)
     elif kind == "parquet":
         from csslm.tables.output import parquet
 

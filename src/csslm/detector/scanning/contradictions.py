@@ -1,0 +1,78 @@
+"""The cells that contradict what other columns imply."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from csslm.detector.guard import implications
+from csslm.detector.guard.implications import Implication
+from csslm.detector.guard.roles import Roles
+from csslm.detector.scanning import company, findings
+from csslm.detector.scanning.findings import Kind
+from csslm.detector.scoring.reasons import cell_in_words, code_in_words, implied_in_words
+from csslm.features.encoder import Column
+from csslm.kernels.arrays import Floats, Ints
+
+_STANDARD = implications.Standard(exceptions=0.1, rows=2, most=4)
+
+
+@dataclass(frozen=True)
+class Contradictions:
+    columns: Sequence[Column]
+    implications: list[Implication]
+    #: For each, the groups of third columns that have values of their own, and so are not bound by it.
+    exempt: list[list[tuple[int, Ints]]]
+
+    @classmethod
+    def fit(cls, columns: Sequence[Column], cells: Floats) -> "Contradictions":
+        """Nothing implies a key, since a new one may come at any time."""
+        roles, exempt = Roles.of(columns), list[list[tuple[int, Ints]]]()
+        categories, codes = roles.categories.tolist(), cells[:, roles.categories]
+        subjects = [*(own for own in categories if own not in roles.keys), *roles.flags]
+        found = implications.learn(cells, categories, subjects, roles.blanks, _STANDARD)
+        for rule in found:
+            values, broken = cells[:, rule.column], rule.broken(cells) == 1
+            doubted = np.where(broken, np.where(values < 0, len(cells) + np.arange(len(cells)), values), -1)
+            skipped = [place for place, own in enumerate(categories) if own in (rule.column, rule.by)]
+            counts = company.values_of_their_own(codes, doubted.astype(np.int64), skipped) if broken.any() else {}
+            groups = ((categories[place], np.flatnonzero(own >= company.SEVERAL) - 1) for place, own in counts.items())
+            exempt.append([(column, own) for column, own in groups if len(own)])
+        return cls(columns, found, exempt)
+
+    def find(self, table: dict[str, pl.Series], cells: Floats) -> Iterator[pl.DataFrame]:
+        """Blame a cell if more columns deny it than bear it out.
+
+        A wrong cell makes those that it implies seem wrong too, so a column that is itself more in doubt has no say.
+        """
+        if not self.implications:
+            return
+        broken = np.array([own.broken(cells) for own in self.implications])
+        for own, groups in zip(broken, self.exempt, strict=True):
+            for column, codes in groups:
+                own[np.isin(cells[:, column], codes)] = np.nan
+        rows = np.flatnonzero((broken == 1).any(axis=0))
+        broken, cells = broken[:, rows], cells[rows]
+        support = np.array([own.rows[own.places(cells)] for own in self.implications]) * (broken == 1)
+        subjects, givens = np.array([(own.column, own.by) for own in self.implications]).T
+        doubts = np.zeros(cells.T.shape)
+        # The rows behind each denial settle a tie between two columns that deny one another.
+        np.add.at(
+            doubts, subjects, np.nan_to_num(2 * broken - 1) - 0.1 * (broken == 0) + 0.01 * support / (support + 1)
+        )
+        support *= (doubts[subjects] > 0) & (doubts[subjects] >= doubts[givens])
+        for place in np.unique(subjects[support.any(axis=1)]).tolist():
+            own = support * (subjects == place)[:, None]
+            for best in np.unique(own.argmax(axis=0)[own.any(axis=0)]).tolist():
+                chosen = (own.argmax(axis=0) == best) & own.any(axis=0)
+                yield self._described(self.implications[best], table, rows[chosen], cells[chosen])
+
+    def _described(self, rule: Implication, table: dict[str, pl.Series], rows: Ints, cells: Floats) -> pl.DataFrame:
+        column, by = self.columns[rule.column], self.columns[rule.by].name
+        meant = [code_in_words(column, code) for code in rule.implied[rule.places(cells)].tolist()]
+        phrases = [
+            cell_in_words(column.name, value, implied_in_words(own, by, given))
+            for value, given, own in zip(table[column.name].gather(rows), table[by].gather(rows), meant, strict=True)
+        ]
+        return findings.of(rows, column.name, Kind.CONTRADICTION, phrases, meant=[own.lower() for own in meant])

@@ -1,0 +1,112 @@
+"""The records that were entered twice. This is the one check that needs the whole table, and not a sample."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from csslm.detector.learning import row_order
+from csslm.detector.scanning import findings
+from csslm.detector.scanning.findings import Kind
+from csslm.detector.scoring.reasons import shown
+from csslm.features import identifiers
+from csslm.kernels.arrays import Ints
+from csslm.partitions.parts import Parts
+from csslm.tables.cells import names
+from csslm.tables.cells.text import columns_of
+from csslm.tables.labelled import Labelled
+
+# Repeats are ordinary above this share of the rows, with an identifier and without, or if chance explains this share.
+_MOST_REPEATS, _MOST_COPIES, _MOST_BY_CHANCE = 0.05, 0.005, 0.05
+_VARIED_COLUMNS = 4
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """The places of the later rows, ascending, and how each one's first is named."""
+
+    rows: Ints
+    firsts: list[str]
+    identifier: str | None
+    #: Whether repeats are too ordinary in this table to be errors.
+    ordinary: bool = False
+
+    @classmethod
+    def fit(cls, parts: Parts, sample: pl.DataFrame, left_out: Mapping[str, str]) -> "Repeats":
+        cells = columns_of(sample)
+        ignored = [
+            name for name, why in left_out.items() if why == "identifier" and _numbers_records(name, cells[name])
+        ]
+        content = {name: own for name, own in cells.items() if name not in ignored and own.n_unique() > 1}
+        nothing, identifier = np.empty(0, np.int64), next(iter(ignored), None)
+        if len(content) < 2:
+            return cls(nothing, [], identifier, ordinary=True)
+        keys = np.concatenate(parts.gather(_keys, [name for name in cells if name not in ignored]))
+        ascending = np.sort(keys)
+        twice = ascending[1:][ascending[1:] == ascending[:-1]]
+        if not len(twice):
+            return cls(nothing, [], identifier)
+        by_chance = _coincidences(content) * (len(keys) / sample.height) ** 2
+        most = max(_MOST_REPEATS * len(keys), 1) if identifier else _MOST_COPIES * len(keys)
+        if len(twice) > most or by_chance > _MOST_BY_CHANCE * len(twice):
+            return cls(nothing, [], identifier, ordinary=True)
+        places = np.flatnonzero(twice[np.minimum(np.searchsorted(twice, keys), len(twice) - 1)] == keys)
+        _, starts, back = np.unique(keys[places], return_index=True, return_inverse=True)
+        rows, firsts = (own[places != places[starts][back]] for own in (places, places[starts][back]))
+        if identifier is None:
+            return cls(
+                rows, [f"the row {own:,} before it" if own > 1 else "the row before" for own in rows - firsts], None
+            )
+        labels, start = np.empty(len(rows), object), 0
+        for part in parts:
+            here = (firsts >= start) & (firsts < start + part.frame.height)
+            labels[here] = [
+                f"the earlier {shown(own)}" for own in part.frame.get_column(identifier).gather(firsts[here] - start)
+            ]
+            start += part.frame.height
+        return cls(rows, labels.tolist(), identifier)
+
+    def find(self, frame: pl.DataFrame, start: int) -> Iterator[pl.DataFrame]:
+        """Find the repeats among some rows, the first of which has this place in the table."""
+        here = slice(*np.searchsorted(self.rows, [start, start + frame.height]))
+        if len(rows := self.rows[here] - start):
+            phrases = [f"a repeat of {own}" for own in self.firsts[here]]
+            if self.identifier is not None:
+                labels = frame.get_column(self.identifier).gather(rows)
+                phrases = [
+                    f"{self.identifier} = {shown(own)} ({words})" for own, words in zip(labels, phrases, strict=True)
+                ]
+            yield findings.of(rows, self.identifier, Kind.REPEAT, phrases)
+
+
+def _numbers_records(name: str, values: pl.Series) -> bool:
+    """A person's name hardly repeats either, but where it does, that speaks for a repeat."""
+    named = identifiers.named_like_id(name) or names.says_code(name) or names.says_event(name)
+    return named or values.drop_nulls().is_unique().all()
+
+
+def _keys(part: Labelled, used: list[str]) -> np.ndarray:
+    return row_order.fingerprints(part._replace(checked=np.zeros_like(part.checked)), dict.fromkeys(used, 1.0), used)
+
+
+def _coincidences(content: Mapping[str, pl.Series]) -> float:
+    """Estimate the pairs of rows that are equal by chance.
+
+    That is at least what independent columns would give. Where columns go together, the pairs that differ in just
+    one of them show it.
+    """
+    hashes = np.array([own.hash().to_numpy() * np.uint64(2 * place + 1) for place, own in enumerate(content.values())])
+    every = hashes.shape[1] * (hashes.shape[1] - 1) / 2
+    whole = hashes.sum(axis=0)
+    copies = _pairs(whole)
+    alike = np.array([(_pairs(own) - copies + 0.5) / (every - copies + 1) for own in hashes])
+    near = (
+        (_pairs(whole - hashes[k]) - copies) * alike[k] / (1 - alike[k]) for k in np.argsort(alike)[:_VARIED_COLUMNS]
+    )
+    return float(max(every * alike.prod(), *near))
+
+
+def _pairs(keys: np.ndarray) -> float:
+    counts = np.unique(keys, return_counts=True)[1]
+    return float((counts * (counts - 1) / 2).sum())

@@ -1,0 +1,55 @@
+"""The numbers that stand for "unknown"."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from csslm.detector.guard import stand_ins
+from csslm.detector.scanning import findings
+from csslm.detector.scanning.findings import Kind
+from csslm.detector.scoring.reasons import STAND_IN, cell_in_words, shown
+from csslm.features.encoder import Encoder
+from csslm.tables.cells.columns import as_floats
+
+# A stand-in that has more of the rows is the column's way of saying "none".
+_MOST_STAND_INS = 0.4
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """For some columns of numbers, their stand-ins."""
+
+    marks: Mapping[str, list[float]]
+    notes: list[str]
+
+    @classmethod
+    def fit(cls, encoder: Encoder, sample: pl.DataFrame, is_whole: bool) -> "Unknowns":
+        """If the sample is not the whole table, the other rows may hold stand-ins that it lacks."""
+        marks, notes = dict[str, list[float]](), []
+        for column in (own for own in encoder.columns if own.kind == "number"):
+            values = as_floats(sample.get_column(column.name))
+            found = stand_ins.among(values, or_else_once=not is_whole)
+            for mark in [own for own, count in found.items() if count > _MOST_STAND_INS * len(values)]:
+                notes.append(
+                    f"Column {column.name!r} holds {shown(mark)} in {found.pop(mark) / len(values):.0%} of the rows, "
+                    f"too many to flag. If it stands for unknown, pass --missing {shown(mark)!r}."
+                )
+            marks |= {column.name: list(found)} if found else {}
+        return cls(marks, notes)
+
+    def blanked(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """Blank the stand-ins, so that they sway no other check."""
+        return frame.with_columns(frame[name].set(pl.Series(own), None) for name, own in self._places(frame))
+
+    def find(self, frame: pl.DataFrame) -> Iterator[pl.DataFrame]:
+        for name, marked in self._places(frame):
+            rows = np.flatnonzero(marked)
+            phrases = [cell_in_words(name, own, STAND_IN) for own in frame.get_column(name).gather(rows)]
+            yield findings.of(rows, name, Kind.STAND_IN, phrases)
+
+    def _places(self, frame: pl.DataFrame) -> Iterator[tuple[str, np.ndarray]]:
+        for name, marks in self.marks.items():
+            if (marked := np.isin(as_floats(frame.get_column(name)), marks)).any():
+                yield name, marked

@@ -1,0 +1,183 @@
+"""Rare values that are a slip of the keyboard away from common ones.
+
+A slip adds, drops, changes or swaps a character here and there. Much that looks like one is meant: another number, a
+prefix, another word, or another member of a family of codes. And the more a column's common values resemble one
+another, the closer a rare one must be before it counts.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+_MOST_COMMON, _LEAST_COMMON, _MOST_CHARACTERS, _BATCH = 1000, 4, 300, 2000
+# Closeness is characters for each edit. Several edits need the first, and a slip that recurs needs the second.
+_SEVERAL, _REPEATED, _CLOSENESSES = 3, 6, (1, 3, 4, 5, 6, 8, 12, 20)
+# Of the near-copies that are named, this share and so many more may be expected to be real values.
+_FALSE_SHARE, _FALSE_FINDS = 0.2, 0.3
+# So many values make a family of codes. What was meant is so many times as common as a slip that often recurs.
+_FAMILY, _TIMES = 3, 20
+_LONGEST_CODE = 4
+
+
+class Slip(NamedTuple):
+    """A value, the one that was likely meant, and whether it would be a slip even in a table that has no others."""
+
+    value: str
+    meant: str
+    closeness: float
+    sure: bool
+
+
+@dataclass(frozen=True)
+class NearCopies:
+    #: The rows of each value that has several, and the common values, the commonest first.
+    counts: Mapping[str, int]
+    common: list[str]
+    #: Whether the values are words, of which those that differ only at the end are forms of one.
+    inflected: bool = False
+    least_closeness: float = 0.0
+
+    @classmethod
+    def of(cls, counts: Mapping[str, int]) -> "NearCopies":
+        """Take values as they are counted, without asking how close they come by chance."""
+        several = {value: count for value, count in counts.items() if count > 1}
+        common = (
+            value for value, count in several.items() if count >= _LEAST_COMMON and len(value) <= _MOST_CHARACTERS
+        )
+        return cls(several, sorted(filter(None, common), key=lambda own: (-counts[own], own))[:_MOST_COMMON])
+
+    @classmethod
+    def fit(
+        cls, counts: Mapping[str, int], rows_per_value: float, inflected: bool = False
+    ) -> tuple["NearCopies", list[Slip]]:
+        """Learn from a sample of a column, each row of which stands for so many. Also return the sample's slips."""
+        every = replace(cls.of(counts), inflected=inflected)
+        slips = every.among(list(counts))
+        slipped = {own.value for own in slips}
+        every = replace(every, common=[own for own in every.common if own not in slipped])
+        real = sum(count <= 2 and value not in slipped for value, count in counts.items())
+        by_chance = [own.closeness for own in every.among_the_common() if own.sure]
+        for least in _CLOSENESSES:
+            chance = (sum(own >= least for own in by_chance) + 0.5 / max(least, 2) ** 2) / (len(every.common) + 1)
+            named = sum(own.sure and own.closeness >= least for own in slips)
+            if real * chance <= _FALSE_SHARE * named + _FALSE_FINDS / rows_per_value:
+                return replace(every, least_closeness=least), [own for own in slips if own.closeness >= least]
+        return replace(every, common=[]), []
+
+    def among(self, values: Sequence[str]) -> list[Slip]:
+        """Find the slips among some distinct values. What was meant is several times as common."""
+        counts = np.array([self.counts.get(own, 1) for own in values])
+        return list(self._nearest(values, counts))
+
+    def among_the_common(self) -> Iterator[Slip]:
+        """Find the common values that would pass for slips if they were rare."""
+        return self._nearest(self.common, np.ones(len(self.common)))
+
+    def _nearest(self, values: Sequence[str], counts: np.ndarray) -> Iterator[Slip]:
+        if not self.common:
+            return
+        from rapidfuzz import process
+        from rapidfuzz.distance import OSA
+
+        rows, sizes = np.array([(self.counts[own], len(own)) for own in self.common]).T
+        lengths, least_rows = np.array([len(own) for own in values]), np.minimum(4 * counts**2, _TIMES * counts)
+        wanted = np.flatnonzero((least_rows <= rows[0]) & (lengths > 0) & (lengths <= sizes.max() + 2))
+        wanted = wanted[np.argsort(lengths[wanted], kind="stable")]
+        for some in np.split(wanted, range(_BATCH, len(wanted), _BATCH)) if len(wanted) else ():
+            most = max(int((lengths[some[-1]] + 2) / max(self.least_closeness, _SEVERAL)), 1)
+            given = [values[own] for own in some.tolist()]
+            edits = process.cdist(given, self.common, scorer=OSA.distance, score_cutoff=most, dtype=np.uint8)
+            edits[(edits == 0) | (rows < least_rows[some, None])] = most + 1
+            nearest, fewest = edits.argmin(axis=1), edits.min(axis=1)
+            closeness = np.maximum(lengths[some], sizes[nearest]) / fewest
+            near = (fewest <= most) & ((fewest == 1) | (closeness >= _SEVERAL)) & (closeness >= self.least_closeness)
+            for place in np.flatnonzero(near).tolist():
+                value, meant, own = given[place], self.common[nearest[place]], float(closeness[place])
+                if not self._is_meant(value, meant, int(fewest[place])):
+                    yield Slip(value, meant, own, self._is_sure(value, meant, own, counts[some[place]] > 2))
+
+    def _is_meant(self, value: str, meant: str, edits: int) -> bool:
+        from rapidfuzz.distance import OSA
+
+        if _unnumbered(value) == _unnumbered(meant):
+            return self._series[_unnumbered(meant)] > _FAMILY and _shape(value) in self._shapes
+        if self.inflected and value[: (stem := max(len(value), len(meant)) - 1)] == meant[:stem]:
+            return True
+        if edits > 1 and (value in meant or meant in value):
+            return True
+        words, meant_words = value.split(), meant.split()
+        if len(words) != len(meant_words):
+            return edits > 2 and len(value) != len(meant)
+        return len(words) > 1 and any(
+            OSA.distance(own, other) > max(len(other) / _SEVERAL, 1) or (len(own) > 2 and own in self._words)
+            for own, other in zip(words, meant_words, strict=True)
+            if own != other
+        )
+
+    def _is_sure(self, value: str, meant: str, closeness: float, recurs: bool) -> bool:
+        if _unnumbered(value) == _unnumbered(meant) or self._is_of_the_family(value, meant):
+            return False
+        if len(value) not in self._lengths and (not recurs or len(self._lengths) == 1 < len(self._established)):
+            return True
+        return closeness >= (_REPEATED if recurs else _SEVERAL)
+
+    def _is_of_the_family(self, value: str, meant: str) -> bool:
+        """Tell a value that differs only in a short label, as "plan c" does, or where values of its shape do."""
+        pairs = zip(value.split(), meant.split(), strict=False)
+        if " " in meant and value.count(" ") == meant.count(" ") and all(a == b or len(a + b) <= 4 for a, b in pairs):
+            return True
+        if _shape(value) != _shape(meant):
+            return False
+        return all(
+            own == other or k in self._varying.get(_shape(meant), ())
+            for k, (own, other) in enumerate(zip(value, meant, strict=True))
+        )
+
+    @cached_property
+    def _established(self) -> list[str]:
+        """The values that are too common to be slips of any other."""
+        return [own for own in self.common if _TIMES * self.counts[own] > self.counts[self.common[0]]]
+
+    @cached_property
+    def _lengths(self) -> range:
+        return range(min(map(len, self._established)), max(map(len, self._established)) + 1)
+
+    @cached_property
+    def _shapes(self) -> set[str]:
+        return set(map(_shape, self.counts))
+
+    @cached_property
+    def _series(self) -> Counter[str]:
+        """How many values differ only in their numbers."""
+        return Counter(map(_unnumbered, self.counts))
+
+    @cached_property
+    def _words(self) -> set[str]:
+        return {word for own in self._established for word in own.split()}
+
+    @cached_property
+    def _varying(self) -> dict[str, set[int]]:
+        """For each shape that a good share of the common values have, the places at which those differ."""
+        families: dict[str, list[str]] = {}
+        for value in self.common:
+            families.setdefault(_shape(value), []).append(value)
+        found = {
+            shape: {k for k, characters in enumerate(zip(*own, strict=True)) if len(set(characters)) > 1}
+            for shape, own in families.items()
+            if len(own) >= max(_FAMILY, len(self.common) / 3)
+        }
+        # Longer words are of one length by chance.
+        return {shape: own for shape, own in found.items() if "9" in shape or len(own) <= _LONGEST_CODE}
+
+
+def _unnumbered(value: str) -> str:
+    return re.sub(r"\d+", "0", value)
+
+
+def _shape(value: str) -> str:
+    return re.sub(r"\d", "9", re.sub(r"[^\W\d_]", "a", value))
