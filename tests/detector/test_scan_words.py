@@ -63,6 +63,7 @@ def test_a_misspelling_may_recur_and_a_short_one_is_believed_where_there_are_oth
         (["active", "male", "verified"], ["inactive", "female", "not verified"]),
         (["north wing", "east wing", "west hall"], ["south wing", "west wing", "east hall"]),
         (["GET", "POST"], ["PUT", "PUT", "PUT", "HEAD", "HEAD"]),
+        (["Monday", "Tuesday", "External"], ["Sunday", "Thursday", "Internal"]),
     ],
 )
 def test_values_that_differ_on_purpose_are_no_typos(common, rare):
@@ -92,6 +93,15 @@ def test_a_contradiction_blames_the_cell_that_the_others_deny():
     assert found.keys() == {3, 9}
     assert found[3] == f"town = {table.town[3]} (probably {was.town[3]}, as elsewhere for postcode = {was.postcode[3]})"
     assert found[9].startswith(f"region is missing (probably {was.region[9]}, as elsewhere for ")
+
+
+def test_a_rare_kind_within_one_of_a_few_groups_contradicts_nothing():
+    cover = np.random.default_rng(0).choice(["theft", "collision", "liability"], 600)
+    policy = [f"{'sport' if row < 5 else 'sedan'} {own}" for row, own in enumerate(cover)]
+    policy[9] = policy[np.flatnonzero(cover != cover[9])[-1]]
+    assert [row for row, own in reasons(beside_a_number(cover=cover, policy=policy)).items() if "probably" in own] == [
+        9
+    ]
 
 
 def test_a_tendency_is_no_implication():

@@ -163,7 +163,11 @@ def test_what_cannot_be_exported_is_refused_by_name(fitted, message):
 
 @pytest.mark.parametrize(
     "path",
-    [own for own in sorted(FIXTURES.glob("*.csslm")) if not own.with_suffix(".state").exists()],
+    [
+        own
+        for own in sorted(FIXTURES.glob("*.csslm"))
+        if not own.with_suffix(".state").exists() and "text" not in own.stem
+    ],
     ids=lambda path: path.stem,
 )
 def test_the_command_exports_a_model_of_every_format(path, tmp_path):

@@ -19,8 +19,8 @@ from csslm.tables.wording import warn_of
 def scan(X: Any, y: Any = None, *, time: Any = None, by: Any = None, **settings: Any) -> Any:
     """Find the rows of a table that the rest of it shows to be wrong.
 
-    A row is flagged if one of its cells, or the row as a whole, lies beyond a gap that the other rows cannot explain.
-    So a clean table has few alarms or none, and errors are found even where a sixth of the rows share them. An anomaly
+    It flags typos, values that contradict another column or break their own's pattern, stand-ins such as −999, records
+    that were entered twice, and numbers, texts or rows beyond a gap. A clean table has few alarms or none. An anomaly
     that is only somewhat unusual is ranked high, but not flagged: `Review` is for those.
 
     Parameters
@@ -40,7 +40,8 @@ def scan(X: Any, y: Any = None, *, time: Any = None, by: Any = None, **settings:
     Returns
     -------
     A frame with a row for each of X's: pandas, on X's index, if X is, and otherwise Polars. ``score`` ranks the rows,
-    the flagged ones highest, ``anomaly`` is 1 or 0, and ``reason`` names the cells behind an alarm.
+    the flagged ones highest, ``anomaly`` is 1 or 0, and ``reason`` names the cells behind an alarm, with the
+    likely right value where there is one.
     """
     chosen = checked_settings(settings, "scan")
     require_positions(X, "scan")

@@ -41,7 +41,7 @@ def is_identifier(name: str, kind: str, values: pl.Series) -> bool:
     if kind != "number" or not count or not _are_whole(values):
         return False
     low, high = np.array([values.min(), values.max()], dtype=float)
-    expected_repeats = count**2 / (2 * (high - low + 1))
+    expected_repeats = count**2 / 4 / (high / 2 - low / 2 + 0.5)
     serial_like = count >= 20 and low >= 1e8 and high < 10 * low
     return distinct == count and (expected_repeats >= 8 or serial_like)
 

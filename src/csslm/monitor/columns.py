@@ -84,7 +84,7 @@ class Watched(KeepsLayouts):
         encoder = Encoder.fit(frame, marks, kinds, pinned, Scaling("none"), dropped)
         numbers = {own.name: own.kind for own in encoder.columns if own.kind not in WORDED}
         categories = {
-            own.name: Templates.of(coder, frame.get_column(own.name), marks)
+            own.name: Templates.of(coder, columns_of(frame)[own.name], marks)
             if isinstance(coder, Text)
             else replace(coder, pattern="")
             for own in encoder.columns

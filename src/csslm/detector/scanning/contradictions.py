@@ -12,24 +12,28 @@ from csslm.detector.guard.roles import Roles
 from csslm.detector.scanning import company, findings
 from csslm.detector.scanning.findings import Kind
 from csslm.detector.scoring.reasons import cell_in_words, code_in_words, implied_in_words
+from csslm.features.coders.category_lookup import MISSHAPEN
 from csslm.features.encoder import Column
 from csslm.kernels.arrays import Floats, Ints
 
 _STANDARD = implications.Standard(exceptions=0.1, rows=2, most=4)
+_MANY_GROUPS = 10
 
 
 @dataclass(frozen=True)
 class Contradictions:
     columns: Sequence[Column]
     implications: list[Implication]
-    #: For each, the groups of third columns that have values of their own, and so are not bound by it.
-    exempt: list[list[tuple[int, Ints]]]
+    #: For each, some columns with the codes that it does not bind, such as groups with values of their own.
+    exempt: list[list[tuple[int, Floats]]]
 
     @classmethod
     def fit(cls, columns: Sequence[Column], cells: Floats) -> "Contradictions":
         """Nothing implies a key, since a new one may come at any time."""
-        roles, exempt = Roles.of(columns), list[list[tuple[int, Ints]]]()
+        roles, exempt = Roles.of(columns), list[list[tuple[int, Floats]]]()
         categories, codes = roles.categories.tolist(), cells[:, roles.categories]
+        # Rows that lack one cell are no group. The same fault may well have spoilt another.
+        codes[codes == [roles.blanks.get(own, -1) for own in categories]] = -1
         subjects = [*(own for own in categories if own not in roles.keys), *roles.flags]
         found = implications.learn(cells, categories, subjects, roles.blanks, _STANDARD)
         for rule in found:
@@ -37,8 +41,14 @@ class Contradictions:
             doubted = np.where(broken, np.where(values < 0, len(cells) + np.arange(len(cells)), values), -1)
             skipped = [place for place, own in enumerate(categories) if own in (rule.column, rule.by)]
             counts = company.values_of_their_own(codes, doubted.astype(np.int64), skipped) if broken.any() else {}
-            groups = ((categories[place], np.flatnonzero(own >= company.SEVERAL) - 1) for place, own in counts.items())
+            groups = (
+                (categories[place], np.flatnonzero(own >= company.SEVERAL) - 1.0) for place, own in counts.items()
+            )
             exempt.append([(column, own) for column, own in groups if len(own)])
+            # A few groups may each have rare kinds of their own, so there a value must belong in another.
+            if (rule.implied >= 0).sum() < _MANY_GROUPS:
+                placed = [*rule.implied[rule.implied >= 0], roles.blanks.get(rule.column, -2)]
+                exempt[-1].append((rule.column, np.setdiff1d([-1.0, MISSHAPEN, *np.unique(values)], placed)))
         return cls(columns, found, exempt)
 
     def find(self, table: dict[str, pl.Series], cells: Floats) -> Iterator[pl.DataFrame]:

@@ -11,7 +11,7 @@ from csslm.detector.scanning import findings
 from csslm.detector.scanning.findings import Kind
 from csslm.detector.scoring.reasons import shown
 from csslm.features import identifiers
-from csslm.kernels.arrays import Ints
+from csslm.kernels.arrays import Ints, Keys
 from csslm.partitions.parts import Parts
 from csslm.tables.cells import names
 from csslm.tables.cells.text import columns_of
@@ -39,7 +39,7 @@ class Repeats:
             name for name, why in left_out.items() if why == "identifier" and _numbers_records(name, cells[name])
         ]
         content = {name: own for name, own in cells.items() if name not in ignored and own.n_unique() > 1}
-        nothing, identifier = np.empty(0, np.int64), next(iter(ignored), None)
+        nothing, identifier = np.empty(0, np.int64), min(ignored, key=_says_position, default=None)
         if len(content) < 2:
             return cls(nothing, [], identifier, ordinary=True)
         keys = np.concatenate(parts.gather(_keys, [name for name in cells if name not in ignored]))
@@ -86,7 +86,11 @@ def _numbers_records(name: str, values: pl.Series) -> bool:
     return named or values.drop_nulls().is_unique().all()
 
 
-def _keys(part: Labelled, used: list[str]) -> np.ndarray:
+def _says_position(name: str) -> bool:
+    return set(names.words(name)) <= {"index", "idx", "row", "unnamed", "column"}
+
+
+def _keys(part: Labelled, used: list[str]) -> Keys:
     return row_order.fingerprints(part._replace(checked=np.zeros_like(part.checked)), dict.fromkeys(used, 1.0), used)
 
 
@@ -107,6 +111,6 @@ def _coincidences(content: Mapping[str, pl.Series]) -> float:
     return float(max(every * alike.prod(), *near))
 
 
-def _pairs(keys: np.ndarray) -> float:
+def _pairs(keys: Keys) -> float:
     counts = np.unique(keys, return_counts=True)[1]
     return float((counts * (counts - 1) / 2).sum())

@@ -11,6 +11,7 @@ from csslm.detector.scanning import findings
 from csslm.detector.scanning.findings import Kind
 from csslm.detector.scoring.reasons import STAND_IN, cell_in_words, shown
 from csslm.features.encoder import Encoder
+from csslm.kernels.arrays import Bools
 from csslm.tables.cells.columns import as_floats
 
 # A stand-in that has more of the rows is the column's way of saying "none".
@@ -49,7 +50,7 @@ class Unknowns:
             phrases = [cell_in_words(name, own, STAND_IN) for own in frame.get_column(name).gather(rows)]
             yield findings.of(rows, name, Kind.STAND_IN, phrases)
 
-    def _places(self, frame: pl.DataFrame) -> Iterator[tuple[str, np.ndarray]]:
+    def _places(self, frame: pl.DataFrame) -> Iterator[tuple[str, Bools]]:
         for name, marks in self.marks.items():
             if (marked := np.isin(as_floats(frame.get_column(name)), marks)).any():
                 yield name, marked

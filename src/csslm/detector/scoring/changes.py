@@ -67,7 +67,7 @@ def of_columns(detector: Detector, sample: pl.DataFrame, anomalies: float) -> tu
     cells = np.concatenate([chunk.cells for chunk in encoder.in_chunks(sample)])
     bound = by_chance(len(cells), trained, len(encoder.columns))
     for column, profile, values in zip(encoder.columns, detector.profiles.columns, cells.T, strict=True):
-        given, coder = sample.get_column(column.name), column.coder
+        given, coder = sample.get_column(column.name).alias(""), column.coder
         share = 0.0 if _always_differs(column) else _move(profile, values, isinstance(coder, Category), bound)
         counts = list(_counts(column, profile, values, given, trained))
         certain = [own for own in counts if _is_certain(own, trained, len(cells), len(counts) * len(encoder.columns))]

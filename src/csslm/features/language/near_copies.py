@@ -14,11 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from csslm.kernels.arrays import Ints
+
 _MOST_COMMON, _LEAST_COMMON, _MOST_CHARACTERS, _BATCH = 1000, 4, 300, 2000
 # Closeness is characters for each edit. Several edits need the first, and a slip that recurs needs the second.
 _SEVERAL, _REPEATED, _CLOSENESSES = 3, 6, (1, 3, 4, 5, 6, 8, 12, 20)
 # Of the near-copies that are named, this share and so many more may be expected to be real values.
-_FALSE_SHARE, _FALSE_FINDS = 0.2, 0.3
+_FALSE_SHARE, _FALSE_FINDS = 0.2, 0.15
 # So many values make a family of codes. What was meant is so many times as common as a slip that often recurs.
 _FAMILY, _TIMES = 3, 20
 _LONGEST_CODE = 4
@@ -65,7 +67,7 @@ class NearCopies:
         for least in _CLOSENESSES:
             chance = (sum(own >= least for own in by_chance) + 0.5 / max(least, 2) ** 2) / (len(every.common) + 1)
             named = sum(own.sure and own.closeness >= least for own in slips)
-            if real * chance <= _FALSE_SHARE * named + _FALSE_FINDS / rows_per_value:
+            if real * chance <= _FALSE_SHARE * max(named - 1, 0) + _FALSE_FINDS / rows_per_value:
                 return replace(every, least_closeness=least), [own for own in slips if own.closeness >= least]
         return replace(every, common=[]), []
 
@@ -76,9 +78,9 @@ class NearCopies:
 
     def among_the_common(self) -> Iterator[Slip]:
         """Find the common values that would pass for slips if they were rare."""
-        return self._nearest(self.common, np.ones(len(self.common)))
+        return self._nearest(self.common, np.ones(len(self.common), np.int64))
 
-    def _nearest(self, values: Sequence[str], counts: np.ndarray) -> Iterator[Slip]:
+    def _nearest(self, values: Sequence[str], counts: Ints) -> Iterator[Slip]:
         if not self.common:
             return
         from rapidfuzz import process
@@ -102,25 +104,24 @@ class NearCopies:
                     yield Slip(value, meant, own, self._is_sure(value, meant, own, counts[some[place]] > 2))
 
     def _is_meant(self, value: str, meant: str, edits: int) -> bool:
-        from rapidfuzz.distance import OSA
-
         if _unnumbered(value) == _unnumbered(meant):
             return self._series[_unnumbered(meant)] > _FAMILY and _shape(value) in self._shapes
         if self.inflected and value[: (stem := max(len(value), len(meant)) - 1)] == meant[:stem]:
             return True
         if edits > 1 and (value in meant or meant in value):
             return True
-        words, meant_words = value.split(), meant.split()
-        if len(words) != len(meant_words):
+        if value.count(" ") != meant.count(" "):
             return edits > 2 and len(value) != len(meant)
-        return len(words) > 1 and any(
-            OSA.distance(own, other) > max(len(other) / _SEVERAL, 1) or (len(own) > 2 and own in self._words)
-            for own, other in zip(words, meant_words, strict=True)
-            if own != other
+        return " " in meant and any(
+            apart > max(len(other) / _SEVERAL, 1) or (len(own) > 2 and own in self._words)
+            for own, other, apart in _changed_words(value, meant)
         )
 
     def _is_sure(self, value: str, meant: str, closeness: float, recurs: bool) -> bool:
         if _unnumbered(value) == _unnumbered(meant) or self._is_of_the_family(value, meant):
+            return False
+        # Real words often differ by two letters, as Sunday and Monday do.
+        if any(edits > 1 for _, _, edits in _changed_words(value, meant)):
             return False
         if len(value) not in self._lengths and (not recurs or len(self._lengths) == 1 < len(self._established)):
             return True
@@ -162,17 +163,29 @@ class NearCopies:
 
     @cached_property
     def _varying(self) -> dict[str, set[int]]:
-        """For each shape that a good share of the common values have, the places at which those differ."""
+        """For each shape that a good share of the recurring values have, the places at which those differ."""
         families: dict[str, list[str]] = {}
-        for value in self.common:
+        for value in self.counts:
             families.setdefault(_shape(value), []).append(value)
         found = {
             shape: {k for k, characters in enumerate(zip(*own, strict=True)) if len(set(characters)) > 1}
             for shape, own in families.items()
-            if len(own) >= max(_FAMILY, len(self.common) / 3)
+            if len(own) >= max(_FAMILY, len(self.counts) / 3)
         }
         # Longer words are of one length by chance.
         return {shape: own for shape, own in found.items() if "9" in shape or len(own) <= _LONGEST_CODE}
+
+
+def _changed_words(value: str, meant: str) -> list[tuple[str, str, int]]:
+    """Pair the words that differ, with the edits between them. If the spaces differ, the values are taken whole."""
+    from rapidfuzz.distance import OSA
+
+    pairs = (
+        zip(value.split(" "), meant.split(" "), strict=True)
+        if value.count(" ") == meant.count(" ")
+        else [(value, meant)]
+    )
+    return [(own, other, OSA.distance(own, other)) for own, other in pairs if own != other]
 
 
 def _unnumbered(value: str) -> str:
