@@ -16,10 +16,12 @@ from sklearn.metrics import roc_auc_score
 import csslm
 from benchmarks import slips
 from csslm import AutoCSSLM, Monitor
+from csslm.detector.reviewing.evidence import Evidence
 from csslm.estimators.state import state_of
 from csslm.features.coders.common import Marks, Scaling
 from csslm.features.coders.texts import Text
 from csslm.features.language import recognition, tokens
+from csslm.jobs.cards import Cards
 from tests.effort import examples
 from tests.orders import orders
 
@@ -191,3 +193,12 @@ def test_the_recipe_for_embeddings_finds_a_message_by_its_meaning():
     names = {"messages": orders(400).memo.tolist(), "new_messages": [*strange, *orders(100, 1).memo]}
     exec(recipe, names)
     assert (names["alarms"][:3] == -1).all() and (names["alarms"][3:] == -1).mean() < 0.15
+
+
+def test_a_review_asks_about_the_new_line_and_shows_its_words():
+    table = slips.log("English", 400, np.random.default_rng(0))[["x0", "message"]]
+    table.loc[7, "message"] = "Disk 7 is on fire"
+    assert 7 in csslm.Review(table).next(5)
+    frame, encoder = pl.from_pandas(table), state_of(AutoCSSLM().fit(table)).detector.encoder
+    cards = Cards(frame.cast(pl.String), pl.Series(range(400)), frame, encoder, 400)
+    assert "is on fire" in cards.of(7, Evidence(["message"], 0, None), {})["blamed"][0]["usual"]

@@ -42,7 +42,8 @@ class Contradictions:
             skipped = [place for place, own in enumerate(categories) if own in (rule.column, rule.by)]
             counts = company.values_of_their_own(codes, doubted.astype(np.int64), skipped) if broken.any() else {}
             groups = (
-                (categories[place], np.flatnonzero(own >= company.SEVERAL) - 1.0) for place, own in counts.items()
+                (categories[place], np.flatnonzero(own >= company.SEVERAL).astype(float) - 1)
+                for place, own in counts.items()
             )
             exempt.append([(column, own) for column, own in groups if len(own)])
             # A few groups may each have rare kinds of their own, so there a value must belong in another.
