@@ -210,8 +210,11 @@ def data_rows(chunks: Iterator[Chunk], layout: Layout, notes: list[str]) -> Iter
     """Keep the table's own rows. Empty rows, repeats of the header, and totals or remarks at the end go."""
     held: Chunk | None = None
     for chunk in chunks:
-        keep = (chunk.lines >= layout.first_line) & (filled(chunk.cells) > 0)
-        if layout.has_header and len(layout.names) > 1:
+        # The first column nearly always settles both questions.
+        first, keep = chunk.cells.to_series().alias(""), chunk.lines >= layout.first_line
+        if not first.str.contains(r"\S").fill_null(False).all():
+            keep &= filled(chunk.cells) > 0
+        if layout.has_header and len(layout.names) > 1 and (first.fill_null("") == layout.header[0]).any():
             same = (pl.nth(k).fill_null("") == title for k, title in enumerate(layout.header[:50]))
             repeated = keep & chunk.cells.select(pl.all_horizontal(same)).to_series()
             if repeated.any():

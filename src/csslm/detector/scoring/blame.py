@@ -24,14 +24,16 @@ def contributions(ensemble: Ensemble, features: Features, n_jobs: int | None) ->
     rows, columns = _examined(novelties + surprises, changes, ensemble)
 
     scores, result = ensemble.guarded(ensemble.average(matrix, n_jobs), cells, n_jobs), np.zeros(cells.shape)
-    step = max(_CHUNK_VALUES // max(matrix.shape[1], cells.shape[1]), 1)
-    for top in range(0, len(rows), step):
-        row, column = rows[top : top + step], columns[top : top + step]
+
+    def task(start: int, stop: int) -> None:
+        row, column = rows[start:stop], columns[start:stop]
         mended = matrix[row]
         mended[:, :-1] += changes[row] * (owners == column[:, None])
         mended[:, -1] -= novelties[row, column]
         unchecked = ensemble.guard.readings.without(cells[row], column) if ensemble.guard else cells[row]
-        result[row, column] = scores[row] - ensemble.guarded(ensemble.average(mended, n_jobs), unchecked, n_jobs)
+        result[row, column] = scores[row] - ensemble.guarded(ensemble.average(mended, 1), unchecked, 1)
+
+    ensemble.in_blocks(task, len(rows), max(_CHUNK_VALUES // max(matrix.shape[1], cells.shape[1]), 1), n_jobs)
     return result
 
 

@@ -10,7 +10,7 @@ import polars as pl
 
 from csslm.detector.scoring import blame, calibration
 from csslm.detector.scoring.calibration import Calibration
-from csslm.detector.scoring.ensemble import Ensemble
+from csslm.detector.scoring.ensemble import LEAST_BLOCK, Ensemble
 from csslm.detector.scoring.profiles import Profiles
 from csslm.detector.scoring.reasons import Context, Reasons
 from csslm.detector.settings import SIDES
@@ -21,14 +21,10 @@ from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.machine import ahead
 from csslm.kernels.machine.ahead import Job
 from csslm.kernels.machine.cached_layouts import KeepsLayouts
-from csslm.kernels.machine.threads import in_steps, thread_count
 from csslm.problem.certificate import Certificate
 from csslm.tables.cells.columns import Table
 from csslm.tables.intake.new_rows import Reader
 from csslm.tables.schema import Origin, Schema
-
-# A thread takes a block of rows through every step of scoring, while it is in that thread's cache.
-_LEAST_BLOCK, _MOST_BLOCK = 256, 2048
 
 
 class Scored(NamedTuple):
@@ -141,16 +137,14 @@ class Detector(KeepsLayouts):
     def scores_of(self, columns: Sequence[Floats] | Floats, n_jobs: int | None) -> Floats:
         """Like `scores`, for columns that the encoder has read."""
         ahead.prepare([Job.SCORING, Job.SCORING_WITH_LABELS] if self.anomalies else [Job.SCORING], n_jobs)
-        rows, most = len(columns[0]), min(self.encoder.chunk_rows, _MOST_BLOCK)
-        if rows <= min(_LEAST_BLOCK, most):
+        if (rows := len(columns[0])) <= min(LEAST_BLOCK, self.encoder.chunk_rows):
             return self.ensemble.scores(self.encoder.encode_read(columns), n_jobs)
-        out, threads = np.empty(rows), 1 if self.ensemble.calls_a_function else thread_count(n_jobs)
+        out = np.empty(rows)
 
         def task(start: int, stop: int) -> None:
             out[start:stop] = self.ensemble.scores(self.encoder.encode_read([own[start:stop] for own in columns]), 1)
 
-        blocks = threads * -(-rows // (threads * most))
-        in_steps(task, rows, min(max(-(-rows // blocks), _LEAST_BLOCK), most), threads)
+        self.ensemble.in_blocks(task, rows, self.encoder.chunk_rows, n_jobs)
         return out
 
     def p_values(self, frame: Table, n_jobs: int | None) -> Floats:
@@ -170,7 +164,7 @@ class Detector(KeepsLayouts):
         """Score, flag and explain. `most_reasons` keeps the reasons to the highest alarms."""
         # Logs repeat themselves, and equal rows need scoring and explaining only once.
         _, first, back = np.unique(frame.hash_rows().to_numpy(), return_index=True, return_inverse=True)
-        distinct = frame[first]
+        distinct, back = (frame[first], back) if len(first) < frame.height else (frame, np.arange(frame.height))
         scores = self.scores(distinct, n_jobs)
         p_values = self.calibration.p_values(scores)
         flagged = p_values <= rate

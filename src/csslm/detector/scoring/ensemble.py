@@ -1,5 +1,6 @@
 """The score: an average of members, which the guard can raise."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,6 +17,9 @@ from csslm.detector.scoring.suggestions import Suggestions
 from csslm.features.encoder import Features
 from csslm.kernels.arrays import Floats, Ints
 from csslm.kernels.machine.cached_layouts import KeepsLayouts
+from csslm.kernels.machine.threads import in_steps, thread_count
+
+LEAST_BLOCK, _MOST_BLOCK = 256, 2048
 
 
 class Verdicts(NamedTuple):
@@ -56,10 +60,15 @@ class Ensemble(KeepsLayouts):
     def _without_search(self) -> list[Member | Isolation]:
         return [*self.members, *([self.isolation] if self.isolation else [])]
 
-    @property
-    def calls_a_function(self) -> bool:
-        """Whether a kernel is the caller's, which is never called from another thread."""
-        return any(callable(member.sphere.kernel.name) for member in self.members)
+    def in_blocks(self, task: Callable[[int, int], None], rows: int, most: int, n_jobs: int | None) -> None:
+        """Share rows out among threads, each of which takes a block through every step while it is in its cache.
+
+        A kernel that is the caller's is never called from another thread.
+        """
+        alone = rows <= LEAST_BLOCK or any(callable(member.sphere.kernel.name) for member in self.members)
+        threads, most = 1 if alone else thread_count(n_jobs), min(most, _MOST_BLOCK)
+        blocks = max(threads * -(-rows // (threads * most)), 1)
+        in_steps(task, rows, min(max(-(-rows // blocks), LEAST_BLOCK), most), threads)
 
     def scores(self, features: Features, n_jobs: int | None) -> Floats:
         matrix = self.disarming.apply(features.matrix, n_jobs)

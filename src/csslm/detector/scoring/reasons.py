@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from csslm.detector.guard.checks import ALONE, OTHERS, Finding, Readings
+from csslm.detector.guard.checks import ALONE, Finding, Readings
 from csslm.detector.guard.groups import Groups
 from csslm.detector.scoring.profiles import COMMON, Profiles
 from csslm.features.coders.categories import Category
@@ -20,6 +20,7 @@ from csslm.features.encoder import Column, Encoder
 from csslm.features.language.near_copies import NearCopies
 from csslm.kernels.arrays import Floats, Ints
 from csslm.tables.cells import text
+from csslm.tables.cells.columns import as_floats
 from csslm.tables.cells.text import columns_of
 
 _MOST_COLUMNS = 3
@@ -116,29 +117,39 @@ class Reasons:
             return [f"was always {shown(constant)}"] * len(rows)
         if column.kind != "number":
             return [""] * len(rows)
-        sides = _sides(column, values)
-        return [self._of_number(place, *own) for own in zip(rows.tolist(), values.to_list(), sides, strict=True)]
+        return self._of_numbers(place, rows, values)
 
-    def _of_number(self, place: int, row: int, value: float | None, side: str) -> str:
-        """Say whether a number is high or low, beside what, and what is usual there."""
-        found = self._context.findings if self._context else None
-        if found is not None and found.column[row] == place and found.surprise[row] > 0:
-            own, by = "high" if found.high[row] else "low", int(found.by[row])
-            if by not in (ALONE, OTHERS):
-                return self._in_group(place, row, by, own)
-            side = own if by == ALONE or side == own else f"{own} for the other columns"
-        if self._profiles is None or value is None:
-            return side
+    def _of_numbers(self, place: int, rows: Ints, values: pl.Series) -> list[str]:
+        """Say whether each number is high or low, beside what, and what is usual there."""
+        remarks, numbers = np.array(_sides(self._columns[place], values), object), as_floats(values)
+        in_a_group = np.zeros(len(rows), bool)
+        if self._context is not None:
+            surprise, column, high, by = (own[rows] for own in self._context.findings)
+            found, side = (column == place) & (surprise > 0), np.where(high, "high", "low").astype(object)
+            in_a_group = found & (by >= 0)
+            remarks[found] = np.where((by == ALONE) | (remarks == side), side, side + " for the other columns")[found]
+            remarks[in_a_group] = [self._in_group(place, rows[k], by[k], side[k]) for k in np.flatnonzero(in_a_group)]
+        if self._profiles is None:
+            return remarks.tolist()
         profile, predictions = self._profiles.columns[place], self._context.predictions if self._context else {}
-        usual, where = profile.usual, ""
+        usual, where = (
+            np.full((len(rows), 2), profile.usual if len(profile.usual) else np.nan),
+            np.full(len(rows), "", object),
+        )
         if place in predictions and len(profile.residuals):
-            expected = predictions[place][row] + profile.residuals
+            expected = predictions[place][rows, None] + profile.residuals
             # A prediction outside all that training showed comes from another cell that is wrong.
-            if profile.edges[0] <= expected.mean() <= profile.edges[-1] and not expected[0] <= value <= expected[1]:
-                usual, where = expected, self._beside(place)
-        if not len(usual) or usual[0] <= value <= usual[1]:
-            return side
-        return f"{'high' if value > usual[1] else 'low'}, {range_in_words(usual)}{where}"
+            plausible = (profile.edges[0] <= expected.mean(axis=1)) & (expected.mean(axis=1) <= profile.edges[-1])
+            chosen = plausible & ((numbers < expected[:, 0]) | (numbers > expected[:, 1]))
+            usual[chosen], where[chosen] = expected[chosen], self._beside(place)
+        outside = ((numbers < usual[:, 0]) | (above := numbers > usual[:, 1])) & ~in_a_group
+        remarks[outside] = [
+            f"{'high' if is_high else 'low'}, {range_in_words(ends)}{beside}"
+            for is_high, ends, beside in zip(
+                above[outside].tolist(), usual[outside].tolist(), where[outside], strict=True
+            )
+        ]
+        return remarks.tolist()
 
     def _beside(self, place: int) -> str:
         assert self._context is not None
@@ -196,13 +207,13 @@ def _sides(column: Column, values: pl.Series) -> list[str]:
     return np.select([far > _FAR, far < -_FAR], ["high", "low"], "").tolist()
 
 
-def range_in_words(ends: Floats) -> str:
+def range_in_words(ends: Floats | Sequence[float]) -> str:
     """Write a usual range, rounded to between a tenth and a hundredth of its width."""
     low, high = float(ends[0]), float(ends[1])
     if 0 < (width := high - low) < math.inf:
         digits = 1 - math.floor(math.log10(width))
         low, high = round(low, digits) + 0.0, round(high, digits) + 0.0
-    first, last = (f"{end:.12g}" if width else shown(end) for end in (low, high))
+    first, last = (f"{low:.12g}", f"{high:.12g}") if width else (shown(low), shown(high))
     return f"usually {first}" + f" to {last}" * (first != last)
 
 
@@ -224,8 +235,9 @@ def commonest(names: Sequence[str], shares: Floats, with_shares: bool = False) -
 def shown(value: object) -> str:
     """Write a cell briefly. A number keeps the digits that a person or a meter gave it, but not a computation's."""
     if isinstance(value, float):
-        if 1e-30 < abs(value) < 1e7 and float(single := np.float32(value)) == value:
-            value = float(str(single))
+        # Splitting off 29 bits leaves a value as it is only if float32 holds it.
+        if 1e-30 < abs(value) < 1e7 and (split := value * (2**29 + 1)) - (split - value) == value:
+            value = float(str(np.float32(value)))
         exact = f"{value:.13g}"
         return exact if float(exact) == value else f"{value:.10g}" if 1e5 <= abs(value) < 1e10 else f"{value:.6g}"
     text = str(value).lower() if isinstance(value, bool) else str(value)

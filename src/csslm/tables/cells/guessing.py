@@ -11,7 +11,7 @@ from csslm.kernels.arrays import Floats
 from csslm.tables.cells import coded_dates, date_forms, dates, durations, names, numbers, text, units, zones
 from csslm.tables.cells.columns import as_floats
 
-_SAMPLE, _LEAST_HABIT = 2000, 0.05
+_SAMPLE, _LEAST_HABIT, _FIRST_TRIED = 2000, 0.05, 16
 #: Conventions of a column, beside decimal marks, date orders and `coded_dates.SCHEMES`. A model file holds them.
 DURATION, LITERAL, SIGNS = "duration", "literal", "signs"
 #: The words for a missing value that are categories under a convention.
@@ -85,6 +85,8 @@ class Guesses:
         for cleaned in (False, True)[bool(self._missing) or self.cells.dtype != pl.String :]:
             cells = self.values if cleaned else self.cells
             for dtype in (pl.Int64, pl.Float64):
+                if (top := cells.head(_FIRST_TRIED)).cast(dtype, strict=False).null_count() > top.null_count():
+                    continue
                 values = cells.cast(dtype, strict=False)
                 if values.null_count() == cells.null_count():
                     return values if dtype == pl.Int64 else values.fill_nan(None)

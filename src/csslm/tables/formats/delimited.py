@@ -5,14 +5,20 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TypeAlias
 
 import polars as pl
 
-from csslm.tables import decoding, layout
+from csslm.tables import decoding, layout, overlap
 from csslm.tables.formats.dialect import Dialect, detect
 from csslm.tables.source import Chunk, Options, Source, check_size, note
 
 _SAMPLE_CHARACTERS = 1 << 20
+_LINE_END = re.compile(r"\r\n?|\n")
+# A pattern for wider rows with quotes would be too large to be quick.
+_MOST_QUOTED_COLUMNS = 300
+#: Records with their line numbers: as lists of cells or, if all fill the table's columns, already spread over those.
+_Grid: TypeAlias = tuple[pl.Series | pl.DataFrame, pl.Series]
 
 
 def open_source(path: Path, options: Options) -> Source:
@@ -30,8 +36,8 @@ def open_source(path: Path, options: Options) -> Source:
     sample = sample[skip : skip + 3 * layout.TOP_ROWS]
     dialect = detect(sample, options.delimiter or (declared and declared.group(1)))
 
-    def grids(first_line: int) -> Iterator[tuple[pl.Series, pl.Series]]:
-        return _grids(decoding.blocks(path, options.encoding, notes), dialect, first_line)
+    def grids(found: layout.Layout) -> Iterator[_Grid]:
+        return _grids(decoding.blocks(path, options.encoding, notes), dialect, found)
 
     top = [record for record in _records(iter(sample), dialect, skip) if any(cell.strip() for cell in record[1])]
     top = _without_comments(top) if dialect.delimiter == " " else top
@@ -41,12 +47,12 @@ def open_source(path: Path, options: Options) -> Source:
     rows = tuple(dialect.rejoined(row, max(whole, key=whole.__getitem__, default=0)) for row in rows)
     found = layout.find(rows, lines, options.header, notes)
     if found.spare:
-        found = found.including(_columns_in_use(grids(found.first_line), found))
+        found = found.including(_columns_in_use(grids(found), found))
 
     def chunks() -> Iterator[Chunk]:
         short: list[tuple[int, int]] = []
-        columns = _columns(grids(found.first_line), found, dialect, short)
-        return _checked(layout.data_rows(columns, found, notes), short, found, notes)
+        columns = _columns(grids(found), found, dialect, short)
+        return overlap.one_ahead(_checked(layout.data_rows(columns, found, notes), short, found, notes))
 
     # Spreadsheets use semicolons where the comma is the decimal mark, and "1,234" between tabs could be either.
     commas = any("," in cell for row in rows for cell in row)
@@ -73,13 +79,17 @@ def _records(lines: Iterator[str], dialect: Dialect, before: int) -> Iterator[tu
         raise ValueError(f"Row {start} cannot be read. Look there for a quote that is never closed.") from None
 
 
-def _grids(blocks: Iterator[str], dialect: Dialect, first_line: int) -> Iterator[tuple[pl.Series, pl.Series]]:
-    """Yield records as lists of cells, with their line numbers, from `first_line` on."""
+def _grids(blocks: Iterator[str], dialect: Dialect, table: layout.Layout) -> Iterator[_Grid]:
+    """Yield the records from the table's first line on."""
     before = 0
     for block in blocks:
+        start = 0
+        while before < table.first_line - 1 and start < len(block):
+            start, before = end.end() if (end := _LINE_END.search(block, start)) else len(block), before + 1
+        if (cells := _regular(block := block[start:], dialect, table)) is not None:
+            yield cells, pl.int_range(before + 1, (before := before + cells.height) + 1, eager=True)
+            continue
         lines = decoding.split_lines(block)
-        skipped = min(max(first_line - 1 - before, 0), len(lines))
-        lines, before = lines[skipped:], before + skipped
         if dialect.quote not in block and not dialect.padded and not dialect.escape:
             records = pl.Series(lines, dtype=pl.String).str.strip_chars_end("\r\n").str.split(dialect.delimiter)
             yield records, pl.int_range(before + 1, before + 1 + len(lines), eager=True)
@@ -87,6 +97,40 @@ def _grids(blocks: Iterator[str], dialect: Dialect, first_line: int) -> Iterator
             found = list(_whole_records(lines, blocks, dialect, before))
             yield (_as_lists([cells for _, cells in found]), pl.Series([line for line, _ in found], dtype=pl.Int64))
         before += len(lines)
+
+
+def _regular(block: str, dialect: Dialect, table: layout.Layout) -> pl.DataFrame | None:
+    """Have Polars parse a block in which each line is one whole row, as nearly all are. That is many times as fast."""
+    mark, width = dialect.delimiter, len(table.titles)
+    if dialect != Dialect(mark) or not mark.isascii() or table.spare or width < 2 or block[:1] in "\ufeff":
+        return None
+    content = (block if block.endswith("\n") else block + "\n").encode(errors="surrogatepass")
+    if b'"' in content:
+        own = f"\\x{ord(mark):02x}"
+        cell = f'(?:"(?:[^"\\r\\n]|"")*"|[^"{own}\\r\\n]*)'
+        rows = f"^(?:{cell}(?:{own}{cell}){{{width - 1}}}\\r?\\n)*$"
+        if width > _MOST_QUOTED_COLUMNS or not pl.Series([content]).cast(pl.String).str.contains(rows)[0]:
+            return None
+    elif content.count(mark.encode()) != content.count(b"\n") * (width - 1) or _has_a_lone_return(content):
+        return None
+    try:
+        # The leading line keeps Polars from taking the first bytes for those of a compressed file.
+        cells = pl.read_csv(
+            b"\n" + content,
+            has_header=False,
+            separator=mark,
+            skip_lines=1,
+            schema=dict.fromkeys(map(str, range(width)), pl.String),
+            empty_string_is_null=False,
+        )
+    except pl.exceptions.PolarsError:
+        return None  # A row is too long, and another too short.
+    cells.columns = table.names
+    return cells if cells.height == content.count(b"\n") else None
+
+
+def _has_a_lone_return(content: bytes) -> bool:
+    return b"\r" in content and content.count(b"\r") != content.count(b"\r\n")
 
 
 def _whole_records(
@@ -134,10 +178,11 @@ def _as_lists(rows: list[list[str]]) -> pl.Series:
     return pl.DataFrame({"row": owners, "cell": flat}).group_by("row", maintain_order=True).agg("cell")["cell"]
 
 
-def _columns_in_use(grids: Iterator[tuple[pl.Series, pl.Series]], found: layout.Layout) -> set[int]:
+def _columns_in_use(grids: Iterator[_Grid], found: layout.Layout) -> set[int]:
     """Read the file through, to see which nameless columns beside the table hold something further down."""
     used: set[int] = set()
     for records, _ in grids:
+        assert isinstance(records, pl.Series)
         fitting = records.filter(records.list.len() <= len(found.titles))
         used.update(k for k in found.spare if fitting.list.get(k, null_on_oob=True).str.contains(r"\S").any())
     return used
@@ -151,11 +196,14 @@ def _rejoined(records: pl.Series, dialect: Dialect, width: int) -> pl.Series:
 
 
 def _columns(
-    grids: Iterator[tuple[pl.Series, pl.Series]], found: layout.Layout, dialect: Dialect, short: list[tuple[int, int]]
+    grids: Iterator[_Grid], found: layout.Layout, dialect: Dialect, short: list[tuple[int, int]]
 ) -> Iterator[Chunk]:
     """Spread records over the table's columns. Refuse cells outside them, and list short rows in `short`."""
     first, width = found.columns[0], found.columns[-1] + 1
     for records, lines in grids:
+        if isinstance(records, pl.DataFrame):
+            yield Chunk(records, lines)
+            continue
         records = _rejoined(records, dialect, len(found.titles))
         lengths = records.list.len()
         if first or (lengths > width).any():

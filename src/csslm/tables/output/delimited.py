@@ -1,17 +1,21 @@
 """CSV and TSV. Text never becomes a formula."""
 
+import io
 import json
 from collections.abc import Iterable
 from typing import Any
 
 import polars as pl
 
+from csslm.tables import overlap
 from csslm.tables.cells import durations
 from csslm.tables.cells.text import columns_of
 from csslm.tables.source import Chunk, note
 
 _FORMULA = r"^(\s*[-=+@]|[\t\r])"
 _HARMLESS = r"^\s*([-+=/]+|[-+]\s?[$€£]?[.,]?\d[\d.,':\s]*([eE][-+]?\d+)?\s?[%$€£]?|[-+](?i:inf|infinity))\s*$"
+# From a chunk of so many rows on, a thread does the writing.
+_LONG = 1000
 _CONTROL = r"[\x00-\x08\x0b-\x1f\x7f-\x9f]"
 
 
@@ -24,15 +28,23 @@ def write(
     with_header: bool = True,
 ) -> None:
     """Write each chunk with its added columns. `tame` disarms terminal codes."""
-    for number, (chunk, added) in enumerate(pairs):
-        table = chunk.cells.hstack(added)
-        if number == 0 and with_header:
-            header = _defused(pl.Series(table.columns), tame, notes).to_frame().transpose()
-            stream.write(header.write_csv(include_header=False, separator=separator).encode())
+
+    def put(table: pl.DataFrame, added: list[str]) -> None:
         columns = {name: as_text(column) for name, column in columns_of(table).items()}
         for name in (name for name, column in columns.items() if column.dtype == pl.String):
             columns[name] = _defused(columns[name], tame, [] if name in added else notes)
-        stream.write(pl.DataFrame(columns).write_csv(include_header=False, separator=separator).encode())
+        pl.DataFrame(columns).write_csv(content := io.BytesIO(), include_header=False, separator=separator)
+        stream.write(content.getbuffer())
+
+    with overlap.one_behind(put) as put_later:
+        is_long = False
+        for number, (chunk, added) in enumerate(pairs):
+            table = chunk.cells.hstack(added)
+            if number == 0 and with_header:
+                header = _defused(pl.Series(table.columns), tame, notes).to_frame().transpose()
+                stream.write(header.write_csv(include_header=False, separator=separator).encode())
+            is_long |= table.height >= _LONG
+            (put_later if is_long else put)(table, added.columns)
 
 
 def as_text(column: pl.Series) -> pl.Series:
@@ -63,8 +75,11 @@ def runs_as_formula(text: pl.Series) -> pl.Series:
 
 def _defused(text: pl.Series, tame: bool, notes: list[str]) -> pl.Series:
     """Put an apostrophe before text that a spreadsheet would run."""
-    live = runs_as_formula(text)
-    if live.any():
+    # Most columns hold plain numbers, and telling those is quicker than matching them.
+    numbers = text.head(1).cast(pl.Float64, strict=False).count() and text.cast(pl.Float64, strict=False)
+    if isinstance(numbers, pl.Series) and numbers.is_finite().sum() == len(text):
+        return text
+    if (live := runs_as_formula(text)).any():
         text = text.zip_with(~live, "'" + text)
         note(
             notes,
