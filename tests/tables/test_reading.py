@@ -17,8 +17,10 @@ from polars.testing import assert_frame_equal
 from sklearn.datasets import dump_svmlight_file
 
 from csslm import read_table
-from csslm.tables import decoding
-from csslm.tables.formats import parquet, workbook
+from csslm.tables import decoding, overlap
+from csslm.tables.formats import delimited, parquet, workbook
+from csslm.tables.formats.dialect import Dialect
+from csslm.tables.layout import Layout
 from tests.effort import examples
 from tests.payments import payments
 from tests.reference import DATA, needs_data
@@ -268,3 +270,52 @@ def test_libsvm_reads_what_scikit_learn_writes(tmp_path, zero_based):
 def test_a_bad_libsvm_row_is_named(read, row):
     with pytest.raises(ValueError, match="not valid LIBSVM format: in row 2"):
         read(f"1 1:2\n{row}\n", format="libsvm")
+
+
+_CELLS = [
+    "",
+    "1.5",
+    " a ",
+    "é\ufeff",
+    "#",
+    "x\x9c\x00",
+    '""',
+    '"a,b"',
+    '"say ""hi"""',
+    ",",
+    "\n",
+    "\r",
+    '"',
+    '"a\nb"',
+    'a"b',
+]
+
+
+@examples(1000)
+@given(
+    st.lists(st.lists(st.sampled_from(_CELLS), min_size=3, max_size=3), min_size=1, max_size=4),
+    st.sampled_from(["\n", "\r\n"]),
+    st.booleans(),
+)
+def test_polars_parses_a_block_as_the_csv_module_does_or_not_at_all(rows, end, closed):
+    block = end.join(map(",".join, rows)) + end * closed
+    found = delimited._regular(block, Dialect(","), Layout(["a", "b", "c"], True, [0, 1, 2], 1))
+    is_plain = all(cell in _CELLS[:9] for row in rows for cell in row)
+    assert found is not None or not is_plain
+    if found is not None:
+        expected = list(csv.reader(io.StringIO(block, newline="")))
+        assert [list(row) for row in found.rows()] == expected and len(expected) == len(decoding.split_lines(block))
+
+
+def test_work_beside_the_main_thread_keeps_its_order_and_its_errors():
+    def items():
+        yield from (1, 2)
+        raise ValueError("third")
+
+    taken = []
+    with pytest.raises(ValueError, match="third"):
+        taken.extend(overlap.one_ahead(items()))
+    with pytest.raises(ZeroDivisionError), overlap.one_behind(lambda own: taken.append(6 // own)) as finish:
+        for own in (2, 1, 0):
+            finish(own)
+    assert taken == [1, 2, 3, 6]

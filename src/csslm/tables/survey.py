@@ -27,10 +27,15 @@ def sample_of(frame: pl.DataFrame, parts: int = 1) -> pl.DataFrame:
 def _thinned(cells: pl.Series, most: int) -> pl.Series:
     is_text = cells.dtype == pl.String
     filled = cells.drop_nulls()
-    filled = filled.drop_nans() if cells.dtype.is_float() else filled.filter(filled != "") if is_text else filled
+    if cells.dtype.is_float():
+        filled = filled.drop_nans()
+    least = filled.min() if is_text else None
+    if least == "":
+        filled = filled.filter(filled != "")
+        least = filled.min()
     some = filled.gather_every(len(filled) // most + 1)
     # A rare word among digits sorts last.
-    ends = [own for own in (filled.min(), filled.max()) if not (some == own).any()] if is_text and len(filled) else []
+    ends = [own for own in (least, filled.max()) if not (some == own).any()] if is_text and len(filled) else []
     return pl.concat([some, pl.Series("", ends, cells.dtype)]).rechunk() if ends else some
 
 

@@ -38,7 +38,7 @@ class _Others:
 
     def __init__(self, values: Floats) -> None:
         distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
-        marked = np.isin(distinct, MARKS)
+        marked = are_marks(distinct)
         self.present = dict(zip(distinct[marked].tolist(), counts[marked].tolist(), strict=True))
         self.values, self.counts = distinct[~marked], counts[~marked]
         self.size = float(np.abs(self.values).max(initial=0.0))
@@ -71,6 +71,14 @@ class _Others:
         return bool(np.isin(cents.round() % 100, (90, 95, 99)).mean() > 0.4 or (cents % 1000 == 900).mean() > 0.4)
 
 
+def are_marks(values: Floats, marks: Floats | list[float] = MARKS) -> Bools:
+    """Mark the values that are among some candidates."""
+    found = (np.abs(values) >= _NINES[0]) | (values == -1) | (values == -9)
+    ascending, doubted = np.sort(marks), values[found]
+    found[found] = ascending.take(np.searchsorted(ascending, doubted), mode="clip") == doubted
+    return found
+
+
 def among(values: Floats, or_else_once: bool = False) -> dict[float, int]:
     """Count the rows of each stand-in that a column holds, and if asked list those too that would be one."""
     others = _Others(values)
@@ -97,7 +105,7 @@ class StandIns:
         """Return the row of each stand-in, and its place in `columns`."""
         values = cells[:, self.columns]
         rows, places = np.nonzero((values <= self.lows) | (values >= self.highs))
-        marked = np.isin(values[rows, places], MARKS) if len(rows) else slice(None)
+        marked = are_marks(values[rows, places]) if len(rows) else slice(None)
         return rows[marked], places[marked]
 
     def far_out(self, cells: Floats) -> Floats:

@@ -46,10 +46,12 @@ class CellChecks:
         low, high, least, most = self.limits.T
         signs = self.directions[self.readings.subjects()[:, 0]]
         above, below = (values > high) & (signs >= 0), (values < low) & (signs <= 0)
-        beyond = np.where(above, values - most, np.where(below, least - values, 0.0))
-        excess = beyond / np.where(most > least, most - least, np.where(beyond > 0, beyond, 1.0))
+        excess, (rows, checks) = np.zeros(values.shape), np.nonzero(above | below)
+        own, width = values[rows, checks], (most - least)[checks]
+        beyond = np.where(above[rows, checks], own - most[checks], least[checks] - own)
+        excess[rows, checks] = beyond / np.where(width > 0, width, np.where(beyond > 0, beyond, 1.0))
         excess[:, :columns] += (np.isnan(cells) & self.never_blank) + (np.isinf(cells) & (excess[:, :columns] == 0))
-        scaled, before = self.readings.scaled(cells), excess.sum(axis=1)
+        scaled, before = self.readings.scaled(cells) if self.large_groups else cells, excess.sum(axis=1)
         for check, (groups, large) in enumerate(zip(self.readings.groups, self.large_groups, strict=True), columns):
             excess[(np.abs(values[:, check]) < _USUAL_DEVIATION) & large[groups.places(scaled)], groups.column] = 0.0
         return Faults(excess, above, excess.sum(axis=1) < before)

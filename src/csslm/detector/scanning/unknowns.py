@@ -52,5 +52,5 @@ class Unknowns:
 
     def _places(self, frame: pl.DataFrame) -> Iterator[tuple[str, Bools]]:
         for name, marks in self.marks.items():
-            if (marked := np.isin(as_floats(frame.get_column(name)), marks)).any():
+            if (marked := stand_ins.are_marks(as_floats(frame.get_column(name)), marks)).any():
                 yield name, marked

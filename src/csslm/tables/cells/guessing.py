@@ -137,6 +137,8 @@ class Guesses:
 
     def _from_text(self) -> Guess:
         """A few stray words do not make a column categories."""
+        if self._are_mostly_fractions():
+            return Guess("number")
         if self.values.count() == 0:
             return Guess("category" if self.words().count() else None)
         present = self.values.drop_nulls()
@@ -161,6 +163,13 @@ class Guesses:
         if _mostly(sample, is_date):
             return Guess("date")
         return self._as_unusual_dates(sample) or Guess("category", note=self._why_no_numbers(sample, as_number))
+
+    def _are_mostly_fractions(self) -> bool:
+        """Such numbers can be no codes, which spares a long column the dearer tests."""
+        if self.plain is None or self.plain.dtype != pl.Float64:
+            return False
+        fractions = self.plain.filter(self.plain != self.plain.floor())
+        return 2 * len(fractions) > len(self.plain) and fractions.head(100).n_unique() > 10
 
     def _why_no_numbers(self, sample: pl.Series, read: numbers.Readings) -> str | None:
         """Speak up if most of the cells look like numbers."""
