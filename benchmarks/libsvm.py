@@ -20,6 +20,8 @@ CACHE_MB = 2000
 BLOBS = [(20_000, 10, 0.05), (50_000, 30, 0.05), (50_000, 2, 0.05), (20_000, 120, 0.1)]
 REAL_SETS = ["cover", "magic.gamma", "mnist", "pendigits", "shuttle", "http"]
 GRID_SETS, GRID_SHARPNESS, GRID_NUS = ["magic.gamma", "cover", "shuttle"], [0.1, 1, 10, 100, 1000], [0.01, 0.1, 0.5]
+# From many_large: the widest table, and two of three columns in which many rows are nearly copies.
+MORE_GRID_SETS = ["CogLoadReaction", "BankTransactions", "ZookeeperLogs"]
 
 
 def one_class_gap(peer: OneClassSVM, X: np.ndarray, scores: np.ndarray) -> float:
@@ -112,6 +114,7 @@ def targets(folder: Path) -> None:
 def grid(folder: Path) -> None:
     """Every cell of a search over γ and ν, on 10,000 standardised rows."""
     sets = {name: sample_of(adbench(folder)[name], 10_000)[0] for name in GRID_SETS}
+    sets |= {name: sample_of(folder / "many_large" / f"{name}.npz", 10_000)[0] for name in MORE_GRID_SETS}
     sets["blobs"], ratios = make_blobs(10_000, 2, centers=8, random_state=0)[0], []
 
     def cell(X: np.ndarray, gamma: float, nu: float) -> str:

@@ -9,6 +9,12 @@ from sklearn.model_selection import GridSearchCV, KFold, StratifiedKFold
 from csslm import CSSLM, CSSLMCV, IllPosedError, get_scorer
 from csslm.estimators import search
 from csslm.fitting.ranking import average_precision
+from csslm.fitting.training import Training
+from csslm.kernels.choice import KernelChoice
+from csslm.problem.regimes import resolve
+from csslm.solvers.exact.path import Path
+from csslm.solvers.solution import Settings
+from tests.effort import examples
 from tests.reference import two_classes
 
 X, y = two_classes(120, 20, apart=0.7)
@@ -80,3 +86,24 @@ def test_average_precision_is_scikit_learns(rows):
     anomalous, scores, weights = np.array([(True, 2, 1), *rows], float).T
     expected = average_precision_score(anomalous, scores, sample_weight=weights)
     assert average_precision(anomalous == 1, scores, weights) == pytest.approx(expected)
+
+
+@examples(40)
+@given(st.integers(0, 10**6), st.sampled_from(["rbf", "laplacian", "linear", "poly"]))
+def test_each_stop_on_a_path_has_the_centre_of_a_cold_fit(seed, name):
+    rng = np.random.default_rng(seed)
+    rows, labels = two_classes(60, 12, apart=rng.uniform(0, 2))
+    weights = rng.choice([0.5, 1.0, 3.0], len(rows))
+    training = Training.of(rows, labels.astype(bool), weights, name)
+    kernel = KernelChoice(name, None if name == "linear" else 0.5, 2, 1.0).build(1)
+    path, settings = Path(training, kernel, Settings(1e-10)), {"kernel": name, "gamma": 0.5, "degree": 2, "tol": 1e-10}
+    for _ in range(8):
+        prices = {
+            "nu": rng.choice([0.02, 0.3, 0.9]),
+            "mu": rng.choice([0.0, 0.02, 0.1]),
+            "b": rng.choice([2.0, 50.0, 99.0]),
+        }
+        assert path.solve(resolve(*prices.values(), training.m, training.n))
+        cold = CSSLM(**prices, **settings).fit(rows, labels, weights)
+        expected = -cold.score_samples(rows)
+        np.testing.assert_allclose(path.centre.distances(kernel, rows), expected, atol=1e-4 * expected.max())

@@ -20,7 +20,6 @@ from csslm.estimators.inputs import as_rows, check_columns
 from csslm.estimators.state import columns_seen, restore_columns, restored, state_of
 from csslm.fitting import arguments, grid, progress
 from csslm.fitting.fit_sphere import fit_sphere
-from csslm.fitting.ranking import average_precision
 from csslm.fitting.settings import SphereSettings
 from csslm.fitting.training import Training
 from csslm.kernels import choice
@@ -191,12 +190,10 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
                         k: _bounded(cell, train) for k, cell in enumerate(cells) if cell.get("gamma", gamma) == gamma
                     }
                     path = {number: parameters for number, parameters in chosen.items() if parameters}
-                    anomalous = np.arange(len(test)) >= test.normal
-                    for number, solution, d2 in grid.walk(
-                        train, test.rows, kernel, path, Settings(self.tol, self.max_iter)
+                    for number, certified, score in grid.walk(
+                        train, test, kernel, path, Settings(self.tol, self.max_iter)
                     ):
-                        scores[number, fold] = average_precision(anomalous, d2, test.weights)
-                        uncertified += not solution.certificate.converged
+                        scores[number, fold], uncertified = score, uncertified + (not certified)
                     done += len(chosen)
                     report(done, scores.size)
         if uncertified:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from csslm.fitting import arguments
-from csslm.kernels.arrays import Floats, Rows
+from csslm.fitting.ranking import average_precision
 from csslm.kernels.functions import Kernel
 from csslm.problem.regimes import IllPosedError, Parameters
 from csslm.problem.sample import Sample
-from csslm.solvers import exact, linear_program
-from csslm.solvers.solution import Settings, Solution
-from csslm.solvers.stores.memory_store import MemoryStore
+from csslm.solvers import linear_program
+from csslm.solvers.exact.path import Path
+from csslm.solvers.solution import Settings
 
 Cell = dict[str, Any]
 AXES = ("b", "gamma", "mu", "nu")
@@ -53,13 +53,13 @@ def cells(given: Any, default: dict[str, list[Any]], gamma_words: Sequence[str])
 
 
 def walk(
-    train: Sample, test: Rows, kernel: Kernel, path: Mapping[int, Parameters], settings: Settings
-) -> Iterator[tuple[int, Solution, Floats]]:
-    """Solve each problem from its neighbour's solution. Yield its number, its solution and the test rows' d².
+    train: Sample, test: Sample, kernel: Kernel, path: Mapping[int, Parameters], settings: Settings
+) -> Iterator[tuple[int, bool, float]]:
+    """Solve each problem from its neighbour's solution. Yield its number, whether it is certified, and its test score.
 
-    A problem that proves unbounded is passed over.
+    The score is the average precision. A problem that proves unbounded is passed over.
     """
-    start = None
+    solver, anomalous, last, score = Path(train, kernel, settings), np.arange(len(test)) >= test.normal, None, np.nan
     for number in _snake(path):
         parameters = path[number]
         if parameters.regime == "linear":
@@ -67,10 +67,12 @@ def walk(
                 solution = linear_program.solve(train, kernel, parameters, settings.tol)
             except IllPosedError:
                 continue
+            certified, centre = solution.certificate.converged, solution.centre
         else:
-            solution = exact.solve(MemoryStore(train, kernel), parameters, settings, start)
-            start = exact.Start(solution.support, solution.centre.coef * parameters.net_mass)
-        yield number, solution, solution.centre.distances(kernel, test)
+            certified, centre = solver.solve(parameters), solver.centre
+        if centre is not last:
+            last, score = centre, average_precision(anomalous, centre.distances(kernel, test.rows), test.weights)
+        yield number, certified, score
 
 
 def _snake(path: Mapping[int, Parameters]) -> list[int]:

@@ -8,6 +8,7 @@ from csslm.kernels.arrays import Bools, Floats, dot
 def average_precision(anomalous: Bools, scores: Floats, weights: Floats) -> float:
     """Return the weighted average precision of scores that are high for anomalies. Ties share a threshold."""
     order = np.argsort(-scores)
-    ends = np.append(np.flatnonzero(np.diff(scores[order])), len(order) - 1)
-    found, flagged = np.cumsum((weights * anomalous)[order])[ends], np.cumsum(weights[order])[ends]
-    return dot(np.diff(found, prepend=0.0), found / flagged) / float(found[-1])
+    descending, weights = scores[order], weights[order]
+    is_last = np.concatenate([descending[1:] != descending[:-1], [True]])
+    found, flagged = (weights * anomalous[order]).cumsum()[is_last], weights.cumsum()[is_last]
+    return dot(found - np.concatenate([[0.0], found[:-1]]), found / flagged) / float(found[-1])

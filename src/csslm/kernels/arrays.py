@@ -32,6 +32,8 @@ class Expansion(NamedTuple):
 
 def dot(left: Floats, right: Floats) -> float:
     """Return Σ left·right without waking BLAS, whose idle threads spin and would slow ours."""
+    if len(left) <= _DOT_CHUNK:
+        return float(np.add.reduce(left * right))
     parts = (slice(top, top + _DOT_CHUNK) for top in range(0, len(left), _DOT_CHUNK))
     return sum((float((left[part] * right[part]).sum()) for part in parts), 0.0)
 

@@ -92,6 +92,12 @@ class Point(NamedTuple):
         outward = excess.max(where=self.x < self.upper, initial=0.0)
         return float(max(outward, -excess.min(where=self.x > self.lower, initial=0.0)))
 
+    def is_certified(self, parameters: Parameters, tol: float) -> bool:
+        """Rows of tiny weight hardly show in the gap, so the violation has to be small as well."""
+        return self.assessment.certificate.converged and self.violation() <= 4 * (
+            tol * self.typical_distance(parameters)
+        )
+
     def rounding(self, sizes: Floats, constant: float) -> float:
         """Bound the rounding error in the d² of a row near the spheres, given each listed row's |coefficient|."""
         radii = self.assessment.radii

@@ -15,7 +15,7 @@ from typing import Any
 from csslm.tables import code_pages
 from csslm.tables.source import note
 
-BLOCK_CHARACTERS = 16 << 20
+BLOCK_CHARACTERS = 8 << 20
 MOST_LINE_CHARACTERS = 16 << 20
 _MARKS = (
     *((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig")),

@@ -64,8 +64,11 @@ class BlockMaker:
         is_narrow = isinstance(work.rows, np.ndarray) and work.rows.shape[-1] <= _MOST_COLUMNS
         return is_narrow and isinstance(self._kernel, CompiledKernel)
 
-    def gather(self, work: WorkingSet, chosen: Ints) -> tuple[Block, Source, Ints]:
-        """Build the block, and give the chosen rows' places in it. Padding repeats a row and cannot move."""
+    def gather(self, work: WorkingSet, chosen: Ints, whole: bool = False) -> tuple[Block, Source, Ints]:
+        """Build the block, and give the chosen rows' places in it. Padding repeats a row and cannot move.
+
+        With `whole`, the matrix is computed at once.
+        """
         normal = int(np.searchsorted(chosen, work.normal))
         split = padded(normal)
         size = split + padded(len(chosen) - normal)
@@ -79,7 +82,7 @@ class BlockMaker:
         x[places], lower[places], upper[places] = work.x[chosen], work.lower[chosen], work.upper[chosen]
 
         kernel, rows, slots = self._kernel, take_rows(work.rows, index), np.arange(size + 1)
-        if isinstance(kernel, CompiledKernel) and self.is_lazy(work):
+        if isinstance(kernel, CompiledKernel) and self.is_lazy(work) and not whole:
             source, free = Source(rows, panels_of(rows), *kernel.formula), np.flatnonzero((lower < x) & (x < upper))
             matrix = self._matrix(len(free) + _FIRST_ROOM, size)
             if len(free):

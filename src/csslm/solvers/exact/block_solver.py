@@ -11,7 +11,7 @@ import numpy as np
 
 from csslm.kernels.arrays import Ints
 from csslm.kernels.functions import Kernel, bounded
-from csslm.solvers.exact.block import BlockMaker, is_full
+from csslm.solvers.exact.block import Block, BlockMaker, Source, is_full
 from csslm.solvers.exact.descent_rounds import LENIENCE, Descent
 from csslm.solvers.exact.newton import Newton, factor_work
 from csslm.solvers.exact.smo import take_steps
@@ -91,11 +91,19 @@ class BlockSolver:
 
     def _solve(self, work: WorkingSet, chosen: Ints, precision: float) -> None:
         block, source, places = self._blocks.gather(work, chosen)
+        block, work.slack = self.solve_block(block, source, work.slack, precision)
+        if len(chosen) == len(work.x):
+            work.x, work.gradient = block.x[places], block.gradient[places]
+        else:
+            work.assign(self._kernel, chosen, block.x[places])
+
+    def solve_block(self, block: Block, source: Source, slack: float, precision: float) -> tuple[Block, float]:
+        """Improve a block in place. Return it, with a larger matrix if it needed one, and the slack."""
         size = len(block.x)
         step_work = 25.0 * (size + 256)
         steps, owed, spent = _FEWEST_STEPS, 0.0, 0.0
         for _ in range(_TURNS_PER_BLOCK):
-            work.slack, violation, free = take_steps(block, source, work.slack, precision, steps, _STEPS_PER_CALL)
+            slack, violation, free = take_steps(block, source, slack, precision, steps, _STEPS_PER_CALL)
             if not violation > precision:
                 break
             if is_full(block.matrix, block.slots):
@@ -105,14 +113,10 @@ class BlockSolver:
             owed -= min(steps, _STEPS_PER_CALL) * step_work
             spent += min(steps, _STEPS_PER_CALL) * step_work
             if owed + factor_work(free, size) <= 0:
-                work.slack, owed = self._newton.walk(block, work.slack, _LONGEST_WALK * spent)
+                slack, owed = self._newton.walk(block, slack, _LONGEST_WALK * spent)
                 owed -= factor_work(free, size)
             steps = max(_FEWEST_STEPS, int((owed + factor_work(free, size)) / step_work) + 1)
-
-        if len(chosen) == len(work.x):
-            work.x, work.gradient = block.x[places], block.gradient[places]
-        else:
-            work.assign(self._kernel, chosen, block.x[places])
+        return block, slack
 
 
 def _grown(size: int, free: int, most: int) -> int:

@@ -187,16 +187,12 @@ class _Run:
     def _has_ended(self) -> bool:
         """Tell whether to stop. Rows that wake may move the radii, and so put more in doubt."""
         stalled = self._record.has_stalled(self.tracker.point.assessment)
-        while stalled or self._is_certified() or self.rounds >= self._most_rounds:
+        goal = self.parameters, self.settings.tol
+        while stalled or self.tracker.point.is_certified(*goal) or self.rounds >= self._most_rounds:
             if not self.tracker.wake():
                 return True
             stalled, self._record = False, _Record()
         return False
-
-    def _is_certified(self) -> bool:
-        """Rows of tiny weight hardly show in the gap, so the violation has to be small as well."""
-        point = self.tracker.point
-        return point.assessment.certificate.converged and point.violation() <= 4 * self.tracker.wanted()
 
     def _next_precision(self, last: float) -> float:
         """Aim at what the tolerance needs, but lower while outside rows keep turning up, and never below rounding."""
