@@ -190,6 +190,13 @@ def test_a_line_unlike_all_the_others_is_flagged_with_its_words(copies):
     assert list(found) == list(range(copies)) and "on fire" in found[0].partition("(")[2]
 
 
+def test_a_column_may_have_any_name():
+    table = pd.concat([orders(400), orders(400)[:1].assign(ref="P9001")], ignore_index=True)
+    table.loc[1, "amount"], table.loc[2, "town"], table.loc[3, "memo"] = -1, table.town[2] + "e", "paymnet for desks"
+    names = {"ref": "^ref.*$", "amount": "*", "town": "value", "memo": "len", "region": "row", "postcode": "^p$"}
+    assert reasons(table.rename(columns=names)).keys() == reasons(table).keys() >= {1, 2, 3, 400}
+
+
 def test_what_a_sample_lacks_is_found_in_the_other_rows(monkeypatch):
     monkeypatch.setattr(sampling, "_SAMPLE_ROWS", (600, 600))
     table = orders(12_000).drop(columns="memo")

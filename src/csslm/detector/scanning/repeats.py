@@ -62,7 +62,7 @@ class Repeats:
         for part in parts:
             here = (firsts >= start) & (firsts < start + part.frame.height)
             labels[here] = [
-                f"the earlier {shown(own)}" for own in part.frame.get_column(identifier).gather(firsts[here] - start)
+                f"the earlier {shown(own)}" for own in columns_of(part.frame)[identifier].gather(firsts[here] - start)
             ]
             start += part.frame.height
         return cls(rows, labels.tolist(), identifier)
@@ -73,7 +73,7 @@ class Repeats:
         if len(rows := self.rows[here] - start):
             phrases = [f"a repeat of {own}" for own in self.firsts[here]]
             if self.identifier is not None:
-                labels = frame.get_column(self.identifier).gather(rows)
+                labels = columns_of(frame)[self.identifier].gather(rows)
                 phrases = [
                     f"{self.identifier} = {shown(own)} ({words})" for own, words in zip(labels, phrases, strict=True)
                 ]

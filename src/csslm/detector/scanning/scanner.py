@@ -139,7 +139,7 @@ def _with_new_scales(
     columns = list(encoder.columns)
     for place, own in enumerate(columns):
         if own.name in unknowns.marks:
-            coder = Number.fit(frame.get_column(own.name), marks, scaling)
+            coder = Number.fit(columns_of(frame)[own.name], marks, scaling)
             columns[place] = replace(own, coder=coder, width=coder.width)
     return replace(encoder, columns=columns).with_sides(encoder.sides)
 

@@ -65,20 +65,19 @@ class Typos:
         table = pl.DataFrame({"value": plain, "cell": cells.cast(pl.String)}).drop_nulls()
         table = table.group_by("value").agg(pl.len(), pl.col("cell").first()).sort("len", "value", descending=True)
         counts = dict(table.select("value", "len").rows())
-        # Codes that were read as numbers differ only in their digits.
-        values, slips = NearCopies.fit(counts, rows_per_value)
-        values, slips = (values, slips) if cells.dtype == pl.String else (replace(values, common=[]), [])
+        # Codes that were read as numbers differ only in their digits, so none is a near-copy.
+        is_worded = cells.dtype == pl.String
+        values, slips = NearCopies.fit(counts, rows_per_value) if is_worded else (NearCopies(counts, []), [])
         rate = max(sum(counts[own.value] for own in slips if own.sure) - 1, 0) / len(cells)
         words, usual = None, sum(counts[own] for own in values.common) + sum(counts[own.value] for own in slips)
         if usual < (1 - _LEAST_OPEN) * plain.count() and plain.str.contains(" ").sum() > len(cells) / 2:
             tally = _words(table["value"]).join(table, on="value").group_by("word").agg(pl.col("len").sum())
             words = NearCopies.fit(dict(tally.rows()), rows_per_value, inflected=True)[0]
         spellings = dict(table.filter(pl.col("value").is_in(values.common)).select("value", "cell").rows())
-        form = None if is_text else _Form.of(table, cells.dtype == pl.String)
+        form = None if is_text else _Form.of(table, is_worded)
         doubted = {own.value for own in slips} | set(form.breaches(table["value"], values) if form else ())
-        return cls(
-            name, values, words, spellings, rate, form, Company.of(plain, values.common, sorted(doubted), *codes)
-        )
+        company = Company.of(plain, values.common, sorted(doubted), *codes)
+        return cls(name, values, words, spellings, rate, form, company)
 
     def find(self, cells: pl.Series, codes: Floats) -> Iterator[pl.DataFrame]:
         if not (self.values.common or self.words or self.form):

@@ -13,6 +13,7 @@ from csslm.detector.scoring.reasons import STAND_IN, cell_in_words, shown
 from csslm.features.encoder import Encoder
 from csslm.kernels.arrays import Bools
 from csslm.tables.cells.columns import as_floats
+from csslm.tables.cells.text import columns_of
 
 # A stand-in that has more of the rows is the column's way of saying "none".
 _MOST_STAND_INS = 0.4
@@ -29,8 +30,9 @@ class Unknowns:
     def fit(cls, encoder: Encoder, sample: pl.DataFrame, is_whole: bool) -> "Unknowns":
         """If the sample is not the whole table, the other rows may hold stand-ins that it lacks."""
         marks, notes = dict[str, list[float]](), []
+        cells = columns_of(sample)
         for column in (own for own in encoder.columns if own.kind == "number"):
-            values = as_floats(sample.get_column(column.name))
+            values = as_floats(cells[column.name])
             found = stand_ins.among(values, or_else_once=not is_whole)
             for mark in [own for own, count in found.items() if count > _MOST_STAND_INS * len(values)]:
                 notes.append(
@@ -42,15 +44,18 @@ class Unknowns:
 
     def blanked(self, frame: pl.DataFrame) -> pl.DataFrame:
         """Blank the stand-ins, so that they sway no other check."""
-        return frame.with_columns(frame[name].set(pl.Series(own), None) for name, own in self._places(frame))
+        return frame.with_columns(
+            columns_of(frame)[name].set(pl.Series(own), None).alias(name) for name, own in self._places(frame)
+        )
 
     def find(self, frame: pl.DataFrame) -> Iterator[pl.DataFrame]:
         for name, marked in self._places(frame):
             rows = np.flatnonzero(marked)
-            phrases = [cell_in_words(name, own, STAND_IN) for own in frame.get_column(name).gather(rows)]
+            phrases = [cell_in_words(name, own, STAND_IN) for own in columns_of(frame)[name].gather(rows)]
             yield findings.of(rows, name, Kind.STAND_IN, phrases)
 
     def _places(self, frame: pl.DataFrame) -> Iterator[tuple[str, Bools]]:
+        cells = columns_of(frame)
         for name, marks in self.marks.items():
-            if (marked := stand_ins.are_marks(as_floats(frame.get_column(name)), marks)).any():
+            if (marked := stand_ins.are_marks(as_floats(cells[name]), marks)).any():
                 yield name, marked
