@@ -1,11 +1,12 @@
 """The stretches of one table that are worth asking a person about."""
 
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from csslm.history.tracks import Derived
-from csslm.kernels.arrays import Bools, Floats
+from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.monitor.incidents import Verdicts
 from csslm.monitor.scanning import MOST_CANDIDATES, Candidate
 from csslm.monitor.series.alarms import QUIET_ROWS
@@ -27,36 +28,45 @@ class Stretch(NamedTuple):
     verdicts: Verdicts
 
 
-def candidates(stretches: list[Stretch], known: Bools) -> list[Candidate]:
-    """Return the highest first. None has a row that is `known` to be an anomaly."""
-    levels = np.concatenate([own.seen.channels.levels.max(axis=1) for own in stretches])
-    cells = np.concatenate([own.seen.channels.levels[:, SILENCE:].max(axis=1) for own in stretches])
-    fading = np.concatenate([own.seen.channels.fading for own in stretches])
-    flagged = np.concatenate([own.verdicts.flagged for own in stretches])
-    scores = np.concatenate([own.verdicts.scores for own in stretches])
-    unusual = np.flatnonzero(flagged | (cells > RARE) | ((levels > _UNUSUAL) & ~fading))
-    groups = np.split(unusual, np.flatnonzero(np.diff(unusual) > QUIET_ROWS) + 1)
-    groups = sorted((own for own in groups if len(own) and not known[own].any()), key=lambda own: -scores[own].max())
-    starts = np.cumsum([0, *(len(own.verdicts.scores) for own in stretches)])
+def candidates(stretches: Iterable[Stretch], known: Bools) -> list[Candidate]:
+    """Return the highest first. None has a row that is `known` to be an anomaly.
+
+    A stretch is too large to keep, so its peaks are described as it passes. A run that spans two has the peak of one.
+    """
+    described: dict[int, tuple[str, list[int], Floats]] = {}
+    pieces, start = [], 0
+    for stretch in stretches:
+        channels, verdicts = stretch.seen.channels, stretch.verdicts
+        levels, cells = channels.levels.max(axis=1), channels.levels[:, SILENCE:].max(axis=1)
+        unusual = verdicts.flagged | (cells > RARE) | ((levels > _UNUSUAL) & ~channels.fading)
+        if peaks := [int(rows[verdicts.scores[rows].argmax()]) for rows in _runs(unusual)]:
+            described.update(zip((start + own for own in peaks), _described(stretch, peaks), strict=True))
+        pieces.append((levels, unusual, verdicts.flagged, verdicts.scores))
+        start += len(levels)
+    levels, unusual, flagged, scores = map(np.concatenate, zip(*pieces, strict=True))
+    groups = sorted((own for own in _runs(unusual) if not known[own].any()), key=lambda own: -scores[own].max())
     found = []
     for rows in groups[:MOST_CANDIDATES]:
         peak = int(rows[scores[rows].argmax()])
         core = rows[flagged[rows]] if flagged[peak] else rows[levels[rows] >= levels[peak] - _CORE]
         core = np.union1d(core[:: len(core) // MOST_LABELLED_ROWS + 1], [peak])
-        place = int(np.searchsorted(starts, peak, side="right")) - 1
-        found.append(Candidate(peak, core, float(scores[peak]), *_described(stretches[place], peak - starts[place])))
+        found.append(Candidate(peak, core, float(scores[peak]), *described[peak]))
     return found
 
 
-def _described(stretch: Stretch, row: int) -> tuple[str, list[int], Floats]:
+def _runs(unusual: Bools) -> list[Ints]:
+    rows = np.flatnonzero(unusual)
+    return np.split(rows, np.flatnonzero(np.diff(rows) > QUIET_ROWS) + 1) if len(rows) else []
+
+
+def _described(stretch: Stretch, peaks: list[int]) -> Iterator[tuple[str, list[int], Floats]]:
     rows, derived, waits, _, (levels, *_) = stretch.seen
-    (first,), (reason,) = Reasons(stretch.watcher, rows, derived, waits, None).of(
-        np.array([row]), levels.argmax(1), levels
-    )
-    direction = _direction(derived, row)
-    sizes = (direction**2).sum(axis=1)
-    far = [own for own in np.argsort(-sizes).tolist() if sizes[own] >= 0.4 * sizes.max()]
-    return reason, list(dict.fromkeys([int(first)] * bool(0 <= first < len(sizes)) + far))[:3], direction.ravel()
+    explained = Reasons(stretch.watcher, rows, derived, waits, None).of(np.array(peaks), levels.argmax(1), levels)
+    for row, first, reason in zip(peaks, *explained, strict=True):
+        direction = _direction(derived, row)
+        sizes = (direction**2).sum(axis=1)
+        far = [own for own in np.argsort(-sizes).tolist() if sizes[own] >= 0.4 * sizes.max()]
+        yield reason, list(dict.fromkeys([int(first)] * bool(0 <= first < len(sizes)) + far))[:3], direction.ravel()
 
 
 def _direction(derived: Derived, row: int) -> Floats:

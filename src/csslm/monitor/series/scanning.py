@@ -47,7 +47,7 @@ class SeriesScan(Scan):
         return Verdicts.joined(own.verdicts for own in self.stretches())
 
     def candidates(self) -> list[Candidate]:
-        return candidates(list(self.stretches()), self.timeline.anomalous)
+        return candidates(self.stretches(), self.timeline.anomalous)
 
     def trace(self, entity: Entity | None, rows_a_point: int) -> Trace:
         tracer = Tracer(self.watcher.tracks, rows_a_point)
