@@ -33,6 +33,11 @@ class Alarm(NamedTuple):
     position: int
     cells: dict[str, Any]
 
+    @classmethod
+    def at(cls, chunk: Chunk, scored: Scored, row: int, rows_before: int) -> "Alarm":
+        figures = float(scored.scores[row]), float(scored.p_values[row]), scored.reasons[row]
+        return cls(*figures, chunk.lines[row], rows_before + row, chunk.cells.row(row, named=True))
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -174,8 +179,7 @@ def _with_every_score(scored: Scored, threshold: float) -> Scored:
 def _top_alarms(chunk: Chunk, scored: Scored, rows_before: int) -> Iterator[Alarm]:
     flagged = np.flatnonzero(scored.flagged)
     for row in flagged[np.argsort(-scored.scores[flagged], kind="stable")[:TOP_ALARMS]].tolist():
-        figures = float(scored.scores[row]), float(scored.p_values[row]), scored.reasons[row]
-        yield Alarm(*figures, chunk.lines[row], rows_before + row, chunk.cells.row(row, named=True))
+        yield Alarm.at(chunk, scored, row, rows_before)
 
 
 def evaluate_parts(parts: Parts, scorer: DetectorScorer, labelled: bool) -> Evaluation:

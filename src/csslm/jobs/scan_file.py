@@ -91,8 +91,7 @@ class ScanningRows(Scanning):
         """Copies of a row score alike, and one stands for them all."""
         passed = np.flatnonzero(~scored.flagged)
         for row in passed[np.unique(scored.scores[passed], return_index=True)[1][-UNUSUAL_ROWS:]].tolist():
-            place = read.chunk.lines[row], self.rows + row, read.chunk.cells.row(row, named=True)
-            self._passed.append(_Passed(Alarm(float(scored.scores[row]), np.nan, "", *place), read.frame[[row]]))
+            self._passed.append(_Passed(Alarm.at(read.chunk, scored, row, self.rows), read.frame[[row]]))
         highest = {own.alarm.score: own for own in reversed(self._passed)}
         self._passed = [highest[score] for score in sorted(highest, reverse=True)[:UNUSUAL_ROWS]]
 

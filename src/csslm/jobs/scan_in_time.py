@@ -42,9 +42,10 @@ class ScanningInTime(Scanning):
                 found.append(findings.of(rows, name, Kind.TIME, scored.reasons.gather(rows).to_list()))
             scored = self._with_unread(scored, read.unread)
             for row in (own - start for own in self._reasons if 0 <= own - start < len(scored.scores)):
-                place = chunk.lines[row], start + row, chunk.cells.row(row, named=True)
-                alarm = Alarm(float(scored.scores[row]), np.nan, self._reasons[start + row], *place)
-                self._unusual += [alarm] * (not scored.flagged[row])
+                if not scored.flagged[row]:
+                    self._unusual.append(
+                        Alarm.at(chunk, scored, row, start)._replace(reason=self._reasons[start + row])
+                    )
             yield read, Scanned(scored, findings.merged(found))
 
     def overview(self) -> Overview:

@@ -25,7 +25,7 @@ def of(
     for check in np.flatnonzero(failed.any(axis=0)).tolist():
         column, rows = columns[subjects[check, 0]], np.flatnonzero(failed[:, check])
         blank = table[column.name].gather(rows).is_null().to_numpy()
-        weights = excess[rows].max(axis=1) if subjects[check, 1] != ALONE else excess[rows, check]
+        weights = excess[rows, check]
         yield findings.of(
             rows[blank], column.name, Kind.MISSING, [f"{column.name} is missing"] * blank.sum(), weights[blank]
         )

@@ -18,7 +18,7 @@ def of(scanner: Scanner) -> list[tuple[str, str]]:
         "Far-out numbers, stand-ins": listed(numbers),
         "Numbers within groups": listed(f"{names[own.column]} by {names[own.by]}" for own in readings.groups),
         "Numbers against the others": listed(names[k] for k in related.columns[related.checked]) if related else "",
-        "Typos": listed(own.name for own in words.typos if own.values.common or (own.words and own.words.common)),
+        "Typos": listed(own.name for own in words.typos if own.values.common or own.words),
         "Patterns": listed(own.name for own in words.typos if own.form),
         "Contradictions": listed(
             f"{names[own.column]} given {names[own.by]}" for own in words.contradictions.implications

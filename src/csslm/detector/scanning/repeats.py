@@ -47,9 +47,9 @@ class Repeats:
         twice = ascending[1:][ascending[1:] == ascending[:-1]]
         if not len(twice):
             return cls(nothing, [], identifier)
-        by_chance = _coincidences(content) * (len(keys) / sample.height) ** 2
+        more_pairs = (len(keys) / sample.height) ** 2
         most = max(_MOST_REPEATS * len(keys), 1) if identifier else _MOST_COPIES * len(keys)
-        if len(twice) > most or by_chance > _MOST_BY_CHANCE * len(twice):
+        if len(twice) > most or _coincidences(content) * more_pairs > _MOST_BY_CHANCE * len(twice):
             return cls(nothing, [], identifier, ordinary=True)
         places = np.flatnonzero(twice[np.minimum(np.searchsorted(twice, keys), len(twice) - 1)] == keys)
         _, starts, back = np.unique(keys[places], return_index=True, return_inverse=True)

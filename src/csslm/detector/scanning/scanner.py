@@ -1,5 +1,6 @@
 """The scanner: checks of cells and of whole rows, learnt from the table that they are to judge."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from csslm.detector.scanning.cell_checks import CellChecks
 from csslm.detector.scanning.findings import Kind
 from csslm.detector.scanning.folds import Folds
 from csslm.detector.scanning.repeats import Repeats
-from csslm.detector.scanning.unknowns import Unknowns
+from csslm.detector.scanning.unknowns import Unknowns, as_findings, blanked
 from csslm.detector.scanning.word_checks import WordChecks
 from csslm.detector.scoring.detector import Scored
 from csslm.detector.settings import DetectorSettings
@@ -60,8 +61,9 @@ class Scanner:
         sample, per_value = drawn.sample, census.normal / drawn.typical
         repeats = Repeats.fit(parts, sample.frame, encoder.left_out)
         unknowns = Unknowns.fit(encoder, sample.frame[: drawn.typical], per_value == 1)
-        sample = sample._replace(frame=unknowns.blanked(sample.frame))
-        encoder = _with_new_scales(encoder, sample.frame, Marks(sample.anomalous, sample.checked), scaling, unknowns)
+        marked = unknowns.in_rows(sample.frame)
+        sample = sample._replace(frame=blanked(sample.frame, marked))
+        encoder = _with_new_scales(encoder, sample.frame, Marks(sample.anomalous, sample.checked), scaling, marked)
 
         normal = sample.frame[: drawn.typical]
         matrix, _, cells = encoder.encode(normal)
@@ -106,12 +108,13 @@ class Scanner:
         return Scanned(Scored.joined(pieces), pl.concat(found))
 
     def reasons(self, frame: pl.DataFrame, n_jobs: int | None) -> list[str]:
-        """Name the cells that set apart some rows, which need not be flagged."""
-        return self.folds.reasons(self.unknowns.blanked(frame), n_jobs)
+        """Name the cells that set apart some rows, which passed and so have no stand-ins."""
+        return self.folds.reasons(frame, n_jobs)
 
     def _scan(self, frame: pl.DataFrame, start: int, given: list[pl.DataFrame], n_jobs: int | None) -> Scanned:
-        pieces = [*given, *self.unknowns.find(frame), *self.repeats.find(frame, start)]
-        frame = self.unknowns.blanked(frame)
+        marked = self.unknowns.in_rows(frame)
+        pieces = [*given, *as_findings(frame, marked), *self.repeats.find(frame, start)]
+        frame = blanked(frame, marked)
         (matrix, _, cells), table = self.encoder.encode(frame), columns_of(frame)
         faults = self.checks.faults(cells, n_jobs)
         pieces += [
@@ -133,12 +136,12 @@ class Scanner:
 
 
 def _with_new_scales(
-    encoder: Encoder, frame: pl.DataFrame, marks: Marks, scaling: Scaling, unknowns: Unknowns
+    encoder: Encoder, frame: pl.DataFrame, marks: Marks, scaling: Scaling, names: Collection[str]
 ) -> Encoder:
     """Scale the numbers anew that had stand-ins."""
     columns = list(encoder.columns)
     for place, own in enumerate(columns):
-        if own.name in unknowns.marks:
+        if own.name in names:
             coder = Number.fit(columns_of(frame)[own.name], marks, scaling)
             columns[place] = replace(own, coder=coder, width=coder.width)
     return replace(encoder, columns=columns).with_sides(encoder.sides)

@@ -72,7 +72,8 @@ class Typos:
         words, usual = None, sum(counts[own] for own in values.common) + sum(counts[own.value] for own in slips)
         if usual < (1 - _LEAST_OPEN) * plain.count() and plain.str.contains(" ").sum() > len(cells) / 2:
             tally = _words(table["value"]).join(table, on="value").group_by("word").agg(pl.col("len").sum())
-            words = NearCopies.fit(dict(tally.rows()), rows_per_value, inflected=True)[0]
+            known = NearCopies.fit(dict(tally.rows()), rows_per_value, inflected=True)[0]
+            words = known if known.common else None
         spellings = dict(table.filter(pl.col("value").is_in(values.common)).select("value", "cell").rows())
         form = None if is_text else _Form.of(table, is_worded)
         doubted = {own.value for own in slips} | set(form.breaches(table["value"], values) if form else ())
@@ -115,7 +116,7 @@ class Typos:
     def _of_words(
         self, cells: pl.Series, plain: pl.Series, distinct: pl.Series, known: NearCopies
     ) -> Iterator[pl.DataFrame]:
-        words = _words(distinct) if known.common else _words(distinct.clear())
+        words = _words(distinct)
         meant = {own.value: own.meant for own in known.among(words["word"].unique().to_list()) if own.sure}
         wrong = dict(words.filter(pl.col("word").is_in(list(meant))).sort("word").rows())
         if len(rows := _rows_with(plain, wrong)):

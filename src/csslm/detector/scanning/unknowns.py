@@ -42,20 +42,22 @@ class Unknowns:
             marks |= {column.name: list(found)} if found else {}
         return cls(marks, notes)
 
-    def blanked(self, frame: pl.DataFrame) -> pl.DataFrame:
-        """Blank the stand-ins, so that they sway no other check."""
-        return frame.with_columns(
-            columns_of(frame)[name].set(pl.Series(own), None).alias(name) for name, own in self._places(frame)
-        )
-
-    def find(self, frame: pl.DataFrame) -> Iterator[pl.DataFrame]:
-        for name, marked in self._places(frame):
-            rows = np.flatnonzero(marked)
-            phrases = [cell_in_words(name, own, STAND_IN) for own in columns_of(frame)[name].gather(rows)]
-            yield findings.of(rows, name, Kind.STAND_IN, phrases)
-
-    def _places(self, frame: pl.DataFrame) -> Iterator[tuple[str, Bools]]:
+    def in_rows(self, frame: pl.DataFrame) -> dict[str, Bools]:
+        """Mark the stand-ins of each column that has any in these rows."""
         cells = columns_of(frame)
-        for name, marks in self.marks.items():
-            if (marked := stand_ins.are_marks(as_floats(cells[name]), marks)).any():
-                yield name, marked
+        found = {name: stand_ins.are_marks(as_floats(cells[name]), marks) for name, marks in self.marks.items()}
+        return {name: marked for name, marked in found.items() if marked.any()}
+
+
+def blanked(frame: pl.DataFrame, found: Mapping[str, Bools]) -> pl.DataFrame:
+    """Blank the stand-ins, so that they sway no other check."""
+    cells = columns_of(frame)
+    return frame.with_columns(cells[name].set(pl.Series(own), None).alias(name) for name, own in found.items())
+
+
+def as_findings(frame: pl.DataFrame, found: Mapping[str, Bools]) -> Iterator[pl.DataFrame]:
+    cells = columns_of(frame)
+    for name, marked in found.items():
+        rows = np.flatnonzero(marked)
+        phrases = [cell_in_words(name, own, STAND_IN) for own in cells[name].gather(rows)]
+        yield findings.of(rows, name, Kind.STAND_IN, phrases)

@@ -9,7 +9,7 @@ import polars as pl
 from csslm.detector.scanning import findings, gaps
 from csslm.detector.scanning.findings import Kind
 from csslm.detector.scoring.reasons import cell_in_words
-from csslm.features.coders.texts import Text
+from csslm.features.coders.texts import RARE, Text
 from csslm.kernels.arrays import Floats
 
 # Templates are errors if all others are so many times as common, and if together they have at most this share of rows.
@@ -50,6 +50,6 @@ class Wording:
             doubted = np.flatnonzero(strangeness >= self.coder.grammar.rarities(np.array(self.least_peers)))
             wrong[doubted] |= self.coder.peers(values.gather(doubted)) < self.least_peers
         if len(rows := np.flatnonzero(wrong)):
-            remarks = (own or "a rare kind of text" for own in self.coder.remarks(values.gather(rows)))
+            remarks = (own or RARE for own in self.coder.remarks(values.gather(rows)))
             phrases = [cell_in_words(self.name, *own) for own in zip(values.gather(rows), remarks, strict=True)]
             yield findings.of(rows, self.name, Kind.WORDING, phrases, 0.5 + 0.1 * strangeness[rows])

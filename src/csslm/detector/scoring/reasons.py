@@ -63,7 +63,7 @@ class Reasons:
             name = self._columns[place].name
             values = self._cells[name].gather(rows)
             phrases[rows, ranks] = [
-                cell_in_words(name, value, remark * (value is not None or remark.startswith("probably")))
+                cell_in_words(name, value, remark)
                 for value, remark in zip(values.to_list(), self._remarks(place, rows, values), strict=True)
             ]
         return pl.Series(
@@ -72,7 +72,8 @@ class Reasons:
 
     def _remarks(self, place: int, rows: Ints, values: pl.Series) -> list[str]:
         """What another column implies, or that a number is a stand-in, says more than any other remark."""
-        remarks = self._plain_remarks(place, rows, values)
+        plain = zip(self._plain_remarks(place, rows, values), values.is_null(), strict=True)
+        remarks = ["" if is_blank else remark for remark, is_blank in plain]
         if self._context is None:
             return remarks
         readings, cells = self._context.readings, self._context.cells

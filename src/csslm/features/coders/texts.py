@@ -29,7 +29,7 @@ _LEAST_SPREAD, _LEAST_LOG_SPREAD = 1.0, 0.5
 # For the guard, a new template is this much stranger than its rarity alone would make it.
 _NEW_TEMPLATE = 2.0
 _MOST_QUOTED, _TELLING, _SURPRISING = 3, 1.2, 4.0
-_RARE = "a rare kind of text"
+RARE = "a rare kind of text"
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class Text:
         rare = self.grammar.rarities(parsed.peers) > 1.5
         its_own = rare[words.cells] & (self.grammar.words.of(words.keys) <= 2 * parsed.peers[words.cells])
         odd = (its_own | (parsed.surprises > self.usual[0] + _SURPRISING)) & ~ends & ~words.numbered
-        found = np.where(rare, _RARE, "").astype(object)
+        found = np.where(rare, RARE, "").astype(object)
         best = np.zeros(words.height)
         np.maximum.at(best, words.cells, taught)
         for title, chosen, weights in (
@@ -132,7 +132,7 @@ class Templates(Category):
 
     def remark(self, cell: str | None) -> str:
         """Say what is odd in a cell whose template is rare."""
-        return self.text.remarks(np.array([cell], object))[0] or _RARE
+        return self.text.remarks(np.array([cell], object))[0] or RARE
 
 
 def _names(coder: Text, words: Tokens) -> NDArray[np.object_]:

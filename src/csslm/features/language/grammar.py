@@ -83,7 +83,7 @@ class Grammar:
         together = self.pairs.of(tokens.joined(before, keys)) - own
         escapes = self.escapes.of(before)
         anywhere = np.maximum(self.firsts.of(keys) - own, 0.5) / (self.firsts.values.sum() + 1)
-        # A new word costs half as much as the rarest if it is spelt like the known ones, and more the less it is.
+        # A new word costs less than the rarest known one if it is spelt like the others, and more if it is not.
         grams, owners = text.grams(np.flatnonzero(kept)[unknown])
         foreign = np.bincount(owners, self.grams.places(grams) < 0) / np.bincount(owners)
         anywhere[unknown] = (0.5 / (self.firsts.values.sum() + 1)) ** (0.75 + 0.5 * foreign)
