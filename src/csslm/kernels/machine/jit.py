@@ -2,7 +2,8 @@
 
 Python calls a `compiled` function. It is compiled once, for the types in its annotations (see `signatures`), and kept
 on disk. Compiled code calls a `helper`, or one that is `inlined`. Those take their callers' types, and are stored as
-a part of their callers.
+a part of their callers. They only borrow arrays, and can neither make nor return one: Numba would otherwise count
+references to each argument, with an atomic instruction and a spill of every vector, in the innermost loops.
 """
 
 import sys
@@ -24,6 +25,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Every option is given, or a function would take it from whichever caller happened to be compiled first.
 _OPTIONS = {"nopython": True, "error_model": "numpy", "fastmath": False, "forceinline": False, "no_cfunc_wrapper": True}
+_BORROWING = {"no_cpython_wrapper": True, "_nrt": False}
 _ANY_ORDER = {"reassoc", "contract"}
 
 
@@ -103,7 +105,7 @@ def _compiled(function: Function, **options: Any) -> Function:
 
 
 def _helper(function: Function, **options: Any) -> Function:
-    return cast(Function, Helper(function, targetoptions=_OPTIONS | {"no_cpython_wrapper": True} | options))
+    return cast(Function, Helper(function, targetoptions=_OPTIONS | _BORROWING | options))
 
 
 def compiled(function: Function) -> Function:

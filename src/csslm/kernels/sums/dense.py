@@ -31,7 +31,7 @@ class DenseColumns:
     def evaluate(self, X: Floats, start: int, stop: int, formula: Formula, coef: Floats, out: Floats) -> None:
         """Write Σⱼ coefⱼ k(xᵢ, zⱼ) for a range of rows or, with no `coef`, the rows of the matrix itself."""
         # Numba is slow to find the type of a named tuple, so the formula goes in pieces.
-        _evaluate(np.ascontiguousarray(X), start, stop, self._panels, self.width, *formula, coef, out)
+        _evaluate(np.ascontiguousarray(X), start, stop, self._panels, *formula, coef, out)
 
 
 def panels_of(Z: Floats, multiple: int = LANES) -> Floats:
@@ -85,9 +85,9 @@ def column_sums(
 
 @inlined
 def _tiles(
-    X: Floats, start: int, stop: int, panels: Floats, width: int, formula: Formula, coef: Floats, out: Floats
+    X: Floats, start: int, stop: int, panels: Floats, formula: Formula, coef: Floats, scratch: Floats, out: Floats
 ) -> None:
-    scratch = empty(_TILE_ROWS * LANES, np.float64)
+    width = len(panels) // X.shape[1]
     for top in range(start, stop, _TILE_ROWS):
         rows = min(_TILE_ROWS, stop - top)
         fill(scratch, 0.0)
@@ -123,7 +123,6 @@ def _evaluate(
     start: int,
     stop: int,
     panels: Floats,
-    width: int,
     kind: int,
     gamma: float,
     coef0: float,
@@ -131,8 +130,9 @@ def _evaluate(
     coef: Floats,
     out: Out[Floats],
 ) -> None:
+    scratch = empty(_TILE_ROWS * LANES, np.float64)
     if kind == RBF:
         # With the kind a constant, this copy of the loop has no branches and is a quarter faster.
-        _tiles(X, start, stop, panels, width, Formula(RBF, gamma, 0.0, 0), coef, out)
+        _tiles(X, start, stop, panels, Formula(RBF, gamma, 0.0, 0), coef, scratch, out)
     else:
-        _tiles(X, start, stop, panels, width, Formula(kind, gamma, coef0, degree), coef, out)
+        _tiles(X, start, stop, panels, Formula(kind, gamma, coef0, degree), coef, scratch, out)

@@ -96,16 +96,27 @@ def tiles_within(X: Floats, top: int, lows: Floats, highs: Floats, kind: int, re
 def _product(
     X: Matrix[Floats], panels: Floats, lows: Floats, highs: Floats, kind: int, gamma: float, reach: float, coef: Floats
 ) -> Floats:
+    out, near, totals = empty(len(X), np.float64), empty(len(coef) // TILE, np.int64), empty(4 * LANES, np.float64)
     if kind == RBF:
-        return _sums(X, panels, lows, highs, Formula(RBF, gamma, 0.0, 0), reach, coef)
-    return _sums(X, panels, lows, highs, Formula(LAPLACIAN, gamma, 0.0, 0), reach, coef)
+        _sums(X, panels, lows, highs, Formula(RBF, gamma, 0.0, 0), reach, coef, near, totals, out)
+    else:
+        _sums(X, panels, lows, highs, Formula(LAPLACIAN, gamma, 0.0, 0), reach, coef, near, totals, out)
+    return out
 
 
 @inlined
 def _sums(
-    X: Floats, panels: Floats, lows: Floats, highs: Floats, formula: Formula, reach: float, coef: Floats
-) -> Floats:
-    out, near, totals = empty(len(X), np.float64), empty(len(coef) // TILE, np.int64), empty(4 * LANES, np.float64)
+    X: Floats,
+    panels: Floats,
+    lows: Floats,
+    highs: Floats,
+    formula: Formula,
+    reach: float,
+    coef: Floats,
+    near: Ints,
+    totals: Floats,
+    out: Floats,
+) -> None:
     for top in range(0, len(X), 4):
         for place in range(0, 4 * LANES, LANES):
             store(totals, place, splat(0.0))
@@ -120,4 +131,3 @@ def _sums(
                     accumulate(totals, 3 * LANES, kernel_values(s3, formula) + 1.0, weights)
         for row in range(min(4, len(X) - top)):
             out[top + row] = total(load(totals, row * LANES))
-    return out
