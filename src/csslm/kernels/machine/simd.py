@@ -121,6 +121,18 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
+def not_unrolled(typing: Any) -> Any:
+    """Keep the loop that calls this as it is written. Unrolled, a tile of sums no longer fits the registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        nothing = ir.InlineAsm(ir.FunctionType(ir.VoidType(), []), "", "", side_effect=True)
+        builder.call(nothing, [], attrs=("convergent", "nounwind"))
+        return context.get_dummy_value()
+
+    return types.void(), generate
+
+
+@intrinsic
 def splat(typing: Any, value: Any) -> Any:
     """Repeat a number in every lane."""
     return _lanewise(lambda builder, wide: wide, value)

@@ -13,7 +13,7 @@ from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled, inlined
 from csslm.kernels.machine.memory import aligned_empty, empty, fill
 from csslm.kernels.machine.signatures import Matrix, Out
-from csslm.kernels.machine.simd import LANES, Vector, fma, load, magnitude, padded, splat, store, total
+from csslm.kernels.machine.simd import LANES, Vector, fma, load, magnitude, not_unrolled, padded, splat, store, total
 from csslm.kernels.sums.formulas import LAPLACIAN, POLY, RBF, Formula, kernel_values
 
 # This many left-hand rows reuse a panel while it is in the first-level cache.
@@ -69,6 +69,7 @@ def column_sums(
             z = load(panels, offset + column * LANES)
             s0, s1 = s0 + magnitude(z - X[i0, column]), s1 + magnitude(z - X[i1, column])
             s2, s3 = s2 + magnitude(z - X[i2, column]), s3 + magnitude(z - X[i3, column])
+            not_unrolled()
     else:
         for column in range(X.shape[1]):
             z = load(panels, offset + column * LANES)
@@ -80,6 +81,7 @@ def column_sums(
             s2 = fma(step, step, s2)
             step = z - X[i3, column]
             s3 = fma(step, step, s3)
+            not_unrolled()
     return s0, s1, s2, s3
 
 
