@@ -18,6 +18,9 @@ def check_columns(model: Any, X: Any, *, reset: bool = True) -> None:
 
     Before version 1.9, scikit-learn does not see a Polars frame's names.
     """
+    if reset and _is_plain(X) and not hasattr(model, "feature_names_in_"):
+        model.n_features_in_ = X.shape[1]
+        return
     if not hasattr(X, "iter_slices"):
         validate_data(model, X, skip_check_array=True, reset=reset)
         return
@@ -41,7 +44,10 @@ def as_rows(X: Any, first_row: int = 0) -> Rows:
         _refuse_text_and_dates(X)
     if isinstance(X, np.ma.MaskedArray):
         X = np.ma.filled(X.astype(np.float64), np.nan)
-    rows = check_array(X, accept_sparse="csr", dtype=np.float64, order="C", ensure_all_finite=False, input_name="X")
+    if _is_plain(X):
+        rows: Rows = np.ascontiguousarray(X)
+    else:
+        rows = check_array(X, accept_sparse="csr", dtype=np.float64, order="C", ensure_all_finite=False, input_name="X")
     if sparse.issparse(rows):
         rows = sparse.csr_array(rows)
         if not rows.has_canonical_format or not rows.data.all():
@@ -63,6 +69,11 @@ def as_rows(X: Any, first_row: int = 0) -> Rows:
             "which accepts them."
         )
     return rows
+
+
+def _is_plain(X: Any) -> bool:
+    """Tell a matrix in which scikit-learn would find no fault, and whose check would be a twentieth of a small fit."""
+    return type(X) is np.ndarray and X.ndim == 2 and X.size > 0 and X.dtype == np.float64
 
 
 def _refuse_polars_after_a_fork(X: Any) -> None:

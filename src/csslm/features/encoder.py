@@ -174,7 +174,7 @@ class Encoder(KeepsLayouts):
     def encode_read(self, columns: Sequence[Floats] | Floats) -> Features:
         """Encode some rows of what `read` returns."""
         width, numbers, categories, dates, texts = self._blocks
-        cells = np.array([own[:, 0] if own.ndim > 1 else own for own in columns] if texts else columns)
+        cells = np.array([own[:, 0] if own.ndim > 1 else own for own in columns] if texts else columns, order="C")
         matrix, novelties = np.zeros((cells.shape[1], width)), np.zeros(cells.shape)
         if len(numbers.columns):
             numbers.encode(cells, matrix, novelties)

@@ -14,6 +14,7 @@ from csslm.fitting.training import Support, Training
 from csslm.kernels.checks import SAMPLE_ROWS, check_semidefinite
 from csslm.kernels.machine import ahead
 from csslm.kernels.machine.ahead import Job
+from csslm.kernels.machine.threads import thread_count
 from csslm.problem.regimes import Parameters
 from csslm.solvers.solution import Settings, Solution
 
@@ -30,7 +31,10 @@ def fit_sphere(
     """Solve, from the `earlier` sphere if it can serve as a start. `name` titles the progress display."""
     ahead.prepare([Job.SOLVING], settings.n_jobs)
     chosen = settings.kernel_for(training.moments)
-    kernel = training.gram or chosen.build(settings.n_jobs)
+    # Workers count their own cores. Here that is done once, since it takes as long as a small product.
+    kernel = training.gram or chosen.build(
+        thread_count(settings.n_jobs) if isinstance(training, Training) else settings.n_jobs
+    )
     if not kernel.proven:
         check_semidefinite(kernel, training.thinned(SAMPLE_ROWS, 1).rows)
 

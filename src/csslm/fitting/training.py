@@ -86,7 +86,7 @@ class Training(Sample):
         per_weight[support] = coef / self.weights[support]
         examples[self.position] = np.arange(len(self.position))
         shares = per_weight[self.position] * self.given_weights
-        rows = np.flatnonzero(shares)
+        rows = np.flatnonzero(shares != 0)
         return Support(rows, shares[rows], examples[support])
 
     def resume(self, centre: Centre, net_mass: float) -> Start | None:

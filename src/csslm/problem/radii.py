@@ -12,12 +12,9 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
-from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.arrays import Floats
+from csslm.problem.quantiles import level
 from csslm.problem.regimes import SAME, Parameters
-
-_PROBES = 256
 
 
 class Interval(NamedTuple):
@@ -100,29 +97,6 @@ def _cut_from_top(values: Floats, weights: Floats, mass: float) -> Interval:
     """Return every cut with at most `mass` of weight above it, and at least that much at or above it."""
     if mass == 0:
         return Interval(float(values.max()), math.inf)
-    _, beyond, order = around_mass(values, weights, mass)
-    above = beyond + np.cumsum(weights[order], dtype=np.longdouble)
-    reaches = np.searchsorted(above, mass * (1 - SAME), side="left")
-    passes = np.searchsorted(above, mass * (1 + SAME), side="right")
-    low, high = (float(values[order[k]]) if k < len(order) else -math.inf for k in (passes, reaches))
-    return Interval(low, high)
-
-
-def around_mass(values: Floats, weights: Floats, mass: float) -> tuple[float, float, Ints]:
-    """Sort only where the weight, counted from the largest value down, passes `mass`.
-
-    Returns a level, the weight above it, which is less than `mass`, and the next rows in descending order:
-    enough of them to pass `mass`, if all rows do.
-    """
-    if len(values) > 4 * _PROBES:
-        step = len(values) // _PROBES
-        probes = np.argsort(-values[::step]) * step
-        place = int(np.searchsorted(np.cumsum(weights[probes]), mass * weights[probes].sum() / weights.sum()))
-        spare = 10 + int(4 * min(place, len(probes) - place) ** 0.5)
-        high = float(values[probes[place - spare]]) if place >= spare else math.inf
-        low = values[probes[place + spare]] if place + spare < len(probes) else -math.inf
-        beyond, between = float(weights[values > high].sum()), np.flatnonzero((values <= high) & (values >= low))
-        passes = low == -math.inf or beyond + weights[between].sum() > mass * (1 + 2 * SAME)
-        if passes and beyond < mass * (1 - 2 * SAME):
-            return high, beyond, between[np.argsort(-values[between])]
-    return math.inf, 0.0, np.argsort(-values)
+    high, reached = level(values, weights, mass * (1 - SAME))
+    passing = math.nextafter(mass * (1 + SAME), math.inf)
+    return Interval(high if reached >= passing else level(values, weights, passing)[0], high)

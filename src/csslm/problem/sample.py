@@ -57,14 +57,14 @@ def canonical(X: Rows, anomalous: Bools, weights: Floats, *, numbered: bool = Fa
         values = np.ascontiguousarray(X).ravel()
     bits = values.view(np.uint64)
     keys = _hash_rows(pointers, columns, bits) >> np.uint64(1) | anomalous.astype(np.uint64) << np.uint64(63)
-    order = _by_key(keys, np.flatnonzero(weights))
+    order = _by_key(keys, np.flatnonzero(weights != 0))
     keys = keys[order]
     fresh = _differs_from_previous(pointers, columns, values, order, keys)
     starts = np.flatnonzero(fresh)
     first = order[starts]
     position = np.full(X.shape[0], -1)
     position[order] = np.cumsum(fresh) - 1
-    merged = np.add.reduceat(weights[order], starts)
+    merged = weights[order] if len(starts) == len(order) else np.add.reduceat(weights[order], starts)
     normal = len(first) - int(np.count_nonzero(anomalous[first]))
     rows = first if numbered else take_rows(X, first)
     return Sample(rows, merged, normal, keys[starts]), position

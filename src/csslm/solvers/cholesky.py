@@ -8,7 +8,7 @@ from csslm.kernels.arrays import Floats, Ints
 from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled_sums, helper_sums
 from csslm.kernels.machine.signatures import Matrix, Out
-from csslm.kernels.machine.simd import LANES, fma, load, store
+from csslm.kernels.machine.simd import LANES, fma, load, splat, store
 
 
 def solve(matrix: Floats, values: Floats) -> Floats | None:
@@ -26,17 +26,16 @@ def eliminate(R: Out[Matrix[Floats]], top: int, floor: Floats) -> bool:
     """Turn four rows of A into R's, given R's above them. Return False if a pivot is below half its floor."""
     width = len(R)
     for left in range(top // LANES * LANES, width, LANES):
-        place = top * width + left
-        s0, s1 = load(R, place), load(R, place + width)
-        s2, s3 = load(R, place + 2 * width), load(R, place + 3 * width)
+        s0 = s1 = s2 = s3 = splat(0.0)
         for k in range(top):
             above = load(R, k * width + left)
-            s0, s1 = fma(above, -R[k, top], s0), fma(above, -R[k, top + 1], s1)
-            s2, s3 = fma(above, -R[k, top + 2], s2), fma(above, -R[k, top + 3], s3)
-        store(R, place, s0)
-        store(R, place + width, s1)
-        store(R, place + 2 * width, s2)
-        store(R, place + 3 * width, s3)
+            s0, s1 = fma(above, R[k, top], s0), fma(above, R[k, top + 1], s1)
+            s2, s3 = fma(above, R[k, top + 2], s2), fma(above, R[k, top + 3], s3)
+        place = top * width + left
+        store(R, place, load(R, place) - s0)
+        store(R, place + width, load(R, place + width) - s1)
+        store(R, place + 2 * width, load(R, place + 2 * width) - s2)
+        store(R, place + 3 * width, load(R, place + 3 * width) - s3)
     for a in range(top, top + 4):
         for k in range(top, a):
             add_multiple(R[a, a:], R[k, a:], -R[k, a])

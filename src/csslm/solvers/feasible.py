@@ -3,7 +3,7 @@
 import numpy as np
 
 from csslm.kernels.arrays import EPSILON, Floats
-from csslm.problem.radii import around_mass
+from csslm.problem.quantiles import level
 from csslm.problem.regimes import Parameters
 from csslm.solvers.solution import Point
 
@@ -26,7 +26,7 @@ def feasible_multipliers(point: Point, parameters: Parameters, guide_mass: float
     _adjust(alpha[:normal], bounds[:normal], point.distances[:normal], parameters.net_mass + mass)
     _adjust(alpha[normal:], bounds[normal:], -point.distances[normal:], mass)
     alpha[normal:] *= -1.0
-    return np.clip(alpha, point.lower, point.upper)
+    return np.minimum(np.maximum(alpha, point.lower), point.upper)
 
 
 def evenly_spread(point: Point) -> Floats:
@@ -44,18 +44,15 @@ def _adjust(alpha: Floats, bounds: Floats, merit: Floats, total: float) -> None:
     if abs(missing) <= crumb:
         return
     goal = bounds if missing > 0 else np.zeros_like(bounds)
-    open_rows = np.flatnonzero(alpha != goal)
-    if len(open_rows) == 0:
-        return
-    room = np.abs(goal - alpha)[open_rows]
-    merit = np.sign(missing) * merit[open_rows]
-    level, beyond, order = around_mass(merit, room, abs(missing))
-    certain = open_rows[merit > level]
-    alpha[certain] = goal[certain]
-    filled = beyond + np.cumsum(room[order], dtype=np.longdouble)
-    whole = int(np.searchsorted(filled, abs(missing) + crumb, side="right")) if total > 0 else len(order)
-    alpha[open_rows[order[:whole]]] = goal[open_rows[order[:whole]]]
+    merit = merit if missing > 0 else -merit
+    room = np.abs(goal - alpha)
+    cut = level(merit, room, abs(missing) + crumb)[0] if total > 0 else -np.inf
+    np.copyto(alpha, goal, where=merit > cut)
+    tied = np.flatnonzero((merit == cut) & (room > 0))
+    filled = np.cumsum(room[tied], dtype=np.longdouble)
+    whole = int(np.searchsorted(filled, np.sign(missing) * (total - alpha.sum()) + crumb, side="right"))
+    alpha[tied[:whole]] = goal[tied[:whole]]
     rest = total - float(alpha.sum())
-    if whole < len(order) and abs(rest) > crumb:
-        row = open_rows[order[whole]]
+    if whole < len(tied) and abs(rest) > crumb:
+        row = tied[whole]
         alpha[row] = min(max(alpha[row] + rest, 0.0), bounds[row])

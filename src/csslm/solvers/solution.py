@@ -89,8 +89,7 @@ class Point(NamedTuple):
     def violation(self) -> float:
         """Return the farthest that a row is on the side of its sphere that its multiplier rules out."""
         excess = self.excess()
-        outward = excess.max(where=self.x < self.upper, initial=0.0)
-        return float(max(outward, -excess.min(where=self.x > self.lower, initial=0.0)))
+        return float(max((excess * (self.x < self.upper)).max(), -(excess * (self.x > self.lower)).min(), 0.0))
 
     def is_certified(self, parameters: Parameters, tol: float) -> bool:
         """Rows of tiny weight hardly show in the gap, so the violation has to be small as well."""

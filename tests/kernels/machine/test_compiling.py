@@ -57,6 +57,7 @@ with event.install_recorder("numba:compile") as compiled:
         (X[:, :3], {"nu": 0.3}),
         (X[:3000], {"gamma": 0.2, "nu": 0.1}),
         (X[:3000, :2], {"gamma": 300.0, "nu": 0.1}),
+        (X[:3000, :2], {"gamma": 30.0, "nu": 0.01, "tol": 1e-11}),
         (np.asfortranarray(X[:500], np.float32), {"kernel": "laplacian"}),
         (sparse.random_array((300, 5000), density=0.002, format="csc", dtype=np.float32, random_state=0), {}),
         (X[:500], {"solver": "nystroem", "n_components": 20}),

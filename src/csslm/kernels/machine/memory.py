@@ -4,6 +4,7 @@ Compiled code uses `empty`, `zeros` and `fill` in place of NumPy's functions and
 those anew for each type and caller, which would add a sixth to the first run.
 """
 
+import ctypes
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ def aligned_empty(size: int) -> Floats:
     if size <= 2 * LANES:
         return np.empty(size)  # Finding the address would cost more than it saves.
     raw = np.empty(size + _LINE_BYTES // 8)
-    start = -raw.ctypes.data % _LINE_BYTES // 8
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % _LINE_BYTES // 8
     return raw[start : start + size]
 
 

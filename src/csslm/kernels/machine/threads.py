@@ -10,6 +10,7 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache, lru_cache
+from itertools import pairwise
 from typing import Any
 
 import joblib
@@ -18,7 +19,6 @@ import joblib
 # one call to some tens of milliseconds, so that Ctrl-C is heard between calls.
 _LEAST_WORK = 3e6
 _MOST_WORK = 3e8
-_RANGES_PER_THREAD = 4
 
 
 @cache
@@ -62,9 +62,13 @@ def over_rows(task: Callable[[int, int], None], rows: int, work_per_row: float, 
         if rows:
             task(0, rows)
         return
-    threads = thread_count(n_jobs)
-    work = min(max(rows * work_per_row / (threads * _RANGES_PER_THREAD), _LEAST_WORK), _MOST_WORK)
-    in_steps(task, rows, 4 * (int(work / max(work_per_row, 1.0)) // 4 + 1), threads)
+    threads, borders = thread_count(n_jobs), [0]
+    # The ranges shrink, so that they are few and yet the threads finish together.
+    while left := rows - borders[-1]:
+        share = left * work_per_row / (2 * threads - 1)
+        work = min(max(share, _LEAST_WORK / 2), _MOST_WORK)
+        borders.append(borders[-1] + min(4 * (int(work / max(work_per_row, 1.0)) // 4 + 1), left))
+    _share_out(task, borders, threads)
 
 
 def task_count(work: float, wanted: int) -> int:
@@ -74,22 +78,26 @@ def task_count(work: float, wanted: int) -> int:
 
 def in_steps(task: Callable[[int, int], None], rows: int, step: int, threads: int) -> None:
     """Like `over_rows`, on ranges of a given length."""
-    starts = iter(range(0, rows, step))
+    _share_out(task, [*range(0, rows, step), rows], threads)
+
+
+def _share_out(task: Callable[[int, int], None], borders: list[int], threads: int) -> None:
+    ranges = iter(list(pairwise(borders)))
 
     def drain() -> None:
-        for start in starts:
-            task(start, min(start + step, rows))
+        for start, stop in ranges:
+            task(start, stop)
 
     helpers: list[Future[None]] = []
     try:
-        for _ in range(min(threads, -(-rows // step)) - 1):
+        for _ in range(min(threads, len(borders) - 1) - 1):
             try:
                 helpers.append(_pool().submit(drain))
             except RuntimeError:
                 break  # The interpreter is shutting down, or may start no more threads.
         drain()
     finally:
-        for _ in starts:
+        for _ in ranges:
             pass  # After an interrupt, leave the helpers nothing more to take.
         for helper in helpers:
             if not helper.cancel():

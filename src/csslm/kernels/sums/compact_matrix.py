@@ -13,10 +13,10 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from csslm.kernels.arrays import Floats, Ints, Words
+from csslm.kernels.arrays import Floats, Ints, Singles, Words
 from csslm.kernels.machine.elementary import LOG2_E
 from csslm.kernels.machine.jit import compiled, inlined
-from csslm.kernels.machine.memory import aligned_empty, empty, fill
+from csslm.kernels.machine.memory import aligned_empty, empty, fill, zeros
 from csslm.kernels.machine.signatures import Matrix, Out
 from csslm.kernels.machine.simd import LANES, Vector, address, bits_at_most, call, if_greater, minimum, repeated
 from csslm.kernels.machine.threads import over_rows
@@ -181,6 +181,15 @@ def subtract_row(target: Any, matrix: Strips, row: int, factor: float, coming: i
         _add(target, matrix.columns[np.uintp(strip)], matrix.values, strip * STRIP, factor)
     for line in range(4):
         _prefetch(matrix.columns, ahead + 16 * line)
+
+
+@compiled
+def product(matrix: Strips, coef: Floats) -> Singles:
+    """Multiply the matrix by a vector, in float32."""
+    out = zeros(len(coef) + STRIP, np.float32)
+    for row in range(len(coef)):
+        subtract_row(out, matrix, row, -coef[row], min(row + 2, len(coef) - 1))
+    return out[: len(coef)]
 
 
 @inlined

@@ -11,7 +11,7 @@ from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled, inlined
 from csslm.kernels.machine.memory import aligned_empty, empty, fill
 from csslm.kernels.machine.signatures import Matrix, Out
-from csslm.kernels.machine.simd import LANES, Vector, bits_at_most, load, minimum, total
+from csslm.kernels.machine.simd import LANES, bits_at_most, fma, load, minimum, store, total
 from csslm.kernels.machine.threads import in_steps, task_count, thread_count
 from csslm.kernels.sums import tile_skipping
 from csslm.kernels.sums.dense import accumulate, column_sums, panels_of
@@ -111,14 +111,13 @@ def _tile(
         if near[np.uintp(row - top) // np.uintp(4)] >> (left // TILE & LANES - 1) & 1:
             s0, s1, s2, s3 = column_sums(Z, row, len(Z) - 1, panels, left * Z.shape[1], formula.kind)
             if shift == 0 or bits_at_most(minimum(minimum(s0, s1), minimum(s2, s3)), reach):
-                place = (row - top) * LANES
-                _share(kernel_values(s0, formula) + shift, coef, row, left, totals, place, out)
-                _share(kernel_values(s1, formula) + shift, coef, row + 1, left, totals, place + LANES, out)
-                _share(kernel_values(s2, formula) + shift, coef, row + 2, left, totals, place + 2 * LANES, out)
-                _share(kernel_values(s3, formula) + shift, coef, row + 3, left, totals, place + 3 * LANES, out)
-
-
-@inlined
-def _share(values: Vector, coef: Floats, row: int, left: int, totals: Floats, place: int, out: Floats) -> None:
-    accumulate(totals, place, values, load(coef, left))
-    accumulate(out, left, values, coef[np.uintp(row)])
+                s0, s1 = kernel_values(s0, formula) + shift, kernel_values(s1, formula) + shift
+                s2, s3 = kernel_values(s2, formula) + shift, kernel_values(s3, formula) + shift
+                own, place, weights = np.uintp(row), (row - top) * LANES, load(coef, left)
+                sums = fma(s0, coef[own], fma(s1, coef[own + np.uintp(1)], load(out, left)))
+                sums = fma(s2, coef[own + np.uintp(2)], fma(s3, coef[own + np.uintp(3)], sums))
+                accumulate(totals, place, s0, weights)
+                accumulate(totals, place + LANES, s1, weights)
+                accumulate(totals, place + 2 * LANES, s2, weights)
+                accumulate(totals, place + 3 * LANES, s3, weights)
+                store(out, left, sums)

@@ -49,6 +49,11 @@ class BlockSolver:
         self._blocks = BlockMaker(kernel)
         self._descent = Descent(own) if (own := bounded(kernel)) else None
 
+    def measure(self, work: WorkingSet) -> None:
+        """Set the gradient of a working set that has every row, nearly all of them free, under a sharp kernel."""
+        if not (self._descent and self._descent.measure(work)):
+            work.gradient = -self._kernel.product_within(work.rows, work.rows, work.rate * work.x, work.error)
+
     def rounds(self, work: WorkingSet, precision: float, least: float = np.inf) -> Generator[float, None, None]:
         """Change `work` in place until no pair violates by `precision`. Yield each round's first violation.
 

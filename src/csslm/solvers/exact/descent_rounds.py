@@ -12,8 +12,8 @@ import numpy as np
 
 from csslm.kernels.arrays import Ints, take_rows
 from csslm.kernels.functions import CompiledKernel
-from csslm.kernels.sums.compact_matrix import StripMaker, Strips
-from csslm.solvers.exact import coordinate_descent
+from csslm.kernels.sums.compact_matrix import STRIP, StripMaker, Strips, product
+from csslm.solvers.exact import coordinate_descent, proximal
 from csslm.solvers.exact.working_set import LEAST_ROOM, WorkingSet
 
 #: Its violation is spread evenly over the rows, so this multiple of what SMO aims at gives as small a gap.
@@ -28,6 +28,10 @@ _FEWEST_FREE = 150, 500
 _USUAL_ROOM, _ROOM_SHARE, _MOST_GROWTH = 500, 0.25, 2
 # Rounding can make an ill-conditioned matrix indefinite. With so many free rows, descent then goes on with this ridge.
 _TOO_MANY_FOR_NEWTON, _RIDGE = 2500, 5e-5
+# As shares of a free row's own pull: the precision that sixteen bits resolve, and the violation from which `proximal`
+# steps may take over if more is wanted.
+_FINEST, _NEARLY_DONE = 1e-5, 1e-2
+_FAR = 2000
 # 256 MB.
 _MOST_VALUES = 1 << 27
 # The share of its violation that a round leaves: at least, at most if descent is easy and if not, and if it is whole.
@@ -40,20 +44,40 @@ class Descent:
     def __init__(self, kernel: CompiledKernel) -> None:
         self._kernel, self._maker = kernel, StripMaker(kernel.formula, kernel.n_jobs, _MOST_VALUES)
         self._pace, self._ridge, self._most_rows = 0.0, 0.0, _MOST_VALUES
+        self._last_effort, self._may_turn = (0.0, 0.0), True
         self._last: tuple[weakref.ref[WorkingSet], float, Strips, Ints] | None = None
 
     def suits(self, work: WorkingSet, free: int) -> bool:
         """Tell whether to descend. Once it has run out of epochs for good, the rest is left to Newton's method."""
         return self._pace < np.inf and isinstance(work.rows, np.ndarray) and free >= _FEWEST_FREE[self._pace >= _EASY]
 
+    def measure(self, work: WorkingSet) -> bool:
+        """Set the gradient of a working set with every row from its whole matrix, which the first round needs anyway.
+
+        Return False if that is too large.
+        """
+        if not (made := self._maker.matrix(work.rows, NEGLIGIBLE)):
+            return False
+        self._last = weakref.ref(work), NEGLIGIBLE, *made
+        work.gradient[made[1]] = -work.rate * product(made[0], work.x[made[1]])
+        return True
+
     def take_round(self, work: WorkingSet, violation: float, gain: float, precision: float) -> bool:
         """Improve `work`, and tell whether it was taken whole, in which case its gradient is left for a sweep.
 
         `gain` is the share of the violation that the last round left. There is no use in aiming far below that.
         """
+        pace, width = self._last_effort
+        is_beyond = pace >= _EASY and max(precision / _FINEST, violation / _NEARLY_DONE) < work.typical_pull()
+        # Here descent's epochs grow like the square root of the factor by which the violation has to fall.
+        if is_beyond and self._may_turn and pace * (violation / precision) ** 0.5 > proximal.epochs_worth(width):
+            self._may_turn = proximal.solve(self._kernel, work, precision)
+            return self._may_turn and not work.is_part
         matrix, chosen, least = self._block(work)
         whole = len(chosen) == len(work.x) and least == NEGLIGIBLE and not work.is_part
         factor = _WHOLE_FACTOR if whole else min(max(0.5 * gain, _LEAST_FACTOR), _MOST_FACTOR[self._pace >= _EASY])
+        if is_beyond and violation > _FAR * precision:
+            factor = _MOST_FACTOR[1]  # A short round tells the pace at little cost.
         enough = max(0.8 * LENIENCE * precision, factor * violation)
 
         gradient = (work.gradient[chosen] - work.gradient[chosen[0]]) / work.rate
@@ -61,11 +85,14 @@ class Descent:
             work.x[chosen], work.lower[chosen], work.upper[chosen], gradient, chosen >= work.normal
         )
         work.slack, epochs = coordinate_descent.descend(matrix, rows, work.slack, enough / work.rate, self._ridge)
+        pace = (epochs or 1000) / max(math.log10(violation / enough), 0.7)
+        width = STRIP * float((matrix.stops - matrix.starts).mean()) * np.count_nonzero(work.free()) / len(chosen)
+        self._last_effort = pace, width
         if epochs is None and least == NEGLIGIBLE:
             retries = not self._ridge and np.count_nonzero(work.free()) > _TOO_MANY_FOR_NEWTON
             self._pace, self._ridge = (_EASY, _RIDGE) if retries else (np.inf, 0.0)
         elif self._pace < _EASY:
-            self._pace = (epochs or 1000) / max(math.log10(violation / enough), 0.7)
+            self._pace = pace
         if whole:
             work.x[chosen] = rows.x
         else:

@@ -13,6 +13,7 @@ Measuring every row against every support vector is the dear step, and the aim i
    far inside their own side go to sleep. If that guide is a poor one, a rough solve over the waking rows replaces it.
 2. Solve the dual over a working set: the rows near the spheres, and any that are on the wrong side.
 3. Sweep: measure the waking rows, by the change in the centre if that is the smaller, and compute the duality gap.
+   If the first working set was ample, nearly all rows but its support vectors go to sleep before that.
    Unless it is small enough, go back to 2.
 4. Prove that the sleeping rows change nothing (`screening`). Wake those for which that fails, and go back to 3.
 """
@@ -31,7 +32,7 @@ from csslm.problem.certificate import Assessment
 from csslm.problem.regimes import Parameters
 from csslm.solvers.exact.block_solver import MOST_DIRECT_ROWS, BlockSolver
 from csslm.solvers.exact.descent_rounds import NEGLIGIBLE
-from csslm.solvers.exact.screening import worth_screening
+from csslm.solvers.exact.screening import worth_narrowing, worth_screening
 from csslm.solvers.exact.tracker import Tracker
 from csslm.solvers.exact.working_set import WorkingSet
 from csslm.solvers.feasible import evenly_spread, feasible_multipliers
@@ -43,19 +44,20 @@ from csslm.solvers.stores.row_store import RowStore
 _ROUGH, _NEARLY = 3e-3, 1e-4
 # How well a thinned problem is solved. It is cheap, and a poor guide is dear.
 _GUIDE_GAP, _GUIDE_ROUNDS = 3e-3, 1000
-# The share of the violation to which a working set is solved while rows outside it keep turning up.
-_HURRY = 0.02
+# The share of the violation to which a working set is solved while other rows keep turning up and the gap is wide.
+_HURRY, _HURRIED_GAP = 0.02, 1e-3
 _SMALLEST_THINNED = 1536
 # A first working set with so many rows for each support vector is likely to be the last, and is solved in full.
-_AMPLE = 3
+_AMPLE = 2
 # Sweeps that improve neither bound, after which float64 is taken to have reached its limit.
 _PATIENCE = 3
 # With fewer neighbours than this, nearly every row is a support vector.
 _FEW_NEIGHBOURS = 500
 # The bands that stay awake after a guide, and more for one whose support vectors all lie on the spheres.
 _WAKING_BANDS, _FREE_BANDS = 0.3, 3.0
-# After a second guide, rows stay awake up to this multiple of its precision from the spheres.
-_SPARE = 8.0
+# Once a working set has been solved, so many of its rows stay awake beside the support vectors, and then any row up to
+# this multiple of its precision from the spheres.
+_NEAR, _SPARE = 256, 8.0
 # So many free rows in a guide make it a poor one.
 _MANY_FREE, _VERY_MANY_FREE = 100, 400
 
@@ -76,7 +78,7 @@ def solve(store: RowStore, parameters: Parameters, settings: Settings, start: St
         run.start_warm(start)
     run.optimise()
     point = run.tracker.point
-    return conclude(point, run.tracker.centre(), np.flatnonzero(point.x), parameters, run.rounds)
+    return conclude(point, run.tracker.centre(), np.flatnonzero(point.x != 0), parameters, run.rounds)
 
 
 class _Guide(NamedTuple):
@@ -116,19 +118,20 @@ class _Run:
         self.tracker, self.rounds, self._is_guide = Tracker(store, parameters, settings.tol, is_guide), 0, is_guide
         self._most_rounds = settings.max_iter or 2000 + len(store) // 20
         self._gap, self._record, self._expected = np.inf, _Record(), 0
-        self._is_blind, self._is_near, self._may_be_rough = False, False, True
+        self._may_screen = not is_guide and bounded(store.kernel) is not None
+        self._is_blind, self._is_spread, self._is_near, self._may_be_rough = False, False, False, True
 
     def start_cold(self) -> None:
         """Rank the rows by a rough centre, and give the multipliers to those that are most out of place."""
         tracker, guide = self.tracker, self._guide()
         self._is_blind, self._expected = guide.is_blind, guide.support_vectors
         bands = _WAKING_BANDS + _FREE_BANDS * guide.free / len(guide.centre.coef)
-        screens = not (self._is_guide or guide.is_blind) and bounded(self.store.kernel) is not None
+        screens = self._may_screen and not guide.is_blind
         screens = screens and worth_screening(len(self.store), guide.support_vectors, bands)
         tracker.rank(guide.centre, bands if screens else None)
         self._make_feasible(guide.mass)
         if guide.support_vectors == len(self.store):
-            tracker.point.x[:] = evenly_spread(tracker.point)
+            tracker.point.x[:], self._is_spread = evenly_spread(tracker.point), True
         elif screens and guide.free > _VERY_MANY_FREE and len(tracker.point.x) <= MOST_DIRECT_ROWS:
             self._guide_again()
 
@@ -179,7 +182,7 @@ class _Run:
         point = self.tracker.point
         precision = _NEARLY * point.typical_distance(self.parameters)
         point.x[:], self._is_near = self._work_on(np.arange(len(point.x)), precision).x, True
-        self.tracker.narrow(_SPARE * precision)
+        self.tracker.narrow(_SPARE * precision, np.empty(0, np.int64))
 
     def _make_feasible(self, guide_mass: float | None = None) -> None:
         self.tracker.point.x[:] = feasible_multipliers(self.tracker.point, self.parameters, guide_mass)
@@ -197,24 +200,29 @@ class _Run:
     def _next_precision(self, last: float) -> float:
         """Aim at what the tolerance needs, but lower while outside rows keep turning up, and never below rounding."""
         violation = self.tracker.point.violation()
-        hurry = _HURRY * violation if violation > 4 * last else 0.0
+        hurry = _HURRY * violation if violation > 4 * last and self._gap > _HURRIED_GAP else 0.0
         return max(min(self.tracker.wanted(), 0.25 * violation), hurry, self.tracker.resolution())
 
     def _improve(self, precision: float) -> None:
         """Solve over a working set until no pair in it violates by `precision`, then sweep."""
         tracker, chosen, before = self.tracker, self._working_rows(), self.rounds
-        support = int(np.count_nonzero(tracker.point.x))
-        if not tracker.is_measured and len(chosen) >= min(len(self.store), max(_AMPLE * support, self._expected)):
-            precision = min(precision, tracker.wanted())
-        elif not tracker.is_measured and len(tracker.point.x) < 6 * support:
+        support, is_first = int(np.count_nonzero(tracker.point.x != 0)), not tracker.is_measured
+        is_ample = is_first and len(chosen) >= min(len(self.store), max(_AMPLE * support, self._expected))
+        if is_first and not is_ample and len(tracker.point.x) < 6 * support:
             # The working set's gradient would cost a good part of a sweep, and after a sweep the next is cheap.
             ids = tracker.point.listing.ids[chosen]
             tracker.sweep(keep=ids)
             chosen = np.searchsorted(tracker.point.listing.ids, ids)
-        if len(chosen):
-            tracker.point.x[chosen] = self._work_on(chosen, precision).x
+        if is_first and (is_ample or tracker.is_measured):
+            precision = min(precision, tracker.wanted())
+        work = self._work_on(chosen, precision) if len(chosen) else None
+        if work:
+            tracker.point.x[chosen] = work.x
         self.rounds = max(self.rounds, min(before + 1, self._most_rounds))
-        tracker.sweep()
+        if work and is_ample and self._may_screen and worth_narrowing(tracker.point.x, work.rows.shape[1]):
+            tracker.narrow(_SPARE * precision, chosen[work.choose(int(np.count_nonzero(work.free())) + _NEAR, 0)])
+        else:
+            tracker.sweep()
         self._gap = tracker.point.assessment.certificate.gap
         self.settings.report(Progress(self.rounds, len(chosen), self._gap))
 
@@ -226,7 +234,10 @@ class _Run:
         return working_rows(point.x, rises, falls, point.excess(), point.listing.normal)
 
     def _work_on(self, chosen: Ints, precision: float) -> WorkingSet:
-        work = self.tracker.working_set(chosen, precision * self._may_be_rough)
+        is_spread = self._is_spread and not self.tracker.is_measured and len(chosen) == len(self.store)
+        work = self.tracker.working_set(chosen, precision * self._may_be_rough, pulled=not is_spread)
+        if is_spread:
+            self.blocks.measure(work)
         with closing(self.blocks.rounds(work, precision)) as rounds:
             for _ in islice(rounds, self._most_rounds - self.rounds):
                 self.rounds += 1

@@ -34,6 +34,12 @@ def worth_screening(rows: int, support_vectors: int, bands: float) -> bool:
     return (rows - support_vectors - bands * band_rows(support_vectors)) * support_vectors > 5 * FIXED_COST
 
 
+def worth_narrowing(x: Floats, columns: int) -> bool:
+    """Tell whether it pays to screen all the waking rows whose multiplier is zero."""
+    support = int(np.count_nonzero(x != 0))
+    return (len(x) - support) * support * (1 + columns / 16) > 3 * FIXED_COST
+
+
 class Screen:
     """Keeps the bounds of a store's sleeping rows true as its centre moves."""
 

@@ -66,11 +66,11 @@ class Tracker:
         listing = store.listed(self._parameters, np.empty(0, np.int64))
         self._observe(listing, np.zeros(len(listing.ids)), guide.coef)
 
-    def working_set(self, chosen: Ints, error: float) -> WorkingSet:
-        """Fetch some of the listed rows, with a gradient that may be off by about `error`."""
+    def working_set(self, chosen: Ints, error: float, *, pulled: bool = True) -> WorkingSet:
+        """Fetch some of the listed rows, with a gradient that is off by about `error`. Unless `pulled`, it is unset."""
         point, net = self.point, self._parameters.net_mass
         listing, error = point.listing, error * (not self._is_stiff())
-        moved, coef, from_origin = _cheaper_move(point.x / net, self._applied)
+        moved, coef, from_origin = _cheaper_move(point.x / net * pulled, self._applied)
         rows, pull = self._store.take(listing.ids[chosen], listing.ids[moved], coef, error / 2)
         with np.errstate(over="ignore", invalid="ignore"):
             gradient = (listing.diagonal if from_origin else listing.gradient)[chosen] - 2.0 * pull
@@ -96,9 +96,12 @@ class Tracker:
         del self.point  # On many rows its arrays are large, and the sweep makes new ones.
         self._sweep(ids, x, self._parameters.net_mass, self._applied, ids[:0] if keep is None else keep, error)
 
-    def narrow(self, spare: float) -> None:
-        """Take the first sweep on the support vectors alone, then wake the rows within `spare` of mattering."""
-        self._store.keep_awake(self.point.listing.ids[self.point.x != 0])
+    def narrow(self, spare: float, others: Ints) -> None:
+        """Take the first sweep on the support vectors and some `others`. Then wake rows within `spare` of mattering."""
+        kernel, kept = bounded(self._store.kernel), self.point.x != 0
+        assert kernel
+        self._screen, kept[others] = Screen(self._store, kernel), True
+        self._store.keep_awake(self.point.listing.ids[kept])
         self.sweep()
         self.wake(spare)
 
@@ -173,7 +176,7 @@ def _cheaper_move(coef: Floats, applied: Floats | None) -> tuple[Ints, Floats, b
     """Express a centre by its own rows, or by its difference from the applied one if that has far fewer."""
     if applied is not None:
         changed = np.flatnonzero(coef != applied)
-        if len(changed) < 0.75 * np.count_nonzero(coef):
+        if len(changed) < 0.75 * np.count_nonzero(coef != 0):
             return changed, coef[changed] - applied[changed], False
-    own = np.flatnonzero(coef)
+    own = np.flatnonzero(coef != 0)
     return own, coef[own], True

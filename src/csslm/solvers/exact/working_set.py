@@ -11,6 +11,7 @@ from csslm.kernels.functions import Kernel
 
 #: A block that cannot hold the free rows and this many more takes the worst violators alone.
 LEAST_ROOM = 128
+_FEWEST_LEVELS, _GOLDEN = 20, (5**0.5 - 1) / 2
 
 
 @dataclass
@@ -32,6 +33,10 @@ class WorkingSet:
 
     def free(self) -> Bools:
         return (self.lower < self.x) & (self.x < self.upper)
+
+    def typical_pull(self) -> float:
+        """Return about what a free row adds to its own gradient, under a kernel with k(x, x) = 1."""
+        return self.rate * float(np.abs(self.x[self.free()]).mean())
 
     @contextmanager
     def narrowed(self, chosen: Ints, kernel: Kernel | None = None) -> Iterator["WorkingSet"]:
@@ -114,7 +119,20 @@ class WorkingSet:
         for done, (queue, sign) in enumerate(sorted(queues, key=lambda entry: len(entry[0]))):
             share = room // (len(queues) - done)
             if len(queue) > share:
-                queue = queue[np.argpartition(sign * self.gradient[queue], share)[:share]]
+                queue = queue[np.argpartition(self._merit(queue, sign), share)[:share]]
             chosen[queue] = True
             room -= len(queue)
         return np.flatnonzero(chosen)
+
+    def _merit(self, queue: Ints, sign: float) -> Floats:
+        """Rank some rows of one class, the best first.
+
+        Where a class's support vectors are mostly free, the worst violators crowd round a few peaks, each of which one
+        row would level. A random factor then spreads the choice. The rows' order is as good as random.
+        """
+        own = slice(self.normal) if queue[0] < self.normal else slice(self.normal, None)
+        merit, levels = sign * self.gradient[queue], self.gradient[own][self.free()[own]]
+        if len(levels) < max(_FEWEST_LEVELS, np.count_nonzero(self.x[own] != 0) / 4):
+            return merit
+        merit -= sign * levels.mean()
+        return np.where(merit < 0, merit / np.sqrt(queue * _GOLDEN % 1.0 + 0.01), merit)

@@ -4,6 +4,7 @@ import numpy as np
 
 from csslm.kernels.arrays import Floats
 from csslm.kernels.checks import check_finite
+from csslm.problem.quantiles import level
 from csslm.problem.radii import best_radii
 from csslm.problem.regimes import Parameters
 from csslm.problem.sample import Sample
@@ -33,17 +34,24 @@ def enclosing(sketches: list[list[Floats]], parameters: Parameters, bands: float
     The radii rise with every distance, so the bins' least values bound them below and their greatest above.
     """
     normal, anomalies = (np.hstack([own[side] for own in sketches]) for side in (0, 1))
-    least, greatest, weights, _ = np.hstack([normal, anomalies])
-    split, floor = normal.shape[1], least.min()
+    least, greatest, weights, counts = np.hstack([normal, anomalies])
+    split = normal.shape[1]
     weights[split:] *= parameters.b
-    inner = best_radii(least - floor, weights, split, parameters).inner.low + floor
-    outer = best_radii(greatest - floor, weights, split, parameters).outer.high + floor
-    return Cuts(_widened(normal[0], normal[3], inner, bands), -_widened(-anomalies[1], anomalies[3], -outer, bands))
+    below, above = (cuts_round(values, weights, counts, split, parameters, bands) for values in (least, greatest))
+    return Cuts(below.inner, above.outer)
+
+
+def cuts_round(
+    gradient: Floats, bounds: Floats, counts: Floats, split: int, parameters: Parameters, bands: float
+) -> Cuts:
+    """Do the same for known values, each of which stands for so many rows."""
+    floor = gradient.min()
+    radii = best_radii(gradient - floor, bounds, split, parameters)
+    inner = _widened(gradient[:split], counts[:split], radii.inner.low + floor, bands)
+    return Cuts(inner, -_widened(-gradient[split:], counts[split:], -radii.outer.high - floor, bands))
 
 
 def _widened(values: Floats, counts: Floats, cut: float, bands: float) -> float:
     """Lower a cut until so many bands of rows more lie above it."""
     beyond = int(counts[values >= cut].sum())
-    order = np.argsort(-values)
-    last = int(np.searchsorted(np.cumsum(counts[order]), beyond + bands * band_rows(beyond)))
-    return float(values[order[last]]) if last < len(order) else -np.inf
+    return level(values, counts, beyond + bands * band_rows(beyond))[0]

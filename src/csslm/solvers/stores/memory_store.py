@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from csslm.kernels.arrays import Expansion, Floats, Ints, Rows, take_rows
+from csslm.kernels.checks import check_finite
 from csslm.kernels.functions import Kernel
 from csslm.problem.regimes import Parameters
 from csslm.problem.sample import Sample
 from csslm.solvers.stores import ledger
-from csslm.solvers.stores.distance_sketches import enclosing, sketch
+from csslm.solvers.stores.distance_sketches import cuts_round
 from csslm.solvers.stores.ledger import Cuts, Doubts, Ledger, Move
 from csslm.solvers.stores.row_store import MEAN_ROWS, PROBES, Listing, RowStore
 from csslm.solvers.stores.thinning import FEWEST_THINNED, THINNING, thinned
@@ -69,4 +70,6 @@ class MemoryStore(RowStore):
         self._ledger = function(self.sample, self._ledger, *arguments)
 
     def _cuts(self, parameters: Parameters, bands: float) -> Cuts:
-        return enclosing([sketch(self.sample, self._ledger)], parameters, bands)
+        own = self.listed(parameters, np.empty(0, np.int64))
+        check_finite(own.gradient)
+        return cuts_round(own.gradient, own.bounds(parameters.b), np.ones(len(own.ids)), own.normal, parameters, bands)

@@ -16,12 +16,12 @@ def thinned(sample: Sample, factor: float, fewest: int, phase: float = 0.5, b: f
     An anomaly can pull on the centre `b` times as hard as a normal row. It gets that much more chance, up to a share of
     the places, or else a few heavy anomalies would make most of the sample's error.
     """
-    normal, anomalies = np.split(sample.weights, [sample.normal])
+    normal, anomalies = sample.weights[: sample.normal], sample.weights[sample.normal :]
     places, pull = len(sample) / factor, b * float(anomalies.sum())
     share = min(pull / (pull + normal.sum()), _MOST_FAVOURED) if b > 1 and pull else 0.0
     own = max(len(anomalies) / factor, min(share * places, len(anomalies)))
     thin = np.concatenate([_thin(normal, max(places - own, fewest), phase), _thin(anomalies, max(own, fewest), phase)])
-    index = np.flatnonzero(thin)
+    index = np.flatnonzero(thin > 0)
     return sample.take(index, thin[index])
 
 
@@ -33,7 +33,7 @@ def _thin(weights: Floats, wanted: float, phase: float) -> Floats:
     stride = float(weights.sum()) / wanted
     while (chances := np.minimum(weights / stride, 1.0)).sum() < 0.8 * wanted:
         stride *= float(chances.sum()) / wanted
-    marks = np.floor(np.cumsum(chances) + phase)
+    marks = np.floor(np.append(0.0, np.cumsum(chances) + phase))
     marks[-1] = max(marks[-1], 1.0)
-    thin = np.where(np.diff(marks, prepend=0.0) > 0, np.maximum(weights, stride), 0.0)
+    thin = np.maximum(weights, stride) * (marks[1:] > marks[:-1])
     return thin * (weights.sum() / thin.sum())
