@@ -47,6 +47,7 @@ with event.install_recorder("numba:compile") as compiled:
 
     X, y = rng.normal(size=(20_000, 16)), np.arange(20_000) % 40 == 0
     AutoCSSLM(clean=True, directions={0: "high"}).fit(X[:40].astype(np.float32)).predict(X[:1])
+    AutoCSSLM(clean=True).fit(X[:8000, :2])
     csslm.scan(table[:300], column_types={"city": "text"})
     csslm.Monitor().fit(X[:200, :2]).update(X[200:300, :2] + 9)
     csslm.Monitor(by=0).fit(X[:200, :2].round()).update(X[200:300, :2].round())

@@ -21,8 +21,7 @@ from csslm.kernels.machine.memory import empty, fill, zeros
 from csslm.kernels.machine.signatures import Matrix, Out
 from csslm.kernels.machine.simd import LANES, Vector, fma, load, root, splat, store
 from csslm.kernels.machine.threads import over_rows
-from csslm.kernels.nearest import Nearest, nearest
-from csslm.kernels.sums.kd_tiles import Tiles
+from csslm.kernels.nearest import Nearest, RoundedRows, TiledRows, searchable
 
 MEASURES = ("crowd", "surface")
 _CHUNK_ROWS = 1 << 13
@@ -51,8 +50,8 @@ class Neighbours(KeepsLayouts):
     allowances: Floats = field(default_factory=lambda: np.empty(0))
 
     @cached_property
-    def _tiles(self) -> Tiles:
-        return Tiles.of(self.rows)
+    def _stored(self) -> RoundedRows | TiledRows:
+        return searchable(self.rows)
 
     @property
     def count(self) -> int:
@@ -64,7 +63,7 @@ class Neighbours(KeepsLayouts):
         return np.array_equal(self.scale, other.scale) and np.array_equal(self.rows, other.rows)
 
     def search(self, features: Floats, n_jobs: int | None) -> Nearest:
-        return nearest(self._tiles, features * self.scale, self.count, n_jobs)
+        return self._stored.nearest(features * self.scale, self.count, n_jobs)
 
     def measured(self, features: Floats, found: Nearest, n_jobs: int | None, own: Ints | None = None) -> Floats:
         """Measure rows by their nearest, of which there may be more than are needed."""
@@ -97,7 +96,7 @@ class Neighbours(KeepsLayouts):
 
     def _others(self, features: Floats, own: Ints, n_jobs: int | None) -> Nearest:
         """A stored row is its own neighbour only if it stands for more than itself."""
-        found = nearest(self._tiles, features * self.scale, self.count + 1, n_jobs)
+        found = self._stored.nearest(features * self.scale, self.count + 1, n_jobs)
         itself = (found.places == own[:, None]) & (self.weights[own] <= 1)[:, None]
         kept = np.argsort(itself, axis=1, kind="stable")[:, :-1]
         return Nearest(np.take_along_axis(found.places, kept, 1), np.take_along_axis(found.squares, kept, 1))

@@ -17,18 +17,20 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from csslm.kernels.arrays import Bools, Floats, Rows, Singles, Words
+from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.elementary import LOG2_E
 from csslm.kernels.machine.jit import compiled, compiled_sums, inlined
 from csslm.kernels.machine.memory import aligned_empty, empty, fill
 from csslm.kernels.machine.signatures import Matrix, Out
-from csslm.kernels.machine.simd import LANES, Vector, load, repeated, total
+from csslm.kernels.machine.simd import LANES, Vector, load, not_unrolled, repeated, total
 from csslm.kernels.machine.threads import over_rows
 from csslm.kernels.sums import in_float32
 from csslm.kernels.sums.formulas import RBF, Formula
 from csslm.kernels.sums.in_float32 import WIDTH, add_terms, as_doubles
 
-_WORDS, _SINGLES = ir.VectorType(ir.IntType(32), WIDTH), ir.VectorType(ir.FloatType(), WIDTH)
-_STEPS = 32_700
+WORDS, _SINGLES = ir.VectorType(ir.IntType(32), WIDTH), ir.VectorType(ir.FloatType(), WIDTH)
+#: How far the grid reaches from its origin.
+STEPS = 32_700
 _TILE_ROWS = 32
 # With fewer columns, the exponential takes most of the time either way.
 _FEWEST_COLUMNS = 12 if platform.machine().lower() in ("x86_64", "amd64") else np.inf
@@ -40,7 +42,7 @@ class Grid(NamedTuple):
     origin: Floats
     step: float
     #: What turns −‖x − z‖²/2, in steps, into a power of two.
-    factor: np.float32
+    factor: np.float32 = np.float32(0)
 
     @classmethod
     def within(cls, formula: Formula, Z: Rows, error: float) -> "Grid | None":
@@ -51,7 +53,7 @@ class Grid(NamedTuple):
             return None
         origin = Z[:: len(Z) // 64 + 1].mean(axis=0)
         steps = Z - origin
-        step = 1.2 * float(np.einsum("ij,ij->i", steps, steps).max()) ** 0.5 / _STEPS
+        step = 1.2 * float(np.einsum("ij,ij->i", steps, steps).max()) ** 0.5 / STEPS
         square = formula.gamma * LOG2_E * step * step
         return cls(origin, step, np.float32(2 * square)) if 0.2 * square**0.5 <= error else None
 
@@ -86,6 +88,7 @@ def panels_of(rows: Words) -> Words:
     return panels
 
 
+@usual(Job.SCORING)
 @compiled_sums
 def _round(
     X: Matrix[Floats], origin: Floats, scale: float, numbers: Out[Matrix[NDArray[np.int16]]], words: Out[Matrix[Words]]
@@ -96,14 +99,14 @@ def _round(
         for column in range(X.shape[1]):
             value = np.rint(min(max(scale * (X[row, column] - origin[column]), -32767.0), 32767.0))
             numbers[row, column], square = value, square + value * value
-        far[row], words[row, -1] = square > _STEPS**2, -np.ceil(0.5 * min(square, _STEPS**2))
+        far[row], words[row, -1] = square > STEPS**2, -np.ceil(0.5 * min(square, STEPS**2))
     return far
 
 
 @intrinsic
 def _add(typing: Any, words: Any, term: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        sums = builder.add(builder.bitcast(given[0], _WORDS), repeated(builder, given[1], _WORDS))
+        sums = builder.add(builder.bitcast(given[0], WORDS), repeated(builder, given[1], WORDS))
         return builder.bitcast(sums, given[0].type)
 
     return words(words, types.int32), generate
@@ -115,11 +118,11 @@ def _add_products(typing: Any, sums: Any, pairs: Any, pair: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         halves, wide = (ir.VectorType(ir.IntType(bits), 2 * WIDTH) for bits in (16, 32))
-        sides = given[1], repeated(builder, given[2], _WORDS)
+        sides = given[1], repeated(builder, given[2], WORDS)
         products = builder.mul(*(builder.sext(builder.bitcast(side, halves), wide) for side in sides))
-        picks = (ir.Constant(_WORDS, list(range(first, 2 * WIDTH, 2))) for first in (0, 1))
+        picks = (ir.Constant(WORDS, list(range(first, 2 * WIDTH, 2))) for first in (0, 1))
         both = builder.add(*(builder.shuffle_vector(products, products, pick) for pick in picks))
-        return builder.bitcast(builder.add(builder.bitcast(given[0], _WORDS), both), given[0].type)
+        return builder.bitcast(builder.add(builder.bitcast(given[0], WORDS), both), given[0].type)
 
     return sums(sums, pairs, types.int32), generate
 
@@ -129,15 +132,15 @@ def _scaled(typing: Any, words: Any, factor: Any) -> Any:
     """Return the words times a factor, in float32."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        singles = builder.sitofp(builder.bitcast(given[0], _WORDS), _SINGLES)
+        singles = builder.sitofp(builder.bitcast(given[0], WORDS), _SINGLES)
         return builder.bitcast(builder.fmul(singles, repeated(builder, given[1], _SINGLES)), given[0].type)
 
     return words(words, types.float32), generate
 
 
 @inlined
-def exponents(X: Words, top: int, panels: Words, left: int, factor: Any) -> tuple[Vector, Vector, Vector, Vector]:
-    """Return the base-two logarithms of the kernel between four rows and a panel, in float32."""
+def closeness(X: Words, top: int, panels: Words, left: int) -> tuple[Vector, Vector, Vector, Vector]:
+    """Return −‖x − z‖²/2 in steps, less at most one, between four rows and a panel."""
     pairs, place = X.shape[1] - 1, left * X.shape[1]
     z = load(panels, place + pairs * WIDTH)
     s0, s1 = _add(z, X[top, pairs]), _add(z, X[top + 1, pairs])
@@ -146,6 +149,14 @@ def exponents(X: Words, top: int, panels: Words, left: int, factor: Any) -> tupl
         z = load(panels, place + pair * WIDTH)
         s0, s1 = _add_products(s0, z, X[top, pair]), _add_products(s1, z, X[top + 1, pair])
         s2, s3 = _add_products(s2, z, X[top + 2, pair]), _add_products(s3, z, X[top + 3, pair])
+        not_unrolled()
+    return s0, s1, s2, s3
+
+
+@inlined
+def exponents(X: Words, top: int, panels: Words, left: int, factor: Any) -> tuple[Vector, Vector, Vector, Vector]:
+    """Return the base-two logarithms of the kernel between four rows and a panel, in float32."""
+    s0, s1, s2, s3 = closeness(X, top, panels, left)
     return _scaled(s0, factor), _scaled(s1, factor), _scaled(s2, factor), _scaled(s3, factor)
 
 

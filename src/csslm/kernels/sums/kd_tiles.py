@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from csslm.kernels.arrays import Floats, Ints
-from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled, inlined
 from csslm.kernels.machine.memory import empty
 from csslm.kernels.machine.signatures import Matrix, Out
@@ -46,7 +45,6 @@ class Tiles(NamedTuple):
         return _homes(np.ascontiguousarray(X), self.axes, self.cuts)
 
 
-@usual(Job.SCORING)
 @compiled
 def _split(rows: Matrix[Floats], order: Out[Ints], axes: Out[Ints], cuts: Out[Floats]) -> None:
     nodes, keys = empty((2 * len(cuts), 2), np.int64), empty(len(rows), np.float64)
@@ -105,7 +103,6 @@ def _bring_forward(keys: Floats, order: Ints, start: int, stop: int, limit: floa
     return int(np.int64(border))
 
 
-@usual(Job.SCORING)
 @compiled
 def _homes(X: Matrix[Floats], axes: Ints, cuts: Floats) -> Ints:
     homes = empty(len(X), np.int64)

@@ -1,17 +1,12 @@
 """The exact nearest rows among `Tiles`.
 
 Four rows that lie near one another are measured together, first against the tiles round them and then against those
-whose box is within reach. Counting vectorises and sorting does not, so the distances are narrowed down by bisection,
-and the few that remain are ranked by counting too. The result depends on neither the order of the tiles nor the
-other three rows.
+whose box is within reach. The distances are then narrowed down by bisection.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from csslm.kernels.arrays import Floats, Ints
-from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled, inlined
 from csslm.kernels.machine.memory import empty, fill, zeros
 from csslm.kernels.machine.signatures import Matrix, Out
@@ -33,41 +28,32 @@ from csslm.kernels.machine.simd import (
     total,
 )
 from csslm.kernels.machine.threads import over_rows
+from csslm.kernels.nearest.ranking import FINITE, MOST_RANKED, REACH, Nearest, keep_least
 from csslm.kernels.sums.dense import column_sums
 from csslm.kernels.sums.formulas import LINEAR
 from csslm.kernels.sums.kd_tiles import TILE, Tiles, sums_to_boxes
 
-# Distances that differ only by rounding tie, and the earlier row wins.
-_TIE = 1 + 1e-10
-_REACH = 1 + 1e-9
-_FINITE = float(np.finfo(np.float64).max) / 2
-_MOST_RANKED = 192
 # Among more tiles than this, it pays to visit the nearer boxes first and then shorten the reach.
 _MANY_TILES = 64
 
 
-class Nearest(NamedTuple):
-    """The places and squared distances of each row's nearest, in order. The place −1 fills up."""
+class TiledRows:
+    def __init__(self, rows: Floats) -> None:
+        self._tiles = Tiles.of(rows)
 
-    places: Ints
-    squares: Floats
+    def nearest(self, X: Floats, count: int, n_jobs: int | None) -> Nearest:
+        """Find the `count` nearest to each row of X."""
+        homes = self._tiles.homes(X)
+        turns = homes.argsort()
+        X, homes, found = X.take(turns, axis=0), homes[turns], Nearest.room(len(X), count)
 
+        def task(start: int, stop: int) -> None:
+            _search(np.ascontiguousarray(X[start:stop]), homes[start:stop], turns[start:stop], *self._tiles[:4], *found)
 
-def nearest(tiles: Tiles, X: Floats, count: int, n_jobs: int | None) -> Nearest:
-    """Find the `count` nearest to each row of X."""
-    homes = tiles.homes(X)
-    turns = homes.argsort()
-    X, homes = X.take(turns, axis=0), homes[turns]
-    found = Nearest(np.empty((len(X), count), np.int64), np.empty((len(X), count)))
-
-    def task(start: int, stop: int) -> None:
-        _search(np.ascontiguousarray(X[start:stop]), homes[start:stop], turns[start:stop], *tiles[:4], *found)
-
-    over_rows(task, len(X), len(tiles.panels) + 256.0 * count, n_jobs)
-    return found
+        over_rows(task, len(X), len(self._tiles.panels) + 256.0 * count, n_jobs)
+        return found
 
 
-@usual(Job.SCORING)
 @compiled
 def _search(
     X: Matrix[Floats],
@@ -84,13 +70,13 @@ def _search(
     tiles, around = width // TILE, (2 * count + 2 * TILE - 1) // TILE
     measured, bounds, limits = empty(4 * width, np.float64), empty(4 * boxes, np.float64), empty(4, np.float64)
     visited, seen, hits = empty(tiles + 1, np.int64), empty(boxes, np.bool_), zeros((tiles + 2, 3), np.int64)
-    values, owners, ranks = empty(width + LANES, np.float64), empty(width, np.int64), empty(_MOST_RANKED, np.float64)
-    sorted_values, sorted_owners = empty(_MOST_RANKED, np.float64), empty(_MOST_RANKED, np.int64)
+    values, owners = empty(width + 2 * LANES, np.float64), empty(width, np.int64)
+    scratch = empty(MOST_RANKED, np.float64), empty(MOST_RANKED, np.int64), empty(MOST_RANKED, np.float64)
     fill(seen, True)
     for top in range(0, len(X), 4):
         rows, done, wanted = min(4, len(X) - top), 0, 0
         fill(seen[:tiles], False)
-        fill(limits, _FINITE)
+        fill(limits, FINITE)
         for row in range(rows):
             first = max(min(homes[top + row] - (around - 1) // 2, tiles - around), 0)
             for tile in range(first, min(first + around, tiles)):
@@ -108,22 +94,13 @@ def _search(
             for box in range(0, boxes if share else 0, LANES):
                 bits = 0
                 for row in range(rows):
-                    bits |= bits_at_most(load(bounds, row * boxes + box), share * _REACH * limits[row])
+                    bits |= bits_at_most(load(bounds, row * boxes + box), share * REACH * limits[row])
                 while bits:
                     tile, bits = box + lowest_bit(bits), bits & bits - 1
                     visited[wanted], wanted, seen[tile] = tile, wanted + (not seen[tile]), True
         for row in range(rows):
-            size = _within(measured[row * width :], visited, done, _REACH * limits[row], order, hits, values, owners)
-            found, least, kept = places[turns[top + row]], squares[turns[top + row]], min(size, count)
-            if size > _MOST_RANKED:
-                _insert(values, owners, size, found, least)
-            elif _rank(values, owners, size, ranks, sorted_owners, sorted_values):
-                for slot in range(kept):
-                    found[slot], least[slot] = sorted_owners[slot], sorted_values[slot]
-            else:
-                _insert(sorted_values, sorted_owners, size, found, least)
-            for slot in range(kept, count):
-                found[slot], least[slot] = -1, np.inf
+            size = _within(measured[row * width :], visited, done, REACH * limits[row], order, hits, values, owners)
+            keep_least(values, owners, size, scratch, places[turns[top + row]], squares[turns[top + row]])
 
 
 @inlined
@@ -154,16 +131,16 @@ def _limit(values: Floats, start: int, stop: int, count: int, high: float) -> fl
     for place in range(start, stop, LANES):
         own = load(values, place)
         least, above = minimum(own, least), count_greater(own, high, above)
-        if high == _FINITE:
+        if high == FINITE:
             most = maximum(if_greater(own, high, 0.0, own), most)
     within, enough = stop - start - int(total(above - NO_COUNT)), count + count // 3 + 8
     if within <= enough:
         return high
-    low, high, below = smallest(least), largest(most) if high == _FINITE else high, 1
+    low, high, below = smallest(least), largest(most) if high == FINITE else high, 1
     wanted = np.sqrt(np.sqrt(0.5 * (count + enough)))
     for turn in range(40):
         # Many equal values cannot be parted.
-        if within <= enough + turn * turn // 2 or high <= low * _REACH:
+        if within <= enough + turn * turn // 2 or high <= low * REACH:
             break
         lower, upper = np.sqrt(np.sqrt(below)), np.sqrt(np.sqrt(within))
         trial = low + (high - low) * min(max((wanted - lower) / (upper - lower), 0.1), 0.9)
@@ -194,42 +171,3 @@ def _within(
         spent = np.int64(bits == 0)
         bits, hit = bits | hits[hit + np.uintp(1), 0] & -spent, hit + np.uintp(spent)
     return size
-
-
-@inlined
-def _rank(values: Floats, owners: Ints, size: int, ranks: Floats, places: Ints, squares: Floats) -> bool:
-    """Sort all but for ties, by counting the values that are clearly below each. Return whether none tie."""
-    for first in range(0, size, 2 * LANES):
-        one, two = load(values, first) * (1 / _REACH), load(values, first + LANES) * (1 / _REACH)
-        below_one = below_two = splat(NO_COUNT)
-        for item in range(size):
-            below_one, below_two = (
-                count_greater(one, values[item], below_one),
-                count_greater(two, values[item], below_two),
-            )
-        store(ranks, first, below_one - NO_COUNT)
-        store(ranks, first + LANES, below_two - NO_COUNT)
-    fill(places[:size], -1)
-    moved = 0
-    for item in range(size):
-        rank = np.uintp(np.int64(ranks[item]))
-        while places[rank] >= 0:
-            rank, moved = rank + np.uintp(1), moved + 1
-        squares[rank], places[rank] = values[item], owners[item]
-    return moved == 0
-
-
-@inlined
-def _insert(values: Floats, owners: Ints, size: int, places: Ints, squares: Floats) -> None:
-    """Keep the least, by an insertion sort that settles ties."""
-    for item in range(size):
-        value, owner, slot = values[item], owners[item], min(item, len(places))
-        while slot:
-            other = squares[np.uintp(slot - 1)]
-            if other * _TIE < value or (other <= value * _TIE and places[slot - 1] < owner):
-                break
-            if slot < len(places):
-                squares[slot], places[slot] = other, places[slot - 1]
-            slot -= 1
-        if slot < len(places):
-            squares[np.uintp(slot)], places[np.uintp(slot)] = value, owner
