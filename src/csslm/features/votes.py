@@ -32,4 +32,5 @@ class Votes:
 
 def tree_inputs(features: Floats, plain: bool, whitening: View | None, n_jobs: int | None) -> Floats:
     """Return what the trees read. A cut across a whitened feature is oblique to the columns."""
-    return np.hstack([features] * plain + ([whitening.apply(features, n_jobs)] if whitening else []))
+    parts = [features] * plain + ([whitening.apply(features, n_jobs)] if whitening else [])
+    return np.hstack(parts) if len(parts) > 1 else parts[0]

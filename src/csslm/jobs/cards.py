@@ -8,7 +8,7 @@ import polars as pl
 
 from csslm.detector.reviewing.evidence import Evidence
 from csslm.detector.reviewing.proposer import Answers
-from csslm.detector.scoring.reasons import shown
+from csslm.detector.scoring.phrases import shown
 from csslm.features.coders.dates import Date
 from csslm.features.coders.texts import Text
 from csslm.features.encoder import Column, Encoder

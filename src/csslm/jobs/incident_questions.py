@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from csslm.detector.reviewing.proposer import Answers
-from csslm.detector.scoring.reasons import shown
+from csslm.detector.scoring.phrases import shown
 from csslm.history.entities.whose import Entity
 from csslm.jobs import fit_file
 from csslm.jobs.questions import ReviewTable

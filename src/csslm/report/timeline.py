@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from csslm.detector.scoring.reasons import shown
+from csslm.detector.scoring.phrases import shown
 from csslm.jobs.evaluate_in_time import Course
 from csslm.kernels.arrays import Floats
 from csslm.monitor.tracing import Trace

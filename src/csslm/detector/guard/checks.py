@@ -1,6 +1,7 @@
 """The fitted guard. It finds each row's most surprising cell, and puts that surprise on the scale of the score."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,14 @@ from csslm.detector.guard.implications import Implication
 from csslm.detector.guard.ladder import ALARMING, PLAIN, Ladder
 from csslm.detector.guard.relations import Relations
 from csslm.detector.guard.stand_ins import StandIns
-from csslm.detector.guard.tails import Tails
+from csslm.detector.guard.tails import Tails, surprise
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.machine.ahead import Job, usual
+from csslm.kernels.machine.cached_layouts import KeepsLayouts
 from csslm.kernels.machine.jit import compiled, inlined
 from csslm.kernels.machine.memory import empty
-from csslm.kernels.machine.signatures import Matrix, Out
+from csslm.kernels.machine.signatures import Cube, Matrix, Out
+from csslm.kernels.machine.simd import lowest_bit
 
 
 class Finding(NamedTuple):
@@ -28,14 +31,6 @@ class Finding(NamedTuple):
     column: Ints
     high: Bools
     by: Ints
-
-
-class _Surprises(NamedTuple):
-    """The surprise by row and check, whether the value is high, and each row's greatest."""
-
-    found: Floats
-    high: Bools
-    worst: Floats
 
 
 ALONE, OTHERS = -1, -2
@@ -60,12 +55,12 @@ class Readings:
 
     def scaled(self, cells: Floats) -> Floats:
         with np.errstate(over="ignore"):
-            cells = cells / self.units
-        return np.maximum(np.minimum(cells, 1e100, out=cells), -1e100, out=cells)
+            cells = np.divide(cells, self.units, out=np.empty(cells.shape))
+        return cells.clip(-1e100, 1e100, out=cells)
 
     def of(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Floats:
         """Return a value for each row and check."""
-        cells = np.ascontiguousarray(self.scaled(self.stand_ins.far_out(cells) if self.stand_ins else cells))
+        cells = self.scaled(self.stand_ins.far_out(cells) if self.stand_ins else cells)
         others = [groups.deviations(cells)[:, None] for groups in self.groups]
         others += [own.broken(cells)[:, None] for own in self.implications]
         others += [self.relations.residuals(cells, directions, n_jobs)] if self.relations else []
@@ -86,7 +81,8 @@ class Readings:
 
     def without(self, cells: Floats, column: Ints) -> Floats:
         """Hide one cell of each row. A known category stays, so that a number takes the blame, unless it is denied."""
-        rows, scaled, cells = np.arange(len(cells)), self.scaled(cells), cells.copy()
+        rows, cells = np.arange(len(cells)), cells.copy()
+        scaled = self.scaled(cells) if self.groups or self.implications else cells
         stays = np.isin(column, self.categories) & (cells[rows, column] >= 0)
         for groups in self.groups:
             stays |= (column == groups.by) & (groups.places(scaled) >= 0)
@@ -104,7 +100,7 @@ class Readings:
 
 
 @dataclass(frozen=True)
-class Guard:
+class Guard(KeepsLayouts):
     """The checks, their tails, and the score that a surprise earns."""
 
     readings: Readings
@@ -119,14 +115,14 @@ class Guard:
 
     def worst(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Floats:
         """Return each row's greatest surprise."""
-        return self._surprises(cells, directions, n_jobs).worst
+        return _judge(self.readings.of(cells, directions, n_jobs), *_NO_DETAILS, *self._laid_out)
 
     def ceiling(self) -> float:
         """Return a score that no row exceeds."""
         return float(self.ladder.at(np.array(np.inf)))
 
     def findings(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Finding:
-        found, high, _ = self._surprises(cells, directions, n_jobs)
+        found, high = self._surprises(cells, directions, n_jobs)
         rows, worst = np.arange(len(cells)), found.argmax(axis=1)
         column, by = self.readings.subjects()[worst].T
         return Finding(found[rows, worst], column, high[rows, worst], by)
@@ -134,40 +130,74 @@ class Guard:
     def by_column(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Floats:
         """Return each cell's greatest surprise, or zero."""
         out = np.zeros(cells.shape)
-        np.maximum.at(out.T, self.readings.subjects()[:, 0], self._surprises(cells, directions, n_jobs).found.T)
+        np.maximum.at(out.T, self.readings.subjects()[:, 0], self._surprises(cells, directions, n_jobs)[0].T)
         return out
 
-    def _surprises(self, cells: Floats, directions: Ints, n_jobs: int | None) -> _Surprises:
+    def _surprises(self, cells: Floats, directions: Ints, n_jobs: int | None) -> tuple[Floats, Bools]:
+        """Return the surprise by row and check, and whether the value is high."""
         values = self.readings.of(cells, directions, n_jobs)
-        found, high = self.tails.at(values)
-        return _Surprises(found, high, _merge(found, high, *self.sound_tails.at(values)))
+        found, high = np.full(values.shape, -np.inf), np.zeros(values.shape, bool)
+        _judge(values, found, high, *self._laid_out)
+        return found, high
+
+    @cached_property
+    def _laid_out(self) -> list[Floats]:
+        """The range of each check within which neither of its tails starts, and both tails' knots."""
+        starts = self.tails.places[:, :, 0].copy()
+        unrelated = len(self.sound_tails.places)
+        starts[:unrelated] = np.minimum(starts[:unrelated], self.sound_tails.places[:, :, 0])
+        tops, bottoms = starts.T * [[1.0], [-1.0]]
+        knots = (own for tails in (self.tails, self.sound_tails) for own in (tails.places, tails.surprises))
+        return [np.ascontiguousarray(own) for own in (tops, bottoms, *knots)]
+
+
+_NO_DETAILS = np.empty((0, 0)), np.empty((0, 0), bool)
 
 
 @usual(Job.SCORING)
 @compiled
-def _merge(
-    found: Out[Matrix[Floats]], high: Out[Matrix[Bools]], like_errors: Matrix[Floats], high_like_errors: Matrix[Bools]
+def _judge(
+    values: Matrix[Floats],
+    found: Out[Matrix[Floats]],
+    high: Out[Matrix[Bools]],
+    tops: Floats,
+    bottoms: Floats,
+    places: Cube[Floats],
+    surprises: Cube[Floats],
+    sound_places: Cube[Floats],
+    sound_surprises: Cube[Floats],
 ) -> Floats:
-    """Bring the second tails' surprises into the first's, and return each row's greatest.
+    """Return each row's greatest surprise. If `found` has room, write there those of all values that lie in a tail.
 
     Two findings are less sure than the others, so they go little past an alarm: a value like the errors in
     training, which may be a rare habit, and a broken relation, which may never have been linear.
     """
-    worst, unrelated = empty(len(found), np.float64), like_errors.shape[1]
-    for row in range(len(found)):
+    worst, checks = empty(len(values), np.float64), values.shape[1]
+    for row in range(len(values)):
         greatest = -np.inf
-        for check in range(unrelated):
-            if like_errors[row, check] > found[row, check]:
-                high[row, check] = high_like_errors[row, check]
-                found[row, check] = max(found[row, check], _muted(like_errors[row, check]))
-            greatest = max(greatest, found[row, check])
-        for check in range(unrelated, found.shape[1]):
-            found[row, check] = _muted(found[row, check] - 1.0)
-            greatest = max(greatest, found[row, check])
+        for first in range(0, checks, 64):
+            bits = 0
+            for lane in range(min(64, checks - first)):
+                check = np.uintp(first + lane)
+                is_out = (values[row, check] > tops[check]) | (values[row, check] < bottoms[check])
+                bits |= int(np.int64(is_out)) << lane
+            while bits:
+                own, bits = first + lowest_bit(bits), bits & bits - 1
+                value = values[row, own]
+                most, is_high = surprise(value, places, surprises, own), value > places[own, 0, 0]
+                if own >= len(sound_places):
+                    most = _muted(most - 1.0)
+                else:
+                    like_errors = surprise(value, sound_places, sound_surprises, own)
+                    if like_errors > most:
+                        most, is_high = max(most, _muted(like_errors)), value > sound_places[own, 0, 0]
+                greatest = max(greatest, most)
+                if len(found):
+                    found[row, own], high[row, own] = most, is_high
         worst[row] = greatest
     return worst
 
 
 @inlined
-def _muted(surprise: float) -> float:
-    return ALARMING + MUTED_GROWTH * np.log1p(np.log1p(surprise - ALARMING)) if surprise > ALARMING else surprise
+def _muted(found: float) -> float:
+    return ALARMING + MUTED_GROWTH * np.log1p(np.log1p(found - ALARMING)) if found > ALARMING else found

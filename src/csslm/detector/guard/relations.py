@@ -9,12 +9,13 @@ import numpy as np
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.cached_layouts import KeepsLayouts
-from csslm.kernels.machine.jit import compiled_sums
-from csslm.kernels.machine.memory import empty
+from csslm.kernels.machine.jit import compiled, helper_sums
+from csslm.kernels.machine.memory import empty, zeros
 from csslm.kernels.machine.signatures import Matrix, Out
-from csslm.kernels.machine.simd import LANES, fma, load, splat, store
+from csslm.kernels.machine.simd import LANES, store
 from csslm.kernels.machine.threads import over_rows
-from csslm.kernels.sums.dense import panels_of
+from csslm.kernels.sums.dense import column_sums, panels_of
+from csslm.kernels.sums.formulas import POLY
 
 MOST_COLUMNS = 256
 _RIDGE = 1e-3
@@ -70,7 +71,7 @@ class Relations(KeepsLayouts):
 
 
 @usual(Job.SCORING)
-@compiled_sums
+@compiled
 def _residuals(
     cells: Matrix[Floats],
     out: Out[Matrix[Floats]],
@@ -82,27 +83,44 @@ def _residuals(
     checked: Ints,
     panels: Floats,
 ) -> None:
-    count = len(columns)
-    z, harmless, known = empty(count, np.float64), empty(count, np.float64), empty(count, np.float64)
-    predicted = empty(len(checked) + LANES, np.float64)
-    for row in range(len(cells)):
-        for j in range(count):
-            value = (cells[row, np.uintp(columns[j])] - means[j]) / scales[j]
-            z[j] = value if np.isnan(value) else min(max(value, -1e100), 1e100)
-            known[j] = 0.0 if np.isnan(value) else z[j]
-            harmless[j] = 0.0 if signs[j] * known[j] < 0 else known[j]
-        for j in range(count):
-            if np.isnan(z[j]) or signs[j]:
-                suggested = 0.0
-                for k in range(count):
-                    suggested += slopes[j, k] * harmless[k]
-                if np.isnan(z[j]) or signs[j] * (known[j] - suggested) < 0:
-                    known[j] = suggested
-        for first in range(0, len(checked), LANES):
-            sums = splat(0.0)
-            for k in range(count):
-                sums = fma(load(panels, first * count + k * LANES), known[k], sums)
-            store(predicted, first, sums)
-        for place in range(len(checked)):
-            own = np.uintp(checked[place])
-            out[row, place] = np.nan if np.isnan(z[own]) else known[own] - predicted[place]
+    count, width, is_directed = len(columns), len(panels) // len(columns), False
+    z, known, harmless = empty((4, count), np.float64), zeros((4, count), np.float64), empty(count, np.float64)
+    predicted = empty((4, width), np.float64)
+    for j in range(count):
+        is_directed |= signs[j] != 0
+    for top in range(0, len(cells), 4):
+        rows = min(4, len(cells) - top)
+        for row in range(rows):
+            for j in range(count):
+                z[row, j] = cells[top + row, np.uintp(columns[j])]
+            blanks = 0
+            for j in range(count):
+                value = (z[row, j] - means[j]) / scales[j]
+                known[row, j] = 0.0 if np.isnan(value) else min(max(value, -1e100), 1e100)
+                blanks += np.isnan(value)
+            if blanks or is_directed:
+                _suggest(z[row], known[row], signs, slopes, harmless)
+        for left in range(0, width, LANES):
+            s0, s1, s2, s3 = column_sums(known, 0, 3, panels, left * count, POLY)
+            store(predicted, left, s0)
+            store(predicted, width + left, s1)
+            store(predicted, 2 * width + left, s2)
+            store(predicted, 3 * width + left, s3)
+        for row in range(rows):
+            for place in range(len(checked)):
+                own = np.uintp(checked[place])
+                out[top + row, place] = np.nan if np.isnan(z[row, own]) else known[row, own] - predicted[row, place]
+
+
+@helper_sums
+def _suggest(cells: Floats, known: Floats, signs: Ints, slopes: Floats, harmless: Floats) -> None:
+    """Put their predictions in place of a row's blanks, and of its cells that are on their harmless side of that."""
+    for j in range(len(known)):
+        harmless[j] = 0.0 if signs[j] * known[j] < 0 else known[j]
+    for j in range(len(known)):
+        if np.isnan(cells[j]) or signs[j]:
+            suggested = 0.0
+            for k in range(len(known)):
+                suggested += slopes[j, k] * harmless[k]
+            if np.isnan(cells[j]) or signs[j] * (known[j] - suggested) < 0:
+                known[j] = suggested

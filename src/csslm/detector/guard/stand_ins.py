@@ -104,7 +104,8 @@ class StandIns:
     def find(self, cells: Floats) -> tuple[Ints, Ints]:
         """Return the row of each stand-in, and its place in `columns`."""
         values = cells[:, self.columns]
-        rows, places = np.nonzero((values <= self.lows) | (values >= self.highs))
+        doubted = (values <= self.lows) | (values >= self.highs)
+        places, rows = np.divmod(np.flatnonzero(doubted.T), max(len(cells), 1))
         marked = are_marks(values[rows, places]) if len(rows) else slice(None)
         return rows[marked], places[marked]
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from csslm.kernels.arrays import Bools, Floats
 from csslm.kernels.machine.ahead import Job, usual
-from csslm.kernels.machine.jit import compiled
+from csslm.kernels.machine.jit import compiled, inlined
 from csslm.kernels.machine.memory import empty
 from csslm.kernels.machine.signatures import Cube, Matrix, Out
 
@@ -53,7 +53,7 @@ class Tails:
         return found, high
 
 
-@usual(Job.SCORING)
+@usual(Job.MONITORING)
 @compiled
 def _interpolate(
     values: Matrix[Floats],
@@ -70,13 +70,22 @@ def _interpolate(
             found[row, check], high[row, check] = -np.inf, values[row, check] > tops[check]
         for check in range(len(places)):
             if high[row, check] or values[row, check] < bottoms[check]:
-                side = int(not high[row, check])
-                value, knot = min((1 - 2 * side) * values[row, check], _HUGE), 0
-                while knot < KNOTS - 2 and value > places[check, side, knot + 1]:
-                    knot += 1
-                start, low = places[check, side, knot], surprises[check, side, knot]
-                run, rise = places[check, side, knot + 1] - start, surprises[check, side, knot + 1] - low
-                found[row, check] = low + rise * (value - start) / max(run, 1 / _HUGE)
+                found[row, check] = surprise(values[row, check], places, surprises, check)
+
+
+@inlined
+def surprise(value: float, places: Floats, surprises: Floats, check: int) -> float:
+    """Return one value's surprise, which is −∞ between the tails."""
+    side = int(not value > places[check, 0, 0])
+    value, knot = (1 - 2 * side) * value, 0
+    if not value > places[check, side, 0]:
+        return -np.inf
+    value = min(value, _HUGE)
+    while knot < KNOTS - 2 and value > places[check, side, knot + 1]:
+        knot += 1
+    start, low = places[check, side, knot], surprises[check, side, knot]
+    run, rise = places[check, side, knot + 1] - start, surprises[check, side, knot + 1] - low
+    return float(low + rise * (value - start) / max(run, 1 / _HUGE))
 
 
 #: The knots of a side that is never to blame.

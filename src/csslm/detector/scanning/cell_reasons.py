@@ -9,7 +9,8 @@ from csslm.detector.guard.checks import ALONE, OTHERS
 from csslm.detector.scanning import findings
 from csslm.detector.scanning.cell_checks import CellChecks, Faults
 from csslm.detector.scanning.findings import Kind
-from csslm.detector.scoring.reasons import cell_in_words, group_in_words, shown, usual_in_group
+from csslm.detector.scoring.phrases import cell_in_words, shown
+from csslm.detector.scoring.reasons import group_in_words, usual_in_group
 from csslm.features.encoder import Column
 from csslm.kernels.arrays import Floats, Ints
 

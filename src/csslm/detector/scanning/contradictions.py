@@ -11,7 +11,8 @@ from csslm.detector.guard.implications import Implication
 from csslm.detector.guard.roles import Roles
 from csslm.detector.scanning import company, findings
 from csslm.detector.scanning.findings import Kind
-from csslm.detector.scoring.reasons import cell_in_words, code_in_words, implied_in_words
+from csslm.detector.scoring.phrases import cell_in_words
+from csslm.detector.scoring.reasons import code_in_words, implied_in_words
 from csslm.features.coders.category_lookup import MISSHAPEN
 from csslm.features.encoder import Column
 from csslm.kernels.arrays import Floats, Ints

@@ -9,7 +9,7 @@ import polars as pl
 from csslm.detector.learning import row_order
 from csslm.detector.scanning import findings
 from csslm.detector.scanning.findings import Kind
-from csslm.detector.scoring.reasons import shown
+from csslm.detector.scoring.phrases import shown
 from csslm.features import identifiers
 from csslm.kernels.arrays import Ints, Keys
 from csslm.partitions.parts import Parts

@@ -10,7 +10,8 @@ import polars as pl
 from csslm.detector.scanning import findings
 from csslm.detector.scanning.company import Company
 from csslm.detector.scanning.findings import Kind
-from csslm.detector.scoring.reasons import cell_in_words, shown, unlike_in_words
+from csslm.detector.scoring.phrases import cell_in_words, shown
+from csslm.detector.scoring.reasons import unlike_in_words
 from csslm.features.language import patterns
 from csslm.features.language.near_copies import NearCopies, Slip
 from csslm.kernels.arrays import Floats, Ints

@@ -9,7 +9,8 @@ import polars as pl
 from csslm.detector.guard import stand_ins
 from csslm.detector.scanning import findings
 from csslm.detector.scanning.findings import Kind
-from csslm.detector.scoring.reasons import STAND_IN, cell_in_words, shown
+from csslm.detector.scoring.phrases import cell_in_words, shown
+from csslm.detector.scoring.reasons import STAND_IN
 from csslm.features.encoder import Encoder
 from csslm.kernels.arrays import Bools
 from csslm.tables.cells.columns import as_floats

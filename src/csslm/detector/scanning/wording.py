@@ -8,7 +8,7 @@ import polars as pl
 
 from csslm.detector.scanning import findings, gaps
 from csslm.detector.scanning.findings import Kind
-from csslm.detector.scoring.reasons import cell_in_words
+from csslm.detector.scoring.phrases import cell_in_words
 from csslm.features.coders.texts import RARE, Text
 from csslm.kernels.arrays import Floats
 

@@ -14,8 +14,8 @@ import polars as pl
 
 from csslm.detector.scoring import profiles
 from csslm.detector.scoring.detector import Detector
+from csslm.detector.scoring.phrases import commonest, range_in_words, shown
 from csslm.detector.scoring.profiles import COMMON, Profile
-from csslm.detector.scoring.reasons import commonest, range_in_words, shown
 from csslm.features.coders.categories import Category
 from csslm.features.coders.dates import Date
 from csslm.features.coders.texts import Text

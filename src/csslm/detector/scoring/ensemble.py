@@ -19,7 +19,7 @@ from csslm.kernels.arrays import Floats, Ints
 from csslm.kernels.machine.cached_layouts import KeepsLayouts
 from csslm.kernels.machine.threads import in_steps, thread_count
 
-LEAST_BLOCK, _MOST_BLOCK = 256, 2048
+LEAST_BLOCK, _MOST_BLOCK, _BLOCK_VALUES = 256, 2048, 1 << 16
 
 
 class Verdicts(NamedTuple):
@@ -66,7 +66,10 @@ class Ensemble(KeepsLayouts):
         A kernel that is the caller's is never called from another thread.
         """
         alone = rows <= LEAST_BLOCK or any(callable(member.sphere.kernel.name) for member in self.members)
-        threads, most = 1 if alone else thread_count(n_jobs), min(most, _MOST_BLOCK)
+        threads, most = (
+            1 if alone else thread_count(n_jobs),
+            min(most, _MOST_BLOCK, max(_BLOCK_VALUES // len(self.weights), _MOST_BLOCK // 2)),
+        )
         blocks = max(threads * -(-rows // (threads * most)), 1)
         in_steps(task, rows, min(max(-(-rows // blocks), LEAST_BLOCK), most), threads)
 

@@ -181,6 +181,21 @@ def _from_surface(
 
 
 @inlined
+def _dot(steps: Floats, one: int, other: int, length: int) -> Vector:
+    """Four sums take turns, so that none waits for its last term."""
+    s0 = s1 = s2 = s3 = splat(0.0)
+    whole = length - length % (4 * LANES)
+    for place in range(0, whole, 4 * LANES):
+        a, b = one + place, other + place
+        s0, s1 = fma(load(steps, a), load(steps, b), s0), fma(load(steps, a + LANES), load(steps, b + LANES), s1)
+        a, b = a + 2 * LANES, b + 2 * LANES
+        s2, s3 = fma(load(steps, a), load(steps, b), s2), fma(load(steps, a + LANES), load(steps, b + LANES), s3)
+    for place in range(whole, length, LANES):
+        s0 = fma(load(steps, one + place), load(steps, other + place), s0)
+    return (s0 + s1) + (s2 + s3)
+
+
+@inlined
 def _solve(steps: Floats, ridge: Vector, factor: Floats, w: Floats) -> None:
     """Replace w by (G + ridge)⁻¹w, by Cholesky's method. The factor's diagonal is kept as its reciprocal."""
     count, length = steps.shape[0], steps.shape[1] * LANES
@@ -188,8 +203,7 @@ def _solve(steps: Floats, ridge: Vector, factor: Floats, w: Floats) -> None:
         own = i * count * LANES
         for j in range(i + 1):
             other, entry, taken = j * count * LANES, ridge if i == j else splat(0.0), splat(0.0)
-            for place in range(0, length, LANES):
-                entry = fma(load(steps, i * length + place), load(steps, j * length + place), entry)
+            entry = entry + _dot(steps, i * length, j * length, length)
             for k in range(0, j * LANES, LANES):
                 taken = fma(load(factor, own + k), load(factor, other + k), taken)
             entry = entry - taken

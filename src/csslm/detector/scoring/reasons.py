@@ -1,8 +1,6 @@
 """Explanations in words, such as "amount = 9120.5 (high, usually 12 to 340); city = Lagos (rare, usually lyon)"."""
 
-import math
 import re
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +8,7 @@ import polars as pl
 
 from csslm.detector.guard.checks import ALONE, Finding, Readings
 from csslm.detector.guard.groups import Groups
+from csslm.detector.scoring.phrases import cells_in_words, commonest, range_in_words, ranges_in_words, shown
 from csslm.detector.scoring.profiles import COMMON, Profiles
 from csslm.features.coders.categories import Category
 from csslm.features.coders.category_lookup import MISSHAPEN
@@ -57,23 +56,22 @@ class Reasons:
         order = np.argsort(-blame, axis=1, kind="stable")[:, :_MOST_COLUMNS]
         ranked = np.take_along_axis(blame, order, axis=1)
         named = (ranked >= _LEAST_SHARE * ranked[:, :1]) & (ranked > 0)
-        phrases = np.full(order.shape, None, object)
+        phrases: list[pl.Series] = []
+        slots = np.full(order.shape, np.count_nonzero(named))
         for place in np.unique(order[named]).tolist():
             rows, ranks = np.nonzero(named & (order == place))
-            name = self._columns[place].name
+            name, slots[rows, ranks] = self._columns[place].name, sum(map(len, phrases)) + np.arange(len(rows))
             values = self._cells[name].gather(rows)
-            phrases[rows, ranks] = [
-                cell_in_words(name, value, remark)
-                for value, remark in zip(values.to_list(), self._remarks(place, rows, values), strict=True)
-            ]
-        return pl.Series(
-            ["; ".join(filter(None, row)) or "no single column stands out" for row in phrases], dtype=pl.String
-        )
+            phrases.append(cells_in_words(name, values, self._remarks(place, rows, values)))
+        every = pl.concat([*phrases, pl.Series("", [None], pl.String)])
+        joined = pl.select(pl.concat_str([every.gather(own) for own in slots.T], separator="; ", ignore_nulls=True))
+        return joined.to_series().replace("", "no single column stands out").alias("")
 
     def _remarks(self, place: int, rows: Ints, values: pl.Series) -> list[str]:
         """What another column implies, or that a number is a stand-in, says more than any other remark."""
-        plain = zip(self._plain_remarks(place, rows, values), values.is_null(), strict=True)
-        remarks = ["" if is_blank else remark for remark, is_blank in plain]
+        remarks = self._plain_remarks(place, rows, values)
+        for k in values.is_null().arg_true():
+            remarks[k] = ""
         if self._context is None:
             return remarks
         readings, cells = self._context.readings, self._context.cells
@@ -144,12 +142,8 @@ class Reasons:
             chosen = plausible & ((numbers < expected[:, 0]) | (numbers > expected[:, 1]))
             usual[chosen], where[chosen] = expected[chosen], self._beside(place)
         outside = ((numbers < usual[:, 0]) | (above := numbers > usual[:, 1])) & ~in_a_group
-        remarks[outside] = [
-            f"{'high' if is_high else 'low'}, {range_in_words(ends)}{beside}"
-            for is_high, ends, beside in zip(
-                above[outside].tolist(), usual[outside].tolist(), where[outside], strict=True
-            )
-        ]
+        sides = np.array(["low, ", "high, "], object)[above[outside].astype(int)]
+        remarks[outside] = sides + ranges_in_words(usual[outside]) + where[outside]
         return remarks.tolist()
 
     def _beside(self, place: int) -> str:
@@ -168,10 +162,6 @@ class Reasons:
         (group,) = groups.places(readings.scaled(self._context.cells[row : row + 1]))
         given = self._cells[column.name][row : row + 1]
         return f"{side} {group_in_words(column, given)}, {usual_in_group(readings, groups, group)}"
-
-
-def cell_in_words(name: str, value: object, remark: str) -> str:
-    return (f"{name} is missing" if value is None else f"{name} = {shown(value)}") + f" ({remark})" * bool(remark)
 
 
 def code_in_words(column: Column, code: int) -> str:
@@ -206,42 +196,3 @@ def _sides(column: Column, values: pl.Series) -> list[str]:
     assert isinstance(column.coder, Number)
     far = column.first_feature(values) * bool(column.coder.knee)
     return np.select([far > _FAR, far < -_FAR], ["high", "low"], "").tolist()
-
-
-def range_in_words(ends: Floats | Sequence[float]) -> str:
-    """Write a usual range, rounded to between a tenth and a hundredth of its width."""
-    low, high = float(ends[0]), float(ends[1])
-    if 0 < (width := high - low) < math.inf:
-        digits = 1 - math.floor(math.log10(width))
-        low, high = round(low, digits) + 0.0, round(high, digits) + 0.0
-    first, last = (f"{low:.12g}", f"{high:.12g}") if width else (shown(low), shown(high))
-    return f"usually {first}" + f" to {last}" * (first != last)
-
-
-def commonest(names: Sequence[str], shares: Floats, with_shares: bool = False) -> str:
-    """Name the first few categories, given their shares, which fall."""
-    listed = [
-        (shown(name) or "blank") + f" ({share:.0%})" * with_shares
-        for name, share in zip(names[: 2 + with_shares], shares, strict=False)
-    ]
-    if not listed:
-        return "spread over many values"
-    return (
-        ", ".join(listed)
-        if with_shares
-        else f"{'usually' if shares[:2].sum() > 0.8 else 'often'} {' or '.join(listed)}"
-    )
-
-
-def shown(value: object) -> str:
-    """Write a cell briefly. A number keeps the digits that a person or a meter gave it, but not a computation's."""
-    if isinstance(value, float):
-        # Splitting off 29 bits leaves a value as it is only if float32 holds it.
-        if 1e-30 < abs(value) < 1e7 and (split := value * (2**29 + 1)) - (split - value) == value:
-            value = float(str(np.float32(value)))
-        exact = f"{value:.13g}"
-        return exact if float(exact) == value else f"{value:.10g}" if 1e5 <= abs(value) < 1e10 else f"{value:.6g}"
-    text = str(value).lower() if isinstance(value, bool) else str(value)
-    if hasattr(value, "isoformat"):
-        text = text.removeprefix("1970-01-01 ").removesuffix(" 00:00:00")
-    return text if len(text) <= 40 else f"{text[:39]}…"

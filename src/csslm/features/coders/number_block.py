@@ -1,7 +1,7 @@
 """All of a table's numbers, encoded in one go."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from csslm.kernels.machine.jit import compiled, inlined
 from csslm.kernels.machine.memory import empty, zeros
 from csslm.kernels.machine.signatures import Cube, Matrix, Out
 from csslm.kernels.machine.simd import LANES, NO_COUNT, count_greater, load, maximum, minimum, splat, store
+
+# Each step is taken for so many of a column's cells before the next, so that none waits for the last.
+_ABREAST = 64
 
 
 class NumberBlock(NamedTuple):
@@ -54,23 +57,21 @@ def _write_numbers(
     fields: Matrix[Floats],
     knots: Cube[Floats],
 ) -> None:
-    z, bent, places = zeros(LANES, np.float64), empty(LANES, np.float64), empty(LANES, np.float64)
-    for top in range(0, len(matrix), LANES):
-        rows = matrix[top : top + LANES]
+    z, bent, places = zeros(_ABREAST, np.float64), empty(_ABREAST, np.float64), empty(_ABREAST, np.float64)
+    for top in range(0, len(matrix), _ABREAST):
+        rows = matrix[top : top + _ABREAST]
         for k, column in enumerate(columns):
             centre, scale, knee, height, side, share, count = fields[k]
-            values, start, blanks = table[column, top : top + LANES], np.uintp(starts[k]), 0
+            values, start, blanks = table[column, top : top + _ABREAST], np.uintp(starts[k]), 0
             for row in range(len(values)):
                 z[row] = centre if np.isnan(values[row]) else values[row]
                 blanks += np.isnan(values[row])
             if scale:
-                scaled = minimum(maximum((load(z, 0) - centre) / scale, -1e100), 1e100)
-                store(z, 0, scaled)
-                store(bent, 0, arcsinh(minimum(maximum(scaled, -1e9), 1e9) / knee) * knee if knee else scaled)
+                _bend(z, len(values), centre, scale, knee, bent)
+                if count:
+                    _mix_in_ranks(z[: len(values)], knots[k], int(count), share, places, bent)
                 for row in range(len(values)):
                     rows[row, start] = bent[row]
-            if scale and count:
-                _mix_in_ranks(z, knots[k], int(count), share, places, rows, start)
             if blanks or not scale:
                 for row, value in enumerate(values):
                     if np.isnan(value) and height:
@@ -84,14 +85,26 @@ def _write_numbers(
 
 
 @inlined
-def _mix_in_ranks(z: Floats, knots: Floats, count: int, share: float, places: Floats, rows: Floats, start: Any) -> None:
+def _bend(z: Floats, size: int, centre: float, scale: float, knee: float, bent: Floats) -> None:
+    """Standardise the values in place, and write them with their tails bent."""
+    for first in range(0, size, LANES):
+        scaled = minimum(maximum((load(z, first) - centre) / scale, -1e100), 1e100)
+        store(z, first, scaled)
+        store(bent, first, minimum(maximum(scaled, -1e9), 1e9) / knee if knee else scaled)
+    for first in range(0, size if knee else 0, LANES):
+        store(bent, first, arcsinh(load(bent, first)) * knee)
+
+
+@inlined
+def _mix_in_ranks(z: Floats, knots: Floats, count: int, share: float, places: Floats, bent: Floats) -> None:
     """Interpolate between the knots. Counting those below a vector of values is quicker than a search for each."""
-    within, above = minimum(maximum(load(z, 0), knots[0, 0]), knots[0, count - 1]), splat(NO_COUNT)
-    for knot in range(1, count):
-        above = count_greater(knots[0, knot], within, above)
-    store(z, 0, within)
-    store(places, 0, NO_COUNT + (count - 1) - above)
-    for row in range(len(rows)):
+    for first in range(0, len(z), LANES):
+        within, above = minimum(maximum(load(z, first), knots[0, 0]), knots[0, count - 1]), splat(NO_COUNT)
+        for knot in range(1, count):
+            above = count_greater(knots[0, knot], within, above)
+        store(z, first, within)
+        store(places, first, NO_COUNT + (count - 1) - above)
+    for row in range(len(z)):
         place = np.uintp(np.int64(places[row]))
         score = knots[2, place] * (z[row] - knots[0, place]) + knots[1, place]
-        rows[row, start] = (1 - share) * rows[row, start] + share * score
+        bent[row] = (1 - share) * bent[row] + share * score

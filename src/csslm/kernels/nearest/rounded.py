@@ -17,7 +17,19 @@ from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled, inlined
 from csslm.kernels.machine.memory import aligned_empty, empty, zeros
 from csslm.kernels.machine.signatures import Matrix, Out
-from csslm.kernels.machine.simd import LANES, bit_count, fma, load, lowest_bit, padded, repeated, splat, store, total
+from csslm.kernels.machine.simd import (
+    LANES,
+    bit_count,
+    fma,
+    load,
+    lowest_bit,
+    not_unrolled,
+    padded,
+    repeated,
+    splat,
+    store,
+    total,
+)
 from csslm.kernels.machine.threads import over_rows
 from csslm.kernels.nearest.ranking import FINITE, MOST_RANKED, Nearest, keep_least
 from csslm.kernels.sums import in_int16
@@ -111,7 +123,10 @@ def _search(
             limit = _NOWHERE if far[row] else int(max(-0.5 * reach * reach - 2.0, _NOWHERE))
             for column in range(X.shape[1]):
                 own[column] = X[row, column]
-            size = _measure(own, stored, _above(rough[row - top], limit, far[row], len(stored), owners), owners, values)
+            size = _above(rough[row - top], limit, far[row], len(stored), owners)
+            _measure(own, stored, size, owners, values)
+            # Beside a distance that overflows, the stored rows are all in one place.
+            size *= values[0] <= FINITE
             keep_least(values, owners, size, scratch, places[row], squares[row])
 
 
@@ -147,22 +162,24 @@ def _above(rough: Words, limit: int, takes_all: bool, rows: int, owners: Ints) -
         bits = 0
         for lane in range(0, _WORD, WIDTH):
             bits |= _bits_above(load(rough, left + lane), np.int32(limit)) << lane
-        place, size = np.uintp(size), size + bit_count(bits)
+        slot, size = np.uintp(size), size + bit_count(bits)
         while bits:
             for _ in range(4):
-                owners[place], bits, place = left + lowest_bit(bits), bits & bits - 1, place + np.uintp(1)
+                owners[slot], bits, slot = left + lowest_bit(bits), bits & bits - 1, slot + np.uintp(1)
     return size
 
 
 @inlined
-def _measure(row: Floats, stored: Floats, size: int, owners: Ints, values: Floats) -> int:
-    """Write the candidates' squared distances, and return how many are left without those that overflow."""
-    kept = np.uintp(0)
-    for item in range(size):
-        owner, sums = owners[item], splat(0.0)
+def _measure(row: Floats, stored: Floats, size: int, owners: Ints, values: Floats) -> None:
+    """Write the candidates' squared distances, two at a time."""
+    owners[size] = 0
+    for item in range(0, size, 2):
+        one, two, s1, s2 = owners[item] * len(row), owners[item + 1] * len(row), splat(0.0), splat(0.0)
         for column in range(0, len(row), LANES):
-            step = load(stored, owner * len(row) + column) - load(row, column)
-            sums = fma(step, step, sums)
-        values[kept], owners[kept] = total(sums), owner
-        kept += np.uintp(values[kept] <= FINITE)
-    return int(np.int64(kept))
+            first, second = (
+                load(stored, one + column) - load(row, column),
+                load(stored, two + column) - load(row, column),
+            )
+            s1, s2 = fma(first, first, s1), fma(second, second, s2)
+            not_unrolled()
+        values[item], values[item + 1] = total(s1), total(s2)

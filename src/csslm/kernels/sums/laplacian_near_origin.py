@@ -9,11 +9,12 @@ import numpy as np
 from csslm.kernels.arrays import Floats
 from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.elementary import LOG2_E, exp2_minus_one
-from csslm.kernels.machine.jit import compiled
+from csslm.kernels.machine.jit import compiled, inlined
+from csslm.kernels.machine.memory import empty, fill
 from csslm.kernels.machine.signatures import Matrix, Out
-from csslm.kernels.machine.simd import LANES, fma, load, maximum, minimum, padded, splat, total
+from csslm.kernels.machine.simd import LANES, Vector, fma, load, maximum, minimum, not_unrolled, padded, total
 from csslm.kernels.machine.threads import over_rows
-from csslm.kernels.sums.dense import panels_of
+from csslm.kernels.sums.dense import accumulate, panels_of
 
 # Up to this γ‖z‖₁, the cancelling moves an exponent by less than 1e-13.
 _FARTHEST = 64.0
@@ -47,16 +48,30 @@ class NearOrigin:
 @usual(Job.SCORING)
 @compiled
 def _product(X: Matrix[Floats], panels: Floats, halves: Floats, coef: Floats, rate: float, out: Out[Floats]) -> None:
-    for first in range(0, len(X), 2):
-        second, one, two = min(first + 1, len(X) - 1), splat(0.0), splat(0.0)
-        shift_one = shift_two = 0.0
+    totals, shifts = empty(4 * LANES, np.float64), empty(4, np.float64)
+    for top in range(0, len(X), 4):
+        i0, i1, i2, i3 = top, min(top + 1, len(X) - 1), min(top + 2, len(X) - 1), min(top + 3, len(X) - 1)
+        a = b = c = d = 0.0
         for column in range(X.shape[1]):
-            shift_one, shift_two = shift_one + X[first, column], shift_two + X[second, column]
+            a, b, c, d = a + X[i0, column], b + X[i1, column], c + X[i2, column], d + X[i3, column]
+        shifts[0], shifts[1], shifts[2], shifts[3] = a, b, c, d
+        fill(totals, 0.0)
         for left in range(0, len(coef), LANES):
-            s0 = s1 = load(halves, left)
+            s0 = s1 = s2 = s3 = load(halves, left)
             for column in range(X.shape[1]):
                 z = load(panels, left * X.shape[1] + column * LANES)
-                s0, s1 = s0 + maximum(z, X[first, column]), s1 + maximum(z, X[second, column])
-            one = fma(exp2_minus_one(minimum(fma(s0, -2 * rate, rate * shift_one), 0.0)), load(coef, left), one)
-            two = fma(exp2_minus_one(minimum(fma(s1, -2 * rate, rate * shift_two), 0.0)), load(coef, left), two)
-        out[first], out[second] = total(one), total(two)
+                s0, s1 = s0 + maximum(z, X[i0, column]), s1 + maximum(z, X[i1, column])
+                s2, s3 = s2 + maximum(z, X[i2, column]), s3 + maximum(z, X[i3, column])
+                not_unrolled()
+            weights = load(coef, left)
+            accumulate(totals, 0, _values(s0, shifts[0], rate), weights)
+            accumulate(totals, LANES, _values(s1, shifts[1], rate), weights)
+            accumulate(totals, 2 * LANES, _values(s2, shifts[2], rate), weights)
+            accumulate(totals, 3 * LANES, _values(s3, shifts[3], rate), weights)
+        for row in range(min(4, len(X) - top)):
+            out[top + row] = total(load(totals, row * LANES))
+
+
+@inlined
+def _values(sums: Vector, shift: float, rate: float) -> Vector:
+    return exp2_minus_one(minimum(fma(sums, -2 * rate, rate * shift), 0.0))

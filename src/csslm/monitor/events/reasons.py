@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csslm.detector.scoring.reasons import range_in_words, shown
+from csslm.detector.scoring.phrases import range_in_words, shown
 from csslm.features.coders.texts import Templates
 from csslm.history.clock import DAYS, on_the_wall
 from csslm.history.entities.habits import Derived, in_units

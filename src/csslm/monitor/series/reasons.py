@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from csslm.detector.scoring.reasons import commonest, range_in_words, shown
+from csslm.detector.scoring.phrases import commonest, range_in_words, shown
 from csslm.features.coders.texts import Templates
 from csslm.history.clock import DAY, DAYS, on_the_wall
 from csslm.history.layout import FAR_KNEE, Fact, Trait, View

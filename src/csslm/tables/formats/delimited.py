@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TypeAlias
 
+import numpy as np
 import polars as pl
 
 from csslm.tables import decoding, layout, overlap
@@ -105,13 +106,16 @@ def _regular(block: str, dialect: Dialect, table: layout.Layout) -> pl.DataFrame
     if dialect != Dialect(mark) or not mark.isascii() or table.spare or width < 2 or block[:1] in "\ufeff":
         return None
     content = (block if block.endswith("\n") else block + "\n").encode(errors="surrogatepass")
+    # NumPy counts several times as fast as `bytes` does, and lets other threads run.
+    codes = np.frombuffer(content, np.uint8)
+    lines = np.count_nonzero(codes == ord("\n"))
     if b'"' in content:
         own = f"\\x{ord(mark):02x}"
         cell = f'(?:"(?:[^"\\r\\n]|"")*"|[^"{own}\\r\\n]*)'
         rows = f"^(?:{cell}(?:{own}{cell}){{{width - 1}}}\\r?\\n)*$"
         if width > _MOST_QUOTED_COLUMNS or not pl.Series([content]).cast(pl.String).str.contains(rows)[0]:
             return None
-    elif content.count(mark.encode()) != content.count(b"\n") * (width - 1) or _has_a_lone_return(content):
+    elif np.count_nonzero(codes == ord(mark)) != lines * (width - 1) or _has_a_lone_return(content):
         return None
     try:
         # The leading line keeps Polars from taking the first bytes for those of a compressed file.
@@ -126,7 +130,7 @@ def _regular(block: str, dialect: Dialect, table: layout.Layout) -> pl.DataFrame
     except pl.exceptions.PolarsError:
         return None  # A row is too long, and another too short.
     cells.columns = table.names
-    return cells if cells.height == content.count(b"\n") else None
+    return cells if cells.height == lines else None
 
 
 def _has_a_lone_return(content: bytes) -> bool:
