@@ -11,7 +11,6 @@ from csslm.kernels.choice import KernelChoice, column_moments
 from csslm.kernels.machine import simd
 from csslm.kernels.machine.elementary import arcsinh
 from csslm.kernels.machine.simd import LANES, load
-from csslm.kernels.sums import laplacian_near_origin
 
 NAMES = ["rbf", "laplacian", "linear", "poly"]
 
@@ -57,18 +56,6 @@ def test_the_inverse_hyperbolic_sine_is_right_to_a_few_units_in_the_last_place()
 
     x = np.concatenate([np.geomspace(1e-200, 1e150, 3200), np.arange(-6400, 6400) / 500])
     np.testing.assert_allclose(in_place(x.copy()), np.arcsinh(x), rtol=1e-15)
-
-
-@settings(max_examples=60)
-@given(st.integers(1, 70), st.integers(1, 70), st.integers(1, 9))
-def test_the_quick_laplacian_product_matches_numpy_where_it_suits(rows, others, columns):
-    rng = np.random.default_rng(rows)
-    X, Z, coef = rng.normal(size=(rows, columns)), rng.normal(size=(others, columns)), rng.normal(size=others)
-    X[0, 0], X[-1, -1] = 1e100, -1e9
-    assert laplacian_near_origin.suits(Z, 0.3)
-    assert not laplacian_near_origin.suits(Z + 1000, 0.3)
-    found = laplacian_near_origin.NearOrigin(Z, coef, 0.3).product(X, 1)
-    np.testing.assert_allclose(found, expected("laplacian", X, Z) @ coef, atol=1e-12)
 
 
 @pytest.mark.parametrize("name", NAMES[:3])

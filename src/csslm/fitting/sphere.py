@@ -12,7 +12,6 @@ from csslm.kernels.checks import check_finite
 from csslm.kernels.choice import KernelChoice
 from csslm.kernels.functions import CompiledKernel
 from csslm.kernels.machine.cached_layouts import KeepsLayouts
-from csslm.kernels.sums import laplacian_near_origin
 from csslm.kernels.sums.prepared import Prepared
 from csslm.problem.certificate import Certificate
 from csslm.problem.regimes import Parameters
@@ -77,16 +76,13 @@ class Sphere(KeepsLayouts):
         return np.maximum(distances, 0.0, out=distances)
 
     @cached_property
-    def _prepared(self) -> Prepared | laplacian_near_origin.NearOrigin | None:
+    def _prepared(self) -> Prepared | None:
         """A dense centre under the RBF or Laplacian kernel, whose diagonal is zero."""
         centre = self.solution.centre
         if not (self.kernel.is_bounded and isinstance(centre.rows, np.ndarray)):
             return None
         if not 0 < centre.rows.size <= _MOST_PREPARED:
             return None
-        gamma = self.kernel.gamma or 0.0
-        if self.reduction and self.kernel.name == "laplacian" and laplacian_near_origin.suits(centre.rows, gamma):
-            return laplacian_near_origin.NearOrigin(centre.rows, centre.coef, gamma)
         kernel = self.kernel.build(None)
         assert isinstance(kernel, CompiledKernel)
         return Prepared(kernel.formula, centre.rows, centre.coef)
