@@ -13,7 +13,7 @@ import numpy as np
 from sklearn.datasets import make_blobs
 from sklearn.svm import OneClassSVM
 
-from benchmarks.common import adbench, sample_of, standardised, table, timed
+from benchmarks.common import adbench, in_turns, sample_of, standardised, table, timed
 from csslm import CSSLM
 
 CACHE_MB = 2000
@@ -111,11 +111,17 @@ def targets(folder: Path) -> None:
     table(["Mean fit / score ratio", "Blobs", "Real sets"], rows)
 
 
-def grid(folder: Path) -> None:
-    """Every cell of a search over γ and ν, on 10,000 standardised rows."""
+def grid_sets(folder: Path) -> dict[str, np.ndarray]:
+    """Return 10,000 standardised rows of each."""
     sets = {name: sample_of(adbench(folder)[name], 10_000)[0] for name in GRID_SETS}
     sets |= {name: sample_of(folder / "many_large" / f"{name}.npz", 10_000)[0] for name in MORE_GRID_SETS}
-    sets["blobs"], ratios = make_blobs(10_000, 2, centers=8, random_state=0)[0], []
+    sets["blobs"] = make_blobs(10_000, 2, centers=8, random_state=0)[0]
+    return {name: standardised(X) for name, X in sets.items()}
+
+
+def grid(folder: Path) -> None:
+    """Every cell of a search over γ and ν."""
+    ratios = []
 
     def cell(X: np.ndarray, gamma: float, nu: float) -> str:
         seconds, ours = timed(CSSLM(nu=nu, gamma=gamma).fit, X, budget=0.5)
@@ -124,10 +130,26 @@ def grid(folder: Path) -> None:
         return f"{ratios[-1]:.{int(ratios[-1] < 10)}f}" + "!" * (not ours.certificate_.converged)
 
     def rows() -> Iterator[list[str]]:
-        for name, X in sets.items():
-            X, columns = standardised(X), X.shape[1]
+        for name, X in grid_sets(folder).items():
+            columns = X.shape[1]
             cells = (" / ".join(cell(X, sharpness / columns, nu) for nu in GRID_NUS) for sharpness in GRID_SHARPNESS)
             yield [f"{name}, {columns} columns", *cells]
 
     table(["Times as fast, at ν = 0.01 / 0.1 / 0.5", *(f"γ·columns = {own}" for own in GRID_SHARPNESS)], rows())
     print(f"\nGeometric mean {statistics.geometric_mean(ratios):.1f}x, least {min(ratios):.1f}x. ! is uncertified.")
+
+
+def tight(folder: Path) -> None:
+    """The grid's hardest cells at tol = 1e-10, as a multiple of their time at the default."""
+
+    def cell(X: np.ndarray, gamma: float, nu: float) -> str:
+        usual, finer = CSSLM(nu=nu, gamma=gamma), CSSLM(nu=nu, gamma=gamma, tol=1e-10)
+        before, after = in_turns(lambda: usual.fit(X), lambda: finer.fit(X), turns=3)
+        return f"{after / before:.1f}" + "!" * (not finer.certificate_.converged)
+
+    rows = (
+        [name, *(" / ".join(cell(X, own / X.shape[1], nu) for nu in GRID_NUS[:2]) for own in GRID_SHARPNESS[2:])]
+        for name, X in grid_sets(folder).items()
+        if X.shape[1] <= 3
+    )
+    table(["At ν = 0.01 / 0.1", *(f"γ·columns = {own}" for own in GRID_SHARPNESS[2:])], rows)

@@ -25,7 +25,9 @@ def _samples(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.nda
         yield "blobs", X[:rows], y[:rows], X[rows:]
     for name, rows in (("cover", 5000), ("cover", 50_000), ("celeba", 50_000), ("mnist", 5000)):
         X, y = sample_of(adbench(folder)[name], rows + SCORED_ROWS)
-        yield name, X[:rows], y[:rows], np.resize(X[rows:], (SCORED_ROWS, X.shape[1]))
+        new = np.resize(X[rows:], (SCORED_ROWS, X.shape[1]))
+        yield name, X[:rows], y[:rows], new
+    yield f"{name} with ten labels", X[:rows], y[:rows] * (np.cumsum(y[:rows]) <= 10), new
 
 
 def batches(folder: Path) -> None:

@@ -20,13 +20,10 @@ def cell_in_words(name: str, value: object, remark: str) -> str:
 def cells_in_words(name: str, values: pl.Series, remarks: list[str]) -> pl.Series:
     """Do the same for many cells of a column."""
     if len(values) < _MANY:
-        return pl.Series(
-            "", [cell_in_words(name, *own) for own in zip(values.to_list(), remarks, strict=True)], pl.String
-        )
-    cells, added = (
-        (f"{name} = " + _all_shown(values)).fill_null(f"{name} is missing"),
-        pl.Series("", remarks, pl.String),
-    )
+        phrases = [cell_in_words(name, *own) for own in zip(values.to_list(), remarks, strict=True)]
+        return pl.Series("", phrases, pl.String)
+    cells = (f"{name} = " + _all_shown(values)).fill_null(f"{name} is missing")
+    added = pl.Series("", remarks, pl.String)
     return (cells + " (" + added + ")").zip_with(added != "", cells).alias("")
 
 

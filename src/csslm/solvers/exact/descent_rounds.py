@@ -2,7 +2,8 @@
 
 A block's matrix lacks its smallest values, so a round only comes near the block's optimum. The working set's gradient
 is then corrected by the true kernel, and the next round goes on from there. How many epochs a round took tells how well
-the problem is conditioned, and that sets the next block's size and how much its matrix may lack.
+the problem is conditioned, and that sets the next block's size, how much its matrix may lack, and whether a very small
+tolerance is left to `proximal` steps.
 """
 
 import math
@@ -31,6 +32,7 @@ _TOO_MANY_FOR_NEWTON, _RIDGE = 2500, 5e-5
 # As shares of a free row's own pull: the precision that sixteen bits resolve, and the violation from which `proximal`
 # steps may take over if more is wanted.
 _FINEST, _NEARLY_DONE = 1e-5, 1e-2
+# While the violation is so many times the precision, they are then likely to.
 _FAR = 2000
 # 256 MB.
 _MOST_VALUES = 1 << 27
