@@ -152,7 +152,8 @@ class Scoring:
                         f"Row {chunk.lines[bad[0]]}, column {self._columns[name]!r} is missing or infinite, which a "
                         f"{self.scorer.saved.kind} cannot score. Fill it in, or fit a model with `csslm fit`."
                     )
-        return Read(chunk, frame, self._interpreter.unread_phrases())
+        numbers = self._interpreter.plain if chunk.exact is None else frozenset()
+        return Read(chunk._replace(numbers=numbers), frame, self._interpreter.unread_phrases())
 
 
 def selecting(first_pass: Scoring, rate: float, client: Any, show_progress: bool) -> DetectorScorer:

@@ -9,9 +9,10 @@ from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
-import joblib
 import numpy as np
 from scipy import sparse
+
+from csslm.partitions import spilling
 
 #: Bytes of one `LocalParts` that stay in memory. The rest go to temporary files.
 MEMORY_BYTES = 64 << 20
@@ -57,9 +58,7 @@ class LocalParts(Parts):
                 if folder is None:
                     folder = Path(tempfile.mkdtemp(prefix="csslm"))
                     weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-                file = folder / str(len(self._values))
-                joblib.dump(value, file)
-                value = file
+                value = spilling.written(value, folder / str(len(self._values)))
             self._values.append(value)
 
     def __len__(self) -> int:
@@ -67,7 +66,7 @@ class LocalParts(Parts):
 
     def __getitem__(self, place: int) -> Any:
         value = self._values[place]
-        return joblib.load(value, mmap_mode="r") if isinstance(value, Path) else value
+        return spilling.read(value) if isinstance(value, Path) else value
 
     def __iter__(self) -> Iterator[Any]:
         return map(self.__getitem__, range(len(self)))

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from csslm.kernels.arrays import Floats, Ints
-from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled_sums, helper_sums
 from csslm.kernels.machine.signatures import Matrix, Out
 from csslm.kernels.machine.simd import LANES, fma, load, splat, store
@@ -16,8 +15,7 @@ def solve(matrix: Floats, values: Floats) -> Floats | None:
     floor, solution = np.zeros(4), values.copy()
     if not all(eliminate(matrix, top, floor) for top in range(0, len(matrix), 4)):
         return None
-    solve_forward(matrix, solution)
-    solve_back(matrix, solution, np.arange(len(values)), solution)
+    _substitute(matrix, solution, np.arange(len(values)))
     return solution
 
 
@@ -53,8 +51,13 @@ def add_multiple(target: Floats, source: Floats, factor: float) -> None:
         target[k] += factor * source[k]
 
 
-@usual(Job.SOLVING)
 @compiled_sums
+def _substitute(R: Matrix[Floats], values: Out[Floats], slots: Ints) -> None:
+    solve_forward(R, values)
+    solve_back(R, values, slots, values)
+
+
+@helper_sums
 def solve_forward(R: Matrix[Floats], values: Out[Floats]) -> None:
     """Replace the values by R⁻ᵀ·values."""
     for a in range(len(values)):
@@ -62,7 +65,7 @@ def solve_forward(R: Matrix[Floats], values: Out[Floats]) -> None:
         add_multiple(values[a + 1 :], R[a, a + 1 : len(values)], -values[a])
 
 
-@compiled_sums
+@helper_sums
 def solve_back(R: Matrix[Floats], values: Floats, slots: Ints, out: Out[Floats]) -> None:
     """Solve R·out = values, with zeros where a slot is negative."""
     for a in range(len(slots) - 1, -1, -1):

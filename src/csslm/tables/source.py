@@ -69,6 +69,8 @@ class Chunk(NamedTuple):
     types: pl.DataFrame | None = None
     records: pl.Series | None = None
     arrow: Any = None
+    #: The columns in which every cell is known to be a plain, finite number.
+    numbers: frozenset[str] = frozenset()
 
     @property
     def to_interpret(self) -> pl.DataFrame:
@@ -76,8 +78,9 @@ class Chunk(NamedTuple):
 
     def take(self, rows: pl.Series) -> "Chunk":
         """Keep the rows at these positions, in that order."""
-        own: list[Any] = [None if part is None else part[rows] for part in self[:-1]]
-        return Chunk(*own)._replace(arrow=None if self.arrow is None else self.arrow.take(rows.to_arrow()))
+        own: list[Any] = [None if part is None else part[rows] for part in self[:-2]]
+        arrow = None if self.arrow is None else self.arrow.take(rows.to_arrow())
+        return Chunk(*own)._replace(arrow=arrow, numbers=self.numbers)
 
     def filtered(self, keep: pl.Series) -> "Chunk":
         """Keep the rows that are marked."""
@@ -86,7 +89,7 @@ class Chunk(NamedTuple):
     @classmethod
     def joined(cls, chunks: Sequence["Chunk"]) -> "Chunk":
         """Put chunks of one table end to end."""
-        *fields, tables = zip(*chunks, strict=True)
+        *fields, tables, _ = zip(*chunks, strict=True)
         own: list[Any] = [None if parts[0] is None else pl.concat(parts) for parts in fields]
         if tables[0] is None:
             return cls(*own)

@@ -51,19 +51,14 @@ class Newton:
             size = len(rows)
             if size == 0:
                 break
-            face = self._factorise(block, rows, anchors)
-            before = block.x.copy()
-            slope = (block.gradient[rows] - block.gradient[anchors]) / block.rate
-            solve_forward(face.factor, slope)  # The walk then minimises ‖R·direction − slope‖².
+            face, slope = self._factorise(block, rows, anchors), np.empty(size)
             work += factor_work(size, len(block.x))
-            turn_work = 6.0 * size * (size + 100)
-            finished = False
+            turn_work, is_first, finished = 6.0 * size * (size + 100), True, False
             while not finished:
                 allowed = max(1, int(min(_WORK_PER_CALL, budget - work) / turn_work))
-                slack, turns, finished, blocked = _advance(block, face, slope, slack, allowed)
-                work += turns * turn_work
+                slack, turns, finished, blocked = _advance(block, face, slope, slack, allowed, is_first)
+                work, is_first = work + turns * turn_work, False
                 finished |= work >= budget
-            _update_gradient(block, before)
         return slack, work
 
     def _factorise(self, block: Block, rows: Ints, anchors: Ints) -> _Face:
@@ -165,16 +160,33 @@ def _move(block: Block, row: int, speed: float, length: float) -> None:
 @usual(Job.SOLVING)
 @compiled
 def _advance(
-    block: Block, face: _Face, slope: Out[Floats], slack: float, allowed: int
+    block: Block, face: _Face, slope: Out[Floats], slack: float, allowed: int, is_first: bool
 ) -> tuple[float, int, bool, bool]:
-    """Walk for at most `allowed` turns.
+    """Walk for at most `allowed` turns, minimising ‖R·direction − slope‖². The first call sets the slope.
 
     Returns the slack, the turns taken, whether the walk is over, and whether that is because an anchor or the
     slack ran out, so that the face must be built again.
     """
+    if is_first:
+        for a in range(len(slope)):
+            slope[a] = (block.gradient[face.rows[a]] - block.gradient[face.anchors[a]]) / block.rate
+        solve_forward(face.factor, slope)
+    before = empty(len(block.x), np.float64)
+    for row in range(len(before)):
+        before[row] = block.x[row]
+    outcome = _turns(block, face, slope, slack, allowed, empty(len(slope), np.float64))
+    for row in range(len(before)):
+        if block.x[row] != before[row]:
+            add_multiple(block.gradient, block.matrix[block.slots[row]], block.rate * (before[row] - block.x[row]))
+    return outcome
+
+
+@helper
+def _turns(
+    block: Block, face: _Face, slope: Floats, slack: float, allowed: int, direction: Floats
+) -> tuple[float, int, bool, bool]:
     rows, anchors, _ = face
     first, last = anchors[0], anchors[len(rows) - 1]
-    direction = empty(len(rows), np.float64)
     for turn in range(1, allowed + 1):
         solve_back(face.factor, slope, rows, direction)
         length, stopper = 1.0, -1
@@ -207,11 +219,3 @@ def _advance(
             return slack, turn, True, limit <= length
         _remove(face, slope, stopper)
     return slack, allowed, False, False
-
-
-@usual(Job.SOLVING)
-@compiled
-def _update_gradient(block: Block, before: Floats) -> None:
-    for row in range(len(before)):
-        if block.x[row] != before[row]:
-            add_multiple(block.gradient, block.matrix[block.slots[row]], block.rate * (before[row] - block.x[row]))

@@ -29,6 +29,8 @@ class Path:
     """`centre` is that of the last problem, and stays the same object while the solution does not move."""
 
     centre: Centre
+    #: The sum of the multipliers of `_point`.
+    _net: float
 
     def __init__(self, sample: Sample, kernel: Kernel, settings: Settings) -> None:
         self._sample, self._kernel, self._settings = sample, kernel, settings
@@ -60,20 +62,20 @@ class Path:
         return solution.certificate.converged
 
     def _follow(self, last: Point, parameters: Parameters) -> bool:
-        normal, bounds = self._listing.normal, self._listing.bounds(parameters.b)
+        normal, bounds, net = self._listing.normal, self._listing.bounds(parameters.b), self._net
         last = last._replace(lower=np.append(np.zeros(normal), -bounds[normal:]))
         x = feasible_multipliers(last, parameters)
         stays, tol = np.array_equal(x, last.x), self._settings.tol
-        gradient, wanted = (
-            last.distances if stays else self._gradient(x, parameters),
-            tol * last.typical_distance(parameters),
-        )
+        wanted = tol * last.typical_distance(parameters)
         if (
             stays
             and last.violation() <= wanted
-            and self._assessed(x, gradient, parameters).is_certified(parameters, tol)
+            and self._assessed(x, last.distances, parameters).is_certified(parameters, tol)
         ):
             return True
+        change = 2 * (x / parameters.net_mass - last.x / net)
+        moved = (change != 0).nonzero()[0]
+        gradient = last.distances - self._kernel.product(self._sample.rows, self._sample.rows[moved], change[moved])
 
         block, places, mass = self._block._replace(rate=2.0 / parameters.net_mass), self._places, -x[normal:].sum()
         block.x[places], block.gradient[places] = x, gradient
@@ -88,19 +90,17 @@ class Path:
             block.gradient[places] = point.distances
         return False
 
-    def _gradient(self, x: Floats, parameters: Parameters) -> Floats:
-        rows, support = self._sample.rows, x.nonzero()[0]
-        return self._listing.diagonal - self._kernel.product(rows, rows[support], 2 / parameters.net_mass * x[support])
-
     def _measure(self, x: Floats, parameters: Parameters) -> Point:
         """Measure every row afresh from the centre of these multipliers."""
-        gradient, support = self._gradient(x, parameters), x.nonzero()[0]
+        rows, support = self._sample.rows, (x != 0).nonzero()[0]
         coef = x[support] / parameters.net_mass
+        gradient = self._listing.diagonal - self._kernel.product(rows, rows[support], 2 * coef)
         constant = 0.5 * dot(coef, (self._listing.diagonal - gradient)[support])
-        self.centre = Centre(self._sample.rows[support], coef, constant)
+        self.centre = Centre(rows[support], coef, constant)
         return self._assessed(x, checked_distances(self._kernel, gradient + constant, constant, coef), parameters)
 
     def _assessed(self, x: Floats, distances: Floats, parameters: Parameters) -> Point:
         dual = dual_objective(x, distances, parameters)
+        self._net = parameters.net_mass
         self._point = Point.of(self._listing, x, distances, parameters, dual, self._settings.tol)
         return self._point

@@ -34,6 +34,8 @@ class Guesses:
 
         self.typed: pl.Series | None = None
         self.typed_kind: str | None = None
+        #: Whether `plain` has been asked for, and found every cell a finite number as it stands.
+        self.is_all_plain = False
         dtype = cells.dtype
         if dtype == pl.Boolean:
             self.typed, self.typed_kind = cells, "boolean"
@@ -89,6 +91,7 @@ class Guesses:
                     continue
                 values = cells.cast(dtype, strict=False)
                 if values.null_count() == cells.null_count():
+                    self.is_all_plain = not cleaned and values.is_finite().sum() == len(cells)
                     return values if dtype == pl.Int64 else values.fill_nan(None)
         return None
 

@@ -60,6 +60,8 @@ class Interpreter:
     forms: dict[str, Form] = field(default_factory=dict)
     #: For each column of the latest chunk that had strays, their text, with null for every other cell.
     unread: dict[str, pl.Series] = field(default_factory=dict)
+    #: The columns of that chunk in which every cell is a finite number, just as a program would write it.
+    plain: frozenset[str] = frozenset()
     _balance: Counter[str] = field(default_factory=Counter)
     _seen: set[str] = field(default_factory=set)
 
@@ -79,7 +81,9 @@ class Interpreter:
         lines = range(frame.height) if lines is None else lines
         columns = {name: self._settled(name, cells) for name, cells in text.columns_of(frame).items()}
         self.unread = {}
-        return pl.DataFrame([self._convert(name, columns, lines).alias(name) for name in columns])
+        typed = pl.DataFrame([self._convert(name, columns, lines).alias(name) for name in columns])
+        self.plain = frozenset(name for name, own in columns.items() if own.is_all_plain)
+        return typed
 
     def unread_phrases(self) -> dict[str, pl.Series]:
         """For each column in `unread`, name its cells there, and give null for the others."""

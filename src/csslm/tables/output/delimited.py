@@ -29,9 +29,9 @@ def write(
 ) -> None:
     """Write each chunk with its added columns. `tame` disarms terminal codes."""
 
-    def put(table: pl.DataFrame, added: list[str]) -> None:
+    def put(table: pl.DataFrame, added: list[str], numbers: frozenset[str]) -> None:
         columns = {name: as_text(column) for name, column in columns_of(table).items()}
-        for name in (name for name, column in columns.items() if column.dtype == pl.String):
+        for name in (name for name, column in columns.items() if column.dtype == pl.String and name not in numbers):
             columns[name] = _defused(columns[name], tame, [] if name in added else notes)
         pl.DataFrame(columns).write_csv(content := io.BytesIO(), include_header=False, separator=separator)
         stream.write(content.getbuffer())
@@ -44,7 +44,7 @@ def write(
                 header = _defused(pl.Series(table.columns), tame, notes).to_frame().transpose()
                 stream.write(header.write_csv(include_header=False, separator=separator).encode())
             is_long |= table.height >= _LONG
-            (put_later if is_long else put)(table, added.columns)
+            (put_later if is_long else put)(table, added.columns, chunk.numbers)
 
 
 def as_text(column: pl.Series) -> pl.Series:
