@@ -12,9 +12,9 @@ from csslm.kernels.machine.cached_layouts import KeepsLayouts
 from csslm.kernels.machine.jit import compiled, helper_sums
 from csslm.kernels.machine.memory import empty, zeros
 from csslm.kernels.machine.signatures import Matrix, Out
-from csslm.kernels.machine.simd import LANES, store
+from csslm.kernels.machine.simd import LANES
 from csslm.kernels.machine.threads import over_rows
-from csslm.kernels.sums.dense import column_sums, panels_of
+from csslm.kernels.sums.dense import column_sums, panels_of, store_rows
 from csslm.kernels.sums.formulas import POLY
 
 MOST_COLUMNS = 256
@@ -101,11 +101,7 @@ def _residuals(
             if blanks or is_directed:
                 _suggest(z[row], known[row], signs, slopes, harmless)
         for left in range(0, width, LANES):
-            s0, s1, s2, s3 = column_sums(known, 0, 3, panels, left * count, POLY)
-            store(predicted, left, s0)
-            store(predicted, width + left, s1)
-            store(predicted, 2 * width + left, s2)
-            store(predicted, 3 * width + left, s3)
+            store_rows(predicted, left, width, column_sums(known, 0, 3, panels, left * count, POLY))
         for row in range(rows):
             for place in range(len(checked)):
                 own = np.uintp(checked[place])

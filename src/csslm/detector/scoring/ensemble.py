@@ -66,10 +66,9 @@ class Ensemble(KeepsLayouts):
         A kernel that is the caller's is never called from another thread.
         """
         alone = rows <= LEAST_BLOCK or any(callable(member.sphere.kernel.name) for member in self.members)
-        threads, most = (
-            1 if alone else thread_count(n_jobs),
-            min(most, _MOST_BLOCK, max(_BLOCK_VALUES // len(self.weights), _MOST_BLOCK // 2)),
-        )
+        threads = 1 if alone else thread_count(n_jobs)
+        # Wide rows go in shorter blocks, to stay in the cache.
+        most = min(most, _MOST_BLOCK, max(_BLOCK_VALUES // len(self.weights), _MOST_BLOCK // 2))
         blocks = max(threads * -(-rows // (threads * most)), 1)
         in_steps(task, rows, min(max(-(-rows // blocks), LEAST_BLOCK), most), threads)
 

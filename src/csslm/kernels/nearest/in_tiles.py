@@ -29,7 +29,7 @@ from csslm.kernels.machine.simd import (
 )
 from csslm.kernels.machine.threads import over_rows
 from csslm.kernels.nearest.ranking import FINITE, MOST_RANKED, REACH, Nearest, keep_least
-from csslm.kernels.sums.dense import column_sums
+from csslm.kernels.sums.dense import column_sums, store_rows
 from csslm.kernels.sums.formulas import LINEAR
 from csslm.kernels.sums.kd_tiles import TILE, Tiles, sums_to_boxes
 
@@ -108,12 +108,8 @@ def _measure(X: Floats, top: int, panels: Floats, tiles: Ints, start: int, stop:
     """Write four rows' squared distances from some tiles, each row's in a stretch of `width`."""
     for turn in range(start, stop):
         for lane in range(0, TILE, LANES):
-            s0, s1, s2, s3 = column_sums(X, top, len(X) - 1, panels, (tiles[turn] * TILE + lane) * X.shape[1], LINEAR)
-            place = turn * TILE + lane
-            store(out, place, s0)
-            store(out, place + width, s1)
-            store(out, place + 2 * width, s2)
-            store(out, place + 3 * width, s3)
+            sums = column_sums(X, top, len(X) - 1, panels, (tiles[turn] * TILE + lane) * X.shape[1], LINEAR)
+            store_rows(out, turn * TILE + lane, width, sums)
 
 
 @inlined

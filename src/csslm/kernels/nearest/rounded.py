@@ -33,6 +33,7 @@ from csslm.kernels.machine.simd import (
 from csslm.kernels.machine.threads import over_rows
 from csslm.kernels.nearest.ranking import FINITE, MOST_RANKED, Nearest, keep_least
 from csslm.kernels.sums import in_int16
+from csslm.kernels.sums.dense import store_rows
 from csslm.kernels.sums.in_float32 import WIDTH
 from csslm.kernels.sums.in_int16 import STEPS, WORDS, Grid, closeness
 
@@ -111,16 +112,12 @@ def _search(
     own, error = zeros(stored.shape[1], np.float64), np.sqrt(X.shape[1])
     for top in range(0, len(X), 4):
         for left in range(0, width, WIDTH):
-            s0, s1, s2, s3 = closeness(rounded, top, panels, left)
-            store(rough, left, s0)
-            store(rough, width + left, s1)
-            store(rough, 2 * width + left, s2)
-            store(rough, 3 * width + left, s3)
+            store_rows(rough, left, width, closeness(rounded, top, panels, left))
         for row in range(top, min(top + 4, len(X))):
             for spare in range(len(stored), width):
                 rough[row - top, spare] = _NOWHERE
             reach = np.sqrt(-2.0 * _floor(rough[row - top], best, count)) + 2.0 * error + 1.0
-            limit = _NOWHERE if far[row] else int(max(-0.5 * reach * reach - 2.0, _NOWHERE))
+            limit = int(max(-0.5 * reach * reach - 2.0, _NOWHERE))
             for column in range(X.shape[1]):
                 own[column] = X[row, column]
             size = _above(rough[row - top], limit, far[row], len(stored), owners)

@@ -6,6 +6,8 @@ Distances are sums of squared differences, not ‖x‖² + ‖z‖² − 2x·z, 
 depend on which rows come with it.
 """
 
+from typing import Any
+
 import numpy as np
 
 from csslm.kernels.arrays import Floats
@@ -110,6 +112,15 @@ def _tiles(
         if len(coef):
             for row in range(rows):
                 out[top + row] = total(load(scratch, row * LANES))
+
+
+@inlined
+def store_rows(out: Any, place: int, stride: int, rows: tuple[Vector, Vector, Vector, Vector]) -> None:
+    """Write a vector into each of four rows that lie `stride` apart."""
+    store(out, place, rows[0])
+    store(out, place + stride, rows[1])
+    store(out, place + 2 * stride, rows[2])
+    store(out, place + 3 * stride, rows[3])
 
 
 @inlined

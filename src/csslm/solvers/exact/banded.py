@@ -14,7 +14,6 @@ from csslm.kernels.machine.memory import aligned_empty, empty
 from csslm.kernels.machine.signatures import Matrix, Out
 from csslm.kernels.machine.simd import (
     LANES,
-    Vector,
     bits_at_most,
     fma,
     load,
@@ -24,7 +23,7 @@ from csslm.kernels.machine.simd import (
     store,
     total,
 )
-from csslm.kernels.sums.dense import column_sums, panels_of
+from csslm.kernels.sums.dense import column_sums, panels_of, store_rows
 from csslm.kernels.sums.formulas import LAPLACIAN, Formula, kernel_values
 from csslm.kernels.sums.tile_skipping import reach_of
 
@@ -42,7 +41,6 @@ class Band(NamedTuple):
 
     @classmethod
     def of(cls, formula: Formula, rows: Floats) -> "Band":
-        rows = np.ascontiguousarray(rows)
         outermost = np.argsort(-np.abs(rows - rows.mean(axis=0)).sum(axis=1))
         rows = rows.take(outermost, axis=0)
         order, ends = _breadth_first(rows, panels_of(rows), formula.kind, reach_of(formula, LEFT_OUT))
@@ -140,25 +138,17 @@ def _factorise(
                 not_unrolled()
             place, s0, s1, s2, s3 = origin + top * LANES, 0.0 - s0, 0.0 - s1, 0.0 - s2, 0.0 - s3
             if panel == top // LANES:
-                _store_four(R, place, s0, s1, s2, s3)
+                store_rows(R, place, LANES, (s0, s1, s2, s3))
                 if not _corner(R, own + top * LANES, ridges[top : top + 4], corner):
                     return False
             s0 = s0 * corner[0, 0]
             s1 = fma(s0, -corner[0, 1], s1) * corner[1, 1]
             s2 = fma(s1, -corner[1, 2], fma(s0, -corner[0, 2], s2)) * corner[2, 2]
             s3 = fma(s2, -corner[2, 3], fma(s1, -corner[1, 3], fma(s0, -corner[0, 3], s3))) * corner[3, 3]
-            _store_four(R, place, s0, s1, s2, s3)
+            store_rows(R, place, LANES, (s0, s1, s2, s3))
         for a in range(4):
             R[own + (top + a) * LANES + a] = 1.0 / corner[a, a]
     return True
-
-
-@inlined
-def _store_four(R: Floats, place: int, s0: Vector, s1: Vector, s2: Vector, s3: Vector) -> None:
-    store(R, place, s0)
-    store(R, place + LANES, s1)
-    store(R, place + 2 * LANES, s2)
-    store(R, place + 3 * LANES, s3)
 
 
 @inlined

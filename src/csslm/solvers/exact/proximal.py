@@ -9,7 +9,7 @@ t ≥ 0, and is least where
 Newton's method puts the rows that this clips at their bounds, and solves for the others with K + ρ (`banded`). So any
 number of rows meet or leave a bound at once, and a line search makes it converge. Rows that have just cut a step short
 are given some weight in the Hessian, or they would come in a few at a time. Each time that the method has come near, x̄
-moves there and ρ falls. See Li, Sun and Toh, "QSDPNAL", Math. Prog. Comp. 10, 2018.
+moves there and ρ falls.
 """
 
 from dataclasses import replace
