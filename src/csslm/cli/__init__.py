@@ -8,7 +8,22 @@ from typing import Annotated
 import typer
 
 import csslm
-from csslm.cli import compile, console, demo, evaluate, export, fit, info, review, scan, score, steering, tell, watch
+from csslm.cli import (
+    compile,
+    console,
+    demo,
+    evaluate,
+    export,
+    fit,
+    info,
+    review,
+    scan,
+    score,
+    serve,
+    steering,
+    tell,
+    watch,
+)
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
@@ -27,6 +42,7 @@ for command in (
     fit.fit,
     score.score,
     watch.watch,
+    serve.serve,
     steering.answer,
     steering.mute,
     tell.tell,

@@ -15,10 +15,17 @@ def demo(
     report: Annotated[Path, Option(metavar="OUT.html", help="Where to write the report.")] = Path("csslm-demo.html"),
     review: Annotated[bool, Option("--review", help="Review the data in the browser instead, without labels.")] = False,
     series: Annotated[bool, Option("--series", help="Watch a made-up server's readings in time instead.")] = False,
+    serve: Annotated[bool, Option("--serve", help="Run the service on a made-up fleet instead.")] = False,
     port: reviewing.Port = 0,
     browser: reviewing.Browser = True,
 ) -> None:
-    """Try it on the Breast Cancer data, beside OneClassSVM, or on a series."""
+    """Try it on the Breast Cancer data, beside OneClassSVM, on a series, or as a service."""
+    if serve:
+        from csslm.service import serving
+
+        console.say("Five made-up hosts. One has a fault within a minute, and others follow. Ctrl-C stops.")
+        serving.demo(port, browser, console.say)
+        return
     if review:
         (_review_series if series else _review)(port, browser)
         return

@@ -91,9 +91,9 @@ def run(
     from csslm.jobs import answer_book
     from csslm.jobs.questions import ReviewTable
     from csslm.jobs.review_file import Session
-    from csslm.web import server
+    from csslm.web import hosting, server
 
-    with answer_book.locked(answers), server.listening(port) as listener:
+    with answer_book.locked(answers), hosting.listening(port) as listener:
         table = ReviewTable.read(
             source, options, request, DetectorSettings(n_jobs=jobs, random_state=0), sys.stderr.isatty()
         )

@@ -34,7 +34,7 @@ from csslm.monitor.scoring.protocol import Scorer, Tables
 from csslm.monitor.series.model import SeriesModel
 from csslm.monitor.series.scorer import SeriesScorer
 from csslm.monitor.state import ACCEPTED, ANSWERS, DEADLINES, NORMAL, RECOVERED, STREAMS, Incident, State
-from csslm.monitor.tracing import Tracer
+from csslm.monitor.tracing import Observer
 from csslm.monitor.verdicts import Verdicts
 from csslm.partitions.workers import Workers
 
@@ -92,7 +92,7 @@ class Engine:
         parts: Iterable[Rows],
         as_they_came: bool = False,
         looks_back: bool = False,
-        tracer: Tracer | None = None,
+        tracer: Observer | None = None,
         report: Callable[[int], object] = bool,
     ) -> Outcome:
         """Judge a table in time order, or as a stream would have it. The verdicts are in its own order.
@@ -173,15 +173,20 @@ class Engine:
         This model's memory is brought up to date by those of the `recent` rows that are after its history.
         """
         model, outcome = self.model, Outcome(self.model, old)
-        call = _Call(Outcome(model, self.state), self.state, looks_back=False)
-        unseen = [rows.take(~order.before_the_end(model, self.state, rows)) for rows in recent]
-        for rows, _ in order.stretches(model, self.state, unseen, True, self._scorer.step_rows)[1]:
-            self._of_rows(rows, call)
+        self.go_through(recent, are_frames=True)
         state, streams_behind = handover.carried_on(model, old, self.state)
         state = state.changed(self._scorer.restarted(state.tables, streams_behind, state.tables))
         lapses.end_unexpected(book := outcome.book(self.policy, state))
         self.state = book.taken_into(state)
         return outcome
+
+    def go_through(self, parts: Iterable[Rows], are_frames: bool = False) -> None:
+        """Learn from those of some rows that are after the history, before a `swap`. They may be long form's frames."""
+        model, call = self.model, _Call(Outcome(self.model, self.state), self.state, looks_back=False)
+        unseen = [rows.take(~order.before_the_end(model, self.state, rows)) for rows in parts]
+        for rows, _ in order.stretches(model, self.state, unseen, True, self._scorer.step_rows)[1]:
+            form = None if are_frames else model.long_form
+            self._of_rows(rows, call) if form is None else self._of_readings(rows, form, call)
 
     def answer(self, number: int, answer: str, unremembered: Incident | None = None) -> Outcome:
         """Take a person's word on an incident. One that this state has not seen may be given whole."""
@@ -210,6 +215,12 @@ class Engine:
         stranger = f"The history had no {whose}. It is muted all the same, so check the name."
         return [stranger] * mutes.is_of_a_stranger(self.model, mute)
 
+    def unmute(self, now: float, keys: Mapping[str, Any]) -> None:
+        """Cut short, at a moment, the mutes that have just these keys."""
+        wanted = mutes.checked(self.model, now, now, keys).keys
+        cut = (mute._replace(end=min(mute.end, now)) if mute.keys == wanted else mute for mute in self.state.mutes)
+        self.state = self.state._replace(mutes=[mute for mute in cut if mute.start <= mute.end])
+
     def tell(self, rows: Rows) -> Outcome:
         """Take the labels of rows that came before."""
         outcome, timed = Outcome(self.model, self.state), ~np.isnan(rows.times.moments)
@@ -226,7 +237,7 @@ class Engine:
         if filled is not None:
             placed.gaps[filled] = 0.0
         heeded, is_muted = mutes.applied(self.model, state.mutes, rows, placed) if state.mutes else (placed, None)
-        evidence = self._scorer.score(state.tables, rows, heeded, outcome.tracer.key if outcome.tracer else None)
+        evidence = self._scorer.score(state.tables, rows, heeded, outcome.tracer is not None)
         deadlines, found = silences.among(self.model, state.tables[DEADLINES], rows, placed)
         if self.trials is not None:
             self.trials.follow(evidence, heeded, found)

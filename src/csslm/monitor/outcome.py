@@ -15,7 +15,7 @@ from csslm.monitor.ingest.arrivals import Arrivals
 from csslm.monitor.ingest.clocks import Arrival
 from csslm.monitor.scoring.protocol import Evidence
 from csslm.monitor.state import Incident, State
-from csslm.monitor.tracing import Tracer
+from csslm.monitor.tracing import Observer
 from csslm.monitor.verdicts import Verdicts
 
 NO_TIME, LATE, AHEAD = "no readable time, so not judged", "came late", "dated ahead of the other rows"
@@ -30,7 +30,7 @@ _MOST_NAMED = 5
 
 
 class Outcome:
-    def __init__(self, model: Fitted, start: State, rows: int = 0, tracer: Tracer | None = None) -> None:
+    def __init__(self, model: Fitted, start: State, rows: int = 0, tracer: Observer | None = None) -> None:
         self._model, self._start, self.tracer = model, start, tracer
         self.verdicts = Verdicts.blank(rows)
         self.verdicts.reasons[:] = NO_TIME
@@ -51,7 +51,7 @@ class Outcome:
             reasons = evidence.verdicts.reasons
             reasons[is_muted] = [reason or MUTED for reason in reasons[is_muted]]
         if self.tracer is not None and evidence.bands is not None:
-            self.tracer.see(evidence.verdicts, evidence.bands)
+            self.tracer.observe(rows, evidence.verdicts, evidence.bands)
         if arrivals.kinds.any():
             self._remark_on(rows, arrivals, evidence.verdicts.reasons)
             rows = rows.take(arrivals.kinds != Arrival.AGAIN)

@@ -1,10 +1,11 @@
 """What a timeline shows: each number with its usual band, the score and the threshold, in few points."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from csslm.kernels.arrays import Floats, Ints
+from csslm.monitor.columns import Rows
 from csslm.monitor.verdicts import Verdicts
 
 #: About as many as a wide plot can show.
@@ -22,23 +23,33 @@ class Trace(NamedTuple):
     low: Floats
     high: Floats
 
+    @classmethod
+    def of(cls, moments: Floats, scores: Floats, thresholds: Floats, bands: Floats, rows_a_point: int) -> "Trace":
+        starts, (amounts, low, high) = np.arange(0, len(moments), rows_a_point), bands
+        least, low = (np.fmin.reduceat(values, starts, -1) for values in (amounts, low))
+        scores, most, high = (np.fmax.reduceat(values, starts, -1) for values in (scores, amounts, high))
+        return cls(moments[starts], scores, thresholds[starts], least, most, low, high)
+
     def take(self, points: slice | Ints) -> "Trace":
         return Trace(*(own[..., points] for own in self))
+
+
+class Observer(Protocol):
+    def observe(self, rows: Rows, verdicts: Verdicts, bands: Floats) -> None:
+        """Be shown some judged rows, with their `Evidence.bands`."""
 
 
 class Tracer:
     """Keeps the extremes of so many rows at a time, so that no spike is lost. Its bands are those of one `key`."""
 
     def __init__(self, rows_a_point: int, key: int = 0) -> None:
-        self.key, self._step, self._pieces = key, rows_a_point, list[Trace]()
+        self._key, self._step, self._pieces = key, rows_a_point, list[Trace]()
+
+    def observe(self, rows: Rows, verdicts: Verdicts, bands: Floats) -> None:
+        self.see(verdicts, bands[self._key])
 
     def see(self, verdicts: Verdicts, bands: Floats) -> None:
-        starts, (amounts, low, high) = np.arange(0, len(verdicts.moments), self._step), bands
-        least, low = (np.fmin.reduceat(values, starts, -1) for values in (amounts, low))
-        scores, most, high = (np.fmax.reduceat(values, starts, -1) for values in (verdicts.scores, amounts, high))
-        self._pieces.append(
-            Trace(verdicts.moments[starts], scores, verdicts.thresholds[starts], least, most, low, high)
-        )
+        self._pieces.append(Trace.of(verdicts.moments, verdicts.scores, verdicts.thresholds, bands, self._step))
 
     def trace(self) -> Trace:
         fields = [np.concatenate(pieces, axis=-1) for pieces in zip(*self._pieces, strict=True)]

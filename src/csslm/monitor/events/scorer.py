@@ -75,7 +75,7 @@ class EventScorer(Scorer):
             found |= (latest < moments) & (hashes != NOBODY) & habit.repeats
         return found & (moments >= max(self._model.training.first, memory.last - self._habits.horizon))
 
-    def score(self, tables: Tables, rows: Rows, arrivals: Arrivals, banded_key: int | None) -> Evidence:
+    def score(self, tables: Tables, rows: Rows, arrivals: Arrivals, wants_bands: bool) -> Evidence:
         model, kinds, moments = self._model, arrivals.kinds, rows.times.moments
         # A row that is wrongly ahead is judged as if it came now.
         errors = arrivals.waits * (kinds == Arrival.AHEAD)
@@ -103,7 +103,7 @@ class EventScorer(Scorer):
         bursts = _Bursts(tables[stored.BURSTS], self._limits)
         blames = self._alarm(verdicts, arrivals, Reasons(model, rows, derived, columns, self._workers.n_jobs), bursts)
         changed = stored.packed(memory) | {stored.BURSTS: bursts.table(arrivals.elapsed[-1])}
-        banded = None if banded_key is None else bands(model, rows, derived, banded_key)
+        banded = np.array([bands(model, rows, derived, key) for key in range(len(derived))]) if wants_bands else None
         return Evidence(verdicts, blames, changed, banded)
 
     def _derive(

@@ -42,9 +42,9 @@ class LegacyScorer(Scorer):
     def forget(self, tables: Tables, streams: Ints) -> Tables:
         return {TABLE: tables[TABLE].without(streams)}
 
-    def score(self, tables: Tables, rows: Rows, arrivals: Arrivals, banded_key: int | None) -> Evidence:
+    def score(self, tables: Tables, rows: Rows, arrivals: Arrivals, wants_bands: bool) -> Evidence:
         kinds, memories = arrivals.kinds, tables[TABLE].get(arrivals.streams, self._unused)
-        banded = None if banded_key is None else np.empty((3, *rows.numbers.shape))
+        banded = np.empty((1, 3, *rows.numbers.shape)) if wants_bands else None
         batch = Batch(rows, arrivals, Evidence(Verdicts.blank(len(kinds)), {}, {}, banded))
         stages = lambda slots: newcomers.rows_to_the_next_stage(memories[slots])  # noqa: E731
         for turn in rounds(self._model, arrivals, stages):
@@ -95,7 +95,7 @@ class LegacyScorer(Scorer):
             batch.blame(model, places[some], *reasons.of(some, culprits, channels.levels))
 
         if batch.found.bands is not None:
-            batch.found.bands[:, :, places] = bands(runs.by_row(traits), derived.facts)
+            batch.found.bands[0][:, :, places] = bands(runs.by_row(traits), derived.facts)
         for run in new.tolist():
             shown = slice(starts[run], starts[run + 1])
             newcomers.learn(

@@ -47,7 +47,7 @@ class NewMetrics:
         series, before = as_series(rows, owner.long_form), state._replace(tables=tables)
         placed = arrivals.place(model, before, series)
         self._arrivals, _ = mutes.applied(model, state.mutes, series, placed)
-        evidence = scorer.score(tables, series, self._arrivals, None)
+        evidence = scorer.score(tables, series, self._arrivals, False)
         after_them = placed.taken_into(before.changed(evidence.tables))._replace(elapsed=state.elapsed)
         tables = scorer.without_idle_newcomers(model, after_them).tables
         self.tables = {OF_NEW_METRICS + name: table for name, table in tables.items()}

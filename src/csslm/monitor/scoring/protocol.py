@@ -37,7 +37,7 @@ class Evidence(NamedTuple):
     verdicts: Verdicts
     blames: dict[int, Blame]
     tables: Tables
-    #: If they are wanted: each number as it is plotted, and the ends of what is usual for it, by column and row.
+    #: If they are wanted, for each key: each number as it is plotted, and the ends of its usual, by column and row.
     bands: Floats | None
     signs: Signs | None = None
 
@@ -49,7 +49,7 @@ class Scorer(ABC):
     step_rows: int
 
     @abstractmethod
-    def score(self, tables: Tables, rows: Rows, arrivals: Arrivals, banded_key: int | None) -> Evidence:
+    def score(self, tables: Tables, rows: Rows, arrivals: Arrivals, wants_bands: bool) -> Evidence:
         """Judge rows in order, and charge their alarms to the debts in `arrivals`, as `alerting.budget` says."""
 
     @abstractmethod

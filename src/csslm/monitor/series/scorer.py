@@ -91,8 +91,8 @@ class SeriesScorer(Scorer):
         calibration, (rate, _, _, _, tracks, adapts) = self._model.hindsight, self._limits
         self._limits = self._model.limits_of(calibration, rate, tracks)._replace(adapts=adapts)
 
-    def score(self, tables: Tables, rows: Rows, arrivals: Arrivals, banded_key: int | None) -> Evidence:
-        banded = None if banded_key is None else np.empty((3, *rows.numbers.shape))
+    def score(self, tables: Tables, rows: Rows, arrivals: Arrivals, wants_bands: bool) -> Evidence:
+        banded = np.empty((1, 3, *rows.numbers.shape)) if wants_bands else None
         blank = Signs.blank(self._model.watched.names, self._model.places, count := len(arrivals.kinds))
         batch = Batch(rows, arrivals, Evidence(Verdicts.blank(count), {}, {}, banded, blank))
         tables = {name: tables[name] for name in MEMORIES} | {name: Shelf.over(tables[name]) for name in SHELVES}
@@ -153,7 +153,7 @@ class SeriesScorer(Scorer):
         found.scores[places] = channels[:, checks.SPHERES]
         found.silences[places] = arrivals.waits[places] * (silences > 1.0)
         if batch.found.bands is not None:
-            batch.found.bands[:, :, places] = bands(runs.by_row(panel.baselines.traits[runs.members]), rows, facts)
+            batch.found.bands[0][:, :, places] = bands(runs.by_row(panel.baselines.traits[runs.members]), rows, facts)
         if not is_live:
             return tables
         changed = {name: tables[name].put(streams, memories[name]) for name in MEMORIES}

@@ -1,0 +1,40 @@
+"""Values from the environment, and the passwords in addresses, which no message may show."""
+
+import os
+import re
+from urllib.parse import quote, unquote
+
+_REFERENCE = re.compile(r"\$\{([A-Za-z_]\w*)\}")
+_USER = re.compile(r"\w+://[^/]*@")
+_PASSWORD = re.compile(r"://[^/:]*:([^/]+)@|[?&;](?:password|pwd|token)=([^&;]+)", re.IGNORECASE)
+
+
+class Secrets:
+    def __init__(self) -> None:
+        self._stand_ins: dict[str, str] = {}
+
+    def expanded(self, text: str, is_secret: bool = True) -> str:
+        """Fill in each ${NAME}. In an address's user and password, a value is escaped as an address needs."""
+        user = _USER.search(text)
+
+        def value_of(reference: re.Match[str]) -> str:
+            if (value := os.environ.get(reference[1])) is None:
+                raise ValueError(f"{reference[0]} is not set. Set it in the service's environment.")
+            self.add(value * is_secret, reference[0])
+            return quote(value, safe="") if user and user.start() < reference.start() < user.end() else value
+
+        whole = _REFERENCE.sub(value_of, text)
+        for found in _PASSWORD.finditer(whole):
+            self.add(unquote(found[1] or found[2]))
+        return whole
+
+    def add(self, value: str, stand_in: str = "***") -> None:
+        for form in filter(None, (value, quote(value, safe=""), repr(value)[1:-1])):
+            self._stand_ins.setdefault(form, stand_in)
+
+    def hidden(self, text: object) -> str:
+        """Return a message without them."""
+        if not self._stand_ins:
+            return str(text)
+        longest_first = "|".join(map(re.escape, sorted(self._stand_ins, key=len, reverse=True)))
+        return re.sub(longest_first, lambda found: self._stand_ins[found[0]], str(text))

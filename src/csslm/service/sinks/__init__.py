@@ -1,0 +1,1 @@
+"""Where incidents and figures go."""

@@ -1,0 +1,1 @@
+"""What the service keeps in its SQLite file. docs/files.md describes the format."""
