@@ -307,12 +307,13 @@ class Monitor(BaseEstimator):
         if watcher.watched.keys and is_dask(X):
             workers, (X, y) = Workers(self.n_jobs, _client_for(X)), computed(X, y=y)
         engine = Engine(watcher, self._state, policy, workers)
-        if not hindsight and (row := intake.plain_row(X, watcher)) is not None:
+        has_labels = y is not None and watcher.label_delay is not None
+        if not (hindsight or has_labels) and (row := intake.plain_row(X, watcher)) is not None:
             outcome = engine.step([row], looks_back=not remembers)
             result = outcome.verdicts.one_as_a_frame()
         else:
             X, anomalous = intake.table(X, watcher), None
-            if y is not None and watcher.label_delay is not None:
+            if has_labels:
                 anomalous, _ = intake.labels(y, X, watcher.rule)
             parts: Iterable[Rows] = intake.rows_of(X, watcher, anomalous)
             if hindsight:

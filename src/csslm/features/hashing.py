@@ -1,5 +1,7 @@
 """A hash of text that, unlike a library's, is the same on every machine and in every version. States rest on that."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
@@ -18,6 +20,12 @@ def of_names(names: pl.Series) -> Keys:
     """Hash text without nulls. An empty name gets zero."""
     content = np.frombuffer(names.str.join("").item().encode() if len(names) else b"", np.uint8)
     return _of_bytes(content, np.cumsum(names.str.len_bytes().to_numpy(), dtype=np.int64))
+
+
+def of_few_names(names: Sequence[str]) -> Keys:
+    """Like `of_names`, without the fixed cost of a frame's operations."""
+    encoded = [name.encode() for name in names]
+    return _of_bytes(np.frombuffer(b"".join(encoded), np.uint8), np.array([len(name) for name in encoded]).cumsum())
 
 
 def combined(hashes: Ints) -> Ints:

@@ -5,6 +5,7 @@ So an earlier state stays valid for free, and what has changed since then can be
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,8 @@ class Sheet(NamedTuple):
     rows: Floats
 
     def take(self, marked: Bools) -> "Sheet":
-        return self if marked.all() else Sheet(self.keys[marked], self.rows[marked])
+        places = marked.nonzero()[0]
+        return self if len(places) == len(marked) else Sheet(self.keys[places], self.rows.take(places, axis=0))
 
     def find(self, keys: Ints) -> tuple[Ints, Bools]:
         """Return where some keys are or would be, and whether they are."""
@@ -31,10 +33,12 @@ class Sheet(NamedTuple):
             return places, np.zeros(len(keys), bool)
         return places, self.keys.take(places, mode="clip") == keys
 
-    def under(self, newer: "Sheet", kept: Bools | None = None) -> "Sheet":
-        """Merge, without the rows that are replaced or not `kept`."""
+    def under(self, newer: "Sheet") -> "Sheet":
+        """Merge, without the rows that are replaced."""
+        if not len(newer.keys):
+            return self
         places, found = self.find(newer.keys)
-        kept = np.ones(len(self.keys), bool) if kept is None else kept
+        kept = np.ones(len(self.keys), bool)
         kept[places[found]] = False
         if not kept.any():
             return newer
@@ -83,8 +87,19 @@ class Table:
 
     def select(self, wanted: Callable[[Floats], Bools] = lambda rows: rows[:, 0] == rows[:, 0]) -> Sheet:
         """Return all the rows, or those that a function of rows marks. It must not mark one that begins with NaN."""
-        merged = self.settled.under(self.recent, wanted(self.settled.rows))
+        merged = self.settled.take(wanted(self.settled.rows)).under(self.recent)
         return merged.take(wanted(merged.rows))
+
+    def up_to(self, limit: float) -> Sheet:
+        """Return the rows whose first number is at most a limit. Where that rises with the key, a second call is quick."""
+        (keys, rows), least_from_here = self._with_the_least
+        end = least_from_here.searchsorted(limit, "right")
+        return Sheet(keys[:end], rows[:end]).take(rows[:end, 0] <= limit)
+
+    @cached_property
+    def _with_the_least(self) -> tuple[Sheet, Floats]:
+        sheet = self.select()
+        return sheet, np.minimum.accumulate(sheet.rows[::-1, 0])[::-1].copy()
 
     def put(self, keys: Ints, rows: Floats, stale: Callable[[Floats], Bools] | None = None) -> "Table":
         """Return a table with these ascending keys' rows. It may have dropped the rows that are `stale`."""

@@ -213,6 +213,8 @@ def plot(watch: Watch, query: Mapping[str, str]) -> dict[str, Any]:
         margin = max(end - start, usual / 4)
         start, end = start - 1.5 * margin, min(end + margin, max(now, end))
     trace, clock = runner.plots.trace(entity, running.columns, start, end, waiting), model.watched.clock
+    if len(trace.moments) and ("around" in query or "start" not in query):
+        start = max(start, float(trace.moments[0]) - (end - trace.moments[0]) / 20)
     bands = (
         dict(zip(("least", "most", "low", "high"), map(_short, ends), strict=True))
         for ends in zip(*trace[3:], strict=True)

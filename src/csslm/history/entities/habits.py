@@ -85,6 +85,8 @@ class _Timing(NamedTuple):
     active: Floats
     counted: Bools
     due: Due
+    #: Unless it is zero, only so many of the last rows are wanted.
+    only_last: int = 0
 
 
 class _Share(NamedTuple):
@@ -138,19 +140,20 @@ class Habits:
         return Memory([Table.empty(self.memory_width) for _ in self.keys], labels, held)
 
     def advance(
-        self, memory: Memory, rows: Happenings, counted: Bools, clock: Floats, workers: Workers, keeps: bool = True
+        self, memory: Memory, rows: Happenings, counted: Bools, clock: Floats, workers: Workers, only_last: int = 0
     ) -> tuple[list[Derived], Memory]:
         """Derive rows, each after those that are `counted`. `clock` is the latest time at each, and never falls.
 
-        Unless it `keeps` them, the memory is returned as it is.
+        If `only_last` rows are wanted, the others may not be derived, and the memory is returned as it is.
         """
         due, labels = Due(Marked.none(len(self.keys)), np.empty(0, np.int64), 1.0), memory.labels
         if self.delay is not None:
             due = labels.due(rows.marked, counted, clock, self.delay)
         waits = np.diff(clock, prepend=memory.last if memory.last > -np.inf else clock[0])
         idle = np.append(memory.idle, np.maximum(waits - self.lull, 0.0)).cumsum()[1:]
-        found, sheets = self._advanced(memory.stores, rows, _Timing(rows.moments - idle, counted, due), workers)
-        if not keeps:
+        timing = _Timing(rows.moments - idle, counted, due, only_last)
+        found, sheets = self._advanced(memory.stores, rows, timing, workers)
+        if only_last:
             return found, memory
         earliest, inactive = clock[-1] - self.horizon, clock[-1] - idle[-1] - _OF_THE_HORIZON * self.horizon
         if self.delay is not None:
@@ -196,7 +199,7 @@ class Habits:
         return list(found.values()), [(share.key, sheet) for share, (sheet, _) in zip(tasks, results, strict=True)]
 
     def _shares(self, key: int, store: Table, rows: Happenings, timing: _Timing, count: int) -> Iterator[_Share]:
-        habit, others, (active, counted, due) = self.keys[key], rows.others(key), timing
+        habit, others, (active, counted, due, only_last) = self.keys[key], rows.others(key), timing
         own, theirs = (hashes[key] * habit.repeats for hashes in (rows.hashes, due.labels.hashes))
         numbers = measured(rows.numbers, habit.priors[:, Prior.KNEE])
         known = np.column_stack([due.labels.moments, np.full(len(theirs), due.weight), due.labels.anomalies])
@@ -205,11 +208,14 @@ class Habits:
             mine: Any = slice(None)
             labels: Any = slice(None)
             starts = due.rows
-            if count > 1:
-                mine, labels = (np.flatnonzero((hashes >> 40) % count == shard) for hashes in (own, theirs))
-                starts = np.searchsorted(mine, due.rows[labels])
+            if count > 1 or only_last == 1:
+                marks = (
+                    hashes == own[-1] if count == 1 else (hashes >> 40) % count == shard for hashes in (own, theirs)
+                )
+                mine, labels = (marked.nonzero()[0] for marked in marks)
+                starts = mine.searchsorted(due.rows[labels])
             hashes, places = numbered(np.concatenate([own[mine], theirs[labels]]))
-            places, known_places = np.split(places, [len(own[mine])])
+            places, known_places = places[: (size := len(own[mine]))], places[size:]
             arrays = (
                 np.ascontiguousarray(each[..., mine]) for each in (rows.moments, active, counted, numbers, others)
             )

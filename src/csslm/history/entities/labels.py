@@ -59,22 +59,22 @@ class Labels(NamedTuple):
 
     def due(self, rows: Marked, taken: Bools, clock: Floats, delay: float) -> Due:
         """Return what comes of age among these rows, if some are taken in. `clock` is the latest time at each."""
-        ripe = Marked.unpacked(self.waiting.select(lambda queue: queue[:, 0] + delay <= clock[-1]).rows)
-        fresh = np.flatnonzero(taken & (rows.moments + delay <= clock[-1]))
+        ripe = Marked.unpacked(self.waiting.up_to(clock[-1] - delay).rows)
+        fresh = (taken & (rows.moments <= clock[-1] - delay)).nonzero()[0]
         due, after = ripe.then(rows.take(fresh)), np.append(np.zeros(len(ripe.moments), np.int64), fresh + 1)
-        starts = np.maximum(np.searchsorted(clock, due.moments + delay), after)
-        order = np.argsort(starts, kind="stable")
+        starts = np.maximum((clock - delay).searchsorted(due.moments), after)
+        order = starts.argsort(kind="stable")
         return Due(due.take(order), starts[order], 1.0)
 
     def moved_on(self, rows: Marked, due: Marked, now: float, delay: float, earliest: float) -> "Labels":
         """Take in rows, and let go of those that are `due`."""
-        young = rows.take(rows.moments + delay > now)
+        young = rows.take(rows.moments > now - delay)
         turns = (
             1
             + max(sheet.keys[-1:].sum() for sheet in (self.waiting.settled, self.waiting.recent))
             + np.arange(len(young.moments))
         )
-        waiting = self.waiting.without(self.waiting.select(lambda queue: queue[:, 0] + delay <= now).keys)
+        waiting = self.waiting.without(self.waiting.up_to(now - delay).keys)
         return Labels(waiting.put(turns, young.packed()), self._counting(due.take(due.anomalies > 0), earliest))
 
     def _counting(self, rows: Marked, earliest: float = -np.inf) -> Table:

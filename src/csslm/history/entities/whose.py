@@ -57,6 +57,15 @@ class Whose(NamedTuple):
         marks = np.zeros(cells.height, bool) if anomalous is None else np.array(anomalous)
         return cls(tuple(columns), hashes.view(np.int64), cells, marks)
 
+    @classmethod
+    def of_one_row(cls, titles: Sequence[str], spellings: Sequence[str], names: Sequence[str]) -> "Whose":
+        """Like `of`, given each key's cell as it is written and as a category, which is empty for a blank."""
+        pairs = zip(spellings, names, strict=True)
+        cells = [pl.Series(str(k), [cell if name else None], pl.String) for k, (cell, name) in enumerate(pairs)]
+        return cls(
+            tuple(titles), hashing.of_few_names(names).view(np.int64)[:, None], pl.DataFrame(cells), np.zeros(1, bool)
+        )
+
     def take(self, rows: Any) -> "Whose":
         if not isinstance(rows, slice) and (rows := np.asarray(rows)).dtype == bool:
             rows = np.flatnonzero(rows)

@@ -34,8 +34,10 @@ from csslm.monitor.scoring.protocol import Blame, Evidence, Scorer, Tables
 from csslm.monitor.verdicts import Verdicts
 from csslm.partitions.workers import Workers
 
-#: So many rows are held back, and so many are explained at a time.
-HELD_ROWS, _EXPLAINED = 256, 512
+#: So many rows are held back at least. They are let go in blocks, so that most single rows change no table.
+HELD_ROWS, HELD_BLOCK = 256, 128
+# So many rows are explained at a time.
+_EXPLAINED = 512
 _STEP_CELLS = 8_000_000
 
 
@@ -113,11 +115,12 @@ class EventScorer(Scorer):
         known, rows = len(memory.held.moments), memory.held.then(rows)
         counted = np.append(np.ones(known, bool), counted)
         clock = np.maximum.accumulate(np.where(counted, np.maximum(rows.moments, memory.last), memory.last))
-        cut, pieces = int(np.searchsorted(counted.cumsum(), counted.sum() - hold, side="right")), []
-        for some, keeps in ((slice(0, cut), True), (slice(cut, len(clock)), False)):
+        spare, pieces = int(counted.sum()) - hold, []
+        cut = int(np.searchsorted(counted.cumsum(), spare - spare % HELD_BLOCK if hold else spare, side="right"))
+        for some, only_last in ((slice(0, cut), 0), (slice(cut, len(clock)), max(len(clock) - max(cut, known), 1))):
             if some.stop > some.start:
                 found, memory = self._habits.advance(
-                    memory, rows.take(some), counted[some], clock[some], self._workers, keeps
+                    memory, rows.take(some), counted[some], clock[some], self._workers, only_last
                 )
                 pieces.append(found)
         derived = [Derived(views[known:], facts[known:]) for views, facts in _joined(pieces)]

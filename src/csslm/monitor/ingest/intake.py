@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from csslm.history.entities.whose import Whose
 from csslm.kernels.arrays import Bools
 from csslm.monitor.columns import Rows
 from csslm.monitor.fitted import Fitted
@@ -19,12 +20,19 @@ from csslm.tables.wording import warn_of
 
 def plain_row(X: Any, watcher: Fitted) -> Rows | None:
     """Read X the quick way, if it is one row as a dict whose cells leave no doubt."""
-    if watcher.watched.keys or watcher.long_form:
+    if watcher.long_form:
         return None
     if (cells := few_rows.one_row(X, watcher.needed_kinds, watcher.schema.conventions)) is None:
         return None
-    watched = watcher.watched
-    return watched.one_row(cells, np.nan if watched.time is None else zones.offset(X[watched.time]))
+    watched, first_key = watcher.watched, len(cells) - len(watcher.watched.keys)
+    if not all(type(X[key]) in (str, int, type(None)) for key in watched.keys):
+        return None
+    row = watched.one_row(cells[:first_key], np.nan if watched.time is None else zones.offset(X[watched.time]))
+    if not watched.keys:
+        return row
+    return row._replace(
+        whose=Whose.of_one_row(watched.keys, [str(X[key]).strip() for key in watched.keys], cells[first_key:])
+    )
 
 
 def moment(now: Any, watcher: Fitted) -> float:

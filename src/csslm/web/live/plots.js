@@ -111,7 +111,7 @@ class Plots {
       scales: { x: { time: isDated, range: [x(data.start), x(data.end)] } },
       series: [{}, ...(column ? [edge, edge, line, line] : [threshold, line])],
       bands: column ? [{ series: [1, 2], fill: colour("band") }, { series: [3, 4], fill: colour("text") }] : [],
-      axes: [{ ...axis, size: 30, space: 80, ...(isDated && { values: clockTicks }) },
+      axes: [{ ...axis, size: 30, space: 62, ...(isDated && { values: clockTicks }) },
         { ...axis, size: 58, values: (_, splits) => splits.map((split) => short(split, splits[1] - splits[0])) }],
       hooks: { drawClear: [shade], setCursor: [read], setSelect: [zoom] },
     }, [table[0].map(x), ...table.slice(1)], holder);
@@ -129,6 +129,7 @@ function withGaps({ moments, shape }, table) {
 function clockTicks(chart, splits, axis, space, step) {
   return splits.map((seconds) => {
     const text = new Date(1e3 * seconds).toISOString();
+    if (seconds > chart.scales.x.max) return null;
     return step >= 86400 || seconds % 86400 === 0 ? text.slice(5, 10) : text.slice(11, step < 60 ? 19 : 16);
   });
 }
