@@ -91,7 +91,7 @@ class Table:
         return merged.take(wanted(merged.rows))
 
     def up_to(self, limit: float) -> Sheet:
-        """Return the rows whose first number is at most a limit. Where that rises with the key, a second call is quick."""
+        """Return the rows whose first number is at most a limit. If that rises with the key, a later call is quick."""
         (keys, rows), least_from_here = self._with_the_least
         end = least_from_here.searchsorted(limit, "right")
         return Sheet(keys[:end], rows[:end]).take(rows[:end, 0] <= limit)

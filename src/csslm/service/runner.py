@@ -216,6 +216,8 @@ class Runner:
                     self.take(Entry(journal.MUTE, [start, end, {}], batch.position))
             taken = self.take(Entry(journal.READ, batch.frame, batch.position)) if batch.frame.height else None
             self.position = batch.position
+            # The time in which the source could not be read is no entity's silence.
+            self.heard = self.clock() if self.is_catching_up else self.heard
             if not batch.has_more:
                 if batch.is_complete is not False:
                     self.tick(batch.position if batch.is_complete else None)
