@@ -110,8 +110,9 @@ def test_any_entity_can_be_looked_at_and_zoomed(page):
 
 
 def test_names_stay_text_faults_are_shown_and_a_phone_needs_no_sideways_scrolling(page, rig):
-    insert(rig.folder, readings(660, 900, [(HOSTILE, 895, 900)], hosts=[*HOSTS, HOSTILE]))
-    rig.turn(900)
+    insert(rig.folder, readings(660, 700, hosts=[*HOSTS, HOSTILE]))
+    insert(rig.folder, readings(700, 701, hosts=[HOSTILE]).with_columns(cpu=1e4))
+    rig.turn(701)
     rig.watch.of_source.fail(HOSTILE)
     page.set_viewport_size({"width": 360, "height": 700})
     page.emulate_media(color_scheme="dark")

@@ -15,7 +15,7 @@ import csslm
 from csslm.service import api, condition, fit_process, loop, runner, upkeep
 from csslm.service.store import database
 from tests.service.conftest import HOOK
-from tests.service.rig import MINUTE, OF_A_TABLE, START, insert, readings
+from tests.service.rig import HOSTS, MINUTE, OF_A_TABLE, START, insert, readings
 
 FAULTS = [("Web-1", 610, 625), ("db", 640, 650), ("web-2", 641, 700)]
 
@@ -161,6 +161,16 @@ def test_it_gathers_rows_says_how_long_that_takes_and_fits_again_when_they_have_
         sizes.append(rig.runner.running and rig.runner.running.model.training.normal_rows // 3)
     assert [size for size, _ in itertools.groupby(sizes)] == [None, 200, 400, 800]
     assert len(list(rig.service.database.folder.iterdir())) == 1
+
+
+@pytest.mark.parametrize(("hosts", "members"), [(HOSTS, None), ((*HOSTS, "new"), 4)])
+def test_a_newcomer_is_fitted_within_a_day(rig, hosts, members):
+    rig.start(OF_A_TABLE.replace("refit = false", 'history = "19h"'))
+    rig.turn()
+    old = rig.runner.running
+    insert(rig.folder, readings(600, 2041, hosts=hosts))
+    rig.turn(2041)
+    assert (None if rig.runner.running is old else len(rig.runner.running.model.expected)) == members
 
 
 def test_events_are_fitted_once_they_span_a_day(start):

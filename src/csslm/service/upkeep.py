@@ -6,6 +6,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from csslm.history.clock import DAY
 from csslm.model_file.contents import SavedMonitor
 from csslm.monitor.alerting.policy import SETTINGS, Policy
 from csslm.monitor.fitted import DEFAULT_RATE
@@ -97,7 +98,7 @@ class Upkeep:
             self.close()
 
     def _is_fit_due(self) -> bool:
-        """A history that is short is fitted again each time that it has doubled."""
+        """A short history is fitted again each time that it has doubled, and a fleet with newcomers each day."""
         runner, config = self._runner, self._config
         if runner.is_catching_up:
             self.waiting = "It is reading the history."
@@ -112,6 +113,8 @@ class Upkeep:
         if not adapts or config.refit == float("inf") or running.model.watched.clock.kind != "date":
             return False
         wait = min(config.refit, last - first) if 2 * (last - first) <= config.history else config.refit
+        if running.model.has_members and len(running.entities) > len(running.model.expected):
+            wait = min(wait, DAY)
         return runner.last_entry > self._fitted_to and running.engine.now - last >= wait
 
     def _order(self) -> Order:
