@@ -5,6 +5,7 @@ Compiled code reads each row where it lies, and copies one only when it first wr
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -76,10 +77,17 @@ class Shelf(Table):
         return self._with({int(keys[place]): loan.copies[place].copy() for place in written})
 
     def _with(self, rows: dict[int, Floats | None]) -> "Shelf":
+        """Once most of the settled rows have been replaced, the rest are copied, so that their sheet can be freed."""
+        if not rows:
+            return self
+        (keys, settled), loose = self.settled, {**self.loose, **rows}
+        if len(keys) > 1 and 10 * len(loose) > 9 * len(keys):
+            unchanged = {key: row.copy() for key, row in zip(keys.tolist(), settled, strict=True) if key not in loose}
+            kept = {key: row for key, row in (loose | unchanged).items() if row is not None}
+            none = Sheet(keys[:0].copy(), settled[:0].copy())
+            return Shelf(none, none, kept, {key: row.ctypes.data for key, row in kept.items()})
         addresses = {key: 0 if row is None else row.ctypes.data for key, row in rows.items()}
-        return (
-            Shelf(self.settled, self.recent, {**self.loose, **rows}, {**self.addresses, **addresses}) if rows else self
-        )
+        return Shelf(self.settled, self.recent, loose, {**self.addresses, **addresses})
 
     def put(self, keys: Ints, rows: Floats, stale: Callable[[Floats], Bools] | None = None) -> "Shelf":
         return self._with({key: row.copy() for key, row in zip(keys.tolist(), rows, strict=True)})
@@ -97,6 +105,12 @@ class Shelf(Table):
         keys = np.union1d(self.settled.keys, np.array(list(self.loose), np.int64))
         merged = Sheet(keys, self.get(keys, np.nan))
         return merged.take(wanted(merged.rows))
+
+    def in_blocks(self) -> tuple[Ints, list[Floats]]:
+        keys = np.union1d(self.settled.keys, np.array(list(self.loose), np.int64))
+        rows = self._rows(keys, np.full(1, np.nan))
+        is_there = [row[0] == row[0] for row in rows]
+        return keys[is_there], [self.settled.rows[:0], *(row[None] for row in compress(rows, is_there))]
 
     def changes_since(self, earlier: Table) -> tuple[Sheet, Ints]:
         if (before := Shelf.over(earlier)).settled.rows is not self.settled.rows:

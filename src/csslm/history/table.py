@@ -90,6 +90,11 @@ class Table:
         merged = self.settled.take(wanted(self.settled.rows)).under(self.recent)
         return merged.take(wanted(merged.rows))
 
+    def in_blocks(self) -> tuple[Ints, list[Floats]]:
+        """Like `select`, but the rows may come as several arrays, if that spares a copy."""
+        keys, rows = self.select()
+        return keys, [rows]
+
     def up_to(self, limit: float) -> Sheet:
         """Return the rows whose first number is at most a limit. If that rises with the key, a later call is quick."""
         (keys, rows), least_from_here = self._with_the_least

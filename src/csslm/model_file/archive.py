@@ -11,10 +11,10 @@ import math
 import os
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +26,7 @@ from csslm.tables.atomic import replacing
 MOST_UNPACKED_BYTES = 4 << 30
 MOST_MANIFEST_BYTES = 256 << 20
 _MANIFEST = "model.json"
+_PIECE_BYTES = 1 << 22
 _TYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
 
 
@@ -33,9 +34,15 @@ class _Refusal(ValueError):
     """A reason to refuse a file that is not damage."""
 
 
-def write(tree: Any, path: str | os.PathLike[str]) -> None:
+class Blocks(NamedTuple):
+    """Arrays that are written end to end as one, so that a large state is never copied."""
+
+    arrays: Sequence[NDArray[Any]]
+
+
+def write(tree: Any, path: str | os.PathLike[str], compresses: bool = True) -> None:
     """Write a tree of JSON values and numeric arrays, atomically."""
-    members: dict[str, bytes] = {}
+    members: dict[str, list[Any]] = {}
     model = _encode(tree, members)
     header = {
         "format": "csslm",
@@ -43,15 +50,21 @@ def write(tree: Any, path: str | os.PathLike[str]) -> None:
         "written_by": f"csslm {csslm.__version__}",
     }
     manifest = json.dumps(header | {"sha256": _digest(model, members), "model": model}, indent=1).encode()
-    if len(manifest) > MOST_MANIFEST_BYTES or sum(map(len, members.values())) + len(manifest) > MOST_UNPACKED_BYTES:
+    members = {_MANIFEST: [manifest], **members}
+    sizes = {name: sum(map(len, pieces)) for name, pieces in members.items()}
+    if len(manifest) > MOST_MANIFEST_BYTES or sum(sizes.values()) > MOST_UNPACKED_BYTES:
         raise ValueError(
             f"This model is larger than a model file may be ({MOST_UNPACKED_BYTES >> 30} GB unpacked). "
             "Fit it with solver='nystroem', whose size does not grow with the rows."
         )
-    with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
-        for name, content in {_MANIFEST: manifest, **members}.items():
-            # A bare ZipInfo has a fixed date, so equal models give equal files.
-            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, compresslevel=1)
+    method = zipfile.ZIP_DEFLATED if compresses else zipfile.ZIP_STORED
+    with replacing(path) as stream, zipfile.ZipFile(stream, "w", method, compresslevel=1) as archive:
+        for name, pieces in members.items():
+            # A member that is opened by name has a fixed date, so equal models give equal files.
+            with archive.open(name, "w", force_zip64=sizes[name] > 2**30) as member:
+                for piece in pieces:
+                    for top in range(0, len(piece), _PIECE_BYTES):
+                        member.write(piece[top : top + _PIECE_BYTES])
 
 
 def read(path: str | os.PathLike[str]) -> Any:
@@ -112,7 +125,7 @@ def _read_archive(archive: zipfile.ZipFile, path: str | os.PathLike[str]) -> tup
             f"{path} has model format {version}, which is newer than this csslm reads ({newest}). Upgrade csslm."
         )
     members = {name: _member(archive, name) for name in archive.namelist() if name.startswith("arrays/")}
-    if manifest["sha256"] != _digest(manifest["model"], members):
+    if manifest["sha256"] != _digest(manifest["model"], {name: [content] for name, content in members.items()}):
         raise ValueError("its checksum does not match")
     return _decode(manifest["model"], members), version
 
@@ -126,19 +139,30 @@ def _member(archive: zipfile.ZipFile, name: str) -> bytes:
         return stream.read(member.file_size + 1)
 
 
-def _digest(model: Any, members: dict[str, bytes]) -> str:
+def _digest(model: Any, members: dict[str, list[Any]]) -> str:
     digest = hashlib.sha256(json.dumps(model, allow_nan=False).encode())
     for name in sorted(members):
-        digest.update(name.encode() + hashlib.sha256(members[name]).digest())
+        of_a_member = hashlib.sha256()
+        for piece in members[name]:
+            of_a_member.update(piece)
+        digest.update(name.encode() + of_a_member.digest())
     return digest.hexdigest()
 
 
-def _encode(value: Any, members: dict[str, bytes]) -> Any:
-    if isinstance(value, np.ndarray):
-        name, content = f"arrays/{len(members)}.npy", io.BytesIO()
-        plain = np.ascontiguousarray(value, _TYPES[value.dtype.kind])
-        np.lib.format.write_array(content, plain, version=(1, 0), allow_pickle=False)
-        members[name] = content.getvalue()
+def _encode(value: Any, members: dict[str, list[Any]]) -> Any:
+    """A member is a list of pieces of bytes."""
+    if isinstance(value, np.ndarray | Blocks):
+        name, header, given = (
+            f"arrays/{len(members)}.npy",
+            io.BytesIO(),
+            value.arrays if isinstance(value, Blocks) else [value],
+        )
+        blocks = [np.ascontiguousarray(block, _TYPES[block.dtype.kind]) for block in given]
+        shape = sum(map(len, blocks)), *blocks[0].shape[1:]
+        np.lib.format.write_array_header_1_0(
+            header, {"descr": blocks[0].dtype.str, "fortran_order": False, "shape": shape}
+        )
+        members[name] = [header.getvalue(), *(block.reshape(-1).view(np.uint8).data for block in blocks)]
         return {"$array": name}
     if isinstance(value, np.generic):
         value = value.item()

@@ -5,6 +5,7 @@ from typing import Any
 from csslm.history.entities import habits
 from csslm.history.table import Sheet, Table
 from csslm.model_file import fields, legacy_fields, series_fields
+from csslm.model_file.archive import Blocks
 from csslm.model_file.codecs import (
     ANY_FLOATS,
     FLAG,
@@ -56,6 +57,13 @@ _LEARNT = one_of(
 )
 
 _SHEET = record("Table", Sheet, keys=INTEGERS, rows=ANY_FLOATS)
+
+
+def _tree_of_a_table(table: Table) -> Any:
+    keys, blocks = table.in_blocks()
+    return _SHEET.write(Sheet(keys, blocks[0])) | {"rows": Blocks(blocks)}
+
+
 INCIDENT = record(
     "Incident",
     Incident,
@@ -71,7 +79,7 @@ MUTE = record("Mute", Mute, start=NUMBER, end=NUMBER, keys=by_name(TEXT))
 STATE = record(
     "State",
     State,
-    tables=by_name(Codec(lambda table: _SHEET.write(table.select()), lambda tree: Table.of(*_SHEET.read(tree)))),
+    tables=by_name(Codec(_tree_of_a_table, lambda tree: Table.of(*_SHEET.read(tree)))),
     incidents=list_of(INCIDENT),
     last_id=INTEGER,
     elapsed=NUMBER,

@@ -137,7 +137,7 @@ def fit(order: Order) -> None:
     if order.left_out or order.confirmed:
         table = table._replace(parts=table.parts.map(_marked, order, table.time))
     chosen = {name: given.get(name) for name in ("context", "holidays", "label_delay")}
-    files.write(fit_file.fit_in_time(table, False, **chosen), order.output)
+    files.write(fit_file.fit_in_time(table, False, **chosen), order.output, compresses=False)
 
 
 def _main() -> None:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,10 @@ from csslm.tables.source import Options, Source, find_column
 
 class RunningModel:
     def __init__(self, saved: SavedMonitor) -> None:
-        self.scorer, self.model, self.parameters = MonitorScorer(saved), saved.watcher, saved.parameters
-        self.engine, self.columns = self.scorer.engine(), list(saved.watcher.watched.numbers)
+        self.model, self.parameters = saved.watcher, saved.parameters
+        # Only the engine may hold the first state's tables, which are large.
+        self.scorer = MonitorScorer(replace(saved, state=saved.state._replace(tables={})))
+        self.engine, self.columns = self.scorer.engine(saved.state), list(saved.watcher.watched.numbers)
         #: The points since the last checkpoint, and what the user should know of the latest rows.
         self.points: list[Points] = []
         self.notes: list[str] = []

@@ -50,7 +50,7 @@ class Checkpoints:
 
     def write(self, saved: SavedMonitor, facts: Mapping[str, Any]) -> None:
         old, path = self.facts.get("file"), self.new_path()
-        files.write(saved, path)
+        files.write(saved, path, compresses=False)
         try:
             self.note({**facts, "file": path.name})
         except OSError:
