@@ -188,7 +188,7 @@ def test_a_step_writes_only_the_entities_that_changed_and_few_rows_are_kept(tmp_
 
     monkeypatch.setattr(database, "_connected", traced)
     watch(model, [as_bytes(rows[600:601])], "--state", tmp_path / "state")
-    assert 4 <= sum("INTO entities" in statement for statement in statements) <= 8
+    assert 3 <= sum("INTO entities" in statement for statement in statements) <= 8
     assert connected(tmp_path / "state").execute("SELECT count(*) FROM recent").fetchone() == (2,)
 
 

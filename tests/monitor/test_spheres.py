@@ -180,10 +180,13 @@ def test_a_shelf_agrees_with_a_table_and_tells_what_changed():
         keys, before = np.unique(rng.integers(8, size=2)), (table, shelf)
         rows = rng.random((len(keys), 3))
         table, shelf = (each.put(keys, rows) if rows[0, 0] < 0.6 else each.without(keys) for each in before)
-        np.testing.assert_equal(shelf.select(), table.select())
+        np.testing.assert_equal(shelf.select(), whole := table.select())
+        np.testing.assert_equal((shelf.in_blocks()[0], np.concatenate(shelf.in_blocks()[1])), tuple(whole))
+        np.testing.assert_equal(table.up_to(0.3), whole.take(whole.rows[:, 0] <= 0.3))
         (changed, gone), (expected, _) = shelf.changes_since(before[1]), table.changes_since(before[0])
         np.testing.assert_equal(changed, expected)
         assert set(gone) == set(before[0].select().keys) - set(table.select().keys)
+    assert not len(shelf.settled.keys)
 
 
 def test_a_fleet_with_any_array_cut_short_is_refused(tmp_path):

@@ -61,6 +61,7 @@ def test_the_defaults_are_safe_and_paths_start_from_the_file(tmp_path):
         ('listen = "everywhere"\n' + PROMETHEUS, "a host and a port"),
         ('[[monitor]]\nname = "a"\nsql = "sqlite://"', "either a table or a query"),
         ('[[monitor]]\nname = "a/b"', "no slash"),
+        (PROMETHEUS + 'headers = { Key = "é" }', "one line of plain ASCII"),
         ("name = ", "not TOML"),
         ("", "It has no monitor"),
     ],

@@ -12,6 +12,8 @@ from csslm.service.sources import prometheus
 from csslm.service.sources.protocol import Bookmark
 from tests.service.rig import MINUTE, START, answering
 
+SETTINGS = 'queries = { a = "a" }\nby = "host"\nhistory = "10h"\ndelay = "0s"'
+
 
 class StandIn:
     """`series` has, for each query, labels and a function of the minute, which gives None where there is no point."""
@@ -113,11 +115,7 @@ def noise(seed):
 
 
 def watching(start, address):
-    (
-        rig := start(
-            f'[[monitor]]\nname = "a"\nprometheus = "{address}"\nqueries = {{ a = "a" }}\nby = "host"\nhistory = "10h"\ndelay = "0s"'
-        )
-    ).turn(600)
+    (rig := start(f'[[monitor]]\nname = "a"\nprometheus = "{address}"\n{SETTINGS}')).turn(600)
     return rig
 
 

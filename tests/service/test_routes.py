@@ -1,11 +1,14 @@
 import http.client
 import json
+from pathlib import Path
 
 import httpx
+import numpy as np
 import polars as pl
 import pytest
 
 import csslm
+from csslm.monitor.ingest import intake
 from csslm.service import running_model
 from csslm.service.sources import pushed
 from tests.service.conftest import HOOK
@@ -108,7 +111,6 @@ def test_a_request_that_cannot_be_met_is_told_why_and_changes_nothing(rig):
 
 @pytest.fixture(scope="module")
 def payments():
-    import numpy as np
 
     rng, count = np.random.default_rng(0), 4000
     card = rng.integers(0, 150, count)
@@ -192,6 +194,7 @@ def test_limits_are_refused_before_the_work(rig, monkeypatch):
         connection.request("POST", path, headers={"Authorization": f"Bearer {TOKEN}", "Content-Length": str(length)})
         assert connection.getresponse().status == 413
         connection.close()
+    assert "'host'" in client.post(ROWS, content=readings(600, 601).drop("host").write_csv()).text
     monkeypatch.setattr(pushed, "MOST_PUSHED_ROWS", 5)
     monkeypatch.setattr(running_model, "MOST_SERIES", 8)
     rows = readings(600, 603), readings(600, 601, hosts="xy"), readings(600, 601, hosts="x")
@@ -210,3 +213,61 @@ def test_without_a_model_rows_are_kept_and_then_fitted(start):
     rig.turn()
     assert rig.runner.running.model.training.normal_rows == 600
     assert client.post(ROWS, json=readings(200, 201, [("db", 0, 999)]).to_dicts()).json()[2]["incident"] == 1
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_one_payment_is_read_the_quick_way_just_as_the_long_way(payments):
+    model, quick = payments[0]._watcher, 0
+    spellings = [
+        "C7",
+        " c7 ",
+        "007",
+        7,
+        7.0,
+        -3,
+        None,
+        "",
+        "N/A",
+        "a  B",
+        "Ｃ7",
+        "ǅ",
+        "İx",
+        "ΑΣ",
+        "\u200bx",
+        True,
+        2**70,
+    ]
+    for card in spellings:
+        record = payments[1].row(0, named=True) | {"card": card}
+        if (row := intake.plain_row(record, model)) is not None:
+            slow, quick = next(intake.rows_of(intake.table(record, model), model)), quick + 1
+            assert [row.whose.entity(key, 0) for key in (0, 1)] == [slow.whose.entity(key, 0) for key in (0, 1)]
+            assert row.prints(True) == slow.prints(True) and row.times == slow.times
+    assert quick >= 10
+
+
+@pytest.mark.parametrize("name", ["format5_monitor", "format6_fleet", "format6_events"])
+def test_a_released_model_is_served_with_its_old_scores(tmp_path, start, name):
+    fixture = Path(__file__).parents[1] / "fixtures" / name
+    rows = pl.DataFrame(json.loads(fixture.with_suffix(".json").read_text())["rows"])
+    rig, verdicts = start(f'[[monitor]]\nname = "cards"\nmodel = "{fixture}.csslm"\nfalse_incidents = false'), []
+    for some in rows.iter_slices(len(rows) // 2 + 1):
+        rig.start()
+        rig.turn()
+        verdicts += rig.client().post(ROWS, content=some.write_json()).json()
+    expected = csslm.load(f"{fixture}.csslm").update(rows)["score"]
+    assert [each["score"] for each in verdicts] == pytest.approx(expected.to_list(), abs=1e-9)
+
+
+@pytest.mark.parametrize("time", ["step", None])
+def test_times_may_be_plain_numbers_or_the_rows_order(tmp_path, start, time):
+    rows = readings(0, 320, [("db", 310, 320)], ["db"]).select(
+        "cpu", "ms", **{"step": pl.int_range(320)} if time else {}
+    )
+    csslm.save(csslm.Monitor(time).fit(rows[:300]), tmp_path / "model")
+    (rig := start('[[monitor]]\nname = "cards"\nmodel = "model"\n' + HOOK)).turn()
+    client = rig.client()
+    number = client.post(ROWS, content=rows[300:].write_csv()).json()[-1]["incident"]
+    assert client.get(f"/api/incidents/{number}").json()["start"] == 310
+    assert len(client.get("/api/monitors/cards/plot").json()["moments"]) == 20
+    assert client.post("/api/mutes", json={"for": 5}).json()["mutes"][0]["end"] == 324

@@ -119,6 +119,25 @@ def test_after_downtime_only_what_is_open_or_just_over_is_paged(rig):
     assert told(rig) == [(1, "firing", "Web-1"), (1, "resolved", "Web-1"), (3, "firing", "web-2")]
 
 
+def test_a_gap_that_downtime_left_pages_only_where_a_fault_follows_it(rig):
+    insert(rig.folder, readings(700, 701))
+    rig.start()
+    rig.turn(701)
+    assert len(rig.incidents()) == 3 and not told(rig)
+    rig.feed(701, 740, [("db", 701, 710)])
+    assert [(status, host) for _, status, host in told(rig)] == [("firing", "db"), ("resolved", "db")]
+
+
+def test_a_model_is_not_replaced_by_one_of_the_little_that_a_long_stop_has_left(rig):
+    rig.start(OF_A_TABLE.replace("refit = false", 'history = "10h"\nrefit = "1d"'))
+    rig.turn()
+    old = rig.runner.running
+    for first, last, is_replaced in ((5000, 5250, False), (5250, 5310, True)):
+        insert(rig.folder, readings(first, last))
+        rig.turn(last)
+        assert (rig.runner.running is not old) == is_replaced
+
+
 def test_a_batch_that_comes_on_time_pages_for_what_it_holds(rig):
     rig.feed(600, 720, FAULTS[:1], stride=120)
     assert told(rig) == [(1, "firing", "Web-1"), (1, "resolved", "Web-1")]

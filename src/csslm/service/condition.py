@@ -40,7 +40,7 @@ class Condition:
     def note(self, notes: Iterable[str]) -> None:
         """Keep the latest notes. One that differs from another only in its figures replaces it, and is not logged."""
         for note in map(self._hidden, notes):
-            others = [old for old in self.notes if _words(old) != _words(note)]
+            others = [old for old in self.notes if without_figures(old) != without_figures(note)]
             if len(others) == len(self.notes):
                 self.say(note)
             self.notes = [*others, note][-_MOST_NOTES:]
@@ -49,7 +49,7 @@ class Condition:
         self.errors, words = self.errors + 1, self._hidden(words).removesuffix(".") + "."
         if self._fault is None:
             self._failing_since = time.monotonic()
-        if self._fault is None or _words(words) != _words(self._fault):
+        if self._fault is None or without_figures(words) != without_figures(self._fault):
             self.say(words)
         self._fault = words
 
@@ -75,5 +75,6 @@ class Condition:
         self.beat()
 
 
-def _words(message: str) -> str:
+def without_figures(message: str) -> str:
+    """Return what stays of a message when only its counts change."""
     return "".join(letter for letter in message if letter.isalpha() and letter != "s")

@@ -200,7 +200,7 @@ def _monitor(section: Mapping[str, Any], folder: Path, secrets: Secrets) -> Moni
         section["name"],
         source,
         secrets.expanded(section.get(source, "")),
-        {name: secrets.expanded(value) for name, value in section.get("headers", {}).items()},
+        _headers(section, secrets),
         section.get("queries", {}),
         section.get("table"),
         section.get("query"),
@@ -263,9 +263,16 @@ def _sink(section: Mapping[str, Any], kinds: Counter[str], secrets: Secrets) -> 
     if (ALERTMANAGER in section) == (WEBHOOK in section):
         raise ValueError("It needs either alertmanager or webhook. Give each address its own [[notify]].")
     kinds[kind := ALERTMANAGER if ALERTMANAGER in section else WEBHOOK] += 1
-    headers = {name: secrets.expanded(value) for name, value in section.get("headers", {}).items()}
+    headers = _headers(section, secrets)
     name = kind if kinds[kind] == 1 else f"{kind} {kinds[kind]}"
     return SinkConfig(kind, name, _web_address(kind, secrets.expanded(section[kind])), headers)
+
+
+def _headers(section: Mapping[str, Any], secrets: Secrets) -> dict[str, str]:
+    headers = {name: secrets.expanded(value).strip() for name, value in section.get("headers", {}).items()}
+    for name in (name for name, value in headers.items() if not re.fullmatch(r"[!-9;-~]+:[ -~]*", f"{name}:{value}")):
+        raise ValueError(f"The header {name!r} must be one line of plain ASCII. Check its name and its value.")
+    return headers
 
 
 def _web_address(key: str, address: str) -> str:

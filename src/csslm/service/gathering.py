@@ -1,4 +1,4 @@
-"""Whether the journal has enough rows for a first fit, and if not, how long they will take."""
+"""Whether the journal has enough rows for a fit, and if not, how long they will take."""
 
 import numpy as np
 import polars as pl
@@ -37,11 +37,17 @@ class Tally:
             series = pl.concat([series, new]).group_by("key").agg(pl.sum("rows"), pl.min("first"), pl.max("last"))
         self._series, self._entry = series, until
 
+    @property
+    def span(self) -> float:
+        """The time that the rows cover. It is infinite if their times are in a form that only a fit can read."""
+        return float(self._series.select((pl.max("last") - pl.min("first")).fill_null(np.inf)).item())
+
     def shortfall(self) -> str | None:
         """Say what is lacking, if anything is."""
         config, series = self._config, self._series.sort("rows", descending=True)
         if not series.height:
-            return f"No row has come yet. A first fit needs {ENOUGH_ROWS} of each series."
+            takes = f", which takes {DATES.length(ENOUGH_ROWS * config.every)}" * (config.source == PROMETHEUS)
+            return f"No row has come yet. A first fit needs {ENOUGH_ROWS} of each series{takes}."
         counts = series["rows"].to_numpy()
         # A fleet is made of the series that hold most rows.
         _, rows, first, last = series.row(int(np.searchsorted(counts.cumsum(), 0.85 * counts.sum())))
@@ -52,8 +58,7 @@ class Tally:
         if config.source == PROMETHEUS:
             wait = wait or config.every * (needed - rows)
         elif rows < _ALIKE * counts[0] or series.height > MOST_MEMBERS:
-            ((span,),) = series.select((pl.max("last") - pl.min("first")).fill_null(np.inf)).rows()
-            rows, what, needed = int(counts.sum()), "events, which must span a day", _ENOUGH_EVENTS
+            span, rows, what, needed = self.span, int(counts.sum()), "events, which must span a day", _ENOUGH_EVENTS
             by_count = span / rows * (needed - rows) if rows < needed else 0.0
             if (wait := max(by_count, min(DAY, config.history / 2) - span)) <= 0 and rows >= needed:
                 return None

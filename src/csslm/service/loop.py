@@ -10,7 +10,7 @@ from typing import Any
 from csslm.history.clock import DAY
 from csslm.monitor.state import RECOVERED, RETIRED
 from csslm.service import config as configs
-from csslm.service.condition import Condition
+from csslm.service.condition import Condition, without_figures
 from csslm.service.config import Config, MonitorConfig, SinkConfig
 from csslm.service.runner import Runner
 from csslm.service.sinks.delivery import sink_for
@@ -61,7 +61,7 @@ class Watch:
             self.upkeep.turn()
         finally:
             running = self.runner.running
-            if (news := running.model.digest if running else self.state[1].partition(" ")[2][:6]) != self._told:
+            if (news := running.model.digest if running else without_figures(self.state[1])) != self._told:
                 self._told, self.of_model.notes = news, []
                 self.of_model.say(self.state[1])
                 self.of_model.note(self.upkeep.notes)
@@ -79,9 +79,12 @@ class Watch:
         try:
             for batch in self.source.read(self.runner.clock()):
                 self.of_source.note(self.runner.take_batch(batch))
-                for warning in sorted(set(batch.warnings) - set(self.warnings)) if not batch.has_more else ():
-                    self.of_source.say(warning)
-                self.warnings = self.warnings if batch.has_more else list(batch.warnings)
+                if not batch.has_more:
+                    for warning in sorted(set(batch.warnings) - set(self.warnings)):
+                        self.of_source.say(warning)
+                    self.warnings = list(batch.warnings)
+                elif batch.frame.height:
+                    self.of_source.note(f"In earlier rows: {warning}" for warning in batch.warnings)
                 self.of_source.beat()
                 if not goes_on():
                     return
@@ -197,8 +200,9 @@ class Service:
         watch.close()
 
     def _deliver(self, config: SinkConfig) -> None:
-        sink, condition = sink_for(config, self.incidents, self.url, self.clock), self.of_sinks[config.name]
-        seconds, backoff, condition.may_stall = 0.0, 2 * _TURN, True
+        condition, seconds, backoff = self.of_sinks[config.name], 0.0, 2 * _TURN
+        condition.may_stall = True
+        sink = sink_for(config, self.incidents, self.url, self.clock)
         with closing(sink.caller):
             while self._wait(seconds, condition):
                 with condition.trying():

@@ -1,6 +1,7 @@
 """Which of a monitor's incidents the sinks hear of.
 
 All do, but while the monitor catches up they are held. Those that are then still open, or only just over, are let go.
+A gap in the rows that nobody saw until it was over, such as the service's own downtime, pages only if a fault follows.
 """
 
 import sqlite3
@@ -8,11 +9,13 @@ from collections.abc import Iterable
 
 from csslm.history.clock import MINUTE
 from csslm.monitor.alerting.budget import QUIET_ROWS
+from csslm.monitor.explain.signs import STUCK, Sign
 from csslm.monitor.state import RETIRED, Incident
 from csslm.service.running_model import RunningModel
 from csslm.service.store.incidents import Incidents, Record, facts_of
 
 _JUST_OVER = 15 * MINUTE
+_OF_A_GAP = Sign("", STUCK, 0.0, 0.0, 0.0).key
 _OPEN = "is_open = 1 AND monitor = ? AND number NOT NULL"
 
 
@@ -27,13 +30,15 @@ class Pager:
         """Store some incidents as they stand, and return the service's id for each. To do so twice changes nothing."""
         ids, store, monitor = dict[int, int](), self._incidents, self._monitor
         for incident in sorted(touched, key=lambda each: each.id):
-            facts = facts_of(incident, running.model.watched.clock)
+            is_a_past_gap = not incident.is_silence and list(incident.reach) == [_OF_A_GAP]
+            facts = facts_of(incident, running.model.watched.clock) | {"is_a_past_gap": is_a_past_gap}
+            pages = not (self.is_holding or is_a_past_gap)
             if (old := store.find(connection, monitor, incident.id)) is None:
                 first = store.find(connection, monitor, incident.group)
                 facts |= {"entity": running.keys_of(incident), "group": first and first.id, "opened": now}
-                new = Record(0, monitor, incident.id, incident.is_open, not self.is_holding, now, facts)
+                new = Record(0, monitor, incident.id, incident.is_open, pages, now, facts)
             elif old.is_open:
-                new = old._replace(is_open=incident.is_open, changed=now, facts=old.facts | facts)
+                new = Record(*old[:3], incident.is_open, old.is_paged or pages, now, old.facts | facts)
             else:
                 new = old._replace(facts=old.facts | {"answer": facts["answer"] or old.facts["answer"]})
             ids[incident.id] = store.put(connection, new, old).id
@@ -45,7 +50,8 @@ class Pager:
         earliest = running.engine.now - just_over
         held = "monitor = ? AND NOT is_paged AND (is_open OR json_extract(facts, '$.moments[1]') >= ?)"
         for old in reversed(self._incidents.listed(held, self._monitor, earliest, connection=connection)):
-            self._incidents.put(connection, old._replace(is_paged=True, changed=now), old)
+            if not old.facts["is_a_past_gap"]:
+                self._incidents.put(connection, old._replace(is_paged=True, changed=now), old)
 
     def mark_muted(self, connection: sqlite3.Connection, running: RunningModel, present: float, now: float) -> None:
         """An open incident stays open under a mute, but Alertmanager stops paging. `present` is the rows' now."""

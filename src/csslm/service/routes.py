@@ -32,9 +32,9 @@ _COOKIE_SECONDS = 30 * 86400
 @cache
 def _page(is_signed_in: bool) -> Response:
     if not is_signed_in:
-        return hosting.page("live/sign_in.html", ["live/page.css"], ["live/sign_in.js"], 401)
+        return hosting.page("csslm", "live/sign_in.html", ["live/page.css"], ["live/sign_in.js"], 401)
     scripts = ["uplot/uPlot.iife.min.js", "live/parts.js", "live/plots.js", "live/page.js"]
-    return hosting.page("live/page.html", ["uplot/uPlot.min.css", "live/page.css"], scripts)
+    return hosting.page("csslm", "live/page.html", ["uplot/uPlot.min.css", "live/page.css"], scripts)
 
 
 class _Guard:
@@ -101,7 +101,7 @@ def application(service: Service, keys: Keys) -> ASGIApp:
         return api.watch_named(service, request.path_params["name"])
 
     def push(request: Request, body: bytes) -> Response:
-        if not watch(request).has_started.wait(10.0):
+        if not watch(request).has_started.wait(0.0 if watch(request).of_model.fault else 10.0):
             raise OSError(f"That monitor has not started yet. {watch(request).of_model.fault or 'Try again.'}")
         verdicts, are_judged = api.push(watch(request), body)
         return JSONResponse(verdicts, 200 if are_judged else 202, HEADERS)

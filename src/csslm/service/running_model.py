@@ -47,17 +47,14 @@ class RunningModel:
         return SavedMonitor(self.parameters, self.model, self.engine.state)
 
     def rows_in(self, entry: Entry) -> Rows:
-        """Read rows as a file of them would be. A column that pushed rows lack is blank, unless it is the time."""
+        """Read rows as a file of them would be. A column that pushed rows lack is blank, unless it places them."""
         self.notes, model = [], self.model
         if entry.kind == journal.RECORD and (row := self._plain(entry.content)) is not None:
             return row
         frame = entry.frame
         lacking = [name for name in model.needed if not find_column(frame.columns, name)]
-        if (
-            entry.kind != journal.READ
-            and model.watched.time not in lacking
-            and 0 < len(lacking) < len(model.needed) - 1
-        ):
+        placing = {model.watched.time, *model.watched.keys * model.has_members}
+        if entry.kind != journal.READ and placing.isdisjoint(lacking) and 0 < len(lacking) < len(model.needed) - 1:
             frame = frame.hstack([pl.Series(name, [None] * frame.height, pl.String) for name in lacking])
             self.notes.append(f"The rows have no {', '.join(map(repr, lacking))}, which counts as missing.")
         source = Source.whole("parquet", frame, range(1, frame.height + 1))

@@ -36,5 +36,7 @@ class Secrets:
         """Return a message without them."""
         if not self._stand_ins:
             return str(text)
-        longest_first = "|".join(map(re.escape, sorted(self._stand_ins, key=len, reverse=True)))
-        return re.sub(longest_first, lambda found: self._stand_ins[found[0]], str(text))
+        # A short one, such as a port, would otherwise be found inside ordinary words.
+        forms = sorted(self._stand_ins, key=len, reverse=True)
+        patterns = (re.escape(form) if len(form) > 5 else rf"(?<!\w){re.escape(form)}(?!\w)" for form in forms)
+        return re.sub("|".join(patterns), lambda found: self._stand_ins[found[0]], str(text))

@@ -15,6 +15,7 @@ from csslm.service.config import MonitorConfig
 from csslm.service.fit_process import Fit, Order
 from csslm.service.gathering import Tally
 from csslm.service.runner import Runner, under_the_policy
+from csslm.service.running_model import RunningModel
 from csslm.service.store.checkpoints import monitor_in
 
 # After a failure, the next fit waits so many seconds, or so many times as long as that one took.
@@ -27,7 +28,7 @@ class Upkeep:
     def __init__(self, runner: Runner) -> None:
         self._runner, self._config, self._tally = runner, runner.config, Tally(runner.config)
         self._fit: Fit | None = None
-        self._began, self._pruned, self._fitted_to = 0.0, float("-inf"), 0
+        self._began, self._pruned, self._fitted_to = 0.0, float("-inf"), float("-inf")
         self._failure: tuple[float, Exception] | None = None
         self._model_file: Any = None
         #: What a monitor without a model is waiting for, and what the user should know of the latest model.
@@ -83,6 +84,7 @@ class Upkeep:
     def _adopt(self, saved: SavedMonitor, after: int, facts: dict[str, Any]) -> None:
         self._runner.adopt(saved, after, facts | {"as_fitted": {name: saved.parameters[name] for name in SETTINGS}})
         running = self._runner.model()
+        self._fitted_to = running.engine.now
         self.notes = [*running.model.uncertified(), *running.model.notes, *running.scorer.notes(), *running.unread]
         self._failure = None
 
@@ -98,30 +100,39 @@ class Upkeep:
             self.close()
 
     def _is_fit_due(self) -> bool:
-        """A short history is fitted again each time that it has doubled, and a fleet with newcomers each day."""
-        runner, config = self._runner, self._config
+        """After a long stop little history is left, and the old model is better than one of that."""
+        runner = self._runner
         if runner.is_catching_up:
             self.waiting = "It is reading the history."
             return False
-        if (running := runner.running) is None:
-            self._tally.update(runner.journal, runner.last_entry)
-            self.waiting = self._tally.shortfall() or self.waiting
-            return self._tally.shortfall() is None
+        if (running := runner.running) is not None and not self._is_outdated(running):
+            return False
+        self._tally.update(runner.journal, runner.last_entry)
+        self.waiting = (shortfall := self._tally.shortfall()) or self.waiting
+        fitted = running.model.training.last - running.model.training.first if running else 0.0
+        return shortfall is None and 2 * self._tally.span >= min(fitted, self._config.history)
+
+    def _is_outdated(self, running: RunningModel) -> bool:
+        """A short history is fitted again each time that it has doubled, and a fleet with newcomers each day."""
+        runner, config, (first, last, *_) = self._runner, self._config, running.model.training
         if runner.checkpoints.facts["origin"] != [self._settings, self._rate]:
             return True
-        (first, last, *_), adapts = running.model.training, running.parameters["adapt"]
-        if not adapts or config.refit == float("inf") or running.model.watched.clock.kind != "date":
+        if (
+            not running.parameters["adapt"]
+            or config.refit == float("inf")
+            or running.model.watched.clock.kind != "date"
+        ):
             return False
         wait = min(config.refit, last - first) if 2 * (last - first) <= config.history else config.refit
         if running.model.has_members and len(running.entities) > len(running.model.expected):
             wait = min(wait, DAY)
-        return runner.last_entry > self._fitted_to and running.engine.now - last >= wait
+        return running.engine.now - last >= wait and running.engine.now > self._fitted_to
 
     def _order(self) -> Order:
         """Muted rows and open faults are left out, and what a person has confirmed is a labelled anomaly."""
         runner, left_out, confirmed, clock = self._runner, list[Any](), list[Any](), None
         with runner.lock:
-            self._fitted_to = runner.last_entry
+            until, self._tally = runner.last_entry, Tally(self._config)
             if (running := runner.running) is not None and running.model.watched.keys == self._config.by:
                 state, clock = running.engine.state, asdict(running.model.watched.clock)
                 faults = [each for each in (*state.open_incidents, *state.past) if not each.is_silence]
@@ -130,7 +141,7 @@ class Upkeep:
                 left_out = [*state.mutes, *((each.start, float("inf"), running.keys_of(each)) for each in unsure)]
         files = str(runner.database.path.resolve()), self._config.name, str(runner.checkpoints.new_path().resolve())
         since = runner.age - self._config.history
-        return Order(*files, self._fitted_to, since, self._settings, self._rate, left_out, confirmed, clock)
+        return Order(*files, until, since, self._settings, self._rate, left_out, confirmed, clock)
 
 
 def check_model(config: MonitorConfig) -> SavedMonitor | None:

@@ -18,19 +18,18 @@ from starlette.types import ASGIApp
 HEADERS = {"Cache-Control": "no-store", "Referrer-Policy": "same-origin", "X-Content-Type-Options": "nosniff"}
 
 
-def page(html: str, styles: Sequence[str], scripts: Sequence[str], status: int = 200) -> Response:
+def page(title: str, html: str, styles: Sequence[str], scripts: Sequence[str], status: int = 200) -> Response:
     """Put some files together. The policy lets only that style and script run, and talk only to this server."""
-    text, style, script = (
+    frame, body, style, script = (
         "\n".join(resources.files(__package__).joinpath(name).read_text("utf-8") for name in names)
-        for names in ([html], styles, scripts)
+        for names in (["frame.html"], [html], styles, scripts)
     )
     digests = [base64.b64encode(hashlib.sha256(part.encode()).digest()).decode() for part in (style, script)]
     policy = (
         f"default-src 'none'; style-src 'sha256-{digests[0]}'; script-src 'sha256-{digests[1]}'; connect-src 'self'; "
         "img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
     )
-    text = text.replace("<style></style>", f"<style>{style}</style>")
-    text = text.replace("<script></script>", f"<script>{script}</script>")
+    text = frame.format(title=title, style=style, body=body, script=script)
     return HTMLResponse(text, status, HEADERS | {"Content-Security-Policy": policy})
 
 

@@ -56,7 +56,7 @@ def application(session: Session, keys: Keys) -> ASGIApp:
         return await change(request, session.undo)
 
     routes = [
-        Route("/", lambda request: hosting.page("page.html", ["page.css"], ["page.js"])),
+        Route("/", lambda request: hosting.page("Review", "page.html", ["page.css"], ["page.js"])),
         Route("/state", state),
         Route("/model", lambda request: reply(session.model_status())),
         Route("/answer", answer, methods=["POST"]),

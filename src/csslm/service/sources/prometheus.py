@@ -148,7 +148,7 @@ class _Window:
                 twice = self.entities[int((counts > 1).any(axis=0).argmax())]
                 alike = [series["metric"] for series, key in zip(found, keys[name], strict=True) if key == twice]
                 warnings.append(_of_several_series(name, alike))
-            warnings += _of_gaps(name, found, by) if self.entities else []
+            warnings += _of_gaps(name, found, by)
 
     def readings(self, step: int) -> bytes:
         return self.values[:, step, self.has_row[step]].tobytes()

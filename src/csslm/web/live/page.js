@@ -64,22 +64,20 @@ function incidentView(id) {
     async refresh() {
       const incident = await ask(`incidents/${encodeURIComponent(id)}`), { monitor, entity, trouble } = incident;
       const isWatched = !trouble && monitors.some((each) => each.name === monitor && each.shape);
+      // An incident of all a monitor's entities together has no plot.
+      const hasRows = isWatched && (Object.keys(entity).length > 0 || !monitors.find((each) => each.name === monitor).keys.length);
       fill(head, [reason(incident), when(incident), incident.ending, incident.answer, incident.muted, isWatched], () => [
         element("h1", {}, whose(incident)),
         paragraph("", tags(incident), reason(incident)),
         paragraph("quiet", `${monitor} · ${when(incident)} · no. ${incident.id}`,
-          isWatched && [" · ", element("a", { id: "entity", href: entityAddress(monitor, entity) }, "all its rows and incidents")]),
+          hasRows && [" · ", element("a", { id: "entity", href: entityAddress(monitor, entity) }, "all its rows and incidents")]),
         isWatched && answers(incident),
       ]);
       const mates = (await ask("incidents", { group: incident.group })).filter((each) => each.id !== incident.id);
       fill(others, mates, () => (mates.length ? [element("h2", {}, "Began with it"), element("ul", {}, mates.map(link))] : []));
       if (!isWatched) return;
-      if (!this.plots) {
-        const isOfAllRows = !Object.keys(entity).length && monitors.find((each) => each.name === monitor).keys.length;
-        this.plots = isOfAllRows ? null : new Plots(monitor, entity);
-        fill(tools, 0, () => [muting(monitor, entity), this.plots?.node]);
-      }
-      if (this.plots) this.plots.incident = incident;
+      if (hasRows) (this.plots ??= new Plots(monitor, entity)).incident = incident;
+      fill(tools, hasRows, () => [muting(monitor, entity), this.plots?.node]);
       await reload(this.plots);
     },
   };
@@ -99,7 +97,7 @@ function entityView(monitor, entity) {
   };
 }
 
-// A plot that has been zoomed, or is being pointed at, stays as it is.
+// A plot that has been zoomed, or is being dragged across, stays as it is.
 const reload = (plots) => plots && (!plots.data || !(plots.range || plots.box.matches(":active"))) && plots.load();
 
 function monitorCard(monitor, place) {

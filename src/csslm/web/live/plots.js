@@ -62,7 +62,7 @@ class Plots {
     this.more.hidden = first.length === data.columns.length;
     this.more.textContent = this.showsAll ? "Show fewer columns" : `Show all ${data.columns.length} columns`;
     this.caption.textContent = data.moments.length
-      ? `The band is what was expected${incident ? ", and the incident is shaded" : ""}. Drag across a plot to zoom.`
+      ? `The band is what was expected${incident ? ", and the incident is shaded" : ""}. A score stays high for a while after a fault. Drag to zoom.`
       : "No row was judged in this time, or it is older than the history that is kept.";
     this.box.style.minHeight = `${this.box.offsetHeight}px`;
     this.close();
