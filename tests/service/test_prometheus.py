@@ -132,6 +132,22 @@ def test_an_outage_of_prometheus_is_no_fault_of_the_hosts(start, is_polled):
     assert rig.runner.rows == 3 * 40 and not rig.incidents()
 
 
+def test_readings_that_move_are_kept_though_nothing_was_scraped():
+    class Written(StandIn):
+        def at(self, value, minute):
+            return value(minute) if value is float or minute < 0 else None
+
+    assert read(Written(a=[({"host": "x"}, float)]), 9, 9)[0].frame["a"].to_list()[-8:] == list(range(2, 10))
+
+
+def test_scrapes_that_are_rarer_than_the_steps_give_a_row_each_and_no_mute(start):
+    server = StandIn(a=[({"host": "x"}, noise(0))])
+    server.at = lambda value, minute: value(minute // 2 * 2)
+    with answering(server) as address:
+        (rig := watching(start, address)).turn(620)
+    assert rig.runner.rows == 10 and not rig.runner.running.engine.state.mutes
+
+
 def test_hosts_that_all_stop_while_prometheus_goes_on_are_reported(start):
     until = lambda value: lambda minute: value(minute) if minute < 610 else None  # noqa: E731
     with answering(StandIn(a=[({"host": name}, until(noise(seed))) for seed, name in enumerate("xy")])) as address:

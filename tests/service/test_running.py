@@ -4,7 +4,7 @@ import itertools
 import shutil
 import sqlite3
 import time
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,7 @@ import polars as pl
 import pytest
 
 import csslm
-from csslm.service import api, condition, fit_process, loop, runner, upkeep
+from csslm.service import api, condition, fit_process, loop, pager, runner, upkeep
 from csslm.service.store import database
 from tests.service.conftest import HOOK
 from tests.service.rig import HOSTS, MINUTE, OF_A_TABLE, START, insert, readings
@@ -86,7 +86,10 @@ def test_a_kill_on_either_side_of_any_write_loses_nothing_and_repeats_nothing(ri
                 rig.turn()
                 step()
         plot = api.plot(rig.watch, {"entity": '{"host": "web-2"}', "start": START, "end": rig.now})
-        return [each.facts | {"opened": 0} for each in rig.incidents()], told(rig), plot["score"], -left[0]
+        writes, left[0] = -left[0], 0
+        rig.runner.checkpoint()
+        assert rig.service.database.rows("SELECT sum(length(points)) FROM plots") == [(48 * 3 * 55,)]
+        return [each.facts | {"opened": 0} for each in rig.incidents()], told(rig), plot["score"], writes
 
     monkeypatch.setattr(database.Database, "transaction", transaction)
     *expected, writes = outcome(0)
@@ -117,6 +120,18 @@ def test_after_downtime_only_what_is_open_or_just_over_is_paged(rig):
         ("web-2", True),
     ]
     assert told(rig) == [(1, "firing", "Web-1"), (1, "resolved", "Web-1"), (3, "firing", "web-2")]
+
+
+def test_a_source_that_failed_is_caught_up_with_likewise(rig, monkeypatch):
+    monkeypatch.setattr(pager, "_JUST_OVER", 45 * MINUTE)
+    insert(rig.folder, readings(600, 800, [("db", 620, 630), ("web-2", 750, 760)]))
+    with closing(sqlite3.connect(rig.folder / "readings.db")) as connection:
+        connection.execute("ALTER TABLE readings RENAME TO away")
+        with pytest.raises(OSError, match="no such table"):
+            rig.turn(700)
+        connection.execute("ALTER TABLE away RENAME TO readings")
+    rig.turn(800)
+    assert told(rig) == [(2, "firing", "web-2"), (2, "resolved", "web-2")]
 
 
 def test_a_gap_that_downtime_left_pages_only_where_a_fault_follows_it(rig):
@@ -282,7 +297,9 @@ def test_a_new_model_file_is_taken_up_and_a_broken_one_is_not(tmp_path, start, m
         rig.turn()
     csslm.save(csslm.Monitor("time", by="host").fit(readings(0, 500)), model)
     rig.turn()
-    api.push(rig.watch, readings(615, 660, FAULTS[:1]).write_csv().encode())
+    verdicts, _ = api.push(rig.watch, readings(615, 660, FAULTS[:1]).write_csv().encode())
+    expected = csslm.load(model).update(readings(500, 660, FAULTS[:1]))["score"][-len(verdicts) :]
+    assert [each["score"] for each in verdicts] == pytest.approx(expected.to_list())
     assert rig.runner.running.model.training.normal_rows == 1500
     assert told(rig) == [(1, "firing", "Web-1"), (1, "resolved", "Web-1")]
 

@@ -54,10 +54,10 @@ def test_every_row_is_taken_once_however_late_it_is_committed(tmp_path, monkeypa
     assert Counter(pl.concat(taken).rows()) == Counter((str(time), str(value)) for time, value in rows.rows())
 
 
-def test_the_history_is_counted_back_from_the_latest_row(tmp_path):
-    insert(tmp_path, readings(0, 300))
+def test_the_history_is_counted_back_from_the_latest_row_that_is_not_far_ahead(tmp_path):
+    insert(tmp_path, rows := pl.concat([readings(0, 300), readings(10**7, 10**7 + 1)]))
     with source_in(tmp_path, history=100 * MINUTE) as source:
-        assert pl.concat(frames(source, 10**6))["time"].to_list() == readings(199, 300)["time"].to_list()
+        assert pl.concat(frames(source, 10**6))["time"].to_list() == rows["time"][3 * 199 :].to_list()
         assert not frames(source, 10**6)
 
 

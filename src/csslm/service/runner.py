@@ -87,7 +87,6 @@ class Runner:
             elif facts["model_of"] != facts["rows_mean"]:
                 self._outgoing = saved
             else:
-                self.plots.drop(float("-inf"), facts["entry"])
                 self._start(RunningModel(saved), facts["entry"], {})
             if facts.get("rows_mean") != config.rows_mean:
                 self._outgoing, self.running = self.running.saved if self.running else self._outgoing, None

@@ -110,7 +110,7 @@ class Plots {
       cursor: { y: false, drag: { setScale: false }, points: { show: false } },
       scales: { x: { time: isDated, range: [x(data.start), x(data.end)] } },
       series: [{}, ...(column ? [edge, edge, line, line] : [threshold, line])],
-      bands: column ? [{ series: [1, 2], fill: colour("band") }, { series: [3, 4], fill: colour("text") }] : [],
+      bands: column ? [{ series: [1, 2], fill: colour("band") }, { series: [3, 4], fill: isEvents ? "#0000" : colour("text") }] : [],
       axes: [{ ...axis, size: 30, space: 62, ...(isDated && { values: clockTicks }) },
         { ...axis, size: 58, values: (_, splits) => splits.map((split) => short(split, splits[1] - splits[0])) }],
       hooks: { drawClear: [shade], setCursor: [read], setSelect: [zoom] },
