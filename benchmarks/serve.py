@@ -12,7 +12,7 @@ import threading
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -122,8 +122,8 @@ def _readings(step: int, minutes: int) -> np.ndarray:
     return values.round(3)
 
 
-def _gigabytes(field: str) -> float:
-    return int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0]) * 1024 / 1e9
+def _gigabytes(field: str, process: str = "self") -> float:
+    return int(Path(f"/proc/{process}/status").read_text().split(f"{field}:")[1].split()[0]) * 1024 / 1e9
 
 
 @contextmanager
@@ -133,15 +133,20 @@ def _in_this_process(monitor: MonitorConfig, clock: list[float], **settings: Any
         yield Service(Config(store.path, [monitor], **settings), store, "", bool, lambda: clock[0])
 
 
-def _turn(service: Service) -> None:
-    """Do all that is due, and wait for any fit."""
-    (watch,) = service.watches.values()
+def _turn(service: Service) -> float:
+    """Do all that is due, and wait for any fit. Return that one's peak memory."""
+    (watch,), peak = service.watches.values(), 0.0
     watch.poll()
     watch.tend()
     while watch.upkeep.is_fitting:
         time.sleep(0.2)
+        for child in Path(f"/proc/self/task/{os.getpid()}/children").read_text().split():
+            with suppress(OSError, IndexError):
+                is_the_fit = "fit_process" in Path(f"/proc/{child}/cmdline").read_text()
+                peak = max(peak, _gigabytes("VmHWM", child) * is_the_fit)
         watch.tend()
     service.supervise()
+    return peak
 
 
 def step(folder: Path) -> None:
@@ -186,7 +191,7 @@ def step(folder: Path) -> None:
                 time.sleep(0.2)
             clock[0], start = (first + history) * every, time.perf_counter()
             service.watches["hosts"].tend()
-            _turn(service)
+            of_the_fit = _turn(service)
             fitting, times = time.perf_counter() - start, np.empty((steps, 2))
             for turn in range(steps):
                 clock[0] += every
@@ -203,16 +208,19 @@ def step(folder: Path) -> None:
                 assert sum(len(answer["data"]["result"]) for answer in answers) == HOSTS * COLUMNS
             assert service.watches["hosts"].runner.rows == HOSTS * steps
             start, size = time.perf_counter(), len(metrics.exposition(service))
-            scrape = time.perf_counter() - start
+            scrape, start = time.perf_counter() - start, time.perf_counter()
+            service.watches["hosts"].runner.checkpoint()
+            writing, (checkpoint,) = time.perf_counter() - start, service.database.folder.iterdir()
+            print(f"A checkpoint is {checkpoint.stat().st_size / 1e9:.2f} GB, and took {writing:.1f} s.")
     figures = {"median": 1e3 * np.median(times, axis=0), "mean, with checkpoints": 1e3 * times.mean(axis=0)}
     table(
         ["A step of 20,000 series", "csslm, ms", "Fetch and parse, ms", "Ratio"],
         ([name, f"{ours:.0f}", f"{theirs:.0f}", f"{ours / theirs:.1f}"] for name, (ours, theirs) in figures.items()),
     )
     print(
-        f"\nThe service's peak was {_gigabytes('VmHWM'):.2f} GB. Reading and fitting the history took {fitting:.0f} s."
+        f"\nThe service's peak was {_gigabytes('VmHWM'):.2f} GB. Reading and fitting the history took {fitting:.0f} s"
     )
-    print(f"/metrics is {size / 1e6:.1f} MB, and took {scrape:.1f} s.")
+    print(f"and {of_the_fit:.2f} GB in the fit's process. /metrics is {size / 1e6:.1f} MB, and took {scrape:.1f} s.")
 
 
 class _Replay:

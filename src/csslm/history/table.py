@@ -28,7 +28,7 @@ class Sheet(NamedTuple):
 
     def find(self, keys: Ints) -> tuple[Ints, Bools]:
         """Return where some keys are or would be, and whether they are."""
-        places = np.searchsorted(self.keys, keys)
+        places = self.keys.searchsorted(keys)
         if not len(self.keys):
             return places, np.zeros(len(keys), bool)
         return places, self.keys.take(places, mode="clip") == keys

@@ -13,7 +13,7 @@ from csslm.history.table import Table
 from csslm.kernels.arrays import Bools
 from csslm.monitor import handover
 from csslm.monitor.alerting import answers, incidents, lapses, mutes, silences
-from csslm.monitor.alerting.book import MOST_PAST
+from csslm.monitor.alerting.book import MOST_PAST, Book
 from csslm.monitor.alerting.incidents import Tracker
 from csslm.monitor.alerting.policy import Policy
 from csslm.monitor.alerting.trials import Trials
@@ -81,6 +81,7 @@ class Engine:
         self.model, self.state, self.policy, self._scorer = model, state, policy, scorer_for(model, policy, workers)
         #: Other budgets, which are shown the same evidence.
         self.trials: Trials | None = None
+        self._book: Book | None = None
 
     @property
     def now(self) -> float:
@@ -241,7 +242,8 @@ class Engine:
         deadlines, found = silences.among(self.model, state.tables[DEADLINES], rows, placed)
         if self.trials is not None:
             self.trials.follow(evidence, heeded, found)
-        turns: Iterable[float] = Tracker(book := outcome.book(self.policy, state), evidence).turns(heeded, found)
+        book = self._book = outcome.book(self.policy, state, self._book)
+        turns: Iterable[float] = Tracker(book, evidence).turns(heeded, found)
         if beside is not None:
             turns = heapq.merge(turns, beside.follow(book, np.append(state.elapsed, placed.elapsed)))
         deque(turns, maxlen=0)

@@ -43,8 +43,8 @@ class Outcome:
         self.counts: Counter[str] = Counter()
         self._jumps: list[str] = []
 
-    def book(self, policy: Policy, state: State) -> Book:
-        return Book(self._model, policy, state, self.changes, self.incidents)
+    def book(self, policy: Policy, state: State, earlier: Book | None = None) -> Book:
+        return Book(self._model, policy, state, self.changes, self.incidents, earlier)
 
     def take_in(self, rows: Rows, arrivals: Arrivals, evidence: Evidence, is_muted: Bools | None) -> None:
         if is_muted is not None:

@@ -113,7 +113,7 @@ class RunningModel:
         for key, ids in enumerate(self._ids(rows).tolist()):
             wanted = (set(ids) if is_a_fleet else owners.intersection(ids)) - self._heard
             for entity, row in {entity: row for row, entity in enumerate(ids) if entity in wanted}.items():
-                cells = dict(zip(keys, (cell or "" for cell in rows.whose.cells.row(row)), strict=True))
+                cells = dict(zip(keys, (cell or "" for cell in rows.whose.cells_of(row)), strict=True))
                 self.entities[entity] = cells if is_a_fleet else {keys[key]: cells[keys[key]]}
             self._heard |= wanted
 

@@ -22,7 +22,7 @@ class Groups:
 
     def places(self, cells: Floats) -> Ints:
         """Return each row's group, or −1 if it is unknown."""
-        places = np.minimum(np.searchsorted(self.keys, cells[:, self.by]), len(self.keys) - 1)
+        places = np.minimum(self.keys.searchsorted(cells[:, self.by]), len(self.keys) - 1)
         return np.where(self.keys[places] == cells[:, self.by], places, -1)
 
     def deviations(self, cells: Floats) -> Floats:

@@ -59,7 +59,7 @@ class Happenings(NamedTuple):
 
     def others(self, key: int) -> Ints:
         """Return the categories, and then the partners, of one key's entities."""
-        return np.concatenate([self.codes, np.delete(self.hashes, key, axis=0)])
+        return np.concatenate([self.codes, self.hashes[:key], self.hashes[key + 1 :]])
 
 
 class Memory(NamedTuple):
@@ -146,11 +146,13 @@ class Habits:
 
         If `only_last` rows are wanted, the others may not be derived, and the memory is returned as it is.
         """
-        due, labels = Due(Marked.none(len(self.keys)), np.empty(0, np.int64), 1.0), memory.labels
-        if self.delay is not None:
+        labels = memory.labels
+        if self.delay is None:
+            due = Due(Marked.none(len(self.keys)), np.empty(0, np.int64), 1.0)
+        else:
             due = labels.due(rows.marked, counted, clock, self.delay)
-        waits = np.diff(clock, prepend=memory.last if memory.last > -np.inf else clock[0])
-        idle = np.append(memory.idle, np.maximum(waits - self.lull, 0.0)).cumsum()[1:]
+        waits = clock - np.concatenate([[memory.last if memory.last > -np.inf else clock[0]], clock[:-1]])
+        idle = np.concatenate([[memory.idle], np.maximum(waits - self.lull, 0.0)]).cumsum()[1:]
         timing = _Timing(rows.moments - idle, counted, due, only_last)
         found, sheets = self._advanced(memory.stores, rows, timing, workers)
         if only_last:

@@ -47,7 +47,8 @@ class Whose(NamedTuple):
 
     titles: tuple[str, ...]
     hashes: Ints
-    cells: pl.DataFrame
+    #: One row's cells may be a tuple, since even the least frame takes long to make.
+    written: pl.DataFrame | tuple[str | None, ...]
     anomalous: Bools
 
     @classmethod
@@ -60,11 +61,17 @@ class Whose(NamedTuple):
     @classmethod
     def of_one_row(cls, titles: Sequence[str], spellings: Sequence[str], names: Sequence[str]) -> "Whose":
         """Like `of`, given each key's cell as it is written and as a category, which is empty for a blank."""
-        pairs = zip(spellings, names, strict=True)
-        cells = [pl.Series(str(k), [cell if name else None], pl.String) for k, (cell, name) in enumerate(pairs)]
-        return cls(
-            tuple(titles), hashing.of_few_names(names).view(np.int64)[:, None], pl.DataFrame(cells), np.zeros(1, bool)
-        )
+        cells = tuple([cell if name else None for cell, name in zip(spellings, names, strict=True)])
+        return cls(tuple(titles), hashing.of_few_names(names).view(np.int64)[:, None], cells, np.zeros(1, bool))
+
+    @property
+    def cells(self) -> pl.DataFrame:
+        if isinstance(self.written, pl.DataFrame):
+            return self.written
+        return pl.DataFrame([pl.Series(str(k), [cell], pl.String) for k, cell in enumerate(self.written)])
+
+    def cells_of(self, row: int) -> tuple[str | None, ...]:
+        return self.written.row(int(row)) if isinstance(self.written, pl.DataFrame) else self.written
 
     def take(self, rows: Any) -> "Whose":
         if not isinstance(rows, slice) and (rows := np.asarray(rows)).dtype == bool:
@@ -73,7 +80,7 @@ class Whose(NamedTuple):
 
     @classmethod
     def joined(cls, pieces: Sequence["Whose"]) -> "Whose":
-        titles, hashes, cells, anomalous = zip(*pieces, strict=True)
+        (titles, hashes, _, anomalous), cells = zip(*pieces, strict=True), [piece.cells for piece in pieces]
         return cls(titles[0], np.concatenate(hashes, axis=1), pl.concat(cells), np.concatenate(anomalous))
 
     @property
@@ -87,7 +94,8 @@ class Whose(NamedTuple):
 
     def entity(self, key: int, row: int) -> Entity:
         places = [key] if len(self.hashes) == len(self.titles) else range(len(self.titles))
-        values = [_written(self.cells[int(row), place]) for place in places]
+        cells = self.cells_of(row)
+        values = [_written(cells[place]) for place in places]
         name = ", ".join(f"{self.titles[place]} {own}" for place, own in zip(places, values, strict=True))
         return Entity(key, int(self.hashes[key, row]), name, name if len(self.titles) > 1 else values[0])
 
@@ -113,7 +121,7 @@ def _of_known_spellings(spellings: tuple[str | None, ...]) -> Keys:
 def numbered(hashes: Ints) -> tuple[Ints, Ints]:
     """Return the distinct hashes, ascending, and each one's place among them. A blank's is −1."""
     places, firsts = _first_of_each(hashes)
-    order, ranks = np.argsort(hashes[firsts]), np.full(len(firsts) + 1, -1)
+    order, ranks = hashes[firsts].argsort(), np.full(len(firsts) + 1, -1)
     ranks[order] = np.arange(len(order))
     return hashes[firsts[order]], ranks[places]
 

@@ -29,9 +29,18 @@ class Change(NamedTuple):
 
 class Book:
     def __init__(
-        self, model: Fitted, policy: Policy, state: State, changes: list[Change], latest: dict[int, Incident]
+        self,
+        model: Fitted,
+        policy: Policy,
+        state: State,
+        changes: list[Change],
+        latest: dict[int, Incident],
+        earlier: "Book | None" = None,
     ) -> None:
-        """It adds to `changes`, and keeps the `latest` of each reported incident that it touches, by id."""
+        """It adds to `changes`, and keeps the `latest` of each reported incident that it touches, by id.
+
+        It may take over the index of an `earlier` book, so that a row costs no more for thousands of open incidents.
+        """
         self.model, self.policy, self.start, self._changes, self._latest = model, policy, state, changes, latest
         self._last_id, self._debts, self._ended = state.last_id, state.tables.get(DEBTS), dict[int, Incident]()
         #: By entity. It has one silence at most, and faults by id.
@@ -39,8 +48,11 @@ class Book:
         self.silences: dict[int, Incident] = {}
         #: Nothing expires before this elapsed time.
         self.soonest = np.inf
-        for incident in state.incidents:
-            self._put(incident)
+        if earlier is not None and not earlier.has_changed and earlier.start.incidents is state.incidents:
+            self.faults, self.silences, self.soonest = earlier.faults, earlier.silences, earlier.soonest
+        else:
+            for incident in state.incidents:
+                self._put(incident)
         self.has_changed = False
 
     def taken_into(self, state: State) -> State:

@@ -35,7 +35,7 @@ from csslm.monitor.verdicts import Verdicts
 from csslm.partitions.workers import Workers
 
 #: So many rows are held back at least. They are let go in blocks, so that most single rows change no table.
-HELD_ROWS, HELD_BLOCK = 256, 128
+HELD_ROWS, HELD_BLOCK = 256, 256
 # So many rows are explained at a time.
 _EXPLAINED = 512
 _STEP_CELLS = 8_000_000
@@ -64,8 +64,8 @@ class EventScorer(Scorer):
     def vouched(self, tables: Tables, rows: Rows) -> Bools:
         """However old a row is, it is unseen if it is later than all of one of its entities' rows."""
         memory, moments = stored.unpacked(tables, self._habits), rows.times.moments
-        times, found = np.append(memory.held.moments, moments), np.zeros(len(moments), bool)
-        if moments[0] >= memory.last and (np.diff(times) >= 0).all():
+        times, found = np.concatenate([memory.held.moments, moments]), np.zeros(len(moments), bool)
+        if moments[0] >= memory.last and (times[1:] >= times[:-1]).all():
             return found
         every = np.hstack([memory.held.hashes, self._model.whose(rows).hashes])
         for store, hashes, habit in zip(memory.stores, every, self._habits.keys, strict=True):
@@ -80,20 +80,22 @@ class EventScorer(Scorer):
     def score(self, tables: Tables, rows: Rows, arrivals: Arrivals, wants_bands: bool) -> Evidence:
         model, kinds, moments = self._model, arrivals.kinds, rows.times.moments
         # A row that is wrongly ahead is judged as if it came now.
-        errors = arrivals.waits * (kinds == Arrival.AHEAD)
+        errors = arrivals.waits * (kinds == Arrival.AHEAD.value)
         rows = rows._replace(times=Times(moments - errors, rows.times.local - errors))
         given = inputs.happenings(rows)
         memory, pieces = stored.unpacked(tables, self._habits), []
-        counted = (kinds <= Arrival.FOLLOWED) | ((kinds == Arrival.LATE) & (arrivals.waits >= -self._habits.horizon))
-        goes_back, is_again = (kinds == Arrival.FOLLOWED) & (arrivals.waits < 0), kinds == Arrival.AGAIN
+        counted = (kinds <= Arrival.FOLLOWED.value) | (
+            (kinds == Arrival.LATE.value) & (arrivals.waits >= -self._habits.horizon)
+        )
+        goes_back, is_again = (kinds == Arrival.FOLLOWED.value) & (arrivals.waits < 0), kinds == Arrival.AGAIN.value
         # A row that is sent again as an anomaly tells its label, to the rows after it.
         tells = is_again & given.anomalous & (self._habits.delay is not None)
-        cuts = np.flatnonzero(goes_back[1:] | (is_again[:-1] & ~is_again[1:] & tells.any())) + 1
+        cuts = (goes_back[1:] | (is_again[:-1] & ~is_again[1:] & tells.any())).nonzero()[0] + 1
         for start, stop in pairwise([0, *cuts.tolist(), len(kinds)]):
             memory = self._gone_back(memory, given.moments[start]) if goes_back[start] else memory
             found, memory = self._derive(memory, given.take(slice(start, stop)), counted[start:stop])
             pieces.append(found)
-            if len(labels := start + np.flatnonzero(tells[start:stop])):
+            if len(labels := start + tells[start:stop].nonzero()[0]):
                 memory, _ = self._habits.told(memory, given.marked.take(labels), may_retract=False)
         derived = _joined(pieces)
         columns, verdicts = model.columns(rows, derived), Verdicts.blank(len(kinds))
@@ -113,10 +115,10 @@ class EventScorer(Scorer):
     ) -> tuple[list[Derived], Memory]:
         """Derive rows after those that are held, and return the memory that holds the latest."""
         known, rows = len(memory.held.moments), memory.held.then(rows)
-        counted = np.append(np.ones(known, bool), counted)
+        counted = np.concatenate([np.ones(known, bool), counted])
         clock = np.maximum.accumulate(np.where(counted, np.maximum(rows.moments, memory.last), memory.last))
         spare, pieces = int(counted.sum()) - hold, []
-        cut = int(np.searchsorted(counted.cumsum(), spare - spare % HELD_BLOCK if hold else spare, side="right"))
+        cut = int(counted.cumsum().searchsorted(spare - spare % HELD_BLOCK if hold else spare, side="right"))
         for some, only_last in ((slice(0, cut), 0), (slice(cut, len(clock)), max(len(clock) - max(cut, known), 1))):
             if some.stop > some.start:
                 found, memory = self._habits.advance(
@@ -124,7 +126,8 @@ class EventScorer(Scorer):
                 )
                 pieces.append(found)
         derived = [Derived(views[known:], facts[known:]) for views, facts in _joined(pieces)]
-        return derived, memory._replace(held=rows.take(cut + np.flatnonzero(counted[cut:])))
+        held = rows if not cut and counted.all() else rows.take(cut + np.flatnonzero(counted[cut:]))
+        return derived, memory._replace(held=held)
 
     def _gone_back(self, memory: Memory, moment: float) -> Memory:
         """Drop the held rows that had leapt beyond a moment. If it is before them all, time goes on from there."""
@@ -139,9 +142,9 @@ class EventScorer(Scorer):
     def _alarm(self, verdicts: Verdicts, arrivals: Arrivals, reasons: Reasons, bursts: "_Bursts") -> dict[int, Blame]:
         """Fill in the alarms, and return the blames."""
         rate, threshold, _, _, tracks, _ = self._limits
-        rows, debt = np.flatnonzero(arrivals.kinds != Arrival.AGAIN), float(arrivals.clocks[0, Slot.DEBT]) * tracks
+        rows, debt = (arrivals.kinds != Arrival.AGAIN.value).nonzero()[0], float(arrivals.clocks[0, Slot.DEBT]) * tracks
         scores, explained, blames = verdicts.scores[rows], dict[int, Explanation](), {}
-        high = np.flatnonzero(scores > threshold)
+        high = (scores > threshold).nonzero()[0]
         for turn, score in enumerate(scores.tolist()):
             alarms = False
             if score > threshold and score > threshold + rise(debt, MOST_DEBT):
@@ -185,7 +188,8 @@ class _Bursts:
         return alarms
 
     def table(self, elapsed: float) -> Table:
-        ids = sorted(self._changed)
+        if not (ids := sorted(self._changed)):
+            return self._table
         rows = np.array([self._changed[entity] for entity in ids])
         return self._table.put(np.array(ids, np.int64), rows, lambda debts: debts[:, 0] < elapsed)
 

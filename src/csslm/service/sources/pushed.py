@@ -44,7 +44,8 @@ def _flat_record(body: bytes) -> dict[str, object] | None:
         given = json.loads(body)
         record = given[0] if type(given) is list and len(given) == 1 else given
         # Text with half a surrogate pair cannot be stored.
-        json.dumps(record, ensure_ascii=False).encode()
+        if not body.isascii() or b"\\u" in body:
+            json.dumps(record, ensure_ascii=False).encode()
     except (ValueError, RecursionError):
         return None
     return record if type(record) is dict and all(type(cell) in _CELLS for cell in record.values()) else None
