@@ -53,7 +53,7 @@ class Book:
         else:
             for incident in state.incidents:
                 self._put(incident)
-        self.has_changed = False
+        self.has_changed: bool = False
 
     def taken_into(self, state: State) -> State:
         if not self.has_changed:
