@@ -99,15 +99,19 @@ class Shelf(Table):
         kept = Shelf(self.settled, self.recent, loose, {key: self.addresses[key] for key in loose})
         return kept._with(dict.fromkeys(keys[is_settled].tolist())) if gone else self
 
+    def _keys(self) -> Ints:
+        """Those that are gone may be among them."""
+        return np.union1d(self.settled.keys, np.array(list(self.loose), np.int64))
+
     def select(self, wanted: Callable[[Floats], Bools] = lambda rows: rows[:, 0] == rows[:, 0]) -> Sheet:
         if not self.loose:
             return self.settled.take(wanted(self.settled.rows))
-        keys = np.union1d(self.settled.keys, np.array(list(self.loose), np.int64))
+        keys = self._keys()
         merged = Sheet(keys, self.get(keys, np.nan))
         return merged.take(wanted(merged.rows))
 
     def in_blocks(self) -> tuple[Ints, list[Floats]]:
-        keys = np.union1d(self.settled.keys, np.array(list(self.loose), np.int64))
+        keys = self._keys()
         rows = self._rows(keys, np.full(1, np.nan))
         is_there = [row[0] == row[0] for row in rows]
         return keys[is_there], [self.settled.rows[:0], *(row[None] for row in compress(rows, is_there))]

@@ -54,7 +54,7 @@ class Timeline(NamedTuple):
                 "Name another, or write its times as in 2025-01-31 14:05:00."
             )
         notes = [own for own in notes if time is None or own != rising_note(time)]
-        marks = parts.gather(_marks, time)
+        marks = parts.gather(marks_of, time)
         written, offsets, anomalous, checked = map(np.concatenate, zip(*marks, strict=True))
         sizes = np.array([len(own[0]) for own in marks])
         del marks
@@ -73,7 +73,7 @@ class Timeline(NamedTuple):
 
         watched = watched_by(clock) if watched_by else _chosen(table, len(written), clock)
         unordered = LocalParts(
-            watched.rows(part.frame, _marks(part, time)[1], part.anomalous) for part in parts if len(part.checked)
+            watched.rows(part.frame, marks_of(part, time)[1], part.anomalous) for part in parts if len(part.checked)
         )
         times, sizes = times.take(order), sizes[sizes > 0]
         pieces = LocalParts(_with_times(ordering.in_order(unordered, sizes, order, Rows.joined), times))
@@ -149,7 +149,8 @@ def _without_strays(order: Ints, moments: Floats) -> tuple[Ints, Floats]:
     return order[is_near], ascending[~is_near]
 
 
-def _marks(part: Labelled, time: str | None) -> tuple[Floats, Floats, Bools, Bools]:
+def marks_of(part: Labelled, time: str | None) -> tuple[Floats, Floats, Bools, Bools]:
+    """Return a part's times and their offsets, as `Clock.read` takes them, and its anomalous and checked rows."""
     blank = np.full(len(part.checked), np.nan)
     offsets = as_floats(part.frame.get_column(zones.COLUMN)) if zones.COLUMN in part.frame.columns else blank
     return (

@@ -18,10 +18,9 @@ import polars as pl
 
 from csslm.history.clock import Clock
 from csslm.history.entities.whose import Whose
+from csslm.monitor.timeline import marks_of
 from csslm.service.store.database import Reader
 from csslm.service.store.journal import Journal
-from csslm.tables.cells import zones
-from csslm.tables.cells.columns import as_floats
 from csslm.tables.labelled import Labelled
 from csslm.tables.source import Chunk, Options, Source
 
@@ -99,8 +98,7 @@ def _source(order: Order) -> Source:
 def _marked(part: Labelled, order: Order, time: str) -> Labelled:
     assert order.clock is not None
     frame, hashes = part.frame, dict[str, Any]()
-    offsets = as_floats(frame[zones.COLUMN]) if zones.COLUMN in frame.columns else np.full(frame.height, np.nan)
-    moments = Clock(**order.clock).read(as_floats(frame.get_column(time).alias("")), offsets).moments
+    moments = Clock(**order.clock).read(*marks_of(part, time)[:2]).moments
 
     def within(stretches: list[Any]) -> Any:
         found = np.zeros(frame.height, bool)

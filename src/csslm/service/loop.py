@@ -12,6 +12,7 @@ from csslm.monitor.state import RECOVERED, RETIRED
 from csslm.service import config as configs
 from csslm.service.condition import Condition, without_figures
 from csslm.service.config import Config, MonitorConfig, SinkConfig
+from csslm.service.pager import Pager
 from csslm.service.runner import Runner
 from csslm.service.sinks.delivery import sink_for
 from csslm.service.sources.prometheus import Prometheus
@@ -244,9 +245,10 @@ class Service:
     def _forget(self, troubles: list[Record], now: float) -> None:
         """A monitor that has left the file has its incidents ended, and after the retention all else dropped."""
         for (name,) in self.database.rows("SELECT name FROM monitors"):
-            checkpoints = Checkpoints(self.database, name)
             if name not in self.watches:
-                troubles += self.incidents.listed("is_open = 1 AND monitor = ? AND number NOT NULL", name)
+                checkpoints = Checkpoints(self.database, name)
+                with self.database.transaction() as connection:
+                    Pager(name, self.incidents).retire_all_but(connection, (), now)
                 if not checkpoints.facts.get("left"):
                     checkpoints.note({"left": now})
                 elif checkpoints.facts["left"] < now - self.config.retention:
@@ -262,5 +264,6 @@ def _trouble(condition: Condition, fault: str, now: float) -> Record:
     start = now - 1e6 * condition.failing_seconds
     facts = dict.fromkeys(("end", "group", "peak", "ending", "answer")) | {"columns": [], "rows": 0, "opened": now}
     facts |= {"start": in_utc(start), "moments": [start, now], "entity": {"csslm": condition.kind}}
-    reason = f"The {condition.kind} of {condition.name} is failing. {fault}".replace("The sink of ", "The ")
+    what = condition.name if condition.kind == "sink" else f"{condition.kind} of {condition.name}"
+    reason = f"The {what} is failing. {fault}"
     return Record(0, condition.name, None, True, True, now, facts | {"reason": reason})

@@ -209,7 +209,7 @@ class Runner:
     def take_batch(self, batch: Batch) -> list[str]:
         """Take what a source has read, and return notes."""
         with self.lock:
-            for start, end in batch.outages if self.running else ():
+            for start, end in batch.outages:
                 # A shorter one is only the wait for the next reading, and no gap.
                 if self.running and end - start > 1.5 * self.running.model.cadence.step:
                     self.take(Entry(journal.MUTE, [start, end, {}], batch.position))

@@ -75,8 +75,8 @@ def _of_a_monitor(config: MonitorConfig) -> str:
         ):
             raise ValueError(f"{key} names {name!r}, but the columns are {', '.join(map(repr, frame.columns[:30]))}.")
     keys = [frame.get_column(find_column(frame.columns, name) or "").alias(str(k)) for k, name in enumerate(config.by)]
-    entities = f" from {pl.DataFrame(keys).n_unique():,} entities" if keys else ""
-    return f"Its latest rows are{entities} with {frame.width} columns.".replace("are with", "have")
+    verb = f"are from {pl.DataFrame(keys).n_unique():,} entities with" if keys else "have"
+    return f"Its latest rows {verb} {frame.width} columns."
 
 
 def _of_a_sink(config: SinkConfig) -> str:

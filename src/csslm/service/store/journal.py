@@ -22,7 +22,6 @@ class Entry(NamedTuple):
     content: Any
     #: The moment by which it ages: where its source had got to, or when it was pushed.
     at: float
-    id: int = 0
 
     @property
     def frame(self) -> pl.DataFrame:
@@ -64,10 +63,10 @@ class Journal:
         while sizes := self._database.rows(sized, self._monitor, after, until, since):
             room = _PAGE_BYTES + sizes[0][1]
             last = max(number for number, size in sizes if (room := room - size) >= 0)
-            query = f"SELECT kind, content, at, id FROM journal WHERE {chosen} ORDER BY id"
-            for kind, content, at, number in self._database.rows(query, self._monitor, after, last, since):
+            query = f"SELECT kind, content, at FROM journal WHERE {chosen} ORDER BY id"
+            for kind, content, at in self._database.rows(query, self._monitor, after, last, since):
                 is_frame = kind in (READ, PUSHED)
-                yield Entry(kind, pl.read_ipc_stream(content) if is_frame else json.loads(content), at, number)
+                yield Entry(kind, pl.read_ipc_stream(content) if is_frame else json.loads(content), at)
             after = last
 
     def frames(self, after: int = 0, until: int | None = None, since: float = float("-inf")) -> Iterator[pl.DataFrame]:
