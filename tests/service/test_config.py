@@ -113,3 +113,9 @@ def test_a_backtest_lists_what_would_have_paged_and_changes_nothing(tmp_path, st
     assert ":00+00:00 to 2025-03-03T11:59:00+00:00  host db: cpu = " in lines[1]
     assert not asked and not (tmp_path / "csslm.db").exists()
     assert "too little history before" in run("serve", file, "--backtest", "14h", status=2).stdout
+
+
+def test_a_short_secret_is_hidden_but_not_inside_other_words(tmp_path, monkeypatch):
+    monkeypatch.setenv("KEY", "an")
+    given = read(tmp_path, PROMETHEUS + 'headers = { Key = "${KEY}" }')
+    assert given.secrets.hidden("It cannot take an.") == "It cannot take ${KEY}."

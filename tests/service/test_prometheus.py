@@ -156,3 +156,12 @@ def test_hosts_that_all_stop_while_prometheus_goes_on_are_reported(start):
             rig.turn(minute)
     first, second = rig.incidents()
     assert second.facts["group"] == first.id and first.is_paged and "no rows from host" in first.facts["reason"]
+
+
+def test_a_warning_of_the_history_alone_is_not_lost(start, monkeypatch):
+    monkeypatch.setattr(prometheus, "_MOST_STEPS", 400)
+    with answering(
+        StandIn(a=[({"host": "x", "pod": "p"}, noise(0)), ({"host": "x", "pod": "q"}, {9: 1}.get)])
+    ) as address:
+        rig = watching(start, address)
+    assert not rig.watch.warnings and any("In earlier rows" in line and "'pod'" in line for line in rig.log)

@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 
 import csslm
+from csslm.monitor.events import memory
 from csslm.monitor.ingest import intake
 from csslm.service import running_model
 from csslm.service.sources import pushed
@@ -271,3 +272,17 @@ def test_times_may_be_plain_numbers_or_the_rows_order(tmp_path, start, time):
     assert client.get(f"/api/incidents/{number}").json()["start"] == 310
     assert len(client.get("/api/monitors/cards/plot").json()["moments"]) == 20
     assert client.post("/api/mutes", json={"for": 5}).json()["mutes"][0]["end"] == 324
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_label_of_one_payment_is_not_dropped_by_the_quick_way(payments):
+    rows = payments[1].with_columns(card=pl.col("shop"))
+    monitor = csslm.Monitor("time", by="card", label_delay="1m", false_alarm_rate=0.05)
+    history = pl.concat(
+        [rows.with_columns(pl.col("time").str.replace("2025", str(year))) for year in (2022, 2023, 2024)]
+    )
+    monitor.fit(history.drop("shop"), np.arange(300) % 20 == 0)
+    for label, count in ((0, 0), (1, 1)):
+        before = memory.unpacked(monitor._state.tables, monitor._watcher.habits).held.anomalous.sum()
+        monitor.update(rows.drop("shop").row(label, named=True), [label])
+        assert memory.unpacked(monitor._state.tables, monitor._watcher.habits).held.anomalous.sum() == before + count

@@ -371,3 +371,12 @@ def test_a_store_of_format_1_opens_whole(tmp_path, start):
         (2, "resolved", "web-2"),
     ]
     assert len(api.plot(rig.watch, {"entity": '{"host": "db"}'})["moments"]) == 140
+
+
+def test_a_trouble_outlasts_a_restart_until_its_source_has_worked(rig, monkeypatch):
+    monkeypatch.setattr(loop, "TROUBLE_SECONDS", 0.0)
+    rig.watch.of_source.fail("It is down")
+    rig.service.supervise()
+    rig.start()
+    rig.service.supervise()
+    assert [each["status"] for each in rig.outbox()] == ["firing"]

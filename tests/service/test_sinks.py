@@ -147,3 +147,13 @@ def test_metrics_show_each_series_and_hold_all_that_the_dashboard_asks_for(rig):
     )
     dashboard = json.loads(resources.files("csslm.service.sinks").joinpath("grafana.json").read_text())
     assert len(asked := set(re.findall(r"csslm_\w+", str(dashboard)))) > 8 and asked <= {each.name for each in samples}
+
+
+def test_a_receiver_that_is_overloaded_is_not_sent_the_other_incidents(rig):
+    heard = []
+    with answering(lambda *request: (heard.append(request) or 429, b"")) as address:
+        rig.start(f'{OF_A_TABLE}[[notify]]\nwebhook = "{address}"')
+        rig.feed(600, 645, FAULTS)
+        with pytest.raises(OSError, match="429"):
+            rig.deliver()
+    assert len(heard) == 1

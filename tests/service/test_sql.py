@@ -116,3 +116,11 @@ def test_long_form_is_watched_and_its_times_keep_their_zone(tmp_path, start, end
     rig.turn(610)
     found = [(each.facts["entity"], each.facts["columns"], each.facts["start"]) for each in rig.incidents()]
     assert found == [({"host": "db"}, ["cpu"], f"2025-03-03T{began}")]
+
+
+def test_only_so_many_rows_are_remembered_and_none_comes_twice_for_that(tmp_path, monkeypatch):
+    monkeypatch.setattr(sql, "_MOST_REMEMBERED", 30)
+    insert(tmp_path, readings(0, 100))
+    with source_in(tmp_path) as source:
+        assert pl.concat(frames(source, 100)).height == 300 and not frames(source, 100)
+        assert len(source._hashes) == 30
