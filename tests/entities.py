@@ -25,6 +25,19 @@ def cards(rows=6000, seed=0):
     )
 
 
+def ledger(rows=6000, seed=0):
+    """160 days of 80 cards at vendors of all sizes, with no time of day."""
+    rng = np.random.default_rng(seed)
+    return pd.DataFrame(
+        {
+            "time": START + pd.to_timedelta(np.sort(rng.integers(160, size=rows)), "D"),
+            "card": [f"c{number}" for number in rng.integers(80, size=rows)],
+            "vendor": [f"v{number % 900}" for number in rng.zipf(1.3, rows)],
+            "amount": rng.lognormal(4.5, 1.1, rows).round(2),
+        }
+    )
+
+
 def hosts(steps=900, count=5, seed=0):
     """Hourly rows of hosts that differ in level and spread, and share a daily pattern."""
     rng, wave = np.random.default_rng(seed), np.sin(np.arange(steps) * np.pi / 12)

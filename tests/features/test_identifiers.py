@@ -71,3 +71,33 @@ def test_a_key_still_sorts_rows_into_groups():
 def test_the_second_day_of_a_shop():
     first, second = (csslm.read_table(DATA / "raw" / f"retail_day{own}.csv") for own in (1, 2))
     assert (AutoCSSLM().fit(first).predict(second) == -1).mean() <= 0.08
+
+
+def test_codes_are_told_by_words_run_together_and_by_long_values_that_recur():
+    rng = np.random.default_rng(0)
+    shop, long = rng.integers(150, size=1500), rng.integers(10**9, 10**13, 150)
+    codes = {
+        "MERCHNUM": rng.integers(200, 90_000, 150)[shop],
+        "MERCHZIP": rng.integers(1000, 99_999, 150)[shop],
+        "custid": shop,
+        "x": long[shop],
+        "y": np.array([f"09-{number}" if number % 20 == 0 else str(number) for number in long])[shop],
+    }
+    amounts = {
+        "platinum": rng.integers(900, 1100, 1500),
+        "S4(NO2)": rng.integers(900, 2500, 1500),
+        "population": long[shop],
+        "rounded": long[shop] * 1000,
+        "seldom twice": rng.lognormal(24, 2, 1500).round(),
+        "staff_number": rng.lognormal(6, 0.8, 1500).round(),
+    }
+    model = AutoCSSLM().fit(codes | amounts)
+    assert [name for name, kind in model.column_types_.items() if kind == "number"] == list(amounts)
+
+
+def test_a_monitor_says_what_it_reads_as_codes_and_a_counter_at_rest_is_none():
+    rng = np.random.default_rng(0)
+    table = {"time": np.arange(1200), "from": rng.integers(10**9, 10**13, 40)[rng.integers(40, size=1200)]}
+    table["rx"] = 4 * 10**9 + (rng.integers(9999, size=1200) * (rng.random(1200) < 0.2)).cumsum()
+    with pytest.warns(UserWarning, match="Read as codes, and not as amounts: 'from'"):
+        assert csslm.Monitor("time").fit(table).column_types_ == {"rx": "number", "from": "category"}

@@ -1,5 +1,6 @@
 """Entities' histories against plain sums over each row's past."""
 
+from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
@@ -11,7 +12,7 @@ from csslm.history import lengths
 from csslm.history.clock import DAY, HOUR, Clock
 from csslm.history.entities import learning
 from csslm.history.entities.habits import Happenings
-from csslm.history.entities.layout import RATIO, Known, Pace, Value
+from csslm.history.entities.layout import RATIO, Known, Pace, PairFact, Tally, Value, Visit
 from csslm.history.entities.whose import NOBODY, numbered
 from csslm.history.table import Table
 from csslm.partitions.workers import Workers
@@ -27,7 +28,7 @@ class InShards(Workers):
 def made_up(seed, rows=400):
     rng = np.random.default_rng(seed)
     hashes = np.array([rng.integers(0, 12, rows), rng.integers(1, 30, rows)]) << 40
-    numbers = rng.normal(hashes[0] >> 40, 1.0)[None]
+    numbers = rng.normal(hashes[0] >> 40, 1.0).round()[None]
     own = Happenings(
         np.sort(rng.integers(0, 600, rows)) * 1.0,
         numbers,
@@ -56,6 +57,56 @@ def test_a_share_of_anomalies_is_the_decayed_sum_over_the_rows_that_are_old_enou
             weights = counts * np.exp(-np.abs(ages) / (habit.span * RATIO**span))
             expected = weights @ rows.anomalous / (weights.sum(axis=1) + 0.5)
             np.testing.assert_allclose(found[:, key * habits.width + habits.first_known + span], expected, atol=1e-12)
+
+
+def facts_of(habits, rows):
+    return habits.advance(habits.start(), rows, np.ones(len(rows.moments), bool), rows.moments, Workers(1))[0]
+
+
+def earlier_and_alike(*keys):
+    """Mark, for each row, itself and the earlier rows that have the same keys, unless one of those is blank."""
+    return np.all([np.tril((key[:, None] == key) & (key != NOBODY)) for key in keys], axis=0)
+
+
+@examples(25)
+@given(st.integers(0, 2**32))
+def test_sums_and_distinct_partners_are_those_of_the_fading_past(seed):
+    rows, habits = made_up(seed)
+    habits, partners = replace(habits, lull=1e9), rows.hashes[::-1]
+    for key, (habit, (_, facts)) in enumerate(zip(habits.keys, facts_of(habits, rows), strict=False)):
+        named, tallies = rows.hashes[key] != NOBODY, facts[:, habits.first_tally :]
+        for span, place in enumerate((Tally.SHORT, Tally.MIDDLE)):
+            ages = np.abs(rows.moments[:, None] - rows.moments)
+            weights = earlier_and_alike(rows.hashes[key]) * np.exp(-ages / (habit.span * RATIO**span))
+            np.testing.assert_allclose(tallies[named, place], (weights @ rows.numbers[0].clip(0))[named], atol=1e-9)
+            distinct = sum(weights[:, partners[key] == each].max(axis=1) for each in set(partners[key]) - {NOBODY})
+            np.testing.assert_allclose(tallies[named, len(Tally) + place], distinct[named], atol=1e-9)
+
+
+@examples(25)
+@given(st.integers(0, 2**32))
+def test_a_visit_has_the_rows_of_its_moment_and_a_repeat_is_among_the_last_three(seed):
+    rows, habits = made_up(seed)
+    rows = rows._replace(moments=rows.moments // 100 * 100)
+    views, facts = facts_of(replace(habits, window=50.0), rows)[-1]
+    of_the_pair, named, (amounts,) = earlier_and_alike(*rows.hashes), rows.hashes.all(axis=0), rows.numbers
+    visits = of_the_pair & (rows.moments[:, None] == rows.moments)
+    np.testing.assert_array_equal(facts[named, PairFact.ROWS], visits.sum(axis=1)[named])
+    np.testing.assert_array_equal(facts[named, PairFact.TOTAL], (visits @ amounts.clip(0))[named])
+    latest = [amounts[marks & (amounts != 0)][-4:-1] for marks in of_the_pair]
+    is_repeat = np.array([amount != 0 and amount in last for amount, last in zip(amounts, latest, strict=True)])
+    assert not views[~is_repeat, Visit.REPEAT].any() and (views[is_repeat, Visit.REPEAT] > 0).mean() > 0.9
+
+
+def test_the_pairs_are_bounded_and_when_they_are_dropped_changes_nothing(monkeypatch):
+    monkeypatch.setattr(learning, "MOST_PAIRS", 40)
+    rows, habits = made_up(0, 3000)
+    found, memory, sizes = [], None, []
+    for top in range(0, 3000, 50):
+        some, memory = views(habits, rows.take(slice(top, top + 50)), memory)
+        found, sizes = [*found, some], [*sizes, len(memory.pairs[0].select().keys)]
+    assert 20 < max(sizes) < 80
+    np.testing.assert_array_equal(np.vstack(found), views(habits, rows)[0])
 
 
 @examples(25)

@@ -14,6 +14,7 @@ import pytest
 import csslm
 from csslm.service import api, condition, fit_process, loop, pager, runner, upkeep
 from csslm.service.store import database
+from tests.entities import ledger
 from tests.service.conftest import HOOK
 from tests.service.rig import HOSTS, MINUTE, OF_A_TABLE, START, insert, readings
 
@@ -380,3 +381,11 @@ def test_a_trouble_outlasts_a_restart_until_its_source_has_worked(rig, monkeypat
     rig.start()
     rig.service.supervise()
     assert [each["status"] for each in rig.outbox()] == ["firing"]
+
+
+def test_a_table_of_payments_is_fitted_with_its_exposure(tmp_path, start):
+    rows = pl.from_pandas(ledger(1500)).with_columns(pl.col("time").dt.to_string("%Y-%m-%d"))
+    insert(tmp_path, rows)
+    settings = 'by = ["card", "vendor"]\nexposure = "amount"\nhistory = "200d"'
+    (rig := start(OF_A_TABLE.replace('by = ["host"]', settings))).turn(105 * 1440)
+    assert rig.runner.running.model.money == "amount"

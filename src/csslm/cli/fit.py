@@ -48,6 +48,10 @@ def fit(
             help="With --by: how long labels take, such as 7d. Older ones then inform an entity's rows.",
         ),
     ] = None,
+    exposure: Annotated[
+        str | None,
+        Option(metavar="COL", help="With --by: the money at stake. Scores and alarms then favour the larger sums."),
+    ] = None,
     context: Annotated[
         list[str] | None,
         Option(metavar="COL", help="With --time: a column that explains the others, and is not judged. Repeatable."),
@@ -131,7 +135,8 @@ def fit(
     )
     others = {"--label-delay": label_delay, "--context": context, "--holidays": holidays, "--no-adapt": not adapt}
     paging = flags.paging(false_incidents, min_change, min_duration)
-    _check_time(time, threshold, others | {"--metric": metric, "--value": value} | flags.as_flags(paging), test_share)
+    others |= {"--metric": metric, "--value": value, "--exposure": exposure}
+    _check_time(time, threshold, others | flags.as_flags(paging), test_share)
     kinds, sides = flags.kinds(ignore, number, category, text, date), flags.sides(high, low)
     with opened(train, reading) as source, flags.client_for(cluster) as client:
         aside = set_aside.chosen(source, test_share, test_after, seed)
@@ -157,6 +162,7 @@ def fit(
             context = [name if metric else column_named(source, name, "--context") for name in context or []]
             chosen = {"context": context or None, "holidays": holidays, "adapt": adapt, "label_delay": label_delay}
             chosen |= {"threshold": threshold or "tracked"} | paging
+            chosen |= {"exposure": exposure and column_named(source, exposure, "--exposure")}
             saved = fit_file.fit_in_time(table, sys.stderr.isatty(), client, **chosen)
             notes = [*saved.watcher.uncertified(), *saved.watcher.notes, *MonitorScorer(saved).notes()]
             if table.aside is not None:

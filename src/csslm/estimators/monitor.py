@@ -33,6 +33,7 @@ from csslm.partitions.workers import Workers
 from csslm.tables.intake import frames
 from csslm.tables.intake.companions import computed
 from csslm.tables.intake.training import timed_table
+from csslm.tables.labelled import Timed
 from csslm.tables.wording import warn_of
 
 _LISTED = ("incident", "score", "anomaly", "reason")
@@ -44,6 +45,15 @@ def _client_for(X: Any) -> Any:
     from csslm.partitions.cluster import current_client
 
     return current_client()
+
+
+def settings_of(monitor: "Monitor") -> DetectorSettings:
+    """Check what can be checked without rows, and return the parameters that a detector has too."""
+    parameters = monitor.get_params(deep=False)
+    arguments.check_word("threshold", monitor.threshold, THRESHOLDS)
+    arguments.check_flag("adapt", monitor.adapt)
+    shared = parameters.keys() & {field.name for field in fields(DetectorSettings)}
+    return DetectorSettings(**{name: parameters[name] for name in shared})
 
 
 class Monitor(BaseEstimator):
@@ -74,6 +84,9 @@ class Monitor(BaseEstimator):
     label_delay : str, timedelta or number, optional
         How long labels take to be known, such as "7d". An entity's known anomalies then inform its rows that are at
         least this much later, in training as in use. Without it, labels only teach the fit.
+    exposure : column name, optional
+        For events, the money at stake. ``score`` and the alarms then weigh how odd a row is by its amount, or by the
+        sum of a split or a repeat that it is part of. ``p_value`` still says only how odd it is.
     false_alarm_rate : float
         The share α of rows that may alarm. It can be changed after `fit`.
     threshold : "tracked" or "fixed"
@@ -117,6 +130,7 @@ class Monitor(BaseEstimator):
         metric: Any = None,
         value: Any = None,
         label_delay: Any = None,
+        exposure: Any = None,
         false_incidents: str | None = None,
         min_change: Any = None,
         min_duration: Any = None,
@@ -138,6 +152,7 @@ class Monitor(BaseEstimator):
         self.metric = metric
         self.value = value
         self.label_delay = label_delay
+        self.exposure = exposure
         self.false_incidents = false_incidents
         self.min_change = min_change
         self.min_duration = min_duration
@@ -160,16 +175,16 @@ class Monitor(BaseEstimator):
         If `update` has been taking rows, and X is a later history of the same ones, the open incidents, the ids and the
         budgets carry on. Otherwise nothing of an earlier fit is kept.
         """
-        parameters = self.get_params(deep=False)
-        arguments.check_word("threshold", self.threshold, THRESHOLDS)
-        arguments.check_flag("adapt", self.adapt)
-        shared = parameters.keys() & {field.name for field in fields(DetectorSettings)}
-        settings = DetectorSettings(**{name: parameters[name] for name in shared})
+        settings = settings_of(self)
         table = timed_table(
             X, y, checked, self.time, self.column_types, self.normal_label, self.by, self.metric, self.value
         )
+        return self.__csslm_fit__(table, settings, _client_for(X))
+
+    def __csslm_fit__(self, table: Timed, settings: DetectorSettings, client: Any = None) -> Self:
+        parameters = self.get_params(deep=False)
         watcher, state = shapes.fit(
-            table, self.label_delay, settings, Extras(self.context, self.holidays), _client_for(X)
+            table, self.label_delay, settings, Extras(self.context, self.holidays), client, self.exposure
         )
         policy = Policy.of(watcher, parameters)
         if self._is_continued_by(watcher):

@@ -99,6 +99,7 @@ class Encoder(KeepsLayouts):
             else:
                 if name not in pinned and kind == "number":
                     are_codes = identifiers.are_codes(name, values) or identifiers.are_serials(values, dates)
+                    are_codes = are_codes or identifiers.are_long_codes(name, values, dates)
                     kind = "category" if are_codes else kind
                 coder = _CODERS[kind].fit(values, marks, scaling)
                 columns.append(Column(name, kind, coder, coder.width))
@@ -119,9 +120,9 @@ class Encoder(KeepsLayouts):
     def notes(self, kinds: Mapping[str, str]) -> Iterator[str]:
         """Tell of the columns that are not used as the `kinds` that they were read as."""
         yield from left_out_notes(self.left_out)
-        coded = (own.name for own in self.columns if (kinds[own.name], own.kind) == ("number", "category"))
-        if names := [repr(name) for name in coded if not identifiers.named_like_id(name) and name not in self.keys]:
-            yield f"Read as codes, and not as amounts: {', '.join(names)}. Pin a column as numbers if that is wrong."
+        yield from code_notes(
+            [each.name for each in self.columns if each.kind == "category" and each.name not in self.keys], kinds
+        )
         if names := [repr(own.name) for own in self.columns if isinstance(own.coder, Text) and own.coder.has_long]:
             yield (
                 f"Of a cell with over {tokens.MOST_CHARACTERS:,} characters, only the start and the end are read: "
@@ -201,6 +202,14 @@ class Encoder(KeepsLayouts):
 
         dates, texts = (list(zip(*of_kind(kind), strict=True)) for kind in (Date, Text))
         return starts[-1] + 1, NumberBlock.of(*of_kind(Number)), CategoryBlock.of(*of_kind(Category)), dates, texts
+
+
+def code_notes(categories: Collection[str], kinds: Mapping[str, str]) -> Iterator[str]:
+    """Tell of the categories that were written as numbers."""
+    if names := [
+        repr(name) for name in categories if kinds.get(name) == "number" and not identifiers.named_like_id(name)
+    ]:
+        yield f"Read as codes, and not as amounts: {', '.join(names)}. Pin a column as numbers if that is wrong."
 
 
 def left_out_notes(left_out: Mapping[str, str]) -> Iterator[str]:

@@ -19,10 +19,13 @@ _MANY, _MANY_UNDATED = 30, 100
 _BRIEF = 0.05
 # A category keeps being new if this share of the rows has a value that one invoice alone has, or one visit or the like.
 _LEAST_NEW = 0.2
+# A whole number is long from here on. It takes so many that recur to show a code.
+_LONG, _LEAST_CODES = 100_000_000, 10
 
 
 def named_like_id(name: str) -> bool:
-    return _ID_NAME.search(re.sub(r"(?<=[a-z])(?=I[dD]$)", " ", name.strip()).lower()) is not None
+    spaced = re.sub(r"(?<=[a-z])(?=I[dD]$)", " ", name.strip()).lower()
+    return _ID_NAME.search(spaced) is not None or (spaced.endswith("id") and names.words(name)[-1:] == ["id"])
 
 
 def _are_whole(values: pl.Series) -> bool:
@@ -55,7 +58,35 @@ def are_codes(name: str, values: pl.Series) -> bool:
     if named_like_id(name) or names.says_key(name):
         return True
     low, high = np.quantile(values.to_numpy(), [0.05, 0.95])
-    return bool(not names.says_measure(name) and 100 <= low <= high < 10 * low)
+    looks_the_part = high < 10 * low or (names.says_code(name) and _recur(values))
+    return bool(not names.says_measure(name) and low >= 100 and looks_the_part)
+
+
+def are_long_codes(name: str, values: pl.Series, dates: list[pl.Series]) -> bool:
+    """Tell long whole numbers that recur exactly, whatever their name. A counter at rest does only briefly."""
+    highest = values.max()
+    if not isinstance(highest, int | float) or highest < _LONG or names.says_measure(name):
+        return False
+    known = values.drop_nulls()
+    is_long = _are_whole(known) and (known >= _LONG).sum() >= 0.8 * len(known)
+    return is_long and _recur(known) and not any(_keep_to_a_stretch(values, times) for times in dates)
+
+
+def _recur(values: pl.Series) -> bool:
+    """Tell whole numbers that come again, though neither a narrow range nor rounding would make them."""
+    distinct = values.unique().cast(pl.Float64).to_numpy()
+    low, high = np.quantile(distinct, [0.25, 0.75])
+    if not _LEAST_CODES <= len(distinct) <= min(len(values) / 2, (high - low) / 3):
+        return False
+    return bool(max((distinct % unit == 0).mean() for unit in (4, 5)) < 0.75)
+
+
+def _keep_to_a_stretch(values: pl.Series, times: pl.Series) -> bool:
+    """Tell values whose rows mostly lie closer in time than chance would put them."""
+    rows = pl.DataFrame({"value": values, "time": times.rank()}).drop_nulls()
+    spans = rows.group_by("value").agg(pl.len(), span=pl.col("time").max() - pl.col("time").min())
+    lengths, counts = spans["span"].to_numpy(), spans["len"].to_numpy()
+    return bool(lengths.sum() < 0.5 * rows.height * ((counts - 1) / (counts + 1)).sum())
 
 
 def are_serials(values: pl.Series, dates: list[pl.Series]) -> bool:

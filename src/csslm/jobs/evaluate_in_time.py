@@ -9,6 +9,7 @@ import polars as pl
 
 from csslm.history import ordering
 from csslm.history.clock import WEEK
+from csslm.history.entities.totals import ABSURD
 from csslm.history.entities.whose import FEED, grouped
 from csslm.jobs import evaluate_file
 from csslm.jobs.evaluate_file import Evaluation
@@ -18,6 +19,7 @@ from csslm.kernels.arrays import Bools, Floats
 from csslm.monitor import measures
 from csslm.monitor.alerting.trials import Trials
 from csslm.monitor.columns import Rows
+from csslm.monitor.events import exposure
 from csslm.monitor.fitted import Fitted
 from csslm.monitor.measures import Events
 from csslm.monitor.outcome import Outcome
@@ -90,16 +92,32 @@ class AtABudget(NamedTuple):
     events: int | None
 
 
+class Money(NamedTuple):
+    """The exposure in the labelled anomalies, or without labels in all rows, and how much of that alarmed."""
+
+    column: str
+    total: float
+    flagged: float
+
+    @property
+    def share(self) -> float | None:
+        return self.flagged / self.total if self.total else None
+
+
 @dataclass(frozen=True, kw_only=True)
 class InTime(Evaluation):
     course: Course
     is_tracked: bool
     budgets: list[AtABudget]
+    money: Money | None = None
 
     def figures(self) -> dict[str, Any]:
         found, events = super().figures() | {"incidents": len(self.course.incidents)}, self.course.events
         if self.course.ranking is not None:
             found["top_precision"] = [own._asdict() for own in self.course.ranking.precisions]
+        if (money := self.money) is not None:
+            verb = "flagged" if self.anomalous is None else "caught"
+            found |= {"money": money.total, f"money_{verb}": money.flagged, f"money_{verb}_share": money.share}
         if events is None:
             return found
         is_date = self.course.watcher.watched.clock.kind == "date"
@@ -110,8 +128,8 @@ class InTime(Evaluation):
         }
 
     def at_rates(self) -> list[dict[str, Any]]:
-        """What a tracked threshold would do at another rate takes a run at that rate."""
-        return [] if self.is_tracked else super().at_rates()
+        """What a tracked threshold or an exposure would do at another rate takes a run at that rate."""
+        return [] if self.is_tracked or self.money else super().at_rates()
 
     def as_data(self) -> dict[str, Any]:
         return super().as_data() | {"budgets": [each._asdict() for each in self.budgets]}
@@ -143,6 +161,11 @@ class InTime(Evaluation):
             pairs += [("Events caught", f"{events.caught:,} of {events.total:,}")] * bool(events.total)
             pairs += [("Median delay", delay) for delay in filter(None, [self.delay_in_words()])]
             pairs.append(("False incidents", f"{len(events.false_incidents):,}"))
+        if (money := self.money) is not None and money.share is not None:
+            title = "Money flagged" if self.anomalous is None else "Money caught"
+            pairs.insert(
+                0, (title, f"{money.flagged:,.0f} of {money.total:,.0f} in {money.column} ({money.share:.1%})")
+            )
         tops = self.course.ranking.precisions if self.course.ranking else []
         others += [(f"Top {own.k:,} a day, by {own.key}", f"{own.precision:.1%} had an anomaly") for own in tops]
         return [rows, flagged, *pairs, *others]
@@ -228,4 +251,14 @@ def _in_time(
     budgets = list(_at_budgets(trials, watcher, verdicts, found.anomalous, ranking)) if trials else []
     arrays = {name: own[judged] for name, own in vars(found).items() if isinstance(own, np.ndarray)}
     fields: dict[str, Any] = vars(found) | arrays | {"alarms": []}
-    return InTime(**fields, course=course, is_tracked=scorer.policy.limits.tracks, budgets=budgets)
+    money = _money(watcher, parts, verdicts.flagged, judged if found.anomalous is None else judged & found.anomalous)
+    return InTime(**fields, course=course, is_tracked=scorer.policy.limits.tracks, budgets=budgets, money=money)
+
+
+def _money(watcher: Fitted, parts: Iterable[Rows], flagged: Bools, wanted: Bools) -> Money | None:
+    if watcher.money is None:
+        return None
+    place = list(watcher.watched.numbers).index(watcher.money)
+    amounts = np.concatenate([exposure.sizes(rows.numbers[place]) for rows in parts])
+    amounts[amounts == ABSURD] = 0.0
+    return Money(watcher.money, float(amounts[wanted].sum()), float(amounts[wanted & flagged].sum()))

@@ -15,8 +15,7 @@ from csslm.jobs.questions import ReviewTable
 from csslm.kernels.arrays import Floats, Ints
 from csslm.model_file.contents import Saved
 from csslm.monitor import shapes
-from csslm.monitor.fitted import DEFAULT_RATE
-from csslm.monitor.scanning import next_to_ask
+from csslm.monitor.scanning import Inquiry
 from csslm.monitor.tracing import Trace
 from csslm.tables.labelled import answered
 
@@ -31,11 +30,8 @@ class IncidentQuestions:
 
     def __init__(self, table: ReviewTable) -> None:
         self._scan = scan = shapes.scan(table.training.timed, table.training.settings)
-        # The answers must be able to give a model.
-        scan.timeline.require_enough(DEFAULT_RATE * 2)
         self._table, self._watcher, self._positions = table, scan.watcher, scan.timeline.positions
-        self._found, self.notes, self._followed = scan.candidates(), scan.notes, lru_cache(8)(self._follow)
-        self._places = {int(self._positions[own.peak]): place for place, own in enumerate(self._found)}
+        self._inquiry, self.notes, self._followed = Inquiry(scan), scan.notes, lru_cache(8)(self._follow)
 
     def _follow(self, entity: Entity | None) -> tuple[Trace, Ints]:
         """Return an entity's trace, and the places of its points."""
@@ -44,7 +40,7 @@ class IncidentQuestions:
         return self._scan.trace(entity, 1), places
 
     def rows_of(self, row: int) -> Sequence[int]:
-        return self._positions[self._found[self._places[row]].rows].tolist() if row in self._places else []
+        return self._inquiry.rows_of(row)
 
     def is_same(self, row: int, other: int) -> bool:
         return row == other
@@ -53,19 +49,17 @@ class IncidentQuestions:
         """Choosing is quick, so nothing is left for the background."""
 
     def next(self, answers: Answers) -> int | None:
-        given = {self._places[row]: answer for row, answer in answers.items() if row in self._places}
-        place = next_to_ask(self._found, given)
-        return None if place is None else int(self._positions[self._found[place].peak])
+        return next(iter(self._inquiry.next(answers, 1)), None)
 
     def heading(self, row: int) -> dict[str, Any]:
-        found, clock = self._found[self._places[row]], self._watcher.watched.clock
+        found, clock = self._inquiry.candidates[row], self._watcher.watched.clock
         first, last = self._scan.timeline.times.moments[found.rows[[0, -1]]].tolist()
         length = clock.length(last - first) if last > first else "one reading" * (self._watcher.shape != "events")
         title = (f"{found.entity.name}, " if found.entity else "") + clock.written(first)
         return {"position": row, "line": self._table.lines[row], "title": title, "identifier": length}
 
     def card(self, row: int, answers: Answers) -> dict[str, Any]:
-        found, clock = self._found[self._places[row]], self._watcher.watched.clock
+        found, clock = self._inquiry.candidates[row], self._watcher.watched.clock
         whole, places = self._followed(found.entity)
         first, last, peak = np.searchsorted(places, [*found.rows[[0, -1]], found.peak]).tolist()
         trace = whole.take(slice(max(first - max(_BEFORE, last - first), 0), last + max(_AFTER, last - first)))
@@ -86,10 +80,9 @@ class IncidentQuestions:
         return [(own or "")[:300] for own in self._table.cells.row(row)[:200]]
 
     def model(self, answers: Answers) -> Saved:
-        every = {own: answer for row, answer in answers.items() for own in self.rows_of(row) or [row]}
-        table = self._table.with_labels(answered(self._table.rows, every))
-        rate = max(DEFAULT_RATE, 2 / len(self._positions))
-        return fit_file.fit_in_time(table._replace(settings=replace(table.settings, false_alarm_rate=rate)), False)
+        table = self._table.with_labels(answered(self._table.rows, self._inquiry.of_every_row(answers)))
+        settings = replace(table.settings, false_alarm_rate=self._inquiry.rate)
+        return fit_file.fit_in_time(table._replace(settings=settings), False)
 
 
 def _plotted(series: list[Floats], starts: Any) -> dict[str, Any]:

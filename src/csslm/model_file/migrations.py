@@ -145,6 +145,15 @@ def _to_format_9(tree: Tree) -> Tree:
     return tree
 
 
+def _to_format_10(tree: Tree) -> Tree:
+    """Events may have sums, pairs and an exposure. An older model of them has none."""
+    if tree["class"] != "Monitor":
+        return tree
+    tree["parameters"]["$pairs"].append(["exposure", None])
+    habits = {"amounts": np.empty(0, np.int64), "pairs": [], "window": 0.0, "first": 0.0}
+    return _with_fields(tree, {"Events": {"exposure": None}, "Habits": habits, "Habit": {"poolings": np.empty(0)}})
+
+
 def _with_fields(tree: Any, gained: dict[str, Tree]) -> Any:
     """Add fields to every record of some kinds."""
     for own in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else ():
@@ -164,6 +173,7 @@ STEPS: list[Callable[[Tree], Tree]] = [
     _to_format_7,
     _to_format_8,
     _to_format_9,
+    _to_format_10,
 ]
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from csslm.features.coders.categories import Category
 from csslm.features.coders.texts import Templates
 from csslm.history.cadence import Cadence
+from csslm.history.entities import pairs
 from csslm.history.entities.layout import AGES, Prior
 from csslm.model_file import series_checks
 from csslm.model_file.checks import check_detector, check_guard, check_text, require, within
@@ -74,6 +75,17 @@ def _check_events(events: Events) -> None:
         require(own.priors.shape == (numbers, len(Prior)) and own.span > 0 and own.wait > 0, "the habits")
         require(own.novelties.shape == (len(watched.categories) + len(watched.keys) - 1, AGES), "the habits")
         require((own.priors[:, [Prior.BETWEEN, Prior.WITHIN]] > 0).all() and (own.novelties > 0).all(), "the habits")
+        require(own.poolings.shape == ((len(watched.keys) - 1) * bool(habits.window),), "the habits")
+    amounts, groups = len(habits.amounts), pairs.of_keys(len(watched.keys)) if habits.window else []
+    require(habits.window >= 0 and habits.amounts.ndim == 1 and within(habits.amounts, numbers), "the amounts")
+    require([pair.keys for pair in habits.pairs] == groups and (amounts or events.exposure is None), "the pairs")
+    for pair in habits.pairs:
+        require((pair.priors.shape, pair.repeats.shape) == ((amounts, len(Prior)), (amounts, AGES)), "the pairs")
+        require((pair.priors[:, [Prior.BETWEEN, Prior.WITHIN, Prior.KNEE]] > 0).all(), "the pairs")
+        require((pair.repeats > 0).all() and pair.horizon > 0, "the pairs")
+    if events.exposure is not None:
+        small, scores = events.exposure.small, events.exposure.calibration.scores
+        require(small > 0 and scores.ndim == 1 and len(scores) > 0 and (np.diff(scores) >= 0).all(), "the exposure")
     check_detector(events.detector)
     shapes = [own.shape for own in (events.shapes, events.middles, events.usual, events.whole, events.hours)]
     require(shapes == [(len(events.inputs), 4), (len(events.inputs),), (numbers, 4), (numbers,), (48,)], "the views")

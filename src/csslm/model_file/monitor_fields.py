@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from csslm.history.entities import habits
+from csslm.history.entities import habits, pairs
 from csslm.history.table import Sheet, Table
 from csslm.model_file import fields, legacy_fields, series_fields
 from csslm.model_file.archive import Blocks
@@ -24,18 +24,32 @@ from csslm.model_file.codecs import (
 )
 from csslm.model_file.contents import SavedMonitor
 from csslm.model_file.fitted_fields import EXPECTED, FITTED
+from csslm.monitor.events.exposure import Exposure
 from csslm.monitor.events.watcher import Events
 from csslm.monitor.legacy.fleet import Fleet
 from csslm.monitor.legacy.watcher import Watcher
 from csslm.monitor.series.model import FleetModel, SeriesModel
 from csslm.monitor.state import ANSWERS, ENDINGS, Incident, Mute, State
 
-_HABIT = record("Habit", habits.Habit, span=NUMBER, wait=NUMBER, priors=FLOATS, novelties=FLOATS, repeats=FLAG)
+_HABIT = record(
+    "Habit", habits.Habit, span=NUMBER, wait=NUMBER, priors=FLOATS, novelties=FLOATS, repeats=FLAG, poolings=FLOATS
+)
+_PAIR = record("Pair", pairs.Pair, keys=list_of(INTEGER), horizon=NUMBER, priors=FLOATS, repeats=FLOATS)
+_HABITS = record(
+    "Habits",
+    habits.Habits,
+    keys=list_of(_HABIT),
+    delay=optional(NUMBER),
+    amounts=INTEGERS,
+    pairs=list_of(_PAIR),
+    **dict.fromkeys(("horizon", "lull", "window", "first"), NUMBER),
+)
 _EVENTS = record(
     "Events",
     Events,
     **FITTED,
-    habits=record("Habits", habits.Habits, keys=list_of(_HABIT), delay=optional(NUMBER), horizon=NUMBER, lull=NUMBER),
+    habits=_HABITS,
+    exposure=optional(record("Exposure", Exposure, small=NUMBER, calibration=fields.CALIBRATION)),
     detector=fields.DETECTOR,
     shapes=ANY_FLOATS,
     middles=ANY_FLOATS,

@@ -13,7 +13,7 @@ from csslm.features import hashing, identifiers
 from csslm.features.coders.categories import Category
 from csslm.features.coders.common import Marks, Scaling
 from csslm.features.coders.texts import Templates, Text
-from csslm.features.encoder import Encoder
+from csslm.features.encoder import Encoder, code_notes, left_out_notes
 from csslm.history.clock import Clock, Times
 from csslm.history.entities.whose import Whose
 from csslm.history.series import Readings
@@ -94,6 +94,12 @@ class Watched(KeepsLayouts):
         dropped |= {name: "identifier" for name in named if _numbers_the_rows(as_floats(columns[name]))}
         varied = (name for name in unsure if sample.frame[name].alias("").n_unique() > 400)
         counters = [name for name in varied if not identifiers.are_codes(name, sample.frame[name].alias(""))]
+        times = [] if time is None else [sample.frame[time]]
+        coded = [name for name in unsure if identifiers.are_long_codes(name, sample.frame[name].alias(""), [])]
+        at_rest = [
+            name for name in coded if not times or not identifiers.are_long_codes(name, sample.frame[name], times)
+        ]
+        counters = [*(name for name in counters if name not in coded), *at_rest]
         marks, pinned = Marks(sample.anomalous, sample.checked), {*schema.pinned, *counters}
         # With keys, the times alone are something to watch. The constant stands for them, and is then dropped.
         frame = sample.frame[:, [*names, *by[:1]]].with_columns(pl.lit(0).alias(own) for own in by[:1])
@@ -125,6 +131,10 @@ class Watched(KeepsLayouts):
     def kinds(self) -> dict[str, str]:
         worded = {name: "text" if isinstance(own, Templates) else "category" for name, own in self.categories.items()}
         return self.numbers | worded
+
+    def notes(self, kinds: Mapping[str, str]) -> list[str]:
+        """Tell of the columns that are not used as the `kinds` that they were read as."""
+        return [*left_out_notes(self.left_out), *code_notes(self.categories, kinds)]
 
     def rows(self, table: Table, offsets: Floats | None, anomalous: Bools | None = None) -> Rows:
         """Take a typed table, which with keys is a frame. Without a column of times, all its rows get the time zero."""

@@ -32,6 +32,7 @@ THRESHOLDS = ("tracked", "fixed")
 #: What `csslm.Monitor` takes, and a model file holds.
 PARAMETERS = (
     *("adapt", "context", "false_incidents", "holidays", "metric", "min_change", "min_duration", "value"),
+    "exposure",
     *("by", "clean", "column_types", "directions", "false_alarm_rate", "label_delay", "n_jobs", "normal_label"),
     *("random_state", "threshold", "time", "verbose"),
 )
@@ -132,6 +133,11 @@ class Fitted(KeepsLayouts, ABC):
     @property
     def label_delay(self) -> float | None:
         """None unless it keeps a history of labels."""
+        return None
+
+    @property
+    def money(self) -> str | None:
+        """The column of the exposure, if it has one."""
         return None
 
     @cached_property

@@ -8,7 +8,7 @@ import numpy as np
 
 from csslm.history.entities.whose import Entity
 from csslm.kernels.arrays import Bools, Floats, Ints
-from csslm.monitor.fitted import Fitted
+from csslm.monitor.fitted import DEFAULT_RATE, Fitted
 from csslm.monitor.outcome import NO_TIME
 from csslm.monitor.timeline import Timeline
 from csslm.monitor.tracing import Trace
@@ -69,12 +69,35 @@ class Scan(ABC):
         return verdicts
 
 
-def next_to_ask(found: list[Candidate], answers: Mapping[int, bool | None]) -> int | None:
-    """Return the place of the highest that has no answer, favouring the like of what was confirmed."""
-    if not (waiting := [place for place in range(len(found)) if place not in answers]):
-        return None
-    merits, directions = np.array([found[own].score for own in waiting]), np.array([own.direction for own in found])
-    for verdict, sign in ((True, 1.0), (False, -1.0)):
-        answered = [place for place, answer in answers.items() if answer is verdict]
-        merits += sign * _LIKENESS * (directions[waiting] @ directions[answered].T).max(axis=1, initial=0.0) ** 2
-    return waiting[int(merits.argmax())]
+class Inquiry:
+    """What a review asks about a table in time. Each question goes by the table's position of its worst row."""
+
+    def __init__(self, scan: Scan) -> None:
+        # The answers must be able to give a model.
+        scan.timeline.require_enough(DEFAULT_RATE * 2)
+        self._positions = scan.timeline.positions
+        self.candidates = {int(self._positions[candidate.peak]): candidate for candidate in scan.candidates()}
+
+    @property
+    def rate(self) -> float:
+        """The false alarm rate of a model, unless another is chosen."""
+        return max(DEFAULT_RATE, 2 / len(self._positions))
+
+    def rows_of(self, row: int) -> list[int]:
+        """Return the rows that an answer is about, or none if that row is no question."""
+        return self._positions[self.candidates[row].rows].tolist() if row in self.candidates else []
+
+    def of_every_row(self, answers: Mapping[int, bool | None]) -> dict[int, bool | None]:
+        return {each: answer for row, answer in answers.items() for each in self.rows_of(row) or [row]}
+
+    def next(self, answers: Mapping[int, bool | None], count: int) -> list[int]:
+        """Return the highest that have no answer, favouring the like of what was confirmed."""
+        if not (waiting := [row for row in self.candidates if row not in answers]):
+            return []
+        merits = np.array([self.candidates[row].score for row in waiting])
+        directions = np.array([self.candidates[row].direction for row in waiting])
+        for verdict, sign in ((True, 1.0), (False, -1.0)):
+            answered = [found.direction for row, found in self.candidates.items() if answers.get(row) is verdict]
+            likeness = directions @ np.reshape(answered, (len(answered), directions.shape[1])).T
+            merits += sign * _LIKENESS * likeness.max(axis=1, initial=0.0) ** 2
+        return [waiting[place] for place in np.argsort(-merits, kind="stable")[:count]]

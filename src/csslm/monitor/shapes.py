@@ -33,22 +33,47 @@ _HARDLY = 1.05
 
 
 def fit(
-    table: Timed, label_delay: Any, settings: DetectorSettings, extras: Extras, client: Any = None
+    table: Timed, label_delay: Any, settings: DetectorSettings, extras: Extras, client: Any = None, exposure: Any = None
 ) -> tuple[Fitted, State]:
     extras.check()
     long = pivoted(table, settings) if table.metric else None
     timeline = long.timeline if long else Timeline.of(table)
     timeline = timeline._replace(notes=[*timeline.notes, *([] if long else hints.of_long_form(timeline))])
-    model, tables = _fit(table, timeline, label_delay, settings, extras, Workers(settings.n_jobs, client))
+    money = None if exposure is None else _place_of_money(exposure, table, timeline)
+    model, tables = _fit(table, timeline, label_delay, money, settings, extras, Workers(settings.n_jobs, client))
     if long is not None:
         model, tables = replace(model, schema=table.schema, long_form=long.form), tables | long.tables
     return model, engine.state_after(model, timeline.pieces, tables)
 
 
+def _place_of_money(exposure: Any, table: Timed, timeline: Timeline) -> int:
+    if not table.by or table.metric:
+        raise ValueError(
+            "An exposure is for events, such as payments. Name the columns that say whose they are, with by or --by, "
+            "and give each row its own line."
+        )
+    name, watched = table.schema.name_of(exposure, "exposure"), timeline.watched
+    if watched.numbers.get(name) != "number":
+        roles = {column: f"left out ({why})" for column, why in watched.left_out.items()}
+        roles |= {column: f"read as a {kind}" for column, kind in watched.kinds.items()}
+        roles |= dict.fromkeys(watched.keys, "a key") | {watched.time or "": "the time"}
+        raise ValueError(
+            f"The exposure must be an amount, and {name!r} is {roles.get(name, 'ignored')}. Name another column, or "
+            "pin it as a number."
+        )
+    return list(watched.numbers).index(name)
+
+
 def _fit(
-    table: Timed, timeline: Timeline, label_delay: Any, settings: DetectorSettings, extras: Extras, workers: Workers
+    table: Timed,
+    timeline: Timeline,
+    label_delay: Any,
+    money: int | None,
+    settings: DetectorSettings,
+    extras: Extras,
+    workers: Workers,
 ) -> tuple[Fitted, Tables]:
-    """Only events keep a history of labels, so a label delay makes events of a fleet."""
+    """Only events keep a history of labels or weigh money, so a label delay or an exposure makes events of a fleet."""
     timeline.require_enough(settings.false_alarm_rate)
     delay = None if label_delay is None else lengths.on_a_clock(label_delay, timeline.watched.clock)
     if delay is not None and not (table.by and timeline.anomalous.any()):
@@ -64,20 +89,21 @@ def _fit(
         return model, tables_after(model, [FEED.id], fits)
     timeline, hashes = _with_its_keys(timeline)
     members = Members.of(timeline, hashing.combined(hashes), settings.false_alarm_rate, LEAST_ROWS)
-    if members is not None and delay is None:
+    if members is not None and delay is None and money is None:
         return fit_fleet(members, settings, extras, workers)[:2]
     if table.metric:
         raise ValueError(
             f"Readings in long form must make a regular series of at least {LEAST_ROWS} rows for most entities, and "
             "take no label delay. Add history, or watch the lines as events, with the metric as one more key."
         )
-    events, tables = fit_events(timeline, hashes, delay, settings, workers)
+    events, tables = fit_events(timeline, hashes, delay, settings, workers, money)
     if extras != Extras():
         events.notes.append("Context and holidays have no effect, since these rows are watched as events.")
     if members is not None:
         events.notes.append(
-            "Each entity has a regular series, but is watched as events, since only those keep a history of labels. "
-            "To have its patterns, counters and stuck values watched instead, leave out the label delay."
+            "Each entity has a regular series, but is watched as events, since only those keep a history of labels or "
+            "have an exposure. To have its patterns, counters and stuck values watched instead, leave out the "
+            f"{'exposure' if delay is None else 'label delay'}."
         )
     if (share := timeline.anomalous.mean()) > settings.false_alarm_rate:
         events.notes.append(

@@ -126,7 +126,7 @@ def _monitor_data(model: SavedMonitor) -> dict[str, Any]:
         "directions": watcher.directions,
         "adapts": isinstance(watcher, SeriesModel) and bool(model.parameters["adapt"]),
         **{name: model.parameters[name] for name in ("holidays", "false_incidents", "min_change", "min_duration")},
-        **{"metric": form and form.metric, "value": form and form.value},
+        **{"metric": form and form.metric, "value": form and form.value, "exposure": watcher.money},
     }
 
 
@@ -211,18 +211,19 @@ def _entity_facts(watcher: Fitted) -> Iterator[tuple[str, str]]:
         yield "Entities", f"events by {'; by '.join(spans)}"
     if delay := _delay(watcher):
         yield "Label delay", delay
+    if watcher.money is not None:
+        yield "Exposure", f"{watcher.money}, so scores and alarms favour the larger sums"
 
 
 def _state_facts(model: SavedMonitor) -> Iterator[tuple[str, str]]:
     if isinstance(watcher := model.watcher, Events):
-        count, idle = (
-            sum(len(store.select().keys) for store in event_memory.unpacked(model.state.tables, watcher.habits).stores),
-            watcher.watched.clock.length(watcher.forgets_after),
-        )
-        yield (
-            "State",
-            f"{count:,} entities of {8 * (watcher.habits.memory_width + 1):,} bytes, forgotten when idle for {idle}",
-        )
+        habits, length = watcher.habits, watcher.watched.clock.length
+        memory, kinds = event_memory.unpacked(model.state.tables, habits), []
+        horizons = habits.horizon, *(pair.horizon for pair in habits.pairs[:1])
+        for title, stores, horizon in zip(("entities", "pairs"), (memory.stores, memory.pairs), horizons, strict=False):
+            count, size = sum(len(store.select().keys) for store in stores), 8 * (stores[0].width + 1)
+            kinds.append(f"{count:,} {title} of {size:,} bytes, forgotten when idle for {length(horizon)}")
+        yield "State", "; ".join(kinds)
 
 
 def _label_facts(data: dict[str, Any], origin: Origin | None) -> Iterator[tuple[str, str]]:

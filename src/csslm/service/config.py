@@ -32,7 +32,7 @@ _LENGTH, _FLAG = ((str,), "a length such as '5m'"), ((bool,), "true or false")
 _SECTIONS = ((list,), "a section in double brackets")
 _OF_THE_FILE = dict.fromkeys(("state", "listen", "url"), _TEXT) | {"retention": _LENGTH}
 _OF_A_FIT = (
-    dict.fromkeys(("time", "metric", "value", "label", "holidays", "zone"), _TEXT)
+    dict.fromkeys(("time", "metric", "value", "label", "holidays", "zone", "exposure"), _TEXT)
     | dict.fromkeys(("by", "context", "normal", "anomaly", "high", "low"), _NAMES)
     | dict.fromkeys(("ignore", "number", "category", "text", "date"), _NAMES)
     | {"label_delay": _LENGTH, "clean": _FLAG}
@@ -227,7 +227,7 @@ def _check_source(monitor: MonitorConfig) -> None:
     _web_address(PROMETHEUS, monitor.address)
     if not monitor.queries:
         raise ValueError('prometheus needs queries, as in queries = { load = "node_load1" }.')
-    for key in sorted(monitor.fit.keys() & {"metric", "value", "label", "label_delay"}):
+    for key in sorted(monitor.fit.keys() & {"metric", "value", "label", "label_delay", "exposure"}):
         raise ValueError(f"{key} is for rows from a table. Each of Prometheus' queries is a column, so leave it out.")
     name, count = Counter([monitor.time, *monitor.by, *monitor.queries]).most_common(1)[0]
     if count > 1:

@@ -134,7 +134,7 @@ def fit(order: Order) -> None:
     table = table._replace(zone=given.get("zone", table.zone))
     if order.left_out or order.confirmed:
         table = table._replace(parts=table.parts.map(_marked, order, table.time))
-    chosen = {name: given.get(name) for name in ("context", "holidays", "label_delay")}
+    chosen = {name: given.get(name) for name in ("context", "holidays", "label_delay", "exposure")}
     files.write(fit_file.fit_in_time(table, False, **chosen), order.output, compresses=False)
 
 

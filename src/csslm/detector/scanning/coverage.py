@@ -14,6 +14,10 @@ def of(scanner: Scanner) -> list[tuple[str, str]]:
     names, related = [own.name for own in columns], readings.relations
     numbers = [own.name for own in columns if own.kind == "number"]
     repeats = "all rows" + f", whatever their {scanner.repeats.identifier}" * bool(scanner.repeats.identifier)
+    if scanner.repeats.ordinary:
+        name = scanner.repeats.identifier
+        repeats = f"only those with the same {name}, since others" if name else "not checked, since repeats"
+        repeats += " are ordinary here"
     checks = {
         "Far-out numbers, stand-ins": listed(numbers),
         "Numbers within groups": listed(f"{names[own.column]} by {names[own.by]}" for own in readings.groups),
@@ -25,7 +29,7 @@ def of(scanner: Scanner) -> list[tuple[str, str]]:
         ),
         "Unusual wording": listed(own.name for own in words.wordings),
         "Lone or impossible values": listed(own.name for own in columns if own.kind not in ("number", "text")),
-        "Repeated records": "not checked, since repeats are ordinary here" if scanner.repeats.ordinary else repeats,
+        "Repeated records": repeats,
         "Rows far from the rest": "all rows",
     }
     return [(title, subject) for title, subject in checks.items() if subject]

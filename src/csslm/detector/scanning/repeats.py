@@ -11,7 +11,7 @@ from csslm.detector.scanning import findings
 from csslm.detector.scanning.findings import Kind
 from csslm.detector.scoring.phrases import shown
 from csslm.features import identifiers
-from csslm.kernels.arrays import Ints, Keys
+from csslm.kernels.arrays import Bools, Ints, Keys
 from csslm.partitions.parts import Parts
 from csslm.tables.cells import names
 from csslm.tables.cells.text import columns_of
@@ -29,7 +29,7 @@ class Repeats:
     rows: Ints
     firsts: list[str]
     identifier: str | None
-    #: Whether repeats are too ordinary in this table to be errors.
+    #: Whether rows that are alike in all but their identifiers are too ordinary in this table to be errors.
     ordinary: bool = False
 
     @classmethod
@@ -39,33 +39,23 @@ class Repeats:
             name for name, why in left_out.items() if why == "identifier" and _numbers_records(name, cells[name])
         ]
         content = {name: own for name, own in cells.items() if name not in ignored and own.n_unique() > 1}
-        nothing, identifier = np.empty(0, np.int64), min(ignored, key=_says_position, default=None)
-        if len(content) < 2:
-            return cls(nothing, [], identifier, ordinary=True)
-        keys = np.concatenate(parts.gather(_keys, [name for name in cells if name not in ignored]))
-        ascending = np.sort(keys)
-        twice = ascending[1:][ascending[1:] == ascending[:-1]]
-        if not len(twice):
-            return cls(nothing, [], identifier)
-        more_pairs = (len(keys) / sample.height) ** 2
-        most = max(_MOST_REPEATS * len(keys), 1) if identifier else _MOST_COPIES * len(keys)
-        if len(twice) > most or _coincidences(content) * more_pairs > _MOST_BY_CHANCE * len(twice):
-            return cls(nothing, [], identifier, ordinary=True)
-        places = np.flatnonzero(twice[np.minimum(np.searchsorted(twice, keys), len(twice) - 1)] == keys)
-        _, starts, back = np.unique(keys[places], return_index=True, return_inverse=True)
-        rows, firsts = (own[places != places[starts][back]] for own in (places, places[starts][back]))
-        if identifier is None:
-            return cls(
-                rows, [f"the row {own:,} before it" if own > 1 else "the row before" for own in rows - firsts], None
-            )
-        labels, start = np.empty(len(rows), object), 0
-        for part in parts:
-            here = (firsts >= start) & (firsts < start + part.frame.height)
-            labels[here] = [
-                f"the earlier {shown(own)}" for own in columns_of(part.frame)[identifier].gather(firsts[here] - start)
-            ]
-            start += part.frame.height
-        return cls(rows, labels.tolist(), identifier)
+        identifier, used = min(ignored, key=_says_position, default=None), [n for n in cells if n not in ignored]
+        rows, firsts, count = _copies(parts, used)
+        most = max(_MOST_REPEATS * count, 1) if identifier else _MOST_COPIES * count
+        ordinary = len(content) < 2 or len(rows) > most
+        if len(rows) and not ordinary:
+            ordinary = _coincidences(content) * (count / sample.height) ** 2 > _MOST_BY_CHANCE * len(rows)
+        found = {} if ordinary else dict(zip(rows.tolist(), _named(parts, identifier, rows, firsts), strict=True))
+        for name in ignored if content else ():
+            # An invoice that is paid twice may well be paid on two days.
+            is_once = names.says_key(name) or names.says_event(name)
+            undated = [other for other in content if not cells[other].dtype.is_temporal()]
+            rows, firsts, _ = _copies(parts, [name, *(undated if is_once and undated else used)], name)
+            if len(rows) <= most:
+                pairs = zip(rows.tolist(), (rows - firsts).tolist(), strict=True)
+                found |= {row: f"{_before(back)}, with the same {name}" for row, back in pairs}
+        places = sorted(found)
+        return cls(np.array(places, np.int64), [found[row] for row in places], identifier, ordinary)
 
     def find(self, frame: pl.DataFrame, start: int) -> Iterator[pl.DataFrame]:
         """Find the repeats among some rows, the first of which has this place in the table."""
@@ -80,6 +70,37 @@ class Repeats:
             yield findings.of(rows, self.identifier, Kind.REPEAT, phrases)
 
 
+def _copies(parts: Parts, used: list[str], required: str | None = None) -> tuple[Ints, Ints, int]:
+    """Return the rows that equal an earlier one in some columns, the first of each, and the number of all rows.
+
+    A row is no copy if it is blank in the `required` column.
+    """
+    keys, is_given = map(np.concatenate, zip(*parts.gather(_keys, used, required), strict=True))
+    ascending = np.sort(keys[is_given])
+    if not len(twice := ascending[1:][ascending[1:] == ascending[:-1]]):
+        return np.empty(0, np.int64), np.empty(0, np.int64), len(keys)
+    places = np.flatnonzero(twice[np.minimum(np.searchsorted(twice, keys), len(twice) - 1)] == keys)
+    _, starts, back = np.unique(keys[places], return_index=True, return_inverse=True)
+    is_later = places != places[starts][back]
+    return places[is_later], places[starts][back][is_later], len(keys)
+
+
+def _before(back: int) -> str:
+    return f"the row {back:,} before it" if back > 1 else "the row before"
+
+
+def _named(parts: Parts, identifier: str | None, rows: Ints, firsts: Ints) -> list[str]:
+    if identifier is None or not len(rows):
+        return [_before(back) for back in (rows - firsts).tolist()]
+    labels, start = np.empty(len(rows), object), 0
+    for part in parts:
+        here = (firsts >= start) & (firsts < start + part.frame.height)
+        cells = columns_of(part.frame)[identifier].gather(firsts[here] - start)
+        labels[here] = [f"the earlier {shown(cell)}" for cell in cells]
+        start += part.frame.height
+    return labels.tolist()
+
+
 def _numbers_records(name: str, values: pl.Series) -> bool:
     """A person's name hardly repeats either, but where it does, that speaks for a repeat."""
     named = identifiers.named_like_id(name) or names.says_code(name) or names.says_event(name)
@@ -90,8 +111,10 @@ def _says_position(name: str) -> bool:
     return set(names.words(name)) <= {"index", "idx", "row", "unnamed", "column"}
 
 
-def _keys(part: Labelled, used: list[str]) -> Keys:
-    return row_order.fingerprints(part._replace(checked=np.zeros_like(part.checked)), dict.fromkeys(used, 1.0), used)
+def _keys(part: Labelled, used: list[str], required: str | None) -> tuple[Keys, Bools]:
+    blank = np.zeros_like(part.checked)
+    is_given = ~blank if required is None else columns_of(part.frame)[required].is_not_null().to_numpy()
+    return row_order.fingerprints(part._replace(checked=blank), dict.fromkeys(used, 1.0), used), is_given
 
 
 def _coincidences(content: Mapping[str, pl.Series]) -> float:

@@ -8,10 +8,11 @@ import numpy as np
 import polars as pl
 
 from csslm.detector.learning import detector_building, recipe, sampling
-from csslm.detector.scanning import cell_checks, cell_reasons, findings, gaps
+from csslm.detector.scanning import cell_checks, cell_reasons, findings, gaps, regulars
 from csslm.detector.scanning.cell_checks import CellChecks
 from csslm.detector.scanning.findings import Kind
 from csslm.detector.scanning.folds import Folds
+from csslm.detector.scanning.regulars import Regular
 from csslm.detector.scanning.repeats import Repeats
 from csslm.detector.scanning.unknowns import Unknowns, as_findings, blanked
 from csslm.detector.scanning.word_checks import WordChecks
@@ -43,6 +44,7 @@ class Scanner:
     encoder: Encoder
     unknowns: Unknowns
     checks: CellChecks
+    regulars: list[Regular]
     words: WordChecks
     repeats: Repeats
     folds: Folds
@@ -69,6 +71,8 @@ class Scanner:
         matrix, _, cells = encoder.encode(normal)
         checks = cell_checks.learn(encoder.columns, cells, encoder.sides, per_value, n_jobs)
         faults, words = checks.faults(cells, n_jobs), WordChecks.fit(encoder, normal, cells, per_value)
+        usual = list(regulars.learn(encoder, columns_of(normal), faults))
+        faults = regulars.excusing(faults, usual, checks, columns_of(normal))
         passed = np.flatnonzero(~faults.excess.any(axis=1))
         standard, radii = gaps.Standard(4, per_value, of_cells=False), _radii(encoder, matrix[passed])
         reach = gaps.limits(radii, standard)
@@ -84,7 +88,7 @@ class Scanner:
         if census.normal < _FEW_ROWS:
             notes.append(f"With fewer than {_FEW_ROWS} rows, only an overwhelming error can be told from chance.")
         highest = float(scores[distances <= limits.high].max(initial=0.0))
-        return cls(schema, encoder, unknowns, checks, words, repeats, folds, reach, limits, highest, notes)
+        return cls(schema, encoder, unknowns, checks, usual, words, repeats, folds, reach, limits, highest, notes)
 
     @property
     def threshold(self) -> float:
@@ -93,7 +97,11 @@ class Scanner:
 
     @property
     def needed(self) -> list[str]:
-        others = [own.name for own in self.words.typos] + [self.repeats.identifier or ""]
+        others = (
+            [own.name for own in self.words.typos]
+            + [each.by for each in self.regulars]
+            + [self.repeats.identifier or ""]
+        )
         used = [column.name for column in self.encoder.columns]
         return used + [name for name in self.encoder.left_out if name in others]
 
@@ -116,7 +124,7 @@ class Scanner:
         pieces = [*given, *as_findings(frame, marked), *self.repeats.find(frame, start)]
         frame = blanked(frame, marked)
         (matrix, _, cells), table = self.encoder.encode(frame), columns_of(frame)
-        faults = self.checks.faults(cells, n_jobs)
+        faults = regulars.excusing(self.checks.faults(cells, n_jobs), self.regulars, self.checks, table)
         pieces += [
             *self.words.find(table, cells),
             *cell_reasons.of(self.checks, self.encoder.columns, table, cells, faults),

@@ -2,7 +2,8 @@
 
 For each key, the views are: how often the entity's rows have lately come, and the wait since its last; each number
 against the entity's usual, and the recent mean of that; the surprise of a category or partner that is new for it; and
-its share of the anomalies that are known by then. An entity with few rows leans on what all have in common.
+its share of the anomalies that are known by then. Then come the sums of its amounts, its new partners, and how busy it
+is. An entity with few rows leans on what all have in common. `pairs` has the views of two keys together.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,9 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from csslm.history.entities import recurrences
+from csslm.history.entities import pairs, recurrences
 from csslm.history.entities.labels import Due, Labels, Marked
-from csslm.history.entities.layout import Fact, Known, Pace, Prior, Value
+from csslm.history.entities.layout import Fact, Known, Level, Pace, PairFact, Prior, Recent, Tally, Value
+from csslm.history.entities.pairs import Pair
 from csslm.history.entities.whose import numbered
 from csslm.history.table import Sheet, Table
 from csslm.kernels.arrays import Bools, Floats, Ints
@@ -36,6 +38,8 @@ class Habit(NamedTuple):
     novelties: Floats
     #: If its values never came twice, no entity is remembered.
     repeats: bool
+    #: For each other key, how alike the entities are in meeting new partners. See `totals.of_partners`.
+    poolings: Floats
 
 
 class Happenings(NamedTuple):
@@ -64,6 +68,7 @@ class Happenings(NamedTuple):
 
 class Memory(NamedTuple):
     stores: list[Table]
+    pairs: list[Table]
     labels: Labels
     #: Rows that have come, but that a caller has held back from the rest of this.
     held: Happenings
@@ -73,7 +78,7 @@ class Memory(NamedTuple):
 
 
 class Derived(NamedTuple):
-    """One key's views and facts, by row."""
+    """One key's or one pair's views and facts, by row."""
 
     views: Floats
     facts: Floats
@@ -85,6 +90,8 @@ class _Timing(NamedTuple):
     active: Floats
     counted: Bools
     due: Due
+    #: By key, the `gaps` of `recurrences.advance`.
+    gaps: list[Floats]
     #: Unless it is zero, only so many of the last rows are wanted.
     only_last: int = 0
 
@@ -108,15 +115,26 @@ class Habits:
     horizon: float
     #: When no entity has had a row for so long, time stops for their paces.
     lull: float
+    #: The places of the numbers that are summed. A model from before format 10 has none, no pairs, and no window.
+    amounts: Ints
+    pairs: list[Pair]
+    #: How long a pair's visit lasts, and when the history began.
+    window: float
+    first: float
 
     @property
     def memory_width(self) -> int:
         """The numbers that are kept for each entity."""
-        return recurrences.memory_width(len(self.keys[0].priors), len(self.keys[0].novelties), self.delay is not None)
+        habit = self.keys[0]
+        tallies = len(self.amounts), len(habit.poolings)
+        return recurrences.memory_width(len(habit.priors), len(habit.novelties), self.delay is not None, *tallies)
 
     @property
     def first_novelty(self) -> int:
-        """A key's views are the `Pace`s, each number's `Value`s, the novelties, and then what is `Known`."""
+        """A key's views are the `Pace`s, each number's `Value`s, the novelties, and what is `Known`.
+
+        Then come the `Recent` ones of each amount and each other key, the `Level`s, and three of each other key's.
+        """
         return len(Pace) + len(Value) * len(self.keys[0].priors)
 
     @property
@@ -124,8 +142,21 @@ class Habits:
         return self.first_novelty + len(self.keys[0].novelties)
 
     @property
-    def width(self) -> int:
+    def first_recent(self) -> int:
         return self.first_known + len(Known) * (self.delay is not None)
+
+    @property
+    def first_level(self) -> int:
+        return self.first_recent + len(Recent) * (len(self.amounts) + len(self.keys[0].poolings))
+
+    @property
+    def width(self) -> int:
+        return self.first_level + (len(Level) + 3 * len(self.keys[0].poolings)) * bool(self.window)
+
+    @property
+    def first_tally(self) -> int:
+        """A key's facts are the `Fact`s, the ends of each number's usual, and each amount's and other key's `Tally`."""
+        return len(Fact) + 2 * len(self.keys[0].priors)
 
     def closeness(self, number: int) -> Floats:
         """Return how closely each key's entities keep to their own usual in a number, as a share of the closest's."""
@@ -133,18 +164,20 @@ class Habits:
         return np.maximum(within.min() / within, _LEAST_CLOSENESS)
 
     def start(self) -> Memory:
-        keys, (_, _, priors, novelties, _) = len(self.keys), self.keys[0]
+        keys, priors, novelties = len(self.keys), self.keys[0].priors, self.keys[0].novelties
         codes, hashes = np.empty((len(novelties) + 1 - keys, 0), np.int64), np.empty((keys, 0), np.int64)
         held = Happenings(np.empty(0), np.empty((len(priors), 0)), codes, hashes, np.empty(0, bool))
         labels = Labels(Table.empty(2 + keys), Table.empty(2))
-        return Memory([Table.empty(self.memory_width) for _ in self.keys], labels, held)
+        stores = [Table.empty(self.memory_width) for _ in self.keys]
+        return Memory(stores, [Table.empty(pair.widths[0]) for pair in self.pairs], labels, held)
 
     def advance(
         self, memory: Memory, rows: Happenings, counted: Bools, clock: Floats, workers: Workers, only_last: int = 0
     ) -> tuple[list[Derived], Memory]:
         """Derive rows, each after those that are `counted`. `clock` is the latest time at each, and never falls.
 
-        If `only_last` rows are wanted, the others may not be derived, and the memory is returned as it is.
+        The keys come first, and then the pairs. If `only_last` rows are wanted, the others may not be derived, and the
+        memory is returned as it is.
         """
         labels = memory.labels
         if self.delay is None:
@@ -153,8 +186,14 @@ class Habits:
             due = labels.due(rows.marked, counted, clock, self.delay)
         waits = clock - np.concatenate([[memory.last if memory.last > -np.inf else clock[0]], clock[:-1]])
         idle = np.concatenate([[memory.idle], np.maximum(waits - self.lull, 0.0)]).cumsum()[1:]
-        timing = _Timing(rows.moments - idle, counted, due, only_last)
+        active, of_pairs, pair_stores = rows.moments - idle, [], []
+        for pair, store in zip(self.pairs, memory.pairs, strict=True):
+            derived, changed = self._paired(pair, store, rows, (active, clock - idle, counted), only_last)
+            of_pairs.append(derived)
+            pair_stores.append(changed)
+        timing = _Timing(active, counted, due, self._gaps(rows, of_pairs), only_last)
         found, sheets = self._advanced(memory.stores, rows, timing, workers)
+        found += of_pairs
         if only_last:
             return found, memory
         earliest, inactive = clock[-1] - self.horizon, clock[-1] - idle[-1] - _OF_THE_HORIZON * self.horizon
@@ -164,20 +203,50 @@ class Habits:
         def stale(memories: Floats) -> Bools:
             return (memories[:, recurrences.LAST] < earliest) & (memories[:, recurrences.ACTIVE] < inactive)
 
-        return found, Memory(
-            _with(memory.stores, sheets, stale), labels, memory.held, float(clock[-1]), float(idle[-1])
-        )
+        stores = _with(memory.stores, sheets, stale)
+        return found, Memory(stores, pair_stores, labels, memory.held, float(clock[-1]), float(idle[-1]))
+
+    def _paired(
+        self, pair: Pair, store: Table, rows: Happenings, timing: tuple[Floats, Floats, Bools], only_last: int
+    ) -> tuple[Derived, Table]:
+        """`timing` is each row's active time, the latest of those, and whether it is counted."""
+        members = rows.hashes[pair.keys]
+        mine = (members == members[:, -1:]).any(axis=0).nonzero()[0] if only_last == 1 else slice(None)
+        hashes, places = numbered(pairs.hashes_of(members[:, mine]))
+        memories, (_, *widths) = store.get(hashes), pair.widths
+        found = Derived(*(np.zeros((len(places), width)) for width in widths))
+        arrays = (np.ascontiguousarray(each[..., mine]) for each in (rows.moments, *timing, rows.numbers[self.amounts]))
+        arguments: tuple[Any, ...] = (places, *arrays, self.window, *pair[1:], memories, *found)
+        pairs.advance(*arguments)
+        found.facts[places < 0, PairFact.GAP] = np.nan
+        if only_last == 1:
+            whole = Derived(*(np.empty((len(rows.moments), width)) for width in widths))
+            whole.views[mine], whole.facts[mine] = found
+            found = whole
+        if only_last:
+            return found, store
+        earliest, changed = timing[1][-1] - pair.horizon, Sheet(hashes, memories).take(memories[:, pairs.ROWS] > 0)
+        return found, store.put(*changed, lambda kept: kept[:, pairs.ACTIVE] < earliest)
+
+    def _gaps(self, rows: Happenings, of_pairs: list[Derived]) -> list[Floats]:
+        gaps = [np.empty((len(habit.poolings), len(rows.moments))) for habit in self.keys]
+        for pair, derived in zip(self.pairs, of_pairs, strict=False):
+            if len(pair.keys) == 2:
+                first, second = pair.keys
+                gaps[first][second - 1] = gaps[second][first] = derived.facts[:, PairFact.GAP]
+        return gaps
 
     def told(self, memory: Memory, rows: Marked, may_retract: bool) -> tuple[Memory, Bools]:
         """Take labels for rows that came before. Also mark those that cannot have come."""
         assert self.delay is not None
         held, latest_due = memory.held, memory.last - self.delay
         due, labels, anomalies = memory.labels.told(rows, held.marked, latest_due, may_retract)
-        pairs = zip(memory.stores, rows.hashes, strict=True)
-        is_known = np.any([store.get(hashes)[:, recurrences.ROWS] > 0 for store, hashes in pairs], axis=0)
+        by_key = zip(memory.stores, rows.hashes, strict=True)
+        is_known = np.any([store.get(hashes)[:, recurrences.ROWS] > 0 for store, hashes in by_key], axis=0)
         none = held.take(slice(0))
-        _, sheets = self._advanced(memory.stores, none, _Timing(none.moments, none.anomalous, due), Workers(1))
-        told = Memory(_with(memory.stores, sheets), labels, held._replace(anomalous=anomalies > 0), *memory[3:])
+        timing = _Timing(none.moments, none.anomalous, due, self._gaps(none, []))
+        stores = _with(memory.stores, self._advanced(memory.stores, none, timing, Workers(1))[1])
+        told = memory._replace(stores=stores, labels=labels, held=held._replace(anomalous=anomalies > 0))
         return told, ~(labels.has(rows, held.marked) | (is_known & (rows.moments <= latest_due)))
 
     def _advanced(
@@ -201,11 +270,13 @@ class Habits:
         return list(found.values()), [(share.key, sheet) for share, (sheet, _) in zip(tasks, results, strict=True)]
 
     def _shares(self, key: int, store: Table, rows: Happenings, timing: _Timing, count: int) -> Iterator[_Share]:
-        habit, others, (active, counted, due, only_last) = self.keys[key], rows.others(key), timing
+        habit, others, (active, counted, due, gaps, only_last) = self.keys[key], rows.others(key), timing
         own, theirs = (hashes[key] * habit.repeats for hashes in (rows.hashes, due.labels.hashes))
         numbers = measured(rows.numbers, habit.priors[:, Prior.KNEE])
         known = np.column_stack([due.labels.moments, np.full(len(theirs), due.weight), due.labels.anomalies])
-        rules = habit.span, habit.wait, habit.priors, habit.novelties, -1.0 if self.delay is None else self.delay
+        rules = habit.span, habit.wait, habit.priors, habit.novelties, habit.poolings, self.amounts
+        times = -1.0 if self.delay is None else self.delay, self.horizon, self.first, self.window
+        widths = self.width, self.first_tally + len(Tally) * (len(self.amounts) + len(habit.poolings))
         for shard in range(count):
             mine: Any = slice(None)
             labels: Any = slice(None)
@@ -218,11 +289,10 @@ class Habits:
                 starts = mine.searchsorted(due.rows[labels])
             hashes, places = numbered(np.concatenate([own[mine], theirs[labels]]))
             places, known_places = places[: (size := len(own[mine]))], places[size:]
-            arrays = (
-                np.ascontiguousarray(each[..., mine]) for each in (rows.moments, active, counted, numbers, others)
-            )
-            given = places, *arrays, known_places, starts, known[labels], *rules, self.horizon
-            yield _Share(key, mine, Sheet(hashes, store.get(hashes)), given, (self.width, len(Fact) + 2 * len(numbers)))
+            by_row = rows.moments, active, counted, numbers, others, gaps[key]
+            arrays = (np.ascontiguousarray(each[..., mine]) for each in by_row)
+            given = places, *arrays, known_places, starts, known[labels], *rules, *times
+            yield _Share(key, mine, Sheet(hashes, store.get(hashes)), given, widths)
 
 
 def _with(

@@ -4,6 +4,8 @@ from enum import IntEnum
 
 #: Each of a key's three spans is so many times the one before.
 RATIO = 6
+#: The logarithm of a wait, in spans, is at least the first of these. A new entity gets the second.
+LOG_WAITS = -9.0, 5.0
 #: An entity's age is its rows so far. So many ranges of it are told apart: 1, 2 to 3, 4 to 7, and so on.
 AGES = 8
 
@@ -44,3 +46,40 @@ class Fact(IntEnum):
     COUNT, EXPECTED, MIDDLE_COUNT, MIDDLE_EXPECTED = range(3, 7)
     #: The known anomalies of its latest run of them, and the time since the first.
     RUN, RUN_AGE = 7, 8
+    #: The time since its first row, which fades over the long span.
+    AGE = 9
+
+
+class Recent(IntEnum):
+    """The views of an amount's sums, or of the new partners, over two spans. Each is an excess over the expected."""
+
+    SHORT, MIDDLE = range(2)
+
+
+class Tally(IntEnum):
+    """The facts behind those: the sum or the distinct partners, this row included, and what is usual."""
+
+    SHORT, USUAL_SHORT, MIDDLE, USUAL_MIDDLE = range(4)
+
+
+class Level(IntEnum):
+    """How busy an entity is, by logarithms and beside nothing: its rows by span, last wait, and known labels."""
+
+    SHORT, MIDDLE, LONG, WAIT, KNOWN = range(5)
+
+
+class Visit(IntEnum):
+    """The views of a pair: the logarithms of its rows and its last wait, and then the other two for each amount."""
+
+    ROWS, WAIT, TOTAL, REPEAT = range(4)
+
+
+class PairFact(IntEnum):
+    """What else is known of a row's pair. From the total on, there is one for each amount."""
+
+    #: The active time since its last row, which is infinite for a new pair, and the time since its last visit began.
+    GAP, SINCE = range(2)
+    #: The rows of this visit so far, their total, and the usual total of its earlier visits if it has had any.
+    ROWS, TOTAL, USUAL_TOTAL = range(2, 5)
+    #: Whether the amount repeats one of that last visit.
+    IS_RECENT = 5

@@ -5,8 +5,10 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import polars as pl
 
+from csslm.history.entities import pairs
 from csslm.history.entities.habits import Habit, Habits, Happenings, measured
 from csslm.history.entities.layout import AGES, Prior
+from csslm.history.entities.pairs import Pair
 from csslm.history.entities.whose import NOBODY
 from csslm.kernels.arrays import Bools, Floats, Ints
 
@@ -17,6 +19,11 @@ _WAITS_A_SPAN = 2.0
 _WAITS_A_LULL = 5.0
 # A number is measured by its logarithm if it is more skewed than this.
 _SKEWED = 1.0
+# At most so many numbers are summed. One without a knee is an amount only if this share of it has one sign.
+_MOST_AMOUNTS, _OF_ONE_SIGN = 2, 0.95
+#: About so many pairs are remembered at most, of all keys together, while rows come as fast as in the history.
+MOST_PAIRS = 1_000_000
+_POOLINGS, _YOUNG_ROWS = (0.5, 50.0), 4
 
 
 def learn(
@@ -26,11 +33,58 @@ def learn(
     sides: Ints,
     delay: float | None,
     horizon: float,
+    longest_visit: float = np.inf,
+    exposure: int | None = None,
 ) -> Habits:
-    """`moments` and `hashes` are those of all the rows. `sides` are as in `history.learning`."""
-    keys = [_habit(_sample(pieces(), key, own, len(sides)), key, sides) for key, own in enumerate(hashes)]
-    waits = np.diff(moments)
-    return Habits(keys, delay, horizon, _WAITS_A_LULL * float(np.quantile(waits[waits > 0], 0.9)))
+    """`moments` and `hashes` are those of all the rows. `sides` are as in `history.learning`.
+
+    `exposure` is the place of a number that must be the first amount.
+    """
+    groups = pairs.of_keys(len(hashes))
+    samples = [_sample(pieces(), key, of_a_key, len(sides)) for key, of_a_key in enumerate(hashes)]
+    keys = [_habit(sample, key, sides) for key, sample in enumerate(samples)]
+    amounts = _amounts(samples[0].numbers, keys[0].priors[:, Prior.KNEE], exposure)
+    waits, window = np.diff(moments), min(longest_visit, *(habit.span / _WAITS_A_SPAN for habit in keys))
+    lull = _WAITS_A_LULL * float(np.quantile(waits[waits > 0], 0.9))
+    kept_for = min(horizon, float(np.minimum(waits, lull).mean()) * MOST_PAIRS / len(groups))
+    found = [Pair(group, kept_for, *_of_pairs(samples[group[0]], group, amounts, sides, window)) for group in groups]
+    return Habits(keys, delay, horizon, lull, amounts, found, window, float(moments[0]))
+
+
+def _amounts(numbers: Floats, knees: Floats, exposure: int | None) -> Ints:
+    """Choose the numbers that are worth summing: the most skewed of those that have a long tail or keep one sign."""
+    skews = {} if exposure is None else {exposure: np.inf}
+    for place, values in enumerate(numbers):
+        known = values[np.isfinite(values)]
+        if len(np.unique(known)) > 2 and (
+            knees[place] or max((known >= 0).mean(), (known <= 0).mean()) >= _OF_ONE_SIGN
+        ):
+            skews.setdefault(place, _skew(known))
+    return np.array(sorted(skews, key=lambda place: -skews[place])[:_MOST_AMOUNTS], np.int64)
+
+
+def _of_pairs(rows: Happenings, keys: list[int], amounts: Ints, sides: Ints, window: float) -> tuple[Floats, Floats]:
+    """Return the priors and the repeats of a `Pair`, given all the rows of some pairs."""
+    hashes = pairs.hashes_of(rows.hashes[keys])
+    order = np.argsort(hashes, kind="stable")
+    hashes, rows = hashes[order], rows.take(order)
+    follows = np.append(False, (hashes[1:] == hashes[:-1]) & (hashes[1:] != NOBODY))
+    ranges = pairs.range_of(np.diff(rows.moments, prepend=0.0), window)
+    begins, places = np.flatnonzero(~follows | (ranges > 0)), np.arange(len(hashes))
+    # A few busy pairs have habits that say nothing of a young one's.
+    is_young = (places - np.maximum.accumulate(places * ~follows) < _YOUNG_ROWS) & (hashes != NOBODY)
+    young = is_young.sum() + 1
+    priors, repeats = np.empty((len(amounts), len(Prior))), np.empty((len(amounts), AGES))
+    for k, (values, side) in enumerate(zip(rows.numbers[amounts], sides[amounts], strict=True)):
+        sign = 1.0 if (values > 0).sum() >= (values < 0).sum() else -1.0
+        totals = sign * np.add.reduceat(np.clip(np.nan_to_num(sign * values), 0.0, 1e100), begins)
+        knee = float(np.quantile(np.abs(totals[totals != 0]), 0.1)) if totals.any() else 1.0
+        priors[k] = _prior(totals, follows[begins], ~rows.anomalous[begins], side, knee)
+        is_repeat = np.zeros(len(values), bool)
+        for back in range(1, pairs.LATEST + 1):
+            is_repeat[back:] |= (values[back:] == values[:-back]) & (hashes[back:] == hashes[:-back])
+        repeats[k] = (np.bincount(ranges[is_repeat & is_young & (values != 0)], None, AGES).cumsum() + 0.5) / young
+    return priors, repeats
 
 
 def _sample(pieces: Iterable[Happenings], key: int, hashes: Ints, numbers: int) -> Happenings:
@@ -55,7 +109,10 @@ def _habit(rows: Happenings, key: int, sides: Ints) -> Habit:
     priors = [_prior(own, follows, ~rows.anomalous, side) for own, side in zip(rows.numbers, sides, strict=True)]
     places = np.arange(len(hashes))
     ages = (places - np.maximum.accumulate(places * ~follows))[follows]
-    novelties = [_novelties(hashes, own, follows, ages) for own in rows.others(key)]
+    ranges = np.minimum(np.log2(ages).astype(np.int64), AGES - 1)
+    are_new = [_are_first(hashes, values)[follows] for values in rows.others(key)]
+    novelties = [_novelties(is_new, ranges) for is_new in are_new]
+    entities, of_partners = (~follows).cumsum()[follows], range(len(rows.codes), len(are_new))
     wait = float(waits.mean()) if waits.any() else length
     return Habit(
         _WAITS_A_SPAN * apart,
@@ -63,26 +120,37 @@ def _habit(rows: Happenings, key: int, sides: Ints) -> Habit:
         np.array(priors).reshape(-1, len(Prior)),
         np.reshape(novelties, (-1, AGES)),
         bool(follows.any()),
+        np.array([_pooling(are_new[k], novelties[k][ranges], entities) for k in of_partners]),
     )
 
 
-def _novelties(hashes: Ints, values: Ints, follows: Bools, ages: Ints) -> Floats:
-    """Return how often a value is new for an entity, by its age. A range with few rows leans on the one before."""
-    is_first = pl.DataFrame({"key": hashes, "value": values}).select(pl.struct(pl.all()).is_first_distinct())
-    ranges, chances = np.minimum(np.log2(ages).astype(np.int64), AGES - 1), [0.25]
-    new, rows = (np.bincount(ranges, own, AGES) for own in (is_first.to_series().to_numpy()[follows], None))
+def _are_first(hashes: Ints, values: Ints) -> Bools:
+    frame = pl.DataFrame({"key": hashes, "value": values})
+    return frame.select(pl.struct(pl.all()).is_first_distinct()).to_series().to_numpy()
+
+
+def _novelties(is_new: Bools, ranges: Ints) -> Floats:
+    """Return how often a value is new for an entity, by its range of age. One with few rows leans on the one before."""
+    chances, new, rows = [0.25], np.bincount(ranges, is_new, AGES), np.bincount(ranges, None, AGES)
     for own, count in zip(new, rows, strict=True):
         chances.append((own + 2 * chances[-1]) / (count + 2))
-    return np.maximum(chances[1:], 0.5 / (len(ages) + 1))
+    return np.maximum(chances[1:], 0.5 / (len(ranges) + 1))
 
 
-def _prior(values: Floats, follows: Bools, normal: Bools, side: int) -> Floats:
+def _pooling(is_new: Bools, chances: Floats, entities: Ints) -> float:
+    """Return one over the variance of the entities' ratios of new values to those expected, beyond that of chance."""
+    new, expected, noise = (np.bincount(entities, each) for each in (is_new, chances, chances * (1 - chances)))
+    variance = ((new - expected) ** 2 - noise).sum() / max((expected**2).sum(), 1.0)
+    return float(1 / np.clip(variance, 1 / _POOLINGS[1], 1 / _POOLINGS[0]))
+
+
+def _prior(values: Floats, follows: Bools, normal: Bools, side: int, knee: float | None = None) -> Floats:
     """The steps from an entity's row to its next show the variance within it. A few gross values count for little."""
     prior, known = np.zeros(len(Prior)), normal & np.isfinite(values)
-    prior[[Prior.BETWEEN, Prior.WITHIN, Prior.SIDE]] = 1.0, 1.0, side
+    prior[[Prior.BETWEEN, Prior.WITHIN, Prior.KNEE, Prior.SIDE]] = 1.0, 1.0, knee or 0.0, side
     if not known.any():
         return prior
-    prior[Prior.KNEE] = knee = _knee(values[known])
+    prior[Prior.KNEE] = knee = knee or _knee(values[known])
     values = measured(values[None], np.array([knee]))[0]
     values = _tamed(values, values[known])
     mean, steps = values[known].mean(), np.diff(values)[(follows & known)[1:] & known[:-1]]
@@ -101,9 +169,11 @@ def _tamed(values: Floats, known: Floats) -> Floats:
     return np.clip(values, low, high) if low < high else values
 
 
+def _skew(values: Floats) -> float:
+    values = _tamed(np.clip(values, -1e100, 1e100), values)
+    return float(abs((((values - values.mean()) / spread) ** 3).mean())) if (spread := values.std()) else 0.0
+
+
 def _knee(values: Floats) -> float:
     """In amounts, an entity's spread grows with its level. The logarithm makes it alike for all."""
-    values = _tamed(np.clip(values, -1e100, 1e100), values)
-    if not (spread := values.std()) or abs((((values - values.mean()) / spread) ** 3).mean()) < _SKEWED:
-        return 0.0
-    return float(np.quantile(np.abs(values[values != 0]), 0.25))
+    return float(np.quantile(np.abs(values[values != 0]), 0.25)) if _skew(values) >= _SKEWED else 0.0

@@ -7,7 +7,8 @@ import math
 
 import numpy as np
 
-from csslm.history.entities.layout import RATIO, Fact, Known, Pace, Prior, Value
+from csslm.history.entities import totals
+from csslm.history.entities.layout import RATIO, Fact, Known, Level, Pace, Prior, Recent, Tally, Value
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled, inlined
@@ -29,11 +30,14 @@ _KNOWN_AT, _KNOWN, _BAD, _LAST_BAD, _FIRST_BAD, _RUN, _LABELS = 0, 1, 4, 7, 8, 9
 _MOST_ROWS, _PRIOR_ROWS = 64.0, 3.0
 # No row moves the usual, or counts in the recent sums, as more than so many deviations.
 _MOST_PULL, _MOST_RECENT = 2.5, 4.0
-_FACTS, _PACES, _VALUES = len(Fact), len(Pace), len(Value)
+_FACTS, _PACES, _VALUES, _KNOWNS, _RECENTS, _TALLIES, _LEVELS = map(
+    len, (Fact, Pace, Value, Known, Recent, Tally, Level)
+)
 
 
-def memory_width(numbers: int, others: int, labelled: bool) -> int:
-    return _HEAD + _NUMBER * numbers + _OTHER * others + _LABELS * labelled
+def memory_width(numbers: int, others: int, labelled: bool, amounts: int, partners: int) -> int:
+    tallies = totals.AMOUNT * amounts + totals.PARTNER * partners
+    return _HEAD + _NUMBER * numbers + _OTHER * others + _LABELS * labelled + tallies
 
 
 @usual(Job.ENTITIES)
@@ -45,6 +49,7 @@ def advance(
     counted: Bools,
     numbers: Matrix[Floats],
     others: Matrix[Ints],
+    gaps: Matrix[Floats],
     known_places: Ints,
     known_from: Ints,
     known: Matrix[Floats],
@@ -52,21 +57,29 @@ def advance(
     usual_wait: float,
     priors: Matrix[Floats],
     novelties: Matrix[Floats],
+    poolings: Floats,
+    amounts: Ints,
     delay: float,
     horizon: float,
+    start: float,
+    window: float,
     memories: Out[Matrix[Floats]],
     views: Out[Matrix[Floats]],
     facts: Out[Matrix[Floats]],
 ) -> None:
     """A place is −1 for a blank key. A row that is not `counted` leaves no trace. Without labels `delay` is negative.
 
-    `active` is each row's time less the lulls in which no entity had rows, such as a shop's nights.
+    `active` is each row's time less the lulls in which no entity had rows, such as a shop's nights. `gaps` has, by
+    other key, the active time since the entity's last row with this partner: infinite for a new one, NaN for a blank.
 
     Each row of `known` is a moment, and the rows and anomalies that it adds. They count `known_from` a row on.
     """
     spare, taken = zeros(memories.shape[1], np.float64), 0
     first_other = _HEAD + _NUMBER * len(numbers)
     first_label = first_other + _OTHER * len(others)
+    first_sum, first_view = first_label + _LABELS * (delay >= 0), _PACES + _VALUES * len(numbers)
+    first_recent, first_tally = first_view + len(others) + _KNOWNS * (delay >= 0), _FACTS + 2 * len(numbers)
+    first_level = first_recent + _RECENTS * (len(amounts) + len(gaps))
     for row in range(len(places) + 1):
         while taken < len(known_from) and known_from[taken] <= row:
             if known_places[taken] >= 0 and memories[known_places[taken], ROWS]:
@@ -85,19 +98,44 @@ def advance(
             memory[LAST], memory[ACTIVE] = moment, active[row]
         fact[Fact.ROWS], fact[Fact.WAIT] = memory[ROWS], max(moment - memory[LAST], 0.0)
         memory[LAST] = max(moment, memory[LAST])
-        short, middle = _pace(active[row], span, usual_wait, memory, view, fact)
+        decays = _pace(active[row], span, usual_wait, memory, view, fact)
+        fact[Fact.AGE] = memory[_TIMES + 2]
         for k in range(len(numbers)):
             own, shown = memory[_HEAD + _NUMBER * k :], view[_PACES + _VALUES * k :]
-            own[_RECENT], own[_RECENT + 1] = own[_RECENT] * short, own[_RECENT + 1] * middle
+            own[_RECENT], own[_RECENT + 1] = own[_RECENT] * decays[0], own[_RECENT + 1] * decays[1]
             shown[Value.SHORT] = _bad_side(own[_RECENT] / math.sqrt(1.0 + fact[Fact.COUNT]), priors[k])
             shown[Value.MIDDLE] = _bad_side(own[_RECENT + 1] / math.sqrt(1.0 + fact[Fact.MIDDLE_COUNT]), priors[k])
             shown[Value.OWN] = _against_its_usual(numbers[k, row], priors[k], own, fact[_FACTS + 2 * k :])
-        first_view = _PACES + _VALUES * len(numbers)
         for k in range(len(others)):
             own = memory[first_other + _OTHER * k :]
             view[first_view + k] = _novelty(others[k, row], memory[ROWS], novelties[k], own)
         if delay >= 0:
-            _of_labels(moment, delay, span, memory[first_label:], view[first_view + len(others) :], fact)
+            _of_labels(moment, delay, span, memory[first_label:], view[first_view + len(others) : first_recent], fact)
+        for k, number in enumerate(amounts):
+            usuals, sums = memory[_HEAD + _NUMBER * number :], memory[first_sum + totals.AMOUNT * k :]
+            size, shown = totals.size_of(numbers[number, row], priors[number]), view[first_recent + _RECENTS * k :]
+            given = size, usuals[_MEAN], usuals[_VARIANCE], priors[number], decays, fact[Fact.COUNT :]
+            totals.of_an_amount(*given, sums, shown, fact[first_tally + _TALLIES * k :])
+        for k in range(len(gaps)):
+            gap, tally, by_age = gaps[k, row], len(amounts) + k, novelties[len(others) - len(gaps) + k]
+            totals.of_partners(
+                _decays(gap if gap == gap else 0.0, span),
+                gap == np.inf and memory[ROWS] > 0,
+                by_age[min(int(math.log2(memory[ROWS])), len(by_age) - 1)] if memory[ROWS] else 0.0,
+                poolings[k],
+                _expected_in_its_life(active[row] - start, window, span, usual_wait, memory),
+                decays,
+                fact[Fact.COUNT :],
+                memory[first_sum + totals.AMOUNT * len(amounts) + totals.PARTNER * k :],
+                view[first_recent + _RECENTS * tally :],
+                fact[first_tally + _TALLIES * tally :],
+                view[first_level + _LEVELS + 3 * k :],
+            )
+        if window:
+            for k in range(3):
+                view[first_level + Level.SHORT + k] = math.log(memory[_COUNTS + k])
+            view[first_level + Level.WAIT] = totals.log_wait(fact[Fact.WAIT] if memory[ROWS] else np.inf, span)
+            view[first_level + Level.KNOWN] = math.log(1.0 + memory[first_label + _KNOWN + 2]) if delay >= 0 else 0.0
         memory[ROWS] += 1.0
 
 
@@ -112,8 +150,8 @@ def _decays(wait: float, span: float) -> tuple[float, float, float]:
 @inlined
 def _pace(
     active: float, span: float, usual_wait: float, memory: Floats, view: Floats, fact: Floats
-) -> tuple[float, float]:
-    """Compare the recent counts and the wait with the entity's long-run rate. Return the two shorter decays.
+) -> tuple[float, float, float]:
+    """Compare the recent counts and the wait with the entity's long-run rate. Return the decays.
 
     Rows of one moment, such as an invoice's lines, make one visit.
     """
@@ -139,7 +177,22 @@ def _pace(
     for k in range(3):
         memory[_COUNTS + k] += 1.0
     memory[ACTIVE] = max(active, memory[ACTIVE])
-    return decays[0], decays[1]
+    return decays
+
+
+@inlined
+def _expected_in_its_life(
+    watched: float, window: float, span: float, usual_wait: float, memory: Floats
+) -> tuple[float, float]:
+    """Return the rows that are expected before this one over the two shorter spans, or since the entity's first.
+
+    A young entity is expected to come at the usual rate, but only if it is known to be young: if it had no row for part
+    of the time that all have been `watched`.
+    """
+    lived = max(memory[_TIMES + 2], window)
+    weight = min(max(watched - lived, 0.0) / usual_wait, _PRIOR_ROWS) * (1.0 - memory[_TIMES] / span)
+    rate = (memory[_COUNTS + 2] - 1.0 + weight) / (lived + weight * usual_wait)
+    return rate * max(memory[_TIMES], window), rate * max(memory[_TIMES + 1], window)
 
 
 @inlined

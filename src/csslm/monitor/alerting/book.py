@@ -1,6 +1,7 @@
 """The incidents of a state, their ids, groups and debts, and a record of what happens to them."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -27,6 +28,25 @@ class Change(NamedTuple):
     remark: str = ""
 
 
+class _Leaders:
+    """The first incident of each group, filed by when it began, so that thousands of others cost a new one nothing."""
+
+    def __init__(self, model: Fitted, incidents: Iterable[Incident]) -> None:
+        self._near = max(_TOGETHER_STEPS * model.cadence.step, _TOGETHER * (model.watched.clock.kind == "date"))
+        self._by_id, self._by_start = dict[int, Incident](), defaultdict[float, set[int]](set)
+        for incident in incidents:
+            self.see(incident)
+
+    def see(self, incident: Incident) -> None:
+        if incident.id == incident.group > 0:
+            self._by_id[incident.id] = incident
+            self._by_start[incident.start // self._near].add(incident.id)
+
+    def near(self, start: float) -> list[Incident]:
+        filed = (self._by_id[number] for k in (-1, 0, 1) for number in self._by_start[start // self._near + k])
+        return [incident for incident in filed if abs(incident.start - start) <= self._near]
+
+
 class Book:
     def __init__(
         self,
@@ -48,6 +68,7 @@ class Book:
         self.silences: dict[int, Incident] = {}
         #: Nothing expires before this elapsed time.
         self.soonest = np.inf
+        self._leaders: _Leaders | None = None
         if earlier is not None and not earlier.has_changed and earlier.start.incidents is state.incidents:
             self.faults, self.silences, self.soonest = earlier.faults, earlier.silences, earlier.soonest
         else:
@@ -93,6 +114,8 @@ class Book:
             self._put(incident)
         else:
             self._ended[incident.id], self._last_id, self.has_changed = incident, max(self._last_id, incident.id), True
+        if self._leaders is not None:
+            self._leaders.see(incident)
         if incident.id > 0:
             self._latest[incident.id] = incident
             self._changes += [Change(change, incident, remark)] if change else []
@@ -138,14 +161,9 @@ class Book:
 
     def _group_for(self, new: Incident) -> int:
         """A group has the id of its first incident. It takes those that begin with that one, in one of its columns."""
-        model, columns = self.model, new.columns
-        near = max(_TOGETHER_STEPS * model.cadence.step, _TOGETHER * (model.watched.clock.kind == "date"))
-        every, earliest, latest = (
-            (*self.under_way(), *self._ended.values(), *self.start.past),
-            new.start - near,
-            new.start + near,
-        )
-        firsts = [each for each in every if earliest <= each.start <= latest and each.id == each.group > 0]
+        if self._leaders is None:
+            self._leaders = _Leaders(self.model, (*self.start.past, *self._ended.values(), *self.under_way()))
+        firsts, columns = self._leaders.near(new.start), new.columns
         return min(
             (
                 first.id

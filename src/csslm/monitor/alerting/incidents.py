@@ -247,7 +247,8 @@ class Tracker:
             score = self._verdicts.scores[row.place : row.place + 1]
             raised = np.maximum(answers.CONFIRMED * score, score)
             score[:] = raised if answer == ANOMALY else np.minimum(score, self._policy.limits.usual)
-            self._verdicts.p_values[row.place] = self._model.calibration.p_values(score)[0]
+            if self._model.money is None:
+                self._verdicts.p_values[row.place] = self._model.calibration.p_values(score)[0]
         return answer
 
     def _is_worth_opening(self, incident: Incident, row: _Row, precedent: str) -> bool:

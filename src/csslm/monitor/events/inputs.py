@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csslm.history.entities.habits import Derived, Habits, Happenings
-from csslm.history.entities.layout import Known, Pace, Prior, Value
+from csslm.history.entities.layout import Known, Pace, Prior, Recent, Value, Visit
 from csslm.kernels.arrays import Floats
 from csslm.monitor.columns import Rows, Watched
 
@@ -15,21 +15,26 @@ from csslm.monitor.columns import Rows, Watched
 _RARE, _MARGIN = 2.6, 1.5
 # The weight of the views that speak of an entity's recent rows, beside those of the row itself.
 _OF_THE_PAST = 0.5
+# A split or a repeat shows in one view, where a high amount shows in several.
+_OF_A_VISIT = 1.5
 
 
 class About(Enum):
-    TIME, NUMBER, CATEGORY, PARTNER, PACE, LABELS = (auto() for _ in range(6))
+    TIME, NUMBER, CATEGORY, PARTNER, PACE, LABELS, SUM, LEVEL, PAIR, VISIT = (auto() for _ in range(10))
 
 
 class Subject(NamedTuple):
-    """What one phrase of a reason speaks of. `place` is a column's among its kind, or else a key's."""
+    """What one phrase of a reason speaks of. `place` is a column's among its kind, or a pair's, or else a key's."""
 
     about: About
     place: int
 
 
 class Input(NamedTuple):
-    """A key's view, or with the key −1 a cell as it is. Its name is of places, so no column's can clash with it."""
+    """A key's view, or with the key −1 a cell as it is. The pairs count as further keys.
+
+    Its name is of places, so no column's can clash with it.
+    """
 
     subject: Subject
     key: int = -1
@@ -45,15 +50,25 @@ def every_input(watched: Watched, habits: Habits) -> Iterator[Input]:
     numbers = [Subject(About.NUMBER, place) for place in range(len(watched.numbers))]
     categories = [Subject(About.CATEGORY, place) for place in range(len(watched.categories))]
     yield from map(Input, [*[Subject(About.TIME, 0)] * (watched.clock.kind == "date"), *numbers, *categories])
-    for key in range(len(habits.keys)):
+    for key, habit in enumerate(habits.keys):
         subjects = [
             *[Subject(About.PACE, key)] * len(Pace),
             *(own for own in numbers for _ in Value),
             *categories,
             *[Subject(About.PARTNER, key)] * (len(habits.keys) - 1),
             *[Subject(About.LABELS, key)] * (len(Known) * (habits.delay is not None)),
+            *(Subject(About.SUM, place) for place in habits.amounts.tolist() for _ in Recent),
+            *[Subject(About.PARTNER, key)] * (len(Recent) * len(habit.poolings)),
+            *[Subject(About.LEVEL, key)] * (habits.width - habits.first_level),
         ]
-        yield from (Input(own, key, view) for view, own in enumerate(subjects))
+        yield from (Input(subject, key, view) for view, subject in enumerate(subjects))
+    for place, pair in enumerate(habits.pairs):
+        key = len(habits.keys) + place
+        subjects = [
+            *[Subject(About.PAIR, place)] * Visit.TOTAL,
+            *[Subject(About.VISIT, place)] * (2 * len(pair.priors)),
+        ]
+        yield from (Input(subject, key, view) for view, subject in enumerate(subjects))
 
 
 def happenings(rows: Rows) -> Happenings:
@@ -86,7 +101,8 @@ def shape_of(own: Input, values: Floats, habits: Habits, labelled: bool) -> Floa
     """Learn how to shape an input from its values in normal rows.
 
     A number on its harmless side counts as a middling one. Without labels to tell which views matter, the ordinary
-    noise of a dozen would drown the one that is far out. So each counts only beyond a margin.
+    noise of a dozen would drown the one that is far out. So each counts only beyond a margin. A long wait or a
+    repeat is never gross, since a holiday or a coincidence would explain it.
     """
     (about, place), known = own.subject, values[np.isfinite(values)]
     shape = np.array([-np.inf, np.inf, 0.0, 1.0])
@@ -95,8 +111,10 @@ def shape_of(own: Input, values: Floats, habits: Habits, labelled: bool) -> Floa
     elif own.key >= 0 and not labelled:
         unit = max(float(np.quantile(np.abs(known), 0.99)) / _RARE, 1.0) if len(known) else 1.0
         is_past = about is About.PACE or (about is About.NUMBER and (own.view - len(Pace)) % len(Value) != Value.OWN)
-        weight = (_OF_THE_PAST if is_past else 1.0) * (
-            habits.closeness(place)[own.key] if about is About.NUMBER else 1.0
-        )
+        weight = _OF_THE_PAST if is_past or about is About.SUM else _OF_A_VISIT if about is About.VISIT else 1.0
+        weight *= habits.closeness(place)[own.key] if about is About.NUMBER else 1.0
         shape[2:] = _MARGIN * unit, weight / unit
+        is_a_wait, is_a_repeat = about is About.PACE and own.view == Pace.WAIT, own.view % 2 == Visit.REPEAT % 2
+        if is_a_wait or (about is About.VISIT and is_a_repeat):
+            shape[1] = _RARE * unit
     return shape

@@ -9,9 +9,9 @@ import polars as pl
 
 from csslm.detector.learning.detector_building import fit_detector, jobs_of_a_fit
 from csslm.detector.learning.recipe import PLAIN
+from csslm.detector.scoring import calibration
 from csslm.detector.scoring.detector import Detector
 from csslm.detector.settings import DetectorSettings
-from csslm.features.encoder import left_out_notes
 from csslm.fitting import progress
 from csslm.history.cadence import Cadence
 from csslm.history.clock import DAY, HOUR, MONDAY, WEEK
@@ -22,11 +22,13 @@ from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.machine import ahead
 from csslm.kernels.machine.ahead import Job
 from csslm.monitor.columns import Rows
-from csslm.monitor.events import inputs
+from csslm.monitor.events import exposure, inputs
 from csslm.monitor.events import memory as stored
+from csslm.monitor.events.exposure import Exposure
 from csslm.monitor.events.inputs import About, Input
 from csslm.monitor.events.scorer import step_rows
 from csslm.monitor.events.watcher import Events
+from csslm.monitor.fitted import Training
 from csslm.monitor.ingest.roster import Expected
 from csslm.monitor.scoring.protocol import Tables
 from csslm.monitor.timeline import Timeline, rows_needed
@@ -45,27 +47,36 @@ _EARLY, _ENOUGH = 1 / 3, (20_000, 300)
 _OWN, _FEW_LEVELS = 0.05, 32
 # A key has a standing population if at most so many entities, of at least so many rows, have this share of all rows.
 _MOST_STANDING, _STANDING_ROWS, _OF_STANDING = 1000, 100, 0.9
+# A visit is shorter than any day, even one on which the clocks change.
+_LONGEST_VISIT, _LATEST_ROWS = 20 * HOUR, 20_000
 
 
 def fit_events(
-    timeline: Timeline, hashes: Ints, delay: float | None, settings: DetectorSettings, workers: Workers
+    timeline: Timeline,
+    hashes: Ints,
+    delay: float | None,
+    settings: DetectorSettings,
+    workers: Workers,
+    money: int | None = None,
 ) -> tuple[Events, Tables]:
-    """`hashes` are those of all the rows, by key. Also return the memory."""
+    """`hashes` are those of all the rows, by key, and `money` is the exposure's place. Also return the memory."""
     labelled, watched = bool(timeline.anomalous.any()), timeline.watched
     ahead.prepare([*jobs_of_a_fit(labelled), Job.ENTITIES], settings.n_jobs)
     sides, horizon = timeline.sides(settings.directions), max(timeline.horizon, 2 * (delay or 0.0))
+    times = delay, horizon, _LONGEST_VISIT if watched.clock.kind == "date" else np.inf
     habits = learning.learn(
-        lambda: map(inputs.happenings, timeline.pieces), timeline.times.moments, hashes, sides, delay, horizon
+        lambda: map(inputs.happenings, timeline.pieces), timeline.times.moments, hashes, sides, *times, money
     )
     chosen = [own for own in inputs.every_input(watched, habits) if _is_given(own, timeline, habits)]
     kept = _kept(timeline, len(chosen), settings.false_alarm_rate)
 
-    pieces, numbers, memory, done = [], [], habits.start(), 0
+    pieces, numbers, stakes, memory, done = [], [], [], habits.start(), 0
     with progress.steps("Deriving", settings.verbose) as report:
         for rows, derived, memory in derived_rows(timeline, habits, workers):  # noqa: B007
             own = kept[done : (done := done + len(rows.times.moments))]
             pieces.append([inputs.values(each, rows, derived)[own] for each in chosen])
             numbers.append(rows.numbers[:, own])
+            stakes += [exposure.stakes(rows, derived, habits)[own]] if money is not None else []
             report(done, len(kept))
     anomalous, checked = timeline.anomalous[kept], timeline.checked[kept]
     usual, whole = _usual(np.concatenate(numbers, axis=1)[:, ~anomalous])
@@ -74,18 +85,25 @@ def fit_events(
     frame = pl.DataFrame([_typed(own, inputs.shaped(values, shapes[own.name])) for own, values in columns.items()])
     detector = _detector(Labelled(frame, anomalous, checked), chosen, settings)
     read = detector.encoder.read(frame.filter(~anomalous))
+    weighed = None
+    if money is not None:
+        most = max(calibration.MOST_ROWS, len(detector.calibration.scores))
+        some = slice(None, None, max(len(read[0]) // most, 1))
+        scores = detector.scores_of([column[some] for column in read], settings.n_jobs)
+        weighed = Exposure.learn(scores, np.concatenate(stakes)[~anomalous][some])
     events = Events(
         schema=timeline.schema,
         watched=watched,
         calibration=detector.calibration,
-        training=timeline.training(),
-        notes=[*timeline.notes, *left_out_notes(watched.left_out)],
+        training=_training(timeline),
+        notes=[*timeline.notes, *watched.notes(timeline.schema.kinds)],
         habits=habits,
         detector=detector,
         shapes=np.array([shapes[own.name] for own in detector.encoder.columns]),
         middles=np.array([_middle(own) for own in read]),
         usual=usual,
         whole=whole,
+        exposure=weighed,
         hours=_hours(timeline.times.local),
         cadence=Cadence.learn(timeline.times, watched.clock.kind == "date", settings.clean),
         expected=list(_standing(timeline, hashes, settings.clean)),
@@ -103,14 +121,23 @@ def derived_rows(timeline: Timeline, habits: Habits, workers: Workers) -> Iterat
             yield rows, derived, memory
 
 
+def _training(timeline: Timeline) -> Training:
+    """Where times are whole days, an exact copy of a row is more likely a second payment than a second delivery."""
+    found, (moments, local) = timeline.training(), timeline.times.take(slice(-_LATEST_ROWS, None))
+    is_coarse = (
+        not (local % DAY).any() if timeline.watched.clock.kind == "date" else (np.diff(moments) == 0).mean() > 0.5
+    )
+    return found._replace(has_copies=bool(found.has_copies or is_coarse))
+
+
 def _is_given(own: Input, timeline: Timeline, habits: Habits) -> bool:
     """Without labels, an entity is not odd for its size or its attributes. A new one is never odd for its name."""
     about, place = own.subject
+    labelled = bool(timeline.anomalous.any())
+    if about in (About.LEVEL, About.PAIR) or (about is About.NUMBER and own.key < 0):
+        return labelled
     if own.key >= 0 or about is About.TIME:
         return True
-    labelled = bool(timeline.anomalous.any())
-    if about is About.NUMBER:
-        return labelled
     is_own = any(habit.repeats and habit.novelties[place, 0] < _OWN for habit in habits.keys)
     return not is_own or (labelled and len(list(timeline.watched.categories.values())[place].names) <= _FEW_LEVELS)
 

@@ -28,6 +28,7 @@ def packed(memory: Memory) -> dict[str, Table]:
         np.vstack([codes, hashes]).ravel().view(np.float64),
     ]
     tables = {f"key {key}": store for key, store in enumerate(memory.stores)} | memory.labels._asdict()
+    tables |= {f"pair {pair}": store for pair, store in enumerate(memory.pairs)}
     return tables | {HELD: Table.of(np.zeros(1, np.int64), np.concatenate(held)[None])}
 
 
@@ -37,4 +38,5 @@ def unpacked(tables: dict[str, Table], habits: Habits) -> Memory:
     whole = fields[2 + numbers :].view(np.int64)
     held = Happenings(fields[0], fields[2 : 2 + numbers], whole[:-keys], whole[-keys:], fields[1] > 0)
     stores, labels = [tables[f"key {key}"] for key in range(keys)], Labels(tables["waiting"], tables["counted"])
-    return Memory(stores, labels, held, float(row[0]), float(row[1]))
+    pairs = [tables[f"pair {pair}"] for pair in range(len(habits.pairs))]
+    return Memory(stores, pairs, labels, held, float(row[0]), float(row[1]))

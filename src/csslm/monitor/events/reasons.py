@@ -8,7 +8,7 @@ from csslm.detector.scoring.phrases import range_in_words, shown
 from csslm.features.coders.texts import Templates
 from csslm.history.clock import DAYS, on_the_wall
 from csslm.history.entities.habits import Derived, in_units
-from csslm.history.entities.layout import RATIO, Fact, Known, Pace, Prior, Value
+from csslm.history.entities.layout import RATIO, Fact, Known, Pace, PairFact, Prior, Recent, Tally, Value, Visit
 from csslm.history.entities.whose import NOBODY, Entity
 from csslm.kernels.arrays import Floats, Ints
 from csslm.monitor.columns import Rows
@@ -37,10 +37,11 @@ class Explanation(NamedTuple):
 
 
 class _Phrase(NamedTuple):
-    """Some words, and the key whose entity they name, or −1."""
+    """Some words, the key whose entity they name, and the amount whose total they give. Either may be −1."""
 
     words: str
     key: int = -1
+    amount: int = -1
 
 
 def usual_ends(events: Events, facts: Floats, key: int, number: int) -> Floats:
@@ -64,7 +65,8 @@ class Reasons:
     def __init__(
         self, events: Events, rows: Rows, derived: list[Derived], columns: list[Floats], n_jobs: int | None
     ) -> None:
-        self._events, self._rows, self._derived, self._columns, self._n_jobs = events, rows, derived, columns, n_jobs
+        self._events, self._rows, self._columns, self._n_jobs = events, rows, columns, n_jobs
+        self._derived, self._pairs = derived[: len(events.keys)], derived[len(events.keys) :]
         self._whose, self._clock = events.whose(rows), events.watched.clock
         self._subjects = list(dict.fromkeys(own.subject for own in events.inputs))
 
@@ -88,15 +90,16 @@ class Reasons:
         for place in np.argsort(-parts.round(9), kind="stable").tolist():
             if len(found) == _MOST_PHRASES or (found and parts[place] < max(_LEAST_SHARE * found[0][2], 1e-9)):
                 break
-            if phrase := self._phrase(self._subjects[place], row):
+            if (phrase := self._phrase(self._subjects[place], row)) and all(phrase != said for _, said, _ in found):
                 found.append((self._subjects[place], phrase, parts[place]))
         named = np.flatnonzero(self._whose.hashes[:, row] != NOBODY).tolist()
         key = next((own.key for _, own, _ in found if own.key >= 0), named[0] if named else 0)
         entity, (about, place) = self._whose.entity(key, row), found[0][0] if found else (None, -1)
+        about = About.NUMBER if about is About.SUM else about
         reason = "; ".join(own.words for _, own, _ in found) or f"an unusual mix of ordinary values for {entity.name}"
         rows, lasts = float(self._derived[key].facts[row, Fact.ROWS]), RATIO * self._events.habits.keys[key].span
         column = {About.NUMBER: place, About.CATEGORY: len(self._rows.numbers) + place}.get(about or About.TIME, -1)
-        departure = 0.0
+        column, departure = max(column, found[0][1].amount) if found else column, 0.0
         if about is About.NUMBER:
             usual = usual_ends(self._events, self._derived[key].facts[row], key, place).mean()
             departure = float(np.nan_to_num(self._rows.numbers[place, row] - usual))
@@ -116,8 +119,9 @@ class Reasons:
         say = {
             **{About.TIME: self._of_time, About.NUMBER: self._of_number, About.CATEGORY: self._of_category},
             **{About.PARTNER: self._of_partner, About.PACE: self._of_pace, About.LABELS: self._of_labels},
+            **{About.SUM: self._of_sum, About.VISIT: self._of_visit, About.LEVEL: self._of_level},
         }
-        return say[subject.about](subject.place, row)
+        return say[subject.about](subject.place, row) if subject.about in say else None
 
     def _of_time(self, _: int, row: int) -> _Phrase | None:
         wall = on_the_wall(float(self._rows.times.local[row]))
@@ -166,6 +170,16 @@ class Reasons:
 
     def _of_partner(self, key: int, row: int) -> _Phrase | None:
         habits, partners = self._events.habits, [own for own in range(len(self._derived)) if own != key]
+        (views, facts), name = (each[row] for each in self._derived[key]), self._name(key, row)
+        excesses = views[habits.first_recent + len(Recent) * len(habits.amounts) : habits.first_level]
+        if len(excesses) and excesses.max() >= _ODD:
+            partner, span = divmod(int(excesses.argmax()), len(Recent))
+            count, usual = self._tally(facts, len(habits.amounts) + partner, span)
+            kind = f"{count:,.0f} different values of {self._whose.titles[partners[partner]]}"
+            usually = f" (usually {max(usual, 1):,.0f})"
+            length = min(habits.keys[key].span * RATIO**span, facts[Fact.AGE])
+            when = f"in {self._clock.length(length)}" if length else "at once"
+            return _Phrase(f"{name} has had about {kind} {when}{usually}", key)
         surprises = self._derived[key].views[row, habits.first_known - len(partners) : habits.first_known]
         if surprises.max() < _NEW:
             return None
@@ -187,8 +201,53 @@ class Reasons:
             )
             return _Phrase(said + f" (its rows usually come every {length(usual)})" * bool(usual), key)
         count, expected = facts[Fact.COUNT + 2 * view :][:2]
-        span = length(self._events.habits.keys[key].span * RATIO**view)
+        span = self._span(key, view)
         return _Phrase(f"{name} has had about {count + 1:,.0f} rows in {span} (usually {max(expected, 1):,.0f})", key)
+
+    def _span(self, key: int, span: int) -> str:
+        return self._clock.length(self._events.habits.keys[key].span * RATIO**span)
+
+    def _tally(self, facts: Floats, place: int, span: int) -> Floats:
+        """Return a sum or a count, and what is usual."""
+        return facts[self._events.habits.first_tally + len(Tally) * place + 2 * span :][:2]
+
+    def _of_sum(self, place: int, row: int) -> _Phrase | None:
+        habits = self._events.habits
+        first = habits.first_recent + len(Recent) * (amount := habits.amounts.tolist().index(place))
+        for span in Recent:
+            if found := self._highest(first + span, row, _ODD):
+                key, name = found[0], list(self._events.watched.numbers)[place]
+                total, usual = (_roughly(each) for each in self._tally(self._derived[key].facts[row], amount, span))
+                whose = f"for {self._name(key, row)} in {self._span(key, span)}"
+                return _Phrase(f"{name} adds up to about {total} {whose} (usually {usual})", key)
+        return None
+
+    def _of_visit(self, place: int, row: int) -> _Phrase | None:
+        habits, (views, facts) = self._events.habits, (each[row] for each in self._pairs[place])
+        amount, keys = int(views[Visit.TOTAL :].argmax()) // 2, habits.pairs[place].keys
+        excess, surprise = views[Visit.TOTAL + 2 * amount :][:2]
+        if not excess and not surprise:
+            return None
+        _, since, rows = facts[: PairFact.TOTAL].tolist()
+        total, usual, is_recent = facts[PairFact.TOTAL + 3 * amount :][:3].tolist()
+        name = list(self._events.watched.numbers)[number := habits.amounts[amount]]
+        whose, is_a_repeat = " at ".join(self._name(key, row) for key in keys), surprise and (rows <= 2 or not excess)
+        when = (
+            f", {'after' if is_a_repeat else 'within'} {self._clock.length(since)}" if since else ", at the same time"
+        )
+        if is_a_repeat:
+            words = f"= {shown(float(self._rows.numbers[number, row]))} again for {whose}{when * bool(is_recent)}"
+        else:
+            words = f"adds up to {shown(round(total, 6))} in {rows:,.0f} rows for {whose}{when}"
+            words += f" (usually {_roughly(usual)})" * bool(usual)
+        return _Phrase(f"{name} {words}", keys[0], int(number))
+
+    def _of_level(self, key: int, row: int) -> _Phrase | None:
+        """Only labels make this matter, so it says what they have learnt from: a burst, or how short a past is."""
+        rows, name = self._derived[key].facts[row, Fact.ROWS], self._name(key, row)
+        if rows >= _KNOWN_ROWS or self._whose.hashes[key, row] == NOBODY:
+            return self._of_pace(key, row)
+        return _Phrase(f"{name} has had only {rows + 1:.0f} rows" if rows else f"the first row for {name}", key)
 
     def _of_labels(self, key: int, row: int) -> _Phrase | None:
         views, facts = (own[row] for own in self._derived[key])
@@ -198,6 +257,10 @@ class Reasons:
         return _Phrase(
             f"{self._name(key, row)} has had {what} in the last {self._clock.length(facts[Fact.RUN_AGE])}", key
         )
+
+
+def _roughly(value: float) -> str:
+    return shown(float(f"{value:.2g}"))
 
 
 def _range(ends: Floats, is_whole: bool) -> str:

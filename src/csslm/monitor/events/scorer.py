@@ -99,15 +99,12 @@ class EventScorer(Scorer):
                 memory, _ = self._habits.told(memory, given.marked.take(labels), may_retract=False)
         derived = _joined(pieces)
         columns, verdicts = model.columns(rows, derived), Verdicts.blank(len(kinds))
-        verdicts.moments[:], verdicts.scores[:] = moments, model.detector.scores_of(columns, self._workers.n_jobs)
-        verdicts.p_values[:], verdicts.thresholds[:] = (
-            model.calibration.p_values(verdicts.scores),
-            self._limits.threshold,
-        )
+        verdicts.scores[:], verdicts.p_values[:] = model.judged(rows, derived, columns, self._workers.n_jobs)
+        verdicts.moments[:], verdicts.thresholds[:] = moments, self._limits.threshold
         bursts = _Bursts(tables[stored.BURSTS], self._limits)
         blames = self._alarm(verdicts, arrivals, Reasons(model, rows, derived, columns, self._workers.n_jobs), bursts)
         changed = stored.packed(memory) | {stored.BURSTS: bursts.table(arrivals.elapsed[-1])}
-        banded = np.array([bands(model, rows, derived, key) for key in range(len(derived))]) if wants_bands else None
+        banded = np.array([bands(model, rows, derived, key) for key in range(len(model.keys))]) if wants_bands else None
         return Evidence(verdicts, blames, changed, banded)
 
     def _derive(

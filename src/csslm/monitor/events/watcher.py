@@ -7,8 +7,10 @@ from csslm.detector.scoring.detector import Detector
 from csslm.history.entities.habits import Derived, Habits
 from csslm.history.entities.layout import Prior
 from csslm.kernels.arrays import Floats, Ints
+from csslm.monitor.alerting.budget import Limits
 from csslm.monitor.columns import Rows
 from csslm.monitor.events import inputs
+from csslm.monitor.events.exposure import Exposure, stakes
 from csslm.monitor.events.inputs import Input
 from csslm.monitor.fitted import Fitted
 
@@ -27,6 +29,8 @@ class Events(Fitted):
     whole: Ints
     #: How busy each hour of a weekday, and then of a weekend day, is beside the mean.
     hours: Floats
+    #: If there is one, it is of the first of the habits' amounts.
+    exposure: Exposure | None
 
     @property
     def detectors(self) -> list[Detector]:
@@ -43,6 +47,24 @@ class Events(Fitted):
     @property
     def label_delay(self) -> float | None:
         return self.habits.delay
+
+    @property
+    def money(self) -> str | None:
+        return None if self.exposure is None else list(self.watched.numbers)[self.habits.amounts[0]]
+
+    def limits(self, rate: float, threshold: str) -> Limits:
+        if self.exposure is None or self.shortfall(rate):
+            return super().limits(rate, threshold)
+        return Limits.of(self.exposure.calibration, rate, threshold == "tracked")
+
+    def judged(
+        self, rows: Rows, derived: list[Derived], columns: list[Floats], n_jobs: int | None
+    ) -> tuple[Floats, Floats]:
+        """Return the scores and the p-values."""
+        p_values = self.calibration.p_values(scores := self.detector.scores_of(columns, n_jobs))
+        if self.exposure is not None:
+            scores = self.exposure.scores(p_values, stakes(rows, derived, self.habits))
+        return scores, p_values
 
     @cached_property
     def inputs(self) -> list[Input]:

@@ -24,6 +24,8 @@ RUN = 16
 # So many rows of such a run must be sure to be unseen, since a replay may hold the odd row that was lost before.
 _PROOFS = 3
 _SEEN, _UNKNOWN, _UNSEEN = range(3)
+# So many of the latest rows, once more in their order, are a replay. The fewer will do if nothing comes before them.
+_ECHO, _LEAST_ECHO = 8, 3
 
 
 class Arrival(IntEnum):
@@ -90,12 +92,15 @@ def place(
     Those that are `vouched` for are unseen.
     """
     kept = (clocks.shape[1] - Slot.RINGS.value) // 3
+    replayed = _replayed(moments, prints, clocks[0], kept) if copies_are_usual and len(clocks) == 1 else 0
     for row, moment in enumerate(moments):
-        clock, leap, word = clocks[slots[row]], leaps[slots[row]], mix(prints[row] + np.float64(moment).view(np.uint64))
+        clock, leap, word = clocks[slots[row]], leaps[slots[row]], _word(prints[row], moment)
         ring, sketch, rank = clock[Slot.RINGS.value :], clock[-kept:], float(word >> np.uint64(11))
         cell, seen = np.intp(word % np.uint64(kept)), _UNSEEN
         is_copy = copies_are_usual and moment == clock[Slot.LAST] and not clock[Slot.REPLAYED]
-        if moment <= clock[Slot.HIGHEST] and not is_copy:
+        if row < replayed and moment == clock[Slot.LAST]:
+            seen = _SEEN
+        elif moment <= clock[Slot.HIGHEST] and not is_copy:
             seen = _recognise(clock, ring[kept : 2 * kept], moment, rank, sketch[cell], vouched[row], leap)
         waits[row] = moment - clock[Slot.LAST] if clock[Slot.LAST] > -np.inf else 0.0
         kinds[row], clock[Slot.ARRIVED] = _move(clock, moment, seen, leap), moment
@@ -108,6 +113,27 @@ def place(
             sketch[cell] = min(sketch[cell], rank)
             clock[Slot.HIGHEST], clock[Slot.REPLAYED] = max(clock[Slot.HIGHEST], moment), 0.0
             clock[Slot.COUNT] += 1.0
+
+
+@helper
+def _word(cells: np.uint64, moment: float) -> np.uint64:
+    return mix(cells + np.float64(moment).view(np.uint64))
+
+
+@helper
+def _replayed(moments: Floats, prints: Keys, clock: Floats, kept: int) -> int:
+    """Count the rows up to an echo of the stream's latest. Where copies are usual, no single row can show a replay."""
+    ranks, count = clock[Slot.RINGS.value + kept :], int(clock[Slot.COUNT])
+    for end in range(len(moments)):
+        alike, varies = 0, False
+        while alike < min(end + 1, _ECHO) and moments[end] == clock[Slot.LAST]:
+            rank = float(_word(prints[end - alike], moments[end - alike]) >> np.uint64(11))
+            if rank != ranks[(count - 1 - alike) % kept]:
+                break
+            alike, varies = alike + 1, varies or prints[end - alike] != prints[end]
+        if varies and (alike == _ECHO or _LEAST_ECHO <= alike == end + 1):
+            return end + 1
+    return 0
 
 
 @helper

@@ -83,6 +83,7 @@ def before_the_end(model: Fitted, state: State, rows: Rows) -> Bools:
 def unseen_among_the_latest(model: Fitted, state: State, rows: Rows) -> Bools:
     (_, slots, found), moments = arrivals.streams_of(model, state, rows), rows.times.moments
     marked = (found[slots, Slot.FORGOTTEN] < moments) & (moments <= found[slots, Slot.LAST])
+    marked |= (moments == found[slots, Slot.LAST]) & model.training.has_copies
     if marked.any():
         marked[marked] = arrivals.place(model, state, rows.take(marked)).kinds != Arrival.AGAIN
     return marked

@@ -9,7 +9,6 @@ from csslm.detector.guard import tails
 from csslm.detector.scoring import calibration
 from csslm.detector.scoring.calibration import Calibration
 from csslm.detector.settings import DetectorSettings
-from csslm.features.encoder import left_out_notes
 from csslm.fitting import progress
 from csslm.history.cadence import Cadence
 from csslm.history.table import Table
@@ -178,7 +177,7 @@ def _fit(order: Order) -> Fit:
 
 def shared_fields(timeline: Timeline, design: Design, fits: list[Fit], rate: float) -> dict[str, Any]:
     """Return what a series' model and a fleet's both have, but for the members, their cadence and the training."""
-    notes = [*timeline.notes, *left_out_notes(timeline.watched.left_out)]
+    notes = [*timeline.notes, *timeline.watched.notes(timeline.schema.kinds)]
     if count := len(left_out := np.concatenate([fit.left_out for fit in fits])):
         notes.append(
             f"{LEFT_OUT}: {count:,} row{'s' * (count > 1)} of the history, the first at "

@@ -201,7 +201,8 @@ class Guesses:
         measure &= not code
         widths, padded = digits.str.len_bytes().unique(), digits.filter(digits.str.contains(r"^0\d"))
         long_and_even = len(widths) == 1 and widths[0] >= 5
-        if self.plain is None and not measure and (code or long_and_even):
+        long_and_recurring = digits.str.len_bytes().gt(8).sum() > 0.8 * len(digits) >= 1.6 * digits.n_unique()
+        if self.plain is None and not measure and (code or long_and_even or long_and_recurring):
             others = present.filter(~present.str.contains(r"^[-+]?[\d.,' ]+$"))
             if len(others) and (code or others.str.contains(r"\d").all()):
                 return Guess("category", note=None if code else self._as_text(others.sort()[0]))

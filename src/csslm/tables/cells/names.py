@@ -12,7 +12,23 @@ _DURATION = {
     *("waiting", "delay", "lap", "pace", "spent", "taken", "cpu", "dauer", "timeout"),
 }
 _CODE = {
-    *("id", "code", "no", "nr", "num", "number", "zip", "zipcode", "postcode", "postal", "plz", "fips", "phone", "tel"),
+    *(
+        "id",
+        "code",
+        "no",
+        "nr",
+        "nbr",
+        "num",
+        "number",
+        "zip",
+        "zipcode",
+        "postcode",
+        "postal",
+        "plz",
+        "fips",
+        "phone",
+        "tel",
+    ),
     *("account", "acct", "invoice", "sku", "ean", "isbn", "iban", "ref", "reference", "serial", "key", "ssn", "#"),
 }
 # What happens once and gets a number, and what lasts and has one.
@@ -28,7 +44,10 @@ _LASTING = {
     *("customer", "client", "user", "employee", "account", "card", "merchant", "supplier", "vendor", "host"),
     *("provider", "patient", "member", "student", "school", "vehicle"),
 }
-_NUMBERED = "id|no|nr|num|number|nummer|numero|ref|reference|key|#"
+_NUMBERED = "id|no|nr|nbr|num|number|nummer|numero|ref|reference|key|#"
+# Names run together, as in "MERCHNUM". Many words end like these, so the start must name a thing that is numbered.
+_RUN_TOGETHER = re.compile(r"([a-z]{3,}?)(zipcode|zip|acct|number|num|nbr|no|nr|id|code|ref)")
+_NUMBERED_THINGS = {thing[:length] for thing in (*_LASTING, *_EVENT, "acct") for length in range(3, len(thing) + 1)}
 _EVENT_NAME = "|".join(_EVENT)
 _KEY_NAME = re.compile(
     rf"(.* )?(({_EVENT_NAME})s? ?({_NUMBERED})|({_NUMBERED}) (de )?({_EVENT_NAME})|p?pid|tid|process identifier)"
@@ -59,9 +78,13 @@ _AROUND_A_PART = {
 
 
 def words(name: str) -> list[str]:
-    """Split a name at punctuation, digits and inner capitals, and drop its accents."""
+    """Split a name at punctuation, digits and inner capitals, and before a code's ending. Drop its accents."""
     plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
-    return re.findall(r"[a-z]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).lower())
+    # "NO2" is a gas, and no number.
+    found = re.findall(r"no[23]\b|[a-z]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).lower())
+    if found and (parts := _RUN_TOGETHER.fullmatch(found[-1])) and (parts[1] in _NUMBERED_THINGS or "zip" in parts[2]):
+        return [*found[:-1], *parts.groups()]
+    return found
 
 
 def _ends_in_a_date(name: str) -> bool:
