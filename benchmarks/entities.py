@@ -103,6 +103,22 @@ def payments(folder: Path) -> None:
     table(header, ([name, *(own[name] for own in weeks)] for name in weeks[0]))
 
 
+def money(folder: Path) -> None:
+    """The last two weeks, with so few alarms that they cannot cover every fraud."""
+    rows = _payments(folder)
+    history, later = rows.filter(pl.col("day") < 56), rows.filter(pl.col("day") >= 56)
+
+    def row(exposure: str | None) -> list[str]:
+        monitor = Monitor("time", by=KEYS, label_delay=f"{DELAY}d", false_alarm_rate=0.003, exposure=exposure)
+        alarms = monitor.fit(history[RAW], history["fraud"]).score(later[RAW], later["fraud"])["anomaly"]
+        caught = (
+            (weights * alarms).sum() / weights.sum() for weights in (later["fraud"], later["fraud"] * later["amount"])
+        )
+        return [str(exposure), f"{alarms.sum():,}", *(f"{share:.1%}" for share in caught)]
+
+    table(["Exposure", "Alarms", "Frauds caught", "Their money caught"], map(row, (None, "amount")))
+
+
 def stacked(folder: Path) -> None:
     def judged(rows: pl.DataFrame, by: str | None) -> pl.DataFrame:
         train, test = (rows.filter(part=own) for own in ("train", "test"))
@@ -177,4 +193,4 @@ def scale(folder: Path) -> None:
 
 if __name__ == "__main__":
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        run_parts(__doc__, [payments, stacked, deriving, scale])
+        run_parts(__doc__, [payments, money, stacked, deriving, scale])

@@ -207,7 +207,8 @@ def test_a_review_in_time_asks_about_entities_and_leaves_a_monitor():
     rows = cards(3000).drop(columns="fraud")[::-1]
     rows.iloc[[200, 900], rows.columns.get_loc("amount")] *= 30
     review = Review(rows, time="time", by=["card", "shop"], exposure="amount")
-    assert sorted(asked := review.next(2)) == [200, 900] and review.next(1)[0] == asked[0]
+    asked = review.next(2)
+    assert sorted(asked) == [200, 900] and review.next(1)[0] == asked[0]
     review.answer(asked, [True, False])
     assert not set(review.next(500)) & set(asked)
     training = csslm.estimators.state.state_of(model := review.model).watcher.training
