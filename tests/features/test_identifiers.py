@@ -93,6 +93,7 @@ def test_codes_are_told_by_words_run_together_and_by_long_values_that_recur():
     }
     model = AutoCSSLM().fit(codes | amounts)
     assert [name for name, kind in model.column_types_.items() if kind == "number"] == list(amounts)
+    assert not csslm.scan(pl.DataFrame(codes))["reason"].str.contains("not a number").any()
 
 
 def test_a_monitor_says_what_it_reads_as_codes_and_a_counter_at_rest_is_none():

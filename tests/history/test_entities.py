@@ -88,14 +88,22 @@ def test_sums_and_distinct_partners_are_those_of_the_fading_past(seed):
 def test_a_visit_has_the_rows_of_its_moment_and_a_repeat_is_among_the_last_three(seed):
     rows, habits = made_up(seed)
     rows = rows._replace(moments=rows.moments // 100 * 100)
-    views, facts = facts_of(replace(habits, window=50.0), rows)[-1]
+    pairs = [pair._replace(repeats=pair.repeats * 1e-6) for pair in habits.pairs]
+    views, facts = facts_of(replace(habits, window=50.0, pairs=pairs), rows)[-1]
     of_the_pair, named, (amounts,) = earlier_and_alike(*rows.hashes), rows.hashes.all(axis=0), rows.numbers
     visits = of_the_pair & (rows.moments[:, None] == rows.moments)
     np.testing.assert_array_equal(facts[named, PairFact.ROWS], visits.sum(axis=1)[named])
     np.testing.assert_array_equal(facts[named, PairFact.TOTAL], (visits @ amounts.clip(0))[named])
     latest = [amounts[marks & (amounts != 0)][-4:-1] for marks in of_the_pair]
     is_repeat = np.array([amount != 0 and amount in last for amount, last in zip(amounts, latest, strict=True)])
-    assert not views[~is_repeat, Visit.REPEAT].any() and (views[is_repeat, Visit.REPEAT] > 0).mean() > 0.9
+    np.testing.assert_array_equal(views[:, Visit.REPEAT] > 0, is_repeat)
+
+
+def test_a_pair_that_always_repeats_its_amount_is_less_and_less_surprising():
+    rows, habits = made_up(0)
+    fees = rows._replace(numbers=np.full_like(rows.numbers, 3.62), hashes=np.ones_like(rows.hashes))
+    surprises = facts_of(habits, fees)[-1].views[:, Visit.REPEAT]
+    assert surprises[1] > 2.5 and surprises[100:].max() < 1.5
 
 
 def test_the_pairs_are_bounded_and_when_they_are_dropped_changes_nothing(monkeypatch):

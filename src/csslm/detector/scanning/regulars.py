@@ -58,8 +58,8 @@ def _usual(rows: pl.DataFrame) -> dict[str, float]:
     value = pl.col("value")
     agrees = pl.col("is_far") & ((value - value.median()).abs() <= _CLOSE * value.median().abs())
     groups = rows.drop_nulls().filter(value.is_finite()).group_by("name")
-    found = groups.agg(value.median(), share=agrees.mean(), records=pl.col("record").filter(agrees).n_unique())
-    return dict(found.filter(pl.col("share") > 0.5, pl.col("records") > 1)[["name", "value"]].iter_rows())
+    found = groups.agg(value.median(), records=pl.col("record").filter(agrees).n_unique())
+    return dict(found.filter(pl.col("records") > 1)[["name", "value"]].iter_rows())
 
 
 def excusing(faults: Faults, regulars: list[Regular], checks: CellChecks, cells: Mapping[str, pl.Series]) -> Faults:

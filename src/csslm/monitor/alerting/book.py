@@ -61,7 +61,9 @@ class Book:
 
         It may take over the index of an `earlier` book, so that a row costs no more for thousands of open incidents.
         """
-        self.model, self.policy, self.start, self._changes, self._latest = model, policy, state, changes, latest
+        self.model, self.policy, self._changes, self._latest = model, policy, changes, latest
+        # It outlives its step, and must not keep a copy of every entity alive.
+        self.start = state._replace(tables={})
         self._last_id, self._debts, self._ended = state.last_id, state.tables.get(DEBTS), dict[int, Incident]()
         #: By entity. It has one silence at most, and faults by id.
         self.faults: dict[int, dict[int, Incident]] = {}

@@ -28,7 +28,7 @@ def stretches(
     for part in held:
         times.append(np.array(part.times.moments))
         is_naive |= part.is_naive
-    moments = np.concatenate([np.empty(0), *times])
+    moments, sizes = np.concatenate([np.empty(0), *times]), [len(some) for some in times]
     if model.watched.time is None:
         moments = state.last + 1.0 + np.arange(len(moments), dtype=np.float64)
     elif is_naive:
@@ -36,11 +36,11 @@ def stretches(
     order = np.flatnonzero(moments == moments) if as_they_came or len(moments) < 2 else ordering.time_order(moments)
 
     def cut() -> Iterator[tuple[Rows, Ints]]:
-        sizes, done = np.array([len(some) for some in times]), 0
+        done = 0
         for piece in (
             [held[0]]
             if len(order) == len(moments) == len(held) == 1
-            else ordering.in_order(held, sizes, order, Rows.joined)
+            else ordering.in_order(held, np.array(sizes), order, Rows.joined)
         ):
             count = len(piece.times.moments)
             for top in range(0, count, most_rows):
