@@ -75,6 +75,7 @@ def demo(
     source.name = "Breast Cancer Wisconsin, held-out rows"
     saved = state_of(models["AutoCSSLM"])
     scoring = Scoring(DetectorScorer(saved), source, Options())
+    scoring.is_for_a_report = True
     page.write(evaluate_file.evaluate(scoring, "malignant", [], [], None, False), saved, report)
     console.say(f"Wrote {report}")
 
@@ -93,9 +94,8 @@ def _series(report: Path) -> None:
     saved = state_of(Monitor(time="time").fit(table[:count].drop("fault")))
     source = Source.whole("parquet", table[count:], range(count + 1, table.height + 1))
     source.name = "A made-up server"
-    found = evaluate_in_time.evaluate(
-        Monitoring(MonitorScorer(saved), source, Options()), "fault", ["none"], [], None, False
-    )
+    (scoring := Monitoring(MonitorScorer(saved), source, Options())).is_for_a_report = True
+    found = evaluate_in_time.evaluate(scoring, "fault", ["none"], [], None, False)
     faults = [own for own in table["fault"].unique(maintain_order=True) if own != "none"]
     print("A made-up server: four ordinary weeks to learn from, then two in which")
     print(f"{', '.join(faults[:-1])} and {faults[-1]}.\n")

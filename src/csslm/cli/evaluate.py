@@ -39,7 +39,7 @@ def evaluate(
     """Count the alarms, measure accuracy, and write a report."""
     if report is not None:
         console.check_output(report, model, data)
-    from csslm.jobs import evaluate_file, evaluate_in_time, monitor_file
+    from csslm.jobs import evaluate_file, evaluate_in_time, monitor_file, trust
     from csslm.jobs.scorers import MonitorScorer, load_scorer
     from csslm.tables.reading import opened
 
@@ -49,12 +49,13 @@ def evaluate(
         raise ValueError(f"--top ranks entities, and {model} has none. Fit a model with --time and --by.")
     with opened(data, reading) as source, flags.client_for(cluster) as client:
         scoring = monitor_file.scoring_for(scorer, source, reading, strict)
+        scoring.is_for_a_report = report is not None
         given = label, normal or [], anomaly or [], client, sys.stderr.isatty()
         if isinstance(scoring, monitor_file.Monitoring):
             found: evaluate_file.Evaluation = evaluate_in_time.evaluate(scoring, *given, top)
         else:
             found = evaluate_file.evaluate(scoring, *given)
-    console.notes(found.notes)
+    console.notes([*found.warnings, *found.notes])
     console.drift(found.drift)
     if report is not None:
         from csslm.report import page
@@ -64,6 +65,8 @@ def evaluate(
     if as_json:
         console.as_json(found.as_data())
     else:
+        if found.anomalous is not None:
+            print(" ".join(trust.verdict(found.figures())), end="\n\n")
         console.facts(found.facts())
         if isinstance(found, evaluate_in_time.InTime) and found.budgets:
             print()

@@ -114,7 +114,7 @@ def _reading(
         str | None,
         Option(
             metavar="NAME",
-            help="csv, xlsx, xlsb, xls, ods, parquet, jsonl, arff or libsvm. "
+            help="csv, xlsx, xlsb, xls, ods, parquet, jsonl, arff, libsvm or log. "
             "This and the flags below are detected if left out.",
         ),
     ] = None,

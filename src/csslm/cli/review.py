@@ -1,5 +1,6 @@
 """``csslm review``."""
 
+import shlex
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -93,11 +94,12 @@ def run(
     from csslm.jobs.review_file import Session
     from csslm.web import hosting, server
 
+    command = _fit_command(source.name if Path(source.name).exists() else "TABLE", request, answers)
     with answer_book.locked(answers), hosting.listening(port) as listener:
         table = ReviewTable.read(
             source, options, request, DetectorSettings(n_jobs=jobs, random_state=0), sys.stderr.isatty()
         )
-        session, stopped = Session(table, answers, model), False
+        session, stopped = Session(table, answers, model, command), False
         try:
             with session:
                 console.notes(session.notes)
@@ -111,7 +113,7 @@ def run(
     verdicts, what = session.in_the_file()
     console.say(f"{verdicts.count(True):,} anomalies and {verdicts.count(False):,} normal {what}s are in {answers}.")
     if stopped:
-        behind = (status := session.model_status()) is not None and not status["current"]
+        behind = model is not None and not session.model_status()["current"]
         console.say(
             f"Interrupted. {model} may lack the last answers. Start the review again to bring it up to date."
             if behind
@@ -121,10 +123,19 @@ def run(
     if session.model_fault:
         raise ValueError(f"{model} is not up to date. {session.model_fault}")
     if model is None and verdicts:
-        console.say(
-            f"To learn from them, pass that file to csslm fit as --answers{', with --time' * bool(request.time)}"
-            f"{' and --by' * bool(request.by)}."
-        )
+        console.say(f"To learn from them, run {command}")
+
+
+def _fit_command(table: str, request: "Request", answers: Path) -> str:
+    given: dict[str, Any] = {
+        "time": [request.time],
+        "by": request.by,
+        "label": [request.label],
+        "normal": request.normal,
+    }
+    given |= {"anomaly": request.anomaly, **request.kinds, **request.sides, "answers": [str(answers)]}
+    pairs = (word for flag, values in given.items() for value in values if value for word in (f"--{flag}", value))
+    return shlex.join(["csslm", "fit", table, *pairs, "-o", "model.csslm"])
 
 
 def _announce(address: str) -> None:

@@ -2,6 +2,8 @@
 
 import sys
 from collections import deque
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TextIO
 
@@ -55,6 +57,7 @@ def scan(
     from csslm.jobs.evaluate_file import Tally
     from csslm.jobs.scan_file import ScanningRows
     from csslm.jobs.scan_in_time import ScanningInTime
+    from csslm.tables.cells import styles
     from csslm.tables.reading import opened
 
     kinds, sides = flags.kinds(ignore, number, category, text, date), flags.sides(high, low)
@@ -81,7 +84,7 @@ def scan(
         columns = description.column_facts(scoring.scanner.schema, scoring.scanner.encoder)
     overview, stream = scoring.overview(), sys.stderr if as_table and output is None else sys.stdout
     console.facts(columns, stream)
-    _show(found, overview, stream)
+    _show(found, overview, partial(styles.restyled, schema=read.schema), stream)
     if report is not None:
         from csslm.report import page
 
@@ -89,25 +92,29 @@ def scan(
             page.write(timed := scoring.with_its_course(found), timed.course.watcher, report, overview)
         else:
             page.write(found, scoring.scanner, report, overview)
-    flagged, review = int(found.flagged.sum()), "csslm review" + " --time" * bool(time) + " --by" * bool(by)
+    flagged, review = int(found.flagged.sum()), overview.review
     more = " -o writes them all." * (not as_table and flagged > _MOST_ROWS)
     console.say(f"Flagged {flagged:,} of {len(found.scores):,} rows.{more}{console.wrote(output, report)}")
     console.say(f"Only what is listed was checked. To look further into the unusual rows, run {review}.")
 
 
-def _show(found: "Evaluation", overview: "Overview", stream: TextIO) -> None:
+def _show(found: "Evaluation", overview: "Overview", restyled: Callable[[str], str], stream: TextIO) -> None:
     listed, rest = overview.findings[:_MOST_FINDINGS], len(overview.findings) - _MOST_FINDINGS
     findings = [
-        (f"{own.rows:,} row{'s' * (own.rows > 1)}", f"{own.title}, as in row {own.line}: {own.example}")
+        (
+            f"{own.rows:,} row{'s' * (own.rows > 1)}",
+            f"{own.title}, as in row {own.located[0].line}: {restyled(own.located[0].phrase)}",
+        )
         for own in listed
     ]
     findings += [("", f"and {rest:,} more findings, which --report lists")] * (rest > 0)
     sections = {
         "Checked": overview.checks,
         "Findings": findings,
-        "Worst rows": [(f"Row {own.line}", own.reason) for own in found.alarms[:_MOST_ROWS]],
+        "Worst rows": [(overview.named(own), restyled(own.reason)) for own in found.alarms[:_MOST_ROWS]],
         "Most unusual rows that are not flagged": [
-            (f"Row {own.line}", own.reason) for own in overview.unusual[: max(_MOST_ROWS - len(found.alarms), 3)]
+            (overview.named(own), restyled(own.reason))
+            for own in overview.unusual[: max(_MOST_ROWS - len(found.alarms), 3)]
         ],
     }
     for title, pairs in sections.items():

@@ -9,7 +9,7 @@ from csslm.detector.scanning.scanner import Scanner
 from csslm.detector.scoring.detector import Scored
 from csslm.detector.settings import DetectorSettings
 from csslm.estimators.auto import checked_settings
-from csslm.monitor import shapes
+from csslm.monitor import checked_scan
 from csslm.tables.cells.interpreter import by_row
 from csslm.tables.intake import frames, times
 from csslm.tables.intake.training import require_positions, timed_table, typed_table
@@ -61,12 +61,14 @@ def scan(X: Any, y: Any = None, *, time: Any = None, by: Any = None, **settings:
 
 def _in_time(X: Any, y: Any, time: Any, by: Any, settings: DetectorSettings) -> Any:
     table = timed_table(X, y, None, time, settings.column_types, settings.normal_label, by)
-    found = shapes.scan(table._replace(notes=[own for own in table.notes if "count as missing" not in own]), settings)
+    found = checked_scan.scan(
+        table._replace(notes=[own for own in table.notes if "count as missing" not in own]), settings
+    )
     warn_of(found.notes)
     X = times.as_table(X, table.time, table.by)
-    scored = found.verdicts().as_scored()
-    unread = by_row(frames.unread_cells(X, table.schema, found.needed), len(scored.scores))
-    return _result(X, scored, unread.fill_null(""), found.threshold)
+    scored = found.verdicts.as_scored()
+    unread = by_row(frames.unread_cells(X, table.schema, found.scan.needed), len(scored.scores))
+    return _result(X, scored, unread.fill_null(""), found.scan.threshold)
 
 
 def _result(X: Any, found: Scored, given: pl.Series, threshold: float) -> Any:

@@ -1,6 +1,6 @@
 """What a series' times mean: their zone, and how to say them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
@@ -46,6 +46,8 @@ class Clock:
     offset: float | None = None
     #: The microseconds in one of the column's units, which are more than one for Unix times.
     unit: float = 1.0
+    #: To write one table's times: the moments from which they had another offset, and each offset. It is never saved.
+    changes: tuple[Floats, Floats] | None = field(default=None, compare=False)
 
     @classmethod
     def learn(cls, are_dates: bool, times: Floats, offsets: Floats, zone: str | None) -> "Clock":
@@ -88,10 +90,22 @@ class Clock:
         shifts = np.append(-np.diff(ahead), 0.0)[following]
         return 1e6 * shifts * (moments / 1e6 + shifts >= np.append(when, np.inf)[following])
 
+    def following(self, times: Times) -> "Clock":
+        """Take in how some times' offsets changed, if that was as seldom as summer time begins and ends."""
+        if self.kind != "date" or self.zone is not None or self.offset is None:
+            return self
+        known = times.take(np.argsort(times.moments)[: np.count_nonzero(times.moments == times.moments)])
+        offsets = known.local - known.moments
+        firsts = np.flatnonzero(np.diff(offsets, prepend=np.nan) != 0)
+        is_seldom = 0 < len(firsts) <= 3 + np.ptp(known.moments) / (100 * DAY)
+        return replace(self, changes=(known.moments[firsts], offsets[firsts])) if is_seldom else self
+
     def local(self, moments: Floats) -> Floats:
         """Return what the wall clock said, taking it to have kept training's last offset if it named no zone."""
         if self.zone is not None:
             return moments + self._offsets(moments, on_the_wall=False)
+        if self.changes is not None:
+            return moments + self.changes[1][np.maximum(self.changes[0].searchsorted(moments, "right") - 1, 0)]
         return moments + (self.offset or 0.0)
 
     def column(self, moments: Floats) -> pl.Series:

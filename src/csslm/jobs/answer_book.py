@@ -1,8 +1,10 @@
 """The answers of one review: which rows they are about, and their file, which only one review may write."""
 
 import datetime as dt
-from collections.abc import Callable, Collection, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager
+from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,6 +29,18 @@ def stored_in(path: Path, columns: Sequence[str]) -> Answers:
     return stored
 
 
+class Stretches:
+    """Which rows the questions are about: here, one each. A question goes by the position of one of its rows."""
+
+    def rows_of(self, row: int) -> Sequence[int]:
+        """Return the rows that an answer is about, or none if that row is no question."""
+        return [row]
+
+    def questions_on(self, rows: list[int]) -> Iterator[int]:
+        """Yield the questions that these rows were answered for, at one time. Make any that is no longer there."""
+        return iter(rows)
+
+
 class _Step(NamedTuple):
     """What undo can take back: a row, the answer that it replaced if any, and who gave it, or None if it is older."""
 
@@ -44,19 +58,27 @@ class AnswerBook:
         cells: pl.DataFrame,
         lines: pl.Series,
         unused: Collection[str],
-        rows_of: Callable[[int], Sequence[int]] = lambda row: [row],
+        stretches: Stretches | None = None,
     ) -> None:
         """`cells` is the table as text, of which no model reads the `unused` columns.
 
-        An answer is given on one row, and written for all the `rows_of` that one.
+        An answer is given on one row, and written for all the rows of its stretch.
         """
-        self.path, self._cells, self._lines, self._unused, self._rows_of = path, cells, lines, unused, rows_of
+        self.path, self._cells, self._lines, self._unused, self._stretches = (
+            path,
+            cells,
+            lines,
+            unused,
+            stretches or Stretches(),
+        )
         self.stored = Answers([], [])
         # The rows that each entry is about, by its place in the file.
         self._rows: list[list[int]] = []
-        #: The answer of each question that has one, by position, in the order given, and the file's other answers.
+        #: The answer of each question that has one, by position, in the order given, and that of each row.
         self.answers: dict[int, bool | None] = {}
-        self.others: dict[int, bool | None] = {}
+        self.by_row: dict[int, bool | None] = {}
+        #: The questions whose rows have been given different answers in the file. They go by the commonest.
+        self.mixed: list[int] = []
         self.refresh()
         self._history = [_Step(row, [], None) for row in self.answers]
 
@@ -67,17 +89,21 @@ class AnswerBook:
             self._adopt(stored, [found.get(number, []) for number in range(len(stored.entries))])
 
     def _adopt(self, stored: Answers, rows: list[list[int]]) -> None:
-        given = {own[0]: entry.answer for entry, own in zip(stored.entries, rows, strict=True) if own}
-        answers = {row: answer for row, answer in given.items() if self._rows_of(row)}
-        covered = {own for row in answers for own in self._rows_of(row)}
-        self.stored, self._rows, self.answers = stored, rows, answers
-        self.others = {row: answer for row, answer in given.items() if row not in covered}
+        found = [(entry, places[0]) for entry, places in zip(stored.entries, rows, strict=True) if places]
+        by_row, at_one_time = {row: entry.answer for entry, row in found}, groupby(found, lambda pair: pair[0].time)
+        asked = [row for _, some in at_one_time for row in self._stretches.questions_on([row for _, row in some])]
+        counts = {
+            row: Counter(by_row[each] for each in self._stretches.rows_of(row) if each in by_row) for row in asked
+        }
+        self.answers = {row: count.most_common(1)[0][0] for row, count in counts.items()}
+        self.stored, self._rows, self.by_row = stored, rows, by_row
+        self.mixed = [row for row, count in counts.items() if len(count) > 1]
 
     def record(self, row: int, answer: bool | None, author: str = "") -> None:
         """Give or correct a row's answer. It is on the disk when this returns."""
         self.refresh()
         earlier = [self.answers[row]] if row in self.answers else []
-        if earlier != [answer]:
+        if earlier != [answer] or row in self.mixed:
             self._put(row, [answer])
             self._history.append(_Step(row, earlier, author))
 
@@ -100,7 +126,7 @@ class AnswerBook:
 
     def _put(self, row: int, answers: list[bool | None]) -> None:
         """Replace the row's entries in the file with these answers, of which there is one or none."""
-        rows = list(self._rows_of(row))
+        rows = list(self._stretches.rows_of(row))
         cells, wanted = self._cells[rows], set(rows)
         own = [number for number, places in enumerate(self._rows) if not wanted.isdisjoint(places)]
         kept = [

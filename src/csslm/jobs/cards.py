@@ -13,10 +13,13 @@ from csslm.features.coders.dates import Date
 from csslm.features.coders.texts import Text
 from csslm.features.encoder import Column, Encoder
 from csslm.kernels.arrays import Floats
-from csslm.tables.cells import text
+from csslm.tables.cells import styles, text
 from csslm.tables.cells.columns import as_floats
+from csslm.tables.schema import Schema
 
 _SAMPLE_ROWS, _BARS, _MOST_CATEGORIES = 20_000, 32, 5
+# A value is common if it has this share of the rows.
+_COMMON = 0.1
 _MOST_COLUMNS, _MOST_CHARACTERS = 200, 300
 _MICROSECONDS = {"hour": 3600e6, "day": 86_400e6}
 
@@ -24,8 +27,10 @@ _MICROSECONDS = {"hour": 3600e6, "day": 86_400e6}
 class Cards:
     """`cells` is the table as text, and `typed` as a model reads it. Rows past `own` are an earlier table's."""
 
-    def __init__(self, cells: pl.DataFrame, lines: pl.Series, typed: pl.DataFrame, encoder: Encoder, own: int) -> None:
-        self._own = own
+    def __init__(
+        self, cells: pl.DataFrame, lines: pl.Series, typed: pl.DataFrame, encoder: Encoder, schema: Schema, own: int
+    ) -> None:
+        self._own, self._schema = own, schema
         self._cells, self._lines, self._typed = text.columns_of(cells), lines, text.columns_of(typed)
         self._columns = {column.name: column for column in encoder.columns}
         self._identifier = next((name for name, why in encoder.left_out.items() if why == "identifier"), None)
@@ -57,7 +62,7 @@ class Cards:
         }
 
     def _cell(self, name: str, row: int) -> str:
-        cell = self._cells[name][row] or ""
+        cell = styles.tidy(self._cells[name][row])
         return cell if len(cell) <= _MOST_CHARACTERS else f"{cell[: _MOST_CHARACTERS - 1]}…"
 
     def _blamed(self, column: Column, row: int) -> dict[str, Any]:
@@ -65,12 +70,15 @@ class Cards:
         if column.kind in ("category", "boolean") or (column.kind == "number" and len(self._counts(column.name)) < 4):
             picture = self._shares(column.name, row)
         elif isinstance(column.coder, Text):
-            picture = {"usual": column.coder.remarks(values[row : row + 1])[0], "shares": []}
+            remark = column.coder.remarks(values[row : row + 1])[0]
+            picture = {"usual": remark or "like many others", "is_odd": bool(remark), "shares": []}
         elif isinstance(column.coder, Date):
             picture = _of_dates(as_floats(values[[row, *self._sample]]), column.coder.has_clock)
         else:
             numbers = as_floats(values[[row, *self._sample]])
-            picture = _histogram(numbers, lambda number: shown(float(f"{number:.4g}")))
+            style = styles.Style.of(self._schema, column.name)
+            picture = _histogram(numbers, lambda *ends: map(style.written, styles.apart(*ends)))
+        picture["usual"] += "" if picture["is_odd"] else ". Ordinary by itself, but not with the rest of this row"
         return {"name": column.name, "value": self._cell(column.name, row)} | picture
 
     def _count_categories(self, name: str) -> dict[str, tuple[str, int]]:
@@ -85,9 +93,20 @@ class Cards:
         own = text.categories(self._typed[name][row : row + 1], text.MISSING)[0] or ""
         listed = {key: counts[key] for key in list(counts)[:_MOST_CATEGORIES]}
         listed[own] = counts.get(own, (self._cell(name, row), 1))
-        rows, commonest = len(self._lines), [shown(cell) for cell, _ in list(counts.values())[: 1 + (len(counts) > 2)]]
+        rows = len(self._lines)
+        common = [
+            (shown(cell), count)
+            for cell, count in list(counts.values())[: 1 + (len(counts) > 2)]
+            if count >= _COMMON * rows
+        ]
+        share, others = sum(count for _, count in common) / rows, " or ".join(cell for cell, _ in common)
+        usual = f"{'mostly' if share > 0.5 else 'often'} {others} ({share:.0%})" if common else "no value is common"
+        # Among values that are all rare, one is odd only if it is far rarer than that of the middle row.
+        sizes = np.array([count for _, count in counts.values()])
+        middle = sizes[min(int(sizes.cumsum().searchsorted(rows / 2)), len(sizes) - 1)]
         return {
-            "usual": f"mostly {' or '.join(commonest)}; this is in {listed[own][1]:,} of {rows:,} rows",
+            "usual": f"{usual}; this is in {listed[own][1]:,} of {rows:,} rows",
+            "is_odd": bool(listed[own][1] < min(_COMMON * rows, middle / 4)),
             "shares": [
                 {"name": shown(cell), "share": count / rows, "own": key == own} for key, (cell, count) in listed.items()
             ],
@@ -99,26 +118,32 @@ def _of_dates(moments: Floats, has_clock: bool) -> dict[str, Any]:
     low, high = np.nanquantile(moments[1:], [0.01, 0.99]) if not np.isnan(moments[1:]).all() else (0.0, 0.0)
     if has_clock and not abs(moments[0] - (low + high) / 2) > max(high - low, 365 * _MICROSECONDS["day"]):
         hours = moments % _MICROSECONDS["day"] / _MICROSECONDS["hour"]
-        return _histogram(hours, lambda hour: f"{int(hour):02d}:{int(60 * hour % 60):02d}")
-    return _histogram(moments, lambda moment: str(np.datetime64(int(moment), "us").astype("M8[D]")))
+        return _histogram(hours, lambda *ends: (f"{int(end):02d}:{int(60 * end % 60):02d}" for end in ends))
+    return _histogram(
+        moments, lambda *ends: np.array(ends, np.int64).astype("M8[us]").astype("M8[D]").astype(str).tolist()
+    )
 
 
 def _histogram(numbers: Floats, written: Any) -> dict[str, Any]:
-    """Draw all but the first number, and mark that one. One far outside stands at the edge, past a break."""
+    """Draw all but the first number, and mark that one. One far outside stands at the edge, past a break.
+
+    `written` puts the two ends of a range in words.
+    """
     value, others = numbers[0], numbers[1:][np.isfinite(numbers[1:])]
     if not len(others):
-        return {"usual": "mostly blank", "shares": []}
+        return {"usual": "mostly blank", "is_odd": not np.isnan(value), "shares": []}
     least, low, high, most = np.quantile(others, [0.002, 0.05, 0.95, 0.998], method="nearest")
     reach = 1.5 * (high - low) or most - least or 1.0
     start, stop = max(least, low - reach), min(most, high + reach)
     if start - (stop - start) <= value <= stop + (stop - start):
         start, stop = min(start, value), max(stop, value)
     counts = np.histogram(others, np.linspace(start, stop, _BARS + 1))[0] if stop > start else np.array([1])
-    usual = f"usually {written(low)}" + f" to {written(high)}" * (written(low) != written(high))
+    usual, ends = f"usually {' to '.join(dict.fromkeys(written(low, high)))}", list(written(start, stop))
     place = (value - start) / (stop - start) if stop > start else 0.5 + np.sign(value - start)
     return {
         "usual": usual + f"; {np.isnan(numbers[1:]).mean():.1%} are blank" * bool(np.isnan(value)),
         "bars": (counts / max(counts.max(), 1)).round(4).tolist(),
-        "ends": [written(start), written(stop)],
+        "ends": [ends[0], ends[1] * (ends[0] != ends[1])],
+        "is_odd": bool(not low <= value <= high),
         "place": None if np.isnan(value) else float(np.clip(place, -1.0, 2.0)),
     }

@@ -11,15 +11,16 @@ import polars as pl
 from csslm.detector.scoring import drift
 from csslm.detector.scoring.detector import Scored
 from csslm.detector.scoring.drift import Drift
+from csslm.jobs import trust
 from csslm.jobs.score_file import Scoring
 from csslm.jobs.scorers import DetectorScorer, Scorer
 from csslm.kernels.arrays import Bools, Floats
 from csslm.partitions.parts import Parts
 from csslm.tables import label_words, reading
 from csslm.tables.labelled import Labelled, joined, row_count
-from csslm.tables.source import Chunk
+from csslm.tables.source import Chunk, Source
 
-TOP_ALARMS = 25
+TOP_ALARMS, MOST_MISSED = 25, 100
 _RATES = (0.001, 0.005, 0.01, 0.02, 0.05, 0.1)
 
 
@@ -51,6 +52,9 @@ class Evaluation:
     alarms: list[Alarm]
     notes: list[str]
     drift: Drift | None = None
+    #: Why the figures may mislead, and for a report, the anomalies that came nearest to an alarm without one.
+    warnings: Sequence[str] = ()
+    missed: Sequence[Alarm] = ()
 
     def figures(self) -> dict[str, Any]:
         """Return the counts and measures. One that needs a class which is absent is None."""
@@ -167,7 +171,22 @@ def evaluate(
             column, label_words.tally(values), normal, anomaly, earlier, column in source.categories
         )
         anomalous = rule.anomalies(values)
-    return replace(tally.evaluation(source.name, anomalous, scoring.notes() + notes), drift=scoring.drift(anomalous))
+    found = tally.evaluation(source.name, anomalous, scoring.notes() + notes)
+    warnings = list(trust.warnings(scorer.saved.detector, found.scores)) if isinstance(scorer, DetectorScorer) else []
+    missed = list(_missed(found, source)) if scoring.is_for_a_report else []
+    return replace(found, drift=scoring.drift(anomalous), warnings=warnings, missed=missed)
+
+
+def _missed(found: Evaluation, source: Source) -> Iterator[Alarm]:
+    """The labels are known only once the whole table has been read, so it is read again."""
+    if found.anomalous is None or not len(rows := np.flatnonzero(found.anomalous & ~found.flagged)):
+        return
+    wanted, start = rows[np.argsort(-found.scores[rows], kind="stable")[:MOST_MISSED]], 0
+    for chunk in reading.rows_of(source):
+        for row in wanted[(wanted >= start) & (wanted < start + len(chunk.lines))].tolist():
+            cells = chunk.cells.row(row - start, named=True)
+            yield Alarm(float(found.scores[row]), float(found.p_values[row]), "", chunk.lines[row - start], row, cells)
+        start += len(chunk.lines)
 
 
 def _with_every_score(scored: Scored, threshold: float) -> Scored:

@@ -1,7 +1,7 @@
 """A monitor's results on one table: its incidents, the events that it caught, and a timeline."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +11,9 @@ from csslm.history import ordering
 from csslm.history.clock import WEEK
 from csslm.history.entities.totals import ABSURD
 from csslm.history.entities.whose import FEED, grouped
-from csslm.jobs import evaluate_file
+from csslm.jobs import evaluate_file, incident_traces
 from csslm.jobs.evaluate_file import Evaluation
+from csslm.jobs.incident_traces import Surroundings
 from csslm.jobs.monitor_file import Monitoring
 from csslm.jobs.scorers import MonitorScorer
 from csslm.kernels.arrays import Bools, Floats
@@ -22,8 +23,8 @@ from csslm.monitor.columns import Rows
 from csslm.monitor.events import exposure
 from csslm.monitor.fitted import Fitted
 from csslm.monitor.measures import Events
-from csslm.monitor.outcome import Outcome
-from csslm.monitor.ranking import Ranking
+from csslm.monitor.outcome import EARLIER, Outcome
+from csslm.monitor.ranking import Ranking, entities_at
 from csslm.monitor.state import Incident
 from csslm.monitor.tracing import POINTS, Trace, Tracer
 from csslm.monitor.verdicts import Verdicts
@@ -32,6 +33,7 @@ from csslm.tables import label_words, reading
 from csslm.tables.cells import zones
 from csslm.tables.cells.columns import as_floats
 
+_MOST_LISTED, _EARLIER = 100, "no later than the history's end"
 _BUDGETS = (None, "1/day", "3/week", "1/week", "1/month", "1/year")
 
 
@@ -77,6 +79,10 @@ class Course(NamedTuple):
         )
 
     @property
+    def listed_incidents(self) -> list[Incident]:
+        return sorted(self.incidents, key=lambda incident: -incident.peak)[:_MOST_LISTED]
+
+    @property
     def drawn_incidents(self) -> list[Incident]:
         entity = self.ranking and self.ranking.foremost
         return [own for own in self.incidents if not entity or own.entity == entity.label]
@@ -110,6 +116,9 @@ class InTime(Evaluation):
     is_tracked: bool
     budgets: list[AtABudget]
     money: Money | None = None
+    #: For a report: the surroundings of the incidents that it lists, and each missed event's entity, start and end.
+    surroundings: Mapping[int, Surroundings] = field(default_factory=dict)
+    missed_events: Sequence[tuple[str, float, float]] = ()
 
     def figures(self) -> dict[str, Any]:
         found, events = super().figures() | {"incidents": len(self.course.incidents)}, self.course.events
@@ -190,7 +199,20 @@ def evaluate(
         if values := label_words.normalised(pl.Series([*normal, *anomaly], dtype=pl.String)).to_list():
             scoring.rule = label_words.Rule(values, bool(anomaly), True)
     found = evaluate_file.evaluate(scoring, label, normal, anomaly, client, show_progress)
-    return _in_time(found, scoring.scorer, scoring.outcome, scoring.parts, scoring.trace, top, scoring.trials)
+    timed = _in_time(found, scoring.scorer, scoring.outcome, scoring.parts, scoring.trace, top, scoring.trials)
+    if not scoring.is_for_a_report:
+        return timed
+    course, moments = timed.course, scoring.outcome.verdicts.moments
+    surroundings = incident_traces.of(course.listed_incidents, scoring.scorer, scoring.parts, moments, course.ranking)
+    return replace(timed, surroundings=surroundings, missed_events=_missed_events(course, scoring.parts, moments))
+
+
+def _missed_events(course: Course, parts: LocalParts, moments: Floats) -> list[tuple[str, float, float]]:
+    edges = ordering.time_order(moments)[np.reshape(course.events.missed if course.events else [], (-1, 2)).astype(int)]
+    firsts = [(0, row) for row in edges[: evaluate_file.MOST_MISSED, 0].tolist()]
+    entities = entities_at(course.watcher, parts, firsts) if course.ranking else {}
+    names = (entities[first].label if entities else "" for first in firsts)
+    return [(name, start, end) for name, (start, end) in zip(names, moments[edges].tolist(), strict=False)]
 
 
 def evaluate_parts(parts: Parts, scorer: MonitorScorer, labelled: bool) -> InTime:
@@ -251,6 +273,10 @@ def _in_time(
     budgets = list(_at_budgets(trials, watcher, verdicts, found.anomalous, ranking)) if trials else []
     arrays = {name: own[judged] for name, own in vars(found).items() if isinstance(own, np.ndarray)}
     fields: dict[str, Any] = vars(found) | arrays | {"alarms": []}
+    if outcome.counts[EARLIER]:
+        fields["warnings"], fields["notes"] = (
+            [note for note in found.notes if (_EARLIER in note) == wanted] for wanted in (True, False)
+        )
     money = _money(watcher, parts, verdicts.flagged, judged if found.anomalous is None else judged & found.anomalous)
     return InTime(**fields, course=course, is_tracked=scorer.policy.limits.tracks, budgets=budgets, money=money)
 

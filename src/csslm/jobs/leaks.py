@@ -14,6 +14,8 @@ _SAMPLE_ROWS = 20_000
 # With fewer rows in a class, a column can part the classes by chance.
 _LEAST_ROWS, _LEAST_FOR_A_THRESHOLD = 5, 20
 _SLACK = 0.02
+#: These words tell the note from a model's others.
+AWAY = "the label away"
 
 
 def notes(parts: Parts, kinds: Mapping[str, str]) -> Iterator[str]:
@@ -27,8 +29,8 @@ def notes(parts: Parts, kinds: Mapping[str, str]) -> Iterator[str]:
     if 0 < len(found) <= max(len(kinds) // 2, 1):
         listed = ", ".join(map(repr, found[:10]))
         yield (
-            f"{'Columns' if len(found) > 1 else 'Column'} {listed} {'give' if len(found) > 1 else 'gives'} the label "
-            f"away. If that is not known when a new row is scored, leave it out, as in --ignore {found[0]!r}."
+            f"{'Columns' if len(found) > 1 else 'Column'} {listed} {'give' if len(found) > 1 else 'gives'} {AWAY}. "
+            f"If that is not known when a new row is scored, leave it out, as in --ignore {found[0]!r}."
         )
 
 

@@ -1,13 +1,16 @@
 """Judge a table in a file with a monitor, and list its incidents."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from csslm.detector.scoring.detector import Scored
 from csslm.fitting import progress
+from csslm.history.clock import Times
 from csslm.jobs.score_file import Scoring
 from csslm.jobs.scorers import MonitorScorer, Scorer
 from csslm.monitor.alerting import listing
@@ -74,6 +77,8 @@ class Monitoring(Scoring):
             raise ValueError("A monitor takes its rows one after another, so a cluster cannot help. Drop --cluster.")
         with progress.steps("Reading", show_progress) as report:
             self.parts = LocalParts(self._counted(report))
+        if self.is_for_a_report:
+            self._follow_the_offsets()
         engine = self._engine or self.scorer.engine(client=client)
         engine.trials, lines = self.trials, len(form.steps) if (form := engine.model.long_form) else 1
         tracer = Tracer(self.rows // lines // POINTS + 1) if self.wants_a_trace else None
@@ -85,6 +90,14 @@ class Monitoring(Scoring):
         self.flagged = int(self.outcome.verdicts.flagged.sum())
         self.trace = tracer.trace() if tracer and self.outcome.counts[NO_TIME] < self.rows else None
         yield from beside_their_chunks(self.outcome.verdicts, self.source)
+
+    def _follow_the_offsets(self) -> None:
+        saved, times = (
+            self.scorer.saved,
+            Times(*map(np.concatenate, zip(*(part.times for part in self.parts), strict=True))),
+        )
+        watcher = replace(saved.watcher, watched=saved.watcher.watched.following(times))
+        self.scorer = replace(self.scorer, saved=replace(saved, watcher=watcher))
 
     def _counted(self, report: Any) -> Iterator[Rows]:
         for chunk in reading.rows_of(self.source):

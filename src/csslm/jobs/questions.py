@@ -1,9 +1,10 @@
 """What a review asks about. Rows are the plain case, and `incident_questions` has the other."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -13,6 +14,7 @@ from csslm.detector.reviewing.pool import Pool
 from csslm.detector.reviewing.proposer import Answers, Proposer
 from csslm.detector.settings import DetectorSettings
 from csslm.jobs import earlier_answers, fit_file, training_table
+from csslm.jobs.answer_book import Stretches
 from csslm.jobs.cards import Cards
 from csslm.jobs.training_table import Request, TrainingTable
 from csslm.model_file.contents import Saved
@@ -72,40 +74,41 @@ class ReviewTable(NamedTuple):
         return self.training._replace(parts=LocalParts(recut([rows])))
 
 
-class Questions(Protocol):
-    """A question goes by the position of one of its rows."""
-
+class Questions(Stretches, ABC):
     #: What one is called on the page, and what the user should be told at the start.
     subject: str
     notes: list[str]
 
-    def rows_of(self, row: int) -> Sequence[int]:
-        """Return the rows that an answer is about, or none if that row is no question."""
-
     def is_same(self, row: int, other: int) -> bool:
         """Tell whether an answer on the one settles the other."""
+        return row == other
 
     def learn(self, answers: Answers) -> None:
-        """Do the slow part of choosing. It runs in the background."""
+        """Do the slow part of choosing, if there is one. It runs in the background."""
 
+    @abstractmethod
     def next(self, answers: Answers) -> int | None:
         """Choose by what has been learnt so far."""
 
+    @abstractmethod
     def heading(self, row: int) -> dict[str, Any]: ...
 
+    @abstractmethod
     def card(self, row: int, answers: Answers) -> dict[str, Any]: ...
 
-    def model(self, answers: Answers) -> Saved: ...
+    @abstractmethod
+    def model(self, answers: Answers) -> Saved:
+        """These answers are by row, and not by question."""
 
 
-class RowQuestions:
+class RowQuestions(Questions):
     subject = "row"
 
     def __init__(self, table: ReviewTable) -> None:
         self._table, training = table, table.training
         pool = Pool.of(table.rows, training.schema, training.settings)
         self._proposer, self._places = Proposer(pool, table.rows.anomalous), pool.places
-        self._cards = Cards(table.cells, table.lines, table.rows.frame, pool.encoder, table.own_rows)
+        self._cards = Cards(table.cells, table.lines, table.rows.frame, pool.encoder, training.schema, table.own_rows)
         self.notes = [*training.notes, *pool.encoder.notes(training.schema.kinds)]
 
     def rows_of(self, row: int) -> Sequence[int]:

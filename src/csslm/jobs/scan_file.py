@@ -1,7 +1,8 @@
 """Scan a table in a file, and keep what a person is to be shown: the findings, and the most unusual rows."""
 
+import shlex
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from csslm.jobs.score_file import Read, Scoring
 from csslm.jobs.scorers import ScanScorer
 from csslm.jobs.training_table import TrainingTable
 from csslm.tables import reading
+from csslm.tables.cells import styles
 from csslm.tables.source import Chunk, Options, Source
 
 #: So many of the rows that passed are shown, the most unusual.
@@ -28,6 +30,19 @@ class Overview(NamedTuple):
     #: The most unusual of the rows that are not flagged, and each check with what it looked at.
     unusual: list[Alarm]
     checks: list[tuple[str, str]]
+    #: The columns that say when a row was, and whose.
+    time: Sequence[str] = ()
+    by: Sequence[str] = ()
+
+    @property
+    def review(self) -> str:
+        """The command that looks further."""
+        flags = [*(("--time", name) for name in self.time[:1]), *(("--by", name) for name in self.by)]
+        return shlex.join(["csslm", "review", *(word for flag in flags for word in flag)])
+
+    def named(self, alarm: Alarm) -> str:
+        cells = (styles.tidy(alarm.cells[name]) for name in (*self.time, *self.by))
+        return ", ".join([f"Row {alarm.line}", *filter(None, cells)])
 
 
 class Scanning(Scoring, ABC):
@@ -55,7 +70,7 @@ class Scanning(Scoring, ABC):
         with progress.steps("Scanning", show_progress) as report:
             for read, (scored, found) in self._scanned():
                 self._latest = found
-                self._summary.add(found, read.chunk.lines)
+                self._summary.add(found, read.chunk.lines, read.chunk.cells)
                 self.rows += len(scored.scores)
                 report(self.rows, None)
                 yield read.chunk, scored

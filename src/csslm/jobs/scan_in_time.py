@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 from itertools import islice
 
-import numpy as np
+import polars as pl
 
 from csslm.detector.scanning import coverage, findings
-from csslm.detector.scanning.findings import Kind
 from csslm.detector.scanning.scanner import Scanned
 from csslm.jobs import monitor_file
 from csslm.jobs.evaluate_file import Alarm, Evaluation
@@ -15,7 +14,7 @@ from csslm.jobs.scan_file import UNUSUAL_ROWS, Overview, Scanning
 from csslm.jobs.score_file import Read
 from csslm.jobs.scorers import ScanScorer
 from csslm.jobs.training_table import TrainingTable
-from csslm.monitor import shapes
+from csslm.monitor import checked_scan
 from csslm.monitor.ranking import Ranking
 from csslm.monitor.tracing import POINTS
 from csslm.tables.source import Options, Source
@@ -25,21 +24,21 @@ class ScanningInTime(Scanning):
     """All rows are judged at once, and yielded in the table's order. A cell that cannot be read flags its row."""
 
     def __init__(self, table: TrainingTable, source: Source, options: Options) -> None:
-        self._scan = shapes.scan(table.timed, table.settings)
+        self._scan, self._checks, self._verdicts, self._found = checked_scan.scan(table.timed, table.settings)
         super().__init__(ScanScorer(self._scan, table.origin), source, options)
-        self.watcher, self._verdicts = self._scan.watcher, self._scan.verdicts()
+        self.watcher = self._scan.watcher
         peaks = ((int(self._scan.timeline.positions[own.peak]), own.reason) for own in self._scan.candidates())
         self._reasons = dict(islice((own for own in peaks if not self._verdicts.flagged[own[0]]), UNUSUAL_ROWS))
         self._unusual: list[Alarm] = []
 
+    def notes(self) -> list[str]:
+        return [*super().notes(), *self._checks.unknowns.notes]
+
     def _scanned(self) -> Iterator[tuple[Read, Scanned]]:
-        names = self.watcher.watched.names
         for chunk, scored in monitor_file.beside_their_chunks(self._verdicts, self.source):
             read, start = self._read(chunk), self.rows
-            blamed, found = self._verdicts.blamed[start:][: len(scored.scores)], findings.of_unread(read.unread)
-            for place in np.unique(blamed[scored.flagged]).tolist():
-                rows, name = np.flatnonzero(scored.flagged & (blamed == place)), dict(enumerate(names)).get(place)
-                found.append(findings.of(rows, name, Kind.TIME, scored.reasons.gather(rows).to_list()))
+            here = self._found.filter(pl.col("row").is_between(start, start + len(scored.scores), "left"))
+            found = [*findings.of_unread(read.unread), here.with_columns(pl.col("row") - start)]
             scored = self._with_unread(scored, read.unread)
             for row in (own - start for own in self._reasons if 0 <= own - start < len(scored.scores)):
                 if not scored.flagged[row]:
@@ -53,8 +52,11 @@ class ScanningInTime(Scanning):
         checks = [
             ("Against the rows before", (watched or "the times") + f", for each {' and '.join(keys)}" * bool(keys))
         ]
-        checks.append(("Typos, contradictions, repeats", "not checked; scan without --time for those"))
-        return Overview(self._summary.findings(), sorted(self._unusual, key=lambda own: -own.score), checks)
+        checks += coverage.of_entries(self._checks)
+        unusual, read = sorted(self._unusual, key=lambda alarm: -alarm.score), self.watcher.watched
+        return Overview(
+            self._summary.findings(), unusual, checks, [*filter(None, [read.time, read.other_time])], read.keys
+        )
 
     def with_its_course(self, found: Evaluation) -> InTime:
         scan, timeline, ranking, entity = self._scan, self._scan.timeline, None, None

@@ -41,6 +41,8 @@ class Scoring:
     def __init__(self, scorer: Scorer, source: Source, options: Options, strict: bool = False) -> None:
         self.scorer, self.source = scorer, source
         self.rows = self.flagged = 0
+        #: A report wants more than the figures, which may take another pass.
+        self.is_for_a_report = False
         self._watch = Watch(scorer.saved.detector) if isinstance(scorer, DetectorScorer) else None
         schema, origin = scorer.schema, scorer.origin
         self._own_names, self._notes = matching.match(source, schema, origin, scorer.needed, options.renamed)

@@ -32,6 +32,8 @@ WATCHED = record(
     categories=by_name(one_of({Category: fields.CATEGORY, Templates: fields.TEMPLATES})),
     left_out=by_name(TEXT),
     keys=list_of(TEXT),
+    other_time=optional(TEXT),
+    other_unit=NUMBER,
 )
 CADENCE = record("Cadence", Cadence, step=NUMBER, regular=FLAG, due=FLOATS, allowed=NUMBER)
 #: The fields of every monitor.

@@ -146,12 +146,13 @@ def _to_format_9(tree: Tree) -> Tree:
 
 
 def _to_format_10(tree: Tree) -> Tree:
-    """Events may have sums, pairs and an exposure. An older model of them has none."""
+    """Events may have sums, pairs and an exposure, and a time may be in two columns. An older model has neither."""
     if tree["class"] != "Monitor":
         return tree
     tree["parameters"]["$pairs"].append(["exposure", None])
     habits = {"amounts": np.empty(0, np.int64), "pairs": [], "window": 0.0, "first": 0.0}
-    return _with_fields(tree, {"Events": {"exposure": None}, "Habits": habits, "Habit": {"poolings": np.empty(0)}})
+    gained: dict[str, Tree] = {"Events": {"exposure": None}, "Habits": habits, "Habit": {"poolings": np.empty(0)}}
+    return _with_fields(tree, gained | {"Watched": {"other_time": None, "other_unit": 1.0}})
 
 
 def _with_fields(tree: Any, gained: dict[str, Tree]) -> Any:

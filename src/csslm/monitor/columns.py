@@ -73,12 +73,17 @@ class Watched(KeepsLayouts):
     left_out: dict[str, str]
     #: The columns that name entities.
     keys: list[str] = field(default_factory=list)
+    #: If the date and the time of day are apart, the one that is not `time`, and the microseconds in one of its units.
+    other_time: str | None = None
+    other_unit: float = 1.0
 
     @classmethod
-    def choose(cls, sample: Labelled, first: pl.DataFrame, table: Timed, clock: Clock) -> "Watched":
+    def choose(
+        cls, sample: Labelled, first: pl.DataFrame, table: Timed, clock: Clock, other_time: str | None
+    ) -> "Watched":
         """`sample` has rows from all over the table, and `first` some that follow one another."""
         schema, time, by = table.schema, table.time, list(table.by)
-        names = [name for name in sample.frame.columns if name not in (time, *by) and name in schema.names]
+        names = [name for name in sample.frame.columns if name not in (time, other_time, *by) and name in schema.names]
         if not names and not by:
             raise ValueError(f"The table has no column to watch besides the time, {time!r}.")
         kinds, columns = schema.kinds, columns_of(first)
@@ -132,6 +137,9 @@ class Watched(KeepsLayouts):
         worded = {name: "text" if isinstance(own, Templates) else "category" for name, own in self.categories.items()}
         return self.numbers | worded
 
+    def following(self, times: Times) -> "Watched":
+        return replace(self, clock=self.clock.following(times))
+
     def notes(self, kinds: Mapping[str, str]) -> list[str]:
         """Tell of the columns that are not used as the `kinds` that they were read as."""
         return [*left_out_notes(self.left_out), *code_notes(self.categories, kinds)]
@@ -141,6 +149,7 @@ class Watched(KeepsLayouts):
         cells: Mapping[str, Any] = columns_of(table) if isinstance(table, pl.DataFrame) else table
         count = len(cells[(self.keys or self.names)[0]])
         times = np.zeros(count) if self.time is None else as_floats(cells[self.time])
+        times = times if self.other_time is None else times + self.other_unit * as_floats(cells[self.other_time])
         numbers = np.array([as_floats(cells[name]) for name in self.numbers]).reshape(-1, count)
         codes = np.array([coder.read(cells[name]) for name, coder in self.categories.items()]).reshape(-1, count)
         words = np.empty(codes.shape, object)

@@ -183,7 +183,7 @@ class Fitted(KeepsLayouts, ABC):
     @property
     def needed(self) -> list[str]:
         """The columns that new rows must have."""
-        return [*filter(None, [self.watched.time]), *self.given.names, *self.watched.keys]
+        return [*filter(None, [self.watched.time, self.given.other_time]), *self.given.names, *self.watched.keys]
 
     @cached_property
     def needed_kinds(self) -> dict[str, str]:

@@ -21,6 +21,8 @@ class Events(NamedTuple):
     delay: float | None
     #: The ids of the incidents that have no labelled row.
     false_incidents: list[int]
+    #: The first and the last row of each event that was missed, by their places in time order.
+    missed: list[tuple[int, int]]
 
 
 def runs(marked: Bools) -> tuple[Ints, Ints]:
@@ -33,7 +35,7 @@ def events(verdicts: Verdicts, anomalous: Bools, series: Ints | None) -> Events:
     """Measure rows that are in time order, given the series of each. Rows that form no series make no runs."""
     false = np.setdiff1d(verdicts.incidents[verdicts.active], verdicts.incidents[verdicts.active & anomalous]).tolist()
     if series is None:
-        return Events(0, 0, None, None, false)
+        return Events(0, 0, None, None, false, [])
     order = np.argsort(series, kind="stable")
     ends = np.flatnonzero(np.diff(series[order])) + 1
     # A blank row stands between two series, so that no run joins them.
@@ -41,10 +43,12 @@ def events(verdicts: Verdicts, anomalous: Bools, series: Ints | None) -> Events:
     moments = np.insert(verdicts.moments[order], ends, np.nan)
     (starts, stops), alarms = runs(anomalous), np.append(np.flatnonzero(flagged), len(anomalous))
     first = alarms[np.searchsorted(alarms, starts)]
+    places = np.insert(order, ends, -1)
+    missed = list(zip(*(places[edge[first >= stops]].tolist() for edge in (starts, stops - 1)), strict=True))
     first, starts_of_caught = first[first < stops], starts[first < stops]
     delays: list[Floats] = [first - starts_of_caught, moments[first] - moments[starts_of_caught]]
     rows, time = (float(np.median(own)) if len(first) else None for own in delays)
-    return Events(len(starts), len(first), rows, time, false)
+    return Events(len(starts), len(first), rows, time, false, sorted(missed))
 
 
 def by_overlap(

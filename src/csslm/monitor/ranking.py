@@ -68,7 +68,7 @@ class Ranking(NamedTuple):
             tops.append(found.select("len", "alarms", "anomaly", "score", "row").rows())
             if anomalous is not None and anomalous.any() and named.height:
                 precisions.append(_top_precision(title, named, k))
-        entities = _entities(fitted, parts, [(key, own[-1]) for key, top in enumerate(tops) for own in top])
+        entities = entities_at(fitted, parts, [(key, own[-1]) for key, top in enumerate(tops) for own in top])
         standings = {
             title: [Standing._make((entities[key, row], *own, verdicts.reasons[row])) for *own, row in top]
             for key, (title, top) in enumerate(zip(fitted.keys, tops, strict=True))
@@ -92,7 +92,7 @@ def _top_precision(title: str, rows: pl.DataFrame, k: int | None) -> TopPrecisio
     return TopPrecision(title, k, float(np.mean(tops["anomaly"].sort().to_numpy())))
 
 
-def _entities(fitted: Fitted, parts: Iterable[Rows], wanted: list[tuple[int, int]]) -> dict[tuple[int, int], Entity]:
+def entities_at(fitted: Fitted, parts: Iterable[Rows], wanted: list[tuple[int, int]]) -> dict[tuple[int, int], Entity]:
     found, start = dict[tuple[int, int], Entity](), 0
     for part in parts:
         whose, stop = fitted.whose(part), start + len(part.times.moments)

@@ -1,13 +1,16 @@
 """What is wrong for its time in one table, with no model beforehand. Each shape of history says how."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from csslm.history.entities.whose import Entity
 from csslm.kernels.arrays import Bools, Floats, Ints
+from csslm.monitor import extents
+from csslm.monitor.alerting.budget import QUIET_ROWS
 from csslm.monitor.fitted import DEFAULT_RATE, Fitted
 from csslm.monitor.outcome import NO_TIME
 from csslm.monitor.timeline import Timeline
@@ -53,6 +56,11 @@ class Scan(ABC):
     def trace(self, entity: Entity | None, rows_a_point: int) -> Trace:
         """Follow one entity, or a table that has none."""
 
+    def places_of(self, entity: Entity | None) -> Ints:
+        """Return the places of the points of its `trace`, if each is one row."""
+        every = np.arange(len(self.timeline.positions))
+        return every if entity is None else self.timeline.places_of(entity, self.watcher.whose)
+
     def verdicts(self) -> Verdicts:
         """Return them in the table's own order. A row without a time is flagged for that."""
         verdicts = Verdicts.blank(self.timeline.table_rows)
@@ -69,14 +77,33 @@ class Scan(ABC):
         return verdicts
 
 
+def _in_full(scan: Scan) -> list[Candidate]:
+    """Widen each candidate of a series to its whole fault. A lower one within that is no question of its own."""
+    if scan.watcher.shape == "events":
+        return scan.candidates()
+    found, taken, by_entity = [], scan.timeline.anomalous.copy(), dict[Entity | None, list[Candidate]]()
+    for candidate in scan.candidates():
+        by_entity.setdefault(candidate.entity, []).append(candidate)
+    for entity, candidates in by_entity.items():
+        trace, places = scan.trace(entity, 1), scan.places_of(entity)
+        for candidate in (each for each in candidates if not taken[each.peak]):
+            core, peak = places.searchsorted(candidate.rows), int(places.searchsorted(candidate.peak))
+            rows = extents.around(trace, candidate.columns[:1], core, peak, trace.scores > trace.thresholds)
+            found.append(candidate._replace(rows=places[rows][~taken[places[rows]]]))
+            taken[places[rows[0] : rows[-1] + 1]] = True
+    return sorted(found, key=lambda candidate: -candidate.score)
+
+
 class Inquiry:
     """What a review asks about a table in time. Each question goes by the table's position of its worst row."""
 
     def __init__(self, scan: Scan) -> None:
         # The answers must be able to give a model.
         scan.timeline.require_enough(DEFAULT_RATE * 2)
-        self._positions = scan.timeline.positions
-        self.candidates = {int(self._positions[candidate.peak]): candidate for candidate in scan.candidates()}
+        self._scan, self._positions = scan, scan.timeline.positions
+        self.candidates = {int(self._positions[candidate.peak]): candidate for candidate in _in_full(scan)}
+        self._answered = set[int]()
+        self._nowhere = 0.0 * next((found.direction for found in self.candidates.values()), np.zeros(1))
 
     @property
     def rate(self) -> float:
@@ -86,6 +113,56 @@ class Inquiry:
     def rows_of(self, row: int) -> list[int]:
         """Return the rows that an answer is about, or none if that row is no question."""
         return self._positions[self.candidates[row].rows].tolist() if row in self.candidates else []
+
+    def questions_on(self, rows: list[int]) -> Iterator[int]:
+        """Yield the questions that some rows were answered for. On a changed table, those outrank the scan's own."""
+        places = self._places[rows]
+        for stretch in self._stretches(places[places >= 0]):
+            overlapping = [row for row, found in self.candidates.items() if np.isin(stretch, found.rows).any()]
+            if known := [row for row in overlapping if row in self._answered]:
+                old = self.candidates[row := known[0]]
+                self.candidates[row] = old._replace(rows=np.union1d(old.rows, stretch))
+                yield row
+                continue
+            like = next(iter([self.candidates.pop(row) for row in overlapping]), None)
+            peak = like.peak if like is not None and like.peak in stretch else int(stretch[0])
+            self._answered.add(row := int(self._positions[peak]))
+            self.candidates[row] = (like or self._as_a_question(peak))._replace(peak=peak, rows=stretch)
+            yield row
+
+    @cached_property
+    def _places(self) -> Ints:
+        """Each row's place in time order, or −1."""
+        places = np.full(self._scan.timeline.table_rows, -1)
+        places[self._positions] = np.arange(len(self._positions))
+        return places
+
+    @cached_property
+    def _turns(self) -> Ints:
+        """Numbers each stream's rows one after another, and far from another stream's. No two events are close."""
+        watcher, count = self._scan.watcher, len(self._positions)
+        streams = np.concatenate([watcher.streams(piece) for piece in self._scan.timeline.pieces])
+        order, turns = np.argsort(streams, kind="stable"), np.empty(count, np.int64)
+        is_apart = np.append(True, np.diff(streams[order]) != 0) | (watcher.shape == "events")
+        turns[order] = np.cumsum(1 + QUIET_ROWS * is_apart)
+        return turns
+
+    def _stretches(self, places: Ints) -> list[Ints]:
+        """Rows that a question has stay together, however far apart."""
+        if not len(places):
+            return []
+        numbers = np.full(len(places), -1)
+        for number, found in enumerate(self.candidates.values()):
+            numbers[np.isin(places, found.rows)] = number
+        is_one = (numbers[1:] == numbers[:-1]) & (numbers[1:] >= 0)
+        cuts = np.flatnonzero((np.abs(np.diff(self._turns[places])) > QUIET_ROWS) & ~is_one) + 1
+        return [np.unique(stretch) for stretch in np.split(places, cuts)]
+
+    def _as_a_question(self, place: int) -> Candidate:
+        watcher, (row,) = self._scan.watcher, self._scan.timeline.rows_at(np.array([place]))
+        entity, width = watcher.whose(row).entity(0, 0) if watcher.keys else None, len(watcher.watched.numbers)
+        reason = "You answered this before. In the table as it is now, it does not stand out."
+        return Candidate(place, np.array([place]), 0.0, reason, list(range(min(width, 3))), self._nowhere, entity)
 
     def of_every_row(self, answers: Mapping[int, bool | None]) -> dict[int, bool | None]:
         return {each: answer for row, answer in answers.items() for each in self.rows_of(row) or [row]}

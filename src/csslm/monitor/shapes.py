@@ -139,6 +139,7 @@ def _of_a_key(name: str, hashes: Ints) -> Iterator[str]:
 
 def scan(table: Timed, settings: DetectorSettings) -> Scan:
     timeline, workers = Timeline.of(table), Workers(settings.n_jobs)
+    timeline = timeline._replace(watched=timeline.watched.following(timeline.times))
     settings = replace(settings, clean=False, false_alarm_rate=(rate := 0.05))
     timeline.require_enough(rate, LEAST_TO_SCAN)
     if not table.by:

@@ -1,6 +1,7 @@
 """A table to learn from, put into time order."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from csslm.history import ordering
 from csslm.history.clock import DAY, Clock, Times
 from csslm.history.entities.whose import Entity, Whose
 from csslm.kernels.arrays import Bools, Floats, Ints
+from csslm.monitor import split_times
 from csslm.monitor.columns import Rows, Watched
 from csslm.monitor.fitted import Training
 from csslm.partitions.parts import LocalParts
@@ -54,7 +56,11 @@ class Timeline(NamedTuple):
                 "Name another, or write its times as in 2025-01-31 14:05:00."
             )
         notes = [own for own in notes if time is None or own != rising_note(time)]
-        marks = parts.gather(marks_of, time)
+        other_time, unit = split_times.other_half(table) or (None, 1.0)
+        notes += [f"{time!r} and {other_time!r} together make the time. Ignore the second if that is wrong."] * bool(
+            other_time
+        )
+        marks = parts.gather(marks_of, time, other_time, unit)
         written, offsets, anomalous, checked = map(np.concatenate, zip(*marks, strict=True))
         sizes = np.array([len(own[0]) for own in marks])
         del marks
@@ -71,7 +77,8 @@ class Timeline(NamedTuple):
                 "they must be wrong. Those rows played no part in the fit.",
             ]
 
-        watched = watched_by(clock) if watched_by else _chosen(table, len(written), clock)
+        watched = watched_by(clock) if watched_by else _chosen(table, len(written), clock, other_time)
+        watched = replace(watched, other_time=other_time, other_unit=unit)
         unordered = LocalParts(
             watched.rows(part.frame, marks_of(part, time)[1], part.anomalous) for part in parts if len(part.checked)
         )
@@ -129,10 +136,10 @@ class Timeline(NamedTuple):
             )
 
 
-def _chosen(table: Timed, rows: int, clock: Clock) -> Watched:
+def _chosen(table: Timed, rows: int, clock: Clock, other_time: str | None) -> Watched:
     step = rows // min(_SAMPLE_ROWS, _SAMPLE_CELLS // len(table.schema.names) + 1000) + 1
     drawn = [part.take(np.random.default_rng(0).permutation(len(part.checked))[::step]) for part in table.parts]
-    return Watched.choose(joined(drawn), next(iter(table.parts)).frame, table, clock)
+    return Watched.choose(joined(drawn), next(iter(table.parts)).frame, table, clock, other_time)
 
 
 def rows_needed(rate: float, least: int = LEAST_ROWS) -> int:
@@ -149,16 +156,15 @@ def _without_strays(order: Ints, moments: Floats) -> tuple[Ints, Floats]:
     return order[is_near], ascending[~is_near]
 
 
-def marks_of(part: Labelled, time: str | None) -> tuple[Floats, Floats, Bools, Bools]:
+def marks_of(
+    part: Labelled, time: str | None, other_time: str | None = None, unit: float = 1.0
+) -> tuple[Floats, Floats, Bools, Bools]:
     """Return a part's times and their offsets, as `Clock.read` takes them, and its anomalous and checked rows."""
     blank = np.full(len(part.checked), np.nan)
     offsets = as_floats(part.frame.get_column(zones.COLUMN)) if zones.COLUMN in part.frame.columns else blank
-    return (
-        blank if time is None else as_floats(part.frame.get_column(time).alias("")),
-        offsets,
-        part.anomalous,
-        part.checked,
-    )
+    times = blank if time is None else as_floats(part.frame.get_column(time).alias(""))
+    times = times if other_time is None else times + unit * as_floats(part.frame.get_column(other_time).alias(""))
+    return times, offsets, part.anomalous, part.checked
 
 
 def _with_times(pieces: Iterator[Rows], times: Times) -> Iterator[Rows]:

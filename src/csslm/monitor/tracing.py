@@ -25,10 +25,15 @@ class Trace(NamedTuple):
 
     @classmethod
     def of(cls, moments: Floats, scores: Floats, thresholds: Floats, bands: Floats, rows_a_point: int) -> "Trace":
-        starts, (amounts, low, high) = np.arange(0, len(moments), rows_a_point), bands
-        least, low = (np.fmin.reduceat(values, starts, -1) for values in (amounts, low))
-        scores, most, high = (np.fmax.reduceat(values, starts, -1) for values in (scores, amounts, high))
-        return cls(moments[starts], scores, thresholds[starts], least, most, low, high)
+        amounts, low, high = bands
+        return cls(moments, scores, thresholds, amounts, amounts, low, high).thinned(rows_a_point)
+
+    def thinned(self, step: int) -> "Trace":
+        """Make one point of so many, which keeps their extremes."""
+        starts = np.arange(0, len(self.moments), step)
+        least, low = (np.fmin.reduceat(values, starts, -1) for values in (self.least, self.low))
+        scores, most, high = (np.fmax.reduceat(values, starts, -1) for values in (self.scores, self.most, self.high))
+        return Trace(self.moments[starts], scores, self.thresholds[starts], least, most, low, high)
 
     def take(self, points: slice | Ints) -> "Trace":
         return Trace(*(own[..., points] for own in self))

@@ -187,7 +187,7 @@ def watcher_facts(watcher: Fitted) -> list[tuple[str, str]]:
     """Say what a monitor's history was, and what it found in the columns."""
     watched, clock, training = watcher.watched, watcher.watched.clock, watcher.training
     span = f"{clock.written(training.first)} to {clock.written(training.last)}" + f" in {clock.zone}" * bool(clock.zone)
-    time, patterns = f"{watched.time}, from {span}", []
+    time, patterns = f"{' and '.join(filter(None, [watched.time, watcher.given.other_time]))}, from {span}", []
     if watcher.shape != "events":
         time += f", {'every' if watcher.cadence.regular else 'about every'} {clock.length(watcher.cadence.step)}"
         found = _listed([f"{name} ({', '.join(words)})" for name, words in watcher.patterns.items()])

@@ -17,6 +17,7 @@ from sklearn.metrics import precision_recall_curve
 
 import csslm
 from csslm.detector.scanning.scanner import Scanner
+from csslm.jobs import trust
 from csslm.jobs.evaluate_file import Evaluation
 from csslm.jobs.evaluate_in_time import InTime
 from csslm.jobs.scan_file import Overview
@@ -25,7 +26,7 @@ from csslm.monitor.fitted import Fitted
 from csslm.report import description, timeline
 from csslm.report.colours import ANOMALY, NORMAL
 from csslm.tables.atomic import replacing
-from csslm.tables.cells import names
+from csslm.tables.cells import names, styles
 from csslm.tables.source import find_column
 
 _STYLE: Any = {
@@ -35,7 +36,7 @@ _STYLE: Any = {
     "svg.hashsalt": "csslm",
     "legend.frameon": False,
 }
-_MOST_CELLS, _MOST_IDENTIFIERS, _MOST_INCIDENTS = 200, 2, 50
+_MOST_CELLS, _MOST_BESIDE, _MOST_IDENTIFIERS = 200, 30, 2
 
 
 def write(found: Evaluation, model: Saved | Scanner | Fitted, path: Path, overview: Overview | None = None) -> None:
@@ -52,11 +53,25 @@ def write(found: Evaluation, model: Saved | Scanner | Fitted, path: Path, overvi
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
+    schema = model.schema if isinstance(model, Scanner | Fitted) else course.watcher.schema if course else None
+    schema = model.detector.schema if isinstance(model, SavedDetector) else schema
+    environment.filters |= {
+        "tidy": styles.tidy,
+        "restyled": lambda reason: styles.restyled(reason, schema) if schema else reason,
+    }
     template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
-    rows = [*found.alarms, *(overview.unusual if overview else [])]
-    present = list(rows[0].cells) if rows else []
-    naming = (name for name, why in left_out.items() if why == "identifier" or names.says_code(name))
-    identifiers = [own for name in naming if (own := find_column(present, name))][:_MOST_IDENTIFIERS]
+    rows = [*found.alarms, *found.missed, *(overview.unusual if overview else [])]
+    present, timed = list(rows[0].cells) if rows else [], found if isinstance(found, InTime) else None
+    naming = [name for name, why in left_out.items() if why == "identifier" or names.says_code(name)][
+        :_MOST_IDENTIFIERS
+    ]
+    if course is not None:
+        naming = [
+            *filter(None, [course.watcher.watched.time, course.watcher.watched.other_time]),
+            *course.watcher.watched.keys,
+            *naming[:1],
+        ]
+    identifiers = list(dict.fromkeys(filter(None, (find_column(present, name) for name in naming))))
     with matplotlib.rc_context(_STYLE):
         html = template.render(
             found=found,
@@ -67,16 +82,30 @@ def write(found: Evaluation, model: Saved | Scanner | Fitted, path: Path, overvi
             rates=found.at_rates(),
             course=course,
             timeline=_as_image(timeline.figure(course)) if course and course.trace else None,
-            incidents=sorted(course.incidents, key=lambda own: -own.peak)[:_MOST_INCIDENTS] if course else [],
+            plots=_incident_plots(timed) if timed else {},
+            verdict=trust.verdict(figures),
+            is_doubtful=bool(found.warnings) or (figures.get("auroc") is not None and trust.is_chance(figures)),
+            base_style=resources.files("csslm").joinpath("web/base.css").read_text("utf-8"),
             histogram=_histogram(found),
             curve=_precision_recall(found, figures) if figures.get("auroc") is not None else None,
             facts=facts,
             spheres=spheres,
             most_cells=_MOST_CELLS,
+            most_beside=_MOST_BESIDE,
             version=csslm.__version__,
         )
     with replacing(path) as stream:
         stream.write(html.encode("utf-8", "replace"))
+
+
+def _incident_plots(found: InTime) -> dict[int, str]:
+    """Their text is left to the browser's fonts, which keeps a hundred of them small."""
+    drawn = [incident for incident in found.course.incidents if incident.id in found.surroundings]
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        return {
+            each.id: _as_image(timeline.of_an_incident(found.course, each, found.surroundings[each.id]))
+            for each in drawn
+        }
 
 
 def _axes() -> Axes:

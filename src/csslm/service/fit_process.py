@@ -18,6 +18,7 @@ import polars as pl
 
 from csslm.history.clock import Clock
 from csslm.history.entities.whose import Whose
+from csslm.monitor import split_times
 from csslm.monitor.timeline import marks_of
 from csslm.service.store.database import Reader
 from csslm.service.store.journal import Journal
@@ -95,10 +96,10 @@ def _source(order: Order) -> Source:
     return Source("parquet", list(kinds), chunks, name=f"the history of {order.monitor}")
 
 
-def _marked(part: Labelled, order: Order, time: str) -> Labelled:
+def _marked(part: Labelled, order: Order, *time: Any) -> Labelled:
     assert order.clock is not None
     frame, hashes = part.frame, dict[str, Any]()
-    moments = Clock(**order.clock).read(*marks_of(part, time)[:2]).moments
+    moments = Clock(**order.clock).read(*marks_of(part, *time)[:2]).moments
 
     def within(stretches: list[Any]) -> Any:
         found = np.zeros(frame.height, bool)
@@ -133,7 +134,9 @@ def fit(order: Order) -> None:
     table = training_table.read(_source(order), Options(), request, settings, None, False)
     table = table._replace(zone=given.get("zone", table.zone))
     if order.left_out or order.confirmed:
-        table = table._replace(parts=table.parts.map(_marked, order, table.time))
+        table = table._replace(
+            parts=table.parts.map(_marked, order, table.time, *split_times.other_half(table.timed) or ())
+        )
     chosen = {name: given.get(name) for name in ("context", "holidays", "label_delay", "exposure")}
     files.write(fit_file.fit_in_time(table, False, **chosen), order.output, compresses=False)
 

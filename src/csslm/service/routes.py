@@ -33,8 +33,8 @@ _COOKIE_SECONDS = 30 * 86400
 def _page(is_signed_in: bool) -> Response:
     if not is_signed_in:
         return hosting.page("csslm", "live/sign_in.html", ["live/page.css"], ["live/sign_in.js"], 401)
-    scripts = ["uplot/uPlot.iife.min.js", "live/parts.js", "live/plots.js", "live/page.js"]
-    return hosting.page("csslm", "live/page.html", ["uplot/uPlot.min.css", "live/page.css"], scripts)
+    scripts = [*hosting.PLOTTING, "live/parts.js", "live/plots.js", "live/page.js"]
+    return hosting.page("csslm", "live/page.html", ["live/page.css"], scripts)
 
 
 class _Guard:

@@ -16,9 +16,12 @@ import polars as pl
 
 from csslm.tables import decoding, forks, survey, wording
 from csslm.tables.cells.interpreter import KINDS, Interpreter
+from csslm.tables.formats import logs
 from csslm.tables.source import Chunk, Options, Source, find_column
 
-_MODULES = {"csv": "delimited", "jsonl": "json_lines"} | dict.fromkeys(("xlsx", "xlsb", "xls", "ods"), "workbook")
+_MODULES = {"csv": "delimited", "log": "logs", "jsonl": "json_lines"} | dict.fromkeys(
+    ("xlsx", "xlsb", "xls", "ods"), "workbook"
+)
 _LIBSVM_ROW = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?(\s+qid:\d+)?(\s+\d+:[-+.\de]+)*\s*(#.*)?", re.IGNORECASE)
 
 
@@ -40,13 +43,13 @@ def read_table(
     """Read a table as the ``csslm`` command does, into a Polars frame of numbers, booleans, dates and text.
 
     It reads CSV and TSV (also compressed; "-" is standard input), workbooks, Parquet (also a folder), JSON Lines,
-    ARFF and LIBSVM files. Whatever is left at None is detected. An ambiguous file raises ValueError and names
+    ARFF, LIBSVM and log files. Whatever is left at None is detected. An ambiguous file raises ValueError and names
     the argument that settles it. Rows that are skipped and guesses that are made come as warnings. A column of years
     stays numbers, though models read it as dates.
 
     Parameters
     ----------
-    format : "csv", "xlsx", "xlsb", "xls", "ods", "parquet", "jsonl", "arff" or "libsvm"
+    format : "csv", "xlsx", "xlsb", "xls", "ods", "parquet", "jsonl", "arff", "libsvm" or "log"
     decimal : "." or ","
     date_order : "dmy" or "mdy"
     skip_rows : rows at the top to pass over
@@ -121,6 +124,8 @@ def _detect(path: Path, options: Options) -> str:
     lines = [
         line.strip() for line in decoding.split_lines(next(decoding.blocks(path, options.encoding, [], 1 << 16), ""))
     ]
+    if logs.parser_for([line for line in lines[options.skip_rows :] if line][:50]):
+        return "log"
     lines = [line for line in lines if line and not line.startswith(("%", "#", "//", "```"))][:50]
     if lines and lines[0].lower().startswith(("@relation", "@attribute")):
         return "arff"

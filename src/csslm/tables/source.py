@@ -9,7 +9,7 @@ import polars as pl
 
 from csslm.tables.cells.text import bare, key
 
-FORMATS = ("csv", "xlsx", "xlsb", "xls", "ods", "parquet", "jsonl", "arff", "libsvm")
+FORMATS = ("csv", "xlsx", "xlsb", "xls", "ods", "parquet", "jsonl", "arff", "libsvm", "log")
 MOST_COLUMNS = 20_000
 #: For the formats that are unpacked whole into memory.
 MOST_CELLS = 200_000_000

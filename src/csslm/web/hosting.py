@@ -16,13 +16,16 @@ from starlette.responses import HTMLResponse, Response
 from starlette.types import ASGIApp
 
 HEADERS = {"Cache-Control": "no-store", "Referrer-Policy": "same-origin", "X-Content-Type-Options": "nosniff"}
+_STYLES = ("uplot/uPlot.min.css", "base.css", "dark.css")
+#: The scripts of a page that draws plots come after these.
+PLOTTING = ("elements.js", "uplot/uPlot.iife.min.js", "plot.js")
 
 
 def page(title: str, html: str, styles: Sequence[str], scripts: Sequence[str], status: int = 200) -> Response:
     """Put some files together. The policy lets only that style and script run, and talk only to this server."""
     frame, body, style, script = (
         "\n".join(resources.files(__package__).joinpath(name).read_text("utf-8") for name in names)
-        for names in (["frame.html"], [html], styles, scripts)
+        for names in (["frame.html"], [html], [*_STYLES, *styles], scripts)
     )
     digests = [base64.b64encode(hashlib.sha256(part.encode()).digest()).decode() for part in (style, script)]
     policy = (
@@ -50,7 +53,7 @@ def listening(
 
 
 def run(application: ASGIApp, listener: socket.socket, announce: Callable[[], None], browse: str | None) -> None:
-    """Serve until Ctrl-C or a plain kill, and open a browser at an address if one is given."""
+    """Serve until Ctrl-C, a plain kill or the terminal's closing, and open a browser at an address if one is given."""
     options: Any = {"lifespan": "off", "ws": "none", "log_config": None, "access_log": False, "proxy_headers": False}
     server = uvicorn.Server(uvicorn.Config(application, timeout_graceful_shutdown=5, **options))
 
@@ -59,6 +62,9 @@ def run(application: ASGIApp, listener: socket.socket, announce: Callable[[], No
 
     # Uvicorn passes a signal on once it has stopped. Here that is the usual way to end, and no failure.
     handlers = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    # A terminal may hang up twice, and what is left to save must outlast that. So this handler stays. Nohup wins.
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
+        signal.signal(signal.SIGHUP, stop)
     try:
         announce()
         if browse:

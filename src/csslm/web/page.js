@@ -1,5 +1,4 @@
-"use strict";
-// Whatever comes from the table is put on the page as text, never as markup.
+// The review.
 
 const token = new URLSearchParams(location.search).get("token");
 // Each tab undoes only its own answers. A copy of a tab gets its storage too, so only a reload keeps the name.
@@ -8,12 +7,16 @@ const tab = (reloaded && sessionStorage.getItem("tab")) || String(Math.random())
 sessionStorage.setItem("tab", tab);
 const KEYS = { a: "anomaly", n: "normal", s: "skipped", u: "undo" };
 const ANSWERS = ["anomaly", "normal", "skipped"];
+// A click so soon after the last one is its double, and was meant for no later row.
+const DOUBLE_CLICK_MS = 500;
+// So many answers without a find suggest that few are left.
+const DRY_SPELL = 20;
 let card = null;
+let given = new Map();
 let busy = false;
+let clicked = -Infinity;
 let modelTimer = 0;
-
-const byId = (id) => document.getElementById(id);
-const counted = (count, one, many) => `${count.toLocaleString("en")} ${count === 1 ? one : many}`;
+let charts = [];
 
 function filled(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
@@ -42,8 +45,10 @@ async function act(path, body) {
   busy = true;
   document.body.setAttribute("aria-busy", "true");
   try {
-    show(await request(path, body));
+    const state = await request(path, body);
+    show(state);
     byId("fault").hidden = true;
+    Object.assign(byId("said"), { textContent: state.said ?? "", hidden: !state.said });
     return true;
   } catch (error) {
     Object.assign(byId("fault"), { textContent: error.message, hidden: false });
@@ -53,6 +58,9 @@ async function act(path, body) {
     document.body.removeAttribute("aria-busy");
   }
 }
+
+// The server takes an answer only in place of the one that this tab has shown.
+const give = (row, answer) => act("/answer", { row, answer, replaces: given.get(row) ?? null });
 
 // Drawing
 
@@ -84,7 +92,7 @@ function blamedCell(cell) {
   const picture = { viewBox: `0 0 180 ${cell.bars ? 62 : 14 * cell.shares.length}`, role: "img" };
   const shapes = cell.bars ? histogram(cell) : shareBars(cell.shares);
   return html(
-    "section", {},
+    "section", { class: cell.is_odd ? "odd" : "" },
     html("span", {}, cell.name),
     html("b", {}, cell.value || "blank"),
     html("span", { class: "quiet" }, cell.usual),
@@ -92,30 +100,18 @@ function blamedCell(cell) {
   );
 }
 
-// The drawing is stretched to the page's width, so its labels are outside it.
-function surroundings({ name, least, most, low, high, range }) {
-  const point = (k, height) => `${1000 * card.times[k]} ${97 - 94 * height}`;
-  const known = card.times.map((_, k) => k).filter((k) => low[k] !== null && high[k] !== null);
-  const band = [...known.map((k) => point(k, high[k])), ...known.reverse().map((k) => point(k, low[k]))];
-  const waits = card.times.slice(1).map((time, k) => time - card.times[k]).sort((a, b) => a - b);
-  const gap = 12 * waits[Math.floor(0.9 * waits.length)];
-  const joins = (k) => !card.dots && k && least[k - 1] !== null && card.times[k] - card.times[k - 1] <= gap;
-  const line = least.map((own, k) => (own === null ? "" : `${joins(k) ? "L" : "M"}${point(k, own)}L${point(k, most[k])}`));
-  const [start, end] = card.span;
-  const picture = svg(
-    "svg", { viewBox: "0 0 1000 100", preserveAspectRatio: "none", role: "img", "aria-label": `${name} round the incident` },
-    svg("polygon", { class: "band", points: band.join(" ") }),
-    svg("rect", { class: "span", x: 1000 * start - 4, y: 0, width: 1000 * (end - start) + 8, height: 100 }),
-    svg("path", { class: card.dots ? "line dots" : "line", d: line.join("") }),
-  );
-  const labels = (side, words) => html("div", { class: `quiet ${side}` }, ...words.map((own) => html("span", {}, own)));
-  return html("section", {}, html("b", {}, name), labels("range", range), picture, labels("ends", card.ends));
+function showPlots() {
+  for (const chart of charts) chart.destroy();
+  byId("plots").replaceChildren();
+  charts = card?.plots?.map((column) => plot(byId("plots"), card.axis, column, card.axis.shaded)) ?? [];
 }
 
 function showIncident() {
   byId("reason").textContent = card.reason;
-  byId("plots").replaceChildren(...card.plots.map(surroundings));
-  byId("band").textContent = `The band is what is usual for ${card.dots ? card.entity : "the time"}. Your answer is about the shaded ${card.dots ? "row" : "stretch"}.`;
+  showPlots();
+  const isEvent = card.axis.shape === "events";
+  const spacing = card.axis.labels ? " Its rows are spaced evenly, since many share a time." : "";
+  byId("band").textContent = `The band is what is usual for ${isEvent ? card.entity : "the time"}.${spacing} Your answer is about the shaded ${isEvent ? "row" : "stretch"}.`;
   byId("recent").hidden = !card.entity;
   byId("recent-title").textContent = `Rows of ${card.entity}`;
   const line = (tag, cells, own) => html("tr", { class: own ? "blamed" : "" }, ...cells.map((cell) => html(tag, {}, cell)));
@@ -126,12 +122,20 @@ function showIncident() {
   byId("worst-cells").replaceChildren(...rows);
 }
 
+function allDone(subject) {
+  const skipped = [...given.values()].filter((answer) => answer === "skipped").length;
+  if (skipped) return `No new ${subject} is left. You skipped ${skipped}, which the list of answers shows again.`;
+  return given.size ? `Every ${subject} has been answered.` : "Nothing is unusual enough to ask about.";
+}
+
 function showCard(earlier, subject) {
   byId("card").hidden = !card || subject !== "row";
   byId("incident").hidden = !card || subject !== "incident";
   byId("earlier").hidden = !earlier;
   for (const answer of ANSWERS) byId(answer).disabled = !card;
-  if (!card) return byId("heading").replaceChildren(`Every ${subject} has been answered.`);
+  byId("question").hidden = !card;
+  if (!card) return byId("heading").replaceChildren(allDone(subject));
+  byId("question").textContent = subject === "row" ? "Is this row an anomaly: one that you would want an alarm for?" : "Is this an anomaly: something that you would want an alarm for?";
   byId("heading").replaceChildren(card.title, " ", html("small", {}, card.identifier ?? ""));
   if (earlier) byId("earlier").textContent = `You answered “${earlier.answer}”. Answer again to keep or correct that.`;
   if (subject === "incident") return showIncident();
@@ -144,21 +148,25 @@ function showCard(earlier, subject) {
   byId("compared").replaceChildren(html("tr", {}, ...titles));
   const rows = card.columns.map((name, k) => {
     const cells = [card, card.normal, card.anomaly].map((row) => html("td", {}, row ? row.cells[k] : ""));
-    return html("tr", { class: k < card.blamed.length ? "blamed" : "" }, html("th", { scope: "row" }, name), ...cells);
+    return html("tr", { class: card.blamed[k]?.is_odd ? "blamed" : "" }, html("th", { scope: "row" }, name), ...cells);
   });
-  if (card.more) rows.push(html("tr", {}, html("th", { colspan: 4 }, counted(card.more, "more column", "more columns"))));
+  if (card.more) rows.push(html("tr", {}, html("th", { colspan: 4 }, counted(card.more, "more column"))));
   byId("cells").replaceChildren(...rows);
 }
 
 function showFinds(answers) {
   const finds = [0];
   for (const { answer } of answers) if (answer !== "skipped") finds.push(finds.at(-1) + (answer === "anomaly"));
-  const [found, given] = [finds.at(-1), finds.length - 1];
-  const skipped = answers.length > given ? `, ${answers.length - given} skipped` : "";
-  const words = ` ${found === 1 ? "anomaly" : "anomalies"} in ${counted(given, "answer", "answers")}${skipped}`;
+  const [found, count] = [finds.at(-1), finds.length - 1];
+  const skipped = answers.length > count ? `, ${answers.length - count} skipped` : "";
+  const words = ` ${found === 1 ? "anomaly" : "anomalies"} in ${counted(count, "answer")}${skipped}`;
   byId("count").replaceChildren(html("b", {}, String(found)), words);
-  const [across, up] = [Math.max(given, 10), Math.max(found, 5)];
-  const points = finds.map((count, k) => `${28 + (228 * k) / across},${92 - (84 * count) / up}`).join(" ");
+  const dry = count - finds.indexOf(found);
+  byId("advice").textContent = dry >= DRY_SPELL
+    ? `The last ${dry} answers brought no anomaly, so this is a good time to stop. Press Ctrl-C in the terminal.`
+    : `Stop when you like, or after ${DRY_SPELL} answers in a row without an anomaly. Ctrl-C in the terminal ends the review.`;
+  const [across, up] = [Math.max(count, 10), Math.max(found, 5)];
+  const points = finds.map((sum, k) => `${28 + (228 * k) / across},${92 - (84 * sum) / up}`).join(" ");
   byId("curve").replaceChildren(
     svg("path", { class: "axis", d: "M28 6V92H258" }),
     svg("polyline", { class: "finds", points }),
@@ -175,25 +183,32 @@ function answerItem({ position, title, identifier, answer }) {
   const choice = html("select", { class: answer, "aria-label": `The answer for ${title.toLowerCase()}` }, ...options);
   choice.value = answer;
   choice.onchange = async () => {
-    if (!(await act("/answer", { row: position, answer: choice.value }))) choice.value = answer;
+    if (!(await give(position, choice.value))) choice.value = answer;
   };
   return html("li", {}, open, choice);
 }
 
 function showModel(model) {
   clearTimeout(modelTimer);
-  if (!model) return;
+  if (model.command) return byId("model").replaceChildren("For a model, stop and run ", html("code", {}, model.command));
   const state = model.current ? "has every answer." : model.fault ? `could not be fitted. ${model.fault}` : "is being fitted…";
   byId("model").textContent = `The model ${model.file} ${state}`;
-  if (!model.current) modelTimer = setTimeout(() => request("/model").then(showModel, () => {}), 1000);
+  const stopped = () => {
+    byId("model").textContent = `The review has stopped. The terminal says whether ${model.file} has every answer.`;
+  };
+  if (!model.current) modelTimer = setTimeout(() => request("/model").then(showModel, stopped), 1000);
 }
 
 function show(state) {
   if (state.card?.position !== card?.position) scrollTo(0, 0);
   card = state.card;
+  given = new Map(state.answers.map(({ position, answer }) => [position, answer]));
   document.title = `Review: ${state.table}`;
-  byId("table").textContent = `Review of ${state.table}, ${counted(state.rows, "row", "rows")}`;
-  byId("notes").replaceChildren(...state.notes.map((note) => html("p", { class: "note" }, note)));
+  byId("table").textContent = `Review of ${state.table}, ${counted(state.rows, "row")}`;
+  byId("notes").replaceChildren(...state.notes.map((note) => paragraph("warning", note)));
+  byId("reading").hidden = !state.reading.length;
+  byId("reading").firstChild.textContent = `${counted(state.reading.length, "note")} on how the table was read`;
+  byId("reading").lastChild.replaceChildren(...state.reading.map((note) => paragraph("quiet", note)));
   byId("file").textContent = `Each answer is saved in ${state.file}.`;
   byId("undo").disabled = !state.can_undo;
   byId("answers").replaceChildren(...state.answers.map(answerItem).reverse());
@@ -204,11 +219,28 @@ function show(state) {
 
 // Keys and buttons
 
-for (const answer of ANSWERS) byId(answer).onclick = () => card && act("/answer", { row: card.position, answer });
-byId("undo").onclick = () => act("/undo", {});
+// A button that keeps the focus after a click would be pressed by Space, which is meant to scroll.
+function onPress(id, action) {
+  byId(id).onclick = (event) => {
+    if (event.detail) {
+      event.currentTarget.blur();
+      const isDouble = event.detail > 1 || event.timeStamp - clicked < DOUBLE_CLICK_MS;
+      if (isDouble) return;
+      clicked = event.timeStamp;
+    }
+    action();
+  };
+}
+
+for (const answer of ANSWERS) onPress(answer, () => card && give(card.position, answer));
+onPress("undo", () => act("/undo", {}));
 addEventListener("keydown", (event) => {
-  const meant = !(event.repeat || event.ctrlKey || event.metaKey || event.altKey || event.target.tagName === "SELECT");
+  if (event.ctrlKey || event.metaKey || event.altKey) return;
+  // On a closed list, a letter or an arrow would rewrite an old answer unseen. Only a key that opens it may act.
+  const isOnAList = event.target.tagName === "SELECT" && ![" ", "Enter", "Tab", "F4"].includes(event.key);
+  if (isOnAList || (event.repeat && event.target.tagName === "BUTTON" && event.key === "Enter")) event.preventDefault();
   const id = KEYS[event.key.toLowerCase()];
-  if (meant && id) byId(id).click();
+  if (id && !event.repeat) byId(id).click();
 });
+addEventListener("resize", showPlots);
 act("/state");

@@ -13,7 +13,7 @@ from starlette.responses import JSONResponse, PlainTextResponse, Response
 from starlette.routing import Route
 from starlette.types import ASGIApp
 
-from csslm.jobs.review_file import Session
+from csslm.jobs.review_file import Session, Step
 from csslm.tables.answers import WORDS
 from csslm.web import hosting
 from csslm.web.access import Gate, Keys, at_a_review
@@ -34,29 +34,30 @@ def application(session: Session, keys: Keys) -> ASGIApp:
         row = request.query_params.get("row", "")
         return reply(session.state(int(row) if row.isdecimal() and len(row) < 19 else None, _tab(request)))
 
-    async def change(request: Request, action: Callable[..., None], *arguments: Any) -> Response:
+    async def change(request: Request, action: Callable[[str], Step]) -> Response:
         try:
-            await run_in_threadpool(action, *arguments, _tab(request))
+            row, said = await run_in_threadpool(action, _tab(request))
         except (ValueError, OSError) as error:
             return PlainTextResponse(f"That was not saved. {error}", 409, HEADERS)
-        return reply(await run_in_threadpool(session.state, None, _tab(request)))
+        return reply(await run_in_threadpool(session.state, row, _tab(request)) | {"said": said})
 
     async def answer(request: Request) -> Response:
         meanings = {word: own for own, word in WORDS.items()}
         try:
             given = json.loads(await request.body())
             row, verdict = given["row"], meanings[given["answer"]]
+            replaces = None if "replaces" not in given else [meanings[word] for word in [given["replaces"]] if word]
         except (ValueError, KeyError, TypeError, RecursionError):
-            row = verdict = None
+            row = verdict = replaces = None
         if type(row) is not int:
             return PlainTextResponse(f"Send a row's position and one of {', '.join(meanings)}.", 400, HEADERS)
-        return await change(request, session.answer, row, verdict)
+        return await change(request, partial(session.answer, row, verdict, replaces=replaces))
 
     async def undo(request: Request) -> Response:
         return await change(request, session.undo)
 
     routes = [
-        Route("/", lambda request: hosting.page("Review", "page.html", ["page.css"], ["page.js"])),
+        Route("/", lambda request: hosting.page("Review", "page.html", ["page.css"], [*hosting.PLOTTING, "page.js"])),
         Route("/state", state),
         Route("/model", lambda request: reply(session.model_status())),
         Route("/answer", answer, methods=["POST"]),

@@ -10,6 +10,8 @@ import polars as pl
 from csslm.kernels.arrays import Floats, Ints
 
 _MOST_NAMED, _UNREADABLE = 3, 1.7
+# So many rows are kept to be shown: of each finding at least and at most, and of all.
+_LEAST_EACH, _MOST_EACH, _MOST_LOCATED = 5, 500, 3000
 _SCHEMA: dict[str, Any] = {
     **{"row": pl.Int64, "column": pl.String, "kind": pl.String},
     **{"phrase": pl.String, "weight": pl.Float64, "meant": pl.String},
@@ -88,14 +90,22 @@ def by_row(found: pl.DataFrame, rows: int) -> tuple[Floats, pl.Series]:
     return weights, reasons.scatter(each["row"], each["reason"])
 
 
+class Located(NamedTuple):
+    """A row that has a finding: its number in the file, what is wrong, its cells, and all of those that are blamed."""
+
+    line: int
+    phrase: str
+    cells: dict[str, Any]
+    blamed: list[str | None]
+
+
 class Finding(NamedTuple):
     """One kind of fault in one column, or in whole rows: how many rows have it, and the first of them."""
 
     column: str | None
     kind: str
     rows: int
-    line: int
-    example: str
+    located: list[Located]
 
     @property
     def title(self) -> str:
@@ -107,13 +117,20 @@ class Summary:
 
     def __init__(self) -> None:
         self._found: dict[tuple[str | None, str], Finding] = {}
+        self._room = _MOST_LOCATED
 
-    def add(self, found: pl.DataFrame, lines: pl.Series) -> None:
-        groups = found.group_by("column", "kind", maintain_order=True).agg(pl.len(), pl.col("row", "phrase").first())
-        for column, kind, rows, row, phrase in groups.iter_rows():
-            first = self._found.get((column, kind), Finding(column, kind, 0, lines[row], phrase))
-            self._found[column, kind] = first._replace(rows=first.rows + rows)
+    def add(self, found: pl.DataFrame, lines: pl.Series, cells: pl.DataFrame) -> None:
+        found = found.with_columns(blamed=pl.col("column").implode().over("row"))
+        for (column, kind), some in found.group_by("column", "kind", maintain_order=True):
+            count, located = self._found.get((column, kind), Finding(column, kind, 0, []))[2:]
+            room = max(min(_MOST_EACH - len(located), self._room), _LEAST_EACH - len(located), 0)
+            new = some["row", "phrase", "blamed"].head(room).rows()
+            located += [Located(lines[row], phrase, cells.row(row, named=True), blamed) for row, phrase, blamed in new]
+            self._found[column, kind], self._room = (
+                Finding(column, kind, count + some.height, located),
+                self._room - len(new),
+            )
 
     def findings(self) -> list[Finding]:
         """Return those of the most rows first."""
-        return sorted(self._found.values(), key=lambda own: -own.rows)
+        return sorted(self._found.values(), key=lambda finding: -finding.rows)

@@ -1,24 +1,19 @@
 """The scanner: checks of cells and of whole rows, learnt from the table that they are to judge."""
 
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from csslm.detector.learning import detector_building, recipe, sampling
 from csslm.detector.scanning import cell_checks, cell_reasons, findings, gaps, regulars
 from csslm.detector.scanning.cell_checks import CellChecks
+from csslm.detector.scanning.entry_checks import EntryChecks
 from csslm.detector.scanning.findings import Kind
 from csslm.detector.scanning.folds import Folds
 from csslm.detector.scanning.regulars import Regular
-from csslm.detector.scanning.repeats import Repeats
-from csslm.detector.scanning.unknowns import Unknowns, as_findings, blanked
-from csslm.detector.scanning.word_checks import WordChecks
 from csslm.detector.scoring.detector import Scored
 from csslm.detector.settings import DetectorSettings
-from csslm.features.coders.common import Marks, Scaling
 from csslm.features.coders.numbers import Number
 from csslm.features.encoder import Encoder
 from csslm.kernels.arrays import Floats
@@ -41,12 +36,9 @@ class Scanned(NamedTuple):
 @dataclass(frozen=True)
 class Scanner:
     schema: Schema
-    encoder: Encoder
-    unknowns: Unknowns
+    entries: EntryChecks
     checks: CellChecks
     regulars: list[Regular]
-    words: WordChecks
-    repeats: Repeats
     folds: Folds
     #: The limits of a row's distance from the middle and from its neighbours, and the highest score that passed.
     radii: gaps.Limits
@@ -57,20 +49,10 @@ class Scanner:
     @classmethod
     def fit(cls, parts: Parts, schema: Schema, settings: DetectorSettings, notes: list[str]) -> "Scanner":
         """Learn from parts that are `Labelled`. A large table's limits come from a random sample of it."""
-        census, n_jobs = sampling.census_of(parts), settings.n_jobs
-        scaling = recipe.DEFAULT.scaling(settings.scaling, labelled=False, clean=False)
-        drawn, encoder = detector_building.draw_and_encode(parts, schema, settings, census, sampling.Wanted(0), scaling)
-        sample, per_value = drawn.sample, census.normal / drawn.typical
-        repeats = Repeats.fit(parts, sample.frame, encoder.left_out)
-        unknowns = Unknowns.fit(encoder, sample.frame[: drawn.typical], per_value == 1)
-        marked = unknowns.in_rows(sample.frame)
-        sample = sample._replace(frame=blanked(sample.frame, marked))
-        encoder = _with_new_scales(encoder, sample.frame, Marks(sample.anomalous, sample.checked), scaling, marked)
-
-        normal = sample.frame[: drawn.typical]
-        matrix, _, cells = encoder.encode(normal)
+        entries, (sample, (matrix, _, cells), per_value) = EntryChecks.fit(parts, schema, settings)
+        encoder, normal, n_jobs = entries.encoder, sample.frame[: len(cells)], settings.n_jobs
         checks = cell_checks.learn(encoder.columns, cells, encoder.sides, per_value, n_jobs)
-        faults, words = checks.faults(cells, n_jobs), WordChecks.fit(encoder, normal, cells, per_value)
+        faults = checks.faults(cells, n_jobs)
         usual = list(regulars.learn(encoder, columns_of(normal), faults))
         faults = regulars.excusing(faults, usual, checks, columns_of(normal))
         passed = np.flatnonzero(~faults.excess.any(axis=1))
@@ -84,11 +66,15 @@ class Scanner:
         scores, distances = folds.scores(normal[passed], n_jobs)
         # Rows that score alike, as copies do, share a fold and its luck. They are one piece of evidence.
         limits = gaps.limits(np.unique(distances), standard._replace(least_gap=_LEAST_GAP / folds.usual_distance))
-        notes = [*notes, *encoder.notes(schema.kinds), *unknowns.notes]
-        if census.normal < _FEW_ROWS:
+        notes = [*notes, *encoder.notes(schema.kinds), *entries.unknowns.notes]
+        if len(cells) < _FEW_ROWS:
             notes.append(f"With fewer than {_FEW_ROWS} rows, only an overwhelming error can be told from chance.")
         highest = float(scores[distances <= limits.high].max(initial=0.0))
-        return cls(schema, encoder, unknowns, checks, usual, words, repeats, folds, reach, limits, highest, notes)
+        return cls(schema, entries, checks, usual, folds, reach, limits, highest, notes)
+
+    @property
+    def encoder(self) -> Encoder:
+        return self.entries.encoder
 
     @property
     def threshold(self) -> float:
@@ -97,20 +83,17 @@ class Scanner:
 
     @property
     def needed(self) -> list[str]:
-        others = (
-            [own.name for own in self.words.typos]
-            + [each.by for each in self.regulars]
-            + [self.repeats.identifier or ""]
-        )
+        others = [each.name for each in self.entries.words.typos] + [each.by for each in self.regulars]
+        others.append(self.entries.repeats.identifier or "")
         used = [column.name for column in self.encoder.columns]
         return used + [name for name in self.encoder.left_out if name in others]
 
     def scan(self, frame: pl.DataFrame, start: int, unread: dict[str, pl.Series], n_jobs: int | None) -> Scanned:
         """Judge the table's rows from this place on. `unread` has, by column, a phrase for each unreadable cell."""
-        step, pieces, found = self.encoder.chunk_rows, [], []
-        for top in range(0, frame.height, step):
-            given = findings.of_unread({name: own[top : top + step] for name, own in unread.items()})
-            scored, own = self._scan(frame[top : top + step], start + top, given, n_jobs)
+        pieces, found = [], []
+        for top, rows in self.entries.in_chunks(frame):
+            given = findings.of_unread({name: own.slice(top, rows.height) for name, own in unread.items()})
+            scored, own = self._scan(rows, start + top, given, n_jobs)
             pieces.append(scored)
             found.append(own.with_columns(pl.col("row") + top) if top else own)
         return Scanned(Scored.joined(pieces), pl.concat(found))
@@ -120,15 +103,10 @@ class Scanner:
         return self.folds.reasons(frame, n_jobs)
 
     def _scan(self, frame: pl.DataFrame, start: int, given: list[pl.DataFrame], n_jobs: int | None) -> Scanned:
-        marked = self.unknowns.in_rows(frame)
-        pieces = [*given, *as_findings(frame, marked), *self.repeats.find(frame, start)]
-        frame = blanked(frame, marked)
-        (matrix, _, cells), table = self.encoder.encode(frame), columns_of(frame)
+        frame, (matrix, _, cells), entered = self.entries.check(frame, start)
+        table = columns_of(frame)
         faults = regulars.excusing(self.checks.faults(cells, n_jobs), self.regulars, self.checks, table)
-        pieces += [
-            *self.words.find(table, cells),
-            *cell_reasons.of(self.checks, self.encoder.columns, table, cells, faults),
-        ]
+        pieces = [*given, *entered, *cell_reasons.of(self.checks, self.encoder.columns, table, cells, faults)]
 
         scores, distances = self.folds.scores(frame, n_jobs)
         whole = np.maximum(self.radii.excess(_radii(self.encoder, matrix)), self.distances.excess(distances))
@@ -141,18 +119,6 @@ class Scanner:
         below = np.minimum(scores, self.highest + 0.9 * np.tanh(np.maximum(scores - self.highest, 0.0)))
         scores = np.where(excess > 0, self.threshold + 0.01 + np.log1p(excess), below)
         return Scanned(Scored(scores, np.full(frame.height, np.nan), excess > 0, reasons), found)
-
-
-def _with_new_scales(
-    encoder: Encoder, frame: pl.DataFrame, marks: Marks, scaling: Scaling, names: Collection[str]
-) -> Encoder:
-    """Scale the numbers anew that had stand-ins."""
-    columns = list(encoder.columns)
-    for place, own in enumerate(columns):
-        if own.name in names:
-            coder = Number.fit(columns_of(frame)[own.name], marks, scaling)
-            columns[place] = replace(own, coder=coder, width=coder.width)
-    return replace(encoder, columns=columns).with_sides(encoder.sides)
 
 
 def _radii(encoder: Encoder, matrix: Floats) -> Floats:

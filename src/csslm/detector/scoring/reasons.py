@@ -30,6 +30,7 @@ _FAR, _RARE = 1.5, 1.5
 _USUAL_SCALES = 1.645
 # One column stands for a whole prediction if it has this share of the squared slopes.
 _MAIN_PREDICTOR = 0.7
+_BESIDE = "unusual with the other cells", "an unusual time"
 STAND_IN = "probably a stand-in for unknown"
 
 
@@ -65,11 +66,14 @@ class Reasons:
             phrases.append(cells_in_words(name, values, self._remarks(place, rows, values)))
         every = pl.concat([*phrases, pl.Series("", [None], pl.String)])
         joined = pl.select(pl.concat_str([every.gather(own) for own in slots.T], separator="; ", ignore_nulls=True))
-        return joined.to_series().replace("", "no single column stands out").alias("")
+        return joined.to_series().replace("", "no single column stands out, but together they are unusual").alias("")
 
     def _remarks(self, place: int, rows: Ints, values: pl.Series) -> list[str]:
         """What another column implies, or that a number is a stand-in, says more than any other remark."""
-        remarks = self._plain_remarks(place, rows, values)
+        remarks = [
+            remark or _BESIDE[self._columns[place].kind == "date"]
+            for remark in self._plain_remarks(place, rows, values)
+        ]
         for k in values.is_null().arg_true():
             remarks[k] = ""
         if self._context is None:

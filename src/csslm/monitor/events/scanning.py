@@ -93,7 +93,7 @@ class EventScan(Scan):
             blames = Reasons(events, rows, derived, events.columns(rows, derived), self._n_jobs).of(some - places.start)
             views = np.nan_to_num(np.hstack([own.views[some - places.start] for own in derived]))
             for place, blame, own in zip(some.tolist(), blames, views, strict=True):
-                columns = [blame.column] if blame.column >= 0 else list(range(min(numbers, 1)))
+                columns = [blame.column] if 0 <= blame.column < numbers else list(range(min(numbers, 1)))
                 described = blame.reason, columns, own / (np.linalg.norm(own) or 1.0), blame.entity
                 yield Candidate(place, np.array([place]), float(self._verdicts.scores[place]), *described)
 

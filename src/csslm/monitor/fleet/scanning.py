@@ -39,6 +39,8 @@ class FleetScan(Scan):
         verdicts = Verdicts.blank(len(self.timeline.positions))
         for entity, rows, scan in self._each():
             verdicts.put(rows, scan.in_order())
+            verdicts.scores[rows] += self.threshold - scan.threshold
+            verdicts.thresholds[rows] = self.threshold
             flagged = rows[verdicts.flagged[rows]]
             verdicts.reasons[flagged] = [f"{entity.name}: {reason}" for reason in verdicts.reasons[flagged]]
         if len(others := self._members.other_places):

@@ -20,7 +20,7 @@ from csslm.tables.wording import warn_of
 
 def plain_row(X: Any, watcher: Fitted) -> Rows | None:
     """Read X the quick way, if it is one row as a dict whose cells leave no doubt."""
-    if watcher.long_form:
+    if watcher.long_form or watcher.watched.other_time:
         return None
     if (cells := few_rows.one_row(X, watcher.needed_kinds, watcher.schema.conventions)) is None:
         return None

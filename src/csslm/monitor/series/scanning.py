@@ -21,12 +21,11 @@ from csslm.monitor.series.model import SeriesModel
 from csslm.monitor.tracing import Trace, Tracer
 from csslm.monitor.verdicts import Verdicts
 
-MOST_LABELLED_ROWS = 500
 # A stretch is grossly unusual so far above all the sound held-out rows, and a cell in it is odd at this share of gross.
 _BEYOND, _ODD = 1.5, 0.5
 # So few held-out rows show little of how far sound ones stray, and double the threshold.
 _FEW_ROWS = 50
-# A row is worth a question from this score on. An answer is about the rows within so much of their stretch's peak.
+# A row is worth a question from this score on. Its core is the rows within so much of their stretch's peak.
 _UNUSUAL, _CORE = 0.6 * RARE, 1.0
 
 
@@ -100,7 +99,7 @@ class SeriesScan(Scan):
                 core = (
                     rows[verdicts.flagged[rows]] if verdicts.flagged[peak] else rows[sure[rows] >= sure[peak] - _CORE]
                 )
-                core = np.union1d(core[:: len(core) // MOST_LABELLED_ROWS + 1], [peak])
+                core = np.union1d(core, [peak])
                 found.append(Candidate(peak, core, float(verdicts.scores[rows].max()), *peaks[peak]))
         return sorted(found, key=lambda candidate: -candidate.score)[:MOST_CANDIDATES]
 

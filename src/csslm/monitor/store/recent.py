@@ -29,9 +29,10 @@ def decoded(contents: list[bytes], watched: Watched) -> Iterator[Rows]:
         moments, local, anomalous, *values = (
             np.frombuffer(b"".join(numbers), "<f8").reshape(-1, 3 + len(names)).T.copy()
         )
-        cells = {name: np.full(len(moments), np.nan) for name in (watched.time or "", *watched.numbers)} | dict(
-            zip(names, values, strict=True)
-        )
+        cells = {
+            name: np.full(len(moments), np.nan)
+            for name in (watched.time or "", watched.other_time or "", *watched.numbers)
+        } | dict(zip(names, values, strict=True))
         blank = [None] * len(moments)
         for name in (*watched.categories, *watched.keys):
             cells[name] = pl.Series(

@@ -15,7 +15,7 @@ _MONTH = (
 )
 _YEAR, _CLOCK = r"(?:1[89]|2[01])\d\d", r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?"
 #: Every form below has one of these, and most codes have none.
-WORTH_RESPELLING = rf"{_YEAR}|\d:\d|{_MONTH}.*\d|\d.*{_MONTH}|^(fy|q[1-4]|[1-4]q|h[12])"
+WORTH_RESPELLING = rf"{_YEAR}|\d:\d| \d\d?\.\d\d|{_MONTH}.*\d|\d.*{_MONTH}|^(fy|q[1-4]|[1-4]q|h[12])"
 _ZONES = {
     **{"edt": "-04", "est": "-05", "cdt": "-05", "cst": "-06", "mdt": "-06", "mst": "-07", "pdt": "-07", "pst": "-08"},
     **{"bst": "+01", "cet": "+01", "cest": "+02", "eet": "+02", "eest": "+03", "jst": "+09"},
@@ -26,6 +26,11 @@ _RULES = (
     (r"(.*\d) \([a-z ]+\)", "$1"),
     *((rf"(.*\d|.* [ap]m) {name}( \d{{4}})?", f"$1 {offset}$2") for name, offset in _ZONES.items()),
     (r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? (.*)", "$1"),
+    # Spaces or dots where most write other marks.
+    (rf"(\d\d?) (\d\d?) ({_YEAR})((?: .*)?)", "$1/$2/$3$4"),
+    (rf"({_YEAR}) (\d\d?) (\d\d?)((?: .*)?)", "$1-$2-$3$4"),
+    (r"(\d+[-/.]\d+[-/.]\d+[t ]\d\d?)[. ](\d\d)[. ](\d\d(?:\D.*)?)", "$1:$2:$3"),
+    (r"(\d+[-/.]\d+[-/.]\d+[t ]\d\d?)[. ](\d\d)", "$1:$2"),
     # Some loggers pad neither the hour, the minute, the second nor the milliseconds.
     (r"((?:.*[-t_ ])?)(\d:\d\d?:\d.*)", "${1}0$2"),
     (r"((?:.*[-t_ ])?\d\d:)(\d:\d.*)", "${1}0$2"),
@@ -37,7 +42,8 @@ _RULES = (
     (rf"(\d\d?)[-/]?({_MONTH})[-/]?(\d{{4}}|\d\d)(?:[: ]({_CLOCK}.*))?", "$1 $2 $3 $4"),
     (rf"({_MONTH} \d\d?)( {_CLOCK})?", f"$1 {NO_YEAR}$2"),
     (rf"(\d\d?)[- ]({_MONTH})( {_CLOCK})?", f"$1 $2 {NO_YEAR}$3"),
-    (rf"([01]\d-[0-3]\d {_CLOCK})", f"{NO_YEAR}-$1"),
+    (rf"([0-3]\d)-([0-3]\d)( {_CLOCK})|([0-3]?\d)/([0-3]?\d)( {_CLOCK})", f"$1$4/$2$5/{NO_YEAR}$3$6"),
+    (rf"([0-3]?\d\.[01]?\d)\.?( {_CLOCK})", f"$1.{NO_YEAR}$2"),
     (rf"({_YEAR})[-:.]?(\d\d)[-:.]?(\d\d)[-t_ ](\d\d)[-:.]?(\d\d)(?:[-:.]?(\d\d))?(.*)", "$1-$2-$3 $4:$5:$6$7"),
     (r"(.* \d\d:\d\d):(\D.*)?", "$1$2"),
     (rf"({_YEAR}-\d\d-\d\d)[t ](\d\d)", "$1 $2:00"),

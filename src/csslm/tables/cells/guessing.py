@@ -13,7 +13,7 @@ from csslm.tables.cells.columns import as_floats
 
 _SAMPLE, _LEAST_HABIT, _FIRST_TRIED = 2000, 0.05, 16
 #: Conventions of a column, beside decimal marks, date orders and `coded_dates.SCHEMES`. A model file holds them.
-DURATION, LITERAL, SIGNS = "duration", "literal", "signs"
+DURATION, LITERAL, SIGNS, DOTTED = "duration", "literal", "signs", "dotted clock"
 #: The words for a missing value that are categories under a convention.
 KEPT_WORDS = {LITERAL: text.MISSING, SIGNS: text.DASHES}
 
@@ -71,7 +71,7 @@ class Guesses:
             return []
         present = self.values.drop_nulls()
         has_value = present.str.contains(r"\d|^[-+]?(?i:inf|infinity|∞)$")
-        if has_value.all() or (distinct := present.filter(has_value).n_unique()) < 2:
+        if has_value.all() or not (distinct := present.filter(has_value).n_unique()):
             return []
         counts = dict(present.filter(~has_value).str.to_lowercase().alias("word").value_counts().iter_rows())
         habits = [word for word, count in counts.items() if count >= max(_LEAST_HABIT * len(present), 5)]
@@ -127,6 +127,13 @@ class Guesses:
         lead = self.as_dates["dmy"].count() - self.as_dates["mdy"].count()
         return None if lead == 0 else "dmy" if lead > 0 else "mdy"
 
+    def yearless_order(self) -> str | None:
+        """For dates without a year, return the order under which they lie closer together, or else that of Android."""
+        days = {order: self.as_dates[order].drop_nulls() for order in ("mdy", "dmy")}
+        if not all(len(each) and (each.dt.year() == date_forms.NO_YEAR).all() for each in days.values()):
+            return None
+        return min(days, key=lambda order: np.ptp(as_floats(days[order])))
+
     def guess(self, serial: str) -> Guess:
         """Guess from the name and the values together. `serial` is how the file would count days."""
         if self.declared_category:
@@ -145,7 +152,12 @@ class Guesses:
         if self._are_mostly_fractions():
             return Guess("number")
         if self.values.count() == 0:
-            return Guess("category" if self.words().count() else None)
+            return Guess("category" if text.without(self.words(), ["undefined"]).count() else None)
+        if self._are_dotted_clocks():
+            example = self.values.drop_nulls().max()
+            return self._dated(
+                DOTTED, f"times of day, so {example!r} is {str(example).replace('.', ':')}", "categories"
+            )
         present = self.values.drop_nulls()
         # The cells are sorted, so that the guess does not depend on the order of the rows.
         sample = present.sort().gather_every(-(-len(present) // _SAMPLE))
@@ -168,6 +180,20 @@ class Guesses:
         if _mostly(sample, is_date):
             return Guess("date")
         return self._as_unusual_dates(sample) or Guess("category", note=self._why_no_numbers(sample, as_number))
+
+    def _are_dotted_clocks(self) -> bool:
+        """One such as 10.10.12 could be a date, and 10.30 a number. The name or the other cells must rule that out."""
+        present, hours = self.values.drop_nulls(), r"^([01]\d|2[0-3])\.[0-5]\d"
+        is_named = names.says_time(self.name) and not any("date" in word for word in names.words(self.name))
+        if not present.head(_FIRST_TRIED).str.contains(hours).all():
+            return False
+        if present.str.contains(hours + "$").all():
+            return is_named and bool(present.str.starts_with("0").any())
+        if not present.str.contains(hours + r"\.[0-5]\d([.,]\d+)?$").all():
+            return False
+        return 2 * dates.is_usual(present).sum() < len(present) and (
+            is_named or bool(present.str.ends_with("00").all())
+        )
 
     def _are_mostly_fractions(self) -> bool:
         """Such numbers can be no codes, which spares a long column the dearer tests."""
@@ -221,7 +247,8 @@ class Guesses:
     def _as_unusual_dates(self, sample: pl.Series) -> Guess | None:
         """A code can look like a month, so here a cell that has digits and is no date rules dates out."""
         read = dates.read(sample, names.mentioned_part(self.name) == "week")
-        moments = read["dmy"].fill_null(read["mdy"])
+        order = self.date_evidence() or self.yearless_order() or "dmy"
+        moments = read[order].fill_null(read["mdy"]).fill_null(read["dmy"])
         fits = moments.is_not_null()
         doubtful = sample.filter(~fits).str.contains(r"\d").any() and not names.says_time(self.name)
         if doubtful or names.says_code(self.name) or not _mostly(sample, fits):

@@ -13,7 +13,7 @@ from csslm.tables import forks
 from csslm.tables.cells import coded_dates, dates, durations, names, text, zones
 from csslm.tables.cells.columns import as_floats
 from csslm.tables.cells.forms import Form
-from csslm.tables.cells.guessing import DURATION, LITERAL, Guess, Guesses
+from csslm.tables.cells.guessing import DOTTED, DURATION, LITERAL, Guess, Guesses
 
 KINDS = ("number", "boolean", "date", "category", "text")
 #: The kinds whose cells stay as they are written. A model tells the two apart, unless one is pinned.
@@ -241,6 +241,8 @@ class Interpreter:
         column = columns[name]
         if column.declared_duration:
             return dates.from_moments((1e6 * column.as_floats).round())
+        if column.typed is None and self._known(name, [DOTTED], earlier=True):
+            return dates.read(column.values.str.replace(".", ":", literal=True, n=2))["dmy"]
         coded = column.typed is not None or column.plain is not None
         if coded or column.as_dates["dmy"].count() == column.as_dates["mdy"].count() == 0:
             return self._coded_dates(column, lines)
@@ -251,7 +253,7 @@ class Interpreter:
             others = (other for key, other in columns.items() if self.kinds.get(key) == "date" and other.typed is None)
             shown = {other.date_evidence() for other in others} - {None}
             order = shown.pop() if len(shown) == 1 else self._known(name, _ORDERS, earlier=True)
-            if order is None:
+            if (order := order or column.yearless_order()) is None:
                 raise _open_order(column, differing[0], lines)
         if order:
             self.conventions[name] = order

@@ -17,10 +17,10 @@ MISSING = (
     *("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
 )
 #: These do too among numbers, dates and booleans, but among words they are words.
-MISSING_AMONG_VALUES = ("none", "nil", "missing", "unknown")
+MISSING_AMONG_VALUES = ("none", "nil", "missing", "unknown", "undefined")
 #: And these do, with a note, where training has them among numbers or dates.
 PLACEHOLDERS = (
-    *("empty", "blank", "undefined", "unk", "n/d", "n.d.", "nd", "n/k", "no data", "no value", "not available"),
+    *("empty", "blank", "unk", "n/d", "n.d.", "nd", "n/k", "no data", "no value", "not available"),
     *("not applicable", "not known", "not recorded", "not reported", "not measured", "unavailable", "unspecified"),
 )
 

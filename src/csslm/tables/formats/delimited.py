@@ -38,9 +38,11 @@ def open_source(path: Path, options: Options) -> Source:
     dialect = detect(sample, options.delimiter or (declared and declared.group(1)))
 
     def grids(found: layout.Layout) -> Iterator[_Grid]:
-        return _grids(decoding.blocks(path, options.encoding, notes), dialect, found)
+        first = records[found.first_line - skip - 1][0]
+        return _grids(decoding.blocks(path, options.encoding, notes), dialect, found, first)
 
-    top = [record for record in _records(iter(sample), dialect, skip) if any(cell.strip() for cell in record[1])]
+    records = list(_records(iter(sample), dialect, skip))
+    top = [(row, cells) for row, (_, cells) in enumerate(records, skip + 1) if any(cell.strip() for cell in cells)]
     top = _without_comments(top) if dialect.delimiter == " " else top
     lines, rows = zip(*top[: layout.TOP_ROWS], strict=True) if top else ((), ())
     check_size(max(map(len, rows), default=0))
@@ -71,33 +73,33 @@ def _without_comments(top: list[tuple[int, list[str]]]) -> list[tuple[int, list[
 def _records(lines: Iterator[str], dialect: Dialect, before: int) -> Iterator[tuple[int, list[str]]]:
     """Yield each record with the number of its first line."""
     reader = dialect.reader(lines)
-    start = before + 1
+    start = row = before + 1
     try:
         for cells in reader:
             yield start, cells
-            start = before + 1 + reader.line_num
+            start, row = before + 1 + reader.line_num, row + 1
     except csv.Error:
-        raise ValueError(f"Row {start} cannot be read. Look there for a quote that is never closed.") from None
+        raise ValueError(f"Row {row} cannot be read. Look there for a quote that is never closed.") from None
 
 
-def _grids(blocks: Iterator[str], dialect: Dialect, table: layout.Layout) -> Iterator[_Grid]:
-    """Yield the records from the table's first line on."""
-    before = 0
+def _grids(blocks: Iterator[str], dialect: Dialect, table: layout.Layout, first: int) -> Iterator[_Grid]:
+    """Yield the records from this line on. They are numbered as a spreadsheet's rows, whatever lines a cell has."""
+    before, row = 0, table.first_line
     for block in blocks:
         start = 0
-        while before < table.first_line - 1 and start < len(block):
+        while before < first - 1 and start < len(block):
             start, before = end.end() if (end := _LINE_END.search(block, start)) else len(block), before + 1
         if (cells := _regular(block := block[start:], dialect, table)) is not None:
-            yield cells, pl.int_range(before + 1, (before := before + cells.height) + 1, eager=True)
+            before += cells.height
+            yield cells, pl.int_range(row, row := row + cells.height, eager=True)
             continue
         lines = decoding.split_lines(block)
         if dialect.quote not in block and not dialect.padded and not dialect.escape:
             records = pl.Series(lines, dtype=pl.String).str.strip_chars_end("\r\n").str.split(dialect.delimiter)
-            yield records, pl.int_range(before + 1, before + 1 + len(lines), eager=True)
         else:
-            found = list(_whole_records(lines, blocks, dialect, before))
-            yield (_as_lists([cells for _, cells in found]), pl.Series([line for line, _ in found], dtype=pl.Int64))
+            records = _as_lists(list(_whole_records(lines, blocks, dialect, row)))
         before += len(lines)
+        yield records, pl.int_range(row, row := row + len(records), eager=True)
 
 
 def _regular(block: str, dialect: Dialect, table: layout.Layout) -> pl.DataFrame | None:
@@ -137,10 +139,8 @@ def _has_a_lone_return(content: bytes) -> bool:
     return b"\r" in content and content.count(b"\r") != content.count(b"\r\n")
 
 
-def _whole_records(
-    lines: list[str], blocks: Iterator[str], dialect: Dialect, before: int
-) -> Iterator[tuple[int, list[str]]]:
-    """Parse a block, adding further blocks to `lines` while a quoted cell runs past its end."""
+def _whole_records(lines: list[str], blocks: Iterator[str], dialect: Dialect, row: int) -> Iterator[list[str]]:
+    """Parse a block from this row on, adding further blocks to `lines` while a quoted cell runs past its end."""
     taken = 0
 
     def feed() -> Iterator[str]:
@@ -153,12 +153,13 @@ def _whole_records(
             taken += 1
             yield lines[taken - 1]
 
-    records = _records(feed(), dialect, before)
-    while taken < len(lines):
-        line, cells = next(records)
-        if before + taken > line and _swallows_rows(lines[line - before - 1 : taken], dialect, cells):
-            raise ValueError(f"Row {line} opens a quote that swallows the rows after it. Close it or remove it.")
-        yield line, cells
+    records = _records(feed(), dialect, row - 1)
+    while (start := taken) < len(lines):
+        _, cells = next(records)
+        if taken > start + 1 and _swallows_rows(lines[start:taken], dialect, cells):
+            raise ValueError(f"Row {row} opens a quote that swallows the rows after it. Close it or remove it.")
+        yield cells
+        row += 1
 
 
 def _swallows_rows(lines: list[str], dialect: Dialect, cells: list[str]) -> bool:

@@ -105,9 +105,10 @@ def _in_days(cell: dt.date | dt.time | dt.timedelta) -> float:
 
 
 def _write_text(sheet: Any, row: int, column: int, text: str, style: Any = None) -> None:
-    if len(text) > _CELL_CHARACTERS:
+    if 2 * len(text) > _CELL_CHARACTERS and len(text.encode("utf-16-le", "surrogatepass")) > 2 * _CELL_CHARACTERS:
         raise ValueError(
-            f"Row {row} has a cell of {len(text):,} characters, more than a sheet holds. Write CSV instead."
+            f"Row {row + 1} has a cell of {len(text):,} characters, more than a sheet holds: {_CELL_CHARACTERS:,}, "
+            "with one such as an emoji counted twice. Write CSV instead."
         )
     if text.startswith("<r>") and text.endswith("</r>"):
         # XlsxWriter would take such text for markup of its own.

@@ -1,18 +1,7 @@
-"use strict";
-// What the views are made of. Names and reasons only ever become text nodes.
+// What the views are made of.
 
-const byId = (id) => document.getElementById(id);
-
-function element(tag, properties = {}, ...children) {
-  const made = Object.assign(document.createElement(tag), properties);
-  made.append(...children.flat().filter((child) => child || child === 0));
-  return made;
-}
-
-const paragraph = (className, ...words) => element("p", { className }, ...words);
 const tag = (words, kind = "") => element("span", { className: `tag ${kind}` }, words);
 const button = (id, words, onclick) => element("button", { id, type: "button", onclick }, words);
-const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 
 async function ask(path, query = {}, method = "GET", body = undefined) {
   const address = `api/${path}?${new URLSearchParams(query)}`;
