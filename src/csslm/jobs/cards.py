@@ -28,7 +28,7 @@ class Cards:
     """`cells` is the table as text, and `typed` as a model reads it. Rows past `own` are an earlier table's."""
 
     def __init__(
-        self, cells: pl.DataFrame, lines: pl.Series, typed: pl.DataFrame, encoder: Encoder, schema: Schema, own: int
+        self, cells: pl.DataFrame, lines: pl.Series, typed: pl.DataFrame, encoder: Encoder, own: int, schema: Schema | None = None
     ) -> None:
         self._own, self._schema = own, schema
         self._cells, self._lines, self._typed = text.columns_of(cells), lines, text.columns_of(typed)
@@ -76,7 +76,7 @@ class Cards:
             picture = _of_dates(as_floats(values[[row, *self._sample]]), column.coder.has_clock)
         else:
             numbers = as_floats(values[[row, *self._sample]])
-            style = styles.Style.of(self._schema, column.name)
+            style = styles.Style.of(self._schema, column.name) if self._schema else styles.Style()
             picture = _histogram(numbers, lambda *ends: map(style.written, styles.apart(*ends)))
         picture["usual"] += "" if picture["is_odd"] else ". Ordinary by itself, but not with the rest of this row"
         return {"name": column.name, "value": self._cell(column.name, row)} | picture

@@ -108,7 +108,7 @@ class RowQuestions(Questions):
         self._table, training = table, table.training
         pool = Pool.of(table.rows, training.schema, training.settings)
         self._proposer, self._places = Proposer(pool, table.rows.anomalous), pool.places
-        self._cards = Cards(table.cells, table.lines, table.rows.frame, pool.encoder, training.schema, table.own_rows)
+        self._cards = Cards(table.cells, table.lines, table.rows.frame, pool.encoder, table.own_rows, training.schema)
         self.notes = [*training.notes, *pool.encoder.notes(training.schema.kinds)]
 
     def rows_of(self, row: int) -> Sequence[int]:

@@ -43,6 +43,8 @@ _NORMAL_ROWS, _KEPT_CELLS, _MOST_MARKED = (50_000, 120_000), 8_000_000, 20_000
 _OF_A_CELL, _UNLABELLED = 0.3, replace(PLAIN, trim=0.02)
 # The first part of a history, in which every entity is new, is not learnt from if so many rows and anomalies are left.
 _EARLY, _ENOUGH = 1 / 3, (20_000, 300)
+# The anomalies differ in a view if its AUROC is so far from a half, and three standard errors.
+_LEAST_LEAD, _LEVELS = 0.05, (About.LEVEL, About.PAIR)
 # A category belongs to an entity, as a name or an address does, if it is new for it less often than this.
 _OWN, _FEW_LEVELS = 0.05, 32
 # A key has a standing population if at most so many entities, of at least so many rows, have this share of all rows.
@@ -81,9 +83,13 @@ def fit_events(
     anomalous, checked = timeline.anomalous[kept], timeline.checked[kept]
     usual, whole = _usual(np.concatenate(numbers, axis=1)[:, ~anomalous])
     columns = dict(zip(chosen, map(np.concatenate, zip(*pieces, strict=True)), strict=True))
+    # How busy or young an entity is says nothing in itself. It only adds noise, unless the anomalies differ in it.
+    levels = [each for each in columns if each.subject.about in _LEVELS]
+    if not any(_tells_apart(columns[each], anomalous) for each in levels):
+        columns = {each: values for each, values in columns.items() if each not in levels}
     shapes = {own.name: inputs.shape_of(own, values[~anomalous], habits, labelled) for own, values in columns.items()}
     frame = pl.DataFrame([_typed(own, inputs.shaped(values, shapes[own.name])) for own, values in columns.items()])
-    detector = _detector(Labelled(frame, anomalous, checked), chosen, settings)
+    detector = _detector(Labelled(frame, anomalous, checked), list(columns), settings)
     read = detector.encoder.read(frame.filter(~anomalous))
     weighed = None
     if money is not None:
@@ -134,12 +140,18 @@ def _is_given(own: Input, timeline: Timeline, habits: Habits) -> bool:
     """Without labels, an entity is not odd for its size or its attributes. A new one is never odd for its name."""
     about, place = own.subject
     labelled = bool(timeline.anomalous.any())
-    if about in (About.LEVEL, About.PAIR) or (about is About.NUMBER and own.key < 0):
+    if about in _LEVELS or (about is About.NUMBER and own.key < 0):
         return labelled
     if own.key >= 0 or about is About.TIME:
         return True
     is_own = any(habit.repeats and habit.novelties[place, 0] < _OWN for habit in habits.keys)
     return not is_own or (labelled and len(list(timeline.watched.categories.values())[place].names) <= _FEW_LEVELS)
+
+
+def _tells_apart(values: Floats, anomalous: Bools) -> bool:
+    ranks = pl.Series(values).rank().to_numpy() / len(values)
+    lead = abs(ranks[anomalous].mean() - ranks[~anomalous].mean())
+    return bool(lead > max(_LEAST_LEAD, 3 * ranks.std() / anomalous.sum() ** 0.5))
 
 
 def _kept(timeline: Timeline, width: int, rate: float) -> Bools:
