@@ -28,7 +28,13 @@ class Cards:
     """`cells` is the table as text, and `typed` as a model reads it. Rows past `own` are an earlier table's."""
 
     def __init__(
-        self, cells: pl.DataFrame, lines: pl.Series, typed: pl.DataFrame, encoder: Encoder, own: int, schema: Schema | None = None
+        self,
+        cells: pl.DataFrame,
+        lines: pl.Series,
+        typed: pl.DataFrame,
+        encoder: Encoder,
+        own: int,
+        schema: Schema | None = None,
     ) -> None:
         self._own, self._schema = own, schema
         self._cells, self._lines, self._typed = text.columns_of(cells), lines, text.columns_of(typed)

@@ -1,6 +1,6 @@
 """The columns that the detector of events is given, and what each is about."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -90,11 +90,15 @@ def values(own: Input, rows: Rows, derived: list[Derived]) -> Floats:
     )
 
 
-def shaped(values: Floats, shape: Floats) -> Floats:
-    """Keep values between two ends, and then keep only what is beyond a margin, times a weight."""
-    low, high, margin, weight = shape.tolist()
-    values = values if (low, high) == (-np.inf, np.inf) else np.clip(values, low, high)
-    return np.copysign(np.maximum(np.abs(values) - margin, 0.0) * weight, values) + 0.0 if margin else values
+def shaped(columns: Iterable[Floats], shapes: Floats) -> Floats:
+    """Keep each column between two ends, and then keep only what is beyond a margin, times a weight."""
+    values, (low, high, margin, weight) = np.array(list(columns)), shapes.T[:, :, None]
+    np.minimum(np.maximum(values, low, out=values), high, out=values)
+    sizes = np.abs(values)
+    sizes -= margin
+    np.maximum(sizes, 0.0, out=sizes)
+    sizes *= weight
+    return np.add(np.copysign(sizes, values, out=values), 0.0, out=values)
 
 
 def shape_of(own: Input, values: Floats, habits: Habits, labelled: bool) -> Floats:

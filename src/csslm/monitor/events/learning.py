@@ -88,7 +88,7 @@ def fit_events(
     if not any(_tells_apart(columns[each], anomalous) for each in levels):
         columns = {each: values for each, values in columns.items() if each not in levels}
     shapes = {own.name: inputs.shape_of(own, values[~anomalous], habits, labelled) for own, values in columns.items()}
-    frame = pl.DataFrame([_typed(own, inputs.shaped(values, shapes[own.name])) for own, values in columns.items()])
+    frame = pl.DataFrame(list(map(_typed, columns, inputs.shaped(columns.values(), np.array(list(shapes.values()))))))
     detector = _detector(Labelled(frame, anomalous, checked), list(columns), settings)
     read = detector.encoder.read(frame.filter(~anomalous))
     weighed = None

@@ -74,8 +74,6 @@ class Events(Fitted):
 
     def columns(self, rows: Rows, derived: list[Derived]) -> list[Floats]:
         """Return the detector's columns as its encoder would read them."""
-        found = []
-        for own, shape, column in zip(self.inputs, self.shapes, self.detector.encoder.columns, strict=True):
-            values = inputs.shaped(inputs.values(own, rows, derived), shape)
-            found.append(column.coder.read(values) if column.kind == "category" else values)
-        return found
+        shaped = inputs.shaped((inputs.values(each, rows, derived) for each in self.inputs), self.shapes)
+        pairs = zip(self.detector.encoder.columns, shaped, strict=True)
+        return [column.coder.read(values) if column.kind == "category" else values for column, values in pairs]
