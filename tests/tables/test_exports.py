@@ -88,9 +88,10 @@ INFLUX = """#group,false,false,false,false,true,true
 """
 
 
-def test_influxdbs_tables_are_put_together_with_their_defaults(read):
-    found = read(INFLUX.replace("\n", "\r\n"))["_value", "_field", "room", "host"]
-    assert found.rows() == [(304.5, "lux", "r1", None), (293.5, "lux", "hall", None), (7.0, "load", None, "a,b")]
+@pytest.mark.parametrize(("title", "mark"), [("", ","), ("An export\n\n", ";")])
+def test_influxdbs_tables_are_put_together_with_their_defaults(read, title, mark):
+    found = read((title + INFLUX).replace("\n", "\r\n").replace(",", mark))["_value", "_field", "room", "host"]
+    assert found.rows() == [(304.5, "lux", "r1", None), (293.5, "lux", "hall", None), (7.0, "load", None, f"a{mark}b")]
 
 
 REQUEST = '192.0.2.1 - ann [01/Mar/2024:00:00:14 +0100] "GET /a b?x=1;y HTTP/1.1" 200 3270'

@@ -57,7 +57,7 @@ class Timeline(NamedTuple):
             )
         notes = [own for own in notes if time is None or own != rising_note(time)]
         other_time, unit = split_times.other_half(table) or (None, 1.0)
-        notes += [f"{time!r} and {other_time!r} together make the time. Ignore the second if that is wrong."] * bool(
+        notes += [f"{time!r} and {other_time!r} together make the time. If not, ignore {other_time!r}."] * bool(
             other_time
         )
         marks = parts.gather(marks_of, time, other_time, unit)

@@ -5,7 +5,8 @@ logs. The last two kinds may change their columns midway, so a table has those o
 import csv
 import re
 from collections.abc import Callable, Iterator, Sequence
-from itertools import count, islice
+from functools import partial
+from itertools import count, dropwhile, islice
 from pathlib import Path
 from typing import TypeAlias
 
@@ -14,7 +15,7 @@ import polars as pl
 from csslm.tables import decoding
 from csslm.tables.source import Chunk, Options, Source, distinct_names
 
-_CHUNK_ROWS = 50_000
+_CHUNK_ROWS, _MOST_TITLES = 50_000, 8
 _QUOTED = r'"((?:[^"\\]|\\.)*)"'
 _ACCESS = re.compile(
     rf"(?:(\S+) )??([^\s,]+(?:, ?[^\s,]+)*) (\S+) (\S+|\"\") \[([^\]]*\d:\d\d[^\]]*)\] "
@@ -22,7 +23,8 @@ _ACCESS = re.compile(
 )
 _REQUEST = re.compile(r"([A-Z]+) (.*?)(?: (HTTP/\S+))?")
 _ACCESS_NAMES = ("site", "client", "identity", "user", "time", "method", "path", "protocol", "status", "bytes")
-_ANNOTATIONS = ("#group", "#datatype", "#default")
+_CODES = ("client", "status", "c-ip", "s-ip", "sc-status", "table")
+_ANNOTATION = re.compile(r'"?#(?:group|datatype|default)"?([,;\t])', re.IGNORECASE)
 _FIELDS = re.compile(r"#fields(?:: *|\t)(.*)", re.IGNORECASE)
 #: Each row's number in the file, and its cells by name.
 _Records: TypeAlias = Iterator[tuple[int, dict[str, str | None]]]
@@ -30,8 +32,8 @@ _Records: TypeAlias = Iterator[tuple[int, dict[str, str | None]]]
 
 def parser_for(top: Sequence[str]) -> Callable[[Iterator[str]], _Records] | None:
     """Recognise one of these forms by its first lines that are not blank."""
-    if top and top[0].strip('"').startswith(tuple(f"{name}{mark}" for name in _ANNOTATIONS for mark in ',"')):
-        return _influx
+    if annotation := next(filter(None, map(_ANNOTATION.match, top[:_MOST_TITLES])), None):
+        return partial(_influx, annotation[1])
     if top and top[0].startswith("#") and any(map(_FIELDS.match, top)):
         return _with_fields
     return _access if 2 * sum(_ACCESS.fullmatch(line) is not None for line in top) > len(top) else None
@@ -57,8 +59,8 @@ def open_source(path: Path, options: Options) -> Source:
             columns = [pl.Series(name, [cells.get(name) for _, cells in some], pl.String) for name in names]
             yield Chunk(pl.DataFrame(columns), pl.Series([row for row, _ in some], dtype=pl.Int64))
 
-    codes = {name: "category" for name in names if name in ("status", "sc-status", "table")}
-    return Source("csv", names, chunks, kinds=codes, notes=notes)
+    kinds = {name: "category" for name in names if name in _CODES} | ({"time": "date"} if parse is _access else {})
+    return Source("csv", names, chunks, kinds=kinds, notes=notes)
 
 
 def _access(lines: Iterator[str]) -> _Records:
@@ -87,14 +89,15 @@ def _named(row: int, names: list[str], cells: Sequence[str]) -> dict[str, str | 
     return dict(zip(names, cells, strict=True))
 
 
-def _influx(lines: Iterator[str]) -> _Records:
-    """Each table has annotations and a header. The first column is for the annotations alone."""
+def _influx(delimiter: str, lines: Iterator[str]) -> _Records:
+    """Each table has annotations and a header. The first column is for the annotations alone, so text there is a remark."""
     names, defaults = list[str](), list[str]()
-    for row, cells in enumerate(csv.reader(lines), start=1):
+    records = enumerate(csv.reader(lines, delimiter=delimiter, skipinitialspace=True), start=1)
+    for row, cells in dropwhile(lambda record: not _ANNOTATION.match(delimiter.join(record[1])), records):
         if not any(cells):
             names, defaults = [], []
-        elif cells[0].startswith("#"):
-            names, defaults = [], cells[1:] if cells[0] == "#default" else [] if names else defaults
+        elif cells[0].startswith("#") or (cells[0] and not any(cells[1:])):
+            names, defaults = [], cells[1:] if cells[0].lower() == "#default" else [] if names else defaults
         elif not names:
             names = distinct_names(cells[1:])
         else:
