@@ -90,7 +90,7 @@ def _named(row: int, names: list[str], cells: Sequence[str]) -> dict[str, str | 
 
 
 def _influx(delimiter: str, lines: Iterator[str]) -> _Records:
-    """Each table has annotations and a header. The first column is for the annotations alone, so text there is a remark."""
+    """Each table has annotations and a header. The first column is for those alone, so text there is a remark."""
     names, defaults = list[str](), list[str]()
     records = enumerate(csv.reader(lines, delimiter=delimiter, skipinitialspace=True), start=1)
     for row, cells in dropwhile(lambda record: not _ANNOTATION.match(delimiter.join(record[1])), records):
