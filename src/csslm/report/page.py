@@ -84,7 +84,7 @@ def write(found: Evaluation, model: Saved | Scanner | Fitted, path: Path, overvi
             timeline=_as_image(timeline.figure(course)) if course and course.trace else None,
             plots=_incident_plots(timed) if timed else {},
             verdict=trust.verdict(figures),
-            is_doubtful=bool(found.warnings) or (figures.get("auroc") is not None and trust.is_chance(figures)),
+            is_chance=figures.get("auroc") is not None and trust.is_chance(figures),
             base_style=resources.files("csslm").joinpath("web/base.css").read_text("utf-8"),
             histogram=_histogram(found),
             curve=_precision_recall(found, figures) if figures.get("auroc") is not None else None,

@@ -19,7 +19,7 @@ from csslm.report.colours import ANOMALY, NORMAL
 from csslm.tables.cells.styles import Style
 
 _MOST_COLUMNS = 4
-_BAND, _INCIDENT, _LABELLED = "#c4dcec", "#f9dcc4", "#3b4350"
+_BAND, _INCIDENT, _LABELLED = "#b0d0e6", "#f7cfad", "#3b4350"
 # A line is broken at a wait of so many usual ones between points. One time that is far from all others is cut off.
 _GAP, _STRAY = 12.0, 2.0
 
@@ -79,7 +79,7 @@ def _style(course: Course) -> Any:
 
 def _draw_a_column(ax: Axes, course: Course, trace: Trace, place: int, title: str) -> None:
     times, style = _places(course, trace.moments), Style.of(course.watcher.schema, title)
-    ax.fill_between(times, trace.low[place], trace.high[place], color=_BAND, linewidth=0, zorder=1)
+    ax.fill_between(times, trace.low[place], trace.high[place], color=_BAND, linewidth=0, zorder=1, alpha=0.75)
     both = np.column_stack([trace.least[place], trace.most[place]]).ravel()
     ax.plot(times.repeat(2), np.where(np.isfinite(both), both, np.nan), color=NORMAL, **_style(course))
     ax.set_title(shown(title), loc="left", fontsize=10, pad=3, parse_math=False)
@@ -125,7 +125,7 @@ def _set_the_axis(ax: Axes, course: Course, moments: Floats, stray: float = _STR
 
 def _key(course: Course, has_columns: bool) -> list[Any]:
     return [
-        *[Patch(color=_BAND, label="usual for it" if course.ranking else "usual for the time")] * has_columns,
+        *[Patch(color=_BAND, alpha=0.75, label="usual for it" if course.ranking else "usual for the time")] * has_columns,
         Line2D([], [], color="k", linestyle="--", linewidth=1, label="threshold"),
         Line2D([], [], color=ANOMALY, marker=".", linestyle="", markersize=9, label="alarm"),
         *[Patch(color=_INCIDENT, label="incident")] * bool(course.drawn_incidents),
