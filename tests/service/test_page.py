@@ -35,6 +35,8 @@ def span(page):
 
 
 def test_a_link_from_an_alert_asks_for_the_token_and_then_shows_its_incident(page, rig):
+    # A page that is still asking would find its cookie gone, and reload over the link.
+    page.goto("about:blank")
     page.context.clear_cookies()
     page.goto(f"{rig.address}/?incident=2")
     page.get_by_label("Token").fill("wrong")
