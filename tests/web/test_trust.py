@@ -49,7 +49,7 @@ def test_only_what_was_meant_is_saved_and_the_page_says_what_changed(tmp_path):
             page.mouse.click(box["x"] + 9, box["y"] + 9)
             expect(items).to_have_count(1)
         page.keyboard.press("Space")
-        page.wait_for_function("scrollY > 0")
+        expect(page.locator("#table")).not_to_be_in_viewport()
         assert len(stored(path)) == 1
 
         items.first.locator("select").focus()
