@@ -125,7 +125,8 @@ def _set_the_axis(ax: Axes, course: Course, moments: Floats, stray: float = _STR
 
 def _key(course: Course, has_columns: bool) -> list[Any]:
     return [
-        *[Patch(color=_BAND, alpha=0.75, label="usual for it" if course.ranking else "usual for the time")] * has_columns,
+        *[Patch(color=_BAND, alpha=0.75, label="usual for it" if course.ranking else "usual for the time")]
+        * has_columns,
         Line2D([], [], color="k", linestyle="--", linewidth=1, label="threshold"),
         Line2D([], [], color=ANOMALY, marker=".", linestyle="", markersize=9, label="alarm"),
         *[Patch(color=_INCIDENT, label="incident")] * bool(course.drawn_incidents),
