@@ -215,3 +215,8 @@ def test_a_review_in_time_asks_about_entities_and_leaves_a_monitor():
     assert (model.by_, model.exposure, training.anomalies, training.checked) == (["card", "shop"], "amount", 1, 2)
     with pytest.raises(TypeError, match="no setting 'nu'"):
         Review(rows, time="time", nu=0.1)
+
+
+def test_a_large_sum_is_no_evidence_where_only_low_amounts_are_bad():
+    monitor = Monitor("time", by=BY, false_alarm_rate=0.02, directions={"amount": "low"}).fit(HISTORY)
+    assert not monitor.score(ROWS).reason.str.contains("adds up").any()

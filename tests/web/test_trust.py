@@ -16,6 +16,7 @@ from playwright.sync_api import expect, sync_playwright
 
 import csslm
 from csslm.detector.settings import DetectorSettings
+from csslm.jobs import example_series
 from csslm.jobs.questions import ReviewTable
 from csslm.jobs.review_file import Session
 from csslm.jobs.training_table import Request
@@ -198,3 +199,10 @@ def test_python_asks_about_the_same_whole_faults():
     review = csslm.Review(series(1500), time="time")
     review.answer(review.next(2), True)
     assert csslm.estimators.state.state_of(review.model).watcher.training.anomalies == 46
+
+
+def test_a_stuck_sensors_question_begins_where_it_stuck():
+    table = example_series.server()[2000:3700]
+    review = csslm.Review(table.drop("fault"), time="time")
+    review.answer([row for row in review.next(9) if table["fault"][int(row)] == "a sensor sticks"], True)
+    assert csslm.estimators.state.state_of(review.model).watcher.training.anomalies == 40

@@ -102,19 +102,19 @@ def _show(found: "Evaluation", overview: "Overview", restyled: Callable[[str], s
     listed, rest = overview.findings[:_MOST_FINDINGS], len(overview.findings) - _MOST_FINDINGS
     findings = [
         (
-            f"{own.rows:,} row{'s' * (own.rows > 1)}",
-            f"{own.title}, as in row {own.located[0].line}: {restyled(own.located[0].phrase)}",
+            f"{finding.rows:,} row{'s' * (finding.rows > 1)}",
+            f"{finding.title}, as in row {finding.located[0].line}: {restyled(finding.located[0].phrase)}",
         )
-        for own in listed
+        for finding in listed
     ]
     findings += [("", f"and {rest:,} more findings, which --report lists")] * (rest > 0)
     sections = {
         "Checked": overview.checks,
         "Findings": findings,
-        "Worst rows": [(overview.named(own), restyled(own.reason)) for own in found.alarms[:_MOST_ROWS]],
+        "Worst rows": [(overview.named(alarm), restyled(alarm.reason)) for alarm in found.alarms[:_MOST_ROWS]],
         "Most unusual rows that are not flagged": [
-            (overview.named(own), restyled(own.reason))
-            for own in overview.unusual[: max(_MOST_ROWS - len(found.alarms), 3)]
+            (overview.named(alarm), restyled(alarm.reason))
+            for alarm in overview.unusual[: max(_MOST_ROWS - len(found.alarms), 3)]
         ],
     }
     for title, pairs in sections.items():

@@ -62,7 +62,7 @@ def scan(X: Any, y: Any = None, *, time: Any = None, by: Any = None, **settings:
 def _in_time(X: Any, y: Any, time: Any, by: Any, settings: DetectorSettings) -> Any:
     table = timed_table(X, y, None, time, settings.column_types, settings.normal_label, by)
     found = checked_scan.scan(
-        table._replace(notes=[own for own in table.notes if "count as missing" not in own]), settings
+        table._replace(notes=[note for note in table.notes if "count as missing" not in note]), settings
     )
     warn_of(found.notes)
     X = times.as_table(X, table.time, table.by)

@@ -1,5 +1,6 @@
 """What a series' times mean: their zone, and how to say them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
@@ -34,6 +35,10 @@ class Times(NamedTuple):
 
     def take(self, rows: Any) -> "Times":
         return Times(self.moments[rows], self.local[rows])
+
+    @classmethod
+    def joined(cls, pieces: Iterable["Times"]) -> "Times":
+        return cls(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
 @dataclass(frozen=True)

@@ -64,13 +64,8 @@ class AnswerBook:
 
         An answer is given on one row, and written for all the rows of its stretch.
         """
-        self.path, self._cells, self._lines, self._unused, self._stretches = (
-            path,
-            cells,
-            lines,
-            unused,
-            stretches or Stretches(),
-        )
+        self.path, self._cells, self._lines, self._unused = path, cells, lines, unused
+        self._stretches = stretches or Stretches()
         self.stored = Answers([], [])
         # The rows that each entry is about, by its place in the file.
         self._rows: list[list[int]] = []

@@ -25,7 +25,7 @@ _MICROSECONDS = {"hour": 3600e6, "day": 86_400e6}
 
 
 class Cards:
-    """`cells` is the table as text, and `typed` as a model reads it. Rows past `own` are an earlier table's."""
+    """`cells` is the table as text, and `typed` as a model reads it. Later rows than `table_rows` are older."""
 
     def __init__(
         self,
@@ -33,10 +33,10 @@ class Cards:
         lines: pl.Series,
         typed: pl.DataFrame,
         encoder: Encoder,
-        own: int,
+        table_rows: int,
         schema: Schema | None = None,
     ) -> None:
-        self._own, self._schema = own, schema
+        self._table_rows, self._schema = table_rows, schema
         self._cells, self._lines, self._typed = text.columns_of(cells), lines, text.columns_of(typed)
         self._columns = {column.name: column for column in encoder.columns}
         self._identifier = next((name for name, why in encoder.left_out.items() if why == "identifier"), None)
@@ -46,7 +46,7 @@ class Cards:
     def heading(self, row: int) -> dict[str, Any]:
         """Name a row by its number in the file, and by its identifier if the table has one."""
         identifier = self._identifier and f"{self._identifier} {self._cell(self._identifier, row)}"
-        title = f"{'Row' if row < self._own else 'Earlier row'} {self._lines[row]}"
+        title = f"{'Row' if row < self._table_rows else 'Earlier row'} {self._lines[row]}"
         return {"position": row, "line": self._lines[row], "title": title, "identifier": identifier}
 
     def of(self, row: int, evidence: Evidence, answers: Answers) -> dict[str, Any]:
@@ -96,9 +96,9 @@ class Cards:
 
     def _shares(self, name: str, row: int) -> dict[str, Any]:
         counts = self._counts(name)
-        own = text.categories(self._typed[name][row : row + 1], text.MISSING)[0] or ""
+        value = text.categories(self._typed[name][row : row + 1], text.MISSING)[0] or ""
         listed = {key: counts[key] for key in list(counts)[:_MOST_CATEGORIES]}
-        listed[own] = counts.get(own, (self._cell(name, row), 1))
+        listed[value] = counts.get(value, (self._cell(name, row), 1))
         rows = len(self._lines)
         common = [
             (shown(cell), count)
@@ -111,10 +111,11 @@ class Cards:
         sizes = np.array([count for _, count in counts.values()])
         middle = sizes[min(int(sizes.cumsum().searchsorted(rows / 2)), len(sizes) - 1)]
         return {
-            "usual": f"{usual}; this is in {listed[own][1]:,} of {rows:,} rows",
-            "is_odd": bool(listed[own][1] < min(_COMMON * rows, middle / 4)),
+            "usual": f"{usual}; this is in {listed[value][1]:,} of {rows:,} rows",
+            "is_odd": bool(listed[value][1] < min(_COMMON * rows, middle / 4)),
             "shares": [
-                {"name": shown(cell), "share": count / rows, "own": key == own} for key, (cell, count) in listed.items()
+                {"name": shown(cell), "share": count / rows, "own": key == value}
+                for key, (cell, count) in listed.items()
             ],
         }
 

@@ -235,7 +235,7 @@ def _at_budgets(
     moments, step = verdicts.moments[order], None if watcher.shape == "events" else watcher.cadence.step
     owners = np.full((1, len(order)), FEED.id)
     if ranking is not None:
-        owners = ranking.hashes[:, order] ^ np.arange(len(ranking.hashes))[:, None]
+        owners = ranking.ids[:, order]
     spans = grouped(owners[0] * watcher.has_members).values()
     weeks = sum(np.ptp(moments[rows]) + watcher.cadence.step for rows in spans) / WEEK
     for budget, by_id in trials.incidents.items():

@@ -101,7 +101,7 @@ class IncidentQuestions(Questions):
         return {"axis": axis, "plots": list(map(listed, columns))}
 
     def _cells(self, row: int) -> list[str]:
-        return [styles.tidy(own)[:300] for own in self._table.cells.row(row)[:200]]
+        return [styles.tidy(cell)[:300] for cell in self._table.cells.row(row)[:200]]
 
     def model(self, answers: Answers) -> Saved:
         table = self._table.with_labels(answered(self._table.rows, answers))

@@ -69,8 +69,7 @@ def of(
         return {}
     places = ordering.time_order(moments)
     if ranking is not None:
-        ids = ranking.hashes ^ np.arange(len(ranking.hashes))[:, None]
-        places = places[np.isin(ids[:, places], [incident.owner for incident in incidents]).any(axis=0)]
+        places = places[np.isin(ranking.ids[:, places], [incident.owner for incident in incidents]).any(axis=0)]
     windows, sizes = _Windows(watcher, incidents), np.array([len(part.times.moments) for part in parts])
     scorer.engine().step(ordering.in_order(parts, sizes, places, Rows.joined), looks_back=True, tracer=windows)
     return windows.found()

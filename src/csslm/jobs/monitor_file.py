@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from csslm.detector.scoring.detector import Scored
@@ -92,10 +91,7 @@ class Monitoring(Scoring):
         yield from beside_their_chunks(self.outcome.verdicts, self.source)
 
     def _follow_the_offsets(self) -> None:
-        saved, times = (
-            self.scorer.saved,
-            Times(*map(np.concatenate, zip(*(part.times for part in self.parts), strict=True))),
-        )
+        saved, times = self.scorer.saved, Times.joined(part.times for part in self.parts)
         watcher = replace(saved.watcher, watched=saved.watcher.watched.following(times))
         self.scorer = replace(self.scorer, saved=replace(saved, watcher=watcher))
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from csslm.detector.reviewing.proposer import Answers
-from csslm.jobs import answer_book
+from csslm.jobs import answer_book, leaks
 from csslm.jobs.answer_book import AnswerBook
 from csslm.jobs.follower import Follower
 from csslm.jobs.incident_questions import IncidentQuestions
@@ -16,7 +16,7 @@ from csslm.tables.answers import WORDS
 
 _SECONDS_BETWEEN_MODELS = 1.0
 # These notes are about what the answers will teach, so they stand open. Those on reading are folded away.
-_PRESSING = ("is used like any other", "the label away")
+_PRESSING = ("is used like any other", leaks.AWAY)
 
 
 class Step(NamedTuple):

@@ -71,11 +71,13 @@ def _check_cadence(cadence: Cadence) -> None:
 def _check_events(events: Events) -> None:
     watched, habits, numbers = events.watched, events.habits, len(events.watched.numbers)
     require(len(habits.keys) == len(watched.keys) and habits.horizon > 0 and (habits.delay or 0) >= 0, "the keys")
-    for own in habits.keys:
-        require(own.priors.shape == (numbers, len(Prior)) and own.span > 0 and own.wait > 0, "the habits")
-        require(own.novelties.shape == (len(watched.categories) + len(watched.keys) - 1, AGES), "the habits")
-        require((own.priors[:, [Prior.BETWEEN, Prior.WITHIN]] > 0).all() and (own.novelties > 0).all(), "the habits")
-        require(own.poolings.shape == ((len(watched.keys) - 1) * bool(habits.window),), "the habits")
+    for habit in habits.keys:
+        require(habit.priors.shape == (numbers, len(Prior)) and habit.span > 0 and habit.wait > 0, "the habits")
+        require(habit.novelties.shape == (len(watched.categories) + len(watched.keys) - 1, AGES), "the habits")
+        require(
+            (habit.priors[:, [Prior.BETWEEN, Prior.WITHIN]] > 0).all() and (habit.novelties > 0).all(), "the habits"
+        )
+        require(habit.poolings.shape == ((len(watched.keys) - 1) * bool(habits.window),), "the habits")
     amounts, groups = len(habits.amounts), pairs.of_keys(len(watched.keys)) if habits.window else []
     require(habits.window >= 0 and habits.amounts.ndim == 1 and within(habits.amounts, numbers), "the amounts")
     require([pair.keys for pair in habits.pairs] == groups and (amounts or events.exposure is None), "the pairs")

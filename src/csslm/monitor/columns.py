@@ -58,7 +58,7 @@ class Rows(NamedTuple):
         times, *others, whose, naive = zip(*pieces, strict=True)
         numbers, codes, words = (np.concatenate(own, 1) for own in others)
         entities = None if whose[0] is None else Whose.joined(whose)
-        return cls(Times(*map(np.concatenate, zip(*times, strict=True))), numbers, codes, words, entities, any(naive))
+        return cls(Times.joined(times), numbers, codes, words, entities, any(naive))
 
 
 @dataclass(frozen=True)

@@ -68,7 +68,7 @@ class Ranking(NamedTuple):
             tops.append(found.select("len", "alarms", "anomaly", "score", "row").rows())
             if anomalous is not None and anomalous.any() and named.height:
                 precisions.append(_top_precision(title, named, k))
-        entities = entities_at(fitted, parts, [(key, own[-1]) for key, top in enumerate(tops) for own in top])
+        entities = entities_at(fitted, parts, [(key, row) for key, top in enumerate(tops) for *_, row in top])
         standings = {
             title: [Standing._make((entities[key, row], *own, verdicts.reasons[row])) for *own, row in top]
             for key, (title, top) in enumerate(zip(fitted.keys, tops, strict=True))
@@ -80,6 +80,11 @@ class Ranking(NamedTuple):
         """Of each key's highest, the one with the most alarms."""
         firsts = [own[0] for own in self.standings.values() if own]
         return max(firsts, key=lambda own: (own.alarms, own.peak)).entity if firsts else None
+
+    @property
+    def ids(self) -> Ints:
+        """Each row's `Entity.id`, by key."""
+        return self.hashes ^ np.arange(len(self.hashes))[:, None]
 
     def rows_of(self, entity: Entity) -> Bools:
         return self.hashes[entity.key] == entity.hash

@@ -102,6 +102,8 @@ class Inquiry:
         scan.timeline.require_enough(DEFAULT_RATE * 2)
         self._scan, self._positions = scan, scan.timeline.positions
         self.candidates = {int(self._positions[candidate.peak]): candidate for candidate in _in_full(scan)}
+        # The question that each place belongs to. The whole file's answers are looked up here after each new one.
+        self._asked_in = {place: row for row, found in self.candidates.items() for place in found.rows.tolist()}
         self._answered = set[int]()
         self._nowhere = 0.0 * next((found.direction for found in self.candidates.values()), np.zeros(1))
 
@@ -118,17 +120,24 @@ class Inquiry:
         """Yield the questions that some rows were answered for. On a changed table, those outrank the scan's own."""
         places = self._places[rows]
         for stretch in self._stretches(places[places >= 0]):
-            overlapping = [row for row, found in self.candidates.items() if np.isin(stretch, found.rows).any()]
+            asked = set(map(self._asked_in.get, stretch.tolist()))
+            overlapping = [row for row in self.candidates if row in asked]
             if known := [row for row in overlapping if row in self._answered]:
                 old = self.candidates[row := known[0]]
                 self.candidates[row] = old._replace(rows=np.union1d(old.rows, stretch))
-                yield row
-                continue
-            like = next(iter([self.candidates.pop(row) for row in overlapping]), None)
-            peak = like.peak if like is not None and like.peak in stretch else int(stretch[0])
-            self._answered.add(row := int(self._positions[peak]))
-            self.candidates[row] = (like or self._as_a_question(peak))._replace(peak=peak, rows=stretch)
+            else:
+                like = next(iter([self._withdrawn(row) for row in overlapping]), None)
+                peak = like.peak if like is not None and like.peak in stretch else int(stretch[0])
+                self._answered.add(row := int(self._positions[peak]))
+                self.candidates[row] = (like or self._as_a_question(peak))._replace(peak=peak, rows=stretch)
+            self._asked_in |= dict.fromkeys(stretch.tolist(), row)
             yield row
+
+    def _withdrawn(self, row: int) -> Candidate:
+        found = self.candidates.pop(row)
+        for place in found.rows.tolist():
+            self._asked_in.pop(place, None)
+        return found
 
     @cached_property
     def _places(self) -> Ints:
@@ -151,9 +160,7 @@ class Inquiry:
         """Rows that a question has stay together, however far apart."""
         if not len(places):
             return []
-        numbers = np.full(len(places), -1)
-        for number, found in enumerate(self.candidates.values()):
-            numbers[np.isin(places, found.rows)] = number
+        numbers = np.array([self._asked_in.get(place, -1) for place in places.tolist()])
         is_one = (numbers[1:] == numbers[:-1]) & (numbers[1:] >= 0)
         cuts = np.flatnonzero((np.abs(np.diff(self._turns[places])) > QUIET_ROWS) & ~is_one) + 1
         return [np.unique(stretch) for stretch in np.split(places, cuts)]

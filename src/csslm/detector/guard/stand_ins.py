@@ -71,11 +71,11 @@ class _Others:
         return bool(np.isin(cents.round() % 100, (90, 95, 99)).mean() > 0.4 or (cents % 1000 == 900).mean() > 0.4)
 
 
-def are_marks(values: Floats, marks: Floats | list[float] = MARKS) -> Bools:
-    """Mark the values that are among some candidates."""
+def are_marks(values: Floats) -> Bools:
+    """Mark the values that are among the candidates."""
     found = (np.abs(values) >= _NINES[0]) | (values == -1) | (values == -9)
-    ascending, doubted = np.sort(marks), values[found]
-    found[found] = ascending.take(np.searchsorted(ascending, doubted), mode="clip") == doubted
+    doubted = values[found]
+    found[found] = MARKS.take(np.searchsorted(MARKS, doubted), mode="clip") == doubted
     return found
 
 

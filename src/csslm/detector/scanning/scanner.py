@@ -92,10 +92,10 @@ class Scanner:
         """Judge the table's rows from this place on. `unread` has, by column, a phrase for each unreadable cell."""
         pieces, found = [], []
         for top, rows in self.entries.in_chunks(frame):
-            given = findings.of_unread({name: own.slice(top, rows.height) for name, own in unread.items()})
-            scored, own = self._scan(rows, start + top, given, n_jobs)
+            given = findings.of_unread({name: phrases.slice(top, rows.height) for name, phrases in unread.items()})
+            scored, here = self._scan(rows, start + top, given, n_jobs)
             pieces.append(scored)
-            found.append(own.with_columns(pl.col("row") + top) if top else own)
+            found.append(here.with_columns(pl.col("row") + top) if top else here)
         return Scanned(Scored.joined(pieces), pl.concat(found))
 
     def reasons(self, frame: pl.DataFrame, n_jobs: int | None) -> list[str]:

@@ -65,14 +65,11 @@ def _amounts(numbers: Floats, knees: Floats, exposure: int | None) -> Ints:
 
 def _of_pairs(rows: Happenings, keys: list[int], amounts: Ints, sides: Ints, window: float) -> tuple[Floats, Floats]:
     """Return the priors and the repeats of a `Pair`, given all the rows of some pairs."""
-    hashes = pairs.hashes_of(rows.hashes[keys])
-    order = np.argsort(hashes, kind="stable")
-    hashes, rows = hashes[order], rows.take(order)
-    follows = np.append(False, (hashes[1:] == hashes[:-1]) & (hashes[1:] != NOBODY))
+    rows, hashes, follows, ages = _by_entity(rows, pairs.hashes_of(rows.hashes[keys]))
     ranges = pairs.range_of(np.diff(rows.moments, prepend=0.0), window)
-    begins, places = np.flatnonzero(~follows | (ranges > 0)), np.arange(len(hashes))
+    begins = np.flatnonzero(~follows | (ranges > 0))
     # A few busy pairs have habits that say nothing of a young one's.
-    is_young = (places - np.maximum.accumulate(places * ~follows) < _YOUNG_ROWS) & (hashes != NOBODY)
+    is_young = (ages < _YOUNG_ROWS) & (hashes != NOBODY)
     young = is_young.sum() + 1
     priors, repeats = np.empty((len(amounts), len(Prior))), np.empty((len(amounts), AGES))
     for k, (values, side) in enumerate(zip(rows.numbers[amounts], sides[amounts], strict=True)):
@@ -99,17 +96,21 @@ def _sample(pieces: Iterable[Happenings], key: int, hashes: Ints, numbers: int) 
     return Happenings(*(np.concatenate(own, axis=-1) for own in zip(*taken, strict=True)))
 
 
-def _habit(rows: Happenings, key: int, sides: Ints) -> Habit:
-    order = np.argsort(rows.hashes[key], kind="stable")
-    length, rows = float(np.ptp(rows.moments)) or 1.0, rows.take(order)
-    hashes = rows.hashes[key]
+def _by_entity(rows: Happenings, hashes: Ints) -> tuple[Happenings, Ints, Bools, Ints]:
+    """Put each entity's rows together. Also return their hashes, which follow another of its rows, and how many."""
+    order, places = np.argsort(hashes, kind="stable"), np.arange(len(hashes))
+    hashes = hashes[order]
     follows = np.append(False, (hashes[1:] == hashes[:-1]) & (hashes[1:] != NOBODY))
+    return rows.take(order), hashes, follows, places - np.maximum.accumulate(places * ~follows)
+
+
+def _habit(rows: Happenings, key: int, sides: Ints) -> Habit:
+    rows, hashes, follows, ages = _by_entity(rows, rows.hashes[key])
+    length = float(np.ptp(rows.moments)) or 1.0
     waits = np.diff(rows.moments, prepend=0.0)[follows]
     apart = float(waits[waits > 0].mean()) if waits.any() else length
     priors = [_prior(own, follows, ~rows.anomalous, side) for own, side in zip(rows.numbers, sides, strict=True)]
-    places = np.arange(len(hashes))
-    ages = (places - np.maximum.accumulate(places * ~follows))[follows]
-    ranges = np.minimum(np.log2(ages).astype(np.int64), AGES - 1)
+    ranges = np.minimum(np.log2(ages[follows]).astype(np.int64), AGES - 1)
     are_new = [_are_first(hashes, values)[follows] for values in rows.others(key)]
     novelties = [_novelties(is_new, ranges) for is_new in are_new]
     entities, of_partners = (~follows).cumsum()[follows], range(len(rows.codes), len(are_new))

@@ -101,14 +101,14 @@ def advance(
         decays = _pace(active[row], span, usual_wait, memory, view, fact)
         fact[Fact.AGE] = memory[_TIMES + 2]
         for k in range(len(numbers)):
-            own, shown = memory[_HEAD + _NUMBER * k :], view[_PACES + _VALUES * k :]
-            own[_RECENT], own[_RECENT + 1] = own[_RECENT] * decays[0], own[_RECENT + 1] * decays[1]
-            shown[Value.SHORT] = _bad_side(own[_RECENT] / math.sqrt(1.0 + fact[Fact.COUNT]), priors[k])
-            shown[Value.MIDDLE] = _bad_side(own[_RECENT + 1] / math.sqrt(1.0 + fact[Fact.MIDDLE_COUNT]), priors[k])
-            shown[Value.OWN] = _against_its_usual(numbers[k, row], priors[k], own, fact[_FACTS + 2 * k :])
+            kept, shown = memory[_HEAD + _NUMBER * k :], view[_PACES + _VALUES * k :]
+            kept[_RECENT], kept[_RECENT + 1] = kept[_RECENT] * decays[0], kept[_RECENT + 1] * decays[1]
+            shown[Value.SHORT] = _bad_side(kept[_RECENT] / math.sqrt(1.0 + fact[Fact.COUNT]), priors[k])
+            shown[Value.MIDDLE] = _bad_side(kept[_RECENT + 1] / math.sqrt(1.0 + fact[Fact.MIDDLE_COUNT]), priors[k])
+            shown[Value.OWN] = _against_its_usual(numbers[k, row], priors[k], kept, fact[_FACTS + 2 * k :])
         for k in range(len(others)):
-            own = memory[first_other + _OTHER * k :]
-            view[first_view + k] = _novelty(others[k, row], memory[ROWS], novelties[k], own)
+            kept = memory[first_other + _OTHER * k :]
+            view[first_view + k] = _novelty(others[k, row], memory[ROWS], novelties[k], kept)
         if delay >= 0:
             _of_labels(moment, delay, span, memory[first_label:], view[first_view + len(others) : first_recent], fact)
         for k, number in enumerate(amounts):

@@ -101,24 +101,24 @@ def shaped(columns: Iterable[Floats], shapes: Floats) -> Floats:
     return np.add(np.copysign(sizes, values, out=values), 0.0, out=values)
 
 
-def shape_of(own: Input, values: Floats, habits: Habits, labelled: bool) -> Floats:
+def shape_of(given: Input, values: Floats, habits: Habits, labelled: bool) -> Floats:
     """Learn how to shape an input from its values in normal rows.
 
     A number on its harmless side counts as a middling one. Without labels to tell which views matter, the ordinary
     noise of a dozen would drown the one that is far out. So each counts only beyond a margin. A long wait or a
     repeat is never gross, since a holiday or a coincidence would explain it.
     """
-    (about, place), known = own.subject, values[np.isfinite(values)]
+    (about, place), known = given.subject, values[np.isfinite(values)]
     shape = np.array([-np.inf, np.inf, 0.0, 1.0])
-    if own.key < 0 and about is About.NUMBER and len(known) and (side := habits.keys[0].priors[place, Prior.SIDE]):
+    if given.key < 0 and about is About.NUMBER and len(known) and (side := habits.keys[0].priors[place, Prior.SIDE]):
         shape[int(side < 0)] = np.median(known)
-    elif own.key >= 0 and not labelled:
+    elif given.key >= 0 and not labelled:
         unit = max(float(np.quantile(np.abs(known), 0.99)) / _RARE, 1.0) if len(known) else 1.0
-        is_past = about is About.PACE or (about is About.NUMBER and (own.view - len(Pace)) % len(Value) != Value.OWN)
+        is_past = about is About.PACE or (about is About.NUMBER and (given.view - len(Pace)) % len(Value) != Value.OWN)
         weight = _OF_THE_PAST if is_past or about is About.SUM else _OF_A_VISIT if about is About.VISIT else 1.0
-        weight *= habits.closeness(place)[own.key] if about is About.NUMBER else 1.0
+        weight *= habits.closeness(place)[given.key] if about is About.NUMBER else 1.0
         shape[2:] = _MARGIN * unit, weight / unit
-        is_a_wait, is_a_repeat = about is About.PACE and own.view == Pace.WAIT, own.view % 2 == Visit.REPEAT % 2
+        is_a_wait, is_a_repeat = about is About.PACE and given.view == Pace.WAIT, given.view % 2 == Visit.REPEAT % 2
         if is_a_wait or (about is About.VISIT and is_a_repeat):
             shape[1] = _RARE * unit
     return shape

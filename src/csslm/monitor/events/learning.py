@@ -75,10 +75,10 @@ def fit_events(
     pieces, numbers, stakes, memory, done = [], [], [], habits.start(), 0
     with progress.steps("Deriving", settings.verbose) as report:
         for rows, derived, memory in derived_rows(timeline, habits, workers):  # noqa: B007
-            own = kept[done : (done := done + len(rows.times.moments))]
-            pieces.append([inputs.values(each, rows, derived)[own] for each in chosen])
-            numbers.append(rows.numbers[:, own])
-            stakes += [exposure.stakes(rows, derived, habits)[own]] if money is not None else []
+            is_kept = kept[done : (done := done + len(rows.times.moments))]
+            pieces.append([inputs.values(each, rows, derived)[is_kept] for each in chosen])
+            numbers.append(rows.numbers[:, is_kept])
+            stakes += [exposure.stakes(rows, derived, habits)[is_kept]] if money is not None else []
             report(done, len(kept))
     anomalous, checked = timeline.anomalous[kept], timeline.checked[kept]
     usual, whole = _usual(np.concatenate(numbers, axis=1)[:, ~anomalous])
@@ -136,13 +136,13 @@ def _training(timeline: Timeline) -> Training:
     return found._replace(has_copies=bool(found.has_copies or is_coarse))
 
 
-def _is_given(own: Input, timeline: Timeline, habits: Habits) -> bool:
+def _is_given(given: Input, timeline: Timeline, habits: Habits) -> bool:
     """Without labels, an entity is not odd for its size or its attributes. A new one is never odd for its name."""
-    about, place = own.subject
+    about, place = given.subject
     labelled = bool(timeline.anomalous.any())
-    if about in _LEVELS or (about is About.NUMBER and own.key < 0):
+    if about in _LEVELS or (about is About.NUMBER and given.key < 0):
         return labelled
-    if own.key >= 0 or about is About.TIME:
+    if given.key >= 0 or about is About.TIME:
         return True
     is_own = any(habit.repeats and habit.novelties[place, 0] < _OWN for habit in habits.keys)
     return not is_own or (labelled and len(list(timeline.watched.categories.values())[place].names) <= _FEW_LEVELS)

@@ -43,7 +43,7 @@ class EventScan(Scan):
             yield slice(done, done := done + len(rows.times.moments)), rows, derived
 
     def _sizes(self, derived: list[Derived]) -> Floats:
-        return np.nan_to_num(np.abs([own.views[:, self._checked] for own in derived[: len(self.watcher.keys)]]))
+        return np.nan_to_num(np.abs([views[:, self._checked] for views, _ in derived[: len(self.watcher.keys)]]))
 
     def _gross(self) -> Floats:
         """Return, by key and view, the size that one row would reach if the tail went on as an exponential one does."""

@@ -65,7 +65,7 @@ def pivoted(table: Timed, settings: DetectorSettings) -> Pivoted:
     moments = np.concatenate([piece.times.moments for piece in pieces])
     order, sizes = ordering.time_order(moments), np.array([len(piece.times.moments) for piece in pieces])
     pieces = LocalParts(ordering.in_order(pieces, sizes, order, Rows.joined))
-    times = Times(*map(np.concatenate, zip(*(piece.times for piece in pieces), strict=True)))
+    times = Times.joined(piece.times for piece in pieces)
     owners, given = np.concatenate([_streams(piece) for piece in pieces]), long.watched
     anomalous, checked = (
         _marked(owners, times.moments, streams[marks], long.times.moments[marks])
