@@ -40,7 +40,7 @@ def test_any_cut_into_parts_gives_the_optimum(seed, count, nu, mu, tied):
     borders = np.sort(np.random.default_rng(seed).integers(0, len(y), count - 1))
     blocks = LocalParts(zip(np.split(X, borders), np.split(y, borders), [None] * count, strict=True))
     model, expected = (CSSLM(nu=nu, mu=mu / 6, b=0.5) for _ in range(2))
-    model._fit(X, partitioned.from_blocks(blocks, 0), 0)
+    model._fit(model._checked_settings(), X, partitioned.from_blocks(blocks, 0), 0)
     expected.fit(X, y)
     assert model.certificate_.converged
     assert model.objective_ == pytest.approx(expected.objective_, abs=1e-7 * (nu + mu) * (1 + expected.margin_))

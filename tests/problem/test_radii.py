@@ -31,7 +31,7 @@ def test_the_ranges_hold_exactly_the_optimal_points(normal, anomalies, volume, m
     m, n = w[~y].sum(), w[y].sum()
     assume(margin / 2 <= min(m, b * n))
     parameters = resolve(volume / 2 / (m + n), margin / 2 / (m + n), b, m, n)
-    found = best_radii(d2, w * np.where(y, b, 1), len(normal), parameters)
+    found = best_radii(d2.copy(), w * np.where(y, b, 1), len(normal), parameters.prices)
 
     def g(r, t):
         return reference.objective(d2, y, w, parameters.nu, parameters.mu, b, r, t)[0]
@@ -82,6 +82,6 @@ def test_free_support_vectors_make_it_unique_even_when_the_counts_are_whole(seed
 def test_on_many_rows_the_radius_is_still_the_weighted_quantile(seed, nu, skew, decimals):
     rng = np.random.default_rng(seed)
     d2, w = rng.exponential(size=9000).round(decimals), rng.lognormal(0, skew, 9000)
-    low, high = best_radii(d2, w, 9000, resolve(nu, 0, 1, w.sum(), 0)).inner
+    low, high = best_radii(d2, w, 9000, resolve(nu, 0, 1, w.sum(), 0).prices).inner
     assert w[d2 > low].sum() <= nu * w.sum() * (1 + 1e-9)
     assert w[d2 >= high].sum() >= nu * w.sum() * (1 - 1e-9)

@@ -15,7 +15,7 @@ from sklearn.svm import OneClassSVM
 
 from csslm import CSSLM
 from csslm.problem.sample import canonical
-from csslm.solvers.exact import block_solver, coordinate_descent, descent_rounds
+from csslm.solvers.exact import block_solver, coordinate_descent, descent_rounds, small
 from csslm.solvers.exact.working_set import WorkingSet
 from csslm.solvers.stores.thinning import thinned
 from tests import reference
@@ -205,6 +205,7 @@ def test_rows_dropped_from_a_working_set_are_checked_in_the_end(monkeypatch, mu,
     X, y = two_classes(3000, 800, 14, apart=apart)
     monkeypatch.setattr(block_solver, "_LEAST_SHRUNK", 0)
     monkeypatch.setattr(block_solver, "_MOST_WHOLE", 0)
+    monkeypatch.setattr(small, "_MOST_SWEEP_WORK", 0)
     with mock.patch.object(WorkingSet, "narrowed", autospec=True, side_effect=WorkingSet.narrowed) as narrowed:
         model = CSSLM(mu=mu).fit(X, y)
     assert narrowed.called

@@ -18,7 +18,7 @@ from csslm.kernels.functions import CompiledKernel
 from csslm.partitions.parts import LocalParts
 from csslm.problem.regimes import Parameters
 from csslm.problem.sample import canonical
-from csslm.solvers.exact import loop, screening
+from csslm.solvers.exact import loop, screening, small
 from csslm.solvers.solution import Settings
 from csslm.solvers.stores import centre_estimates, row_store
 from csslm.solvers.stores.partition_store import PartitionStore
@@ -61,6 +61,26 @@ def test_an_estimate_is_within_its_error(case, landmarks):
     assert landmarks or np.median(error) < 6e-3 * np.abs(coef).sum()
 
 
+@settings(max_examples=60)
+@given(centres(), st.sampled_from([1, 20, 300, 5000]))
+def test_groups_never_put_a_row_nearer_than_it_is(case, count):
+    _, gamma, X, Z, coef = case
+    coef, kernel = coef * np.sign(coef[-1]), CompiledKernel("rbf", gamma, 1, 0.0, None)
+    gradient, error = centre_estimates.lower_bound(kernel, Centre(Z, coef, 0.0), count).gradient(X)
+    exact = 2 - 2 * gram("rbf", gamma, X, Z) @ coef
+    assert (gradient + error >= exact).all()
+    # With a group for each row, the bound is the product itself.
+    assert count < len(Z) or (gradient - error <= exact).all()
+
+
+def test_groups_prove_most_rows_inside_a_sphere_of_heavy_tails():
+    X = np.random.default_rng(0).standard_t(3, (6000, 8))
+    model, kernel = CSSLM(nu=0.1, gamma=0.04).fit(X), CompiledKernel("rbf", 0.04, 1, 0.0, None)
+    centre = model._fitted.solution.centre
+    gradient, error = centre_estimates.lower_bound(kernel, centre, len(centre.coef) // 8).gradient(X)
+    assert (gradient + error + centre.constant < model.radius_squared_).mean() > 0.5
+
+
 @examples(30)
 @given(centres())
 def test_a_move_changes_no_product_by_more_than_its_norm(case):
@@ -82,6 +102,7 @@ def eager_screening(bands, guides_again=False):
     with (
         mock.patch.multiple(loop, worth_screening=lambda *_: True, _VERY_MANY_FREE=-1 if guides_again else np.inf),
         mock.patch.multiple(screening, FIXED_COST=0.0, _MOST_SPENT=1e9),
+        mock.patch.object(small, "_MOST_SWEEP_WORK", 0),
         mock.patch.object(row_store.RowStore, "put_to_sleep", noted),
     ):
         yield stores

@@ -69,12 +69,12 @@ class SphereModel(BaseEstimator):
         arguments.check_flag("warm_start", self.warm_start)
         return SphereSettings(**{field.name: getattr(self, field.name) for field in fields(SphereSettings)})
 
-    def _fit(self, X: Any, training: Training | PartitionedTraining, normal: Any, solver: str | None = None) -> None:
+    def _fit(self, settings: SphereSettings, X: Any, training: Training | PartitionedTraining, normal: Any) -> None:
         """Solve, and only then change the estimator, so that a failed or interrupted fit loses nothing.
 
         X is used only for the number and names of its columns.
         """
-        settings, name = replace(self._checked_settings(), solver=solver or self.solver), type(self).__name__
+        name = type(self).__name__
         earlier = self._fitted if self.warm_start and self.__sklearn_is_fitted__() else None
         parameters = self._parameters(training.m, training.n)
         sphere = fit_sphere(training, parameters, settings, name=name, normal_label=normal, earlier=earlier)
@@ -141,7 +141,7 @@ class OutlierModel(OutlierMixin, SphereModel):
         sample_weight : array of shape (rows,), optional
             A weight of 2 is the same as giving the row twice.
         """
-        self._checked_settings()
+        settings = self._checked_settings()
         if is_dask(X):
             from csslm.partitions import pairing
 
@@ -150,10 +150,10 @@ class OutlierModel(OutlierMixin, SphereModel):
             columns = pairing.sample_block(X)
             parts = pairing.parts_of(X, y=y, sample_weight=sample_weight)
             normal = None if y is None else normal_label_of(parts, self.normal_label)
-            self._fit(columns, partitioned.from_blocks(parts, normal), normal)
+            self._fit(settings, columns, partitioned.from_blocks(parts, normal), normal)
         else:
             X, y, sample_weight = computed(X, y=y, sample_weight=sample_weight)
-            self._fit(X, *self._training(X, y, sample_weight))
+            self._fit(settings, X, *self._training(X, y, sample_weight))
         self._warn_if_no_volume()
         return self
 
@@ -170,12 +170,12 @@ class OutlierModel(OutlierMixin, SphereModel):
         make it large and typical. After `fit`, the landmarks come from the support vectors instead. Each later
         row takes one SSGM step. The result is an approximation, with ``certificate_.problem == "stream"``.
         """
-        self._checked_settings()
+        settings = self._checked_settings()
         if self.kernel == "precomputed":
             raise ValueError("partial_fit cannot use a precomputed kernel. Name a kernel, or pass a function.")
         X, y, sample_weight = computed(X, y=y, sample_weight=sample_weight)
         if not self.__sklearn_is_fitted__():
-            self._fit(X, *self._training(X, y, sample_weight), solver="nystroem")
+            self._fit(replace(settings, solver="nystroem"), X, *self._training(X, y, sample_weight))
             self._warn_if_no_volume()
             return self
         rows, fitted = as_rows(X), self._fitted

@@ -31,7 +31,7 @@ class CSSLMClassifier(ClassifierMixin, PaperModel):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit a sphere round the normal class. The arguments are those of `CSSLM.fit`."""
-        self._checked_settings()
+        settings = self._checked_settings()
         X, y, sample_weight = computed(X, y=y, sample_weight=sample_weight)
         rows = as_rows(X)
         weights = as_weights(sample_weight, rows.shape[0])
@@ -44,7 +44,7 @@ class CSSLMClassifier(ClassifierMixin, PaperModel):
                 "Use CSSLM, which takes one class or several kinds of anomaly."
             )
         normal = find_normal_label(totals, self.normal_label)
-        self._fit(X, Training.of(rows, np.asarray(labels != normal), weights, self.kernel), normal)
+        self._fit(settings, X, Training.of(rows, np.asarray(labels != normal), weights, self.kernel), normal)
         self._publish_classes(np.array(list(totals), dtype=labels.dtype))
         self._warn_if_no_volume()
         return self

@@ -25,7 +25,6 @@ from csslm.fitting.training import Training
 from csslm.kernels import choice
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.checks import check_semidefinite
-from csslm.kernels.functions import Kernel
 from csslm.kernels.gram import GramKernel
 from csslm.model_file.contents import SavedSearch
 from csslm.problem.regimes import IllPosedError, Parameters, resolve
@@ -184,15 +183,10 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
         gammas = list(dict.fromkeys(cell.get("gamma", "variance") for cell in cells))
         with progress.steps("CSSLMCV", self.verbose) as report:
             for gamma in gammas:
-                folds = self._folds(replace(settings, gamma=gamma), training, splits)
-                for fold, (train, test, kernel) in enumerate(folds):
-                    chosen = {
-                        k: _bounded(cell, train) for k, cell in enumerate(cells) if cell.get("gamma", gamma) == gamma
-                    }
-                    path = {number: parameters for number, parameters in chosen.items() if parameters}
-                    for number, certified, score in grid.walk(
-                        train, test, kernel, path, Settings(self.tol, self.max_iter)
-                    ):
+                chosen = {number: cell for number, cell in enumerate(cells) if cell.get("gamma", gamma) == gamma}
+                folds = self._folds(replace(settings, gamma=gamma), training, splits, chosen)
+                for fold, walk in enumerate(grid.walks(folds, Settings(self.tol, self.max_iter), self.n_jobs)):
+                    for number, certified, score in walk:
                         scores[number, fold], uncertified = score, uncertified + (not certified)
                     done += len(chosen)
                     report(done, scores.size)
@@ -202,9 +196,9 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
         return scores
 
     def _folds(
-        self, settings: SphereSettings, training: Training, splits: list[tuple[Ints, Ints]]
-    ) -> Iterator[tuple[Sample, Sample, Kernel]]:
-        """Yield each fold's samples and kernel. While γ stays the same, so does the kernel matrix."""
+        self, settings: SphereSettings, training: Training, splits: list[tuple[Ints, Ints]], cells: dict[int, grid.Cell]
+    ) -> Iterator[grid.Fold]:
+        """Yield each fold, with the cells that are bounded on it. While γ stays the same, so does the kernel matrix."""
         whole: Sample = training
         last = None
         for split in splits:
@@ -217,7 +211,8 @@ class CSSLMCV(OutlierMixin, BaseEstimator):
                 if training.gram is None and len(whole) <= _MOST_SHARED_ROWS:
                     kernel = GramKernel.of(kernel, whole.rows)
                     sample = Sample(np.arange(len(whole)), whole.weights, whole.normal, whole.keys)
-            yield sample.take(*parts[0]), sample.take(*parts[1]), kernel
+            problems = {number: found for number, cell in cells.items() if (found := _bounded(cell, train))}
+            yield grid.Fold(sample.take(*parts[0]), sample.take(*parts[1]), kernel, problems)
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Ints:
         """Fit with the labels and weights, then `predict` the same rows."""

@@ -28,7 +28,7 @@ def check_number(name: str, value: Any, sign: str = "positive", words: Collectio
     """Require one of `words`, or a finite number that is "positive", "non-negative" or just "finite"."""
     if _is_word(value, words):
         return
-    if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
+    if isinstance(value, float | Real) and not isinstance(value, bool) and math.isfinite(value):
         number = float(value)
         if sign == "finite" or number > 0 or (number == 0 and sign == "non-negative"):
             return
@@ -37,7 +37,7 @@ def check_number(name: str, value: Any, sign: str = "positive", words: Collectio
 
 def check_integer(name: str, value: Any, least: int = 1, words: Collection[Any] = ()) -> None:
     """Require one of `words`, or an integer from `least` up."""
-    if not _is_word(value, words) and (not isinstance(value, Integral) or int(value) < least):
+    if not _is_word(value, words) and (not isinstance(value, int | Integral) or int(value) < least):
         raise _refuse(name, value, f"an integer of at least {least}", words)
 
 
@@ -73,11 +73,17 @@ def given(value: Any) -> float | None:
     return None if isinstance(value, str) else float(value)
 
 
+def check_seed(random_state: Any) -> None:
+    """Require a valid ``random_state``."""
+    if not isinstance(random_state, np.random.Generator | np.random.RandomState):
+        check_integer("random_state", random_state, least=0, words=[None])
+
+
 def generator(random_state: Any) -> np.random.Generator:
     """Return the random numbers for a ``random_state``. None is a fixed seed, so that every fit can be repeated."""
     if isinstance(random_state, np.random.Generator):
         return random_state
     if isinstance(random_state, np.random.RandomState):
         return np.random.default_rng(random_state.randint(2**31 - 1))
-    check_integer("random_state", random_state, least=0, words=[None])
+    check_seed(random_state)
     return np.random.default_rng(random_state or 0)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from csslm.fitting import arguments, progress
+from csslm.fitting import progress
 from csslm.fitting.partitioned_training import PartitionedTraining
 from csslm.fitting.routes import Route
 from csslm.fitting.settings import SphereSettings
@@ -38,8 +38,7 @@ def fit_sphere(
     if not kernel.proven:
         check_semidefinite(kernel, training.thinned(SAMPLE_ROWS, 1).rows)
 
-    rng = arguments.generator(settings.random_state)
-    route = Route(settings.solver, int(settings.n_components), rng, settings.n_jobs)
+    route = Route(settings.solver, int(settings.n_components), settings.random_state, settings.n_jobs)
     start = earlier if earlier and earlier.has_multipliers else None
     with progress.display(name, settings.tol, settings.verbose) as report:
         solution = route.solve(training, kernel, parameters, Settings(settings.tol, settings.max_iter, report), start)

@@ -1,18 +1,20 @@
 """The paper's parameter grid, and a warm-started walk along a grid."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from csslm.fitting import arguments
 from csslm.fitting.ranking import average_precision
 from csslm.kernels.functions import Kernel
+from csslm.kernels.sums.formulas import Formula
 from csslm.problem.regimes import IllPosedError, Parameters
 from csslm.problem.sample import Sample
 from csslm.solvers import linear_program
-from csslm.solvers.exact.path import Path
+from csslm.solvers.exact import batch, small
+from csslm.solvers.exact.path import MOST_ROWS, Path
 from csslm.solvers.solution import Settings
 
 Cell = dict[str, Any]
@@ -52,17 +54,49 @@ def cells(given: Any, default: dict[str, list[Any]], gamma_words: Sequence[str])
     return found
 
 
-def walk(
-    train: Sample, test: Sample, kernel: Kernel, path: Mapping[int, Parameters], settings: Settings
-) -> Iterator[tuple[int, bool, float]]:
-    """Solve each problem from its neighbour's solution. Yield its number, whether it is certified, and its test score.
+class Fold(NamedTuple):
+    """Rows to fit and to score, their kernel, and the problems by number."""
 
-    The score is the average precision. A problem that proves unbounded is passed over.
+    train: Sample
+    test: Sample
+    kernel: Kernel
+    problems: Mapping[int, Parameters]
+
+
+def walks(folds: Iterable[Fold], settings: Settings, n_jobs: int | None) -> Iterator[list[tuple[int, bool, float]]]:
+    """For each fold, list each problem's number, whether it is certified, and its average precision on the test rows.
+
+    A problem starts from its neighbour's solution, and one that proves unbounded is passed over. Folds that are too
+    large to share one block of the kernel matrix share the threads instead.
     """
+    for is_batched, group in itertools.groupby(folds, lambda fold: settings.max_iter is None and bool(_formula(fold))):
+        if not is_batched:
+            yield from (list(_walk(fold, [], settings)) for fold in group)
+            continue
+        together = [(fold, formula) for fold in group if (formula := _formula(fold))]
+        paths = [
+            batch.Path(fold.train, formula, [fold.problems[number] for number in _snake(fold.problems)])
+            for fold, formula in together
+        ]
+        for (fold, _), solved in zip(together, batch.solve(paths, settings.tol, n_jobs), strict=True):
+            yield list(_walk(fold, solved, settings))
+
+
+def _formula(fold: Fold) -> Formula | None:
+    """Return the kernel's formula if the fold is one for a batch."""
+    formulas = {small.suits(fold.kernel, fold.train.rows, parameters) for parameters in fold.problems.values()}
+    return formulas.pop() if len(formulas) == 1 and len(fold.train) > MOST_ROWS else None
+
+
+def _walk(fold: Fold, solved: list[batch.Solved], settings: Settings) -> Iterator[tuple[int, bool, float]]:
+    """The first problems may be `solved` already."""
+    train, test, kernel, problems = fold
     solver, anomalous, last, score = Path(train, kernel, settings), np.arange(len(test)) >= test.normal, None, np.nan
-    for number in _snake(path):
-        parameters = path[number]
-        if parameters.regime == "linear":
+    for turn, number in enumerate(_snake(problems)):
+        parameters = problems[number]
+        if turn < len(solved):
+            certified, centre = True, solved[turn].centre(train, parameters)
+        elif parameters.regime == "linear":
             try:
                 solution = linear_program.solve(train, kernel, parameters, settings.tol)
             except IllPosedError:

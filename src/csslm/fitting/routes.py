@@ -1,9 +1,9 @@
 """From the ``solver`` argument and the regime to the algorithm that runs."""
 
 from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
-
+from csslm.fitting.arguments import generator
 from csslm.fitting.partitioned_training import PartitionedTraining
 from csslm.fitting.sphere import Sphere
 from csslm.fitting.training import Training
@@ -23,7 +23,7 @@ class Route:
 
     solver: str
     components: int
-    rng: np.random.Generator
+    random_state: Any
     n_jobs: int | None
 
     def solve(
@@ -37,7 +37,7 @@ class Route:
         """Solve. Only the exact solver, on rows in memory, can use an `earlier` fit."""
         if self.solver == "nystroem" and parameters.regime != "linear":
             pilot = training.thinned(
-                nystroem.pilot_rows(parameters, self.components), self.components, self.rng.random()
+                nystroem.pilot_rows(parameters, self.components), self.components, generator(self.random_state).random()
             )
             restricted, places = nystroem.choose_landmarks(pilot, kernel, parameters, self.components, self.n_jobs)
             return nystroem.solve(training.store(restricted), training.locate(pilot.keys[places]), parameters, settings)
@@ -55,6 +55,8 @@ class Route:
             return linear_program.solve(training, kernel, parameters, settings.tol)
         if self.solver != "exact":
             printed = self.solver == "ssgm-printed"
-            return ssgm.solve(training.store(kernel), parameters, settings, self.rng, as_printed=printed)
+            return ssgm.solve(
+                training.store(kernel), parameters, settings, generator(self.random_state), as_printed=printed
+            )
         start = training.resume(earlier.solution.centre, earlier.parameters.net_mass) if earlier else None
         return exact.solve(training.store(kernel), parameters, settings, start)

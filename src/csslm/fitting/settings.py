@@ -39,6 +39,7 @@ class SphereSettings:
         arguments.check_integer("max_iter", self.max_iter, words=[None])
         arguments.check_jobs(self.n_jobs)
         arguments.check_integer("verbose", self.verbose, least=0)
+        arguments.check_seed(self.random_state)
 
     def kernel_for(self, moments: Callable[[], choice.Moments]) -> choice.KernelChoice:
         """Resolve the kernel. The rows' moments are asked for only if γ is a rule."""

@@ -11,6 +11,7 @@ from csslm.kernels.arrays import Expansion, Floats, Ints, Rows, dot
 from csslm.kernels.sums import in_float32, symmetric, tile_skipping
 from csslm.kernels.sums.formulas import KINDS, POLY, Formula
 from csslm.kernels.sums.in_int16 import Grid
+from csslm.kernels.sums.near_pairs import NearPairs
 from csslm.kernels.sums.prepared import Prepared
 
 _TILE = 1024
@@ -136,6 +137,29 @@ class CompiledKernel(Kernel):
         if len(far := np.flatnonzero(np.isinf(errors))):
             products[far], errors[far] = self.product(X[far], Z, coef), 0.0
         return products, errors
+
+
+class PairedKernel(CompiledKernel):
+    """The RBF kernel, which knows every value among one matrix of rows that float64 would not round away."""
+
+    def __init__(self, kernel: CompiledKernel, rows: Floats, pairs: NearPairs) -> None:
+        super().__init__("rbf", kernel.formula.gamma, 1, 0.0, kernel.n_jobs)
+        self.rows, self.pairs = rows, pairs
+
+    @classmethod
+    def on(cls, kernel: CompiledKernel, rows: Rows) -> "PairedKernel | None":
+        """Give None unless those values are few."""
+        if not isinstance(rows, np.ndarray):
+            return None
+        pairs = NearPairs.of(kernel.formula, rows, tile_skipping.UNSEEN, kernel.n_jobs)
+        return cls(kernel, rows, pairs) if pairs else None
+
+    def product_among(self, X: Rows, Z: Rows, coef: Floats, places: Ints) -> Floats:
+        if X is not self.rows:
+            return super().product_among(X, Z, coef, places)
+        every = np.zeros(len(X))
+        every[places] = coef
+        return self.pairs.product(every) - coef.sum()
 
 
 class LinearKernel(CompiledKernel):

@@ -10,8 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from csslm.kernels.arrays import Floats, dot
+from csslm.kernels.machine.ahead import Job, usual
+from csslm.kernels.machine.jit import compiled
+from csslm.kernels.machine.memory import empty
+from csslm.problem.quantiles import careful_sum
 from csslm.problem.radii import Radii, best_radii
-from csslm.problem.regimes import Parameters
+from csslm.problem.regimes import Parameters, Prices
 
 
 @dataclass(frozen=True)
@@ -47,16 +51,26 @@ def assess(
     distances: Floats, bounds: Floats, normal: int, parameters: Parameters, dual: float, tol: float
 ) -> Assessment:
     """Evaluate a centre, given its squared distances and a lower bound on the optimum."""
-    radii = best_radii(distances, bounds, normal, parameters)
-    r, t = radii.radius_squared, radii.margin
-    outside = dot(bounds[:normal], np.maximum(distances[:normal] - r, 0.0))
-    inside = dot(bounds[normal:], np.maximum(r + t - distances[normal:], 0.0))
-    costs = 0.5 * parameters.nu * r + (outside + inside) / (2 * parameters.total)
-    reward = 0.5 * parameters.mu * t
+    prices = parameters.prices
+    radii = best_radii(distances, bounds, normal, prices)
+    primal, gap, scale = primal_objective(distances, bounds, normal, prices, radii.radius_squared, radii.margin, dual)
+    return Assessment(radii, Certificate(primal, dual, gap, gap <= tol), scale)
+
+
+@usual(Job.SOLVING)
+@compiled
+def primal_objective(
+    distances: Floats, bounds: Floats, normal: int, prices: Prices, r: float, t: float, dual: float
+) -> tuple[float, float, float]:
+    """Return the objective, its gap to a lower bound, and the gap's denominator."""
+    losses = empty(len(distances), np.float64)
+    for row in range(len(losses)):
+        losses[row] = bounds[row] * max(distances[row] - r if row < normal else r + t - distances[row], 0.0)
+    costs = 0.5 * prices.nu * r + careful_sum(losses) / (2 * prices.total)
+    reward = 0.5 * prices.mu * t
     primal, scale = costs - reward, costs + reward
     # Only rounding can put the dual above the primal, and then the excess is the honest measure of the gap.
-    gap = abs(primal - dual) / scale if scale > 0 else 0.0
-    return Assessment(radii, Certificate(primal, dual, gap, gap <= tol), scale)
+    return primal, abs(primal - dual) / scale if scale > 0 else 0.0, scale
 
 
 def dual_objective(multipliers: Floats, distances: Floats, parameters: Parameters) -> float:

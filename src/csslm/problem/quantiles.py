@@ -4,19 +4,29 @@ import numpy as np
 
 from csslm.kernels.arrays import Floats
 from csslm.kernels.machine.ahead import Job, usual
-from csslm.kernels.machine.jit import compiled, helper_sums
+from csslm.kernels.machine.jit import compiled, helper, helper_sums
 from csslm.kernels.machine.memory import empty
 
-# Weights are summed in runs, and the runs with compensation, so that the error does not grow with their number.
-_RUN = 1024
+# Values are summed in runs, and the runs with compensation, so that the error does not grow with their number.
+_RUN, _SHORT_RUN = 1024, 128
 
 
-def level(values: Floats, weights: Floats, mass: float) -> tuple[float, float]:
-    """Return the largest value with at least `mass` of weight at or above it, and that weight.
+@helper_sums
+def _plain_sum(values: Floats) -> float:
+    total = 0.0
+    for place in range(len(values)):
+        total += values[place]
+    return total
 
-    If all the weight is less, they are −∞ and ∞. No value may be NaN.
-    """
-    return _level(np.ascontiguousarray(values), np.ascontiguousarray(weights), mass)
+
+@helper
+def careful_sum(values: Floats) -> float:
+    """Add values to within a few units in the last place."""
+    total = lost = 0.0
+    for top in range(0, len(values), _SHORT_RUN):
+        more = _plain_sum(values[top : top + _SHORT_RUN]) - lost
+        total, lost = total + more, (total + more - total) - more
+    return total
 
 
 @helper_sums
@@ -30,7 +40,11 @@ def _weights_from(values: Floats, weights: Floats, pivot: float) -> tuple[float,
 
 @usual(Job.SOLVING)
 @compiled
-def _level(values: Floats, weights: Floats, mass: float) -> tuple[float, float]:
+def level(values: Floats, weights: Floats, mass: float) -> tuple[float, float]:
+    """Return the largest value with at least `mass` of weight at or above it, and that weight.
+
+    If all the weight is less, they are −∞ and ∞. No value may be NaN.
+    """
     kept_values, kept_weights = empty(len(values), np.float64), empty(len(values), np.float64)
     count, passed, found, reached, state = len(values), 0.0, -np.inf, np.inf, 0
     while count:

@@ -12,9 +12,14 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from csslm.kernels.arrays import Floats
-from csslm.problem.quantiles import level
-from csslm.problem.regimes import SAME, Parameters
+from csslm.kernels.machine.ahead import Job, usual
+from csslm.kernels.machine.jit import compiled, helper
+from csslm.kernels.machine.memory import empty
+from csslm.problem.quantiles import careful_sum, level
+from csslm.problem.regimes import SAME, Prices
 
 
 class Interval(NamedTuple):
@@ -63,40 +68,46 @@ class Radii(NamedTuple):
         return OptimalSet(self.inner, self.between, self.outer, radius_unique, margin_unique)
 
 
-def best_radii(distances: Floats, bounds: Floats, normal: int, parameters: Parameters) -> Radii:
+@usual(Job.SOLVING)
+@compiled
+def best_radii(distances: Floats, bounds: Floats, normal: int, prices: Prices) -> Radii:
     """Minimise over r and t. `bounds` are the rows' weights, times b for the anomalies, which come last."""
-    margin_mass, volume_mass = parameters.margin_mass, parameters.total * parameters.nu
-    inner = _cut_from_top(distances[:normal], bounds[:normal], volume_mass + margin_mass)
+    volume_mass, no_margin = prices.total * prices.nu, Interval(0.0, 0.0)
+    inner = _cut_from_top(distances[:normal], bounds[:normal], volume_mass + prices.margin_mass)
     inner = Interval(max(inner.low, 0.0), max(inner.high, 0.0))
     if normal == len(distances):
-        radius = _middle(inner) if parameters.regime == "sphere" else 0.0
-        return Radii(radius, 0.0, inner, Interval(0.0, 0.0), inner)
+        return Radii(_middle(inner) if prices.is_sphere else 0.0, 0.0, inner, no_margin, inner)
 
-    mirrored = _cut_from_top(-distances[normal:], bounds[normal:], margin_mass)
+    negated = empty(len(distances) - normal, np.float64)
+    for place in range(len(negated)):
+        negated[place] = -distances[normal + place]
+    mirrored = _cut_from_top(negated, bounds[normal:], prices.margin_mass)
     outer = Interval(-mirrored.high, -mirrored.low)
     if inner.low > outer.high:
         # The normal weight outside exceeds the anomalies' weight inside by ℓν. The cut lies between the two
         # intervals, and clipping it there keeps it finite when ℓν is lost in rounding beside bn.
-        cut = _cut_from_top(distances, bounds, volume_mass + float(bounds[normal:].sum()))
-        joint = Interval(*(min(max(end, outer.high), inner.low) for end in cut))
-        return Radii(_middle(joint), 0.0, joint, Interval(0.0, 0.0), joint)
+        cut = _cut_from_top(distances, bounds, volume_mass + careful_sum(bounds[normal:]))
+        joint = Interval(min(max(cut.low, outer.high), inner.low), min(max(cut.high, outer.high), inner.low))
+        return Radii(_middle(joint), 0.0, joint, no_margin, joint)
 
     inner = Interval(inner.low, min(inner.high, outer.high))
     outer = Interval(max(outer.low, inner.low), outer.high)
     between = Interval(max(outer.low - inner.high, 0.0), outer.high - inner.low)
-    radius = _middle(inner) if parameters.regime == "sphere" else 0.0
-    margin = _middle(Interval(max(outer.low, radius), outer.high)) - radius if parameters.mu else 0.0
+    radius = _middle(inner) if prices.is_sphere else 0.0
+    margin = _middle(Interval(max(outer.low, radius), outer.high)) - radius if prices.mu else 0.0
     return Radii(radius, margin, inner, between, outer)
 
 
+@helper
 def _middle(interval: Interval) -> float:
     return interval.low if math.isinf(interval.high) else interval.low + 0.5 * (interval.high - interval.low)
 
 
+@helper
 def _cut_from_top(values: Floats, weights: Floats, mass: float) -> Interval:
     """Return every cut with at most `mass` of weight above it, and at least that much at or above it."""
-    if mass == 0:
-        return Interval(float(values.max()), math.inf)
     high, reached = level(values, weights, mass * (1 - SAME))
-    passing = math.nextafter(mass * (1 + SAME), math.inf)
+    if mass == 0:
+        return Interval(high, math.inf)
+    passing = np.nextafter(mass * (1 + SAME), math.inf)
     return Interval(high if reached >= passing else level(values, weights, passing)[0], high)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 Regime = Literal["sphere", "point", "mean", "linear"]
 
@@ -14,6 +14,17 @@ class IllPosedError(ValueError):
     """The objective is unbounded below for these parameters. The message gives the admissible range."""
 
     __module__ = "csslm"
+
+
+class Prices(NamedTuple):
+    """What compiled code needs of `Parameters`."""
+
+    nu: float
+    mu: float
+    total: float
+    margin_mass: float
+    net_mass: float
+    is_sphere: bool
 
 
 @dataclass(frozen=True)
@@ -41,6 +52,11 @@ class Parameters:
     def net_mass(self) -> float:
         """Σ yα in the dual: ℓν, or m − ℓμ once r = 0 pins every normal multiplier at its bound."""
         return self.total * self.nu if self.regime == "sphere" else self.m - self.margin_mass
+
+    @property
+    def prices(self) -> Prices:
+        masses = float(self.total), float(self.margin_mass), float(self.net_mass)
+        return Prices(float(self.nu), float(self.mu), *masses, self.regime == "sphere")
 
 
 def resolve(nu: float | None, mu: float | None, b: float | None, m: float, n: float) -> Parameters:

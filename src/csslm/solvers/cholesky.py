@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from csslm.kernels.arrays import Floats, Ints
+from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled_sums, helper_sums
 from csslm.kernels.machine.signatures import Matrix, Out
 from csslm.kernels.machine.simd import LANES, fma, load, splat, store
@@ -19,6 +20,7 @@ def solve(matrix: Floats, values: Floats) -> Floats | None:
     return solution
 
 
+@usual(Job.SOLVING)
 @compiled_sums
 def eliminate(R: Out[Matrix[Floats]], top: int, floor: Floats) -> bool:
     """Turn four rows of A into R's, given R's above them. Return False if a pivot is below half its floor."""

@@ -49,7 +49,7 @@ with event.install_recorder("numba:compile") as compiled:
     AutoCSSLM(clean=True, directions={0: "high"}).fit(X[:40].astype(np.float32)).predict(X[:1])
     AutoCSSLM(clean=True).fit(X[:8000, :2])
     csslm.scan(table[:300], column_types={"city": "text"})
-    csslm.Monitor().fit(X[:200, :2]).update(X[200:300, :2] + 9)
+    csslm.Monitor().fit(X[:200, :2]).update(np.vstack([X[200:3000, :2], X[:100, :2] + 9]))
     csslm.Monitor(by=0).fit(X[:200, :2].round()).update(X[200:300, :2].round())
     lines = {"time": np.arange(400) // 2, "name": ["a", "b"] * 200, "value": X[:400, 0]}
     csslm.Monitor("time", metric="name", value="value").fit(lines)
@@ -61,6 +61,8 @@ with event.install_recorder("numba:compile") as compiled:
         (X, {"nu": 0.1}),
         (X[:, :3], {"nu": 0.3}),
         (X[:3000], {"gamma": 0.2, "nu": 0.1}),
+        (X[:3000], {"gamma": 5.0, "nu": 0.1}),
+        (X[:3000, :3], {"nu": 0.1, "mu": 0.0}),
         (X[:3000, :2], {"gamma": 300.0, "nu": 0.1}),
         (X[:3000, :2], {"gamma": 30.0, "nu": 0.01, "tol": 1e-11}),
         (np.asfortranarray(X[:500], np.float32), {"kernel": "laplacian"}),
@@ -73,6 +75,7 @@ with event.install_recorder("numba:compile") as compiled:
         CSSLM(**settings).fit(rows, y[: rows.shape[0]]).predict(rows[:100])
     CSSLM(n_components=10).partial_fit(X[:100]).partial_fit(X[100:200])
     CSSLMCV(param_grid={"nu": [0.1], "mu": [0.01], "b": [5], "gamma": [0.1]}).fit(X[:400], y[:400])
+    CSSLMCV(param_grid={"nu": [0.01], "mu": [0.0], "b": [5], "gamma": [0.1]}).fit(X[:5000, :3], y[:5000])
 found = {"compiled": [str(own.data["dispatcher"]) for _, own in compiled.buffer], "usual": usual, "first": first_fit}
 print(json.dumps(found | {"unused": sorted(set(map(name, functions)) - set(in_use()))}))
 """
@@ -87,8 +90,8 @@ def after_compile(pytestconfig):
 
 def test_nothing_is_compiled_after_csslm_compile(after_compile):
     assert after_compile["compiled"] == []
-    # The inputs reach every function, but for those that only x86 processors use, or only compiled code calls.
-    excused = "in_int16", "_fill_dense", "pool.refit", "small.solve"
+    # The inputs reach every function, but for those that only x86 processors use.
+    excused = "in_int16", "_fill_dense"
     assert [name for name in after_compile["unused"] if not any(part in name for part in excused)] == []
 
 
@@ -128,6 +131,22 @@ def test_a_function_may_make_arrays_though_a_helper_is_the_first_to_call_it(monk
         return between(count)
 
     assert outermost(3) == total(3) == 3.0
+
+
+def test_a_callee_is_compiled_when_it_is_first_reached_and_its_failure_is_raised(monkeypatch):
+    monkeypatch.setattr(jit, "COMPILED", [])
+
+    @jit.compiled
+    def misdeclared(count: int) -> int:
+        return count / 2
+
+    @jit.compiled
+    def caller(count: int) -> int:
+        return misdeclared(count) if count else -1
+
+    assert (caller(0), misdeclared.overloads) == (-1, {})
+    with pytest.raises(TypeError, match="misdeclared is annotated as"):
+        caller(1)
 
 
 def test_an_assistant_takes_a_share_and_hands_it_over(empty_cache):

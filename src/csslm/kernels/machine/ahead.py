@@ -86,7 +86,7 @@ def _assistants(functions: int, n_jobs: int | None) -> int:
 def _length(function: Any) -> int:
     """Count the bytecode of a function and its helpers, as a guide to the time that it takes to compile."""
     code, names = function.py_func.__code__, function.py_func.__globals__
-    return len(code.co_code) + sum(_length(names[own]) for own in code.co_names if isinstance(names.get(own), Helper))
+    return len(code.co_code) + sum(_length(names[key]) for key in code.co_names if isinstance(names.get(key), Helper))
 
 
 def _taken_from(waiting: deque[Compiled]) -> Iterator[Compiled]:
@@ -99,7 +99,7 @@ def _taken_from(waiting: deque[Compiled]) -> Iterator[Compiled]:
 def _assistant(waiting: deque[Compiled]) -> Iterator[None]:
     """Keep another process at work on the queue, and at the end let it finish what it has begun."""
     process: Any = subprocess.Popen(
-        [sys.executable, "-P", "-c", f"import {__name__} as own; own.assist()"],
+        [sys.executable, "-P", "-c", f"from {__name__} import assist; assist()"],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,

@@ -1,9 +1,11 @@
 """The decorators that compile this package's hot loops.
 
 Python calls a `compiled` function. It is compiled once, for the types in its annotations (see `signatures`), and kept
-on disk. Compiled code calls a `helper`, or one that is `inlined`. Those take their callers' types, and are stored as
-a part of their callers. They only borrow arrays, and can neither make nor return one: Numba would otherwise count
-references to each argument, with an atomic instruction and a spill of every vector, in the innermost loops.
+on disk. Compiled code may call it too, at no cost in compilation (`linking`).
+
+A `helper`, or one that is `inlined`, is for compiled code alone. It takes its caller's types, and is stored as a part
+of its caller. It only borrows arrays, and can neither make nor return one: Numba would otherwise count references to
+each argument, with an atomic instruction and a spill of every vector, in the innermost loops.
 """
 
 import sys
@@ -20,6 +22,7 @@ from numba.core.registry import CPUDispatcher
 
 from csslm.kernels.machine import signatures
 from csslm.kernels.machine.code_cache import CodeCache
+from csslm.kernels.machine.linking import Address, HelperCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -56,6 +59,9 @@ class Helper(CPUDispatcher):
     def compile(self, given: tuple[Any, ...]) -> Any:
         return super().compile(tuple(map(types.unliteral, given)))
 
+    def add_overload(self, result: Any) -> None:
+        self.overloads[tuple(result.signature.args)] = result  # There is nothing for Python to call.
+
 
 class Compiled(CPUDispatcher):
     """Arguments that fit the declared types share one compilation. Any others get their own, so none is refused."""
@@ -66,6 +72,22 @@ class Compiled(CPUDispatcher):
     @cached_property
     def declared(self) -> tuple[Any, ...]:
         return signatures.declared(self.py_func)
+
+    def give_address(self) -> None:
+        function = self.py_func
+        self._address = Address(
+            f"{function.__module__}.{function.__qualname__}",
+            lambda: signatures.returned(function)(*self.declared),
+            self._built,
+        )
+
+    def _built(self) -> Any:
+        self.compile(self.declared)
+        return self.overloads[self.declared]
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self._address.numba_type
 
     def is_ready(self) -> bool:
         """Tell whether it can run without compiling."""
@@ -107,12 +129,14 @@ def explain_the_wait() -> None:
 def _compiled(function: Function, **options: Any) -> Function:
     dispatcher = Compiled(function, targetoptions=_OPTIONS | {"nogil": True} | options)
     dispatcher.enable_caching()
+    dispatcher.give_address()
     COMPILED.append(dispatcher)
     return cast(Function, dispatcher)
 
 
 def _helper(function: Function, **options: Any) -> Function:
-    return cast(Function, Helper(function, targetoptions=_OPTIONS | _BORROWING | options))
+    options = _OPTIONS | _BORROWING | options
+    return cast(Function, Helper(function, targetoptions=options, pipeline_class=HelperCompiler))
 
 
 def compiled(function: Function) -> Function:

@@ -96,3 +96,14 @@ def fill(typing: Any, array: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return (types.void(array, array.dtype), generate) if array.layout == "C" and array.mutable else None
+
+
+@intrinsic
+def reserve(typing: Any, used: Any, amount: Any) -> Any:
+    """Add to a count that threads share, and return what it was."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        count = context.make_array(used)(context, builder, given[0]).data
+        return builder.atomic_rmw("add", count, given[1], "monotonic")
+
+    return types.int64(used, types.int64), generate

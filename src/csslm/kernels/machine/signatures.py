@@ -29,6 +29,18 @@ def declared(function: Callable[..., Any]) -> tuple[Any, ...]:
     return tuple(_type_of(hint) for name, hint in hints.items() if name != "return")
 
 
+def returned(function: Callable[..., Any]) -> Any:
+    """Return Numba's type for a function's result, in which arrays may be written to."""
+    hint = get_type_hints(function, include_extras=True)["return"]
+    return types.none if hint is type(None) else _writable(_type_of(hint))
+
+
+def _writable(kind: Any) -> Any:
+    if isinstance(kind, types.BaseTuple):
+        return types.BaseTuple.from_types([_writable(item) for item in kind], getattr(kind, "instance_class", None))
+    return kind.copy(readonly=False) if isinstance(kind, types.Array) else kind
+
+
 def _type_of(hint: Any) -> Any:
     hint, *marks = get_args(hint) if get_origin(hint) is Annotated else (hint,)
     if get_origin(hint) is tuple:

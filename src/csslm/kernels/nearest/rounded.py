@@ -8,8 +8,6 @@ so have k rows. That distance, widened by twice the error, holds all the nearest
 from typing import Any, NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
 from numba.extending import intrinsic
 
 from csslm.kernels.arrays import Bools, Floats, Ints, Words
@@ -25,7 +23,6 @@ from csslm.kernels.machine.simd import (
     lowest_bit,
     not_unrolled,
     padded,
-    repeated,
     splat,
     store,
     total,
@@ -35,7 +32,7 @@ from csslm.kernels.nearest.ranking import FINITE, MOST_RANKED, Nearest, keep_lea
 from csslm.kernels.sums import in_int16
 from csslm.kernels.sums.dense import store_rows
 from csslm.kernels.sums.in_float32 import WIDTH
-from csslm.kernels.sums.in_int16 import STEPS, WORDS, Grid, closeness
+from csslm.kernels.sums.in_int16 import STEPS, WORDS, Grid, bits_above, closeness
 
 # The grid reaches so many times as far as the stored rows. For a row beyond it, they are all candidates.
 _ROOM = 4.0
@@ -81,17 +78,6 @@ def _larger(typing: Any, left: Any, right: Any) -> Any:
         return builder.bitcast(builder.select(builder.icmp_signed(">", one, two), one, two), given[0].type)
 
     return left(left, right), generate
-
-
-@intrinsic
-def _bits_above(typing: Any, words: Any, limit: Any) -> Any:
-    """Return a bit for each word that is above the limit."""
-
-    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        above = builder.icmp_signed(">", builder.bitcast(given[0], WORDS), repeated(builder, given[1], WORDS))
-        return builder.zext(builder.bitcast(above, ir.IntType(WIDTH)), ir.IntType(_WORD))
-
-    return types.int64(words, types.int32), generate
 
 
 @usual(Job.SCORING)
@@ -142,7 +128,7 @@ def _floor(rough: Words, best: Words, count: int) -> int:
     while reached > count + 1 and high - low > 1:
         trial, found = (low + high) >> 1, 0
         for group in range(0, len(best), WIDTH):
-            found += bit_count(_bits_above(load(best, group), np.int32(trial)))
+            found += bit_count(bits_above(load(best, group), np.int32(trial)))
         low, high, reached = (trial, high, found) if found >= count else (low, trial, reached)
     return int(low) if len(best) >= count else _NOWHERE
 
@@ -158,7 +144,7 @@ def _above(rough: Words, limit: int, takes_all: bool, rows: int, owners: Ints) -
     for left in range(0, len(rough), _WORD):
         bits = 0
         for lane in range(0, _WORD, WIDTH):
-            bits |= _bits_above(load(rough, left + lane), np.int32(limit)) << lane
+            bits |= bits_above(load(rough, left + lane), np.int32(limit)) << lane
         slot, size = np.uintp(size), size + bit_count(bits)
         while bits:
             for _ in range(4):

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from csslm.kernels.arrays import Floats, Ints, Singles, Words
 from csslm.kernels.machine.elementary import LOG2_E
 from csslm.kernels.machine.jit import compiled, inlined
-from csslm.kernels.machine.memory import aligned_empty, empty, fill, zeros
+from csslm.kernels.machine.memory import aligned_empty, empty, fill, reserve, zeros
 from csslm.kernels.machine.signatures import Matrix, Out
 from csslm.kernels.machine.simd import LANES, Vector, address, bits_at_most, call, if_greater, minimum, repeated
 from csslm.kernels.machine.threads import over_rows
@@ -26,6 +26,7 @@ from csslm.kernels.sums.formulas import LAPLACIAN, Formula
 from csslm.kernels.sums.in_float32 import WIDTH, powers_of_two
 from csslm.kernels.sums.in_int16 import exponents
 from csslm.kernels.sums.kd_tiles import TILE, Tiles
+from csslm.kernels.sums.near_pairs import NearPairs
 from csslm.kernels.sums.tile_skipping import reach_of, share_above, tiles_within
 
 STRIP = 16
@@ -52,13 +53,18 @@ class StripMaker:
         self._formula, self._n_jobs, self._most_strips = formula, n_jobs, most_values // STRIP
         self._columns, self._values = np.empty(0, np.int32), np.empty(0, np.uint16)
 
-    def matrix(self, rows: Floats, least: float) -> tuple[Strips, Ints] | None:
-        """Return the values above `least` and the place that each row had, or None if they are too many."""
+    def matrix(self, rows: Floats, least: float, pairs: NearPairs | None = None) -> tuple[Strips, Ints] | None:
+        """Return the values above `least` and the place that each row had, or None if they are too many.
+
+        `pairs` has those values, if they are known.
+        """
         count = len(rows)
         if min(whole := (count + WIDTH) ** 2 // STRIP, self._most_strips) > len(self._columns):
             size = min(2 * whole, self._most_strips)
             self._columns, self._values = np.empty(size, np.int32), aligned_empty(size * STRIP // 4).view(np.uint16)
         made = Strips(np.empty(count, np.int64), np.empty(count, np.int64), self._columns, self._values)
+        if pairs := pairs or NearPairs.of(self._formula, rows, least, self._n_jobs):
+            return (made, pairs.order) if _fill_from_pairs(*pairs[1:], least, made) else None
         grid = in_int16.Grid.within(self._formula, rows, _MOST_ROUNDING) if whole <= len(self._columns) else None
         if grid and share_above(self._formula, rows, least) > _DENSE:
             return self._dense(grid.rounded(rows, WIDTH)[0], grid.factor, made), np.arange(count)
@@ -161,17 +167,6 @@ def _prefetch(typing: Any, array: Any, place: Any) -> Any:
     return types.void(array, types.intp), generate
 
 
-@intrinsic
-def _reserve(typing: Any, used: Any, amount: Any) -> Any:
-    """Add to a count that threads share, and return what it was."""
-
-    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        count = context.make_array(used)(context, builder, given[0]).data
-        return builder.atomic_rmw("add", count, given[1], "monotonic")
-
-    return types.int64(used, types.int64), generate
-
-
 @inlined
 def subtract_row(target: Any, matrix: Strips, row: int, factor: float, coming: int) -> None:
     """Subtract a multiple of a row from float32 values that are padded to whole strips, and fetch the `coming` row."""
@@ -239,7 +234,7 @@ def _fill(
                 for lane in range(0, TILE, STRIP):
                     kept[np.uintp(strips)] = turn * TILE + lane
                     strips += bits[turn, row] >> lane & (1 << STRIP) - 1 != 0
-            first = _reserve(used, strips)
+            first = reserve(used, strips)
             if first + strips > len(out.columns):
                 return
             out.starts[top + row], out.stops[top + row] = first, first + strips
@@ -259,3 +254,37 @@ def _fill_dense(X: Matrix[Words], panels: Words, factor: np.float32, out: Out[ND
             _store_single_powers(out, (top + 1) * width + left, e1)
             _store_single_powers(out, (top + 2) * width + left, e2)
             _store_single_powers(out, (top + 3) * width + left, e3)
+
+
+@compiled
+def _fill_from_pairs(starts: Ints, stops: Ints, columns: Words, values: Floats, least: float, out: Strips) -> bool:
+    """Count each row's strips, and then fill them if there is room. Either way a row's values come in order."""
+    latest = empty(len(starts), np.int64)
+    fill(out.stops, 0)
+    for writes in (False, True):
+        fill(latest, -1)
+        for row in range(len(starts)):
+            _enter(out, latest, row, row, 1.0, writes)
+            for place in range(np.uintp(starts[row]), np.uintp(stops[row])):
+                if values[place] > least:
+                    _enter(out, latest, row, columns[place], values[place], writes)
+                    _enter(out, latest, columns[place], row, values[place], writes)
+        if not writes:
+            used = 0
+            for row in range(len(starts)):
+                out.starts[row], out.stops[row], used = used, used, used + out.stops[row]
+            if used > len(out.columns):
+                return False
+            fill(out.values[: used * STRIP], 0)
+    return True
+
+
+@inlined
+def _enter(out: Strips, latest: Ints, row: Any, column: Any, value: float, writes: bool) -> None:
+    row, first = np.uintp(row), np.int64(column) & -STRIP
+    out.stops[row] += latest[row] != first
+    latest[row] = first
+    if writes:
+        strip = out.stops[row] - 1
+        out.columns[np.uintp(strip)] = first
+        out.values[np.uintp(strip * STRIP + column - first)] = np.uint16(value * UNIT + 0.5)

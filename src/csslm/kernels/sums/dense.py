@@ -13,7 +13,7 @@ import numpy as np
 from csslm.kernels.arrays import Floats
 from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled, inlined
-from csslm.kernels.machine.memory import aligned_empty, empty, fill
+from csslm.kernels.machine.memory import aligned_empty, empty, fill, zeros
 from csslm.kernels.machine.signatures import Matrix, Out
 from csslm.kernels.machine.simd import LANES, Vector, fma, load, magnitude, not_unrolled, padded, splat, store, total
 from csslm.kernels.sums.formulas import LAPLACIAN, POLY, RBF, Formula, kernel_values
@@ -43,7 +43,7 @@ def panels_of(Z: Floats, multiple: int = LANES) -> Floats:
     return panels
 
 
-@usual(Job.SOLVING, Job.SCORING)
+@usual(Job.SOLVING, Job.SCORING, Job.MONITORING)
 @compiled
 def transpose(Z: Matrix[Floats], panels: Out[Floats]) -> None:
     """Like `panels_of`, into a given array."""
@@ -53,6 +53,19 @@ def transpose(Z: Matrix[Floats], panels: Out[Floats]) -> None:
         offset = row // LANES * LANES * columns + row % LANES
         for column in range(columns):
             panels[offset + column * LANES] = Z[source, column]
+
+
+@usual(Job.SOLVING)
+@compiled
+def product(X: Matrix[Floats], Z: Matrix[Floats], coef: Floats, formula: Formula) -> Floats:
+    """Return Σⱼ coefⱼ k(xᵢ, zⱼ) on one thread, for compiled code. Z must have a row."""
+    width = -(-len(Z) // LANES) * LANES
+    panels, weights, out = empty(width * Z.shape[1], np.float64), zeros(width, np.float64), empty(len(X), np.float64)
+    transpose(Z, panels)
+    for row in range(len(Z)):
+        weights[row] = coef[row]
+    _evaluate(X, 0, len(X), panels, formula.kind, formula.gamma, formula.coef0, formula.degree, weights, out)
+    return out
 
 
 @inlined

@@ -9,7 +9,8 @@ below (eᵃ − 1)k + eᵃη. The terms of each sign are summed apart, which giv
 A `Vector` serves here as 2·`LANES` float32 values.
 """
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -17,9 +18,10 @@ from numba import types
 from numba.extending import intrinsic
 
 from csslm.kernels.arrays import Floats, Rows, Singles
+from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.elementary import LOG2_E
-from csslm.kernels.machine.jit import compiled, inlined
-from csslm.kernels.machine.memory import aligned_empty, empty, fill, zeros
+from csslm.kernels.machine.jit import compiled, compiled_sums, helper, inlined
+from csslm.kernels.machine.memory import empty, fill, zeros
 from csslm.kernels.machine.signatures import Matrix, Out
 from csslm.kernels.machine.simd import LANES, Vector, call, load, repeated, store, total
 from csslm.kernels.machine.threads import over_rows
@@ -31,7 +33,7 @@ COST = 0.4
 #: The float32 values in a `Vector`.
 WIDTH = 2 * LANES
 _SINGLES, _INDEX = ir.VectorType(ir.FloatType(), WIDTH), ir.IntType(32)
-_TILE_ROWS = 32
+_TILE_ROWS, _PROBES = 32, 32
 # A float32 sum takes this many terms before it joins a float64 one.
 _SUMMED = 32
 # The Chebyshev interpolant of 2ᶠ on [−½, ½], highest power first. Its relative error is below 4e-6.
@@ -39,33 +41,46 @@ _POLYNOMIAL = (0.00966636837, 0.0559219755, 0.240223497, 0.693121016, 1.0)
 _OTHER_ERRORS, _MOST_ERROR = 8e-6, 0.003
 
 
+class Layout(NamedTuple):
+    """Right-hand rows, as `sums` reads them. Those with a negative coefficient come before `split`."""
+
+    origin: Floats
+    scale: float
+    panels: Singles
+    #: The coefficients over `size`, which is the sum of their magnitudes.
+    weights: Singles
+    size: float
+    split: int
+
+
 def suits(formula: Formula, Z: Rows) -> bool:
+    """Tell whether a product with these rows can be had in float32."""
+    return formula.kind == RBF and isinstance(Z, np.ndarray) and can_resolve(np.ascontiguousarray(Z), formula.gamma)
+
+
+@usual(Job.LEARNING_WITH_LABELS)
+@compiled_sums
+def can_resolve(Z: Matrix[Floats], gamma: float) -> bool:
     """Tell whether the rows fit float32, and whether the kernel varies among them by much more than the error."""
-    if formula.kind != RBF or not isinstance(Z, np.ndarray) or len(Z) < WIDTH:
-        return False
-    with np.errstate(over="ignore", invalid="ignore"):
-        steps = Z - Z[0]
-        squares = formula.gamma * np.einsum("ij,ij->i", steps, steps)
-    return bool(squares.max() < 1e25 and np.count_nonzero(squares > 0.03) > len(Z) / 2)
+    apart, fits = 0, len(Z) >= WIDTH
+    for row in range(len(Z)):
+        square = 0.0
+        for column in range(Z.shape[1]):
+            square += (Z[row, column] - Z[0, column]) ** 2
+        apart, fits = apart + (gamma * square > 0.03), fits & (gamma * square < 1e25)
+    return fits and 2 * apart > len(Z)
 
 
 def product(gamma: float, X: Floats, Z: Floats, coef: Floats, n_jobs: int | None) -> tuple[Floats, Floats]:
     """Return Σⱼ coefⱼ exp(−γ‖xᵢ − zⱼ‖²), and the most that each may be off. That is infinite for a very far row."""
-    probes = Z[:: len(Z) // 32 + 1]
-    origin, size = np.sort(probes, axis=0)[len(probes) // 2], float(np.abs(coef).sum()) or 1.0
-    coef, scale = coef / size, (gamma * LOG2_E) ** 0.5
-    negative = int(np.count_nonzero(coef < 0))
-    split, rest = (-(-count // WIDTH) * WIDTH for count in (negative, len(Z) - negative))
-    width = split + rest
-    panels, weights = aligned_empty(width * (Z.shape[1] + 1) // 2).view(np.float32), np.zeros(width, np.float32)
-    _lay_out(np.ascontiguousarray(Z), coef, origin, scale, split, panels, weights)
-    X, sums, errors = np.ascontiguousarray(X), np.empty(len(X)), np.empty(len(X))
+    layout = lay_out(np.ascontiguousarray(Z), np.ascontiguousarray(coef), gamma)
+    X, products, errors = np.ascontiguousarray(X), np.empty(len(X)), np.empty(len(X))
 
     def task(start: int, stop: int) -> None:
-        _sums(X[start:stop], origin, scale, panels, weights, split, sums[start:stop], errors[start:stop])
+        sums(X[start:stop], *layout, products[start:stop], errors[start:stop])
 
-    over_rows(task, len(X), COST * width * (Z.shape[1] + 16.0), n_jobs)
-    return size * sums, size * errors
+    over_rows(task, len(X), COST * len(layout.weights) * (Z.shape[1] + 16.0), n_jobs)
+    return products, errors
 
 
 def powers_of_two(builder: Any, exponent: Any) -> Any:
@@ -89,8 +104,8 @@ def powers_of_two(builder: Any, exponent: Any) -> Any:
 @intrinsic
 def _add(typing: Any, values: Any, term: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        sums = builder.fadd(builder.bitcast(given[0], _SINGLES), repeated(builder, given[1], _SINGLES))
-        return builder.bitcast(sums, given[0].type)
+        added = builder.fadd(builder.bitcast(given[0], _SINGLES), repeated(builder, given[1], _SINGLES))
+        return builder.bitcast(added, given[0].type)
 
     return values(values, types.float32), generate
 
@@ -141,19 +156,31 @@ def add_terms(partial: Floats, row: int, exponents: tuple[Vector, ...], weights:
     store(partial, place + 3 * LANES, _add_powers(load(partial, place + 3 * LANES), exponents[3], weights))
 
 
+@helper
+def _middle(Z: Floats, column: int, ordered: Floats) -> float:
+    """Return a column's median among a few rows."""
+    count = 0
+    for row in range(0, len(Z), len(Z) // len(ordered) + 1):
+        place, count = count, count + 1
+        while place and ordered[place - 1] > Z[row, column]:
+            ordered[place], place = ordered[place - 1], place - 1
+        ordered[place] = Z[row, column]
+    return float(ordered[count // 2])
+
+
 @compiled
-def _lay_out(
-    Z: Matrix[Floats],
-    coef: Floats,
-    origin: Floats,
-    scale: float,
-    split: int,
-    panels: Out[Singles],
-    weights: Out[Singles],
-) -> None:
-    """Transpose the rows, those with a negative coefficient before `split`. Spare places have no weight."""
-    columns, negative, positive = Z.shape[1], 0, split
-    fill(panels, 0.0)
+def lay_out(Z: Matrix[Floats], coef: Floats, gamma: float) -> Layout:
+    """Transpose the rows. Spare places have no weight."""
+    columns, scale, size, below_zero = Z.shape[1], math.sqrt(gamma * LOG2_E), 0.0, 0
+    for row in range(len(Z)):
+        size, below_zero = size + abs(coef[row]), below_zero + (coef[row] < 0)
+    size, split = size if size else 1.0, -(-below_zero // WIDTH) * WIDTH
+    width = split - (below_zero - len(Z)) // WIDTH * WIDTH
+    origin, scratch = empty(columns, np.float64), empty(_PROBES, np.float64)
+    for column in range(columns):
+        origin[column] = _middle(Z, column, scratch)
+    panels, weights = zeros(width * (columns + 1), np.float32), zeros(width, np.float32)
+    negative, positive = 0, split
     for row in range(len(Z)):
         slot = negative if coef[row] < 0 else positive
         negative, positive = negative + (slot < split), positive + (slot >= split)
@@ -161,20 +188,23 @@ def _lay_out(
         for column in range(columns):
             value = scale * (Z[row, column] - origin[column])
             panels[np.uintp(place + column * WIDTH)], square = 2.0 * value, square + value * value
-        panels[place + columns * WIDTH], weights[slot] = -square, coef[row]
+        panels[place + columns * WIDTH], weights[slot] = -square, coef[row] / size
+    return Layout(origin, scale, panels, weights, size, split)
 
 
 @compiled
-def _sums(
+def sums(
     X: Matrix[Floats],
     origin: Floats,
     scale: float,
     panels: Singles,
     weights: Singles,
+    size: float,
     split: int,
     out: Out[Floats],
     errors: Out[Floats],
 ) -> None:
+    """Write what `product` returns, given the parts of a `Layout`."""
     columns, eta = X.shape[1], (X.shape[1] + 6) * 2.0**-24
     tile, partial = zeros((_TILE_ROWS, columns + 1), np.float32), empty(_TILE_ROWS * LANES, np.float64)
     shares = empty(_TILE_ROWS, np.float64)
@@ -187,7 +217,7 @@ def _sums(
                 tile[row, column], square = value, square + value * value
             tile[row, columns], out[top + row] = -square, 0.0
             # Up to `_MOST_ERROR`, one percent covers the terms of second order.
-            shares[row], errors[top + row] = 1.01 * (8.0 * eta * square / LOG2_E + _OTHER_ERRORS), 1.01 * eta
+            shares[row], errors[top + row] = 1.01 * (8.0 * eta * square / LOG2_E + _OTHER_ERRORS), 1.01 * eta * size
             if not shares[row] + eta < _MOST_ERROR:
                 tile[row], shares[row], errors[top + row] = 0.0, 0.0, np.inf
         last = 0
@@ -206,6 +236,6 @@ def _sums(
                         s3 = _add_multiple(s3, z, tile[row + 3, column])
                     add_terms(partial, row, (s0, s1, s2, s3), load(weights, left))
             for row in range(rows):
-                own = total(as_doubles(load(partial, row * LANES)))
-                out[top + row] += own
-                errors[top + row] += shares[row] * abs(own)
+                part = size * total(as_doubles(load(partial, row * LANES)))
+                out[top + row] += part
+                errors[top + row] += shares[row] * abs(part)

@@ -138,6 +138,17 @@ def _scaled(typing: Any, words: Any, factor: Any) -> Any:
     return words(words, types.float32), generate
 
 
+@intrinsic
+def bits_above(typing: Any, words: Any, limit: Any) -> Any:
+    """Return a bit for each word that is above the limit."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        above = builder.icmp_signed(">", builder.bitcast(given[0], WORDS), repeated(builder, given[1], WORDS))
+        return builder.zext(builder.bitcast(above, ir.IntType(WIDTH)), ir.IntType(64))
+
+    return types.int64(words, types.int32), generate
+
+
 @inlined
 def closeness(X: Words, top: int, panels: Words, left: int) -> tuple[Vector, Vector, Vector, Vector]:
     """Return −‖x − z‖²/2 in steps, less at most one, between four rows and a panel."""

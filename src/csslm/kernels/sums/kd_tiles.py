@@ -32,9 +32,7 @@ class Tiles(NamedTuple):
     @classmethod
     def of(cls, rows: Floats) -> "Tiles":
         """Split on the column that varies most. Rows at infinity fill up the last tile."""
-        count = -(-len(rows) // TILE)
-        order, axes, cuts = np.arange(len(rows)), np.zeros(count, np.int64), np.zeros(count)
-        _split(np.ascontiguousarray(rows), order, axes, cuts)
+        count, (order, axes, cuts) = -(-len(rows) // TILE), kd_order(rows, TILE)
         ordered, starts = rows.take(order, axis=0), np.arange(0, len(rows), TILE)
         corners = (panels_of(extreme.reduceat(ordered, starts)) for extreme in (np.minimum, np.maximum))
         filled = np.vstack([ordered, np.full((count * TILE - len(rows), rows.shape[1]), np.inf)])
@@ -45,20 +43,28 @@ class Tiles(NamedTuple):
         return _homes(np.ascontiguousarray(X), self.axes, self.cuts)
 
 
+def kd_order(rows: Floats, leaf: int) -> tuple[Ints, Ints, Floats]:
+    """Return an order in which each `leaf` rows lie close together, and the column and value of each split."""
+    count = -(-len(rows) // leaf)
+    order, axes, cuts = np.arange(len(rows)), np.zeros(count, np.int64), np.zeros(count)
+    _split(np.ascontiguousarray(rows), leaf, order, axes, cuts)
+    return order, axes, cuts
+
+
 @compiled
-def _split(rows: Matrix[Floats], order: Out[Ints], axes: Out[Ints], cuts: Out[Floats]) -> None:
+def _split(rows: Matrix[Floats], leaf: int, order: Out[Ints], axes: Out[Ints], cuts: Out[Floats]) -> None:
     nodes, keys = empty((2 * len(cuts), 2), np.int64), empty(len(rows), np.float64)
     nodes[0, 0], nodes[0, 1], waiting = 0, len(cuts), 1
     while waiting:
         waiting -= 1
         first, last = nodes[waiting, 0], nodes[waiting, 1]
         if last - first > 1:
-            start, stop, middle = first * TILE, min(last * TILE, len(rows)), (first + last) // 2
+            start, stop, middle = first * leaf, min(last * leaf, len(rows)), (first + last) // 2
             axes[middle] = _widest(rows, order, start, stop)
             for place in range(start, stop):
                 keys[place] = rows[order[place], axes[middle]]
-            _select(keys, order, start, stop, middle * TILE)
-            cuts[middle] = keys[middle * TILE]
+            _select(keys, order, start, stop, middle * leaf)
+            cuts[middle] = keys[middle * leaf]
             nodes[waiting, 1], nodes[waiting + 1, 0], nodes[waiting + 1, 1] = middle, middle, last
             waiting += 2
 

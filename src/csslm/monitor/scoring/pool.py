@@ -35,7 +35,7 @@ from csslm.kernels.machine.simd import (
     total,
 )
 from csslm.problem.certificate import Certificate
-from csslm.solvers.exact.small import solve
+from csslm.solvers.exact.equal_weights import solve
 
 #: The head: the normal members and the labelled ones after them, the fits so far, and then the fields of `Solved`.
 NORMAL, LABELLED, FITS, PRIMAL, DUAL, GAP, RADIUS_SQUARED, MARGIN, HEAD = range(9)
@@ -260,6 +260,7 @@ def is_due(pool: Floats, shape: Shape, needed: float) -> bool:
     return 2 * sound >= shape.room
 
 
+@usual(Job.MONITORING)
 @compiled
 def refit(pool: Out[Floats], shape: Shape, gamma: float, share: float, needed: float, faded: float) -> None:
     """Take in the waiting rows that have earned it, and drop the normal members that were last seen before `faded`."""

@@ -11,8 +11,7 @@ import numpy as np
 from csslm.kernels.arrays import Floats, Ints, take_rows
 from csslm.kernels.checks import check_finite
 from csslm.kernels.functions import CompiledKernel, Kernel
-from csslm.kernels.machine.ahead import Job, usual
-from csslm.kernels.machine.jit import compiled, helper, inlined
+from csslm.kernels.machine.jit import helper, inlined
 from csslm.kernels.machine.memory import aligned_empty
 from csslm.kernels.machine.signatures import Matrix, Out
 from csslm.kernels.machine.simd import LANES, padded, store
@@ -108,9 +107,8 @@ class BlockMaker:
         return self._buffer[: min(len(self._buffer) // size, size) * size].reshape(-1, size)
 
 
-@usual(Job.SOLVING)
-@compiled
-def is_full(matrix: Matrix[Floats], slots: Ints) -> bool:
+@inlined
+def is_full(matrix: Floats, slots: Ints) -> bool:
     """Tell whether a step might need more rows of the matrix than there is room for."""
     return bool(len(matrix) < min(slots[-1] + 2, matrix.shape[1]))
 

@@ -10,17 +10,18 @@ from collections.abc import Generator, Iterator
 import numpy as np
 
 from csslm.kernels.arrays import Ints
+from csslm.kernels.checks import not_semidefinite
 from csslm.kernels.functions import Kernel, bounded
-from csslm.solvers.exact.block import Block, BlockMaker, Source, is_full
+from csslm.solvers.exact.alternation import MOST_TURNS, solve_block
+from csslm.solvers.exact.block import Block, BlockMaker, Source
 from csslm.solvers.exact.descent_rounds import LENIENCE, Descent
-from csslm.solvers.exact.newton import Newton, factor_work
-from csslm.solvers.exact.smo import take_steps
+from csslm.solvers.exact.newton import FIRST_RIDGE, LAST_RIDGE
 from csslm.solvers.exact.working_set import WorkingSet
 
 # A block has a share of the working set's rows, within these limits.
 _BLOCK_ROWS, _BLOCK_SHARE = (256, 1024), 24
 # One whose matrix is computed on demand always has the most, or the whole of a working set of up to so many rows.
-_MOST_WHOLE = 3000
+_MOST_WHOLE = 2048
 # It grows to hold the free rows, up to a matrix of 128 MB.
 _MOST_BLOCK_ROWS = 4096
 #: A larger working set is solved a part at a time, so that a round need not touch all of its rows.
@@ -29,12 +30,9 @@ _NESTING = 6
 # Rows are dropped if that may save so many kernel values a round, and if it leaves at most this share of them.
 _LEAST_SHRUNK, _MOST_KEPT = 1e6, 0.7
 # A round need only cut the violation by this factor: its neighbours will move next.
-_ROUND_FACTOR = 0.03
-_FEWEST_STEPS = 24
-# A Newton walk stops at this multiple of the work that SMO has put into the block.
-_LONGEST_WALK = 8.0
-_STEPS_PER_CALL = 20_000
-_TURNS_PER_BLOCK = 400
+_ROUND_FACTOR = 0.1
+# Multiply-adds in one compiled call, which bounds the wait for Ctrl-C.
+_WORK_PER_CALL = 2e9
 # Rounds without a new least violation, after which descent gives way to SMO, and after which rounding is taken to
 # be in the way.
 _DESCENT_PATIENCE, _PATIENCE = 8, 30
@@ -45,9 +43,9 @@ class BlockSolver:
 
     def __init__(self, kernel: Kernel) -> None:
         self._kernel = kernel
-        self._newton = Newton()
+        self._ridge = FIRST_RIDGE
         self._blocks = BlockMaker(kernel)
-        self._descent = Descent(own) if (own := bounded(kernel)) else None
+        self._descent = Descent(sharp) if (sharp := bounded(kernel)) else None
 
     def measure(self, work: WorkingSet) -> None:
         """Set the gradient of a working set that has every row, nearly all of them free, under a sharp kernel."""
@@ -104,23 +102,15 @@ class BlockSolver:
 
     def solve_block(self, block: Block, source: Source, slack: float, precision: float) -> tuple[Block, float]:
         """Improve a block in place. Return it, with a larger matrix if it needed one, and the slack."""
-        size = len(block.x)
-        step_work = 25.0 * (size + 256)
-        steps, owed, spent = _FEWEST_STEPS, 0.0, 0.0
-        for _ in range(_TURNS_PER_BLOCK):
-            slack, violation, free = take_steps(block, source, slack, precision, steps, _STEPS_PER_CALL)
-            if not violation > precision:
+        turns = 0
+        while turns < MOST_TURNS:
+            effort = solve_block(block, source, slack, self._ridge, precision, _WORK_PER_CALL)
+            slack, self._ridge, turns = effort.slack, effort.ridge, turns + effort.turns
+            if self._ridge > LAST_RIDGE:
+                raise not_semidefinite("its matrix on the support vectors has a clearly negative eigenvalue")
+            if effort.is_solved:
                 break
-            if is_full(block.matrix, block.slots):
-                block = self._blocks.enlarged(block)
-                continue
-            # Newton's method gets as much time as SMO's zigzags, so the worse of the two at most doubles it.
-            owed -= min(steps, _STEPS_PER_CALL) * step_work
-            spent += min(steps, _STEPS_PER_CALL) * step_work
-            if owed + factor_work(free, size) <= 0:
-                slack, owed = self._newton.walk(block, slack, _LONGEST_WALK * spent)
-                owed -= factor_work(free, size)
-            steps = max(_FEWEST_STEPS, int((owed + factor_work(free, size)) / step_work) + 1)
+            block = self._blocks.enlarged(block) if effort.is_full else block
         return block, slack
 
 

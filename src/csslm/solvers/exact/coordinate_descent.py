@@ -2,8 +2,9 @@
 
 The notation is that of `smo`, with the gradient divided by its rate so that the matrix has a unit diagonal. The two
 sum constraints go into an augmented Lagrangian, which gives each class a level. A row can then move alone, towards
-its level, at the cost of its own neighbours. An epoch moves every row in a random order, so any number of them meet
-or leave a bound at once. Between epochs comes Nesterov's momentum, which starts again when the objective worsens.
+its level, at the cost of its own neighbours. An epoch moves the rows that violate, in a random order, so any
+number of them meet or leave a bound at once. Between epochs comes Nesterov's momentum, which starts again when the
+objective worsens.
 
 The gradient is kept in float32, less its class's level and in units of about the precision wanted. So its rounding is
 a tiny share of the violation, however small that is.
@@ -22,6 +23,8 @@ from csslm.kernels.sums.compact_matrix import STRIP, UNIT, Strips, subtract_row
 
 # Shorter steps leave less of the random order's noise for the momentum to build up.
 _STEP, _MOST_MOMENTUM = 0.9, 0.98
+# A row sits out an epoch if it violates by less than this share of the worst one, or this share of the precision.
+_IDLE, _SETTLED = 0.015, 0.05
 _LEAST_PENALTY = 0.01
 _MOST_EPOCHS = 1500
 # Matrix entries in one compiled call, which bounds the wait for Ctrl-C.
@@ -162,15 +165,15 @@ def _recentre(gradient: Singles, old_gradient: Singles, anomalous: Bools, sums: 
 
 
 @inlined
-def _survey(rows: Rows, sums: Floats, wanting: Ints) -> tuple[int, float]:
-    """List the rows that would move if asked. Return how many they are, and the violation."""
+def _survey(rows: Rows, sums: Floats, least: float, wanting: Ints) -> tuple[int, float]:
+    """List the rows that violate by more than `least`. Return how many they are, and the violation."""
     (level, rise), count, outward, inward = _levels(sums), 0, 0.0, 0.0
     for row in range(len(rows.x)):
         excess = rows.gradient[row] - level - rise * rows.anomalous[row]
         up, down = excess * (rows.x[row] < rows.upper[row]), -excess * (rows.x[row] > rows.lower[row])
         outward, inward = max(outward, up), max(inward, down)
         wanting[np.uintp(count)] = row
-        count += max(up, down) > 0
+        count += max(up, down) > least
     return count, outward + inward
 
 
@@ -187,7 +190,7 @@ def _epochs(
 ) -> int:
     order = zeros(len(rows.x), np.uint32)
     steps = _STEP / (1.0 + sums[_PENALTY]), _STEP / (1.0 + sums[_PENALTY] + sums[_SLACK_PENALTY])
-    count, _ = _survey(rows, sums, order)
+    count, violation = _survey(rows, sums, 0.0, order)
     for epoch in range(first, last):
         _extrapolate(rows.x, rows.gradient, old_x, old_gradient, sums)
         for row in range(len(rows.x)):
@@ -204,7 +207,7 @@ def _epochs(
             wish = rows.x[own] + excess * (steps[1] if rows.anomalous[own] else steps[0])
             _move(matrix, rows, sums, own, wish, order[np.uintp(min(turn + 2, count - 1))])
 
-        count, violation = _survey(rows, sums, order)
+        count, violation = _survey(rows, sums, max(_IDLE * violation, _SETTLED * precision), order)
         level_step, margin_step = sums[_PENALTY] * sums[_DRIFT], _margin(sums, sums[_SLACK]) - sums[_MARGIN]
         if max(violation, abs(level_step), abs(margin_step)) <= precision:
             sums[_MARGIN] += margin_step

@@ -12,19 +12,20 @@ import weakref
 import numpy as np
 
 from csslm.kernels.arrays import Ints, take_rows
-from csslm.kernels.functions import CompiledKernel
+from csslm.kernels.functions import CompiledKernel, PairedKernel
 from csslm.kernels.sums.compact_matrix import STRIP, StripMaker, Strips, product
+from csslm.kernels.sums.tile_skipping import share_above
 from csslm.solvers.exact import coordinate_descent, proximal
 from csslm.solvers.exact.working_set import LEAST_ROOM, WorkingSet
 
 #: Its violation is spread evenly over the rows, so this multiple of what SMO aims at gives as small a gap.
 LENIENCE = 3.0
 #: Kernel values below the first figure are always left out, and those below the second if descent is easy.
-NEGLIGIBLE, _SMALL = 1e-5, 1e-3
+NEGLIGIBLE, SMALL = 1e-5, 1e-3
 # Epochs for each tenfold fall in the violation, up to which descent is quick, and up to which it is easy.
 _QUICK, _EASY = 8, 25
 # The free rows from which descent beats Newton's method, if it is easy and if it is not.
-_FEWEST_FREE = 150, 500
+_FEWEST_FREE = 300, 500
 # Beside the free rows a block has room for so many others, or a share as many, or if descent is quick a multiple.
 _USUAL_ROOM, _ROOM_SHARE, _MOST_GROWTH = 500, 0.25, 2
 # Rounding can make an ill-conditioned matrix indefinite. With so many free rows, descent then goes on with this ridge.
@@ -34,6 +35,8 @@ _TOO_MANY_FOR_NEWTON, _RIDGE = 2500, 5e-5
 _FINEST, _NEARLY_DONE = 1e-5, 1e-2
 # While the violation is so many times the precision, they are then likely to.
 _FAR = 2000
+# A whole matrix of more than so many rows lacks its small values too, if each row has more neighbours than this.
+_MOST_DENSE, _MOST_NEIGHBOURS = 4000, 700
 # 256 MB.
 _MOST_VALUES = 1 << 27
 # The share of its violation that a round leaves: at least, at most if descent is easy and if not, and if it is whole.
@@ -58,7 +61,10 @@ class Descent:
 
         Return False if that is too large.
         """
-        if not (made := self._maker.matrix(work.rows, NEGLIGIBLE)):
+        if not self._is_sparse(work):
+            return False
+        pairs = self._kernel.pairs if isinstance(self._kernel, PairedKernel) else None
+        if not (made := self._maker.matrix(work.rows, NEGLIGIBLE, pairs)):
             return False
         self._last = weakref.ref(work), NEGLIGIBLE, *made
         work.gradient[made[1]] = -work.rate * product(made[0], work.x[made[1]])
@@ -101,13 +107,17 @@ class Descent:
             work.assign(self._kernel, chosen, rows.x)
         return whole
 
+    def _is_sparse(self, work: WorkingSet) -> bool:
+        return share_above(self._kernel.formula, work.rows, NEGLIGIBLE) * len(work.x) < _MOST_NEIGHBOURS
+
     def _block(self, work: WorkingSet) -> tuple[Strips, Ints, float]:
         """Return a block's matrix, its rows, and the least value kept. The last block serves while it is fit to."""
         free, violators = work.free(), work.violators()
         count, wrong = int(np.count_nonzero(free)), int(np.count_nonzero(violators))
         room = max(int(_ROOM_SHARE * count), _USUAL_ROOM, min(wrong, _MOST_GROWTH * count) * (self._pace < _QUICK))
         size = count + min(room, 2 * wrong + LEAST_ROOM)
-        least = _SMALL if self._pace < _EASY and (size < len(work.x) or work.is_part) else NEGLIGIBLE
+        is_partial = size < len(work.x) or work.is_part or (len(work.x) > _MOST_DENSE and not self._is_sparse(work))
+        least = SMALL if self._pace < _EASY and is_partial else NEGLIGIBLE
         if self._last and self._last[0]() is work and self._last[1] <= least:
             _, kept, matrix, chosen = self._last
             if len(chosen) < 1.3 * size and np.count_nonzero((free | violators)[chosen]) == count + wrong:

@@ -7,7 +7,8 @@ It maximises the paper's dual (D). With x = yα, N = Σx and the centre a = Σ x
 
 N is ℓν in the sphere regime. In the other two it is m − ℓμ, which pins every normal α at its bound.
 
-Measuring every row against every support vector is the dear step, and the aim is to do it for few rows:
+A problem with few support vectors goes to `small` once it has its guide. In any other, measuring every row against
+every support vector is the dear step, and the aim is to do it for few rows:
 
 1. Solve a thinned copy of the problem roughly. Its centre ranks the rows, and the start follows that ranking. Rows
    far inside their own side go to sleep. If that guide is a poor one, a rough solve over the waking rows replaces it.
@@ -19,26 +20,31 @@ Measuring every row against every support vector is the dear step, and the aim i
 """
 
 from contextlib import closing
+from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from csslm.kernels.arrays import Floats, Ints, Rows
+from csslm.kernels.arrays import Expansion, Floats, Ints, Rows
 from csslm.kernels.centre import Centre
-from csslm.kernels.functions import bounded
+from csslm.kernels.functions import PairedKernel, bounded
 from csslm.kernels.sums.tile_skipping import share_above
 from csslm.problem.certificate import Assessment
 from csslm.problem.regimes import Parameters
+from csslm.solvers.exact import small
 from csslm.solvers.exact.block_solver import MOST_DIRECT_ROWS, BlockSolver
-from csslm.solvers.exact.descent_rounds import NEGLIGIBLE
+from csslm.solvers.exact.descent_rounds import NEGLIGIBLE, SMALL
 from csslm.solvers.exact.screening import worth_narrowing, worth_screening
+from csslm.solvers.exact.small_sweep import Problem
 from csslm.solvers.exact.tracker import Tracker
 from csslm.solvers.exact.working_set import WorkingSet
 from csslm.solvers.feasible import evenly_spread, feasible_multipliers
-from csslm.solvers.solution import Progress, Settings, Solution, conclude
+from csslm.solvers.solution import Point, Progress, Settings, Solution, conclude
+from csslm.solvers.stores.memory_store import MemoryStore
 from csslm.solvers.stores.near_spheres import working_rows
-from csslm.solvers.stores.row_store import RowStore
+from csslm.solvers.stores.row_store import Listing, RowStore
+from csslm.solvers.stores.thinning import THINNING
 
 # The precision, as a share of a typical d², to which a cold start's first working set is solved, and a second guide.
 _ROUGH, _NEARLY = 3e-3, 1e-4
@@ -51,8 +57,10 @@ _SMALLEST_THINNED = 1536
 _AMPLE = 2
 # Sweeps that improve neither bound, after which float64 is taken to have reached its limit.
 _PATIENCE = 3
-# With fewer neighbours than this, nearly every row is a support vector.
-_FEW_NEIGHBOURS = 500
+# With fewer neighbours than this above either kernel value, nearly every row is a support vector.
+_FEW_NEIGHBOURS = {NEGLIGIBLE: 500, SMALL: 330}
+# The centre of so many rows then ranks the others as well as any.
+_BLIND_ROWS = 8
 # The bands that stay awake after a guide, and more for one whose support vectors all lie on the spheres.
 _WAKING_BANDS, _FREE_BANDS = 0.3, 3.0
 # Once a working set has been solved, so many of its rows stay awake beside the support vectors, and then any row up to
@@ -60,6 +68,8 @@ _WAKING_BANDS, _FREE_BANDS = 0.3, 3.0
 _NEAR, _SPARE = 256, 8.0
 # So many free rows in a guide make it a poor one.
 _MANY_FREE, _VERY_MANY_FREE = 100, 400
+# A problem whose guide has more free rows than this is not small.
+_MOST_GUIDE_FREE = 200
 
 
 class Start(NamedTuple):
@@ -69,29 +79,117 @@ class Start(NamedTuple):
     x: Floats
 
 
-def solve(store: RowStore, parameters: Parameters, settings: Settings, start: Start | None = None) -> Solution:
-    """Solve to a gap of ``settings.tol``, or as near as the iteration limit and float64 allow."""
-    run = _Run(store, parameters, settings, BlockSolver(store.kernel), is_guide=False)
-    if start is None:
-        run.start_cold()
-    else:
-        run.start_warm(start)
-    run.optimise()
-    point = run.tracker.point
-    return conclude(point, run.tracker.centre(), np.flatnonzero(point.x != 0), parameters, run.rounds)
-
-
 class _Guide(NamedTuple):
     """A rough centre, and what to expect of the fit."""
 
-    centre: Centre
+    centre: Centre | Expansion
     support_vectors: int = 0
     #: How many of the centre's rows lie on a sphere.
     free: int = 0
     #: Whether the kernel is so sharp that the centre cannot tell which rows will be support vectors.
     is_blind: bool = False
     #: The sum of the anomalies' α.
-    mass: float | None = None
+    mass: float = np.nan
+    #: The centre on the rows of a store in memory, if it can rank them.
+    multipliers: Start | None = None
+
+
+class _Reached(NamedTuple):
+    point: Point
+    centre: Centre
+    rounds: int
+
+
+def solve(store: RowStore, parameters: Parameters, settings: Settings, start: Start | None = None) -> Solution:
+    """Solve to a gap of ``settings.tol``, or as near as the iteration limit and float64 allow."""
+    point, centre, rounds = _solved(store, parameters, settings, BlockSolver(store.kernel), start, is_guide=False)
+    return conclude(point, centre, np.flatnonzero(point.x != 0), parameters, rounds)
+
+
+def _solved(
+    store: RowStore,
+    parameters: Parameters,
+    settings: Settings,
+    blocks: BlockSolver,
+    start: Start | None,
+    is_guide: bool,
+) -> _Reached:
+    """Try a small problem in one call. What that leaves uncertified is a start for the loop."""
+    guide = None if start else _guide(store, parameters, blocks)
+    most_rounds, rounds = settings.max_iter or 2000 + len(store) // 20, 0
+    limits = small.Limits(settings.tol, min(most_rounds, small.MOST_ROUNDS), is_guide)
+    if isinstance(store, MemoryStore) and (tried := _in_one_call(store, parameters, limits, guide, start)):
+        (point, _, rounds), is_certified = tried
+        settings.report(Progress(rounds, len(store), point.assessment.certificate.gap))
+        if is_certified or rounds == most_rounds:
+            return tried[0]
+        guide, start = None, Start(point.listing.ids[point.x != 0], point.x[point.x != 0])
+    if guide and guide.support_vectors == len(store) and isinstance(store, MemoryStore):
+        kernel = bounded(store.kernel)
+        if paired := kernel and PairedKernel.on(kernel, store.sample.rows):
+            store, blocks = MemoryStore(store.sample, paired), BlockSolver(paired)
+    run = _Run(store, parameters, replace(settings, max_iter=most_rounds), blocks, is_guide, rounds)
+    if guide:
+        run.start_cold(guide)
+    elif start:
+        run.start_warm(start)
+    run.optimise()
+    return _Reached(run.tracker.point, run.tracker.centre(), run.rounds)
+
+
+def _in_one_call(
+    store: MemoryStore, parameters: Parameters, limits: small.Limits, guide: _Guide | None, start: Start | None
+) -> tuple[_Reached, bool] | None:
+    """Return where `small` gets to and whether that is certified, or None if the problem is not one for it."""
+    ranking, sample = guide.multipliers if guide else start, store.sample
+    if ranking is None or (guide and guide.free > _MOST_GUIDE_FREE):
+        return None
+    # Of a guide's support vectors, one at its bound stands for `THINNING`, and a free one for about two.
+    expected = guide.support_vectors - (THINNING - 2) * guide.free if guide else len(ranking.ids)
+    if not (formula := small.suits(store.kernel, sample.rows, parameters, expected)):
+        return None
+    rows, bounds = np.ascontiguousarray(sample.rows), store.listing.bounds(parameters.b)
+    x, distances, is_listed = np.zeros(len(rows)), np.empty(len(rows)), np.empty(len(rows), bool)
+    x[ranking.ids] = ranking.x
+    problem = Problem(rows, bounds, sample.normal, formula, parameters.prices)
+    outcome = small.solve(problem, limits, guide is None, x, distances, is_listed)
+
+    ids, support = is_listed.nonzero()[0], (x != 0).nonzero()[0]
+    normal, distances = int(np.count_nonzero(is_listed[: sample.normal])), distances[ids]
+    listing = Listing(ids, sample.weights[ids], normal, np.zeros(len(ids)), distances - outcome.constant)
+    point = Point.of(listing, x[ids], distances, parameters, outcome.dual, limits.tol)
+    centre = Centre(rows.take(support, axis=0), x[support] / parameters.net_mass, outcome.constant)
+    return _Reached(point, centre, outcome.rounds), outcome.is_certified
+
+
+def _guide(store: RowStore, parameters: Parameters, blocks: BlockSolver) -> _Guide:
+    """Solve a thinned copy of the problem roughly, unless the rows are few or each has few neighbours."""
+    kernel = bounded(store.kernel)
+
+    def neighbours(rows: Rows, least: float) -> float:
+        return share_above(kernel.formula, rows, least) if kernel and isinstance(rows, np.ndarray) else 1.0
+
+    if len(store) <= _SMALLEST_THINNED or parameters.regime == "mean":
+        mean = store.rough_mean()
+        return _Guide(
+            mean, multipliers=Start(np.arange(len(mean.coef))[: small.MEAN_ROWS], mean.coef[: small.MEAN_ROWS])
+        )
+    if kernel and len(store) <= MOST_DIRECT_ROWS:
+        rows, coef = store.rough_mean()
+        if any(neighbours(rows, least) * len(store) < few for least, few in _FEW_NEIGHBOURS.items()):
+            mean = Expansion(rows[:_BLIND_ROWS], coef[:_BLIND_ROWS] / coef[:_BLIND_ROWS].sum())
+            return _Guide(mean, len(store), is_blind=True)
+    thinned = store.thinned(parameters.b)
+    point, centre, _ = _solved(thinned, parameters, Settings(_GUIDE_GAP, _GUIDE_ROUNDS), blocks, None, is_guide=True)
+    free, support = int(np.count_nonzero((point.lower < point.x) & (point.x < point.upper))), point.x != 0
+    is_blind = free > max(_MANY_FREE, int(np.count_nonzero(support)) // 3) and neighbours(centre.rows, NEGLIGIBLE) < 0.5
+    mass = -float(point.x[point.listing.normal :].sum())
+    share = min(point.listing.weights[support].sum() / parameters.total, 1.0)
+    guide = _Guide(centre, int(share * (len(store) - 1)), free, is_blind, mass)
+    if not (isinstance(store, MemoryStore) and isinstance(thinned, MemoryStore)):
+        return guide
+    ids = np.searchsorted(store.sample.keys, thinned.sample.keys[point.listing.ids[support]])
+    return guide._replace(multipliers=Start(ids, point.x[support]))
 
 
 class _Record:
@@ -112,23 +210,30 @@ class _Record:
 
 class _Run:
     def __init__(
-        self, store: RowStore, parameters: Parameters, settings: Settings, blocks: BlockSolver, is_guide: bool
+        self,
+        store: RowStore,
+        parameters: Parameters,
+        settings: Settings,
+        blocks: BlockSolver,
+        is_guide: bool,
+        rounds: int,
     ) -> None:
         self.store, self.parameters, self.settings, self.blocks = store, parameters, settings, blocks
-        self.tracker, self.rounds, self._is_guide = Tracker(store, parameters, settings.tol, is_guide), 0, is_guide
+        self.tracker, self.rounds = Tracker(store, parameters, settings.tol, is_guide), rounds
         self._most_rounds = settings.max_iter or 2000 + len(store) // 20
         self._gap, self._record, self._expected = np.inf, _Record(), 0
         self._may_screen = not is_guide and bounded(store.kernel) is not None
         self._is_blind, self._is_spread, self._is_near, self._may_be_rough = False, False, False, True
 
-    def start_cold(self) -> None:
+    def start_cold(self, guide: _Guide) -> None:
         """Rank the rows by a rough centre, and give the multipliers to those that are most out of place."""
-        tracker, guide = self.tracker, self._guide()
+        tracker = self.tracker
         self._is_blind, self._expected = guide.is_blind, guide.support_vectors
         bands = _WAKING_BANDS + _FREE_BANDS * guide.free / len(guide.centre.coef)
         screens = self._may_screen and not guide.is_blind
         screens = screens and worth_screening(len(self.store), guide.support_vectors, bands)
-        tracker.rank(guide.centre, bands if screens else None)
+        centre = guide.centre if isinstance(guide.centre, Centre) else Centre.of(self.store.kernel, *guide.centre)
+        tracker.rank(centre, bands if screens else None)
         self._make_feasible(guide.mass)
         if guide.support_vectors == len(self.store):
             tracker.point.x[:], self._is_spread = evenly_spread(tracker.point), True
@@ -152,31 +257,6 @@ class _Run:
             self._may_be_rough &= not self._record.idle
             precision = self._next_precision(precision)
 
-    def _guide(self) -> _Guide:
-        """Solve a thinned copy of the problem roughly, unless the rows are few or each has few neighbours."""
-        store, kernel = self.store, bounded(self.store.kernel)
-
-        def neighbours(rows: Rows) -> float:
-            return share_above(kernel.formula, rows, NEGLIGIBLE) if kernel and isinstance(rows, np.ndarray) else 1.0
-
-        if len(store) <= _SMALLEST_THINNED or self.parameters.regime == "mean":
-            return _Guide(Centre.of(store.kernel, *store.rough_mean()))
-        if kernel and len(store) <= MOST_DIRECT_ROWS:
-            mean = store.rough_mean()
-            if neighbours(mean.rows) * len(store) < _FEW_NEIGHBOURS:
-                return _Guide(Centre.of(kernel, *mean), len(store), is_blind=True)
-        thinned, settings = store.thinned(self.parameters.b), Settings(_GUIDE_GAP, _GUIDE_ROUNDS)
-        coarse = _Run(thinned, self.parameters, settings, self.blocks, is_guide=True)
-        coarse.start_cold()
-        coarse.optimise()
-        centre, point = coarse.tracker.centre(), coarse.tracker.point
-        free = int(np.count_nonzero((point.lower < point.x) & (point.x < point.upper)))
-        support = int(np.count_nonzero(point.x))
-        is_blind = free > max(_MANY_FREE, support // 3) and neighbours(centre.rows) < 0.5
-        mass = -float(point.x[point.listing.normal :].sum())
-        share = min(point.listing.weights[point.x != 0].sum() / self.parameters.total, 1.0)
-        return _Guide(centre, int(share * (len(store) - 1)), free, is_blind, mass)
-
     def _guide_again(self) -> None:
         """Where a thinned problem is a poor guide, solve roughly over all the waking rows, and choose those afresh."""
         point = self.tracker.point
@@ -184,7 +264,7 @@ class _Run:
         point.x[:], self._is_near = self._work_on(np.arange(len(point.x)), precision).x, True
         self.tracker.narrow(_SPARE * precision, np.empty(0, np.int64))
 
-    def _make_feasible(self, guide_mass: float | None = None) -> None:
+    def _make_feasible(self, guide_mass: float = np.nan) -> None:
         self.tracker.point.x[:] = feasible_multipliers(self.tracker.point, self.parameters, guide_mass)
 
     def _has_ended(self) -> bool:

@@ -13,19 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from csslm.kernels.arrays import Floats, Ints
-from csslm.kernels.checks import not_semidefinite
 from csslm.kernels.machine.ahead import Job, usual
-from csslm.kernels.machine.jit import compiled, compiled_sums, helper, helper_sums
-from csslm.kernels.machine.memory import aligned_empty, empty
+from csslm.kernels.machine.jit import compiled, helper, helper_sums
+from csslm.kernels.machine.memory import empty
 from csslm.kernels.machine.signatures import Matrix, Out
-from csslm.kernels.machine.simd import LANES, padded
+from csslm.kernels.machine.simd import LANES
 from csslm.solvers.cholesky import add_multiple, eliminate, solve_back, solve_forward
 from csslm.solvers.exact.block import Block
 
-_FIRST_RIDGE = 1e-14
-_LAST_RIDGE = 1e-2
-# Multiply-adds in one compiled call, which bounds the wait for Ctrl-C.
-_WORK_PER_CALL = 1e9
+FIRST_RIDGE, LAST_RIDGE = 1e-14, 1e-2
 
 
 class _Face(NamedTuple):
@@ -36,56 +32,53 @@ class _Face(NamedTuple):
     factor: Out[Matrix[Floats]]
 
 
-class Newton:
-    """Takes Newton walks, and remembers how large a ridge this kernel's rounding needs."""
-
-    def __init__(self) -> None:
-        self._ridge = _FIRST_RIDGE
-
-    def walk(self, block: Block, slack: float, budget: float) -> tuple[float, float]:
-        """Improve the block in place, within a budget of work. Return the slack and the work done."""
-        work = 0.0
-        blocked = True
-        while blocked and work < budget:
-            rows, anchors = _free_rows(block, slack)
-            size = len(rows)
-            if size == 0:
-                break
-            face, slope = self._factorise(block, rows, anchors), np.empty(size)
-            work += factor_work(size, len(block.x))
-            turn_work, is_first, finished = 6.0 * size * (size + 100), True, False
-            while not finished:
-                allowed = max(1, int(min(_WORK_PER_CALL, budget - work) / turn_work))
-                slack, turns, finished, blocked = _advance(block, face, slope, slack, allowed, is_first)
-                work, is_first = work + turns * turn_work, False
-                finished |= work >= budget
-        return slack, work
-
-    def _factorise(self, block: Block, rows: Ints, anchors: Ints) -> _Face:
-        width = padded(len(rows))
-        face = _Face(rows, anchors, aligned_empty(width * width).reshape(width, width))
-        step = padded(int(_WORK_PER_CALL / width**2) + 1)
-        while self._ridge <= _LAST_RIDGE:
-            if all(_factor(block, face, self._ridge, top, min(top + step, width)) for top in range(0, width, step)):
-                return face
-            self._ridge *= 10
-        raise not_semidefinite("its matrix on the support vectors has a clearly negative eigenvalue")
-
-
-def factor_work(free: int, block_size: int) -> float:
-    """Estimate the cost of a walk that meets no bound, in multiply-adds at full speed."""
-    return free**3 / 4 + 40.0 * free**2 + 8.0 * free * block_size
-
-
 @usual(Job.SOLVING)
 @compiled
-def _free_rows(block: Block, slack: float) -> tuple[Ints, Ints]:
-    """List the free rows. In each group, the one farthest from its bounds is the others' anchor."""
-    size = len(block.x)
+def walk(block: Block, slack: float, ridge: float, budget: float) -> tuple[float, float, float]:
+    """Improve the block in place, within a budget of work. Return the slack, the ridge that was needed, and the work.
+
+    A ridge above `LAST_RIDGE` means that the kernel is indefinite.
+    """
+    size, work, blocked = len(block.x), 0.0, True
     rows, anchors = empty(size, np.int64), empty(size, np.int64)
-    border = 0 if slack > 0 else block.split
-    count = 0
-    for start, stop in ((0, border), (border, size)):
+    before, floor = empty(size, np.float64), empty(4, np.float64)
+    while blocked and work < budget:
+        count = _free_rows(block, slack, rows, anchors)
+        if count == 0:
+            break
+        width = -(-count // LANES) * LANES
+        face = _Face(rows[:count], anchors[:count], empty((width, width), np.float64))
+        while not _factor(block, face, ridge, floor):
+            ridge *= 10
+            if ridge > LAST_RIDGE:
+                return slack, ridge, work
+        slope, direction = empty(count, np.float64), empty(count, np.float64)
+        for a in range(count):
+            slope[a] = (block.gradient[rows[a]] - block.gradient[anchors[a]]) / block.rate
+        solve_forward(face.factor, slope)
+        for row in range(size):
+            before[row] = block.x[row]
+        work, turn_work = work + factor_work(count, size), 6.0 * count * (count + 100)
+        allowed = max(1, int((budget - work) / turn_work))
+        slack, turns, blocked = _turns(block, face, slope, slack, allowed, direction)
+        work += turns * turn_work
+        for row in range(size):
+            if block.x[row] != before[row]:
+                add_multiple(block.gradient, block.matrix[block.slots[row]], block.rate * (before[row] - block.x[row]))
+    return slack, ridge, work
+
+
+@helper
+def factor_work(free: int, block_size: int) -> float:
+    """Estimate the cost of a walk that meets no bound, in multiply-adds at full speed."""
+    return free * (free * (0.25 * free + 40.0) + 8.0 * block_size)
+
+
+@helper
+def _free_rows(block: Block, slack: float, rows: Ints, anchors: Ints) -> int:
+    """List and count the free rows. In each group, the one farthest from its bounds is the others' anchor."""
+    border, count = 0 if slack > 0 else block.split, 0
+    for start, stop in ((0, border), (border, len(block.x))):
         anchor, most = -1, 0.0
         for row in range(start, stop):
             room = min(block.x[row] - block.lower[row], block.upper[row] - block.x[row])
@@ -95,18 +88,16 @@ def _free_rows(block: Block, slack: float) -> tuple[Ints, Ints]:
             if row != anchor and block.lower[row] < block.x[row] < block.upper[row]:
                 rows[count], anchors[count] = row, anchor
                 count += 1
-    return rows[:count], anchors[:count]
+    return count
 
 
-@usual(Job.SOLVING)
-@compiled_sums
-def _factor(block: Block, face: _Face, ridge: float, start: int, stop: int) -> bool:
-    """Compute a range of R's rows, four at a time. Return False if a pivot shows the ridge to be too small."""
+@helper_sums
+def _factor(block: Block, face: _Face, ridge: float, floor: Floats) -> bool:
+    """Compute R, four rows at a time. Return False if a pivot shows the ridge to be too small."""
     K, slots, (rows, anchors, R) = block.matrix, block.slots, face
     size, width = len(rows), len(R)
     between_anchors = abs(K[slots[anchors[0]], anchors[size - 1]])
-    floor = empty(4, np.float64)
-    for top in range(start, stop, 4):
+    for top in range(0, width, 4):
         first = top // LANES * LANES
         for a in range(top, top + 4):
             for b in range(first, width):
@@ -116,8 +107,8 @@ def _factor(block: Block, face: _Face, ridge: float, start: int, stop: int) -> b
                 continue
             row, anchor = K[slots[rows[a]]], K[slots[anchors[a]]]
             for b in range(a, size):
-                own, its_anchor = np.uintp(rows[b]), np.uintp(anchors[b])
-                R[a, b] = (row[own] - anchor[own]) - (row[its_anchor] - anchor[its_anchor])
+                other, its_anchor = np.uintp(rows[b]), np.uintp(anchors[b])
+                R[a, b] = (row[other] - anchor[other]) - (row[its_anchor] - anchor[its_anchor])
             magnitude = abs(R[a, a]) + abs(row[rows[a]]) + abs(anchor[anchors[a]]) + between_anchors
             floor[a - top] = ridge * magnitude + 1e-150
             R[a, a] += floor[a - top]
@@ -157,34 +148,14 @@ def _move(block: Block, row: int, speed: float, length: float) -> None:
         block.x[row] = min(max(block.x[row] + length * speed, block.lower[row]), block.upper[row])
 
 
-@usual(Job.SOLVING)
-@compiled
-def _advance(
-    block: Block, face: _Face, slope: Out[Floats], slack: float, allowed: int, is_first: bool
-) -> tuple[float, int, bool, bool]:
-    """Walk for at most `allowed` turns, minimising ‖R·direction − slope‖². The first call sets the slope.
-
-    Returns the slack, the turns taken, whether the walk is over, and whether that is because an anchor or the
-    slack ran out, so that the face must be built again.
-    """
-    if is_first:
-        for a in range(len(slope)):
-            slope[a] = (block.gradient[face.rows[a]] - block.gradient[face.anchors[a]]) / block.rate
-        solve_forward(face.factor, slope)
-    before = empty(len(block.x), np.float64)
-    for row in range(len(before)):
-        before[row] = block.x[row]
-    outcome = _turns(block, face, slope, slack, allowed, empty(len(slope), np.float64))
-    for row in range(len(before)):
-        if block.x[row] != before[row]:
-            add_multiple(block.gradient, block.matrix[block.slots[row]], block.rate * (before[row] - block.x[row]))
-    return outcome
-
-
 @helper
 def _turns(
     block: Block, face: _Face, slope: Floats, slack: float, allowed: int, direction: Floats
-) -> tuple[float, int, bool, bool]:
+) -> tuple[float, int, bool]:
+    """Walk for at most `allowed` turns, minimising ‖R·direction − slope‖².
+
+    Returns the slack, the turns taken, and whether an anchor or the slack ran out, so that it needs a new face.
+    """
     rows, anchors, _ = face
     first, last = anchors[0], anchors[len(rows) - 1]
     for turn in range(1, allowed + 1):
@@ -195,7 +166,7 @@ def _turns(
             if rows[a] < 0:
                 continue
             if not math.isfinite(direction[a]):
-                return slack, turn, True, False
+                return slack, turn, False
             if anchors[a] == first:
                 first_speed -= direction[a]
             else:
@@ -216,6 +187,6 @@ def _turns(
         _move(block, last, last_speed, length)
         slack = 0.0 if slack_reach <= length else slack + length * slack_speed
         if limit <= length or stopper < 0:
-            return slack, turn, True, limit <= length
+            return slack, turn, limit <= length
         _remove(face, slope, stopper)
-    return slack, allowed, False, False
+    return slack, allowed, False

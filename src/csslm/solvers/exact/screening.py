@@ -10,11 +10,15 @@ the row's own product with Δ. Rows that are left in doubt go through ever finer
 few of them shows a gain. The rest are measured, and wake.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from csslm.kernels.arrays import Expansion, Floats, Ints
 from csslm.kernels.centre import Centre
 from csslm.kernels.functions import CompiledKernel
+from csslm.kernels.sums.formulas import RBF
+from csslm.kernels.sums.groups import GROUP_ROWS, LEAST_GROUPED
 from csslm.problem.radii import Radii
 from csslm.solvers.stores import centre_estimates
 from csslm.solvers.stores.centre_estimates import Estimate
@@ -24,9 +28,17 @@ from csslm.solvers.stores.row_store import PROBES, RowStore
 
 #: Screening costs about this many kernel values whatever it saves.
 FIXED_COST = 1e6
-_LANDMARKS = (64, 128, 256, 512, 1024, 2048, 4096)
+# The rows that an estimate may have, and the most groups in one that is used untried.
+_COUNTS, _FIRST_GROUPS = (64, 128, 256, 512, 1024, 2048, 4096), 256
 # The share of the exact measurement's cost that one projection may take to build.
 _MOST_SPENT = 0.04
+
+
+class _Rung(NamedTuple):
+    """An estimate of so many rows, which are groups or landmarks."""
+
+    count: int
+    is_grouped: bool
 
 
 def worth_screening(rows: int, support_vectors: int, bands: float) -> bool:
@@ -63,12 +75,12 @@ class Screen:
         cuts = Cuts(radii.inner.low - centre.constant - spare, radii.outer.high - centre.constant + spare)
         if self._last and len((change := self._change(*self._last, ids, centre.coef)).coef):
             is_short = len(change.coef) < len(ids) / 3
-            own = Estimate.of(self._kernel, change) if is_short else None
-            store.follow(cuts, 2 * centre_estimates.norm(self._kernel, change), own)
+            estimate = Estimate.of(self._kernel, change) if is_short else None
+            store.follow(cuts, 2 * centre_estimates.norm(self._kernel, change), estimate)
         self._last = ids, centre.coef
-        built: dict[int, Estimate] = {}
+        tried: dict[_Rung, Estimate | None] = {}
         while (doubts := store.doubts(cuts)).number:
-            if (estimate := self._best_estimate(centre, noise, cuts, doubts, built)) is None:
+            if (estimate := self._next_estimate(centre, noise, cuts, doubts, tried)) is None:
                 store.wake(cuts, whole)
                 self._noise = max(self._noise, 2 * centre_estimates.rounding(whole))
                 return True
@@ -80,28 +92,47 @@ class Screen:
         change = np.bincount(places, np.concatenate([-old_coef, coef]))
         return self._store.expand(both[change != 0], change[change != 0].astype(np.float64))
 
-    def _best_estimate(
-        self, centre: Centre, noise: float, cuts: Cuts, doubts: Doubts, built: dict[int, Estimate]
+    def _next_estimate(
+        self, centre: Centre, noise: float, cuts: Cuts, doubts: Doubts, tried: dict[_Rung, Estimate | None]
     ) -> Estimate | None:
-        """Find the estimate that promises to settle the doubts most cheaply, or None if measuring does."""
+        """Find the estimate that promises to settle the doubts most cheaply, or None if measuring does.
+
+        `tried` has those that were built, and None for those that were used.
+        """
         exact = len(centre.coef)
-        if doubts.number < 2 * PROBES or doubts.number * exact < FIXED_COST:
+        if doubts.number * exact < FIXED_COST / 2:
             return None
 
         def left(estimate: Estimate) -> float:
             return float(cuts.matter(worst_case(estimate, doubts.rows, doubts.normal), doubts.normal).mean())
 
-        best, least = None, exact - FIXED_COST / 2 / doubts.number
-        whole = Estimate.of(self._kernel, Expansion(centre.rows, centre.coef))
-        if whole.in_single and (cost := whole.cost + left(whole) * exact) < 0.9 * least:
-            best, least = whole, cost
+        can_group = self._kernel.formula.kind == RBF and isinstance(centre.rows, np.ndarray) and doubts.normal > 0
+        if can_group and not tried and exact >= LEAST_GROUPED and doubts.number > exact / 2:
+            # It is so cheap that it is not worth weighing against the others.
+            tried[_Rung(count := min(exact // GROUP_ROWS, _FIRST_GROUPS), True)] = None
+            if left(first := centre_estimates.lower_bound(self._kernel, centre, count)) < 0.8:
+                return first
+
+        whole, budget = (
+            Estimate.of(self._kernel, Expansion(centre.rows, centre.coef)),
+            _MOST_SPENT * doubts.number * exact,
+        )
+        best, least = None, float(exact)
+        if whole.in_single and (last := _Rung(exact, False)) not in tried:
+            share = left(whole) if doubts.number > 8 * PROBES else 0.0
+            best, least = (last, whole.cost + share * exact) if share < 0.5 else (best, least)
         afterwards = least
-        for count in _LANDMARKS:
-            affordable = centre_estimates.projection_cost(centre, count) <= _MOST_SPENT * doubts.number * exact
-            if count * whole.cost / exact >= 0.7 * least or not (affordable or count in built):
+        for rung in (_Rung(count, groups) for count in _COUNTS for groups in (False, True)):
+            if rung.count * whole.cost / exact >= 0.7 * least:
                 break
-            if count not in built:
-                built[count] = centre_estimates.projection(self._kernel, centre, noise, count)
-            if (cost := built[count].cost + left(built[count]) * afterwards) < 0.9 * least:
-                best, least = built[count], cost
-        return best
+            if rung not in tried:
+                if rung.is_grouped and can_group and rung.count > _FIRST_GROUPS and 2 * PROBES * exact < budget:
+                    tried[rung] = centre_estimates.lower_bound(self._kernel, centre, rung.count)
+                elif not rung.is_grouped and centre_estimates.projection_cost(centre, rung.count) <= budget:
+                    tried[rung] = centre_estimates.projection(self._kernel, centre, noise, rung.count)
+            if (estimate := tried.get(rung)) and (cost := estimate.cost + left(estimate) * afterwards) < 0.9 * least:
+                best, least = rung, cost
+        if best is None:
+            return None
+        estimate, tried[best] = tried.get(best, whole), None
+        return estimate

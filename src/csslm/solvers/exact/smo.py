@@ -60,7 +60,7 @@ def _mark(block: Block, rise: Floats, fall: Floats, row: int) -> None:
     fall[row] = 0.0 if block.x[row] > block.lower[row] else -np.inf
 
 
-@usual(Job.SOLVING)
+@usual(Job.SOLVING, Job.MONITORING)
 @compiled
 def take_steps(
     block: Block, source: Source, slack: float, precision: float, interior_steps: int, steps: int

@@ -16,8 +16,8 @@ from csslm.solvers.stores.row_store import Listing, RowStore
 
 # The error in d² that a ranking can bear, and the share of `wanted` that the sweeps of a guide can.
 _RANKING_ERROR, _GUIDE_ERROR = 1e-4, 0.05
-# Where the multipliers cancel by more than this factor, a small error in a gradient misleads by much.
-_STIFF = 40
+#: Where the multipliers cancel by more than this factor, a small error in a gradient misleads by much.
+STIFF = 40
 # Extended precision waits for this gap, and is spent on at most so many multiplications.
 _NEARLY_CLOSED, _MOST_EXTENDED = 1e-4, 3e8
 
@@ -166,7 +166,7 @@ class Tracker:
         self.point = Point.of(listing, x, distances, self._parameters, dual, self._tol)
 
     def _is_stiff(self) -> bool:
-        return bool(np.abs(self.point.x).sum() > _STIFF * self._parameters.net_mass)
+        return bool(np.abs(self.point.x).sum() > STIFF * self._parameters.net_mass)
 
     def _rounding(self) -> float:
         return self.point.rounding(np.abs(self.point.x) / self._parameters.net_mass, self._constant)
@@ -178,5 +178,5 @@ def _cheaper_move(coef: Floats, applied: Floats | None) -> tuple[Ints, Floats, b
         changed = np.flatnonzero(coef != applied)
         if len(changed) < 0.75 * np.count_nonzero(coef != 0):
             return changed, coef[changed] - applied[changed], False
-    own = np.flatnonzero(coef != 0)
-    return own, coef[own], True
+    support = np.flatnonzero(coef != 0)
+    return support, coef[support], True

@@ -1,5 +1,6 @@
 """A working set: some rows and their part of the dual, and the choice of a block among them."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -8,6 +9,11 @@ import numpy as np
 
 from csslm.kernels.arrays import Bools, Floats, Ints, Rows, take_rows
 from csslm.kernels.functions import Kernel
+from csslm.kernels.machine.ahead import Job, usual
+from csslm.kernels.machine.jit import compiled, helper
+from csslm.kernels.machine.memory import empty, fill, zeros
+from csslm.kernels.selection import places_of
+from csslm.problem.quantiles import level
 
 #: A block that cannot hold the free rows and this many more takes the worst violators alone.
 LEAST_ROOM = 128
@@ -99,40 +105,75 @@ class WorkingSet:
         return wrong
 
     def choose(self, size: int, most: int) -> Ints:
-        """Pick the free rows and, from each class, the farthest that can rise and the nearest that can fall.
-
-        If all rows are hardly more than `size`, and at most `most`, pick them all.
-        """
+        """Pick a block of about `size` rows. If all rows are hardly more, and at most `most`, pick them all."""
         if len(self.x) <= min(1.5 * size, most):
             return np.arange(len(self.x))
-        rises, falls = self.x < self.upper, self.x > self.lower
-        chosen = rises & falls
-        if np.count_nonzero(chosen) > size - LEAST_ROOM:
-            chosen[:] = False
-        room = size - int(np.count_nonzero(chosen))
+        return choose_block(self.x, self.lower, self.upper, self.gradient, self.normal, size)
 
-        queues = [
-            (start + np.flatnonzero(movable[start:stop] & ~chosen[start:stop]), sign)
-            for start, stop in ((0, self.normal), (self.normal, len(self.x)))
-            for movable, sign in ((rises, -1.0), (falls, 1.0))
-        ]
-        for done, (queue, sign) in enumerate(sorted(queues, key=lambda entry: len(entry[0]))):
-            share = room // (len(queues) - done)
-            if len(queue) > share:
-                queue = queue[np.argpartition(self._merit(queue, sign), share)[:share]]
-            chosen[queue] = True
-            room -= len(queue)
-        return np.flatnonzero(chosen)
 
-    def _merit(self, queue: Ints, sign: float) -> Floats:
-        """Rank some rows of one class, the best first.
+@usual(Job.SOLVING)
+@compiled
+def choose_block(x: Floats, lower: Floats, upper: Floats, gradient: Floats, normal: int, size: int) -> Ints:
+    """Pick the free rows and, from each class, the farthest that can rise and the nearest that can fall."""
+    free = 0
+    for row in range(len(x)):
+        free += (lower[row] < x[row]) & (x[row] < upper[row])
+    keeps_free = free <= size - LEAST_ROOM
+    chosen, room = zeros(len(x), np.bool_), size - free * keeps_free
+    # The queues: normal rows that can rise, those that can fall, and the same for the anomalies.
+    queues, lengths = empty((4, len(x) + 1), np.int64), zeros(4, np.int64)
+    for side, (start, stop) in enumerate(((0, normal), (normal, len(x)))):
+        rising = falling = 0
+        for row in range(start, stop):
+            rises, falls = x[row] < upper[row], x[row] > lower[row]
+            chosen[row] = is_kept = rises & falls & keeps_free
+            queues[2 * side, np.uintp(rising)] = queues[2 * side + 1, np.uintp(falling)] = row
+            rising, falling = rising + (rises & ~is_kept), falling + (falls & ~is_kept)
+        lengths[2 * side], lengths[2 * side + 1] = rising, falling
+    merit, ones = empty(len(x), np.float64), empty(len(x), np.float64)
+    fill(ones, 1.0)
+    for left in range(4, 0, -1):
+        turn = 0
+        for other in range(4):
+            turn = other if lengths[other] < lengths[turn] else turn
+        queue, share = queues[turn, : min(lengths[turn], len(x))], room // left
+        start, stop = (0, normal) if turn < 2 else (normal, len(x))
+        sign, cut = 1.0 - 2.0 * (turn % 2), -np.inf
+        _rank(queue, gradient, sign, _crowded_level(x, lower, upper, gradient, start, stop), merit)
+        ties = share
+        if len(queue) > share:
+            cut = level(merit[: len(queue)], ones[: len(queue)], share)[0]
+            for place in range(len(queue)):
+                ties -= merit[place] > cut
+        for place in range(len(queue)):
+            if merit[place] > cut or (merit[place] == cut and ties > 0):
+                chosen[queue[place]], ties = True, ties - (merit[place] == cut)
+        room, lengths[turn] = room - min(len(queue), share), len(x) + 1
+    return places_of(chosen)
 
-        Where a class's support vectors are mostly free, the worst violators crowd round a few peaks, each of which one
-        row would level. A random factor then spreads the choice. The rows' order is as good as random.
-        """
-        own = slice(self.normal) if queue[0] < self.normal else slice(self.normal, None)
-        merit, levels = sign * self.gradient[queue], self.gradient[own][self.free()[own]]
-        if len(levels) < max(_FEWEST_LEVELS, np.count_nonzero(self.x[own] != 0) / 4):
-            return merit
-        merit -= sign * levels.mean()
-        return np.where(merit < 0, merit / np.sqrt(queue * _GOLDEN % 1.0 + 0.01), merit)
+
+@helper
+def _crowded_level(x: Floats, lower: Floats, upper: Floats, gradient: Floats, start: int, stop: int) -> float:
+    """Return the mean gradient of a class's free rows if its support vectors are mostly free, and otherwise NaN."""
+    free, support, total = 0, 0, 0.0
+    for row in range(start, stop):
+        support += x[row] != 0
+        if (lower[row] < x[row]) & (x[row] < upper[row]):
+            free, total = free + 1, total + gradient[row]
+    return total / free if free >= max(_FEWEST_LEVELS, support / 4) else np.nan
+
+
+@helper
+def _rank(queue: Ints, gradient: Floats, sign: float, crowded_level: float, merit: Floats) -> None:
+    """Write the merit of some rows of one class.
+
+    Where its support vectors are mostly free, the worst violators crowd round a few peaks, each of which one row would
+    level. A random factor then spreads the choice. The rows' order is as good as random.
+    """
+    is_crowded = not math.isnan(crowded_level)
+    for place in range(len(queue)):
+        row = np.uintp(queue[place])
+        merit[place] = sign * (gradient[row] - crowded_level if is_crowded else gradient[row])
+        if is_crowded and merit[place] > 0:
+            turns = row * _GOLDEN
+            merit[place] /= math.sqrt(turns - np.floor(turns) + 0.01)

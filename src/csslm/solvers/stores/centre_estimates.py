@@ -3,6 +3,8 @@
 For any â, |⟨Φ(x), a − â⟩| ≤ ‖a − â‖, since ‖Φ(x)‖ = 1. Here â is a's projection on some of its own rows, or a itself,
 and it is evaluated in single precision where that is possible. The bound is computed from â as it came out, so it
 does not matter how well the projection was solved.
+
+A normal row needs only a lower bound on its product with a, which `groups` gives more cheaply.
 """
 
 import math
@@ -14,6 +16,7 @@ from csslm.kernels.arrays import EPSILON, Expansion, Floats, Rows, dot
 from csslm.kernels.centre import Centre
 from csslm.kernels.functions import CompiledKernel
 from csslm.kernels.sums import in_float32
+from csslm.kernels.sums.groups import grouped
 from csslm.solvers import cholesky
 
 # It keeps the coefficients small, and with them the allowance for rounding.
@@ -39,6 +42,8 @@ class Estimate(NamedTuple):
     vector: Expansion
     error: float
     in_single: bool
+    #: Whether its products may be any amount too low, so that it tells nothing of an anomaly.
+    is_lower_bound: bool = False
 
     @classmethod
     def of(cls, kernel: CompiledKernel, vector: Expansion, error: float = 0.0) -> "Estimate":
@@ -60,6 +65,12 @@ class Estimate(NamedTuple):
         return 2.0 * (1.0 - self.vector.coef.sum() - products), 2.0 * errors
 
 
+def lower_bound(kernel: CompiledKernel, centre: Centre, count: int) -> Estimate:
+    """Bound a dense RBF centre from below, with its normal rows in so many groups."""
+    rows, coef, error = grouped(np.ascontiguousarray(centre.rows), centre.coef, kernel.formula.gamma, count)
+    return Estimate.of(kernel, Expansion(rows, coef), error)._replace(is_lower_bound=True)
+
+
 def projection(kernel: CompiledKernel, centre: Centre, noise: float, count: int) -> Estimate:
     """Project a centre on `count` of its rows. `noise` bounds the rounding in the products that gave its constant."""
     landmarks = centre.rows[np.arange(count) * len(centre.coef) // count]
@@ -71,8 +82,8 @@ def projection(kernel: CompiledKernel, centre: Centre, noise: float, count: int)
     assert coef is not None
     vector = Expansion(landmarks, coef)
 
-    own = dot(coef, kernel.product(landmarks, *vector)) + coef.sum() ** 2
-    square = centre.constant + centre.coef.sum() ** 2 - 2.0 * dot(coef, pull) + own
+    norm_squared = dot(coef, kernel.product(landmarks, *vector)) + coef.sum() ** 2
+    square = centre.constant + centre.coef.sum() ** 2 - 2.0 * dot(coef, pull) + norm_squared
     size = float(np.abs(coef).sum() + np.abs(centre.coef).sum())
     allowance = 4 * size * (noise + rounding(vector) + rounding(Expansion(centre.rows, centre.coef)))
     return Estimate.of(kernel, vector, math.sqrt(max(square, 0.0) + allowance))

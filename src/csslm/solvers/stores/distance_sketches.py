@@ -46,7 +46,7 @@ def cuts_round(
 ) -> Cuts:
     """Do the same for known values, each of which stands for so many rows."""
     floor = gradient.min()
-    radii = best_radii(gradient - floor, bounds, split, parameters)
+    radii = best_radii(gradient - floor, bounds, split, parameters.prices)
     inner = _widened(gradient[:split], counts[:split], radii.inner.low + floor, bands)
     return Cuts(inner, -_widened(-gradient[split:], counts[split:], -radii.outer.high - floor, bands))
 

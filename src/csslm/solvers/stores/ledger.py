@@ -56,7 +56,7 @@ class Doubts(NamedTuple):
 def worst_case(estimate: Estimate, rows: Rows, normal: int) -> Floats:
     """Return the bounds that a ledger holds for these rows."""
     gradient, error = estimate.gradient(rows)
-    return gradient + np.where(np.arange(len(gradient)) < normal, error, -error)
+    return gradient + np.where(np.arange(len(gradient)) < normal, error, -np.inf if estimate.is_lower_bound else -error)
 
 
 def moved(sample: Sample, ledger: Ledger | None, kernel: Kernel, move: Move) -> Ledger:
