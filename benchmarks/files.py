@@ -12,18 +12,31 @@ import polars as pl
 from benchmarks.common import measured, run_parts, table
 from benchmarks.scale import planted_blobs
 
-ROWS, TURNS = 1_000_000, 3
+ROWS, LABELLED, TURNS = 1_000_000, 1000, 3
 
 
-def write_table(path: Path) -> None:
-    """Write an identifier, a category and 20 numbers, a thousandth of the rows being anomalies."""
+def write_table(path: Path, labelled: bool) -> None:
+    """Write an identifier, a category and 20 numbers. A labelled anomaly is a row moved by noise of s.d. 2."""
     rng = np.random.default_rng(0)
-    numbers = pl.DataFrame(planted_blobs(ROWS, rng)[0].round(4), [f"x{k}" for k in range(20)])
+    X, label = planted_blobs(ROWS, rng)[0], np.zeros(ROWS, np.int8)
     shops = pl.Series("shop", rng.choice(["Lyon", "Paris", "Nantes", "Lille", "Toulouse"], ROWS))
-    pl.DataFrame([pl.int_range(ROWS, eager=True).alias("id"), shops, *numbers]).write_csv(path)
+    if labelled:
+        moved = rng.choice(ROWS, LABELLED, replace=False)
+        X[moved], label[moved] = X[moved] + rng.normal(0, 2, (LABELLED, X.shape[1])), 1
+    numbers = pl.DataFrame(X.round(4), [f"x{k}" for k in range(20)])
+    columns = [pl.int_range(ROWS, eager=True).alias("id"), shops, *numbers, *[pl.Series("label", label)] * labelled]
+    pl.DataFrame(columns).write_csv(path)
 
 
-def commands(folder: Path) -> None:
+def unlabelled(folder: Path) -> None:
+    commands(labelled=False)
+
+
+def labelled(folder: Path) -> None:
+    commands(labelled=True)
+
+
+def commands(labelled: bool) -> None:
     """The round trip and the commands take turns, and each figure is the least."""
 
     def round_trip(source: Path, target: Path) -> tuple[float, float]:
@@ -33,9 +46,16 @@ def commands(folder: Path) -> None:
 
     with tempfile.TemporaryDirectory() as scratch:
         rows, model, out = (Path(scratch) / name for name in ("rows.csv", "model.csslm", "out.csv"))
-        write_table(rows)
-        lines = {"fit": (rows, "-o", model), "score": (model, rows, "-o", out), "scan": (rows, "-o", out)}
-        turns = [[round_trip(rows, out), *(measured(name, *own) for name, own in lines.items())] for _ in range(TURNS)]
+        write_table(rows, labelled)
+        label, ignore = ("--label", "label") * labelled, ("--ignore", "label") * labelled
+        lines = {
+            "fit": (rows, *label, "-o", model),
+            "score": (model, rows, "-o", out),
+            "scan": (rows, *ignore, "-o", out),
+        }
+        turns = [
+            [round_trip(rows, out), *(measured(name, *line) for name, line in lines.items())] for _ in range(TURNS)
+        ]
     (unit, _), *found = np.min(turns, axis=0)
     table(
         [f"Command, where a round trip takes {unit:.2f} s", "Time", "Round trips", "Peak memory"],
@@ -47,4 +67,4 @@ def commands(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [commands])
+    run_parts(__doc__, [unlabelled, labelled])

@@ -142,3 +142,30 @@ def test_labels_settings_and_libraries():
         scan(table, rate=0.1)
     with pytest.raises(ValueError, match="compute"):
         scan(da.ones((20, 2)))
+
+
+def far_rows(count, spread, seed=0):
+    """Sound rows, and so many more whose cells are each within their column's range, though the rows are far out."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(20_000, 30))
+    X[:count] = spread(rng, (count, 30))
+    return X
+
+
+def test_a_large_group_is_one_note_and_hides_no_error():
+    X = far_rows(2500, lambda rng, shape: 3.0 + 0.8 * rng.normal(size=shape))
+    X[-1] = 4.5 * (-1) ** np.arange(30)
+    with pytest.warns(UserWarning, match=r"About 2,[45]00 rows \(1[23]%\) form a group"):
+        found = scan(X)
+    assert np.flatnonzero(found["anomaly"]).tolist() == [len(X) - 1]
+
+
+@pytest.mark.parametrize(
+    ("count", "spread"),
+    [
+        (300, lambda rng, shape: 3.0 + 0.8 * rng.normal(size=shape)),
+        (1500, lambda rng, shape: rng.choice([-3.2, 3.2], shape)),
+    ],
+)
+def test_a_small_group_and_many_scattered_rows_are_still_errors(count, spread):
+    assert np.asarray(scan(far_rows(count, spread))["anomaly"])[:count].mean() > 0.95

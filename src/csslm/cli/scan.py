@@ -65,7 +65,9 @@ def scan(
     with opened(table, reading) as source:
         if source.format == "libsvm":
             kinds["ignore"].append(source.names[0])
-        request = training_table.Request(None, [], [], kinds, sides, lenient=True, time=time, by=by or [])
+        request = training_table.Request(
+            None, [], [], kinds, sides, lenient=True, time=time, by=by or [], keeps_chunks=True
+        )
         read = training_table.read(source, reading, request, DetectorSettings(n_jobs=jobs), None, show_progress)
         scoring = ScanningInTime(read, source, reading) if time else ScanningRows(read, source, reading)
         tally, notes = Tally(scoring.scorer), []

@@ -14,11 +14,13 @@ from csslm.kernels.machine.cached_layouts import KeepsLayouts
 from csslm.kernels.machine.jit import compiled, inlined
 from csslm.kernels.machine.memory import empty, fill, zeros
 from csslm.kernels.machine.signatures import Matrix, Out
-from csslm.kernels.machine.simd import LANES, NO_COUNT, count_greater, fma, load, lowest_bit, splat, store
+from csslm.kernels.machine.simd import LANES, NO_COUNT, bit_count, count_greater, fma, load, lowest_bit, splat, store
 from csslm.kernels.machine.threads import over_rows
 
 # So many rows go down a tree side by side, one for each bit of a word.
 _ABREAST = 64
+# The steps between two counts of the rows that have arrived.
+_STRIDE = 4
 #: The cut of a leaf.
 NEVER = float(np.finfo(np.float64).max)
 
@@ -76,7 +78,7 @@ class Trees(KeepsLayouts):
         oblivious = np.array(list(map(self._is_oblivious, self.roots, self.depths)))
         links = (self.features * _ABREAST).astype(np.uint32), self.children.astype(np.uint32)
         arrays = *links, self.cuts, self.values, self.roots, self.sums, self.depths, oblivious
-        return [np.ascontiguousarray(own) for own in arrays]
+        return [np.ascontiguousarray(array) for array in arrays]
 
     def _is_oblivious(self, root: int, depth: int) -> bool:
         """Tell a full tree, stored level by level, in which the nodes of a level are alike."""
@@ -130,8 +132,8 @@ def _descend(
             for row in range(count):
                 totals[total, row] += values[nodes[row]]
         for row in range(count):
-            for own in range(out.shape[1]):
-                out[top + row, own] = totals[own, row]
+            for group in range(out.shape[1]):
+                out[top + row, group] = totals[group, row]
 
 
 @inlined
@@ -155,15 +157,21 @@ def _by_steps(
 ) -> None:
     """Find the leaves of any tree. Rows take turns, so that no step waits for the last.
 
-    All go half of the depth or eight steps, by when many have arrived. After that, a word's bits tell which go on.
+    All go on together for as long as half of them have not arrived. After that, a word's bits tell which go on.
     """
-    for own in range(count):
-        nodes[own] = root
-    for _ in range(min(depth // 2, 8)):
-        for own in range(count):
-            node = np.uintp(nodes[own])
-            nodes[own] = children[node] + np.uintp(block[places[node] + np.uintp(own)] > cuts[node])
-    going = ~(-2 << count - 1)
+    for lane in range(count):
+        nodes[lane] = root
+    going, steps = ~(-2 << count - 1), min(depth // 2, 2 * _STRIDE)
+    while 2 * bit_count(going) > count:
+        for _ in range(steps - 1):
+            for lane in range(count):
+                node = np.uintp(nodes[lane])
+                nodes[lane] = children[node] + np.uintp(block[places[node] + np.uintp(lane)] > cuts[node])
+        going, steps = 0, _STRIDE
+        for lane in range(count - 1, -1, -1):
+            node = np.uintp(nodes[lane])
+            nodes[lane] = reached = children[node] + np.uintp(block[places[node] + np.uintp(lane)] > cuts[node])
+            going = going + going + (children[reached] != reached)
     while going:
         waiting, going = going, 0
         while waiting:

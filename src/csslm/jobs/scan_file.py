@@ -3,6 +3,7 @@
 import shlex
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,11 +51,23 @@ class Scanning(Scoring, ABC):
 
     scorer: ScanScorer
 
-    def __init__(self, scorer: ScanScorer, source: Source, options: Options) -> None:
+    def __init__(self, scorer: ScanScorer, table: TrainingTable, source: Source, options: Options) -> None:
         super().__init__(scorer, source, options)
-        self.interpreter.stops_with, self._summary = "", Summary()
+        assert table.chunks is not None
+        self._typed, self._summary = table.chunks, Summary()
         #: The findings of the chunk that was yielded last.
         self._latest = pl.DataFrame()
+
+    def _reads(self) -> Iterator[Read]:
+        """Pair the file's cells, which are wanted as it has them, with the values that were read from them before."""
+        for chunk, typed in zip_longest(reading.rows_of(self.source), self._typed):
+            if chunk is None or typed is None or len(chunk.lines) != typed.frame.height:
+                raise ValueError(
+                    f"{self.source.name} changed while it was being read. Work on a copy, or use csslm watch."
+                )
+            needed = [name for name in self.scorer.needed if name in typed.frame.columns]
+            unread = {name: phrases for name, phrases in typed.unread.items() if name in needed}
+            yield Read(chunk._replace(numbers=typed.plain), typed.frame[:, needed], unread)
 
     @abstractmethod
     def _scanned(self) -> Iterator[tuple[Read, Scanned]]:
@@ -93,11 +106,11 @@ class ScanningRows(Scanning):
             Scanner.fit(table.parts, table.schema, table.settings, table.notes),
             table.settings.n_jobs,
         )
-        super().__init__(ScanScorer(self.scanner, table.origin), source, options)
+        super().__init__(ScanScorer(self.scanner, table.origin), table, source, options)
         self._passed: list[_Passed] = []
 
     def _scanned(self) -> Iterator[tuple[Read, Scanned]]:
-        for read in map(self._read, reading.rows_of(self.source)):
+        for read in self._reads():
             found = self.scanner.scan(read.frame, self.rows, read.unread, self._n_jobs)
             self._keep_the_unusual(read, found.scored)
             yield read, found
@@ -107,11 +120,11 @@ class ScanningRows(Scanning):
         passed = np.flatnonzero(~scored.flagged)
         for row in passed[np.unique(scored.scores[passed], return_index=True)[1][-UNUSUAL_ROWS:]].tolist():
             self._passed.append(_Passed(Alarm.at(read.chunk, scored, row, self.rows), read.frame[[row]]))
-        highest = {own.alarm.score: own for own in reversed(self._passed)}
+        highest = {each.alarm.score: each for each in reversed(self._passed)}
         self._passed = [highest[score] for score in sorted(highest, reverse=True)[:UNUSUAL_ROWS]]
 
     def overview(self) -> Overview:
-        rows = [own.row for own in self._passed]
+        rows = [each.row for each in self._passed]
         reasons = self.scanner.reasons(pl.concat(rows, how="vertical_relaxed"), self._n_jobs) if rows else []
-        unusual = [own.alarm._replace(reason=reason) for own, reason in zip(self._passed, reasons, strict=True)]
+        unusual = [each.alarm._replace(reason=reason) for each, reason in zip(self._passed, reasons, strict=True)]
         return Overview(self._summary.findings(), unusual, coverage.of(self.scanner))

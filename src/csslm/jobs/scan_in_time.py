@@ -7,7 +7,6 @@ import polars as pl
 
 from csslm.detector.scanning import coverage, findings
 from csslm.detector.scanning.scanner import Scanned
-from csslm.jobs import monitor_file
 from csslm.jobs.evaluate_file import Alarm, Evaluation
 from csslm.jobs.evaluate_in_time import Course, InTime
 from csslm.jobs.scan_file import UNUSUAL_ROWS, Overview, Scanning
@@ -25,7 +24,7 @@ class ScanningInTime(Scanning):
 
     def __init__(self, table: TrainingTable, source: Source, options: Options) -> None:
         self._scan, self._checks, self._verdicts, self._found = checked_scan.scan(table.timed, table.settings)
-        super().__init__(ScanScorer(self._scan, table.origin), source, options)
+        super().__init__(ScanScorer(self._scan, table.origin), table, source, options)
         self.watcher = self._scan.watcher
         peaks = ((int(self._scan.timeline.positions[own.peak]), own.reason) for own in self._scan.candidates())
         self._reasons = dict(islice((own for own in peaks if not self._verdicts.flagged[own[0]]), UNUSUAL_ROWS))
@@ -35,8 +34,9 @@ class ScanningInTime(Scanning):
         return [*super().notes(), *self._checks.unknowns.notes]
 
     def _scanned(self) -> Iterator[tuple[Read, Scanned]]:
-        for chunk, scored in monitor_file.beside_their_chunks(self._verdicts, self.source):
-            read, start = self._read(chunk), self.rows
+        for read in self._reads():
+            chunk, start = read.chunk, self.rows
+            scored = self._verdicts.take(slice(start, start + len(chunk.lines))).as_scored()
             here = self._found.filter(pl.col("row").is_between(start, start + len(scored.scores), "left"))
             found = [*findings.of_unread(read.unread), here.with_columns(pl.col("row") - start)]
             scored = self._with_unread(scored, read.unread)

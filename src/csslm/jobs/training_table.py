@@ -52,6 +52,8 @@ class Request:
     #: In long form, the column that names each line's metric, and that of its value.
     metric: str | None = None
     value: str | None = None
+    #: Whether the table is to be gone through again, for which its `chunks` are kept.
+    keeps_chunks: bool = False
 
 
 class TrainingTable(NamedTuple):
@@ -73,13 +75,18 @@ class TrainingTable(NamedTuple):
     by: Sequence[str] = ()
     metric: str | None = None
     value: str | None = None
+    #: A `TypedChunk` for each of the file's chunks, if they were kept.
+    chunks: Parts | None = None
 
     @property
     def timed(self) -> Timed:
-        return Timed(self.parts, self.schema, self.time, self.zone, self.notes, self.by, self.origin.rule, *self[-2:])
+        long_form = self.metric, self.value
+        return Timed(self.parts, self.schema, self.time, self.zone, self.notes, self.by, self.origin.rule, *long_form)
 
 
-class _Read(NamedTuple):
+class TypedChunk(NamedTuple):
+    """A chunk as it was read."""
+
     frame: pl.DataFrame
     labels: pl.Series
     checked: Bools
@@ -89,6 +96,9 @@ class _Read(NamedTuple):
     line: int
     later: Bools | None
     zone: str | None
+    #: By column, a phrase for each cell that cannot be read. Then the columns of plain numbers alone.
+    unread: dict[str, pl.Series]
+    plain: frozenset[str]
 
 
 def read(
@@ -147,7 +157,7 @@ def read(
     notes += _label_notes(label, rule, kept, sum(counts[value] for value in marked), counts.total())
     labelling = rule, [entry.answer for entry in answers.entries], exact, request.aside
     aside = None if request.aside is None else _labelled_parts(parts, *labelling, True)
-    parts = _labelled_parts(parts, *labelling, False)
+    chunks, parts = parts if request.keeps_chunks else None, _labelled_parts(parts, *labelling, False)
     if aside is not None and request.aside is not None:
         for own, share in ((aside, "no row"), (parts, "every row")):
             if not sum(own.gather(row_count)):
@@ -161,7 +171,7 @@ def read(
     origin = Origin(source.names, source.has_header, label, rule, sorted(marked)[:25], list(options.missing))
     notes = list(dict.fromkeys([*source.notes, *notes]))
     return TrainingTable(
-        parts, schema, origin, settings, notes, aside, interpreter, outsiders, time, zone, by, metric, value
+        parts, schema, origin, settings, notes, aside, interpreter, outsiders, time, zone, by, metric, value, chunks
     )
 
 
@@ -246,19 +256,19 @@ def _parts(
     source: Source,
     names: list[str],
     interpreter: Interpreter,
-    read: Callable[[Interpreter, Chunk], _Read],
+    read: Callable[[Interpreter, Chunk], TypedChunk],
     client: Any,
     report: Callable[[int, int | None], None],
 ) -> tuple[Parts, Interpreter]:
-    """Return parts that are `_Read`, and the interpreter as it has settled."""
+    """Return parts that are `TypedChunk`, and the interpreter as it has settled."""
 
-    def counted(own: Interpreter, chunks: Iterable[Chunk]) -> Iterator[_Read]:
+    def counted(own: Interpreter, chunks: Iterable[Chunk]) -> Iterator[TypedChunk]:
         rows = 0
         for chunk in chunks:
             yield read(own, chunk)
             report(rows := rows + len(chunk.lines), None)
 
-    hold: Callable[[Iterator[_Read]], Parts] = LocalParts
+    hold: Callable[[Iterator[TypedChunk]], Parts] = LocalParts
     if client is not None:
         from csslm.partitions.cluster import ClusterParts
 
@@ -277,7 +287,9 @@ def _sample_piece(piece: Callable[[], Chunk], names: list[str], parts: int) -> p
     return survey.sample_of(piece().to_interpret[:, names], parts)
 
 
-def _read_piece(piece: Callable[[], Chunk], read: Callable[[Interpreter, Chunk], _Read], own: Interpreter) -> _Read:
+def _read_piece(
+    piece: Callable[[], Chunk], read: Callable[[Interpreter, Chunk], TypedChunk], own: Interpreter
+) -> TypedChunk:
     return read(own, piece())
 
 
@@ -291,7 +303,7 @@ def _read(
     time: str | None,
     interpreter: Interpreter,
     chunk: Chunk,
-) -> _Read:
+) -> TypedChunk:
     marks = chunk.cells.get_column(label) if label else pl.repeat(None, len(chunk.lines), dtype=pl.String, eager=True)
     confirmed = np.zeros(len(marks), bool)
     if checked:
@@ -299,7 +311,7 @@ def _read(
     frame, times = reading.interpreted(chunk, interpreter, names), chunk.cells.get_column(time) if time else None
     unused = [name for name in chunk.cells.columns if name not in names]
     unused += earlier_answers.identifying(frame, interpreter, pinned) if answers.entries else []
-    return _Read(
+    return TypedChunk(
         frame if times is None else frame.hstack([pl.Series(zones.COLUMN, zones.offsets(times))]),
         label_words.normalised(marks),
         confirmed,
@@ -308,15 +320,17 @@ def _read(
         chunk.lines[0],
         later.marks(chunk, interpreter) if later else None,
         None if times is None else zones.name_of(times),
+        interpreter.unread_phrases(),
+        interpreter.plain if chunk.exact is None else frozenset(),
     )
 
 
-def _summary(part: _Read) -> tuple[Counter[str], list[str], Matches]:
+def _summary(part: TypedChunk) -> tuple[Counter[str], list[str], Matches]:
     return label_words.tally(part.labels), part.notes, part.matches
 
 
 def _labelled(
-    part: _Read,
+    part: TypedChunk,
     rule: label_words.Rule,
     verdicts: list[bool | None],
     exact: set[int],

@@ -19,7 +19,7 @@ CENTRE_ROWS = 128
 #: The normal rows that the neighbours store, without labels.
 NEIGHBOUR_ROWS = 1024
 #: So few rows cannot hold what more than this many would teach, so a larger class is sampled.
-MOST_FITTED_ROWS = 1_000_000
+MOST_FITTED_ROWS = 200_000
 
 
 class SpherePlan(NamedTuple):

@@ -1,12 +1,12 @@
 """The scanner: checks of cells and of whole rows, learnt from the table that they are to judge."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from csslm.detector.scanning import cell_checks, cell_reasons, findings, gaps, regulars
+from csslm.detector.scanning import cell_checks, cell_reasons, findings, gaps, populations, regulars
 from csslm.detector.scanning.cell_checks import CellChecks
 from csslm.detector.scanning.entry_checks import EntryChecks
 from csslm.detector.scanning.findings import Kind
@@ -16,7 +16,7 @@ from csslm.detector.scoring.detector import Scored
 from csslm.detector.settings import DetectorSettings
 from csslm.features.coders.numbers import Number
 from csslm.features.encoder import Encoder
-from csslm.kernels.arrays import Floats
+from csslm.kernels.arrays import Floats, Ints
 from csslm.partitions.parts import Parts
 from csslm.tables.cells.text import columns_of
 from csslm.tables.schema import Schema
@@ -31,6 +31,16 @@ class Scanned(NamedTuple):
 
     scored: Scored
     findings: pl.DataFrame
+
+
+class _WholeRows(NamedTuple):
+    """The fields of a `Scanner` that judge whole rows, and the sample's rows that pass them."""
+
+    folds: Folds
+    radii: gaps.Limits
+    distances: gaps.Limits
+    highest: float
+    sound: Ints
 
 
 @dataclass(frozen=True)
@@ -55,22 +65,32 @@ class Scanner:
         faults = checks.faults(cells, n_jobs)
         usual = list(regulars.learn(encoder, columns_of(normal), faults))
         faults = regulars.excusing(faults, usual, checks, columns_of(normal))
-        passed = np.flatnonzero(~faults.excess.any(axis=1))
-        standard, radii = gaps.Standard(4, per_value, of_cells=False), _radii(encoder, matrix[passed])
-        reach = gaps.limits(radii, standard)
-        passed = passed[(radii <= reach.high) | faults.excused[passed]]
-
+        checked = np.flatnonzero(~faults.excess.any(axis=1))
+        standard, radii = gaps.Standard(4, per_value, of_cells=False), _radii(encoder, matrix)
         kinds = {column.name: column.kind for column in encoder.columns if column.name not in encoder.keys}
-        rows = sample.take(np.concatenate([passed, np.flatnonzero(sample.anomalous)]))
-        folds = Folds.fit(rows, schema, kinds, settings)
-        scores, distances = folds.scores(normal[passed], n_jobs)
-        # Rows that score alike, as copies do, share a fold and its luck. They are one piece of evidence.
-        limits = gaps.limits(np.unique(distances), standard._replace(least_gap=_LEAST_GAP / folds.usual_distance))
+
+        def whole_rows(reach: gaps.Limits, settings: DetectorSettings) -> _WholeRows:
+            passed = checked[(radii[checked] <= reach.high) | faults.excused[checked]]
+            rows = sample.take(np.concatenate([passed, np.flatnonzero(sample.anomalous)]))
+            folds = Folds.fit(rows, schema, kinds, settings)
+            scores, distances = folds.scores(normal[passed], n_jobs)
+            # Rows that score alike, as copies do, share a fold and its luck. They are one piece of evidence.
+            least_gap = _LEAST_GAP / folds.usual_distance
+            limits = gaps.limits(np.unique(distances), standard._replace(least_gap=least_gap))
+            is_sound = distances <= limits.high
+            return _WholeRows(folds, reach, limits, float(scores[is_sound].max(initial=0.0)), passed[is_sound])
+
+        found = whole_rows(gaps.limits(radii[checked], standard), settings)
         notes = [*notes, *encoder.notes(schema.kinds), *entries.unknowns.notes]
+        far = np.setdiff1d(checked[~faults.excused[checked]], found.sound)
+        if population := populations.among(matrix, far, found.sound, per_value):
+            # Trimming would leave it out of the detectors.
+            wider = max(found.radii, gaps.limits(radii[population.members], standard), key=lambda limits: limits.high)
+            found = whole_rows(wider._replace(least=found.radii.least), replace(settings, trim=0.0))
+            notes.append(population.note(per_value * len(cells)))
         if len(cells) < _FEW_ROWS:
             notes.append(f"With fewer than {_FEW_ROWS} rows, only an overwhelming error can be told from chance.")
-        highest = float(scores[distances <= limits.high].max(initial=0.0))
-        return cls(schema, entries, checks, usual, folds, reach, limits, highest, notes)
+        return cls(schema, entries, checks, usual, *found[:-1], notes)
 
     @property
     def encoder(self) -> Encoder:
