@@ -5,7 +5,7 @@ import os
 import statistics
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 
@@ -15,6 +15,11 @@ from sklearn.svm import OneClassSVM
 
 from benchmarks.common import adbench, in_turns, sample_of, standardised, table, timed
 from csslm import CSSLM
+from csslm.kernels.functions import CompiledKernel
+from csslm.problem.regimes import resolve
+from csslm.problem.sample import canonical
+from csslm.solvers.exact import batch
+from experiments import datasets
 
 CACHE_MB = 2000
 BLOBS = [(20_000, 10, 0.05), (50_000, 30, 0.05), (50_000, 2, 0.05), (20_000, 120, 0.1)]
@@ -22,6 +27,8 @@ REAL_SETS = ["cover", "magic.gamma", "mnist", "pendigits", "shuttle", "http"]
 GRID_SETS, GRID_SHARPNESS, GRID_NUS = ["magic.gamma", "cover", "shuttle"], [0.1, 1, 10, 100, 1000], [0.01, 0.1, 0.5]
 # From many_large: the widest table, and two of three columns in which many rows are nearly copies.
 MORE_GRID_SETS = ["CogLoadReaction", "BankTransactions", "ZookeeperLogs"]
+# No rule was chosen on these. Nothing in many_large has over 11 columns, so the wide ones are satellite and KDD'99.
+UNSEEN_GRID_SETS = ["ArxivProcessing", "LargeWoodMeasurement"]
 
 
 def one_class_gap(peer: OneClassSVM, X: np.ndarray, scores: np.ndarray) -> float:
@@ -119,24 +126,54 @@ def grid_sets(folder: Path) -> dict[str, np.ndarray]:
     return {name: standardised(X) for name, X in sets.items()}
 
 
+def unseen_sets(folder: Path) -> dict[str, np.ndarray]:
+    sets = {name: sample_of(folder / "many_large" / f"{name}.npz", 10_000)[0] for name in UNSEEN_GRID_SETS}
+    sets["satellite"], kdd = sample_of(adbench(folder)["satellite"], 10_000)[0], datasets.kdd(folder)[0]
+    normal = np.unique(kdd.X[kdd.y == 0], axis=0)
+    sets["KDD'99"] = normal[np.random.default_rng(0).permutation(len(normal))[:10_000]]
+    return {name: standardised(X) for name, X in sets.items()}
+
+
+def small(folder: Path) -> None:
+    """500 rows of 5 columns at ν = 0.01: one fit, and 1,000 in a batch, as a search gives them to the solver."""
+    tables = np.random.default_rng(0).normal(size=(1000, 500, 5))
+    formula, parameters = CompiledKernel("rbf", 0.2, 1, 0.0, None).formula, resolve(0.01, 0.0, 1.0, 500.0, 0.0)
+
+    def together() -> None:
+        samples = (canonical(X, np.zeros(500, bool), np.ones(500))[0] for X in tables)
+        assert all(batch.solve([batch.Path(sample, formula, [parameters]) for sample in samples], 1e-7, None))
+
+    def one_by_one(kind: type) -> Callable[[], object]:
+        return lambda: [kind(nu=0.01, gamma=0.2).fit(X) for X in tables]
+
+    peer, *ours = in_turns(one_by_one(OneClassSVM), one_by_one(CSSLM), together)
+    rows = zip(("`CSSLM.fit`, one at a time", "1,000 together"), ours, strict=True)
+    lines = ([name, f"{seconds:.2f} ms", f"{peer:.2f} ms", f"**{peer / seconds:.1f}x**"] for name, seconds in rows)
+    table(["500 x 5", "A fit", "LIBSVM's", "Ratio"], lines)
+
+
 def grid(folder: Path) -> None:
     """Every cell of a search over γ and ν."""
-    ratios = []
+    ratios, seen, unseen = [], grid_sets(folder), unseen_sets(folder)
 
     def cell(X: np.ndarray, gamma: float, nu: float) -> str:
-        seconds, ours = timed(CSSLM(nu=nu, gamma=gamma).fit, X, budget=0.5)
+        CSSLM(nu=nu, gamma=gamma).fit(X)  # It may have compiled code to load.
+        seconds, ours = timed(CSSLM(nu=nu, gamma=gamma).fit, X, budget=0.3)
         peer_seconds, _ = timed(OneClassSVM(nu=nu, gamma=gamma, cache_size=CACHE_MB).fit, X, budget=0.3)
         ratios.append(peer_seconds / seconds)
         return f"{ratios[-1]:.{int(ratios[-1] < 10)}f}" + "!" * (not ours.certificate_.converged)
 
     def rows() -> Iterator[list[str]]:
-        for name, X in grid_sets(folder).items():
+        for name, X in (seen | unseen).items():
             columns = X.shape[1]
             cells = (" / ".join(cell(X, sharpness / columns, nu) for nu in GRID_NUS) for sharpness in GRID_SHARPNESS)
             yield [f"{name}, {columns} columns", *cells]
 
-    table(["Times as fast, at ν = 0.01 / 0.1 / 0.5", *(f"γ·columns = {own}" for own in GRID_SHARPNESS)], rows())
-    print(f"\nGeometric mean {statistics.geometric_mean(ratios):.1f}x, least {min(ratios):.1f}x. ! is uncertified.")
+    table(["Times as fast, at ν = 0.01 / 0.1 / 0.5", *(f"γ·columns = {value}" for value in GRID_SHARPNESS)], rows())
+    split = len(seen) * len(GRID_SHARPNESS) * len(GRID_NUS)
+    for name, some in {"All": ratios, "Those that shaped rules": ratios[:split], "The others": ratios[split:]}.items():
+        print(f"\n{name}: geometric mean {statistics.geometric_mean(some):.1f}x, least {min(some):.1f}x.")
+    print("! is uncertified.")
 
 
 def tight(folder: Path) -> None:
@@ -148,8 +185,8 @@ def tight(folder: Path) -> None:
         return f"{after / before:.1f}" + "!" * (not finer.certificate_.converged)
 
     rows = (
-        [name, *(" / ".join(cell(X, own / X.shape[1], nu) for nu in GRID_NUS[:2]) for own in GRID_SHARPNESS[2:])]
+        [name, *(" / ".join(cell(X, value / X.shape[1], nu) for nu in GRID_NUS[:2]) for value in GRID_SHARPNESS[2:])]
         for name, X in grid_sets(folder).items()
         if X.shape[1] <= 3
     )
-    table(["At ν = 0.01 / 0.1", *(f"γ·columns = {own}" for own in GRID_SHARPNESS[2:])], rows)
+    table(["At ν = 0.01 / 0.1", *(f"γ·columns = {value}" for value in GRID_SHARPNESS[2:])], rows)

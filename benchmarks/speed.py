@@ -15,7 +15,7 @@ from sklearn.model_selection import GridSearchCV, StratifiedKFold
 from sklearn.svm import NuSVC
 
 from benchmarks.common import adbench, run_parts, sample_of, standardised, table, timed
-from benchmarks.libsvm import CACHE_MB, blobs, grid, real, targets, tight
+from benchmarks.libsvm import CACHE_MB, blobs, grid, real, small, targets, tight
 from benchmarks.scale import planted_blobs
 from csslm import CSSLM, CSSLMCV, get_scorer
 from experiments import datasets
@@ -156,5 +156,6 @@ def search(folder: Path) -> None:
 if __name__ == "__main__":
     CSSLM(nu=0.001).fit(*make_blobs(3000, centers=2, cluster_std=5, random_state=0))
     run_parts(
-        __doc__, [blobs, real, targets, grid, tight, passes, labelled, banana, startup, score_startup, kdd, search]
+        __doc__,
+        [blobs, real, targets, small, grid, tight, passes, labelled, banana, startup, score_startup, kdd, search],
     )

@@ -18,6 +18,7 @@ from csslm.kernels.functions import CompiledKernel
 from csslm.partitions.parts import LocalParts
 from csslm.problem.regimes import Parameters
 from csslm.problem.sample import canonical
+from csslm.solvers import exact
 from csslm.solvers.exact import loop, screening, small
 from csslm.solvers.solution import Settings
 from csslm.solvers.stores import centre_estimates, row_store
@@ -197,7 +198,7 @@ def test_partitions_are_screened_too(name, bands, guides_again):
     rows = PartitionStore(LocalParts(parts), len(X), CompiledKernel(name, 0.2, 1, 0.0, None))
     m, n = w[y == 0].sum(), w[y == 1].sum()
     with eager_screening(bands, guides_again) as stores:
-        solution = loop.solve(rows, Parameters(0.05, 0.05, 2.0, m, n, "sphere"), Settings(1e-7))
+        solution = exact.solve(rows, Parameters(0.05, 0.05, 2.0, m, n, "sphere"), Settings(1e-7))
     centre = solution.centre
     d2 = (
         1

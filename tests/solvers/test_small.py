@@ -10,7 +10,7 @@ from csslm import CSSLM, CSSLMCV
 from csslm.kernels.functions import CompiledKernel
 from csslm.problem.regimes import resolve
 from csslm.problem.sample import canonical
-from csslm.solvers.exact import batch, loop, small
+from csslm.solvers.exact import batch, dispatch, small
 from tests import reference
 from tests.effort import examples
 from tests.reference import two_classes
@@ -38,7 +38,7 @@ def test_the_certificate_is_that_of_all_rows(problem):
 )
 def test_a_smooth_problem_never_reaches_the_general_loop(rows, anomalies, nu):
     X, y = two_classes(rows, anomalies, 5)
-    with mock.patch.object(loop, "_Run", None):
+    with mock.patch.object(dispatch, "Run", None):
         assert CSSLM(nu=nu, mu=0.01 * bool(anomalies), gamma=0.1).fit(X, y).certificate_.converged
 
 
@@ -46,7 +46,7 @@ def test_what_one_call_leaves_uncertified_is_finished_by_the_loop(monkeypatch):
     X, y = two_classes(6000, 0, 3)
     whole = CSSLM(nu=0.01, gamma=1.0).fit(X, y)
     monkeypatch.setattr(small, "MOST_ROUNDS", 1)
-    with mock.patch.object(loop, "_Run", side_effect=loop._Run) as run:
+    with mock.patch.object(dispatch, "Run", side_effect=dispatch.Run) as run:
         resumed = CSSLM(nu=0.01, gamma=1.0).fit(X, y)
     assert any(len(call.args[0]) == len(X) for call in run.mock_calls)
     assert resumed.certificate_.converged

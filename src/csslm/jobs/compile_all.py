@@ -1,6 +1,7 @@
 """Compile all of the package's code into the cache."""
 
 import pkgutil
+import re
 from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
@@ -28,7 +29,7 @@ def compiled_functions() -> list[Compiled]:
     """Import every module that has compiled code."""
     for module in pkgutil.walk_packages(csslm.__path__, "csslm."):
         loader = module.module_finder.find_spec(module.name, None).loader  # type: ignore[union-attr]
-        if "\n@compiled" in (loader.get_source(module.name) or ""):  # type: ignore[union-attr]
+        if re.search("^@(compiled|linked)", loader.get_source(module.name) or "", re.MULTILINE):  # type: ignore[union-attr]
             import_module(module.name)
     return COMPILED
 

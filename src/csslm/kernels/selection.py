@@ -4,13 +4,13 @@ import numpy as np
 
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.machine.ahead import Job, usual
-from csslm.kernels.machine.jit import compiled
+from csslm.kernels.machine.jit import linked
 from csslm.kernels.machine.memory import empty
 from csslm.kernels.machine.signatures import Matrix
 
 
-@usual(Job.SOLVING)
-@compiled
+@usual(Job.SOLVING_SMALL)
+@linked
 def places_of(marked: Bools) -> Ints:
     """Return ``np.flatnonzero(marked)``."""
     places, count = empty(len(marked) + 1, np.int64), 0
@@ -20,8 +20,8 @@ def places_of(marked: Bools) -> Ints:
     return places[:count]
 
 
-@usual(Job.SOLVING)
-@compiled
+@usual(Job.SOLVING_SMALL)
+@linked
 def rows_at(rows: Matrix[Floats], places: Ints) -> Matrix[Floats]:
     """Return ``rows[places]``."""
     taken = empty((len(places), rows.shape[1]), np.float64)

@@ -6,7 +6,7 @@ import numpy as np
 
 from csslm.kernels.arrays import EPSILON, Floats
 from csslm.kernels.machine.ahead import Job, usual
-from csslm.kernels.machine.jit import compiled
+from csslm.kernels.machine.jit import compiled, linked
 from csslm.kernels.machine.memory import empty
 from csslm.kernels.machine.signatures import Out
 from csslm.problem.quantiles import careful_sum, level
@@ -58,7 +58,7 @@ def evenly_spread(point: Point) -> Floats:
 
 
 @usual(Job.SOLVING)
-@compiled
+@linked
 def _adjust(alpha: Out[Floats], bounds: Floats, distances: Floats, sign: float, total: float) -> None:
     """Make `alpha` sum to `total`: fill the rows of the greatest signed distance, or empty those of the least."""
     missing, crumb = total - careful_sum(alpha), 4 * EPSILON * total

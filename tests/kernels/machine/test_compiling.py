@@ -38,8 +38,8 @@ def in_use():
 
 warnings.simplefilter("ignore")
 functions, rng = compiled_functions(), np.random.default_rng(0)
-in_time = ahead.Job.MONITORING, ahead.Job.ENTITIES
-usual = sorted({name(own) for job, marked in ahead._unprepared.items() if job not in in_time for own in marked})
+others = ahead.Job.MONITORING, ahead.Job.ENTITIES, ahead.Job.SOLVING_SMALL
+usual = sorted({name(own) for job, marked in ahead._unprepared.items() if job not in others for own in marked})
 with event.install_recorder("numba:compile") as compiled:
     table = payments(2000).with_columns(tax=2 * payments(2000)["items"] + rng.normal(size=2000))
     AutoCSSLM().fit(table.drop("fraud"), table["fraud"]).explain(table[:50])

@@ -31,6 +31,7 @@ class Job(enum.Enum):
     """What a user may be waiting for."""
 
     SOLVING = enum.auto()
+    SOLVING_SMALL = enum.auto()
     #: Fitting the default detector and scoring with it, and what labels add to each.
     LEARNING = enum.auto()
     SCORING = enum.auto()

@@ -1,7 +1,8 @@
 """The decorators that compile this package's hot loops.
 
 Python calls a `compiled` function. It is compiled once, for the types in its annotations (see `signatures`), and kept
-on disk. Compiled code may call it too, at no cost in compilation (`linking`).
+on disk. Compiled code may call it too, at no cost in compilation (`linking`), and only compiled code calls one that is
+`linked`.
 
 A `helper`, or one that is `inlined`, is for compiled code alone. It takes its caller's types, and is stored as a part
 of its caller. It only borrows arrays, and can neither make nor return one: Numba would otherwise count references to
@@ -22,7 +23,7 @@ from numba.core.registry import CPUDispatcher
 
 from csslm.kernels.machine import signatures
 from csslm.kernels.machine.code_cache import CodeCache
-from csslm.kernels.machine.linking import Address, HelperCompiler
+from csslm.kernels.machine.linking import Address, HelperCompiler, OnceCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -127,7 +128,7 @@ def explain_the_wait() -> None:
 
 
 def _compiled(function: Function, **options: Any) -> Function:
-    dispatcher = Compiled(function, targetoptions=_OPTIONS | {"nogil": True} | options)
+    dispatcher = Compiled(function, targetoptions=_OPTIONS | {"nogil": True} | options, pipeline_class=OnceCompiler)
     dispatcher.enable_caching()
     dispatcher.give_address()
     COMPILED.append(dispatcher)
@@ -147,6 +148,11 @@ def compiled(function: Function) -> Function:
 def compiled_sums(function: Function) -> Function:
     """Like `compiled`, but let the compiler reorder sums so that they vectorise."""
     return _compiled(function, fastmath=_ANY_ORDER)
+
+
+def linked(function: Function) -> Function:
+    """Like `compiled`, for compiled code alone. Without a way in from Python it is much quicker to compile."""
+    return _compiled(function, no_cpython_wrapper=True)
 
 
 def helper(function: Function) -> Function:

@@ -20,12 +20,14 @@ from numba.core.typing.templates import make_concrete_template
 from numba.extending import lower_builtin
 
 
-class _Unoptimised(JITCodeLibrary):
-    """A helper's code, as it is copied."""
+class _Code(JITCodeLibrary):
+    """Numba optimises each function before it optimises their module, which does that again."""
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self.codegen._data_layout  # noqa: SLF001
 
+
+class _CodeToCopy(_Code):
     def _optimize_final_module(self) -> None:
         pass
 
@@ -33,12 +35,21 @@ class _Unoptimised(JITCodeLibrary):
         self._finalized = True
 
 
+class OnceCompiler(Compiler):
+    """Optimises a function and its helpers together, once."""
+
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _Code(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
+
+
 class HelperCompiler(Compiler):
-    """Stops short of machine code."""
+    """Stops short of optimising, and of machine code."""
 
     def compile_extra(self, function: Any) -> Any:
         state = self.state
-        state.flags.no_compile, state.library = True, _Unoptimised(state.targetctx.codegen(), function.__qualname__)
+        state.flags.no_compile, state.library = True, _CodeToCopy(state.targetctx.codegen(), function.__qualname__)
         result = super().compile_extra(function)._replace(entry_point=object())
         state.targetctx.insert_user_function(result.entry_point, result.fndesc, [result.library])
         return result

@@ -12,7 +12,7 @@ import numpy as np
 
 from csslm.kernels.arrays import Floats
 from csslm.kernels.machine.ahead import Job, usual
-from csslm.kernels.machine.jit import compiled, inlined
+from csslm.kernels.machine.jit import compiled, inlined, linked
 from csslm.kernels.machine.memory import aligned_empty, empty, fill, zeros
 from csslm.kernels.machine.signatures import Matrix, Out
 from csslm.kernels.machine.simd import LANES, Vector, fma, load, magnitude, not_unrolled, padded, splat, store, total
@@ -55,8 +55,8 @@ def transpose(Z: Matrix[Floats], panels: Out[Floats]) -> None:
             panels[offset + column * LANES] = Z[source, column]
 
 
-@usual(Job.SOLVING)
-@compiled
+@usual(Job.SOLVING_SMALL)
+@linked
 def product(X: Matrix[Floats], Z: Matrix[Floats], coef: Floats, formula: Formula) -> Floats:
     """Return Σⱼ coefⱼ k(xᵢ, zⱼ) on one thread, for compiled code. Z must have a row."""
     width = -(-len(Z) // LANES) * LANES

@@ -58,7 +58,7 @@ def suits(formula: Formula, Z: Rows) -> bool:
     return formula.kind == RBF and isinstance(Z, np.ndarray) and can_resolve(np.ascontiguousarray(Z), formula.gamma)
 
 
-@usual(Job.LEARNING_WITH_LABELS)
+@usual(Job.SOLVING_SMALL, Job.LEARNING_WITH_LABELS)
 @compiled_sums
 def can_resolve(Z: Matrix[Floats], gamma: float) -> bool:
     """Tell whether the rows fit float32, and whether the kernel varies among them by much more than the error."""

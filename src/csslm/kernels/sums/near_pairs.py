@@ -35,10 +35,10 @@ class NearPairs(NamedTuple):
 
     #: The place that each row had.
     order: Ints
-    starts: Ints
-    stops: Ints
-    columns: Words
-    values: Floats
+    starts: Out[Ints]
+    stops: Out[Ints]
+    columns: Out[Words]
+    values: Out[Floats]
 
     @classmethod
     def of(cls, formula: Formula, rows: Floats, least: float, n_jobs: int | None) -> "NearPairs | None":
@@ -71,8 +71,9 @@ class NearPairs(NamedTuple):
         panels, used = in_int16.panels_of(rounded), np.zeros(1, np.int64)
 
         def task(start: int, stop: int) -> None:
-            boxes = lows, highs, 1.001 * reach * reach
-            _search(whole, rounded, panels, start, stop, *boxes, limit, formula.gamma, used, *found[1:])
+            _search(
+                whole, rounded, panels, start, stop, lows, highs, 1.001 * reach**2, limit, formula.gamma, used, found
+            )
 
         over_rows(task, len(tops), _TILE * in_int16.work_per_row(rounded) / 4, n_jobs)
         return found if used[0] <= room else None
@@ -122,12 +123,10 @@ def _search(
     limit: int,
     gamma: float,
     used: Out[Ints],
-    starts: Out[Ints],
-    stops: Out[Ints],
-    columns: Out[Words],
-    values: Out[Floats],
+    out: NearPairs,
 ) -> None:
     """Give each row of some tiles as many of the unused places as it needs."""
+    _, starts, stops, columns, values = out
     near, others, counts = empty(len(lows), np.int64), empty((4, len(rounded)), np.int32), empty(4, np.int64)
     measured, above = zeros(len(rounded), np.float64), np.int32(limit)
     for tile in range(first_tile, last_tile):

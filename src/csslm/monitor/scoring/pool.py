@@ -17,7 +17,7 @@ import numpy as np
 from csslm.kernels.arrays import Floats
 from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.elementary import LOG2_E, exp2_minus_one
-from csslm.kernels.machine.jit import compiled, helper, inlined
+from csslm.kernels.machine.jit import compiled, helper, inlined, linked
 from csslm.kernels.machine.memory import empty
 from csslm.kernels.machine.signatures import Matrix, Out
 from csslm.kernels.machine.simd import (
@@ -261,7 +261,7 @@ def is_due(pool: Floats, shape: Shape, needed: float) -> bool:
 
 
 @usual(Job.MONITORING)
-@compiled
+@linked
 def refit(pool: Out[Floats], shape: Shape, gamma: float, share: float, needed: float, faded: float) -> None:
     """Take in the waiting rows that have earned it, and drop the normal members that were last seen before `faded`."""
     capacity, members, count = shape.capacity, int(pool[NORMAL]), 0

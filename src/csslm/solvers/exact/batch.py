@@ -62,7 +62,7 @@ def solve(paths: Sequence[Path], tol: float, n_jobs: int | None) -> list[list[So
         _solve_paths(layout[start:stop], rows, weights, numbers.reshape(-1, 7), tol, x, outcomes)
 
     in_steps(task, len(paths), _ROWS_A_CALL * len(paths) // max(len(x), 1) + 1, thread_count(n_jobs))
-    found = [Outcome(*values[:6], bool(values[6]), int(values[7])) for values in outcomes.tolist()]
+    found = [Outcome._make([*figures, bool(proved), int(rounds)]) for *figures, proved, rounds in outcomes.tolist()]
     return [
         [
             Solved(x[first_x + turn * size :][:size], outcome)

@@ -1,4 +1,4 @@
-"""The exact solver, for the sphere, point and mean regimes.
+"""The exact solver's general loop, for the sphere, point and mean regimes.
 
 It maximises the paper's dual (D). With x = yα, N = Σx and the centre a = Σ xᵢΦ(xᵢ)/N:
 
@@ -7,8 +7,7 @@ It maximises the paper's dual (D). With x = yα, N = Σx and the centre a = Σ x
 
 N is ℓν in the sphere regime. In the other two it is m − ℓμ, which pins every normal α at its bound.
 
-A problem with few support vectors goes to `small` once it has its guide. In any other, measuring every row against
-every support vector is the dear step, and the aim is to do it for few rows:
+Measuring every row against every support vector is the dear step, and the aim is to do it for few rows:
 
 1. Solve a thinned copy of the problem roughly. Its centre ranks the rows, and the start follows that ranking. Rows
    far inside their own side go to sleep. If that guide is a poor one, a rough solve over the waking rows replaces it.
@@ -20,56 +19,42 @@ every support vector is the dear step, and the aim is to do it for few rows:
 """
 
 from contextlib import closing
-from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from csslm.kernels.arrays import Expansion, Floats, Ints, Rows
+from csslm.kernels.arrays import Expansion, Floats, Ints
 from csslm.kernels.centre import Centre
-from csslm.kernels.functions import PairedKernel, bounded
-from csslm.kernels.sums.tile_skipping import share_above
+from csslm.kernels.functions import bounded
 from csslm.problem.certificate import Assessment
 from csslm.problem.regimes import Parameters
-from csslm.solvers.exact import small
 from csslm.solvers.exact.block_solver import MOST_DIRECT_ROWS, BlockSolver
-from csslm.solvers.exact.descent_rounds import NEGLIGIBLE, SMALL
 from csslm.solvers.exact.screening import worth_narrowing, worth_screening
-from csslm.solvers.exact.small_sweep import Problem
 from csslm.solvers.exact.tracker import Tracker
 from csslm.solvers.exact.working_set import WorkingSet
 from csslm.solvers.feasible import evenly_spread, feasible_multipliers
-from csslm.solvers.solution import Point, Progress, Settings, Solution, conclude
-from csslm.solvers.stores.memory_store import MemoryStore
+from csslm.solvers.solution import Progress, Settings
 from csslm.solvers.stores.near_spheres import working_rows
-from csslm.solvers.stores.row_store import Listing, RowStore
-from csslm.solvers.stores.thinning import THINNING
+from csslm.solvers.stores.row_store import RowStore
 
 # The precision, as a share of a typical d², to which a cold start's first working set is solved, and a second guide.
 _ROUGH, _NEARLY = 3e-3, 1e-4
-# How well a thinned problem is solved. It is cheap, and a poor guide is dear.
-_GUIDE_GAP, _GUIDE_ROUNDS = 3e-3, 1000
 # The share of the violation to which a working set is solved while other rows keep turning up and the gap is wide.
 _HURRY, _HURRIED_GAP = 0.02, 1e-3
-_SMALLEST_THINNED = 1536
+#: Fewer rows need no guide, and all are in the working set.
+SMALLEST_THINNED = 1536
 # A first working set with so many rows for each support vector is likely to be the last, and is solved in full.
 _AMPLE = 2
 # Sweeps that improve neither bound, after which float64 is taken to have reached its limit.
 _PATIENCE = 3
-# With fewer neighbours than this above either kernel value, nearly every row is a support vector.
-_FEW_NEIGHBOURS = {NEGLIGIBLE: 500, SMALL: 330}
-# The centre of so many rows then ranks the others as well as any.
-_BLIND_ROWS = 8
 # The bands that stay awake after a guide, and more for one whose support vectors all lie on the spheres.
 _WAKING_BANDS, _FREE_BANDS = 0.3, 3.0
 # Once a working set has been solved, so many of its rows stay awake beside the support vectors, and then any row up to
 # this multiple of its precision from the spheres.
 _NEAR, _SPARE = 256, 8.0
 # So many free rows in a guide make it a poor one.
-_MANY_FREE, _VERY_MANY_FREE = 100, 400
-# A problem whose guide has more free rows than this is not small.
-_MOST_GUIDE_FREE = 200
+_VERY_MANY_FREE = 400
 
 
 class Start(NamedTuple):
@@ -79,7 +64,7 @@ class Start(NamedTuple):
     x: Floats
 
 
-class _Guide(NamedTuple):
+class Guide(NamedTuple):
     """A rough centre, and what to expect of the fit."""
 
     centre: Centre | Expansion
@@ -92,104 +77,6 @@ class _Guide(NamedTuple):
     mass: float = np.nan
     #: The centre on the rows of a store in memory, if it can rank them.
     multipliers: Start | None = None
-
-
-class _Reached(NamedTuple):
-    point: Point
-    centre: Centre
-    rounds: int
-
-
-def solve(store: RowStore, parameters: Parameters, settings: Settings, start: Start | None = None) -> Solution:
-    """Solve to a gap of ``settings.tol``, or as near as the iteration limit and float64 allow."""
-    point, centre, rounds = _solved(store, parameters, settings, BlockSolver(store.kernel), start, is_guide=False)
-    return conclude(point, centre, np.flatnonzero(point.x != 0), parameters, rounds)
-
-
-def _solved(
-    store: RowStore,
-    parameters: Parameters,
-    settings: Settings,
-    blocks: BlockSolver,
-    start: Start | None,
-    is_guide: bool,
-) -> _Reached:
-    """Try a small problem in one call. What that leaves uncertified is a start for the loop."""
-    guide = None if start else _guide(store, parameters, blocks)
-    most_rounds, rounds = settings.max_iter or 2000 + len(store) // 20, 0
-    limits = small.Limits(settings.tol, min(most_rounds, small.MOST_ROUNDS), is_guide)
-    if isinstance(store, MemoryStore) and (tried := _in_one_call(store, parameters, limits, guide, start)):
-        (point, _, rounds), is_certified = tried
-        settings.report(Progress(rounds, len(store), point.assessment.certificate.gap))
-        if is_certified or rounds == most_rounds:
-            return tried[0]
-        guide, start = None, Start(point.listing.ids[point.x != 0], point.x[point.x != 0])
-    if guide and guide.support_vectors == len(store) and isinstance(store, MemoryStore):
-        kernel = bounded(store.kernel)
-        if paired := kernel and PairedKernel.on(kernel, store.sample.rows):
-            store, blocks = MemoryStore(store.sample, paired), BlockSolver(paired)
-    run = _Run(store, parameters, replace(settings, max_iter=most_rounds), blocks, is_guide, rounds)
-    if guide:
-        run.start_cold(guide)
-    elif start:
-        run.start_warm(start)
-    run.optimise()
-    return _Reached(run.tracker.point, run.tracker.centre(), run.rounds)
-
-
-def _in_one_call(
-    store: MemoryStore, parameters: Parameters, limits: small.Limits, guide: _Guide | None, start: Start | None
-) -> tuple[_Reached, bool] | None:
-    """Return where `small` gets to and whether that is certified, or None if the problem is not one for it."""
-    ranking, sample = guide.multipliers if guide else start, store.sample
-    if ranking is None or (guide and guide.free > _MOST_GUIDE_FREE):
-        return None
-    # Of a guide's support vectors, one at its bound stands for `THINNING`, and a free one for about two.
-    expected = guide.support_vectors - (THINNING - 2) * guide.free if guide else len(ranking.ids)
-    if not (formula := small.suits(store.kernel, sample.rows, parameters, expected)):
-        return None
-    rows, bounds = np.ascontiguousarray(sample.rows), store.listing.bounds(parameters.b)
-    x, distances, is_listed = np.zeros(len(rows)), np.empty(len(rows)), np.empty(len(rows), bool)
-    x[ranking.ids] = ranking.x
-    problem = Problem(rows, bounds, sample.normal, formula, parameters.prices)
-    outcome = small.solve(problem, limits, guide is None, x, distances, is_listed)
-
-    ids, support = is_listed.nonzero()[0], (x != 0).nonzero()[0]
-    normal, distances = int(np.count_nonzero(is_listed[: sample.normal])), distances[ids]
-    listing = Listing(ids, sample.weights[ids], normal, np.zeros(len(ids)), distances - outcome.constant)
-    point = Point.of(listing, x[ids], distances, parameters, outcome.dual, limits.tol)
-    centre = Centre(rows.take(support, axis=0), x[support] / parameters.net_mass, outcome.constant)
-    return _Reached(point, centre, outcome.rounds), outcome.is_certified
-
-
-def _guide(store: RowStore, parameters: Parameters, blocks: BlockSolver) -> _Guide:
-    """Solve a thinned copy of the problem roughly, unless the rows are few or each has few neighbours."""
-    kernel = bounded(store.kernel)
-
-    def neighbours(rows: Rows, least: float) -> float:
-        return share_above(kernel.formula, rows, least) if kernel and isinstance(rows, np.ndarray) else 1.0
-
-    if len(store) <= _SMALLEST_THINNED or parameters.regime == "mean":
-        mean = store.rough_mean()
-        return _Guide(
-            mean, multipliers=Start(np.arange(len(mean.coef))[: small.MEAN_ROWS], mean.coef[: small.MEAN_ROWS])
-        )
-    if kernel and len(store) <= MOST_DIRECT_ROWS:
-        rows, coef = store.rough_mean()
-        if any(neighbours(rows, least) * len(store) < few for least, few in _FEW_NEIGHBOURS.items()):
-            mean = Expansion(rows[:_BLIND_ROWS], coef[:_BLIND_ROWS] / coef[:_BLIND_ROWS].sum())
-            return _Guide(mean, len(store), is_blind=True)
-    thinned = store.thinned(parameters.b)
-    point, centre, _ = _solved(thinned, parameters, Settings(_GUIDE_GAP, _GUIDE_ROUNDS), blocks, None, is_guide=True)
-    free, support = int(np.count_nonzero((point.lower < point.x) & (point.x < point.upper))), point.x != 0
-    is_blind = free > max(_MANY_FREE, int(np.count_nonzero(support)) // 3) and neighbours(centre.rows, NEGLIGIBLE) < 0.5
-    mass = -float(point.x[point.listing.normal :].sum())
-    share = min(point.listing.weights[support].sum() / parameters.total, 1.0)
-    guide = _Guide(centre, int(share * (len(store) - 1)), free, is_blind, mass)
-    if not (isinstance(store, MemoryStore) and isinstance(thinned, MemoryStore)):
-        return guide
-    ids = np.searchsorted(store.sample.keys, thinned.sample.keys[point.listing.ids[support]])
-    return guide._replace(multipliers=Start(ids, point.x[support]))
 
 
 class _Record:
@@ -208,7 +95,9 @@ class _Record:
         return self.idle >= (1 if certificate.converged else _PATIENCE)
 
 
-class _Run:
+class Run:
+    """One solve. Start it cold or warm, and then optimise."""
+
     def __init__(
         self,
         store: RowStore,
@@ -225,7 +114,7 @@ class _Run:
         self._may_screen = not is_guide and bounded(store.kernel) is not None
         self._is_blind, self._is_spread, self._is_near, self._may_be_rough = False, False, False, True
 
-    def start_cold(self, guide: _Guide) -> None:
+    def start_cold(self, guide: Guide) -> None:
         """Rank the rows by a rough centre, and give the multipliers to those that are most out of place."""
         tracker = self.tracker
         self._is_blind, self._expected = guide.is_blind, guide.support_vectors
@@ -309,7 +198,7 @@ class _Run:
     def _working_rows(self) -> Ints:
         point = self.tracker.point
         rises, falls = point.x < point.upper, point.x > point.lower
-        if len(point.x) <= (MOST_DIRECT_ROWS if self._is_blind else _SMALLEST_THINNED):
+        if len(point.x) <= (MOST_DIRECT_ROWS if self._is_blind else SMALLEST_THINNED):
             return np.flatnonzero(rises | falls)
         return working_rows(point.x, rises, falls, point.excess(), point.listing.normal)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from csslm.kernels.arrays import Floats, Ints
 from csslm.kernels.machine.ahead import Job, usual
-from csslm.kernels.machine.jit import compiled, helper, helper_sums
+from csslm.kernels.machine.jit import helper, helper_sums, linked
 from csslm.kernels.machine.memory import empty
 from csslm.kernels.machine.signatures import Matrix, Out
 from csslm.kernels.machine.simd import LANES
@@ -33,7 +33,7 @@ class _Face(NamedTuple):
 
 
 @usual(Job.SOLVING)
-@compiled
+@linked
 def walk(block: Block, slack: float, ridge: float, budget: float) -> tuple[float, float, float]:
     """Improve the block in place, within a budget of work. Return the slack, the ridge that was needed, and the work.
 

@@ -13,7 +13,7 @@ from csslm.kernels.functions import Kernel
 from csslm.problem.certificate import dual_objective
 from csslm.problem.regimes import Parameters
 from csslm.problem.sample import Sample
-from csslm.solvers.exact import loop
+from csslm.solvers.exact import dispatch, loop
 from csslm.solvers.exact.block import BlockMaker
 from csslm.solvers.exact.block_solver import BlockSolver
 from csslm.solvers.exact.working_set import WorkingSet
@@ -52,7 +52,7 @@ class Path:
         start = self._start
         if self._point is not None:
             start = loop.Start(np.flatnonzero(self._point.x), self._point.x[self._point.x != 0])
-        solution = loop.solve(MemoryStore(self._sample, self._kernel), parameters, self._settings, start)
+        solution = dispatch.solve(MemoryStore(self._sample, self._kernel), parameters, self._settings, start)
         self._start, self._point = loop.Start(solution.support, solution.centre.coef * parameters.net_mass), None
         if follows:
             x = np.zeros(len(self._sample))

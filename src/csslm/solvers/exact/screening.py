@@ -37,7 +37,7 @@ _MOST_SPENT = 0.04
 class _Rung(NamedTuple):
     """An estimate of so many rows, which are groups or landmarks."""
 
-    count: int
+    rows: int
     is_grouped: bool
 
 
@@ -123,13 +123,13 @@ class Screen:
             best, least = (last, whole.cost + share * exact) if share < 0.5 else (best, least)
         afterwards = least
         for rung in (_Rung(count, groups) for count in _COUNTS for groups in (False, True)):
-            if rung.count * whole.cost / exact >= 0.7 * least:
+            if rung.rows * whole.cost / exact >= 0.7 * least:
                 break
             if rung not in tried:
-                if rung.is_grouped and can_group and rung.count > _FIRST_GROUPS and 2 * PROBES * exact < budget:
-                    tried[rung] = centre_estimates.lower_bound(self._kernel, centre, rung.count)
-                elif not rung.is_grouped and centre_estimates.projection_cost(centre, rung.count) <= budget:
-                    tried[rung] = centre_estimates.projection(self._kernel, centre, noise, rung.count)
+                if rung.is_grouped and can_group and rung.rows > _FIRST_GROUPS and 2 * PROBES * exact < budget:
+                    tried[rung] = centre_estimates.lower_bound(self._kernel, centre, rung.rows)
+                elif not rung.is_grouped and centre_estimates.projection_cost(centre, rung.rows) <= budget:
+                    tried[rung] = centre_estimates.projection(self._kernel, centre, noise, rung.rows)
             if (estimate := tried.get(rung)) and (cost := estimate.cost + left(estimate) * afterwards) < 0.9 * least:
                 best, least = rung, cost
         if best is None:

@@ -13,7 +13,7 @@ import numpy as np
 from csslm.kernels.arrays import EPSILON, Bools, Floats, Ints, Rows
 from csslm.kernels.functions import Kernel, bounded
 from csslm.kernels.machine.ahead import Job, usual
-from csslm.kernels.machine.jit import compiled, helper
+from csslm.kernels.machine.jit import compiled, helper, linked
 from csslm.kernels.machine.memory import empty, fill, read_only, zeros
 from csslm.kernels.machine.signatures import Out
 from csslm.kernels.machine.simd import LANES
@@ -38,8 +38,8 @@ _BLOCK_ROWS = 384
 _ROUND_FACTOR = 0.1
 # Multiply-adds in one call, which bounds the wait for Ctrl-C.
 _MOST_WORK = 3e9
-# The most that a sweep of a small problem takes.
-_MOST_SWEEP_WORK = 1.5e8
+# The most that a sweep of a small problem takes, and the most that its ν + μ is.
+_MOST_SWEEP_WORK, _MOST_SHARE = 1.5e8, 0.3
 # With more free rows, descent is quicker.
 _MOST_FREE = 600
 #: It takes at most so many rounds.
@@ -83,12 +83,14 @@ def suits(kernel: Kernel, rows: Rows, parameters: Parameters, support_vectors: i
     """Return the kernel's formula if this is likely to be the quickest way, given at least so many support vectors."""
     if not ((compiled_kernel := bounded(kernel)) and isinstance(rows, np.ndarray) and parameters.regime == "sphere"):
         return None
+    if parameters.nu + parameters.mu > _MOST_SHARE:
+        return None
     formula, expected = compiled_kernel.formula, max(support_vectors, (parameters.nu + parameters.mu) * len(rows))
     cost = (rows.shape[1] + 16.0) / (1.0 if formula.kind == RBF else in_float32.COST)
     return formula if len(rows) * expected * cost <= _MOST_SWEEP_WORK else None
 
 
-@usual(Job.SOLVING)
+@usual(Job.SOLVING_SMALL)
 @compiled
 def solve(
     problem: Problem, limits: Limits, is_warm: bool, x: Out[Floats], distances: Out[Floats], is_listed: Out[Bools]
@@ -137,8 +139,8 @@ def solve(
             return Outcome(constant, r, t, primal, dual, gap, is_certified, rounds)
 
 
-@usual(Job.SOLVING)
-@compiled
+@usual(Job.SOLVING_SMALL)
+@linked
 def _start(problem: Problem, is_warm: bool, x: Out[Floats], distances: Out[Floats]) -> tuple[float, bool]:
     """Rank the rows by a centre, and make the multipliers feasible.
 
@@ -189,8 +191,8 @@ def _violation(x: Floats, lower: Floats, upper: Floats, distances: Floats, norma
     return worst
 
 
-@usual(Job.SOLVING)
-@compiled
+@usual(Job.SOLVING_SMALL)
+@linked
 def _improve(
     problem: Problem, chosen: Ints, x: Out[Floats], lower: Floats, upper: Floats, ridge: float, aim: _Aim
 ) -> tuple[float, float]:

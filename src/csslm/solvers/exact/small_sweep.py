@@ -10,7 +10,7 @@ import numpy as np
 
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.machine.ahead import Job, usual
-from csslm.kernels.machine.jit import compiled, helper
+from csslm.kernels.machine.jit import helper, linked
 from csslm.kernels.machine.memory import empty, zeros
 from csslm.kernels.machine.signatures import Matrix, Out
 from csslm.kernels.selection import places_of, rows_at
@@ -37,8 +37,8 @@ class Problem(NamedTuple):
     prices: Prices
 
 
-@usual(Job.SOLVING)
-@compiled
+@usual(Job.SOLVING_SMALL)
+@linked
 def centre_of(rows: Matrix[Floats], x: Floats, net: float) -> tuple[Ints, Matrix[Floats], Floats]:
     """Return the support vectors' places, their rows and their coefficients."""
     is_support = empty(len(x), np.bool_)
@@ -56,8 +56,8 @@ def _can_estimate(rows: int, Z: Floats, formula: Formula) -> bool:
     return formula.kind == RBF and rows * len(Z) > _LEAST_ESTIMATED and in_float32.can_resolve(Z, formula.gamma)
 
 
-@usual(Job.SOLVING)
-@compiled
+@usual(Job.SOLVING_SMALL)
+@linked
 def products_with(
     X: Matrix[Floats], Z: Matrix[Floats], coef: Floats, formula: Formula, is_rough: bool
 ) -> tuple[Floats, Floats]:
@@ -76,8 +76,8 @@ def products_with(
     return dense.product(X, Z, coef, formula), zeros(len(X), np.float64)
 
 
-@usual(Job.SOLVING)
-@compiled
+@usual(Job.SOLVING_SMALL)
+@linked
 def radii_among(problem: Problem, distances: Floats, listed: Ints) -> tuple[Radii, Floats, Floats, int]:
     """Return the best radii for some rows alone, and their distances, their bounds and the number that are normal."""
     values, bounds, normal = empty(len(listed), np.float64), empty(len(listed), np.float64), 0
@@ -86,8 +86,8 @@ def radii_among(problem: Problem, distances: Floats, listed: Ints) -> tuple[Radi
     return best_radii(values, bounds, normal, problem.prices), values, bounds, normal
 
 
-@usual(Job.SOLVING)
-@compiled
+@usual(Job.SOLVING_SMALL)
+@linked
 def sweep(problem: Problem, x: Floats, is_rough: bool, distances: Out[Floats], is_listed: Out[Bools]) -> float:
     """Write each row's d², and return the centre's constant. A row that is not listed gets some lower value."""
     rows, _, normal, formula, prices = problem
@@ -112,7 +112,7 @@ def _write(distances: Floats, places: Ints, constant: float, products: Floats) -
         distances[row] = max(constant - 2.0 * products[place], 0.0)
 
 
-@compiled
+@linked
 def _unproved(
     problem: Problem, Z: Matrix[Floats], coef: Floats, constant: float, distances: Out[Floats], is_listed: Out[Bools]
 ) -> Ints:

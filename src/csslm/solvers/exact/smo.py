@@ -11,7 +11,7 @@ import numpy as np
 
 from csslm.kernels.arrays import EPSILON, Floats
 from csslm.kernels.machine.ahead import Job, usual
-from csslm.kernels.machine.jit import compiled, inlined
+from csslm.kernels.machine.jit import inlined, linked
 from csslm.kernels.machine.memory import empty
 from csslm.kernels.machine.simd import LANES, fma, if_greater, lane_numbers, largest, load, maximum, splat, store
 from csslm.solvers.exact.block import Block, Source, is_full, slot_of
@@ -61,7 +61,7 @@ def _mark(block: Block, rise: Floats, fall: Floats, row: int) -> None:
 
 
 @usual(Job.SOLVING, Job.MONITORING)
-@compiled
+@linked
 def take_steps(
     block: Block, source: Source, slack: float, precision: float, interior_steps: int, steps: int
 ) -> tuple[float, float, int]:

@@ -111,7 +111,7 @@ class WorkingSet:
         return choose_block(self.x, self.lower, self.upper, self.gradient, self.normal, size)
 
 
-@usual(Job.SOLVING)
+@usual(Job.SOLVING_SMALL)
 @compiled
 def choose_block(x: Floats, lower: Floats, upper: Floats, gradient: Floats, normal: int, size: int) -> Ints:
     """Pick the free rows and, from each class, the farthest that can rise and the nearest that can fall."""
