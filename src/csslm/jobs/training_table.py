@@ -262,10 +262,10 @@ def _parts(
 ) -> tuple[Parts, Interpreter]:
     """Return parts that are `TypedChunk`, and the interpreter as it has settled."""
 
-    def counted(own: Interpreter, chunks: Iterable[Chunk]) -> Iterator[TypedChunk]:
+    def counted(reader: Interpreter, chunks: Iterable[Chunk]) -> Iterator[TypedChunk]:
         rows = 0
         for chunk in chunks:
-            yield read(own, chunk)
+            yield read(reader, chunk)
             report(rows := rows + len(chunk.lines), None)
 
     hold: Callable[[Iterator[TypedChunk]], Parts] = LocalParts
@@ -280,7 +280,7 @@ def _parts(
             survey.settle(interpreter, pieces.gather(_sample_piece, names, len(pieces)))
             return pieces.map(_read_piece, read, interpreter), interpreter
     chunks = partial(reading.rows_of, source)
-    return survey.read_through(chunks, names, interpreter, lambda own, rows: hold(counted(own, rows)))
+    return survey.read_through(chunks, names, interpreter, lambda reader, rows: hold(counted(reader, rows)))
 
 
 def _sample_piece(piece: Callable[[], Chunk], names: list[str], parts: int) -> pl.DataFrame:
@@ -288,9 +288,9 @@ def _sample_piece(piece: Callable[[], Chunk], names: list[str], parts: int) -> p
 
 
 def _read_piece(
-    piece: Callable[[], Chunk], read: Callable[[Interpreter, Chunk], TypedChunk], own: Interpreter
+    piece: Callable[[], Chunk], read: Callable[[Interpreter, Chunk], TypedChunk], reader: Interpreter
 ) -> TypedChunk:
-    return read(own, piece())
+    return read(reader, piece())
 
 
 def _read(

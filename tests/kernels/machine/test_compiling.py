@@ -39,7 +39,7 @@ def in_use():
 warnings.simplefilter("ignore")
 functions, rng = compiled_functions(), np.random.default_rng(0)
 others = ahead.Job.MONITORING, ahead.Job.ENTITIES, ahead.Job.SOLVING_SMALL
-usual = sorted({name(own) for job, marked in ahead._unprepared.items() if job not in others for own in marked})
+usual = sorted({name(each) for job, marked in ahead._unprepared.items() if job not in others for each in marked})
 with event.install_recorder("numba:compile") as compiled:
     table = payments(2000).with_columns(tax=2 * payments(2000)["items"] + rng.normal(size=2000))
     AutoCSSLM().fit(table.drop("fraud"), table["fraud"]).explain(table[:50])

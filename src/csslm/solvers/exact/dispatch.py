@@ -1,4 +1,4 @@
-"""The way into the exact solver: find a guide, and from what that shows choose between `small` and the general `loop`."""
+"""The way into the exact solver: find a guide, and by what that shows choose `small` or the general `loop`."""
 
 from dataclasses import replace
 from typing import NamedTuple
