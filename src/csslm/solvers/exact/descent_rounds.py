@@ -71,7 +71,7 @@ class Descent:
         return True
 
     def take_round(self, work: WorkingSet, violation: float, gain: float, precision: float) -> bool:
-        """Improve `work`, and tell whether it was taken whole, in which case its gradient is left for a sweep.
+        """Improve `work`, and tell whether that should suffice, in which case its gradient is left for a sweep.
 
         `gain` is the share of the violation that the last round left. There is no use in aiming far below that.
         """
@@ -101,11 +101,12 @@ class Descent:
             self._pace, self._ridge = (_EASY, _RIDGE) if retries else (np.inf, 0.0)
         elif self._pace < _EASY:
             self._pace = pace
-        if whole:
+        is_last = whole or (pace < _EASY and gain > 0 and max(gain, _LEAST_FACTOR) * violation < 2 * precision)
+        if is_last:
             work.x[chosen] = rows.x
         else:
             work.assign(self._kernel, chosen, rows.x)
-        return whole
+        return is_last
 
     def _is_sparse(self, work: WorkingSet) -> bool:
         return share_above(self._kernel.formula, work.rows, NEGLIGIBLE) * len(work.x) < _MOST_NEIGHBOURS

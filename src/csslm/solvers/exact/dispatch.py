@@ -23,7 +23,7 @@ from csslm.solvers.stores.row_store import Listing, RowStore
 from csslm.solvers.stores.thinning import THINNING
 
 # How well a thinned problem is solved. It is cheap, and a poor guide is dear.
-_GUIDE_GAP, _GUIDE_ROUNDS = 3e-3, 1000
+_GUIDE_GAP, _GUIDE_ROUNDS = 1e-3, 1000
 # With fewer neighbours than this above either kernel value, nearly every row is a support vector.
 _FEW_NEIGHBOURS = {NEGLIGIBLE: 500, SMALL: 330}
 # The centre of so many rows then ranks the others as well as any.
@@ -31,7 +31,7 @@ _BLIND_ROWS = 8
 # A problem whose guide has more free rows than this is not small.
 _MOST_GUIDE_FREE = 200
 # With so many free rows, a guide under a sharp kernel cannot tell which rows will be support vectors.
-_MANY_FREE = 100
+_MANY_FREE = 40
 
 
 class _Reached(NamedTuple):
@@ -93,7 +93,9 @@ def _in_one_call(
     x, distances, is_listed = np.zeros(len(rows)), np.empty(len(rows)), np.empty(len(rows), bool)
     x[ranking.ids] = ranking.x
     problem = Problem(rows, bounds, sample.normal, formula, parameters.prices)
-    outcome = small.solve(problem, limits, guide is None, x, distances, is_listed)
+    # A guide's free rows are a start, since they show how the support vectors spread.
+    is_warm = guide is None or 2 * guide.free > len(ranking.ids)
+    outcome = small.solve(problem, limits, is_warm, x, distances, is_listed)
 
     ids, support = is_listed.nonzero()[0], (x != 0).nonzero()[0]
     normal, distances = int(np.count_nonzero(is_listed[: sample.normal])), distances[ids]

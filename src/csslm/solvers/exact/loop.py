@@ -49,7 +49,7 @@ _AMPLE = 2
 # Sweeps that improve neither bound, after which float64 is taken to have reached its limit.
 _PATIENCE = 3
 # The bands that stay awake after a guide, and more for one whose support vectors all lie on the spheres.
-_WAKING_BANDS, _FREE_BANDS = 0.3, 3.0
+_WAKING_BANDS, _FREE_BANDS = 0.2, 3.0
 # Once a working set has been solved, so many of its rows stay awake beside the support vectors, and then any row up to
 # this multiple of its precision from the spheres.
 _NEAR, _SPARE = 256, 8.0
@@ -123,6 +123,9 @@ class Run:
         screens = screens and worth_screening(len(self.store), guide.support_vectors, bands)
         centre = guide.centre if isinstance(guide.centre, Centre) else Centre.of(self.store.kernel, *guide.centre)
         tracker.rank(centre, bands if screens else None)
+        if guide.is_blind and guide.multipliers:
+            # Its support vectors are spread over the rows, as the last ones will be. The farthest rows are not.
+            tracker.point.x[guide.multipliers.ids] = guide.multipliers.x
         self._make_feasible(guide.mass)
         if guide.support_vectors == len(self.store):
             tracker.point.x[:], self._is_spread = evenly_spread(tracker.point), True
