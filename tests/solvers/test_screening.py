@@ -92,7 +92,7 @@ def test_a_move_changes_no_product_by_more_than_its_norm(case):
 
 
 @contextmanager
-def eager_screening(bands, guides_again=False):
+def eager_screening(bands):
     """Screen however small the problem. Yield the stores in which rows were put to sleep."""
     stores, put_to_sleep = [], row_store.RowStore.put_to_sleep
 
@@ -101,7 +101,7 @@ def eager_screening(bands, guides_again=False):
         put_to_sleep(self, parameters, bands)
 
     with (
-        mock.patch.multiple(loop, worth_screening=lambda *_: True, _VERY_MANY_FREE=-1 if guides_again else np.inf),
+        mock.patch.object(loop, "worth_screening", lambda *_: True),
         mock.patch.multiple(screening, FIXED_COST=0.0, _MOST_SPENT=1e9),
         mock.patch.object(small, "_MOST_SWEEP_WORK", 0),
         mock.patch.object(row_store.RowStore, "put_to_sleep", noted),
@@ -141,11 +141,11 @@ def recomputed(model, X, y, w):
 
 
 @examples(40)
-@given(problems(), st.sampled_from([0.02, 1.0]), st.booleans())
-def test_a_screened_certificate_is_that_of_all_rows(problem, bands, guides_again):
+@given(problems(), st.sampled_from([0.02, 1.0]))
+def test_a_screened_certificate_is_that_of_all_rows(problem, bands):
     model, X, y, w = problem
     whole = CSSLM(**model.get_params()).fit(X, y, w)
-    with eager_screening(bands, guides_again) as stores:
+    with eager_screening(bands) as stores:
         model.fit(X, y, w)
     d2, g, scale, dual = recomputed(model, X, y, w)
     noise = 1e-13 * np.abs(model.dual_coef_).sum() ** 2
@@ -180,24 +180,23 @@ def test_many_rows_are_never_measured(kernel, layout):
     assert model.objective_ == pytest.approx(recomputed(model, X, y, np.ones(len(y)))[1], abs=1e-13)
 
 
-@pytest.mark.parametrize("guides_again", [False, True])
 @pytest.mark.slow
-def test_a_fit_that_is_cut_short_still_reports_all_rows(guides_again):
+def test_a_fit_that_is_cut_short_still_reports_all_rows():
     X, y = two_classes(6000, 2000, 4, apart=0.5)
-    with eager_screening(0.02, guides_again), pytest.warns(ConvergenceWarning):
+    with eager_screening(0.02), pytest.warns(ConvergenceWarning):
         model = CSSLM(mu=0.2, max_iter=1).fit(X, y)
     assert model.objective_ == pytest.approx(recomputed(model, X, y, np.ones(len(y)))[1], abs=1e-12)
 
 
-@pytest.mark.parametrize(("bands", "guides_again"), [(0.02, False), (1.0, False), (1.0, True)])
+@pytest.mark.parametrize("bands", [0.02, 1.0])
 @pytest.mark.parametrize("name", METRICS)
-def test_partitions_are_screened_too(name, bands, guides_again):
+def test_partitions_are_screened_too(name, bands):
     X, y = two_classes(9000, 1500, 3, apart=2.0)
     order, w = np.argsort(X[:, 0]), np.random.default_rng(0).uniform(0.5, 2, len(y))
     parts = [canonical(X[own], y[own] == 1, w[own])[0] for own in np.split(order, [40, 5000, 9000])]
     rows = PartitionStore(LocalParts(parts), len(X), CompiledKernel(name, 0.2, 1, 0.0, None))
     m, n = w[y == 0].sum(), w[y == 1].sum()
-    with eager_screening(bands, guides_again) as stores:
+    with eager_screening(bands) as stores:
         solution = exact.solve(rows, Parameters(0.05, 0.05, 2.0, m, n, "sphere"), Settings(1e-7))
     centre = solution.centre
     d2 = (

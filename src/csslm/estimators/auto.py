@@ -67,7 +67,7 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
     kernel, gamma, nu, mu, b, degree, coef0
         As in `CSSLM`, on the encoded features. A pinned value holds for every sphere.
     solver : "auto" or one of `CSSLM`'s
-        "auto" is exact unless that would be slow. It then uses "nystroem", past a million rows on a sample, and says
+        "auto" is exact unless that would be slow. It then uses "nystroem", past 200,000 rows on a sample, and says
         so. It reduces each centre to 128 rows, or to a quarter of ``n_components`` if that is more. A pinned solver
         fits every row, and its centres stay whole.
     calibration_rows : int or "auto"

@@ -8,18 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from csslm.kernels.arrays import Expansion, Floats, Ints, Rows, dot
-from csslm.kernels.sums import in_float32, symmetric, tile_skipping
+from csslm.kernels.sums import in_float32, tile_skipping
 from csslm.kernels.sums.formulas import KINDS, POLY, Formula
-from csslm.kernels.sums.in_int16 import Grid
 from csslm.kernels.sums.near_pairs import NearPairs
 from csslm.kernels.sums.prepared import Prepared
 
 _TILE = 1024
 _LEAST_ROUGH_VALUES, _USUAL_ROUGH_ERROR = 3e5, 1e-6
-_LEAST_ROUNDED_VALUES = 2e6
 _ROUGHLY_NOTHING = 1e-8
-# Symmetry is used where the two sides of a product share at least so much of the left one.
-_LEAST_SHARED = 0.2
 _CHUNK_VALUES = 1 << 20
 
 
@@ -102,29 +98,6 @@ class CompiledKernel(Kernel):
 
     def product(self, X: Rows, Z: Rows, coef: Floats) -> Floats:
         return Prepared(self.formula, Z, coef).product(X, self.n_jobs) if len(coef) else np.zeros(X.shape[0])
-
-    def product_within(self, X: Rows, Z: Rows, coef: Floats, error: float) -> Floats:
-        # Errors add up like a random walk, but the shift of a left-hand row is felt by every term alike.
-        size = dot(coef, coef) ** 0.5 + 0.2 * abs(float(coef.sum()))
-        is_large = size > 0 and X.shape[0] * len(coef) >= _LEAST_ROUNDED_VALUES
-        if not (is_large and (grid := Grid.within(self.formula, Z, error / size))):
-            return super().product_within(X, Z, coef, error)
-        products = grid.product(X, Z, coef, self.n_jobs) - coef.sum()
-        if len(far := np.flatnonzero(np.isnan(products))):
-            products[far] = super().product_within(X[far], Z, coef, error)
-        return products
-
-    def product_among(self, X: Rows, Z: Rows, coef: Floats, places: Ints) -> Floats:
-        if not (self.strictly_definite and isinstance(X, np.ndarray)):
-            return self.product(X, Z, coef)
-        if len(Z) < max(symmetric.FEWEST_ROWS, _LEAST_SHARED * len(X)):
-            return self.product(X, Z, coef)
-        out, others = np.empty(len(X)), np.delete(np.arange(len(X)), places)
-        out[places] = symmetric.product(self.formula, Z, coef, self.n_jobs)
-        step = max(len(Z), _CHUNK_VALUES // X.shape[1])
-        for top in range(0, len(others), step):
-            out[others[top : top + step]] = self.product(X.take(others[top : top + step], axis=0), Z, coef)
-        return out
 
     def rough_product(self, X: Rows, Z: Rows, coef: Floats) -> tuple[Floats, Floats]:
         if tile_skipping.suits(self.formula, Z, _ROUGHLY_NOTHING, 0.06):

@@ -90,9 +90,7 @@ def after_compile(pytestconfig):
 
 def test_nothing_is_compiled_after_csslm_compile(after_compile):
     assert after_compile["compiled"] == []
-    # The inputs reach every function, but for those that only x86 processors use.
-    excused = "in_int16", "_fill_dense"
-    assert [name for name in after_compile["unused"] if not any(part in name for part in excused)] == []
+    assert after_compile["unused"] == []
 
 
 def test_a_first_fit_prepares_what_it_calls(after_compile):

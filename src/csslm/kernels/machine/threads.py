@@ -71,11 +71,6 @@ def over_rows(task: Callable[[int, int], None], rows: int, work_per_row: float, 
     _share_out(task, borders, threads)
 
 
-def task_count(work: float, wanted: int) -> int:
-    """Return the number of tasks, nearest to that wanted, in which each has a fitting amount of work."""
-    return int(max(min(wanted, work / _LEAST_WORK), work / _MOST_WORK)) + 1
-
-
 def in_steps(task: Callable[[int, int], None], rows: int, step: int, threads: int) -> None:
     """Like `over_rows`, on ranges of a given length."""
     _share_out(task, [*range(0, rows, step), rows], threads)

@@ -20,20 +20,16 @@ from csslm.kernels.machine.memory import aligned_empty, empty, fill, reserve, ze
 from csslm.kernels.machine.signatures import Matrix, Out
 from csslm.kernels.machine.simd import LANES, Vector, address, bits_at_most, call, if_greater, minimum, repeated
 from csslm.kernels.machine.threads import over_rows
-from csslm.kernels.sums import in_int16
 from csslm.kernels.sums.dense import column_sums
 from csslm.kernels.sums.formulas import LAPLACIAN, Formula
-from csslm.kernels.sums.in_float32 import WIDTH, powers_of_two
-from csslm.kernels.sums.in_int16 import exponents
+from csslm.kernels.sums.in_float32 import powers_of_two
 from csslm.kernels.sums.kd_tiles import TILE, Tiles
 from csslm.kernels.sums.near_pairs import NearPairs
-from csslm.kernels.sums.tile_skipping import reach_of, share_above, tiles_within
+from csslm.kernels.sums.tile_skipping import reach_of, tiles_within
 
 STRIP = 16
 #: What a kernel value of one is stored as.
 UNIT = 65535
-# Where this share of the values would be kept, nearly every strip would. Rounded rows then serve, up to this error.
-_DENSE, _MOST_ROUNDING = 0.5, 5e-5
 _SINGLES, _STORED = ir.VectorType(ir.FloatType(), STRIP), ir.VectorType(ir.IntType(16), STRIP)
 
 
@@ -59,15 +55,13 @@ class StripMaker:
         `pairs` has those values, if they are known.
         """
         count = len(rows)
-        if min(whole := (count + WIDTH) ** 2 // STRIP, self._most_strips) > len(self._columns):
+        whole = (count + STRIP) ** 2 // STRIP
+        if min(whole, self._most_strips) > len(self._columns):
             size = min(2 * whole, self._most_strips)
             self._columns, self._values = np.empty(size, np.int32), aligned_empty(size * STRIP // 4).view(np.uint16)
         made = Strips(np.empty(count, np.int64), np.empty(count, np.int64), self._columns, self._values)
         if pairs := pairs or NearPairs.of(self._formula, rows, least, self._n_jobs):
             return (made, pairs.order) if _fill_from_pairs(*pairs[1:], least, made) else None
-        grid = in_int16.Grid.within(self._formula, rows, _MOST_ROUNDING) if whole <= len(self._columns) else None
-        if grid and share_above(self._formula, rows, least) > _DENSE:
-            return self._dense(grid.rounded(rows, WIDTH)[0], grid.factor, made), np.arange(count)
 
         tiles, used = Tiles.of(rows), np.zeros(1, np.int64)
         ordered, reach = rows.take(tiles.order, axis=0), reach_of(self._formula, least)
@@ -78,51 +72,21 @@ class StripMaker:
         over_rows(task, count, count * (rows.shape[1] + 16.0), self._n_jobs)
         return (made, tiles.order) if used[0] <= len(self._columns) else None
 
-    def _dense(self, rows: Words, factor: np.float32, made: Strips) -> Strips:
-        """Keep every value, and compute it from rounded rows. Columns past the last row are not set to zero."""
-        count, stride, panels = len(made.starts), len(rows) // STRIP, in_int16.panels_of(rows)
-        made.starts[:] = stride * np.arange(count)
-        made.stops[:] = made.starts + -(-count // STRIP)
-        made.columns[: count * stride].reshape(count, stride)[:] = STRIP * np.arange(stride, dtype=np.int32)
-
-        def task(start: int, stop: int) -> None:
-            _fill_dense(rows[start : stop + -stop % 4], panels, factor, made.values[start * len(rows) :])
-
-        over_rows(task, count, in_int16.work_per_row(rows), self._n_jobs)
-        return made
-
 
 @intrinsic
 def _store_powers(typing: Any, values: Any, place: Any, powers: Any) -> Any:
-    """Store a vector's powers of two."""
+    """Store a vector's powers of two, as whole numbers of 1/`UNIT`."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         singles = builder.fptrunc(given[2], ir.VectorType(ir.FloatType(), LANES))
-        return _emit_powers(context, builder, values, given[:2], singles)
+        words, stored = (ir.VectorType(ir.IntType(bits), LANES) for bits in (32, 16))
+        unit, half = (ir.Constant(singles.type, [term] * LANES) for term in (float(UNIT), 0.5))
+        scaled = call(builder, "fmuladd", powers_of_two(builder, singles), unit, half)
+        whole = builder.trunc(builder.fptosi(scaled, words), stored)
+        builder.store(whole, address(context, builder, values, given[:2], stored), align=2)
+        return context.get_dummy_value()
 
     return types.void(values, types.intp, powers), generate
-
-
-@intrinsic
-def _store_single_powers(typing: Any, values: Any, place: Any, powers: Any) -> Any:
-    """The same for a vector of float32 values."""
-
-    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        singles = builder.bitcast(given[2], ir.VectorType(ir.FloatType(), WIDTH))
-        return _emit_powers(context, builder, values, given[:2], singles)
-
-    return types.void(values, types.intp, powers), generate
-
-
-def _emit_powers(context: Any, builder: Any, kind: Any, place: Any, powers: Any) -> Any:
-    """Emit a store of powers of two, as whole numbers of 1/`UNIT`."""
-    count = powers.type.count
-    words, stored = (ir.VectorType(ir.IntType(bits), count) for bits in (32, 16))
-    terms = (ir.Constant(powers.type, [own] * count) for own in (float(UNIT), 0.5))
-    scaled = call(builder, "fmuladd", powers_of_two(builder, powers), *terms)
-    whole = builder.trunc(builder.fptosi(scaled, words), stored)
-    builder.store(whole, address(context, builder, kind, place, stored), align=2)
-    return context.get_dummy_value()
 
 
 @intrinsic
@@ -242,18 +206,6 @@ def _fill(
                 turn, lane = divmod(kept[strip], TILE)
                 out.columns[np.uintp(first + strip)] = near[np.uintp(turn)] * TILE + lane
                 _copy(out.values, (first + strip) * STRIP, staged, (4 * turn + row) * TILE + lane)
-
-
-@compiled
-def _fill_dense(X: Matrix[Words], panels: Words, factor: np.float32, out: Out[NDArray[np.uint16]]) -> None:
-    width = len(panels) // X.shape[1]
-    for top in range(0, len(X), 4):
-        for left in range(0, width, WIDTH):
-            e0, e1, e2, e3 = exponents(X, top, panels, left, factor)
-            _store_single_powers(out, top * width + left, e0)
-            _store_single_powers(out, (top + 1) * width + left, e1)
-            _store_single_powers(out, (top + 2) * width + left, e2)
-            _store_single_powers(out, (top + 3) * width + left, e3)
 
 
 @compiled

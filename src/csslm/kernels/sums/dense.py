@@ -36,9 +36,9 @@ class DenseColumns:
         _evaluate(np.ascontiguousarray(X), start, stop, self._panels, *formula, coef, out)
 
 
-def panels_of(Z: Floats, multiple: int = LANES) -> Floats:
-    """Transpose each `LANES` rows, so that a column of theirs is one vector. The last row fills up to a `multiple`."""
-    panels = aligned_empty(-(-len(Z) // multiple) * multiple * Z.shape[1])
+def panels_of(Z: Floats) -> Floats:
+    """Transpose each `LANES` rows, so that a column of theirs is one vector. The last row fills its panel."""
+    panels = aligned_empty(padded(len(Z)) * Z.shape[1])
     transpose(np.ascontiguousarray(Z), panels)
     return panels
 

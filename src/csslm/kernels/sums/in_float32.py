@@ -135,7 +135,7 @@ def _add_powers(typing: Any, sums: Any, exponents: Any, weights: Any) -> Any:
 
 
 @intrinsic
-def as_doubles(typing: Any, singles: Any) -> Any:
+def _as_doubles(typing: Any, singles: Any) -> Any:
     """Add the two halves, in float64."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
@@ -147,7 +147,7 @@ def as_doubles(typing: Any, singles: Any) -> Any:
 
 
 @inlined
-def add_terms(partial: Floats, row: int, exponents: tuple[Vector, ...], weights: Vector) -> None:
+def _add_terms(partial: Floats, row: int, exponents: tuple[Vector, ...], weights: Vector) -> None:
     """Add weights·2^exponents to the sums of four rows."""
     place = row * LANES
     store(partial, place, _add_powers(load(partial, place), exponents[0], weights))
@@ -234,8 +234,8 @@ def sums(
                         s0, s1 = _add_multiple(s0, z, tile[row, column]), _add_multiple(s1, z, tile[row + 1, column])
                         s2 = _add_multiple(s2, z, tile[row + 2, column])
                         s3 = _add_multiple(s3, z, tile[row + 3, column])
-                    add_terms(partial, row, (s0, s1, s2, s3), load(weights, left))
+                    _add_terms(partial, row, (s0, s1, s2, s3), load(weights, left))
             for row in range(rows):
-                part = size * total(as_doubles(load(partial, row * LANES)))
+                part = size * total(_as_doubles(load(partial, row * LANES)))
                 out[top + row] += part
                 errors[top + row] += shares[row] * abs(part)

@@ -1,13 +1,12 @@
-"""The RBF kernel on rows that are rounded to sixteen-bit whole numbers, for work that needs no proof.
+"""Distances between rows that are rounded to sixteen-bit whole numbers, for finding candidates that are then measured.
 
 An x86 processor multiplies and adds two pairs of such numbers in the time of one float32 pair. With the rows within
 32,767 steps of an origin, −‖x − z‖²/2 = x·z − ‖x‖²/2 − ‖z‖²/2 fits 32 bits, and nothing is lost when its terms cancel.
-So the values are the true kernel's at slightly shifted rows.
+So the distances are exact for slightly shifted rows.
 
 A `Vector` serves here as 2·`LANES` words of 32 bits.
 """
 
-import platform
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,24 +15,17 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from csslm.kernels.arrays import Bools, Floats, Rows, Singles, Words
+from csslm.kernels.arrays import Bools, Floats, Words
 from csslm.kernels.machine.ahead import Job, usual
-from csslm.kernels.machine.elementary import LOG2_E
-from csslm.kernels.machine.jit import compiled, compiled_sums, inlined
-from csslm.kernels.machine.memory import aligned_empty, empty, fill
+from csslm.kernels.machine.jit import compiled_sums, inlined
+from csslm.kernels.machine.memory import aligned_empty, empty
 from csslm.kernels.machine.signatures import Matrix, Out
-from csslm.kernels.machine.simd import LANES, Vector, load, not_unrolled, repeated, total
-from csslm.kernels.machine.threads import over_rows
-from csslm.kernels.sums import in_float32
-from csslm.kernels.sums.formulas import RBF, Formula
-from csslm.kernels.sums.in_float32 import WIDTH, add_terms, as_doubles
+from csslm.kernels.machine.simd import Vector, load, not_unrolled, repeated
+from csslm.kernels.sums.in_float32 import WIDTH
 
-WORDS, _SINGLES = ir.VectorType(ir.IntType(32), WIDTH), ir.VectorType(ir.FloatType(), WIDTH)
+WORDS = ir.VectorType(ir.IntType(32), WIDTH)
 #: How far the grid reaches from its origin.
 STEPS = 32_700
-_TILE_ROWS = 32
-# With fewer columns, the exponential takes most of the time either way.
-_FEWEST_COLUMNS = 12 if platform.machine().lower() in ("x86_64", "amd64") else np.inf
 
 
 class Grid(NamedTuple):
@@ -41,39 +33,11 @@ class Grid(NamedTuple):
 
     origin: Floats
     step: float
-    #: What turns −‖x − z‖²/2, in steps, into a power of two.
-    factor: np.float32 = np.float32(0)
-
-    @classmethod
-    def within(cls, formula: Formula, Z: Rows, error: float) -> "Grid | None":
-        """Return a grid if it pays, and if it leaves kernel values off by about `error` or less."""
-        if formula.kind != RBF or not isinstance(Z, np.ndarray) or Z.shape[1] < _FEWEST_COLUMNS:
-            return None
-        if error < 1e-6 or not in_float32.suits(formula, Z):
-            return None
-        origin = Z[:: len(Z) // 64 + 1].mean(axis=0)
-        steps = Z - origin
-        step = 1.2 * float(np.einsum("ij,ij->i", steps, steps).max()) ** 0.5 / STEPS
-        square = formula.gamma * LOG2_E * step * step
-        return cls(origin, step, np.float32(2 * square)) if 0.2 * square**0.5 <= error else None
 
     def rounded(self, X: Floats, multiple: int) -> tuple[Words, Bools]:
         """Return each row as pairs of numbers and −‖x‖²/2, filled up to a `multiple`, and the rows out of reach."""
         out = np.zeros((-(-len(X) // multiple) * multiple, (X.shape[1] + 3) // 2), np.int32)
         return out, _round(np.ascontiguousarray(X), self.origin, 1 / self.step, out.view(np.int16), out)
-
-    def product(self, X: Floats, Z: Floats, coef: Floats, n_jobs: int | None) -> Floats:
-        """Return Σⱼ coefⱼ exp(−γ‖xᵢ − zⱼ‖²), or NaN for a row out of reach."""
-        rows, size = self.rounded(Z, WIDTH)[0], float(np.abs(coef).sum()) or 1.0
-        panels, weights, out = panels_of(rows), np.zeros(len(rows), np.float32), np.empty(len(X))
-        weights[: len(Z)] = coef / size
-
-        def task(start: int, stop: int) -> None:
-            own, far = self.rounded(X[start:stop], 4)
-            out[start:stop] = np.where(far, np.nan, size * _sums(own, panels, self.factor, weights)[: len(far)])
-
-        over_rows(task, len(X), work_per_row(rows), n_jobs)
-        return out
 
 
 def work_per_row(rows: Words) -> float:
@@ -128,17 +92,6 @@ def _add_products(typing: Any, sums: Any, pairs: Any, pair: Any) -> Any:
 
 
 @intrinsic
-def _scaled(typing: Any, words: Any, factor: Any) -> Any:
-    """Return the words times a factor, in float32."""
-
-    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        singles = builder.sitofp(builder.bitcast(given[0], WORDS), _SINGLES)
-        return builder.bitcast(builder.fmul(singles, repeated(builder, given[1], _SINGLES)), given[0].type)
-
-    return words(words, types.float32), generate
-
-
-@intrinsic
 def bits_above(typing: Any, words: Any, limit: Any) -> Any:
     """Return a bit for each word that is above the limit."""
 
@@ -162,24 +115,3 @@ def closeness(X: Words, top: int, panels: Words, left: int) -> tuple[Vector, Vec
         s2, s3 = _add_products(s2, z, X[top + 2, pair]), _add_products(s3, z, X[top + 3, pair])
         not_unrolled()
     return s0, s1, s2, s3
-
-
-@inlined
-def exponents(X: Words, top: int, panels: Words, left: int, factor: Any) -> tuple[Vector, Vector, Vector, Vector]:
-    """Return the base-two logarithms of the kernel between four rows and a panel, in float32."""
-    s0, s1, s2, s3 = closeness(X, top, panels, left)
-    return _scaled(s0, factor), _scaled(s1, factor), _scaled(s2, factor), _scaled(s3, factor)
-
-
-@compiled
-def _sums(X: Matrix[Words], panels: Words, factor: np.float32, weights: Singles) -> Floats:
-    out, partial = empty(len(X), np.float64), empty(_TILE_ROWS * LANES, np.float64)
-    for top in range(0, len(X), _TILE_ROWS):
-        tile = X[top : top + _TILE_ROWS]
-        fill(partial, 0.0)
-        for left in range(0, len(weights), WIDTH):
-            for row in range(0, len(tile), 4):
-                add_terms(partial, row, exponents(tile, row, panels, left, factor), load(weights, left))
-        for row in range(len(tile)):
-            out[top + row] = total(as_doubles(load(partial, row * LANES)))
-    return out

@@ -10,7 +10,7 @@ N is ℓν in the sphere regime. In the other two it is m − ℓμ, which pins 
 Measuring every row against every support vector is the dear step, and the aim is to do it for few rows:
 
 1. Solve a thinned copy of the problem roughly. Its centre ranks the rows, and the start follows that ranking. Rows
-   far inside their own side go to sleep. If that guide is a poor one, a rough solve over the waking rows replaces it.
+   far inside their own side go to sleep.
 2. Solve the dual over a working set: the rows near the spheres, and any that are on the wrong side.
 3. Sweep: measure the waking rows, by the change in the centre if that is the smaller, and compute the duality gap.
    If the first working set was ample, nearly all rows but its support vectors go to sleep before that.
@@ -38,8 +38,8 @@ from csslm.solvers.solution import Progress, Settings
 from csslm.solvers.stores.near_spheres import working_rows
 from csslm.solvers.stores.row_store import RowStore
 
-# The precision, as a share of a typical d², to which a cold start's first working set is solved, and a second guide.
-_ROUGH, _NEARLY = 3e-3, 1e-4
+# The precision, as a share of a typical d², to which a cold start's first working set is solved.
+_ROUGH = 3e-3
 # The share of the violation to which a working set is solved while other rows keep turning up and the gap is wide.
 _HURRY, _HURRIED_GAP = 0.02, 1e-3
 #: Fewer rows need no guide, and all are in the working set.
@@ -53,8 +53,6 @@ _WAKING_BANDS, _FREE_BANDS = 0.2, 3.0
 # Once a working set has been solved, so many of its rows stay awake beside the support vectors, and then any row up to
 # this multiple of its precision from the spheres.
 _NEAR, _SPARE = 256, 8.0
-# So many free rows in a guide make it a poor one.
-_VERY_MANY_FREE = 400
 
 
 class Start(NamedTuple):
@@ -129,8 +127,6 @@ class Run:
         self._make_feasible(guide.mass)
         if guide.support_vectors == len(self.store):
             tracker.point.x[:], self._is_spread = evenly_spread(tracker.point), True
-        elif screens and guide.free > _VERY_MANY_FREE and len(tracker.point.x) <= MOST_DIRECT_ROWS:
-            self._guide_again()
 
     def start_warm(self, start: Start) -> None:
         """Rank the rows by the centre of `start`, and change its multipliers only as feasibility demands."""
@@ -148,13 +144,6 @@ class Run:
                 return
             self._may_be_rough &= not self._record.idle
             precision = self._next_precision(precision)
-
-    def _guide_again(self) -> None:
-        """Where a thinned problem is a poor guide, solve roughly over all the waking rows, and choose those afresh."""
-        point = self.tracker.point
-        precision = _NEARLY * point.typical_distance(self.parameters)
-        point.x[:], self._is_near = self._work_on(np.arange(len(point.x)), precision).x, True
-        self.tracker.narrow(_SPARE * precision, np.empty(0, np.int64))
 
     def _make_feasible(self, guide_mass: float = np.nan) -> None:
         self.tracker.point.x[:] = feasible_multipliers(self.tracker.point, self.parameters, guide_mass)

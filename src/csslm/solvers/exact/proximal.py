@@ -138,7 +138,7 @@ class _Problem:
     def _product(self, change: Floats) -> Floats:
         """Multiply by K itself, and not as it is stored."""
         rows, moved = self._work.rows, np.flatnonzero(change != 0)
-        return self._kernel.product_among(rows, rows.take(moved, axis=0), change[moved], moved) + change.sum()
+        return self._kernel.product(rows, rows.take(moved, axis=0), change[moved]) + change.sum()
 
 
 def _levels(solved: Floats, anomalous: Bools, margin: float, lacking: float, room: float) -> tuple[float, float]:

@@ -31,7 +31,7 @@ class Move(NamedTuple):
     from_origin: bool
     #: About how far off it may leave a gradient.
     error: float = 0.0
-    #: Where the vector's rows are in the part, if they are known to be among its waking rows.
+    #: Where the vector's rows are in the part, if that is known.
     places: Ints | None = None
 
 
@@ -64,8 +64,8 @@ def moved(sample: Sample, ledger: Ledger | None, kernel: Kernel, move: Move) -> 
     if ledger is None or ledger.asleep is None:
         return Ledger(_after(kernel, sample.rows, None if move.from_origin or not ledger else ledger.gradient, move))
     awake, gradient = ledger.awake(), ledger.gradient.copy()
-    move = move if move.places is None else move._replace(places=np.searchsorted(awake, move.places))
-    gradient[awake] = _after(kernel, take_rows(sample.rows, awake), None if move.from_origin else gradient[awake], move)
+    before = None if move.from_origin else gradient[awake]
+    gradient[awake] = _after(kernel, take_rows(sample.rows, awake), before, move._replace(places=None))
     return Ledger(gradient, ledger.asleep)
 
 
