@@ -58,8 +58,8 @@ def explanations(folder: Path) -> None:
 
     def row(protocol: str) -> list[str]:
         found: dict[str, list[np.ndarray]] = {}
-        for own in tables(folder):
-            data, rng = task(own, protocol, seed=0), np.random.default_rng(0)
+        for dataset in tables(folder):
+            data, rng = task(dataset, protocol, seed=0), np.random.default_rng(0)
             model = AutoCSSLM(clean=protocol == "clean").fit(data.X, data.labels)
             calm = data.X_test[(data.y_test == 0) & (model.predict(data.X_test) == 1)][:200]
             numbers = _numbers(model, data.X)
@@ -68,9 +68,9 @@ def explanations(folder: Path) -> None:
                 spoiled, columns = _with_one_cell(calm, calm[numbers].fillna(data.X[numbers].median()) + steps, rng)
                 alarms = model.predict(spoiled) == -1
                 first = model.explain(spoiled[alarms]).idxmax(axis=1).to_numpy() if alarms.any() else np.empty(0)
-                found.setdefault(own.name, []).append(first == columns[alarms])
-        pooled = [np.concatenate([own[k] for own in found.values()]) for k in range(len(sizes))]
-        by_set = {name: hits.mean() for name, own in found.items() if len(hits := np.concatenate(own)) >= 20}
+                found.setdefault(dataset.name, []).append(first == columns[alarms])
+        pooled = [np.concatenate([by_protocol[k] for by_protocol in found.values()]) for k in range(len(sizes))]
+        by_set = {name: hits.mean() for name, batches in found.items() if len(hits := np.concatenate(batches)) >= 20}
         worst = min(by_set, key=by_set.__getitem__)
         return [protocol, *(f"{hits.mean():.1%} of {len(hits):,}" for hits in pooled), f"{by_set[worst]:.0%} ({worst})"]
 
@@ -84,14 +84,14 @@ def gross_errors(folder: Path, splits: int = 3) -> None:
 
     def row(labels: int) -> list[str]:
         found: dict[str, list[float]] = {}
-        for own, seed in ((own, seed) for own in tables(folder) for seed in range(splits)):
-            data, rng = task(own, "0%", seed), np.random.default_rng(seed)
-            truth = own.y[own.X.index.get_indexer(data.X.index)] == 1
+        for dataset, seed in ((candidate, seed) for candidate in tables(folder) for seed in range(splits)):
+            data, rng = task(dataset, "0%", seed), np.random.default_rng(seed)
+            truth = dataset.y[dataset.X.index.get_indexer(data.X.index)] == 1
             model = AutoCSSLM().fit(data.X, truth & (truth.cumsum() <= labels))
             if numbers := _numbers(model, data.X):
                 normal, beyond = data.X_test[data.y_test == 0][:500], 2 * data.X[numbers].max() - data.X[numbers].min()
                 spoiled, _ = _with_one_cell(normal, pd.DataFrame([beyond] * len(normal)), rng)
-                found.setdefault(own.name, []).append((model.predict(spoiled) == -1).mean())
+                found.setdefault(dataset.name, []).append((model.predict(spoiled) == -1).mean())
         shares = pd.DataFrame(found).mean().sort_values()
         short = ", ".join(f"{name} ({share:.0%})" for name, share in shares[shares < 0.95].items())
         return [str(labels), f"{shares.mean():.1%}", short or "none"]
@@ -110,9 +110,9 @@ def fit_time(folder: Path) -> None:
 
     def row(name: str, protocol: str) -> list[str]:
         suite = suites()[name]
-        tasks = (suite.task(own, protocol, 0) for own in suite.tables(folder))
+        tasks = (suite.task(dataset, protocol, 0) for dataset in suite.tables(folder))
         ours, theirs = np.transpose(
-            [[seconds(AutoCSSLM(), own), seconds(peers()["CatBoost"].build(own.X), own)] for own in tasks]
+            [[seconds(AutoCSSLM(), data), seconds(peers()["CatBoost"].build(data.X), data)] for data in tasks]
         )
         ratios = ours / theirs
         return [
@@ -123,7 +123,9 @@ def fit_time(folder: Path) -> None:
         ]
 
     cases = ("many_small", "2%"), ("many_small", "50%"), ("many_large", "100%")
-    table(["Labelled", "Time over CatBoost's", "Worst table", "Tables that take longer"], (row(*own) for own in cases))
+    table(
+        ["Labelled", "Time over CatBoost's", "Worst table", "Tables that take longer"], (row(*case) for case in cases)
+    )
 
 
 if __name__ == "__main__":

@@ -41,7 +41,7 @@ def _handbook_features(rows: pl.DataFrame) -> pl.DataFrame:
     rows = rows.with_columns(one=pl.lit(1))
     one, fraud, features = pl.col("one"), pl.col("fraud"), {}
     for days in SPANS:
-        late = [over(own, DELAY + days, "terminal") - over(own, DELAY, "terminal") for own in (one, fraud)]
+        late = [over(column, DELAY + days, "terminal") - over(column, DELAY, "terminal") for column in (one, fraud)]
         features |= {f"count {days}": (count := over(one, days, "customer")), f"late count {days}": late[0]}
         features |= {f"mean {days}": over(pl.col("amount"), days, "customer") / count}
         features |= {f"risk {days}": (late[1] / late[0]).fill_nan(0.0)}
@@ -91,7 +91,7 @@ def _week(rows: pl.DataFrame, features: pl.DataFrame, first: int) -> dict[str, s
         .fit(X[:, unlabelled])
         .score_samples(X_test[:, unlabelled]),
     }
-    return {name: _measures(test, own) for name, own in scores.items()}
+    return {name: _measures(test, scored) for name, scored in scores.items()}
 
 
 def payments(folder: Path) -> None:
@@ -100,7 +100,7 @@ def payments(folder: Path) -> None:
     features = _handbook_features(rows)
     weeks = [_week(rows, features, first) for first in firsts]
     header = [f"AUROC / AP / top {TOP} cards a day", *(f"week {first // 7 + 3}" for first in firsts)]
-    table(header, ([name, *(own[name] for own in weeks)] for name in weeks[0]))
+    table(header, ([name, *(week[name] for week in weeks)] for name in weeks[0]))
 
 
 def money(folder: Path) -> None:
@@ -121,7 +121,7 @@ def money(folder: Path) -> None:
 
 def stacked(folder: Path) -> None:
     def judged(rows: pl.DataFrame, by: str | None) -> pl.DataFrame:
-        train, test = (rows.filter(part=own) for own in ("train", "test"))
+        train, test = (rows.filter(part=part) for part in ("train", "test"))
         unused = ["part", "label", *["series"] * (by is None)]
         return test.select("series", "label").hstack(
             Monitor("time", by=by).fit(train.drop(unused)).score(test.drop(unused))
@@ -129,14 +129,18 @@ def stacked(folder: Path) -> None:
 
     def cell(found: pl.DataFrame) -> str:
         measures = roc_auc_score, average_precision_score
-        each = [[measure(own["label"], own["score"]) for measure in measures] for _, own in found.group_by("series")]
+        each = [[measure(rows["label"], rows["score"]) for measure in measures] for _, rows in found.group_by("series")]
         return "{:.3f} / {:.3f}".format(*np.mean(each, axis=0))
 
     def row(family: str) -> list[str]:
         paths = sorted((folder / "series" / family).glob("*.parquet"))
         series = [pl.read_parquet(path).with_columns(series=pl.lit(path.stem)) for path in paths]
         together = judged(pl.concat(series, how="vertical_relaxed"), "series")
-        return [f"{family}, {len(series)} series", cell(together), cell(pl.concat(judged(own, None) for own in series))]
+        return [
+            f"{family}, {len(series)} series",
+            cell(together),
+            cell(pl.concat(judged(readings, None) for readings in series)),
+        ]
 
     table(["Mean AUROC / AP", "One fleet", "One monitor each"], map(row, ("SKAB", "SMD", "TEP")))
 
@@ -156,9 +160,9 @@ def deriving(folder: Path) -> None:
         given = Happenings(moments.to_numpy().astype(float), *columns)
         habits.advance(habits.start(), given, np.ones(rows.height, bool), given.moments, Workers())
 
-    own, theirs = in_turns(ours, lambda: _handbook_features(rows))
+    our_seconds, theirs = in_turns(ours, lambda: _handbook_features(rows))
     header = [f"Our {habits.width * len(KEYS)} views", "Polars' rolling sums for the 15 features", "Ratio"]
-    table(header, [[f"{own:.2f} s", f"{theirs:.2f} s", f"**{own / theirs:.2f}**"]])
+    table(header, [[f"{our_seconds:.2f} s", f"{theirs:.2f} s", f"**{our_seconds / theirs:.2f}**"]])
 
 
 def _write(path: Path, turn: int, rows: int) -> None:

@@ -15,16 +15,16 @@ SIZES, MOST_TRAINING_ROWS = (50, 500, 5000, 50_000), 5000
 RATES = (0.05, 0.1, 0.2)
 
 
-def _halves(own: Table, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+def _halves(dataset: Table, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """Return normal rows to train on, the other normal rows, and the anomalies."""
-    normal = own.X[own.y == 0].sample(frac=1, random_state=rng)
+    normal = dataset.X[dataset.y == 0].sample(frac=1, random_state=rng)
     cut = min(len(normal) // 2, MOST_TRAINING_ROWS)
-    return normal[:cut], normal[cut:], own.X[own.y == 1]
+    return normal[:cut], normal[cut:], dataset.X[dataset.y == 1]
 
 
-def _batches(own: Table) -> list[tuple[str, int, bool]]:
+def _batches(dataset: Table) -> list[tuple[str, int, bool]]:
     rng, found = np.random.default_rng(0), []
-    train, rest, anomalies = _halves(own, rng)
+    train, rest, anomalies = _halves(dataset, rng)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         model = AutoCSSLM(n_jobs=1).fit(train)
 
@@ -50,22 +50,24 @@ def _batches(own: Table) -> list[tuple[str, int, bool]]:
 def drift(folder: Path) -> None:
     """Train on normal rows, and draw batches from the others, with replacement where they are too few."""
     runs = Parallel(-1)(map(delayed(_batches), tables(folder)))
-    found = pd.DataFrame([own for run in runs for own in run], columns=["batch", "rows", "fired"])
+    found = pd.DataFrame([batch for run in runs for batch in run], columns=["batch", "rows", "fired"])
     shares = found.pivot_table("fired", "batch", "rows", sort=False)
-    rows = ([name, *("" if np.isnan(share) else f"{share:.1%}" for share in own)] for name, own in shares.iterrows())
+    rows = (
+        [name, *("" if np.isnan(share) else f"{share:.1%}" for share in by_case)] for name, by_case in shares.iterrows()
+    )
     table(["Batches on which it fires", *(f"{size:,} rows" for size in SIZES)], rows)
 
 
-def _discoveries(own: Table) -> np.ndarray:
+def _discoveries(dataset: Table) -> np.ndarray:
     found = []
     for seed in range(4):
-        train, rest, anomalies = _halves(own, rng := np.random.default_rng(seed))
+        train, rest, anomalies = _halves(dataset, rng := np.random.default_rng(seed))
         normal = min(len(rest), 900)
         bad = anomalies.sample(min(len(anomalies), normal // 9), random_state=rng)
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             model = AutoCSSLM(clean=True, n_jobs=1, random_state=seed).fit(train)
             chosen = [model.select(pd.concat([rest[:normal], bad]), rate) for rate in RATES]
-        found.append([(own[:normal].sum() / max(own.sum(), 1), own[normal:].mean()) for own in chosen])
+        found.append([(flags[:normal].sum() / max(flags.sum(), 1), flags[normal:].mean()) for flags in chosen])
     return np.array(found)
 
 

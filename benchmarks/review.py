@@ -29,49 +29,53 @@ CANDIDATES = [
 PICTURE = Path(__file__).parents[1] / "docs" / "finds.png"
 
 
-def _curves(own: Table, seed: int) -> list[np.ndarray]:
+def _curves(dataset: Table, seed: int) -> list[np.ndarray]:
     found = []
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         for rules in CANDIDATES:
             with mock.patch.object(proposer, "DEFAULT", rules):
-                found.append(finds(Review(own.X, random_state=seed, n_jobs=1), own.y))
-        return found + [finds(peer(own.X, seed), own.y) for peer in PEERS.values()]
+                found.append(finds(Review(dataset.X, random_state=seed, n_jobs=1), dataset.y))
+        return found + [finds(peer(dataset.X, seed), dataset.y) for peer in PEERS.values()]
 
 
 def found_anomalies(folder: Path) -> None:
     """Give the share of min(100, anomalies) that 100 answers find, and draw the curves."""
-    jobs = (delayed(_curves)(own, seed) for seed in SEEDS for own in review_tables(folder, seed))
-    names = [own.name for own in review_tables(folder, 0)]
+    jobs = (delayed(_curves)(dataset, seed) for seed in SEEDS for dataset in review_tables(folder, seed))
+    names = [dataset.name for dataset in review_tables(folder, 0)]
     curves = np.reshape(Parallel(-1)(jobs), (len(SEEDS), len(names), len(CANDIDATES) + len(PEERS), -1)).mean(axis=0)
     ends = curves[:, : len(CANDIDATES), -1]
     chosen = (ends.sum(axis=0) - ends).argmax(axis=1)
     methods = {"Review": curves[np.arange(len(names)), chosen]}
     methods |= {name: curves[:, len(CANDIDATES) + k] for k, name in enumerate(PEERS)}
-    rows = [[name, *(f"{own[k, -1]:.2f}" for own in methods.values())] for k, name in enumerate(names)]
-    table(["Table", *methods], [*rows, ["**Mean**", *(f"**{own[:, -1].mean():.3f}**" for own in methods.values())]])
+    rows = [[name, *(f"{curves[k, -1]:.2f}" for curves in methods.values())] for k, name in enumerate(names)]
+    table(
+        ["Table", *methods], [*rows, ["**Mean**", *(f"**{curves[:, -1].mean():.3f}**" for curves in methods.values())]]
+    )
     for k, rules in enumerate(CANDIDATES):
         print(f"{rules}: {ends[:, k].mean():.3f}, chosen for {(chosen == k).sum()} tables")
 
     ax = Figure(figsize=(6.4, 3.8), layout="constrained").subplots()
-    for (name, own), colour, style in zip(
+    for (name, curve), colour, style in zip(
         methods.items(), ("#d55e00", "#0072b2", "#009e73", "0.45"), "---:", strict=True
     ):
-        ax.plot(range(0, ANSWERS + 1, AT_A_TIME), [0, *own.mean(axis=0)], style, color=colour, label=name, linewidth=2)
+        ax.plot(
+            range(0, ANSWERS + 1, AT_A_TIME), [0, *curve.mean(axis=0)], style, color=colour, label=name, linewidth=2
+        )
     ax.set(xlabel="answers", ylabel="share of min(100, anomalies) found", xlim=(0, ANSWERS), ylim=(0, None))
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False)
     ax.figure.savefig(PICTURE, dpi=110)
 
 
-def _after_answers(own: Table, seed: int, size: int) -> np.ndarray:
+def _after_answers(dataset: Table, seed: int, size: int) -> np.ndarray:
     """Review some of a table. At each stop, give the rates on its other normal rows, and the average precision."""
-    cut, found = min(size, len(own.y) // 2), []
-    fresh, anomalous = own.X[cut:], own.y[cut:]
+    cut, found = min(size, len(dataset.y) // 2), []
+    fresh, anomalous = dataset.X[cut:], dataset.y[cut:]
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        review = Review(own.X[:cut], random_state=seed, n_jobs=1)
+        review = Review(dataset.X[:cut], random_state=seed, n_jobs=1)
         for stop in STOPS:
             while len(review.answers) < stop and len(rows := review.next(AT_A_TIME)):
-                review.answer(rows, own.y[rows])
+                review.answer(rows, dataset.y[rows])
             p_values, scores = review.model.p_values(fresh[~anomalous]), -review.model.score_samples(fresh)
             found.append([*((p_values <= rate).mean() for rate in RATES), average_precision_score(anomalous, scores)])
     return np.array(found)
@@ -81,7 +85,9 @@ def false_alarms(folder: Path) -> None:
     """Give the share of fresh normal rows that a reviewed model flags, as a mean with its standard error."""
     rows = []
     for size in (500, 2000):
-        jobs = (delayed(_after_answers)(own, seed, size) for seed in range(4) for own in review_tables(folder, seed))
+        jobs = (
+            delayed(_after_answers)(dataset, seed, size) for seed in range(4) for dataset in review_tables(folder, seed)
+        )
         found = np.array(Parallel(-1)(jobs))
         for stop, means, errors in zip(STOPS, found.mean(axis=0), sem(found), strict=True):
             rates = (f"{mean:.2%} ± {error:.2%}" for mean, error in zip(means[:-1], errors, strict=False))
@@ -102,7 +108,7 @@ def next_row(folder: Path) -> None:
         review.answer(rows, y[rows])
         rows = review.next(1)
         times.append(time.perf_counter() - began)
-    figures = (f"{own:.2f} s, **{own / forest:.2f}**" for own in (np.median(times), max(times), start))
+    figures = (f"{seconds:.2f} s, **{seconds / forest:.2f}**" for seconds in (np.median(times), max(times), start))
     table(
         ["IsolationForest, fit and score", "Next row, median", "Slowest of 100", "Start"],
         [[f"{forest:.2f} s", *figures]],

@@ -43,12 +43,12 @@ def _patched(module: str, name: str, value: Any, data: Task, protocol: str) -> t
 
 def _mean(folder: Path, name: str, half: str, protocol: str, measure: Callable[[Task, str], Any]) -> np.ndarray:
     suite = suites(half)[name]
-    jobs = (delayed(measure)(suite.task(own, protocol, 0), protocol) for own in suite.tables(folder))
+    jobs = (delayed(measure)(suite.task(dataset, protocol, 0), protocol) for dataset in suite.tables(folder))
     return np.mean(Parallel(-1)(jobs), axis=0)
 
 
 def _cell(pair: Any, sign: str = "") -> str:
-    return " / ".join(f"{own:{sign}.3f}" for own in pair)
+    return " / ".join(f"{figure:{sign}.3f}" for figure in pair)
 
 
 def rivals(folder: Path) -> None:
@@ -67,10 +67,10 @@ def _with_and_without(data: Task, protocol: str) -> list[tuple[float, float]]:
     detector = state_of(_fitted(data, protocol)).detector
     ensemble, (train, test) = (
         detector.ensemble,
-        (detector.encoder.encode(pl.from_pandas(own)).matrix for own in (data.X, data.X_test)),
+        (detector.encoder.encode(pl.from_pandas(frame)).matrix for frame in (data.X, data.X_test)),
     )
-    others = sum(own.scores(test, 1) for own in (*ensemble.neighbours, *filter(None, [ensemble.isolation])))
-    for member in (own for own in ensemble.members if own.lens.votes is not None):
+    others = sum(member.scores(test, 1) for member in (*ensemble.neighbours, *filter(None, [ensemble.isolation])))
+    for member in (member for member in ensemble.members if member.lens.votes is not None):
         votes = member.lens.apply(train, 1)
         added = member.lens.apply(test, 1) @ (votes[data.labels > 0].mean(axis=0) - votes.mean(axis=0))
         others = others + member.share * added / (added[data.y_test == 0].std() or 1.0)
@@ -89,13 +89,18 @@ def spheres(folder: Path) -> None:
 
 def detail(folder: Path) -> None:
     """See whether short centres, or the sample that the trees learn from, lose anything where labels are many."""
-    shipped, whole = (partial(_patched, recipe.__name__, "CENTRE_ROWS", own) for own in (recipe.CENTRE_ROWS, 10**9))
-    gains = [_mean(folder, "many_large", HALVES[0], "100%", own) for own in (whole, shipped)]
+    shipped, whole = (
+        partial(_patched, recipe.__name__, "CENTRE_ROWS", most_rows) for most_rows in (recipe.CENTRE_ROWS, 10**9)
+    )
+    gains = [_mean(folder, "many_large", HALVES[0], "100%", variant) for variant in (whole, shipped)]
     rows = [["whole centres, on many_large", _cell(gains[0] - gains[1], "+")]]
     for name in ("cover", "celeba"):
         X, y = sample_of(adbench(folder)[name], 300_000)
         data = Task(X[40_000:], y[40_000:], X[:40_000], y[:40_000])
-        found = [_patched(sampling.__name__, "_SAMPLE_ROWS", (own, 20_000), data, "") for own in (10**6, 100_000)]
+        found = [
+            _patched(sampling.__name__, "_SAMPLE_ROWS", (sample_rows, 20_000), data, "")
+            for sample_rows in (10**6, 100_000)
+        ]
         rows.append([f"a sample of every row, on {len(data.X):,} of {name}", _cell(np.subtract(*found), "+")])
     table(["With", "Gain"], rows)
 

@@ -27,32 +27,34 @@ def _scanned(X: pd.DataFrame) -> pd.DataFrame:
 def _trials(number: int, name: str, clean: pd.DataFrame, unseen: bool) -> list[dict[str, object]]:
     rng, shares, found = np.random.default_rng([1, number]), cycle(np.roll(SHARES, number)), []
     for rows in SIZES:
-        own = {"table": name, "unseen": unseen, "rows": rows}
+        case = {"table": name, "unseen": unseen, "rows": rows}
         sample = clean.sample(min(rows, len(clean)), random_state=number)
-        found.append(own | {"ranges": None, "other": _scanned(sample).anomaly.mean()})
+        found.append(case | {"ranges": None, "other": _scanned(sample).anomaly.mean()})
         for kind in KINDS:
             for ranges in (NEAR, FAR):
                 X, wrong = planted(clean, rows, share := next(shares), kind, ranges, rng)
                 flagged = _scanned(X).anomaly.to_numpy()
                 result = {"caught": flagged[wrong].mean(), "other": flagged[~wrong].mean()}
-                found.append(own | {"ranges": ranges, "kind": kind, "share": share} | result)
+                found.append(case | {"ranges": ranges, "kind": kind, "share": share} | result)
     return found
 
 
 def planted_errors(folder: Path) -> None:
     """Give the mean share of planted rows that are caught, and of the other rows that are flagged."""
-    runs = Parallel(-1)(delayed(_trials)(number, *own) for number, own in enumerate(clean_tables(folder)))
-    trials = pd.DataFrame([trial for own in runs for trial in own])
+    runs = Parallel(-1)(
+        delayed(_trials)(number, *named_table) for number, named_table in enumerate(clean_tables(folder))
+    )
+    trials = pd.DataFrame([trial for run in runs for trial in run])
 
     def row(title: str, chosen: pd.DataFrame) -> list[str]:
         near, far = (chosen[chosen.ranges == ranges] for ranges in (NEAR, FAR))
-        figures = [f"{own.caught.mean():.1%} / {own.other.mean():.2%}" for own in (far, near)]
+        figures = [f"{by_distance.caught.mean():.1%} / {by_distance.other.mean():.2%}" for by_distance in (far, near)]
         clean = chosen[chosen.ranges.isna()]
         return [title, *figures, f"{clean.other.mean():.2%}" if len(clean) else ""]
 
-    rows = [row(f"{size:,} rows", own) for size, own in trials.groupby("rows")]
-    rows += [row(f"{share:.0%} errors", own) for share, own in trials.groupby("share")]
-    rows += [row(kind, own) for kind, own in trials.groupby("kind")]
+    rows = [row(f"{size:,} rows", group) for size, group in trials.groupby("rows")]
+    rows += [row(f"{share:.0%} errors", group) for share, group in trials.groupby("share")]
+    rows += [row(kind, group) for kind, group in trials.groupby("kind")]
     rows += [row("all", trials), row("five other tables, which chose no rule", trials[trials.unseen])]
     table(["Caught / others flagged", "3 to 30 ranges out", "1 to 3 ranges out", "None planted"], rows)
     means = trials[trials.ranges == FAR].groupby("table")[["caught", "other"]].mean()
@@ -75,7 +77,7 @@ def real_anomalies(folder: Path) -> None:
 
     found = np.array(list(both()))
     rows = (
-        [name, *(f"{own:.1%}" for own in means[:3]), f"{means[3]:.3f}", f"{silent} of {len(found)}"]
+        [name, *(f"{mean:.1%}" for mean in means[:3]), f"{means[3]:.3f}", f"{silent} of {len(found)}"]
         for name, means, silent in zip(
             ("`scan`", "IsolationForest"), np.nanmean(found, 0), (found[:, :, 0] == 0).sum(0), strict=True
         )
@@ -93,11 +95,11 @@ def dirty_tables(folder: Path) -> None:
 
     rows = []
     for name in ("hospital", "beers"):
-        paths = (folder / "dirty" / f"{name}_{own}.csv" for own in ("dirty", "clean"))
+        paths = (folder / "dirty" / f"{name}_{version}.csv" for version in ("dirty", "clean"))
         dirty, clean = (pd.read_csv(path, dtype=str, keep_default_na=False) for path in paths)
         wrong, flagged = (plain(dirty) != plain(clean)).any(axis=1), _scanned(dirty).anomaly.to_numpy() == 1
         shares = wrong[flagged].mean(), flagged[wrong].mean(), _scanned(clean).anomaly.mean()
-        rows.append([name, f"{wrong.sum():,} of {len(wrong):,}", *(f"{own:.1%}" for own in shares)])
+        rows.append([name, f"{wrong.sum():,} of {len(wrong):,}", *(f"{share:.1%}" for share in shares)])
     table(["Table", "Wrong rows", "Precision", "Recall", "Flagged in the corrected copy"], rows)
 
 
@@ -120,12 +122,12 @@ def _slip_trial(name: str, clean: pd.DataFrame, worded: list[str], share: float,
 
 def planted_slips(folder: Path, seed: int = 1) -> None:
     """A slip is caught if the reason blames its own column. The rules were chosen under the seed 0."""
-    cases = [(*own, share, seed) for own in slips.worded_tables(folder) for share in (0.002, 0.02)]
-    trials = pd.concat(Parallel(-1)(delayed(_slip_trial)(*own) for own in cases))
+    cases = [(*worded, share, seed) for worded in slips.worded_tables(folder) for share in (0.002, 0.02)]
+    trials = pd.concat(Parallel(-1)(delayed(_slip_trial)(*case) for case in cases))
     figures = ["caught", "named", "others", "before"]
     means = trials.groupby(["table", "share"])[figures].mean()
-    groups = [*means.groupby("table"), *((f"{own:.1%} of the rows", rows) for own, rows in means.groupby("share"))]
-    rows = ([title, *(f"{own:.1%}" for own in rows.mean())] for title, rows in [*groups, ("all", means)])
+    groups = [*means.groupby("table"), *((f"{share:.1%} of the rows", rows) for share, rows in means.groupby("share"))]
+    rows = ([title, *(f"{mean:.1%}" for mean in rows.mean())] for title, rows in [*groups, ("all", means)])
     table(["", "Caught", "With the right value", "Others flagged", "Flagged without slips"], rows)
     print(f"\nCaught, by slip: {trials.groupby('slip').caught.mean().round(3).to_dict()}")
 
@@ -136,12 +138,16 @@ def logs(folder: Path) -> None:
     def shares(language: str, seed: int) -> list[float]:
         rng = np.random.default_rng(seed)
         model = AutoCSSLM(false_alarm_rate=0.01).fit(slips.log(language, 2000, rng))
-        tests = [slips.log(language, 5000, rng), *(slips.log(language, 200, rng, own) for own in slips.NEW_TEMPLATES)]
-        return [(model.predict(own) == -1).mean() for own in tests]
+        tests = [
+            slips.log(language, 5000, rng),
+            *(slips.log(language, 200, rng, template) for template in slips.NEW_TEMPLATES),
+        ]
+        return [(model.predict(test) == -1).mean() for test in tests]
 
-    found = ((own, np.array([shares(own, seed) for seed in range(20)])) for own in slips.LANGUAGES)
+    found = ((language, np.array([shares(language, seed) for seed in range(20)])) for language in slips.LANGUAGES)
     rows = (
-        [name, f"{own[:, 0].mean():.2%}", f"{own[:, 1:].mean():.1%}", f"{own[:, 1:].min():.1%}"] for name, own in found
+        [name, f"{rates[:, 0].mean():.2%}", f"{rates[:, 1:].mean():.1%}", f"{rates[:, 1:].min():.1%}"]
+        for name, rates in found
     )
     table(["Lines that alarm", "Old templates, new ids", "New templates", "The worst of those"], rows)
 
@@ -153,7 +159,9 @@ def growth(folder: Path) -> None:
 
     def seconds(rows: int) -> float:
         drawn = np.where(np.arange(rows) % 2, np.arange(rows) // 2 % len(names), rng.zipf(1.3, rows) % len(names))
-        X = pd.DataFrame({"name": names[drawn], "code": [f"C-{own:06}" for own in drawn], "town": names[drawn % 300]})
+        X = pd.DataFrame(
+            {"name": names[drawn], "code": [f"C-{number:06}" for number in drawn], "town": names[drawn % 300]}
+        )
         X, start = X.assign(amount=rng.lognormal(size=rows)), time.perf_counter()
         _scanned(X)
         return time.perf_counter() - start
@@ -162,7 +170,7 @@ def growth(folder: Path) -> None:
     found = ((rows, seconds(rows)) for rows in (200_000, 400_000, 800_000, 1_600_000))
     table(
         ["Rows", "Seconds", "Microseconds a row"],
-        ([f"{n:,}", f"{own:.1f}", f"{1e6 * own / n:.0f}"] for n, own in found),
+        ([f"{n:,}", f"{seconds:.1f}", f"{1e6 * seconds / n:.0f}"] for n, seconds in found),
     )
 
 

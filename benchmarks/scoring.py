@@ -60,9 +60,9 @@ def one_row(folder: Path) -> None:
 
     def rows() -> Iterator[list[str]]:
         X, y = planted_blobs(50_000, np.random.default_rng(0))
-        for name, own in (("array", X), ("pandas frame", pd.DataFrame(X).add_prefix("x"))):
-            peer = CatBoostClassifier(verbose=False, allow_writing_files=False).fit(own, y.astype(int))
-            yield [name, cell(own, None, peer), cell(own, y, peer)]
+        for name, given in (("array", X), ("pandas frame", pd.DataFrame(X).add_prefix("x"))):
+            peer = CatBoostClassifier(verbose=False, allow_writing_files=False).fit(given, y.astype(int))
+            yield [name, cell(given, None, peer), cell(given, y, peer)]
 
     table(["One row, and its time over CatBoost's", "No labels", "Labels"], rows())
 

@@ -39,7 +39,7 @@ def measures(labels: np.ndarray, scores: np.ndarray, alarms: np.ndarray) -> list
     """Alarms with few quiet rows between them are one episode, which is false if it touches no event."""
     places = np.flatnonzero(alarms)
     episodes = np.split(places, np.flatnonzero(np.diff(places) > QUIET_ROWS + 1) + 1)
-    false = sum(not labels[own[0] : own[-1] + 1].any() for own in episodes if len(own))
+    false = sum(not labels[episode[0] : episode[-1] + 1].any() for episode in episodes if len(episode))
     return [
         *(roc_auc_score(labels, scores), average_precision_score(labels, scores), alarms[~labels].mean()),
         np.mean([alarms[start:stop].any() for start, stop in _events(labels)]),
@@ -70,9 +70,9 @@ def by_family(folder: Path, action: Callable[[Series], Any], only: str = "*") ->
     if not paths:
         raise SystemExit(f"No series in {folder / 'series'}. See docs/data.md, and pass --data-dir.")
     found: dict[str, list[Any]] = {}
-    for path, own in zip(paths, Parallel(-1)(delayed(_quietly)(action, path) for path in paths), strict=True):
-        if own is not None:
-            found.setdefault(path.parent.name, []).append(own)
+    for path, figures in zip(paths, Parallel(-1)(delayed(_quietly)(action, path) for path in paths), strict=True):
+        if figures is not None:
+            found.setdefault(path.parent.name, []).append(figures)
     return {family: np.array(found[family]) for family in sorted(found)}
 
 
@@ -81,7 +81,7 @@ def _judged(method: Callable[[Series], tuple[np.ndarray, np.ndarray]], series: S
 
 
 def family_means(found: dict[str, np.ndarray]) -> np.ndarray:
-    return np.array([own.mean(axis=0) for own in found.values()])
+    return np.array([figures.mean(axis=0) for figures in found.values()])
 
 
 def _cells(figures: np.ndarray) -> list[str]:
@@ -148,16 +148,16 @@ def _with_the_first_event(series: Series) -> list[float] | None:
     if len(events := _events(series.labels)) < 2 or events[0, 0] < 100:
         return None
     (rows, labels, _), end = series, events[0, 1]
-    found = (Monitor("time").fit(rows[:end], own).score(rows[end:])["score"] for own in (None, labels[:end]))
-    return [average_precision_score(labels[end:], own) for own in found]
+    found = (Monitor("time").fit(rows[:end], given).score(rows[end:])["score"] for given in (None, labels[:end]))
+    return [average_precision_score(labels[end:], scores) for scores in found]
 
 
 def labels(folder: Path) -> None:
     """Fit up to the end of the first event, without its labels and with them, and rank the rows after it."""
     found = by_family(folder, _with_the_first_event)
     rows = [
-        [f"{family}, {len(own)} series", *own.mean(axis=0).round(3), f"{(own[:, 1] > own[:, 0]).sum()}"]
-        for family, own in found.items()
+        [f"{family}, {len(figures)} series", *figures.mean(axis=0).round(3), f"{(figures[:, 1] > figures[:, 0]).sum()}"]
+        for family, figures in found.items()
     ]
     table(
         ["Family", "AP, no labels", "First event labelled", "Series that gain"],
@@ -190,12 +190,12 @@ def speed(folder: Path) -> None:
 
     learning(scaled[:500])
     batch, peer = (
-        own / len(new) * 1e6 for own in in_turns(lambda: model.score(new), lambda: learning(scaled), turns=3)
+        seconds / len(new) * 1e6 for seconds in in_turns(lambda: model.score(new), lambda: learning(scaled), turns=3)
     )
     timings = in_turns(
-        lambda: [model.update(next(coming)) for _ in singles], lambda: [plain.p_values(own) for own in singles]
+        lambda: [model.update(next(coming)) for _ in singles], lambda: [plain.p_values(row) for row in singles]
     )
-    one, alone = (own / len(singles) * 1e6 for own in timings)
+    one, alone = (seconds / len(singles) * 1e6 for seconds in timings)
     table(
         ["20 columns", "Monitor", "Beside", "Ratio"],
         [

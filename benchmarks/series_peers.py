@@ -39,7 +39,7 @@ def k_means(X: np.ndarray, training: int) -> np.ndarray:
     known = windows[: fitted(training) : fitted(training) // _MOST_WINDOWS + 1]
     model = KMeans(20, n_init=1, random_state=0).fit(known.reshape(len(known), -1))
     pieces = (windows[top : top + 2000] for top in range(0, len(X), 2000))
-    return np.concatenate([model.transform(own.reshape(len(own), -1)).min(axis=1) for own in pieces])
+    return np.concatenate([model.transform(piece.reshape(len(piece), -1)).min(axis=1) for piece in pieces])
 
 
 def half_space_trees(X: np.ndarray, training: int) -> np.ndarray:

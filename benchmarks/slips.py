@@ -22,13 +22,13 @@ def worded_tables(folder: Path) -> Iterator[tuple[str, pd.DataFrame, list[str]]]
 
 def slipped(value: str, slip: str, rng: np.random.Generator) -> str:
     place = int(rng.integers(len(value)))
-    before, own, after = value[:place], value[place], value[place + 1 :]
-    row, column = _PLACES.get(own.lower(), (3, 3))
+    before, letter, after = value[:place], value[place], value[place + 1 :]
+    row, column = _PLACES.get(letter.lower(), (3, 3))
     near = [key for key, (r, c) in _PLACES.items() if max(abs(r - row), abs(c - column)) == 1]
     key = str(rng.choice(list(_PLACES) if slip == "any key" else near))
-    key = key.upper() if own.isupper() else key
-    typed = {"dropped": after, "added": own + key + after, "doubled": 2 * own + after}
-    return before + (typed | {"swapped": after[:1] + own + after[1:]}).get(slip, key + after)
+    key = key.upper() if letter.isupper() else key
+    typed = {"dropped": after, "added": letter + key + after, "doubled": 2 * letter + after}
+    return before + (typed | {"swapped": after[:1] + letter + after[1:]}).get(slip, key + after)
 
 
 def with_slips(
@@ -86,8 +86,8 @@ LANGUAGES, OLD_TEMPLATES, NEW_TEMPLATES = tuple(_TEMPLATES), range(5), range(5, 
 def log(language: str, rows: int, rng: np.random.Generator, template: int | None = None) -> pd.DataFrame:
     """Make lines of the old templates, or of one that is given, with ids that are always new and six numbers."""
 
-    def line(own: int) -> str:
-        return _TEMPLATES[language][own].format(
+    def line(template: int) -> str:
+        return _TEMPLATES[language][template].format(
             id=rng.integers(10**15),
             n=rng.integers(10**5),
             ip=".".join(map(str, rng.integers(256, size=4))),

@@ -81,10 +81,10 @@ def _family(path: Path) -> str:
 
 def many_tables(folder: Path, size: str, half: str) -> Iterator[Table]:
     """Yield a half of many_small or many_large. Families are dealt out in turn by name, the large tables' first."""
-    paths = {own: sorted((folder / f"many_{own}").glob("*.npz")) for own in ("large", "small")}
+    paths = {size: sorted((folder / f"many_{size}").glob("*.npz")) for size in ("large", "small")}
     if not paths[size]:
         raise SystemExit(f"No tables in {folder / f'many_{size}'}. See docs/data.md, and pass --data-dir.")
-    families = list(dict.fromkeys(name for own in paths.values() for name in sorted(map(_family, own))))
+    families = list(dict.fromkeys(name for files in paths.values() for name in sorted(map(_family, files))))
     for path in paths[size]:
         if HALVES[families.index(_family(path)) % 2] == half:
             with np.load(path) as data:

@@ -16,7 +16,7 @@ def cards(rows=6000, seed=0):
     return pd.DataFrame(
         {
             "time": START + pd.to_timedelta((days * 86400).round(), unit="s"),
-            "card": [f"C{own}" for own in card],
+            "card": [f"C{number}" for number in card],
             "shop": shop,
             "amount": (np.exp(2 + card % 5 * 0.7) * rng.lognormal(0, 0.2, rows)).round(2),
             "country": np.array(["fr", "de", "es"])[card % 3],
@@ -44,7 +44,7 @@ def hosts(steps=900, count=5, seed=0):
     tables = [
         pd.DataFrame({"time": times(steps, "h"), "host": f"web-{k}", "cpu": 20 + 15 * k + 8 * wave})
         .assign(temp=rng.normal(40 - 3 * k, 1 + k / 4, steps))
-        .assign(cpu=lambda own: own.cpu + rng.normal(size=steps))
+        .assign(cpu=lambda rows: rows.cpu + rng.normal(size=steps))
         for k in range(count)
     ]
     return pd.concat(tables).sort_values("time", kind="stable", ignore_index=True).round({"cpu": 3, "temp": 3})

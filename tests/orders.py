@@ -18,12 +18,14 @@ def orders(rows, seed=0):
     place = rng.integers(30, size=rows)
     return pd.DataFrame(
         {
-            "ref": [f"P{1000 + own}" for own in range(rows)],
-            "postcode": [f"F-{13_000 + 517 * own}" for own in place],
+            "ref": [f"P{1000 + number}" for number in range(rows)],
+            "postcode": [f"F-{13_000 + 517 * number}" for number in place],
             "town": np.array(TOWNS)[place % 6],
             "region": np.array(_REGIONS)[place % 6],
             "amount": rng.lognormal(7, 0.7, rows).round(2),
             "items": rng.integers(1, 30, rows),
-            "memo": [" ".join(words).strip() for words in zip(*(rng.choice(own, rows) for own in _MEMO), strict=True)],
+            "memo": [
+                " ".join(words).strip() for words in zip(*(rng.choice(words, rows) for words in _MEMO), strict=True)
+            ],
         }
     )

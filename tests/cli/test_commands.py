@@ -148,7 +148,7 @@ def test_text_never_becomes_a_formula_and_numbers_stay_numbers():
 
 @pytest.mark.parametrize("cell", ["-2+3", "-nan", "=1"])
 def test_a_formula_among_a_models_own_numbers_is_defused_too(cell):
-    name = next(own.name for own in NEW if own.dtype.is_float())
+    name = next(column.name for column in NEW if column.dtype.is_float())
     cells = ["-1.5"] * 29 + [cell]
     NEW.head(30).with_columns(pl.Series(name, cells)).write_csv("risky.csv")
     written = [row[name] for row in csv.DictReader(io.StringIO(run("score", "model", "risky.csv").stdout))]

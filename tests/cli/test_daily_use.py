@@ -66,7 +66,7 @@ def test_drift_is_told_unasked_and_only_when_there_is_some(model):
     assert re.search(r"amount was usually \d+ to \d+, and is now", run("score", model, "-", input=moved).stderr)
     done = run("evaluate", model, "-", "--json", "--report", "report.html", input=moved)
     assert "fit again" in done.stderr
-    assert [own["column"] for own in json.loads(done.stdout)["drift"]["changes"]] == ["amount"]
+    assert [change["column"] for change in json.loads(done.stdout)["drift"]["changes"]] == ["amount"]
     assert "The data has moved" in Path("report.html").read_text("utf-8")
 
 
@@ -78,13 +78,13 @@ def test_labelled_anomalies_are_no_drift_however_many(model):
 
 def test_the_table_of_rates_is_what_each_rate_gives(model):
     rates = json.loads(run("evaluate", model, "-", "--json", input=NEW.write_csv()).stdout)["rates"]
-    for own in rates[2::2]:
+    for line in rates[2::2]:
         found = json.loads(
             run(
-                "evaluate", model, "-", "--json", "--false-alarm-rate", own["false_alarm_rate"], input=NEW.write_csv()
+                "evaluate", model, "-", "--json", "--false-alarm-rate", line["false_alarm_rate"], input=NEW.write_csv()
             ).stdout
         )
-        assert [own[key] for key in ("alarms", "caught", "precision")] == [
+        assert [line[key] for key in ("alarms", "caught", "precision")] == [
             found[key] for key in ("flagged", "true_positives", "precision")
         ]
 

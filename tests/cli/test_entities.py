@@ -18,7 +18,7 @@ from tests.cli.test_in_time import verdicts
 from tests.commands import run
 from tests.entities import at, cards, hosts
 
-TABLE = cards(3000).assign(fraud=lambda own: own.fraud.map({0: "no", 1: "yes"}))
+TABLE = cards(3000).assign(fraud=lambda rows: rows.fraud.map({0: "no", 1: "yes"}))
 TRAIN, FIRST, SECOND = TABLE[:2000], TABLE[2000:2600], TABLE[2600:]
 KEYS = ["--time", "time", "--by", "card", "--by", "shop"]
 
@@ -121,7 +121,7 @@ def test_scan_and_review_show_the_entity_and_its_rows(key, tmp_path):
         ReviewTable.read(source, Options(), request, DetectorSettings(), False), tmp_path / "a.csv", tmp_path / "m"
     ) as session:
         card = session.state()["card"]
-        assert card["title"].startswith(f"{key} {name}, ") and {own["cells"][1] for own in card["recent"]} == {name}
-        assert [own["own"] for own in card["recent"]] == [False] * 8 + [True, False, False]
+        assert card["title"].startswith(f"{key} {name}, ") and {row["cells"][1] for row in card["recent"]} == {name}
+        assert [row["is_this_row"] for row in card["recent"]] == [False] * 8 + [True, False, False]
         session.answer(card["position"], True)
     assert files.read(tmp_path / "m").watcher.keys == [key]

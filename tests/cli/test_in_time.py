@@ -51,7 +51,7 @@ def test_a_file_gets_the_verdicts_of_python_in_its_own_order(model, expected):
     assert verdicts(result.stdout).reverse().equals(expected)
     incidents = pl.read_csv("incidents.csv")
     assert incidents["start"][0].startswith("2025-02-05T02:00:00") and "in 4 incidents" in result.stderr
-    assert [own.split()[0] for own in incidents["reason"]] == ["cpu", "requests", "temperature", "no"]
+    assert [reason.split()[0] for reason in incidents["reason"]] == ["cpu", "requests", "temperature", "no"]
 
 
 def test_a_state_carries_on_from_file_to_file_and_to_a_stream(model, expected):
@@ -61,16 +61,16 @@ def test_a_state_carries_on_from_file_to_file_and_to_a_stream(model, expected):
     assert "Flagged 0 of" in again.stderr and "sent before" in again.stderr
     second = run("score", model, "-", "--state", "state", "--incidents", "i.csv", input=NEW[middle:-300].write_csv())
     third = run("watch", model, "--state", "state", input=NEW[-300:].write_csv())
-    assert pl.concat(verdicts(own.stdout) for own in (first, second, third)).equals(expected)
+    assert pl.concat(verdicts(result.stdout) for result in (first, second, third)).equals(expected)
     assert pl.read_csv("i.csv")["start"][0] < NEW["time"][middle].isoformat()
 
 
 def test_watch_answers_in_kind(model, expected):
     records = list(map(json.loads, run("watch", model, "--alarms-only", input=NEW.write_ndjson()).stdout.splitlines()))
-    assert [own["score"] for own in records] == expected.filter(anomaly=1)["score"].to_list()
+    assert [record["score"] for record in records] == expected.filter(anomaly=1)["score"].to_list()
     assert records[0]["fault"] == "the nightly job is skipped"
     lines = run("watch", model, input=NEW[:9].write_csv(include_header=False, separator=";")).stdout.splitlines()
-    assert [float(own.split(";")[5]) for own in lines] == expected["score"][:9].to_list()
+    assert [float(line.split(";")[5]) for line in lines] == expected["score"][:9].to_list()
     assert "Flagged 0 of 0" in run("watch", model, input="").stderr
 
 

@@ -104,8 +104,8 @@ def test_answers_find_their_rows_in_a_table_that_was_saved_anew(save):
     answer({5: True, 17: False, 250: None})
     save(TABLE)
     book, again = book_of("again"), csslm.read_table("again")
-    assert [(again["amount"][row], own) for row, own in book.answers.items()] == [
-        (TABLE["amount"][row], own) for row, own in {5: True, 17: False, 250: None}.items()
+    assert [(again["amount"][row], answer) for row, answer in book.answers.items()] == [
+        (TABLE["amount"][row], answer) for row, answer in {5: True, 17: False, 250: None}.items()
     ]
     book.record(0, True)
     assert len(book_of("again").answers) == len(book.stored.entries) == 4

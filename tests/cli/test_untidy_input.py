@@ -36,7 +36,7 @@ def test_an_unreadable_cell_flags_its_row_and_no_other(model):
     table = "a,b,y\n0.1,0.2,0\npending,0,1\n0,0.1,0\n0.2,?!,1\n"
     done = run("score", "model", "-", table=table)
     rows = list(csv.DictReader(io.StringIO(done.stdout)))
-    assert [(own["a"], own["anomaly"], own["reason"]) for own in rows] == [
+    assert [(row["a"], row["anomaly"], row["reason"]) for row in rows] == [
         *[("0.1", "0", ""), ("pending", "1", "a = pending (not a number)")],
         *[("0", "0", ""), ("0.2", "1", "b = ?! (not a number)")],
     ]

@@ -75,7 +75,7 @@ def save(rows, name):
     if name.endswith("xlsx"):
         with xlsxwriter.Workbook(name) as book:
             sheet, style = book.add_worksheet(), book.add_format({"num_format": "yyyy-mm-dd hh:mm:ss"})
-            for row, cells in enumerate([rows[0], *(own.values() for own in rows)]):
+            for row, cells in enumerate([rows[0], *(row.values() for row in rows)]):
                 for column, cell in enumerate(cells):
                     if cell == "<r>x</r>":
                         sheet.write_rich_string(row, column, "<", "r>x<", "/r>")
@@ -86,23 +86,23 @@ def save(rows, name):
     else:
         with open(name, "w", encoding="utf-8", newline="") as file:  # noqa: PTH123
             if name.endswith("csv"):
-                csv.writer(file).writerows([rows[0], *(map(as_text, own.values()) for own in rows)])
+                csv.writer(file).writerows([rows[0], *(map(as_text, row.values()) for row in rows)])
             else:
-                file.writelines(json.dumps(own, default=str) + "\n" for own in rows)
+                file.writelines(json.dumps(row, default=str) + "\n" for row in rows)
 
 
 def load(name):
     """Read a file with a library that the package does not read it with, less the added columns."""
     if name.endswith("xlsx"):
         names, *cells = openpyxl.load_workbook(name).active.iter_rows(values_only=True)
-        rows = [dict(zip(names, own, strict=True)) for own in cells]
+        rows = [dict(zip(names, row, strict=True)) for row in cells]
     elif name.endswith("parquet"):
         rows = pl.read_parquet(name).to_dicts()
     else:
         with open(name, encoding="utf-8", newline="") as file:  # noqa: PTH123
             rows = list(csv.DictReader(file) if name.endswith("csv") else map(json.loads, file))
     return [
-        {key: cell for key, cell in own.items() if key not in ("score", "p_value", "anomaly", "reason")} for own in rows
+        {key: cell for key, cell in row.items() if key not in ("score", "p_value", "anomaly", "reason")} for row in rows
     ]
 
 
@@ -123,11 +123,11 @@ def test_random_typed_tables_come_back_unchanged(score, source, output):
     for seed in range(3):
         rows = random_table(np.random.default_rng([seed, FORMS.index(source), FORMS.index(output)]))
         if source == "xlsx":
-            rows = [{key: float(f"{v:.16g}") if isinstance(v, float) else v for key, v in own.items()} for own in rows]
+            rows = [{key: float(f"{v:.16g}") if isinstance(v, float) else v for key, v in row.items()} for row in rows]
         save(rows, f"in.{source}")
         score(f"in.{source}", f"out.{output}")
         found = load(f"out.{output}")
-        assert [list(own) for own in found] == [list(own) for own in rows]
+        assert [list(row) for row in found] == [list(row) for row in rows]
         pairs = ((new[key], old[key]) for new, old in zip(found, rows, strict=True) for key in old)
         assert [pair for pair in pairs if not is_same(*pair, source, output)] == []
         if source == output:
@@ -142,9 +142,9 @@ def test_each_cell_of_a_workbook_keeps_its_own_type(score):
     book.active.cell(len(cells) + 1, 2).data_type = "s"
     book.save("in.xlsx")
     score("in.xlsx", "out.xlsx")
-    assert [(own["mixed"], type(own["mixed"])) for own in load("out.xlsx")] == [(cell, type(cell)) for cell in cells]
+    assert [(row["mixed"], type(row["mixed"])) for row in load("out.xlsx")] == [(cell, type(cell)) for cell in cells]
     score("in.xlsx", "out.jsonl")
-    assert [own["mixed"] for own in load("out.jsonl")][:5] == cells[:5]
+    assert [row["mixed"] for row in load("out.jsonl")][:5] == cells[:5]
     assert "'mixed' mixes text" in score("in.xlsx", "out.parquet")
 
 

@@ -41,7 +41,7 @@ def test_of_any_exchangeable_scores_at_most_the_rate_are_flagged(scores, rate):
 def test_held_out_rows_are_unseen_by_every_sphere():
     model = AutoCSSLM(trim=0).fit(DRAWS["gaussian"](np.random.default_rng(0), 1000))
     assert [sphere._fitted.parameters.m for sphere in model.estimators_] == [1000 - model.n_calibration_]
-    assert [own.weights.sum() for own in model._detector.ensemble.neighbours] == [1000 - model.n_calibration_]
+    assert [member.weights.sum() for member in model._detector.ensemble.neighbours] == [1000 - model.n_calibration_]
 
 
 def test_the_rate_changes_without_a_new_fit():

@@ -65,7 +65,7 @@ def test_labels_find_the_few_columns_that_matter():
         pl.DataFrame.to_pandas,
         lambda table: table.to_pandas().convert_dtypes(),
         lambda table: table.to_pandas().astype({"city": "category", "online": object, "amount": object}),
-        lambda table: table.to_pandas().assign(time=lambda own: own["time"].dt.tz_localize("Asia/Tokyo")),
+        lambda table: table.to_pandas().assign(time=lambda rows: rows["time"].dt.tz_localize("Asia/Tokyo")),
         lambda table: table.cast(pl.String),
         lambda table: table.to_pandas().to_numpy(),
         pl.DataFrame.lazy,

@@ -51,9 +51,9 @@ def test_every_container_scores_as_the_batch_does(model, count):
 @pytest.mark.parametrize("clean", [False, True])
 def test_a_row_of_an_array_scores_as_the_batch_does(clean):
     X = np.random.default_rng(0).normal(size=(3000, 7)).cumsum(axis=1)
-    own = AutoCSSLM(clean=clean).fit(X[:2000])
-    singles = [own.score_samples(row[None]).item() for row in X[2000:2100]]
-    np.testing.assert_array_equal(singles, own.score_samples(X[2000:])[:100])
+    fitted = AutoCSSLM(clean=clean).fit(X[:2000])
+    singles = [fitted.score_samples(row[None]).item() for row in X[2000:2100]]
+    np.testing.assert_array_equal(singles, fitted.score_samples(X[2000:])[:100])
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -181,7 +181,7 @@ def test_groups_that_are_mostly_constant_do_not_make_the_others_alarm():
 def of_orders():
     table = orders(3000).drop(columns=["memo", "ref"])
     parts = np.random.default_rng(0).zipf(1.3, 3000) % 5000
-    return table.assign(part=[f"AB-{own}" for own in parts], invoice_no=[f"INV{500 + k // 3}" for k in range(3000)])
+    return table.assign(part=[f"AB-{part}" for part in parts], invoice_no=[f"INV{500 + k // 3}" for k in range(3000)])
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -189,15 +189,15 @@ def test_the_checks_of_entered_values_apply_to_new_rows(of_orders):
     model, rows = AutoCSSLM().fit(of_orders[:2400]), of_orders[2400:].reset_index(drop=True)
     rows = rows[model.p_values(rows) > 0.3].reset_index(drop=True)[:60]
     town = rows.town.copy()
-    rows.loc[:9, "town"] = [TOWNS[TOWNS.index(own) - 1] for own in town[:10]]
+    rows.loc[:9, "town"] = [TOWNS[TOWNS.index(name) - 1] for name in town[:10]]
     rows.loc[10:19, "town"] += "e"
     rows.loc[20:29, "amount"], rows.loc[30:39, "part"], rows.loc[40:49, "invoice_no"] = -1, "AB 77?", "INV-?"
     rows.loc[50:, "invoice_no"] = "INV123456"
     found = state_of(model).detector.alarms(pl.from_pandas(rows), 0.05, 1)
     assert found.flagged.tolist() == [True] * 50 + [False] * 10
-    expected = [f"probably {own}" for own in town[:20]] + ["amount = -1 (probably a stand-in"] * 10
+    expected = [f"probably {name}" for name in town[:20]] + ["amount = -1 (probably a stand-in"] * 10
     expected += ["part = AB 77? (not written like"] * 10 + ["invoice_no = INV-? (not written like"] * 10
-    assert [own for own, reason in zip(expected, found.reasons, strict=False) if own not in reason] == []
+    assert [words for words, reason in zip(expected, found.reasons, strict=False) if words not in reason] == []
     assert_agree(model, pl.from_pandas(rows))
 
 

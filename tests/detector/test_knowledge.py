@@ -63,7 +63,7 @@ def test_three_dismissed_alarms_quieten_their_kind(among, spread):
         odd = spread * rng.normal(size=(among + 200, 5)) + [6, -6, 0, 0, 0]
         review = Review(np.vstack([rng.normal(size=(1500, 5)), odd[:among]]))
         review.answer(review.next(3), False)
-        shares.append([caught(review.model, own) for own in (odd[among:], odd[among:] + np.eye(5)[2] * 7, -odd)])
+        shares.append([caught(review.model, rows) for rows in (odd[among:], odd[among:] + np.eye(5)[2] * 7, -odd)])
     assert (np.mean(shares, axis=0) > [0.2, 0.95, 0.99]).tolist() == [False, True, True]
 
 

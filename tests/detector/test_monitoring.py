@@ -104,7 +104,9 @@ def test_reasons_keep_the_tables_own_spelling_and_digits():
     table = table.with_columns(time=time, load=rng.normal(size=900) + 20 * (pl.Series(time).dt.hour() > 11).to_numpy())
     usual = {"unit": "VR", "shop": "A", "amount": 50.0, "time": datetime(2025, 2, 3, 15, 30), "load": 20.0}
     changes = [{"unit": "VL"}, {"amount": 36314.42}, {"shop": "Registry", "amount": 6.0}, {"load": 9.0}]
-    reasons = AutoCSSLM().fit(table)._detector.alarms(pl.DataFrame([usual | own for own in changes]), 0.05, 1).reasons
+    reasons = (
+        AutoCSSLM().fit(table)._detector.alarms(pl.DataFrame([usual | change for change in changes]), 0.05, 1).reasons
+    )
     expected = [
         "usually VR or m²",
         "= 36314.42 (",

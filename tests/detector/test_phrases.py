@@ -7,7 +7,9 @@ import pytest
 from csslm.detector.scoring.phrases import cell_in_words, cells_in_words, range_in_words, ranges_in_words
 
 RNG = np.random.default_rng(0)
-NUMBERS = [round(own * 10.0 ** RNG.integers(-7, 9), RNG.integers(-2, 9)) for own in RNG.normal(size=3000).tolist()]
+NUMBERS = [
+    round(number * 10.0 ** RNG.integers(-7, 9), RNG.integers(-2, 9)) for number in RNG.normal(size=3000).tolist()
+]
 ODD = [None, 0.0, -0.0, np.inf, 1e-4, 9.9e-5, 1e6, 999999.0, 1e21, 1234567.125, float(np.float32(0.1)), 0.1 + 0.2]
 
 
@@ -23,7 +25,7 @@ ODD = [None, 0.0, -0.0, np.inf, 1e-4, 9.9e-5, 1e6, 999999.0, 1e21, 1234567.125, 
 )
 def test_cells(values):
     remarks = ["high" * (place % 2) for place in range(len(values))]
-    expected = [cell_in_words("a", *own) for own in zip(values.to_list(), remarks, strict=True)]
+    expected = [cell_in_words("a", *parts) for parts in zip(values.to_list(), remarks, strict=True)]
     assert cells_in_words("a", values, remarks).to_list() == expected
 
 
@@ -31,4 +33,4 @@ def test_cells(values):
 def test_ranges(scale):
     lows = RNG.normal(size=2000).round(3)
     ends = scale * np.column_stack([lows, lows + RNG.choice([0.0, 0.1, 1.0, 3.7, np.inf], len(lows))])
-    assert ranges_in_words(ends).tolist() == [range_in_words(own) for own in ends]
+    assert ranges_in_words(ends).tolist() == [range_in_words(pair) for pair in ends]

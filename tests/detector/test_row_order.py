@@ -23,8 +23,8 @@ def test_a_shuffled_table_gives_exactly_the_same_model(seed, labelled, clean, re
     table = table[rng.integers(300, size=700)] if repeated else table
     table = table.with_columns(checked=rng.random(len(table)) < 0.03, fraud=pl.col("fraud") & labelled)
     first, second = (
-        AutoCSSLM(clean=clean).fit(own.drop("fraud", "checked"), own["fraud"], own["checked"])
-        for own in (table, table[rng.permutation(len(table))])
+        AutoCSSLM(clean=clean).fit(rows.drop("fraud", "checked"), rows["fraud"], rows["checked"])
+        for rows in (table, table[rng.permutation(len(table))])
     )
     np.testing.assert_array_equal(first.score_samples(NEW), second.score_samples(NEW))
     np.testing.assert_array_equal(first.p_values(NEW), second.p_values(NEW))

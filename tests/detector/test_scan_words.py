@@ -39,7 +39,7 @@ def test_every_kind_of_slip_is_named_with_what_was_meant(words):
     table, made = slips.with_slips(beside_a_number(town=rng.choice(words, 1000)), ["town"], 0.06, rng)
     assert set(made.slip) == set(slips.SLIPS)
     assert reasons(table) == {
-        own.row: f"town = {own.wrong.strip()} (probably {own.meant})" for own in made.itertuples()
+        slip.row: f"town = {slip.wrong.strip()} (probably {slip.meant})" for slip in made.itertuples()
     }
 
 
@@ -74,7 +74,7 @@ def test_a_near_copy_with_a_life_of_its_own_is_no_typo():
     lands = {"Ireland": "IE", "France": "FR", "Portugal": "PT"}
     table = beside_a_number(land=[*np.random.default_rng(0).choice(list(lands), 300), "Iceland", "Iceland", "Irelnad"])
     table["code"] = table.land.map(lands | {"Iceland": "IS", "Irelnad": "IE"})
-    assert {row: own for row, own in reasons(table).items() if "probably" in own} == {
+    assert {row: reason for row, reason in reasons(table).items() if "probably" in reason} == {
         302: "land = Irelnad (probably Ireland)"
     }
 
@@ -97,11 +97,11 @@ def test_a_contradiction_blames_the_cell_that_the_others_deny():
 
 def test_a_rare_kind_within_one_of_a_few_groups_contradicts_nothing():
     cover = np.random.default_rng(0).choice(["theft", "collision", "liability"], 600)
-    policy = [f"{'sport' if row < 5 else 'sedan'} {own}" for row, own in enumerate(cover)]
+    policy = [f"{'sport' if row < 5 else 'sedan'} {kind}" for row, kind in enumerate(cover)]
     policy[9] = policy[np.flatnonzero(cover != cover[9])[-1]]
-    assert [row for row, own in reasons(beside_a_number(cover=cover, policy=policy)).items() if "probably" in own] == [
-        9
-    ]
+    assert [
+        row for row, reason in reasons(beside_a_number(cover=cover, policy=policy)).items() if "probably" in reason
+    ] == [9]
 
 
 def test_a_tendency_is_no_implication():
@@ -123,7 +123,7 @@ def test_a_tendency_is_no_implication():
 def test_a_value_that_breaks_the_pattern_is_flagged(form, wrong):
     found = reasons(beside_a_number(contact=[*wrong, *map(form, range(1, 400))]))
     assert list(found) == list(range(len(wrong)))
-    assert all("not written like the others" in own for own in found.values())
+    assert all("not written like the others" in reason for reason in found.values())
 
 
 def test_numbers_that_run_on_and_a_group_with_its_own_form_break_no_pattern():
@@ -136,7 +136,7 @@ def test_numbers_that_run_on_and_a_group_with_its_own_form_break_no_pattern():
 def test_a_stand_in_is_found_in_a_skewed_column_however_often_it_comes(mark, count):
     table = beside_a_number(income=np.random.default_rng(0).lognormal(8, 1, 1000).round(2))
     table.loc[: count - 1, "income"] = mark
-    found = {row: own for row, own in reasons(table).items() if row < count or "stand-in" in own}
+    found = {row: reason for row, reason in reasons(table).items() if row < count or "stand-in" in reason}
     assert found == dict.fromkeys(range(count), f"income = {mark} (probably a stand-in for unknown)")
 
 
@@ -165,7 +165,7 @@ def test_a_record_that_is_entered_again_is_flagged_and_its_first_is_named(monkey
     table = orders(400)
     again = table.loc[[7, 7, 300]].assign(ref=["P9001", "P9002", "P9003"])
     found = reasons(pd.concat([table, again], ignore_index=True))
-    assert {row: own for row, own in found.items() if "repeat" in own} == {
+    assert {row: reason for row, reason in found.items() if "repeat" in reason} == {
         400 + k: f"ref = P900{k + 1} (a repeat of the earlier P{1000 + first})" for k, first in enumerate([7, 7, 300])
     }
     copied = pd.concat([table, table[397:398]], ignore_index=True).drop(columns="ref")
@@ -208,8 +208,8 @@ def test_what_a_sample_lacks_is_found_in_the_other_rows(monkeypatch):
 
 @pytest.mark.skipif(not DIRTY.is_dir(), reason="the public data is not there")
 def test_the_real_errors_of_the_hospital_table():
-    paths = [DIRTY / f"hospital_{own}.csv" for own in ("dirty", "clean")]
-    dirty, clean = (pd.read_csv(own, dtype=str) for own in paths)
+    paths = [DIRTY / f"hospital_{version}.csv" for version in ("dirty", "clean")]
+    dirty, clean = (pd.read_csv(path, dtype=str) for path in paths)
     wrong, flagged = (dirty.to_numpy() != clean.to_numpy()).any(axis=1), scan(dirty).anomaly.to_numpy() == 1
     assert wrong[flagged].mean() >= 0.9 and flagged[wrong].mean() >= 0.8
     assert scan(read_table(paths[1]))["anomaly"].mean() <= 0.02

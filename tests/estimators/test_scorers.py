@@ -48,8 +48,8 @@ def piped(model):
 def test_a_good_detector_scores_well(model, labels, wrap):
     y = np.array(labels)[ANOMALOUS.astype(int)]
     fitted = wrap(model).fit(X, y)
-    for own in (fitted, FrozenEstimator(fitted)):
-        assert min(get_scorer(name)(own, X, y) for name in ("roc_auc", "average_precision", "g_means")) > 0.85
+    for estimator in (fitted, FrozenEstimator(fitted)):
+        assert min(get_scorer(name)(estimator, X, y) for name in ("roc_auc", "average_precision", "g_means")) > 0.85
 
 
 class Flipped(BaseEstimator):

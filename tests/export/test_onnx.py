@@ -39,18 +39,18 @@ y = np.arange(200) < 12
 def run(model, rows):
     exported = to_onnx(model)
     onnx.checker.check_model(exported, full_check=True)
-    assert {own.domain for own in exported.opset_import} == {""}
+    assert {opset.domain for opset in exported.opset_import} == {""}
     session = onnxruntime.InferenceSession(exported.SerializeToString(), providers=["CPUExecutionProvider"])
 
-    def raw(own):
-        column = rows[own.name]
-        if own.type == "tensor(string)":
+    def raw(port):
+        column = rows[port.name]
+        if port.type == "tensor(string)":
             return np.array(column.cast(pl.String).fill_null("").to_list(), object)
         column = column.cast(pl.Datetime("us")).to_physical() / 1e6 if column.dtype.is_temporal() else column
         return column.cast(float).fill_null(np.nan).to_numpy()
 
-    inputs = {"X": rows} if isinstance(rows, np.ndarray) else {own.name: raw(own) for own in session.get_inputs()}
-    return dict(zip((own.name for own in session.get_outputs()), session.run(None, inputs), strict=True))
+    inputs = {"X": rows} if isinstance(rows, np.ndarray) else {port.name: raw(port) for port in session.get_inputs()}
+    return dict(zip((port.name for port in session.get_outputs()), session.run(None, inputs), strict=True))
 
 
 def assert_agree(model, rows):
@@ -164,9 +164,9 @@ def test_what_cannot_be_exported_is_refused_by_name(fitted, message):
 @pytest.mark.parametrize(
     "path",
     [
-        own
-        for own in sorted(FIXTURES.glob("*.csslm"))
-        if not own.with_suffix(".state").exists() and "text" not in own.stem
+        path
+        for path in sorted(FIXTURES.glob("*.csslm"))
+        if not path.with_suffix(".state").exists() and "text" not in path.stem
     ],
     ids=lambda path: path.stem,
 )
@@ -218,7 +218,7 @@ def test_a_new_kind_field_or_measure_is_refused_by_name(with_every_part, monkeyp
 
     saved = state_of(with_every_part)
     encoder, ensemble = saved.detector.encoder, saved.detector.ensemble
-    column = next(own for own in encoder.columns if isinstance(own.coder, Number))
+    column = next(column for column in encoder.columns if isinstance(column.coder, Number))
     changes = {
         "kind Percentage": {"encoder": replace(encoder, columns=[replace(column, coder=Percentage(0, 1, None, None))])},
         "measure 'reach'": {
@@ -252,7 +252,7 @@ def test_an_empty_batch_gives_empty_outputs(labelled):
     table = mixed(600, np.random.default_rng(0), False)
     model = AutoCSSLM(directions={"fee": "high"}).fit(table.drop("fraud"), table["fraud"] if labelled else None)
     for found in (run(model, table[:0]), run(CSSLM().fit(X), X[:0])):
-        assert {own.shape for own in found.values()} == {(0,)}
+        assert {array.shape for array in found.values()} == {(0,)}
 
 
 def test_every_array_counts_towards_the_limit(monkeypatch):
@@ -276,8 +276,8 @@ def test_zones_keys_and_checked_rows_are_carried():
     written = table.with_columns(pl.col("time").dt.to_string("%FT%T%:z"))
     model, offsets = AutoCSSLM().fit(written), table["time"].dt.to_string("%z").cast(float).to_numpy() * 36
     session = onnxruntime.InferenceSession(to_onnx(model).SerializeToString())
-    inputs = {own.name: table[own.name].to_physical().to_numpy() for own in session.get_inputs()}
-    inputs = {name: own if name == "city" else own.astype(float) for name, own in inputs.items()}
+    inputs = {port.name: table[port.name].to_physical().to_numpy() for port in session.get_inputs()}
+    inputs = {name: values if name == "city" else values.astype(float) for name, values in inputs.items()}
     inputs |= {"time": inputs["time"] / 1e6, "time offset": offsets, "pid": table["pid"].cast(str).to_numpy()}
     np.testing.assert_allclose(session.run(["score"], inputs)[0], -model.score_samples(written), atol=1e-7)
 

@@ -69,7 +69,7 @@ def test_with_many_labels_it_is_not_behind_a_forest_and_keeps_what_a_forest_lack
     csslm.save(AutoCSSLM().fit(X, y), tmp_path / "model")
     model, peer = csslm.load(tmp_path / "model"), RandomForestClassifier(60, min_samples_leaf=2, random_state=0)
     scores, theirs = -model.score_samples(new), peer.fit(X, y).predict_proba(new)[:, 1]
-    assert all(own(truth, scores) >= own(truth, theirs) for own in (roc_auc_score, average_precision_score))
+    assert all(measure(truth, scores) >= measure(truth, theirs) for measure in (roc_auc_score, average_precision_score))
     assert 0.03 < (model.predict(new[~truth]) == -1).mean() < 0.07
     gross = new[:200] + 2 * np.ptp(X[:, 3]) * np.eye(4)[3]
     assert (model.predict(gross) == -1).all()
@@ -83,7 +83,7 @@ def test_the_forests_share_grows_from_nothing_with_the_labels():
     shares = []
     for labels in (29, 31, 45, 200):
         settings = AutoCSSLM().fit(X, y & (y.cumsum() <= labels)).settings_
-        shares.append(sum(own["share"] for own in settings if "leaves" in own["name"]))
+        shares.append(sum(setting["share"] for setting in settings if "leaves" in setting["name"]))
     assert shares[0] == 0 < shares[1] < 0.03 < shares[2] < shares[3]
 
 

@@ -16,8 +16,8 @@ def day(number, name, write, dated):
     lines = np.repeat(np.arange(250), rng.integers(2, 14, 250))
     table = pl.DataFrame(
         {
-            name: [write(250 * number + own) for own in lines.tolist()],
-            "buyer": [f"b{own}x" for own in rng.integers(5000, size=250)[lines]],
+            name: [write(250 * number + line) for line in lines.tolist()],
+            "buyer": [f"b{number}x" for number in rng.integers(5000, size=250)[lines]],
             "machine_id": rng.integers(40, size=len(lines)) + 20_001,
             "price": rng.lognormal(size=len(lines)),
         }
@@ -30,13 +30,13 @@ def day(number, name, write, dated):
     ("name", "write", "dated"),
     [
         ("InvoiceNo", "C{}".format, False),
-        ("order_number", lambda own: 7 * own, False),
-        ("Bestellnummer", lambda own: 7 * own, False),
-        ("pid", lambda own: own, False),
-        ("order", lambda own: 100_000 + 7 * own, False),
-        ("x", lambda own: f"INV-{500_000 + own}", False),
-        ("x", lambda own: f"{own * 2654435761 % 2**32:x}z", True),
-        ("x", lambda own: 3000 + own, True),
+        ("order_number", lambda number: 7 * number, False),
+        ("Bestellnummer", lambda number: 7 * number, False),
+        ("pid", lambda number: number, False),
+        ("order", lambda number: 100_000 + 7 * number, False),
+        ("x", lambda number: f"INV-{500_000 + number}", False),
+        ("x", lambda number: f"{number * 2654435761 % 2**32:x}z", True),
+        ("x", lambda number: 3000 + number, True),
     ],
 )
 def test_a_key_and_what_comes_with_it_are_no_evidence(name, write, dated):
@@ -69,7 +69,7 @@ def test_a_key_still_sorts_rows_into_groups():
 
 @needs_data
 def test_the_second_day_of_a_shop():
-    first, second = (csslm.read_table(DATA / "raw" / f"retail_day{own}.csv") for own in (1, 2))
+    first, second = (csslm.read_table(DATA / "raw" / f"retail_day{day}.csv") for day in (1, 2))
     assert (AutoCSSLM().fit(first).predict(second) == -1).mean() <= 0.08
 
 

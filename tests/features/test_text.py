@@ -46,12 +46,12 @@ def log_model():
 @given(st.lists(st.text("aAbBéÉжЖ_01٣ .,-/\n\0", max_size=20), min_size=1, max_size=6))
 def test_words_are_those_of_a_regular_expression(cells):
     found = tokens.of(cells)
-    words = [(row, own) for row, cell in enumerate(cells) for own in re.findall(r"\w+", cell)]
+    words = [(row, word) for row, cell in enumerate(cells) for word in re.findall(r"\w+", cell)]
     kept = np.flatnonzero(found.keys != tokens.END)
     assert [(found.cells[k], found.text[found.starts[k] : found.stops[k]]) for k in kept] == words
-    assert found.numbered[kept].tolist() == [any(map(str.isdigit, own)) for _, own in words]
-    pairs = set(zip(found.keys[kept].tolist(), (own.lower() for _, own in words), strict=True))
-    assert len(pairs) == len({key for key, _ in pairs}) == len({own for _, own in pairs})
+    assert found.numbered[kept].tolist() == [any(map(str.isdigit, word)) for _, word in words]
+    pairs = set(zip(found.keys[kept].tolist(), (word.lower() for _, word in words), strict=True))
+    assert len(pairs) == len({key for key, _ in pairs}) == len({word for _, word in pairs})
 
 
 def test_marks_stay_with_their_letters_and_scripts_without_spaces_go_by_character():
@@ -102,7 +102,7 @@ def test_the_parts_that_vary_do_not_move_the_score_and_the_new_words_are_quoted(
 def test_a_cell_is_as_strange_in_training_as_it_would_be_later():
     rng, words = (
         np.random.default_rng(0),
-        ["".join(own) for own in np.random.default_rng(1).choice(list("abcdefg"), (3000, 6))],
+        ["".join(letters) for letters in np.random.default_rng(1).choice(list("abcdefg"), (3000, 6))],
     )
     cells = [" ".join(words[k % 3000] for k in rng.zipf(1.2, 8)) for _ in range(3000)]
     strangeness = coder_of(cells[:1500]).read(pl.Series(cells))[:, 0]
@@ -131,16 +131,18 @@ def test_one_row_and_a_saved_model_score_as_a_frame_does(log_model, tmp_path):
     rows.loc[:6, "message"] = [None, "", "NA", "007", "İstanbul  ΟΔΟΣ ﬁn", "  spaced " * 900, "a\0b\n💥"]
     csslm.save(log_model, tmp_path / "model")
     model, expected = csslm.load(tmp_path / "model"), log_model.score_samples(rows)
-    np.testing.assert_allclose([model.score_samples(own)[0] for own in rows[:10].to_dict("records")], expected[:10])
+    np.testing.assert_allclose(
+        [model.score_samples(record)[0] for record in rows[:10].to_dict("records")], expected[:10]
+    )
     assert all(reasons(model, rows[:10])) and model.explain(rows[:10]).shape == (10, 7)
 
 
 def test_huge_cells_and_vocabularies_take_bounded_memory():
     rng = np.random.default_rng(0)
-    words = ["".join(own) for own in rng.choice(list("abcdefghijklmnopqrstuvwxyz"), (60_000, 7))]
+    words = ["".join(letters) for letters in rng.choice(list("abcdefghijklmnopqrstuvwxyz"), (60_000, 7))]
     cells = [" ".join(words[k : k + 200]) for k in range(0, 60_000, 20)] + ["start " + "word " * 4_000_000 + "finish"]
     coder = coder_of(cells)
-    assert coder.has_long and max(len(own.keys) for own in vars(coder.grammar).values()) <= 50_000
+    assert coder.has_long and max(len(tally.keys) for tally in vars(coder.grammar).values()) <= 50_000
     tracemalloc.start()
     (remark,) = coder.remarks(np.array(cells[-1:], object))
     assert tracemalloc.get_traced_memory()[1] < 2e6 and "start word" in remark

@@ -29,20 +29,20 @@ def made_up(seed, rows=400):
     rng = np.random.default_rng(seed)
     hashes = np.array([rng.integers(0, 12, rows), rng.integers(1, 30, rows)]) << 40
     numbers = rng.normal(hashes[0] >> 40, 1.0).round()[None]
-    own = Happenings(
+    events = Happenings(
         np.sort(rng.integers(0, 600, rows)) * 1.0,
         numbers,
         rng.integers(3, size=(1, rows)),
         hashes,
         rng.random(rows) < 0.2,
     )
-    return own, learning.learn(lambda: [own], own.moments, hashes, np.zeros(1, int), DELAY, 1e9)
+    return events, learning.learn(lambda: [events], events.moments, hashes, np.zeros(1, int), DELAY, 1e9)
 
 
 def views(habits, rows, memory=None, workers=None):
     given = np.ones(len(rows.moments), bool), rows.moments, workers or Workers(1)
     derived, memory = habits.advance(memory or habits.start(), rows, *given)
-    return np.hstack([own.views for own in derived]), memory
+    return np.hstack([of_key.views for of_key in derived]), memory
 
 
 @examples(25)
@@ -146,7 +146,7 @@ def test_a_value_against_its_usual_is_about_standard_normal_at_every_age():
     rows = Happenings(np.arange(count) * 1.0, numbers, np.empty((0, count), int), hashes, np.zeros(count, bool))
     found = views(learning.learn(lambda: [rows], rows.moments, hashes, np.zeros(1, int), None, 1e9), rows)[0]
     for stretch in np.split(found, [1000, 5000, 20_000]):
-        assert 0.85 < stretch[:, len(Pace) + Value.OWN].std() < 1.1
+        assert 0.85 < stretch[:, len(Pace) + Value.DEVIATION].std() < 1.1
         assert np.abs(stretch[:, Pace.WAIT]).max() < 5
 
 

@@ -29,7 +29,7 @@ def test_a_period_is_found_to_a_fraction_of_a_row(period):
 def test_noise_has_no_period_and_no_season():
     rng, local = np.random.default_rng(0), HOUR * np.arange(2000)
     values = np.array([lagging(rng, 2000, memory) for memory in (0, 0, 0.5, 0.9)])
-    assert [periods.period_of(own) for own in values] == [0] * 4
+    assert [periods.period_of(series) for series in values] == [0] * 4
     assert (seasons.learn(local, values, np.arange(2000) // 400, HOUR).whole.places < 0).all()
 
 
@@ -38,8 +38,8 @@ def test_a_weekly_job_of_one_row_is_learnt_beside_a_wave_and_a_trend():
     truth = 20 * np.sin(2 * np.pi * rows / 96) + 60 * (rows % 672 == 500)
     values = truth + 0.01 * rows + rng.normal(size=len(rows))
     found = seasons.learn(MONDAY + 15 * MINUTE * rows, values[None], rows * 5 // len(rows), 15 * MINUTE)
-    for own in (found.whole, *found.without):
-        assert np.abs(own.effects[0] - truth[:672]).max() < 3.5
+    for learnt in (found.whole, *found.without):
+        assert np.abs(learnt.effects[0] - truth[:672]).max() < 3.5
 
 
 def test_counters_are_told_from_measurements():
@@ -47,7 +47,9 @@ def test_counters_are_told_from_measurements():
     total = rng.gamma(20, 50, 2000).cumsum()
     counted = [total, total % 65_536, rng.poisson(0.1, 2000).cumsum() * 1.0]
     measured = [rng.normal(100, 1, 2000), 1000 + 2 * np.arange(2000) + rng.normal(0, 20, 2000), np.full(2000, 3.0)]
-    assert [counters.recognise(own, steps).counts > 0 for own in (*counted, *measured)] == [True] * 3 + [False] * 3
+    assert [counters.recognise(series, steps).counts > 0 for series in (*counted, *measured)] == [True] * 3 + [
+        False
+    ] * 3
 
 
 def test_nights_and_weekends_are_no_silences_but_a_lost_morning_is():
@@ -66,7 +68,7 @@ def test_parts_come_out_in_time_order(cells, size):
     assert sorted(order) == np.flatnonzero(~np.isnan(moments)).tolist()
     assert (np.diff(moments[order]) >= 0).all()
     found = ordering.in_order(LocalParts(pieces), np.array(list(map(len, pieces))), order, np.concatenate)
-    assert [row for own in found for row in own] == order.tolist()
+    assert [row for chunk in found for row in chunk] == order.tolist()
 
 
 def test_rows_of_one_time_are_reversed_with_a_table_that_runs_newest_first():
@@ -76,10 +78,10 @@ def test_rows_of_one_time_are_reversed_with_a_table_that_runs_newest_first():
 @pytest.mark.parametrize("zone", ["Europe/Berlin", "Australia/Lord_Howe", "Asia/Kathmandu"])
 def test_the_wall_clock_is_that_of_pandas(zone):
     aware = pd.date_range("2025-03-01", "2025-11-01", freq="217min", tz=zone)
-    moments, wall = (own.as_unit("us").asi8.astype(float) for own in (aware, aware.tz_localize(None)))
+    moments, wall = (index.as_unit("us").asi8.astype(float) for index in (aware, aware.tz_localize(None)))
     for cells in (pl.Series(aware.to_series()), pl.Series(list(map(str, aware)))):
         np.testing.assert_array_equal(zones.offsets(cells), wall - moments)
-    assert [zones.offset(own.isoformat()) for own in aware] == (wall - moments).tolist()
+    assert [zones.offset(moment.isoformat()) for moment in aware] == (wall - moments).tolist()
     np.testing.assert_array_equal(Clock("date", zone).read(moments, np.zeros(len(wall))).local, wall)
     bare = Clock("date", zone).read(wall, np.full(len(wall), np.nan))
     assert (bare.local == wall).mean() > 0.999 < (bare.moments == moments).mean()

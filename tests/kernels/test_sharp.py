@@ -37,9 +37,9 @@ def test_a_product_loses_only_rounding_and_a_row_scores_alike_alone(case):
 def unpacked(strips):
     """Write out a matrix that is held in strips, with one strip of columns to spare."""
     found = np.zeros((len(strips.starts), len(strips.starts) + STRIP))
-    for row, own in enumerate(found):
+    for row, values in enumerate(found):
         for strip in range(strips.starts[row], strips.stops[row]):
-            own[strips.columns[strip] :][:STRIP] = strips.values[strip * STRIP :][:STRIP] / UNIT
+            values[strips.columns[strip] :][:STRIP] = strips.values[strip * STRIP :][:STRIP] / UNIT
     return found
 
 

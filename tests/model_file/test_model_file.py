@@ -114,9 +114,11 @@ def test_a_released_state_goes_over_to_a_new_fit_with_its_incidents(shape, tmp_p
 @pytest.mark.parametrize("name", ["format5_monitor", "format10_events"])
 def test_a_monitor_with_any_array_cut_short_is_refused(name):
     def arrays(tree):
-        for key, own in tree.items() if isinstance(tree, dict) else enumerate(tree) if isinstance(tree, list) else ():
+        for key, branch in (
+            tree.items() if isinstance(tree, dict) else enumerate(tree) if isinstance(tree, list) else ()
+        ):
             if key not in ("detectors", "detector"):
-                yield from [(tree, key)] if isinstance(own, np.ndarray) and len(own) else arrays(own)
+                yield from [(tree, key)] if isinstance(branch, np.ndarray) and len(branch) else arrays(branch)
 
     tree, passed = archive.read(FIXTURES / f"{name}.csslm"), []
     for holder, key in list(arrays(tree)):

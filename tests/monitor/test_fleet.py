@@ -27,7 +27,9 @@ def troubled():
     rows = NEW.copy()
     rows.loc[at(rows, "web-1", 546), "cpu"] += 12
     rows.loc[at(rows, "web-2", 600, 650), "temp"] = 34.117
-    newcomer = hosts(seed=1)[lambda own: at(own, "web-3", 560, 900)].assign(host="web-9", cpu=lambda own: own.cpu + 500)
+    newcomer = hosts(seed=1)[lambda rows: at(rows, "web-3", 560, 900)].assign(
+        host="web-9", cpu=lambda rows: rows.cpu + 500
+    )
     newcomer.loc[at(newcomer, "web-9", 800), "temp"] += 25
     rows = rows[~at(rows, "web-3", 700, 730) & ~at(rows, "web-4", 850, 900)]
     return pd.concat([rows, newcomer]).sort_values("time", kind="stable", ignore_index=True)
@@ -41,7 +43,9 @@ def test_each_host_has_its_own_patterns_incidents_and_silences(fleet):
     assert "host web-2: temp has been 34.117" in found.reason.str.cat() and found.anomaly.mean() < 0.02
     listed = fleet.incidents(found)
     assert listed.incident.is_unique and set(listed.incident) == set(range(1, len(listed) + 1))
-    away, gone = (listed[listed.reason.str.contains("no rows") & (listed.entity == own)] for own in ("web-3", "web-4"))
+    away, gone = (
+        listed[listed.reason.str.contains("no rows") & (listed.entity == host)] for host in ("web-3", "web-4")
+    )
     assert (away.start.item(), away.open.item(), gone.open.item()) == (START + pd.Timedelta("699h"), False, True)
     assert found.incident[at(rows, "web-3", 730)].item() == away.incident.item()
 
@@ -60,7 +64,7 @@ def test_batches_and_a_restart_agree(fleet, tmp_path):
         csslm.save(monitor, tmp_path / "model")
         monitor = csslm.load(tmp_path / "model")
     pd.testing.assert_frame_equal(pd.concat(found), fleet.score(rows), check_exact=True)
-    assert "web-4" in [own.entity for own in state_of(monitor).state.incidents]
+    assert "web-4" in [incident.entity for incident in state_of(monitor).state.incidents]
 
 
 def test_a_noisy_host_changes_nothing_for_the_others(fleet):
@@ -82,12 +86,12 @@ def test_an_idle_newcomer_is_forgotten_and_a_member_is_not(fleet):
 
 
 def test_two_keys_name_one_series_and_a_scan_finds_its_fault():
-    rows = TRAIN[:1500].assign(site=lambda own: np.where(own.host < "web-2", "north", "south"))
+    rows = TRAIN[:1500].assign(site=lambda rows: np.where(rows.host < "web-2", "north", "south"))
     rows.loc[at(rows, "web-1", 210), "cpu"] += 14
     rows = pd.concat([rows, rows[rows.host == "web-0"][:40].assign(host="rare")], ignore_index=True)
     with pytest.warns(UserWarning, match="1 of the entities had fewer than 100"):
         found = csslm.scan(rows.set_index(["time", "site", "host"]), time="time", by=["site", "host"])
-    assert [own.split(" = ")[0] for own in found.reason[found.anomaly > 0]] == ["site north, host web-1: cpu"]
+    assert [reason.split(" = ")[0] for reason in found.reason[found.anomaly > 0]] == ["site north, host web-1: cpu"]
 
 
 @pytest.mark.slow
@@ -97,7 +101,7 @@ def test_a_label_delay_makes_events_of_a_fleet():
 
 
 def test_a_fleet_that_is_given_as_one_series_is_pointed_to_its_key():
-    table = hosts(150, 3).assign(mode=lambda own: np.where(own.temp > 38, "hot", "cool"))
+    table = hosts(150, 3).assign(mode=lambda rows: np.where(rows.temp > 38, "hot", "cool"))
     with pytest.warns(UserWarning, match="once for each value of 'host'.*pass by='host'"):
         Monitor("time").fit(table[["time", "mode", "host", "cpu"]])
     with warnings.catch_warnings(action="error"):

@@ -188,7 +188,7 @@ def test_nor_does_one_in_the_history():
 @pytest.mark.parametrize(("unit", "zero"), [(1e-200, 0.0), (1e100, 0.0), (1.0, 1e12)])
 def test_the_unit_and_the_zero_of_a_column_do_not_matter(unit, zero):
     load = TABLE.load[:1200].round(2)
-    plain, other = (judged(timed("h", load=own), TRAINING)[1] for own in (load, zero + unit * load))
+    plain, other = (judged(timed("h", load=values), TRAINING)[1] for values in (load, zero + unit * load))
     assert other.anomaly[1100] and np.corrcoef(plain.score, other.score)[0, 1] > 0.99
 
 
@@ -273,6 +273,6 @@ def test_bad_input_is_named(table, settings, words):
 
 def test_what_it_found_is_shown_and_it_is_not_exported(fitted):
     expected = {"load": ["daily"], "count": ["counter"], "press": ["period of 17 rows"]}
-    assert fitted.patterns_ in [expected | {"tank": [own]} for own in ("wanders", "trend")]
+    assert fitted.patterns_ in [expected | {"tank": [pattern]} for pattern in ("wanders", "trend")]
     with pytest.raises(ValueError, match="rests on the rows before"):
         csslm.to_onnx(fitted)

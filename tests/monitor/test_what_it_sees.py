@@ -146,7 +146,7 @@ def test_labels_find_their_like_and_hide_nothing_new():
     table.loc[faulty, "c2"] -= 0.7
     table.loc[3000, "c5"] += 9
     (_, plain), (monitor, taught) = (judged(table, 2000, y) for y in (None, faulty[:2000]))
-    before, after = (average_precision_score(faulty[2000:], own.score) for own in (plain, taught))
+    before, after = (average_precision_score(faulty[2000:], scored.score) for scored in (plain, taught))
     assert after > before + 0.2
     assert taught.reason[3000].startswith("c5 = ")
     assert taught.reason.str.contains("like the labelled").any() and monitor.certificate_.converged
@@ -162,10 +162,14 @@ def test_a_checked_or_clean_stretch_is_normal_and_any_other_gross_one_is_not():
         wary = csslm.Monitor("time").fit(table[:TRAINING])
     told = csslm.Monitor("time").fit(table[:TRAINING], checked=washing[:TRAINING])
     clean = csslm.Monitor("time", clean=True).fit(table[:TRAINING])
-    assert [own.score(table[TRAINING:]).anomaly.loc[2500:2580].any() for own in (wary, told, clean)] == [1, 0, 0]
+    assert [monitor.score(table[TRAINING:]).anomaly.loc[2500:2580].any() for monitor in (wary, told, clean)] == [
+        1,
+        0,
+        0,
+    ]
     # Neither is deaf to the rest for that.
     table.loc[2100, "x"], table.loc[2300:2360, "x"] = 45, -5 + values[2300:2361]
-    assert all(own.score(table[TRAINING:]).anomaly[2100] for own in (told, clean))
+    assert all(monitor.score(table[TRAINING:]).anomaly[2100] for monitor in (told, clean))
     assert told.score(table[TRAINING:]).anomaly.loc[2300:2340].any()
 
 

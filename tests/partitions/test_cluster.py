@@ -106,9 +106,9 @@ def test_checked_rows_and_directions_on_shuffled_partitions(client):
     parted = dd.from_pandas(table.sample(frac=1, random_state=0, ignore_index=True), npartitions=4)
     model, expected = (
         AutoCSSLM(clean=True, directions={"amount": "high"}).fit(
-            own.drop(columns=["fraud", "seen"]), own["fraud"], own["seen"]
+            rows.drop(columns=["fraud", "seen"]), rows["fraud"], rows["seen"]
         )
-        for own in (parted, table)
+        for rows in (parted, table)
     )
     np.testing.assert_allclose(model.score_samples(table), expected.score_samples(table), atol=1e-4)
 
@@ -174,13 +174,13 @@ def test_histories_that_are_derived_on_the_workers_give_the_one_machine_answer(c
 
     def judged(convert):
         (X, y), (new, later) = (
-            (own.drop(columns="fraud"), own["fraud"]) if shape == "events" else (own, None)
-            for own in map(convert, (table[:2000], table[2000:]))
+            (rows.drop(columns="fraud"), rows["fraud"]) if shape == "events" else (rows, None)
+            for rows in map(convert, (table[:2000], table[2000:]))
         )
         return Monitor("time", **settings).fit(X, y).score(new, later)
 
     with distributed.get_task_stream(client) as stream:
-        found = judged(lambda own: dd.from_pandas(own, npartitions=3))
+        found = judged(lambda rows: dd.from_pandas(rows, npartitions=3))
     shared_out = "csslm_advance" if shape == "events" else "csslm_fit"
     assert any(str(task["key"]).startswith(shared_out) for task in stream.data)
-    pd.testing.assert_frame_equal(found, judged(lambda own: own))
+    pd.testing.assert_frame_equal(found, judged(lambda rows: rows))

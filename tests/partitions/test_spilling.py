@@ -19,8 +19,8 @@ def test_frames_and_arrays_of_every_kind_come_back(tmp_path):
     frames, found, matrix = spilling.read(
         spilling.written(([frame, frame[:0], pl.DataFrame()], arrays, sparse.csr_array(rows)), tmp_path / "1")
     )
-    for own, expected in zip(frames, [frame, frame[:0], pl.DataFrame()], strict=True):
-        assert_frame_equal(own, expected)
-    for own, expected in zip([*found, matrix.toarray()], [*arrays, rows], strict=True):
-        np.testing.assert_array_equal(own, expected)
+    for actual, expected in zip(frames, [frame, frame[:0], pl.DataFrame()], strict=True):
+        assert_frame_equal(actual, expected)
+    for actual, expected in zip([*found, matrix.toarray()], [*arrays, rows], strict=True):
+        np.testing.assert_array_equal(actual, expected)
     assert isinstance(found[0], np.memmap)

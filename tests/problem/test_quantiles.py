@@ -18,7 +18,7 @@ def test_the_level_is_that_of_a_sort(seed):
     order = np.argsort(-values)
     totals = list(accumulate(map(Fraction, weights[order])))
     for mass in (rng.random(5) + 1e-9) * 1.2 * max(weights.sum(), 1e-3):
-        expected = next((values[row] for row, own in zip(order, totals, strict=True) if own >= mass), -np.inf)
+        expected = next((values[row] for row, total in zip(order, totals, strict=True) if total >= mass), -np.inf)
         reached = weights[values >= expected].sum() if expected > -np.inf else np.inf
         assert level(values, weights, mass) == (expected, pytest.approx(reached, rel=1e-13))
 

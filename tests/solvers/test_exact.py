@@ -133,9 +133,13 @@ def test_nu_property_holds_and_its_counts_are_true(problem):
     close = 1e-5 * (model.radius_squared_ + model.margin_ + np.abs(beyond).max()) + 1e-9
     supports = np.isin(np.arange(len(y)), model.support_)
     for label, counts in enumerate([report.normal, report.anomaly]):
-        own = w * (y == label)
-        assert counts.support_vectors == pytest.approx(own[supports].sum())
-        assert own[beyond > close].sum() - 1e-9 <= counts.margin_errors <= own[beyond > -close].sum() + 1e-9
+        class_weights = w * (y == label)
+        assert counts.support_vectors == pytest.approx(class_weights[supports].sum())
+        assert (
+            class_weights[beyond > close].sum() - 1e-9
+            <= counts.margin_errors
+            <= class_weights[beyond > -close].sum() + 1e-9
+        )
     if model.margin_ > close and model.regime_ == "sphere":
         assert report.normal.max_margin_errors == pytest.approx(w.sum() * (model.nu_ + model.mu_))
         assert report.anomaly.min_support_vectors == pytest.approx(w.sum() * model.mu_ / model.b_)

@@ -156,14 +156,18 @@ def test_a_screened_certificate_is_that_of_all_rows(problem, bands):
     sign, found = np.where(y == 1, -1, 1), model.optimal_set_
     beyond = sign * (d2 - model.radius_squared_ - model.margin_ * y)
     for label, counts in enumerate([model.nu_property_.normal, model.nu_property_.anomaly]):
-        own = w * (y == label)
-        assert own[beyond > 1e-5].sum() - 1e-9 <= counts.margin_errors <= own[beyond > -noise].sum() + 1e-9
+        class_weights = w * (y == label)
+        assert (
+            class_weights[beyond > 1e-5].sum() - 1e-9
+            <= counts.margin_errors
+            <= class_weights[beyond > -noise].sum() + 1e-9
+        )
     for r, outer in zip(found.radius_squared, found.outer_radius_squared, strict=True):
         at_the_end, _ = reference.objective(d2, y, w, model.nu_, model.mu_, model.b_, r, outer - r)
         assert at_the_end == pytest.approx(g, abs=noise)
 
-    (own,) = stores
-    known, sample = own._ledger, own.sample
+    (class_weights,) = stores
+    known, sample = class_weights._ledger, class_weights.sample
     true = 2 - 2 * gram(model.kernel, model.gamma_, sample.rows, X[model.support_]) @ model.dual_coef_
     slack = np.where(np.arange(len(sample)) < sample.normal, 1, -1) * (known.gradient - true)
     assert (slack[known.asleep] >= 0).all()
@@ -193,7 +197,7 @@ def test_a_fit_that_is_cut_short_still_reports_all_rows():
 def test_partitions_are_screened_too(name, bands):
     X, y = two_classes(9000, 1500, 3, apart=2.0)
     order, w = np.argsort(X[:, 0]), np.random.default_rng(0).uniform(0.5, 2, len(y))
-    parts = [canonical(X[own], y[own] == 1, w[own])[0] for own in np.split(order, [40, 5000, 9000])]
+    parts = [canonical(X[rows], y[rows] == 1, w[rows])[0] for rows in np.split(order, [40, 5000, 9000])]
     rows = PartitionStore(LocalParts(parts), len(X), CompiledKernel(name, 0.2, 1, 0.0, None))
     m, n = w[y == 0].sum(), w[y == 1].sum()
     with eager_screening(bands) as stores:

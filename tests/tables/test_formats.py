@@ -159,7 +159,7 @@ def test_xlsb(tmp_path):
         return number(len(text)) + text.encode("utf-16-le")
 
     def row(place, cells):
-        bodies = ((6, wide(own)) if isinstance(own, str) else (5, np.float64(own).tobytes()) for own in cells)
+        bodies = ((6, wide(cell)) if isinstance(cell, str) else (5, np.float64(cell).tobytes()) for cell in cells)
         cells = b"".join(record(kind, number(k) + number(0) + body) for k, (kind, body) in enumerate(bodies))
         return record(0, number(place) + bytes(21)) + cells
 

@@ -22,11 +22,11 @@ SIZES = np.arange(10.0, 70.0)
 def column(read, cells, name="x", **options):
     with warnings.catch_warnings(record=True, action="always") as told:
         found = read(pl.DataFrame({name: cells, "n": range(len(cells))}).write_csv(), **options)
-    return found[name].to_list(), " ".join(str(own.message) for own in told)
+    return found[name].to_list(), " ".join(str(warning.message) for warning in told)
 
 
 def written(*forms):
-    return [forms[k % len(forms)].format(own) for k, own in enumerate(SIZES)]
+    return [forms[k % len(forms)].format(size) for k, size in enumerate(SIZES)]
 
 
 @pytest.mark.parametrize(
@@ -125,7 +125,7 @@ def test_a_code_page_is_told_by_its_letters_wherever_they_stand(read, monkeypatc
     name, *cells = words.split()
     for header, top in ((name, []), ("x", ["plain"] * 200)):
         with pytest.warns(UserWarning, match="not UTF-8, so it is read as"):
-            found = read((f"{header},n\n" + "".join(f"{own},1\n" for own in [*top, name, *cells])).encode(page))
+            found = read((f"{header},n\n" + "".join(f"{line},1\n" for line in [*top, name, *cells])).encode(page))
         assert found[header].to_list() == [*top, name, *cells]
 
 
@@ -134,7 +134,7 @@ def test_a_code_page_is_told_by_its_letters_wherever_they_stand(read, monkeypatc
 )
 def test_another_script_does_not_pass_for_one_of_those(read, words, page):
     with pytest.raises(ValueError, match="Pass encoding"):
-        read("".join(f"{own},1\n" for own in words.split()).encode(page))
+        read("".join(f"{word},1\n" for word in words.split()).encode(page))
 
 
 @pytest.mark.parametrize("zone", ["Europe/Berlin", "Australia/Lord_Howe", "America/Sao_Paulo", "Asia/Kathmandu"])
@@ -160,7 +160,7 @@ FORMS = {
 @pytest.mark.filterwarnings("ignore:These rows follow")
 @pytest.mark.parametrize("form", FORMS)
 def test_time_of_day_is_local(form):
-    local = (own.assign(time=own["time"].dt.tz_localize(None)) for own in (WINTER, SUMMER))
+    local = (rows.assign(time=rows["time"].dt.tz_localize(None)) for rows in (WINTER, SUMMER))
     expected = AutoCSSLM(clean=True).fit(next(local)).score_samples(bare := next(local))
     model = AutoCSSLM(clean=True).fit(FORMS[form](WINTER))
     for other in FORMS.values():
@@ -169,7 +169,7 @@ def test_time_of_day_is_local(form):
     with pytest.warns(UserWarning, match="taken as local"):
         np.testing.assert_allclose(model.score_samples(bare), expected, atol=1e-6)
     in_utc = WINTER.assign(time=WINTER["time"].dt.tz_convert("UTC"))
-    for same in (in_utc, in_utc.assign(time=[own.timestamp() for own in WINTER["time"]])):
+    for same in (in_utc, in_utc.assign(time=[moment.timestamp() for moment in WINTER["time"]])):
         with warnings.catch_warnings(action="ignore"):
             np.testing.assert_allclose(model.score_samples(same), model.score_samples(WINTER), atol=1e-9)
 

@@ -315,7 +315,7 @@ def test_work_beside_the_main_thread_keeps_its_order_and_its_errors():
     taken = []
     with pytest.raises(ValueError, match="third"):
         taken.extend(overlap.one_ahead(items()))
-    with pytest.raises(ZeroDivisionError), overlap.one_behind(lambda own: taken.append(6 // own)) as finish:
-        for own in (2, 1, 0):
-            finish(own)
+    with pytest.raises(ZeroDivisionError), overlap.one_behind(lambda divisor: taken.append(6 // divisor)) as finish:
+        for number in (2, 1, 0):
+            finish(number)
     assert taken == [1, 2, 3, 6]

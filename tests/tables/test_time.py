@@ -124,7 +124,9 @@ def test_a_workbook_that_counts_from_1904_and_its_durations(tmp_path):
 
 def test_parquet_periods_and_fixed_offsets(tmp_path):
     lengths = ["Y", "Y-JUN", "Q", "Q-MAR", "M", "W", "W-WED", "D", "h", "min"]
-    table = pd.DataFrame({own: pd.period_range("1969-11-05", periods=9, freq=own).insert(3, pd.NaT) for own in lengths})
+    table = pd.DataFrame(
+        {frequency: pd.period_range("1969-11-05", periods=9, freq=frequency).insert(3, pd.NaT) for frequency in lengths}
+    )
     table["zoned"] = pd.date_range("2024", periods=10, tz=dt.timezone(dt.timedelta(hours=-3, minutes=-30)))
     table.to_parquet(tmp_path / "times.parquet")
     found = read_table(tmp_path / "times.parquet")
@@ -163,7 +165,7 @@ def test_later_rows_alarm_no_more_than_others(name, days):
 def test_a_whole_cycle_and_a_year_of_birth_stay_in_use():
     rng = np.random.default_rng(0)
     ranges = {"month": (1, 13), "birth_year": (1940, 2000), "calls_last_week": (0, 9), "hour": (9, 18)}
-    model = AutoCSSLM().fit(pl.DataFrame({name: rng.integers(*own, 300) for name, own in ranges.items()}))
+    model = AutoCSSLM().fit(pl.DataFrame({name: rng.integers(*bounds, 300) for name, bounds in ranges.items()}))
     assert model.column_types_ == dict.fromkeys(ranges, "number")
 
 

@@ -70,7 +70,7 @@ def test_answers_by_keyboard_outlast_a_kill_and_a_sorted_table(tmp_path):
             expect(page.locator("#count")).to_have_text("1 anomaly in 3 answers, 1 skipped")
 
             assert page.inner_text("#cells").count(HOSTILE) == 4
-            assert page.locator("#blamed svg .own").count() >= 1
+            assert page.locator("#blamed svg .this-row").count() >= 1
             for width in (1280, 360):
                 page.set_viewport_size({"width": width, "height": 800})
                 assert page.evaluate("document.documentElement.scrollWidth") <= width
@@ -86,7 +86,9 @@ def test_answers_by_keyboard_outlast_a_kill_and_a_sorted_table(tmp_path):
         with running(tmp_path, "review", "table.csv", "--no-browser", "-o", "model") as (process, address):
             page.goto(address)
             expect(items).to_have_count(4)
-            shown = [(own.locator("span").inner_text()[3:], own.locator("select").input_value()) for own in items.all()]
+            shown = [
+                (item.locator("span").inner_text()[3:], item.locator("select").input_value()) for item in items.all()
+            ]
             assert shown[::-1] == given == stored(tmp_path / "table.answers.csv")
             page.keyboard.press("a")
             expect(items).to_have_count(5)
@@ -182,7 +184,7 @@ def test_what_stands_out_is_never_the_commonest_value_and_the_ordinary_row_is_or
     with session_of(table, tmp_path) as session:
         for turn in range(60):
             card = session.state()["card"]
-            for name in (own["name"] for own in card["blamed"]):
+            for name in (column["name"] for column in card["blamed"]):
                 assert table[card["position"], name] != {"kind": "a", "fee": 0.0}.get(name)
                 cell, values = table[card["normal"]["position"], name], table[name]
                 if not card["normal"]["confirmed"]:

@@ -65,7 +65,9 @@ def demo(
     print(f"{'':12}{'AUROC':>8}{'Avg. precision':>16}{'Caught':>9}{'False alarms':>14}")
     for name, model in models.items():
         scorers = ("roc_auc", "average_precision", "neg_anomaly_error", "neg_normal_error")
-        auroc, precision, missed, false = (abs(get_scorer(own)(model, table[test], malignant[test])) for own in scorers)
+        auroc, precision, missed, false = (
+            abs(get_scorer(scorer)(model, table[test], malignant[test])) for scorer in scorers
+        )
         print(f"{name:12}{auroc:8.3f}{precision:16.3f}{1 - missed:9.1%}{false:14.1%}")
     gap = max(models["AutoCSSLM"].certificate_.gap, models["CSSLM"][-1].certificate_.gap)
     print(f"\nOneClassSVM cannot use the labels. The largest duality gap among the CSSLM fits is {gap:.0e}.")
@@ -96,11 +98,11 @@ def _series(report: Path) -> None:
     source.name = "A made-up server"
     (scoring := Monitoring(MonitorScorer(saved), source, Options())).is_for_a_report = True
     found = evaluate_in_time.evaluate(scoring, "fault", ["none"], [], None, False)
-    faults = [own for own in table["fault"].unique(maintain_order=True) if own != "none"]
+    faults = [fault for fault in table["fault"].unique(maintain_order=True) if fault != "none"]
     print("A made-up server: four ordinary weeks to learn from, then two in which")
     print(f"{', '.join(faults[:-1])} and {faults[-1]}.\n")
     written = saved.watcher.watched.clock.written
-    console.facts((written(own.start), own.reason) for own in found.course.incidents)
+    console.facts((written(incident.start), incident.reason) for incident in found.course.incidents)
     print()
     console.facts(found.facts())
     page.write(found, saved, report)

@@ -25,11 +25,11 @@ def export(
     graph, error = exported.model, trial.check(saved, exported)
     with replacing(output) as stream:
         stream.write(graph.SerializeToString())
-    texts = [own.name for own in graph.graph.input if own.type.tensor_type.elem_type == STRING]
+    texts = [port.name for port in graph.graph.input if port.type.tensor_type.elem_type == STRING]
     lists = {
-        "Double inputs": [own.name for own in graph.graph.input if own.name not in texts],
+        "Double inputs": [port.name for port in graph.graph.input if port.name not in texts],
         "String inputs": texts,
-        "Outputs": [own.name for own in graph.graph.output],
+        "Outputs": [port.name for port in graph.graph.output],
     }
     checked = f"in onnxruntime on {trial.ROWS} made-up rows: scores agree to {error:.0e}, and so do alarms"
     console.facts([*((title, ", ".join(names)) for title, names in lists.items() if names), ("Checked", checked)])

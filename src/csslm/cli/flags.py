@@ -137,7 +137,7 @@ def _reading(
 
 def reads_a_table(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the reading flags, gathered into its ``reading`` argument with any ``rename`` of its own."""
-    own, shared = inspect.signature(command), inspect.signature(_reading).parameters
+    signature, shared = inspect.signature(command), inspect.signature(_reading).parameters
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
@@ -147,9 +147,9 @@ def reads_a_table(command: Callable[..., None]) -> Callable[..., None]:
         given["missing"] = given["missing"] or ()
         command(reading=Options(**given, renamed=arguments.get("rename") or ()), **arguments)
 
-    kept = [parameter for name, parameter in own.parameters.items() if name != "reading"]
+    kept = [parameter for name, parameter in signature.parameters.items() if name != "reading"]
     everything = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in (*kept, *shared.values())]
-    run.__dict__["__signature__"] = own.replace(parameters=everything)
+    run.__dict__["__signature__"] = signature.replace(parameters=everything)
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in everything}
     return run
 

@@ -373,7 +373,7 @@ class Monitor(BaseEstimator):
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: own for name, own in super().__getstate__().items() if name not in ("_lock", "_ledger")}
+        return {name: value for name, value in super().__getstate__().items() if name not in ("_lock", "_ledger")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

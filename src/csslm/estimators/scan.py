@@ -52,8 +52,8 @@ def scan(X: Any, y: Any = None, *, time: Any = None, by: Any = None, **settings:
     warn_of(scanner.notes)
     unread, found, start = frames.unread_cells(X, schema, scanner.needed), [], 0
     for part in parts:
-        own = {name: phrases.slice(start, part.frame.height) for name, phrases in unread.items()}
-        found.append(scanner.scan(part.frame, start, own, chosen.n_jobs).scored)
+        unread_here = {name: phrases.slice(start, part.frame.height) for name, phrases in unread.items()}
+        found.append(scanner.scan(part.frame, start, unread_here, chosen.n_jobs).scored)
         start += part.frame.height
     known = np.concatenate([part.anomalous for part in parts])
     return _result(X, Scored.joined(found), pl.Series(np.where(known, "labelled as an anomaly", "")), scanner.threshold)

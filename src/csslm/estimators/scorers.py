@@ -34,14 +34,14 @@ def _layers(estimator: Any) -> Iterator[Any]:
             continue
         held = getattr(estimator, "__dict__", {})
         inside = (held.get(name) for name in ("best_estimator_", "estimator_", "estimator"))
-        estimator = next((own for own in inside if hasattr(own, "fit")), None)
+        estimator = next((step for step in inside if hasattr(step, "fit")), None)
         if estimator is None:
             return
 
 
 def _comes_from(estimator: Any, package: str) -> bool:
     """Tell whether an estimator predicts with that package's own code."""
-    owner = next((own for own in type(estimator).__mro__ if "predict" in vars(own)), type(estimator))
+    owner = next((base for base in type(estimator).__mro__ if "predict" in vars(base)), type(estimator))
     return owner.__module__.partition(".")[0] == package
 
 
@@ -85,7 +85,9 @@ class _Scorer:
         X, y, sample_weight = computed(X, y=y, sample_weight=sample_weight)
         names = ("normal_label_", "normal_label")
         known = (self.normal_label, *(getattr(layer, name, None) for layer in _layers(estimator) for name in names))
-        anomalous, weights, normal = truth(y, sample_weight, next((own for own in known if own is not None), None))
+        anomalous, weights, normal = truth(
+            y, sample_weight, next((label for label in known if label is not None), None)
+        )
         convention = _convention(estimator, X, normal)
         if self.name in _ON_FLAGS:
             flagged = estimator.predict(X) != convention.normal

@@ -26,7 +26,7 @@ from csslm.tables.schema import Schema
 # So many names go into one regular expression.
 _NAMES_AT_A_TIME = 255
 _SPACE, _EDGE = r"[\s\p{Z}]", r"[\s\p{Z}\x{0}\x{200b}\x{feff}]*"
-_FOLDED = {unicodedata.normalize("NFKC", own).lower(): own for own in "İ¹²³ºª¼½¾™№…"}
+_FOLDED = {unicodedata.normalize("NFKC", letter).lower(): letter for letter in "İ¹²³ºª¼½¾™№…"}
 _PIECES = re.compile("|".join([*map(re.escape, sorted(_FOLDED, key=len, reverse=True)), "."]), re.DOTALL)
 
 
@@ -53,8 +53,8 @@ def encoded(graph: Graph, schema: Schema, encoder: Encoder) -> Encoded:
     table = None if schema.named else graph.input("X", DOUBLE, ["rows", len(schema.names)])
     parts = [_part(column, _input(graph, column, table, schema), table is None) for column in encoder.columns]
     nothing = parts[0].cells.is_nan().doubles() * 0.0
-    novelty = reduce(add, (own for part in parts for own in part.novelties), nothing)
-    features = [own for part in parts for own in part.features]
+    novelty = reduce(add, (novelty for part in parts for novelty in part.novelties), nothing)
+    features = [feature for part in parts for feature in part.features]
     return Encoded(side_by_side([*features, novelty]), side_by_side([part.cells for part in parts]))
 
 
@@ -120,7 +120,7 @@ def _category(name: str, coder: Category, values: Value, as_text: bool) -> _Part
     known = coder.lookup.by_name if as_text else coder.lookup.by_number
     places = np.array([(-1, -1), *known.values()]).reshape(-1, 2)
     if as_text:
-        entry = _entry_of_text(values, [_pattern(own, coder.spellings.get(own, [])) for own in coder.lookup.by_name])
+        entry = _entry_of_text(values, [_pattern(name, coder.spellings.get(name, [])) for name in coder.lookup.by_name])
     else:
         # The first entry is for any other number, and the last for a blank.
         numbers = np.array(list(known), float)
@@ -157,7 +157,7 @@ def _entry_of_text(values: Value, patterns: Sequence[str]) -> Value:
     for start in range(0, len(patterns), _NAMES_AT_A_TIME):
         some, bits = patterns[start : start + _NAMES_AT_A_TIME], []
         for bit in (2**power for power in range(len(some).bit_length())):
-            chosen = "|".join(own for place, own in enumerate(some, 1) if place & bit)
+            chosen = "|".join(pattern for place, pattern in enumerate(some, 1) if place & bit)
             bits.append(values.op("RegexFullMatch", pattern=f"(?i){_EDGE}(?:{chosen}){_EDGE}").integers() * bit)
         place = reduce(add, bits)
         found.append(place + (place > 0).integers() * start)
@@ -169,8 +169,8 @@ def _pattern(name: str, spellings: Sequence[str]) -> str:
 
     Unicode has too many ways to write a name. This takes those of training, and those that a keyboard has.
     """
-    written = [" ".join(own.split()) for own in spellings if not own.isascii()]
-    forms = {own: None for each in (name, *written) for own in (each, unicodedata.normalize("NFD", each))}
+    written = [" ".join(spelling.split()) for spelling in spellings if not spelling.isascii()]
+    forms = {form: None for each in (name, *written) for form in (each, unicodedata.normalize("NFD", each))}
     if name.isascii() and name.removeprefix("-").isdecimal():
         number = "-" * name.startswith("-") + f"0*{name.removeprefix('-')}(?:\\.0+)?"
         return "|".join([number, *map(_spelled, forms)])
@@ -181,14 +181,18 @@ def _spelled(text: str) -> str:
     """Match some text, with any of the `_FOLDED` characters in place of what it is folded to."""
     pieces = _PIECES.findall(text)
     return "".join(
-        f"(?:{_escaped(own)}|{_escaped(_FOLDED[own])})" if own in _FOLDED else _escaped(own) for own in pieces
+        f"(?:{_escaped(piece)}|{_escaped(_FOLDED[piece])})" if piece in _FOLDED else _escaped(piece) for piece in pieces
     )
 
 
 def _escaped(text: str) -> str:
     return "".join(
-        f"{_SPACE}+" if own == " " else own if own.isascii() and own.isalnum() else f"\\x{{{ord(own):x}}}"
-        for own in text
+        f"{_SPACE}+"
+        if letter == " "
+        else letter
+        if letter.isascii() and letter.isalnum()
+        else f"\\x{{{ord(letter):x}}}"
+        for letter in text
     )
 
 

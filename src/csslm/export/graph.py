@@ -189,7 +189,7 @@ class Graph:
         return Value(self, self._constants[key].name)
 
     def ops(self, kind: str, operands: Sequence[Any], results: int, **attributes: Any) -> list[Value]:
-        names = [(own if isinstance(own, Value) else self.constant(own)).name for own in operands]
+        names = [(operand if isinstance(operand, Value) else self.constant(operand)).name for operand in operands]
         self._root.reserve(len(attributes.get("pattern", "")))
         outputs = [self._fresh() for _ in range(results)]
         self._nodes.append(helper.make_node(kind, names, outputs, **attributes))
@@ -207,30 +207,30 @@ class Graph:
         """
         body = Graph(self._root)
         results = zip(function(body.input(self._fresh(), DOUBLE, [None])), kinds, strict=True)
-        outputs = [helper.make_tensor_value_info(own.name, kind, shape) for own, kind in results]
+        outputs = [helper.make_tensor_value_info(value.name, kind, shape) for value, kind in results]
         return self.ops("Scan", [rows], len(kinds), body=body.finished("row", outputs), num_scan_inputs=1)
 
     def finished(self, name: str, outputs: Sequence[Any]) -> Any:
         """Return the graph without whatever its outputs do not need."""
-        needed, nodes = {own.name for own in outputs}, []
+        needed, nodes = {output.name for output in outputs}, []
         for node in reversed(self._nodes):
             if needed.intersection(node.output):
                 needed.update(node.input)
                 nodes.append(node)
-        constants = [own for own in self._constants.values() if own.name in needed]
+        constants = [constant for constant in self._constants.values() if constant.name in needed]
         return helper.make_graph(nodes[::-1], name, self._inputs, outputs, constants)
 
     def model(self, name: str, outputs: dict[str, tuple[Value, int]], about: dict[str, str]) -> onnx.ModelProto:
         """Name the outputs, each of which has one value a row, and return the whole model."""
-        if clashes := [own.name for own in self._inputs if own.name in outputs or own.name.startswith("csslm/")]:
+        if clashes := [port.name for port in self._inputs if port.name in outputs or port.name.startswith("csslm/")]:
             raise ValueError(
                 f"Column {clashes[0]!r} has the name of one of the graph's outputs. Rename it, and fit again."
             )
         rows = _length(Value(self, self._inputs[0].name))
-        for own, (value, _) in outputs.items():
+        for output_name, (value, _) in outputs.items():
             cut = value.op("Slice", [0], rows)
-            self._nodes.append(helper.make_node("Identity", [cut.name], [own]))
-        described = [helper.make_tensor_value_info(own, kind, ["rows"]) for own, (_, kind) in outputs.items()]
+            self._nodes.append(helper.make_node("Identity", [cut.name], [output_name]))
+        described = [helper.make_tensor_value_info(column, kind, ["rows"]) for column, (_, kind) in outputs.items()]
         model = helper.make_model(self.finished(name, described), opset_imports=[helper.make_opsetid("", OPSET)])
         model.ir_version, model.producer_name = _IR_VERSION, "csslm"
         helper.set_model_props(model, about)

@@ -37,8 +37,8 @@ def values_of(readings: Readings, directions: Ints, cells: Value) -> Value:
         is_date = np.isin(np.arange(len(readings.units)), readings.dates)
         alone = ((alone < 0.0) & is_date).choose(0.0, alone)
     related = [_residuals(readings.relations, directions, scaled)] if readings.relations else []
-    within = [_deviations(own, scaled) for own in readings.groups]
-    return side_by_side([alone, *within, *(_broken(own, scaled) for own in readings.implications), *related])
+    within = [_deviations(groups, scaled) for groups in readings.groups]
+    return side_by_side([alone, *within, *(_broken(rule, scaled) for rule in readings.implications), *related])
 
 
 @mirrors(StandIns, "columns lows highs ranges")

@@ -67,9 +67,9 @@ def _votes(votes: Votes | Forests, matrix: Value) -> Value:
     if isinstance(votes, Forests):
         shares = _leaf_sums(votes.trees, matrix)
         return ((shares + votes.floor) / (SLACK - shares)).log()
-    own = matrix.take(votes.varying)
-    inputs = side_by_side([own] * votes.plain + ([_viewed(votes.whitening, own)] if votes.whitening else []))
-    return side_by_side([_leaf_sums(votes.trees, inputs), own @ votes.plane[:, None]])
+    varying = matrix.take(votes.varying)
+    inputs = side_by_side([varying] * votes.plain + ([_viewed(votes.whitening, varying)] if votes.whitening else []))
+    return side_by_side([_leaf_sums(votes.trees, inputs), varying @ votes.plane[:, None]])
 
 
 @mirrors(Isolation, "trees share usual spread")

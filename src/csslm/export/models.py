@@ -85,10 +85,10 @@ def _score(ensemble: Ensemble, encoded: columns.Encoded) -> tuple[Value, list[Pa
         return Part([f"the member {member.name!r}"], value, lambda rows: member.scores(disarmed(rows), None))
 
     matrix = members.disarmed(ensemble.disarming, encoded.matrix)
-    terms = [term(own, members.of_member(own, matrix)) for own in ensemble.members]
-    terms += [term(own, members.of_neighbours(own, matrix)) for own in ensemble.neighbours]
-    terms += [term(own, members.of_isolation(own, matrix)) for own in filter(None, [ensemble.isolation])]
-    score, parts = reduce(add, (own.value for own in terms)), [Part(["the directions"], matrix, disarmed), *terms]
+    terms = [term(member, members.of_member(member, matrix)) for member in ensemble.members]
+    terms += [term(member, members.of_neighbours(member, matrix)) for member in ensemble.neighbours]
+    terms += [term(member, members.of_isolation(member, matrix)) for member in filter(None, [ensemble.isolation])]
+    score, parts = reduce(add, (addend.value for addend in terms)), [Part(["the directions"], matrix, disarmed), *terms]
     if ensemble.guard is None:
         return score, parts
     checks, directions = ensemble.guard, ensemble.directions

@@ -61,10 +61,10 @@ def _check_parts(exported: Exported, case: _Case) -> None:
     names = [part.value.name for part in exported.parts]
     found = dict(zip(dict.fromkeys(names), _run(opened_up(exported.model, names), None, case.inputs), strict=True))
     for part in exported.parts:
-        own, expected = found[part.value.name], part.expected(case.features)
-        if own.shape != expected.shape:
+        computed, expected = found[part.value.name], part.expected(case.features)
+        if computed.shape != expected.shape:
             raise _disagreement(" or ".join(list(dict.fromkeys(part.names))[:5]), np.inf)
-        errors = _differences(own, expected).reshape(len(own), -1).max(axis=0)
+        errors = _differences(computed, expected).reshape(len(computed), -1).max(axis=0)
         if len(wrong := np.flatnonzero(errors > TOLERANCE)):
             raise _disagreement(part.names[wrong[0] % len(part.names)], errors[wrong[0]])
 
@@ -102,9 +102,14 @@ def _for_sphere(saved: SavedSphere, rng: np.random.Generator) -> _Case:
 def _for_detector(detector: Detector, rate: float, rng: np.random.Generator) -> _Case:
     schema, columns = detector.schema, detector.encoder.columns
     # Most rows have nothing wild in them, since one wild cell would hide what the members make of the others.
-    inputs = {own.name: _made_up(own, rng.random(ROWS) < 0.3 / len(columns), schema.named, rng) for own in columns}
+    inputs = {
+        column.name: _made_up(column, rng.random(ROWS) < 0.3 / len(columns), schema.named, rng) for column in columns
+    }
     inputs = _with_spellings(inputs, columns) if schema.named else inputs
-    typed = {own.name: _as_typed(own, inputs[own.name], schema.forms.get(own.name, Form()).zone) for own in columns}
+    typed = {
+        column.name: _as_typed(column, inputs[column.name], schema.forms.get(column.name, Form()).zone)
+        for column in columns
+    }
     if not schema.named:
         inputs = {"X": np.column_stack([inputs.get(name, np.zeros(ROWS)) for name in schema.names])}
     return _Case(
@@ -115,14 +120,16 @@ def _for_detector(detector: Detector, rate: float, rng: np.random.Generator) -> 
 def _with_spellings(inputs: dict[str, Any], columns: list[Column]) -> dict[str, Any]:
     """Add rows with the categories as training wrote them, those with unusual letters first."""
     written = {
-        own.name: sorted((cell for name in coder.names for cell in coder.spellings.get(name, [name])), key=str.isascii)
-        for own in columns
-        if isinstance(coder := own.coder, Category) and coder.names
+        column.name: sorted(
+            (cell for name in coder.names for cell in coder.spellings.get(name, [name])), key=str.isascii
+        )
+        for column in columns
+        if isinstance(coder := column.coder, Category) and coder.names
     }
     more = min(max(map(len, written.values()), default=0), _MOST_SPELLINGS)
     return {
-        name: np.append(own, np.resize(np.array(written[name], object) if name in written else own, more))
-        for name, own in inputs.items()
+        name: np.append(values, np.resize(np.array(written[name], object) if name in written else values, more))
+        for name, values in inputs.items()
     }
 
 

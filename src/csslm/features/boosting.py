@@ -23,8 +23,13 @@ _LEAST_NORMAL, _MOST_ROWS = 500, 4000
 def grow(features: Floats, anomalous: Bools, weights: Floats, count: int, rng: np.random.Generator) -> list[Tree]:
     """Grow trees whose leaves add up to the log odds of an anomaly. A class weighs as much as there are anomalies."""
     cuts = [_cuts(values, anomalous) for values in features.T]
-    bins = np.array([np.searchsorted(own, values) for own, values in zip(cuts, features.T, strict=True)], np.uint8)
-    cut_counts, classes = np.array([len(own) for own in cuts]), (np.flatnonzero(~anomalous), np.flatnonzero(anomalous))
+    bins = np.array(
+        [np.searchsorted(column_cuts, values) for column_cuts, values in zip(cuts, features.T, strict=True)], np.uint8
+    )
+    cut_counts, classes = (
+        np.array([len(column_cuts) for column_cuts in cuts]),
+        (np.flatnonzero(~anomalous), np.flatnonzero(anomalous)),
+    )
     weights, anomalies = balanced(weights, anomalous), len(classes[1])
     sizes = min(max(2 * anomalies, _LEAST_NORMAL), _MOST_ROWS), _MOST_ROWS
     tried = min(max(round(0.3 * len(cuts)), 3), _MOST_FEATURES_TRIED, len(cuts))
@@ -32,14 +37,16 @@ def grow(features: Floats, anomalous: Bools, weights: Floats, count: int, rng: n
     for _ in range(count):
         likely = 0.5 + 0.5 * np.tanh(0.5 * odds)
         slopes, curvatures = anomalous - likely, likely * (1.0 - likely)
-        drawn = [subsample(weights[own], size, rng) for own, size in zip(classes, sizes, strict=True)]
-        rows = np.concatenate([own[places] for own, (places, _) in zip(classes, drawn, strict=True)])
-        shares = np.concatenate([own for _, own in drawn])
+        drawn = [subsample(weights[rows], size, rng) for rows, size in zip(classes, sizes, strict=True)]
+        rows = np.concatenate([rows[places] for rows, (places, _) in zip(classes, drawn, strict=True)])
+        shares = np.concatenate([drawn_weights for _, drawn_weights in drawn])
         candidates = np.argsort(rng.random((_DEPTH, len(cuts))), axis=1)[:, :tried].copy()
         places = (rng.random((_DEPTH, tried, _CUTS_TRIED)) * cut_counts[candidates][..., None]).astype(np.int64)
         leaves = np.zeros(len(features), np.int64)
         questions = _questions(bins, rows, shares * slopes[rows], shares * curvatures[rows], candidates, places, leaves)
-        slope, curvature = (np.bincount(leaves, weights * own, 1 << _DEPTH) for own in (slopes, curvatures))
+        slope, curvature = (
+            np.bincount(leaves, weights * derivative, 1 << _DEPTH) for derivative in (slopes, curvatures)
+        )
         values = _PACE * slope / (curvature + _RIDGE)
         odds += values[leaves]
         trees.append(
@@ -85,11 +92,11 @@ def _questions(
     for level in range(_DEPTH):
         best = -1.0
         for turn in range(candidates.shape[1]):
-            own = bins[candidates[level, turn]]
+            row_bins = bins[candidates[level, turn]]
             fill(sums[: 1 << level], 0.0)
             for place, row in enumerate(rows):
-                sums[leaves[row], own[row], 0] += slopes[place]
-                sums[leaves[row], own[row], 1] += curvatures[place]
+                sums[leaves[row], row_bins[row], 0] += slopes[place]
+                sums[leaves[row], row_bins[row], 1] += curvatures[place]
             for cut in places[level, turn]:
                 gain = 0.0
                 for leaf in range(1 << level):

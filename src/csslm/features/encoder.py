@@ -81,7 +81,7 @@ class Encoder(KeepsLayouts):
         `dropped` holds the columns that are already left out, with the reasons.
         """
         columns, left_out, cells = [], {}, columns_of(frame)
-        dates = [own for name, own in cells.items() if kinds.get(name) == "date"]
+        dates = [column for name, column in cells.items() if kinds.get(name) == "date"]
         for name, values in cells.items():
             kind = kinds.get(name)
             if kind == "category" and name not in pinned and name not in dropped and recognition.is_text(name, values):
@@ -106,16 +106,20 @@ class Encoder(KeepsLayouts):
         if not columns:
             reasons = ", ".join(f"{name!r} ({reason})" for name, reason in list(left_out.items())[:10])
             raise ValueError(f"No column is left to learn from: {reasons}. Add columns, or pin the type of one.")
-        unpinned = {own.name: cells[own.name] for own in columns if own.kind == "category" and own.name not in pinned}
+        unpinned = {
+            column.name: cells[column.name]
+            for column in columns
+            if column.kind == "category" and column.name not in pinned
+        }
         keys = identifiers.keys(unpinned, dates)
-        for place, own in enumerate(columns):
-            if own.name in keys and isinstance(own.coder, Category):
-                columns[place] = replace(own, coder=own.coder.as_key(), width=1)
+        for place, candidate in enumerate(columns):
+            if candidate.name in keys and isinstance(candidate.coder, Category):
+                columns[place] = replace(candidate, coder=candidate.coder.as_key(), width=1)
         return cls(columns, left_out)
 
     @property
     def keys(self) -> list[str]:
-        return [own.name for own in self.columns if isinstance(own.coder, Category) and own.coder.is_key]
+        return [column.name for column in self.columns if isinstance(column.coder, Category) and column.coder.is_key]
 
     def notes(self, kinds: Mapping[str, str]) -> Iterator[str]:
         """Tell of the columns that are not used as the `kinds` that they were read as."""
@@ -123,7 +127,9 @@ class Encoder(KeepsLayouts):
         yield from code_notes(
             [each.name for each in self.columns if each.kind == "category" and each.name not in self.keys], kinds
         )
-        if names := [repr(own.name) for own in self.columns if isinstance(own.coder, Text) and own.coder.has_long]:
+        if names := [
+            repr(column.name) for column in self.columns if isinstance(column.coder, Text) and column.coder.has_long
+        ]:
             yield (
                 f"Of a cell with over {tokens.MOST_CHARACTERS:,} characters, only the start and the end are read: "
                 f"{', '.join(names)}. If the middle matters, split the text into rows."
@@ -161,7 +167,7 @@ class Encoder(KeepsLayouts):
         """Encode a table in bounded memory."""
         columns, step = self.read(table), self.chunk_rows
         for top in range(0, len(columns[0]), step):
-            yield self.encode_read([own[top : top + step] for own in columns])
+            yield self.encode_read([column[top : top + step] for column in columns])
 
     def encode(self, table: Table) -> Features:
         """Encode an interpreted table that has the columns in use."""
@@ -175,7 +181,9 @@ class Encoder(KeepsLayouts):
     def encode_read(self, columns: Sequence[Floats] | Floats) -> Features:
         """Encode some rows of what `read` returns."""
         width, numbers, categories, dates, texts = self._blocks
-        cells = np.array([own[:, 0] if own.ndim > 1 else own for own in columns] if texts else columns, order="C")
+        cells = np.array(
+            [column[:, 0] if column.ndim > 1 else column for column in columns] if texts else columns, order="C"
+        )
         matrix, novelties = np.zeros((cells.shape[1], width)), np.zeros(cells.shape)
         if len(numbers.columns):
             numbers.encode(cells, matrix, novelties)

@@ -113,18 +113,18 @@ def _grow(
     for feature in range(len(order)):
         order[feature] = feature
     while node < size:
-        own, normal, anomalies = rows[starts[node] : stops[node]], 0.0, 0.0
-        for row in own:
+        node_rows, normal, anomalies = rows[starts[node] : stops[node]], 0.0, 0.0
+        for row in node_rows:
             normal, anomalies = normal + masses[row, 0], anomalies + masses[row, 1]
         values[node], cuts[node], children[node] = anomalies / (normal + anomalies), NEVER, node
         feature, cut = -1, NEVER
-        if normal > 0 and anomalies > 0 and len(own) >= 2 * _LEAST_LEAF and depths[node] < _MOST_DEPTH:
-            feature, cut = _best_cut(by_feature, masses, own, order, tries, state)
+        if normal > 0 and anomalies > 0 and len(node_rows) >= 2 * _LEAST_LEAF and depths[node] < _MOST_DEPTH:
+            feature, cut = _best_cut(by_feature, masses, node_rows, order, tries, state)
         if feature >= 0:
             below = 0
-            for place in range(len(own)):
-                if by_feature[feature, own[place]] <= cut:
-                    own[place], own[below] = own[below], own[place]
+            for place in range(len(node_rows)):
+                if by_feature[feature, node_rows[place]] <= cut:
+                    node_rows[place], node_rows[below] = node_rows[below], node_rows[place]
                     below += 1
             features[node], cuts[node], children[node] = feature, cut, size
             starts[size], stops[size] = starts[node], starts[node] + below

@@ -77,21 +77,21 @@ def learn(examples: Examples, rng: np.random.Generator, n_jobs: int | None) -> L
     grown = [_Forest(examples, ranked, habit, rng) for habit in habits]
     for forest in grown:
         forest.grow_to(_TRIED_TREES, n_jobs)
-    precisions = np.array([[average_precision(anomalous, own) for own in forest.unseen.T] for forest in grown])
+    precisions = np.array([[average_precision(anomalous, scores) for scores in forest.unseen.T] for forest in grown])
     weights = np.exp(_DECISIVENESS * np.sqrt(anomalous.sum()) * (precisions / precisions.max() - 1))
     weights[_KEPT_TREES * weights.sum(axis=1) < _LEAST_TREES * weights.sum()] = 0.0
     weights /= weights.sum()
 
     trees, sums, unseen, choices = list[Tree](), list[int](), [], list[Choice]()
-    for name, forest, own, precision in zip(_KINDS, grown, weights, precisions, strict=True):
-        if share := float(own.sum()):
+    for name, forest, blend, precision in zip(_KINDS, grown, weights, precisions, strict=True):
+        if share := float(blend.sum()):
             forest.grow_to(count := round(_KEPT_TREES * share), n_jobs)
             trees += [
-                tree._replace(values=(tree.values * own).sum(axis=1) / share / count) for tree in forest.trees[:count]
+                tree._replace(values=(tree.values * blend).sum(axis=1) / share / count) for tree in forest.trees[:count]
             ]
             sums += [len(choices)] * count
-            unseen.append((forest.unseen * own).sum(axis=1) / share)
-            prior_rows = float(np.exp(np.average(np.log(_PRIOR_ROWS), weights=own)))
+            unseen.append((forest.unseen * blend).sum(axis=1) / share)
+            prior_rows = float(np.exp(np.average(np.log(_PRIOR_ROWS), weights=blend)))
             choices.append(Choice(name, float(precision.max()), share, prior_rows))
     forests = Forests(Trees.of(trees, sums), 0.5 * float(np.average(anomalous, weights=examples.weights)), choices)
     votes = votes_of(np.column_stack(unseen), forests.floor)
@@ -100,8 +100,13 @@ def learn(examples: Examples, rng: np.random.Generator, n_jobs: int | None) -> L
 
 def average_precision(anomalous: Bools, scores: Floats) -> float:
     """Return the mean, over the anomalies, of their share among the rows that score at least as high."""
-    every, own = np.sort(scores.round(12)), np.sort(scores[anomalous].round(12))
-    return float(((len(own) - np.searchsorted(own, own)) / (len(every) - np.searchsorted(every, own))).mean())
+    every, of_anomalies = np.sort(scores.round(12)), np.sort(scores[anomalous].round(12))
+    return float(
+        (
+            (len(of_anomalies) - np.searchsorted(of_anomalies, of_anomalies))
+            / (len(every) - np.searchsorted(every, of_anomalies))
+        ).mean()
+    )
 
 
 def _view(votes: Floats, anomalous: Bools, choices: list[Choice]) -> View:
@@ -109,5 +114,5 @@ def _view(votes: Floats, anomalous: Bools, choices: list[Choice]) -> View:
     spreads = np.maximum(votes[~anomalous].std(axis=0), 1e-3)
     difference = np.maximum(votes[anomalous].mean(axis=0) - votes[~anomalous].mean(axis=0), 0.05 * spreads)
     return View(
-        np.sqrt([own.share for own in choices] / spreads / difference), np.empty((0, len(choices))), np.empty(0)
+        np.sqrt([choice.share for choice in choices] / spreads / difference), np.empty((0, len(choices))), np.empty(0)
     )

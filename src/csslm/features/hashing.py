@@ -31,8 +31,8 @@ def of_few_names(names: Sequence[str]) -> Keys:
 def combined(hashes: Ints) -> Ints:
     """Hash each column of some rows of hashes. One that is all zero gets zero."""
     words = np.zeros(hashes.shape[1], np.uint64)
-    for own in hashes:
-        words = (words ^ words >> np.uint64(29)) * _ODD + own.view(np.uint64)
+    for column in hashes:
+        words = (words ^ words >> np.uint64(29)) * _ODD + column.view(np.uint64)
     return words.view(np.int64)
 
 

@@ -93,8 +93,8 @@ def are_serials(values: pl.Series, dates: list[pl.Series]) -> bool:
     """Tell long whole numbers that are handed out one after another as time goes on, whatever their name."""
     if not dates or not _are_whole(values.drop_nulls()) or not _run_on(values.drop_nulls().unique(), 1000):
         return False
-    pairs = (pl.DataFrame({"value": values, "time": own}).drop_nulls() for own in dates)
-    return any(own.select(pl.corr("value", "time", method="spearman")).item() > 0.98 for own in pairs if own.height)
+    pairs = (pl.DataFrame({"value": values, "time": times}).drop_nulls() for times in dates)
+    return any(pair.select(pl.corr("value", "time", method="spearman")).item() > 0.98 for pair in pairs if pair.height)
 
 
 def _run_on(distinct: pl.Series, least: int) -> bool:
@@ -104,9 +104,11 @@ def _run_on(distinct: pl.Series, least: int) -> bool:
 
 def keys(categories: Mapping[str, pl.Series], dates: list[pl.Series]) -> list[str]:
     """Name the keys among some categories, given the table's dates."""
-    cells = {name: text.categories(own) for name, own in categories.items()}
-    found = [name for name, own in cells.items() if _is_handed_out(name, own) or _is_short_lived(own, dates)]
-    return [name for name, own in cells.items() if name in found or any(_comes_with(own, cells[key]) for key in found)]
+    cells = {name: text.categories(column) for name, column in categories.items()}
+    found = [name for name, column in cells.items() if _is_handed_out(name, column) or _is_short_lived(column, dates)]
+    return [
+        name for name, column in cells.items() if name in found or any(_comes_with(column, cells[key]) for key in found)
+    ]
 
 
 def _is_handed_out(name: str, cells: pl.Series) -> bool:
@@ -126,11 +128,11 @@ def _is_short_lived(cells: pl.Series, dates: list[pl.Series]) -> bool:
     """Tell values that each come within a moment, with new ones all through the table's time."""
     if cells.n_unique() < _MANY:
         return False
-    for own in dates:
-        rows = pl.DataFrame({"value": cells, "time": own.rank()}).drop_nulls()
+    for times in dates:
+        rows = pl.DataFrame({"value": cells, "time": times.rank()}).drop_nulls()
         spans = rows.group_by("value").agg(pl.len(), span=pl.col("time").max() - pl.col("time").min())
         brief = spans.filter((pl.col("len") > 1) & (pl.col("span") <= _BRIEF * rows.height))
-        if own.n_unique() > 1 / _BRIEF and brief["len"].sum() > 0.7 * rows.height > 0:
+        if times.n_unique() > 1 / _BRIEF and brief["len"].sum() > 0.7 * rows.height > 0:
             return True
     return False
 

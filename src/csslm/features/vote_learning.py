@@ -52,10 +52,10 @@ def learn(
     varying = np.flatnonzero(np.ptp(features, axis=0))
     if not len(varying):
         return None
-    own = features.take(varying, axis=1)
+    varying_features = features.take(varying, axis=1)
     plain = decorrelate == "auto" or not decorrelate
-    whitening = View.decorrelating(own[~anomalous], _RIDGE) if decorrelate else None
-    inputs = tree_inputs(own, plain, whitening, n_jobs)
+    whitening = View.decorrelating(varying_features[~anomalous], _RIDGE) if decorrelate else None
+    inputs = tree_inputs(varying_features, plain, whitening, n_jobs)
     random = forest.grow(inputs, anomalous, weights, panel.random_trees, rng)
     boosted = boosting.grow(inputs, anomalous, weights, panel.boosted_trees, rng)
     sums = [
@@ -63,7 +63,7 @@ def learn(
         for kind, trees in enumerate((random, boosted))
         for turn in range(len(trees))
     ]
-    plane = given[varying] * _plane(own * given[varying], anomalous, weights)
+    plane = given[varying] * _plane(varying_features * given[varying], anomalous, weights)
     votes = Votes(varying, plain, whitening, Trees.of(random + boosted, sums), plane)
     return Learnt(votes, _view(votes.apply(features, n_jobs), anomalous, panel))
 

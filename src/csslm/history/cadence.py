@@ -74,5 +74,5 @@ def _falling_due(due: Floats, local: Floats, waits: Floats) -> Floats:
 
 def longest_usual(lengths: Floats, trusted: bool) -> float:
     """Return the greatest of some lengths in time order. Unless they are trusted, most of the time must bear it out."""
-    greatest = [own.max(initial=0.0) for own in np.array_split(lengths, _BLOCKS)]
+    greatest = [block.max(initial=0.0) for block in np.array_split(lengths, _BLOCKS)]
     return float(max(greatest) if trusted else min(max(greatest), 2 * np.median(greatest) + 1))

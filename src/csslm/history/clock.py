@@ -59,7 +59,9 @@ class Clock:
         """Learn from a column of dates or numbers, as `read` takes them."""
         if not are_dates:
             low, high = np.fmin.reduce(times), np.fmax.reduce(times)
-            unit = next((own for own in (1e6, 1e3, 1.0, 1e-3) if _UNIX[0] < low * own <= high * own < _UNIX[1]), None)
+            unit = next(
+                (unit for unit in (1e6, 1e3, 1.0, 1e-3) if _UNIX[0] < low * unit <= high * unit < _UNIX[1]), None
+            )
             return cls("number") if unit is None else cls("date", unit=unit)
         if zone is not None and zones.is_known(zone):
             return cls("date", zone)
@@ -85,8 +87,8 @@ class Clock:
         zone, quarters = ZoneInfo(self.zone or "UTC"), np.where(times == times, times // (15 * MINUTE), 0.0)
         distinct, back = np.unique(quarters, return_inverse=True) if len(times) > 1 else (quarters, slice(None))
         moments = (_EPOCH + timedelta(minutes=15 * quarter) for quarter in distinct.tolist())
-        zoned = (own.replace(tzinfo=zone if on_the_wall else UTC).astimezone(zone) for own in moments)
-        return np.array([1e6 * (own.utcoffset() or timedelta()).total_seconds() for own in zoned])[back]
+        zoned = (moment.replace(tzinfo=zone if on_the_wall else UTC).astimezone(zone) for moment in moments)
+        return np.array([1e6 * (moment.utcoffset() or timedelta()).total_seconds() for moment in zoned])[back]
 
     def repeated(self, moments: Floats) -> Floats:
         """For each moment whose time on the wall comes again when the clocks go back, return how much later. Else 0."""
@@ -134,7 +136,7 @@ class Clock:
         """Write a length of time, as in "6 hours"."""
         if self.kind != "date":
             return f"{span:.6g}" + " rows" * (self.kind == "order")
-        name, size = next((own for own in _UNITS if span >= 2 * own[1] or span == own[1]), _UNITS[-1])
+        name, size = next((unit for unit in _UNITS if span >= 2 * unit[1] or span == unit[1]), _UNITS[-1])
         count = round(float(span) / size, 1 if span < 10 * size else None)
         return f"{count:,g} {name}{'s' * (count != 1)}"
 

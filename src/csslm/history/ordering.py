@@ -35,6 +35,6 @@ def in_order(
         owners = np.searchsorted(starts, positions, side="right") - 1
         turns = np.argsort(owners, kind="stable")
         groups = np.split(turns, np.flatnonzero(np.diff(owners[turns])) + 1)
-        pieces = [part(int(owners[own[0]])).take(positions[own] - starts[owners[own[0]]]) for own in groups]
+        pieces = [part(int(owners[group[0]])).take(positions[group] - starts[owners[group[0]]]) for group in groups]
         whole: Any = joined(pieces) if len(pieces) > 1 else pieces[0]
         yield whole if (np.diff(turns) > 0).all() else whole.take(np.argsort(turns))

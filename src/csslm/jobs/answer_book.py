@@ -123,14 +123,16 @@ class AnswerBook:
         """Replace the row's entries in the file with these answers, of which there is one or none."""
         rows = list(self._stretches.rows_of(row))
         cells, wanted = self._cells[rows], set(rows)
-        own = [number for number, places in enumerate(self._rows) if not wanted.isdisjoint(places)]
+        replaced = [number for number, places in enumerate(self._rows) if not wanted.isdisjoint(places)]
         kept = [
-            pair for number, pair in enumerate(zip(self.stored.entries, self._rows, strict=True)) if number not in own
+            pair
+            for number, pair in enumerate(zip(self.stored.entries, self._rows, strict=True))
+            if number not in replaced
         ]
         # The other answers would be blank in a column that the table has gained, and then match no row.
         columns = self.stored.columns if kept else cells.columns
         names = {name: find_column(cells.columns, name) for name in columns}
-        now, place = dt.datetime.now().isoformat(" ", "seconds"), own[0] if own else len(kept)
+        now, place = dt.datetime.now().isoformat(" ", "seconds"), replaced[0] if replaced else len(kept)
         named = [
             {name: cell[at] for name, at in names.items() if at and cell[at]} for cell in cells.iter_rows(named=True)
         ]

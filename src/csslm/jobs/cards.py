@@ -55,11 +55,11 @@ class Cards:
         # What no model reads, such as a remark, may still tell a person most.
         names = [*evidence.blamed, *sorted(others, key=self._columns.__contains__)][:_MOST_COLUMNS]
 
-        def described(own: int | None) -> dict[str, Any] | None:
-            if own is None:
+        def described(other_row: int | None) -> dict[str, Any] | None:
+            if other_row is None:
                 return None
-            cells = [self._cell(name, own) for name in names]
-            return self.heading(own) | {"cells": cells, "confirmed": answers.get(own) is not None}
+            cells = [self._cell(name, other_row) for name in names]
+            return self.heading(other_row) | {"cells": cells, "confirmed": answers.get(other_row) is not None}
 
         return (described(row) or {}) | {
             "blamed": [self._blamed(self._columns[name], row) for name in evidence.blamed],
@@ -92,7 +92,9 @@ class Cards:
         names = text.categories(self._typed[name], text.MISSING).fill_null("")
         table = pl.DataFrame({"name": names, "cell": self._cells[name]})
         counts = table.group_by("name").agg(pl.col("cell").first(), pl.len()).sort("len", "name", descending=True)
-        return {own: (cell if own else "blank", count) for own, cell, count in counts.head(_SAMPLE_ROWS).iter_rows()}
+        return {
+            value: (cell if value else "blank", count) for value, cell, count in counts.head(_SAMPLE_ROWS).iter_rows()
+        }
 
     def _shares(self, name: str, row: int) -> dict[str, Any]:
         counts = self._counts(name)
@@ -114,7 +116,7 @@ class Cards:
             "usual": f"{usual}; this is in {listed[value][1]:,} of {rows:,} rows",
             "is_odd": bool(listed[value][1] < min(_COMMON * rows, middle / 4)),
             "shares": [
-                {"name": shown(cell), "share": count / rows, "own": key == value}
+                {"name": shown(cell), "share": count / rows, "is_this_row": key == value}
                 for key, (cell, count) in listed.items()
             ],
         }

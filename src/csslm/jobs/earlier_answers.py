@@ -18,8 +18,10 @@ from csslm.tables.labelled import Labelled
 
 def identifying(frame: pl.DataFrame, interpreter: Interpreter, pinned: Collection[str]) -> list[str]:
     """Name the typed columns that no model will use, since they only tell rows apart."""
-    columns = ((name, own) for name, own in columns_of(frame).items() if name not in pinned)
-    return [name for name, own in columns if identifiers.is_identifier(name, interpreter.kinds.get(name, ""), own)]
+    columns = ((name, column) for name, column in columns_of(frame).items() if name not in pinned)
+    return [
+        name for name, column in columns if identifiers.is_identifier(name, interpreter.kinds.get(name, ""), column)
+    ]
 
 
 class Earlier(NamedTuple):
@@ -34,7 +36,7 @@ def rows_of(
     answers: Answers, matched: Collection[int], like: pl.DataFrame, interpreter: Interpreter, needed: Collection[str]
 ) -> Earlier:
     """Read the answers that found no row, if they have every `needed` column. `like` is a typed part of the table."""
-    numbers = [k for k, own in enumerate(answers.entries) if k not in matched and own.answer is not None]
+    numbers = [k for k, entry in enumerate(answers.entries) if k not in matched and entry.answer is not None]
     shared = answer_files.shared_columns(answers, like.columns, most=False)
     lacking = [name for name in needed if name not in shared.values() and name in interpreter.kinds]
     notes = [f"They have no column {lacking[0]!r}."] if numbers and lacking else []
@@ -55,7 +57,9 @@ def notes(path: Path, answers: Answers, matched: Collection[int], earlier: Earli
     """Tell of the answers that match no row. Without `earlier`, none of them is learnt from."""
     learnt = earlier.numbers if earlier else []
     lost = [
-        k for k, own in enumerate(answers.entries) if k not in matched and k not in learnt and own.answer is not None
+        k
+        for k, entry in enumerate(answers.entries)
+        if k not in matched and k not in learnt and entry.answer is not None
     ]
     if earlier and learnt:
         yield f"{_counted(answers, learnt)} The cells in {path} are learnt from instead."

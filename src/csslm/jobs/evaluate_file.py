@@ -100,7 +100,10 @@ class Evaluation:
 
     def as_data(self) -> dict[str, Any]:
         """Give all that was measured, in JSON's types."""
-        moved = self.drift and {"drifted": self.drift.drifted, "changes": [own._asdict() for own in self.drift.changes]}
+        moved = self.drift and {
+            "drifted": self.drift.drifted,
+            "changes": [change._asdict() for change in self.drift.changes],
+        }
         return self.figures() | {"rates": self.at_rates(), "drift": moved}
 
     def facts(self) -> list[tuple[str, str]]:
@@ -204,9 +207,11 @@ def _top_alarms(chunk: Chunk, scored: Scored, rows_before: int) -> Iterator[Alar
 def evaluate_parts(parts: Parts, scorer: DetectorScorer, labelled: bool) -> Evaluation:
     """Score parts that are `Labelled`, and see whether they have drifted from the rest."""
     detector, step = scorer.saved.detector, sum(parts.gather(row_count)) // drift.SAMPLE_ROWS + 1
-    own, marks, samples = zip(*filter(None, parts.gather(_scored, scorer, step)), strict=True)
-    scores, anomalous = np.concatenate(own), np.concatenate(marks) if labelled else None
-    p_values, sampled = (detector.calibration.p_values(np.concatenate([part[::k] for part in own])) for k in (1, step))
+    part_scores, marks, samples = zip(*filter(None, parts.gather(_scored, scorer, step)), strict=True)
+    scores, anomalous = np.concatenate(part_scores), np.concatenate(marks) if labelled else None
+    p_values, sampled = (
+        detector.calibration.p_values(np.concatenate([part[::k] for part in part_scores])) for k in (1, step)
+    )
     flagged = p_values <= scorer.rate
     moved = drift.of_batch(detector, joined(samples), sampled, float(flagged.mean()), scorer.rate)
     return Evaluation("", scores, p_values, flagged, anomalous, scorer.threshold, scorer.rate, [], [], moved)

@@ -64,18 +64,18 @@ class Course(NamedTuple):
         order = ordering.time_order(verdicts.moments)
         labels, count = np.zeros(len(verdicts.scores), bool) if anomalous is None else anomalous, len(watcher.titles)
         shown = order[ranking.rows_of(ranking.foremost)[order]] if ranking and ranking.foremost else order
-        own, (starts, stops) = verdicts.take(shown), measures.runs(labels[shown])
-        named = own.flagged & (own.blamed >= 0) & (own.blamed < count)
-        blame = np.bincount(own.blamed[named], own.scores[named], count)
+        of_shown, (starts, stops) = verdicts.take(shown), measures.runs(labels[shown])
+        named = of_shown.flagged & (of_shown.blamed >= 0) & (of_shown.blamed < count)
+        blame = np.bincount(of_shown.blamed[named], of_shown.scores[named], count)
         events = None
         if anomalous is not None:
             series = np.zeros(len(order), np.int64) if ranking is None else ranking.hashes[0, order]
             events = measures.events(verdicts.take(order), labels[order], None if watcher.shape == "events" else series)
         return cls(
             *(watcher, trace, sorted(incidents, key=lambda incident: incident.start)),
-            (own.moments[own.flagged], own.scores[own.flagged]),
+            (of_shown.moments[of_shown.flagged], of_shown.scores[of_shown.flagged]),
             np.argsort(-blame, kind="stable")[: np.count_nonzero(blame) or None].tolist(),
-            *((own.moments[starts], own.moments[stops - 1]), events, ranking),
+            *((of_shown.moments[starts], of_shown.moments[stops - 1]), events, ranking),
         )
 
     @property
@@ -85,7 +85,7 @@ class Course(NamedTuple):
     @property
     def drawn_incidents(self) -> list[Incident]:
         entity = self.ranking and self.ranking.foremost
-        return [own for own in self.incidents if not entity or own.entity == entity.label]
+        return [incident for incident in self.incidents if not entity or incident.entity == entity.label]
 
 
 class AtABudget(NamedTuple):
@@ -123,7 +123,7 @@ class InTime(Evaluation):
     def figures(self) -> dict[str, Any]:
         found, events = super().figures() | {"incidents": len(self.course.incidents)}, self.course.events
         if self.course.ranking is not None:
-            found["top_precision"] = [own._asdict() for own in self.course.ranking.precisions]
+            found["top_precision"] = [precision._asdict() for precision in self.course.ranking.precisions]
         if (money := self.money) is not None:
             verb = "flagged" if self.anomalous is None else "caught"
             found |= {"money": money.total, f"money_{verb}": money.flagged, f"money_{verb}_share": money.share}
@@ -165,7 +165,7 @@ class InTime(Evaluation):
     def facts(self) -> list[tuple[str, str]]:
         pairs, events = [("Incidents", f"{len(self.course.incidents):,}")], self.course.events
         unwanted = ["G-means", *["Anomalies caught"] * bool(events and events.total)]
-        rows, flagged, *others = (own for own in super().facts() if own[0] not in unwanted)
+        rows, flagged, *others = (fact for fact in super().facts() if fact[0] not in unwanted)
         if events is not None:
             pairs += [("Events caught", f"{events.caught:,} of {events.total:,}")] * bool(events.total)
             pairs += [("Median delay", delay) for delay in filter(None, [self.delay_in_words()])]
@@ -176,7 +176,7 @@ class InTime(Evaluation):
                 0, (title, f"{money.flagged:,.0f} of {money.total:,.0f} in {money.column} ({money.share:.1%})")
             )
         tops = self.course.ranking.precisions if self.course.ranking else []
-        others += [(f"Top {own.k:,} a day, by {own.key}", f"{own.precision:.1%} had an anomaly") for own in tops]
+        others += [(f"Top {top.k:,} a day, by {top.key}", f"{top.precision:.1%} had an anomaly") for top in tops]
         return [rows, flagged, *pairs, *others]
 
 
@@ -217,12 +217,12 @@ def _missed_events(course: Course, parts: LocalParts, moments: Floats) -> list[t
 
 def evaluate_parts(parts: Parts, scorer: MonitorScorer, labelled: bool) -> InTime:
     """Judge parts that are `Labelled`, from the end of training on."""
-    watched, kept = scorer.saved.watcher.given, [own for own in parts if len(own.checked)]
+    watched, kept = scorer.saved.watcher.given, [part for part in parts if len(part.checked)]
     rows = LocalParts(
-        watched.rows(own.frame, as_floats(own.frame.get_column(zones.COLUMN)), own.anomalous) for own in kept
+        watched.rows(part.frame, as_floats(part.frame.get_column(zones.COLUMN)), part.anomalous) for part in kept
     )
     verdicts = (outcome := scorer.engine().step(rows, looks_back=True)).verdicts
-    marks = np.concatenate([own.anomalous for own in kept]) if labelled else None
+    marks = np.concatenate([part.anomalous for part in kept]) if labelled else None
     figures = verdicts.scores, verdicts.p_values, verdicts.flagged
     found = Evaluation("", *figures, marks, scorer.threshold, scorer.rate, [], [])
     return _in_time(found, scorer, outcome, rows, None, None)
@@ -262,7 +262,10 @@ def _in_time(
         raise ValueError(f"No row has a readable time in {watcher.watched.time!r}. Check that column.")
     if watcher.keys and (entity := (ranking := Ranking.of(watcher, parts, verdicts, found.anomalous, top)).foremost):
         places = np.flatnonzero(ranking.rows_of(entity))
-        places, sizes = places[ordering.time_order(verdicts.moments[places])], [len(own.times.moments) for own in parts]
+        places, sizes = (
+            places[ordering.time_order(verdicts.moments[places])],
+            [len(part.times.moments) for part in parts],
+        )
         # An entity's rows alone make its usual. Each event is a point, with the score that it had among all the rows.
         tracer = Tracer(1 if watcher.shape == "events" else len(places) // POINTS + 1, entity.key)
         scorer.engine().step(
@@ -271,7 +274,7 @@ def _in_time(
         trace = tracer.trace()._replace(scores=verdicts.scores[places]) if watcher.shape == "events" else tracer.trace()
     course = Course.of(watcher, verdicts, found.anomalous, trace, ranking, outcome.incidents.values())
     budgets = list(_at_budgets(trials, watcher, verdicts, found.anomalous, ranking)) if trials else []
-    arrays = {name: own[judged] for name, own in vars(found).items() if isinstance(own, np.ndarray)}
+    arrays = {name: values[judged] for name, values in vars(found).items() if isinstance(values, np.ndarray)}
     fields: dict[str, Any] = vars(found) | arrays | {"alarms": []}
     if outcome.counts[EARLIER]:
         fields["warnings"], fields["notes"] = (

@@ -66,7 +66,11 @@ class IncidentQuestions(Questions):
             **self._plot(whole, first, last, found.columns),
             **{"columns": self._table.cells.columns[:200], "cells": self._cells(row)},
             "entity": found.entity and found.entity.name,
-            "recent": [{"cells": self._cells(own), "own": own == row} for own in nearby if found.entity],
+            "recent": [
+                {"cells": self._cells(other_row), "is_this_row": other_row == row}
+                for other_row in nearby
+                if found.entity
+            ],
         }
 
     def _plot(self, whole: Trace, first: int, last: int, columns: list[int]) -> dict[str, Any]:

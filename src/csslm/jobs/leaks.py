@@ -35,13 +35,13 @@ def notes(parts: Parts, kinds: Mapping[str, str]) -> Iterator[str]:
 
 
 def _sample(part: Labelled, most: int) -> Labelled:
-    classes = (np.flatnonzero(own) for own in (part.anomalous, ~part.anomalous))
+    classes = (np.flatnonzero(is_member) for is_member in (part.anomalous, ~part.anomalous))
     return part.take(np.concatenate([rows[:: len(rows) // most + 1] for rows in classes]))
 
 
 def _gives_away(values: pl.Series, kind: str, anomalous: Bools) -> bool:
     codes = values.rank("dense").fill_null(0).to_numpy().astype(np.int64)
-    normal, bad = (np.bincount(codes[own], minlength=codes.max() + 1) for own in (~anomalous, anomalous))
+    normal, bad = (np.bincount(codes[is_member], minlength=codes.max() + 1) for is_member in (~anomalous, anomalous))
     apart = normal <= _SLACK * bad
     if normal.max() >= (1 - _SLACK / 10) * normal.sum():
         # Normal rows all hold one value, or none. Each column of a set of flags marks only some of the anomalies.
@@ -52,10 +52,10 @@ def _gives_away(values: pl.Series, kind: str, anomalous: Bools) -> bool:
         kind == "category" or np.count_nonzero(normal) <= 20
     ):
         return bool(bad[apart].sum() >= (1 - _SLACK) * bad.sum())
-    ranks, own = codes[~anomalous & (codes > 0)], codes[anomalous]
+    ranks, of_anomalies = codes[~anomalous & (codes > 0)], codes[anomalous]
     beyond = (
-        (own == 0) & (normal[0] == 0),
-        own > ranks.max(initial=0),
-        (own > 0) & (own < ranks.min(initial=len(codes))),
+        (of_anomalies == 0) & (normal[0] == 0),
+        of_anomalies > ranks.max(initial=0),
+        (of_anomalies > 0) & (of_anomalies < ranks.min(initial=len(codes))),
     )
-    return any(map(np.all, beyond[: 1 if kind == "category" or len(own) < _LEAST_FOR_A_THRESHOLD else 3]))
+    return any(map(np.all, beyond[: 1 if kind == "category" or len(of_anomalies) < _LEAST_FOR_A_THRESHOLD else 3]))

@@ -128,7 +128,7 @@ def beside_their_chunks(verdicts: Verdicts, source: Source) -> Iterator[tuple[Ch
     """Read a table again, and pair its chunks with the verdicts on all its rows."""
     done = 0
     for chunk in reading.rows_of(source):
-        own = verdicts.take(slice(done, done := done + len(chunk.lines)))
-        if len(own.scores) < len(chunk.lines):
+        of_chunk = verdicts.take(slice(done, done := done + len(chunk.lines)))
+        if len(of_chunk.scores) < len(chunk.lines):
             raise ValueError(f"{source.name} grew while it was being read. Work on a copy, or use csslm watch.")
-        yield chunk, own.as_scored()
+        yield chunk, of_chunk.as_scored()

@@ -36,7 +36,7 @@ class ReviewTable(NamedTuple):
     lines: pl.Series
     #: The columns that no model reads, and how many rows are the table's own. Any others are from earlier answers.
     unused: list[str]
-    own_rows: int
+    table_rows: int
 
     @classmethod
     def read(
@@ -45,7 +45,10 @@ class ReviewTable(NamedTuple):
         chunks = list(reading.rows_of(source))
         held = replace(source, chunks=lambda: iter(chunks))
         training = training_table.read(held, options, request, settings, None, show_progress)
-        cells, lines = pl.concat(cells_as_text(own.cells) for own in chunks), pl.concat(own.lines for own in chunks)
+        cells, lines = (
+            pl.concat(cells_as_text(chunk.cells) for chunk in chunks),
+            pl.concat(chunk.lines for chunk in chunks),
+        )
         rows = joined(list(training.parts))
         unused = earlier_answers.identifying(rows.frame, training.interpreter, training.schema.pinned)
         unused += [name for name in cells.columns if name not in rows.frame.columns]
@@ -108,7 +111,7 @@ class RowQuestions(Questions):
         self._table, training = table, table.training
         pool = Pool.of(table.rows, training.schema, training.settings)
         self._proposer, self._places = Proposer(pool, table.rows.anomalous), pool.places
-        self._cards = Cards(table.cells, table.lines, table.rows.frame, pool.encoder, table.own_rows, training.schema)
+        self._cards = Cards(table.cells, table.lines, table.rows.frame, pool.encoder, table.table_rows, training.schema)
         self.notes = [*training.notes, *pool.encoder.notes(training.schema.kinds)]
 
     def rows_of(self, row: int) -> Sequence[int]:
@@ -131,6 +134,6 @@ class RowQuestions(Questions):
 
     def model(self, answers: Answers) -> Saved:
         rows = answered(self._table.rows, answers, self._places)
-        earlier = np.arange(len(rows.checked)) >= self._table.own_rows
+        earlier = np.arange(len(rows.checked)) >= self._table.table_rows
         table = self._table.with_labels(rows.take(np.flatnonzero(rows.checked | ~earlier)) if earlier.any() else rows)
         return fit_file.fit(table._replace(outsiders=int((earlier & rows.checked & ~rows.anomalous).sum())), False)

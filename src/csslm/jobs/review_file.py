@@ -139,9 +139,9 @@ class Session:
             for each in self._book.mixed
         ]
         return {
-            **{"table": self._table.name, "rows": self._table.own_rows, "file": str(self._book.path), "card": card},
+            **{"table": self._table.name, "rows": self._table.table_rows, "file": str(self._book.path), "card": card},
             **{"subject": self.subject, "can_undo": can_undo},
-            "answers": [self._questions.heading(own) | {"answer": WORDS[answer]} for own, answer in answers.items()],
+            "answers": [self._questions.heading(row) | {"answer": WORDS[answer]} for row, answer in answers.items()],
             "notes": [*pressing, *self._lost, *mixed, *filter(None, [self._learner.fault])],
             "reading": [note for note in self._questions.notes if note not in pressing],
             "model": self.model_status(),

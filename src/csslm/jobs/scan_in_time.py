@@ -26,8 +26,11 @@ class ScanningInTime(Scanning):
         self._scan, self._checks, self._verdicts, self._found = checked_scan.scan(table.timed, table.settings)
         super().__init__(ScanScorer(self._scan, table.origin), table, source, options)
         self.watcher = self._scan.watcher
-        peaks = ((int(self._scan.timeline.positions[own.peak]), own.reason) for own in self._scan.candidates())
-        self._reasons = dict(islice((own for own in peaks if not self._verdicts.flagged[own[0]]), UNUSUAL_ROWS))
+        peaks = (
+            (int(self._scan.timeline.positions[candidate.peak]), candidate.reason)
+            for candidate in self._scan.candidates()
+        )
+        self._reasons = dict(islice((peak for peak in peaks if not self._verdicts.flagged[peak[0]]), UNUSUAL_ROWS))
         self._unusual: list[Alarm] = []
 
     def notes(self) -> list[str]:
@@ -40,7 +43,7 @@ class ScanningInTime(Scanning):
             here = self._found.filter(pl.col("row").is_between(start, start + len(scored.scores), "left"))
             found = [*findings.of_unread(read.unread), here.with_columns(pl.col("row") - start)]
             scored = self._with_unread(scored, read.unread)
-            for row in (own - start for own in self._reasons if 0 <= own - start < len(scored.scores)):
+            for row in (row - start for row in self._reasons if 0 <= row - start < len(scored.scores)):
                 if not scored.flagged[row]:
                     self._unusual.append(
                         Alarm.at(chunk, scored, row, start)._replace(reason=self._reasons[start + row])

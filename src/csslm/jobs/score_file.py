@@ -45,24 +45,24 @@ class Scoring:
         self.is_for_a_report = False
         self._watch = Watch(scorer.saved.detector) if isinstance(scorer, DetectorScorer) else None
         schema, origin = scorer.schema, scorer.origin
-        self._own_names, self._notes = matching.match(source, schema, origin, scorer.needed, options.renamed)
-        self._columns = {name: self._own_names[name] for name in scorer.needed}
+        self._names_in_file, self._notes = matching.match(source, schema, origin, scorer.needed, options.renamed)
+        self._columns = {name: self._names_in_file[name] for name in scorer.needed}
 
         missing = [*options.missing, *(origin.missing if origin else ())]
-        kinds = {own: schema.kinds[name] for name, own in self._columns.items() if own}
+        kinds = {in_file: schema.kinds[name] for name, in_file in self._columns.items() if in_file}
         self.interpreter = reading.interpreter_for(source, replace(options, missing=missing), kinds)
         self.interpreter.strays = "refuse" if strict else "list"
         self.interpreter.stops_with = ", or --strict to stop at them"
-        self.interpreter.follow(self._under_own_names(schema.conventions), self._under_own_names(schema.forms))
+        self.interpreter.follow(self._under_names_in_file(schema.conventions), self._under_names_in_file(schema.forms))
 
-    def _under_own_names(self, by_column: Mapping[str, Any]) -> dict[str, Any]:
-        return {own: by_column[name] for name, own in self._columns.items() if own and name in by_column}
+    def _under_names_in_file(self, by_column: Mapping[str, Any]) -> dict[str, Any]:
+        return {in_file: by_column[name] for name, in_file in self._columns.items() if in_file and name in by_column}
 
     @property
     def label_column(self) -> str | None:
         """This table's name for the label column of training, if it has that column."""
         origin = self.scorer.origin
-        return self._own_names.get(origin.label) if origin and origin.label else None
+        return self._names_in_file.get(origin.label) if origin and origin.label else None
 
     def notes(self) -> list[str]:
         """Return what the user should be told, once the chunks have been read."""
@@ -135,18 +135,18 @@ class Scoring:
                 f"The table already has a column named like one that is added, so those begin with {prefix!r}.",
             )
         for chunk, scored in scored_chunks:
-            numbers = (pl.Series(own, nan_to_null=True) for own in (scored.scores, scored.p_values))
+            numbers = (pl.Series(values, nan_to_null=True) for values in (scored.scores, scored.p_values))
             marks = pl.Series(scored.flagged).cast(pl.Int8), None if scored.incidents is None else ids(scored.incidents)
             values = dict(zip(_ADDED, (*numbers, *marks, scored.reasons), strict=True))
             yield chunk, pl.DataFrame({prefix + name: values[name] for name in names})
 
     def _read(self, chunk: Chunk) -> Read:
-        typed = reading.interpreted(chunk, self.interpreter, [own for own in self._columns.values() if own])
+        typed = reading.interpreted(chunk, self.interpreter, [in_file for in_file in self._columns.values() if in_file])
         zeros, unread = pl.zeros(len(chunk.lines), eager=True), self.interpreter.unread
         if isinstance(self.scorer, SphereScorer):
-            typed = typed.with_columns(typed[own].set(cells.is_not_null(), 0) for own, cells in unread.items())
+            typed = typed.with_columns(typed[in_file].set(cells.is_not_null(), 0) for in_file, cells in unread.items())
         frame = pl.DataFrame(
-            [(typed.get_column(own) if own else zeros).alias(name) for name, own in self._columns.items()]
+            [(typed.get_column(in_file) if in_file else zeros).alias(name) for name, in_file in self._columns.items()]
         )
         if isinstance(self.scorer, SphereScorer):
             for name, column in columns_of(frame).items():
@@ -181,10 +181,10 @@ def only_alarms(chunks: Iterable[tuple[Chunk, Scored]]) -> Iterator[tuple[Chunk,
 
 def by_score(chunks: Iterable[tuple[Chunk, Scored]]) -> Iterator[tuple[Chunk, Scored]]:
     """Hold all the rows, and yield the alarms and then the others, each from the highest score down."""
-    own, results = zip(*chunks, strict=True)
-    chunk, scored = Chunk.joined(own), Scored.joined(results)
+    read_chunks, results = zip(*chunks, strict=True)
+    chunk, scored = Chunk.joined(read_chunks), Scored.joined(results)
     order = np.lexsort((-np.nan_to_num(scored.scores, nan=np.inf), ~scored.flagged))
-    return (_take(chunk, scored, rows) for rows in np.array_split(order, len(own)))
+    return (_take(chunk, scored, rows) for rows in np.array_split(order, len(read_chunks)))
 
 
 def _take(chunk: Chunk, scored: Scored, rows: Ints) -> tuple[Chunk, Scored]:

@@ -25,8 +25,8 @@ class RandomPart(NamedTuple):
 
     def marks(self, rows: Labelled, first_line: int) -> Bools:
         rng, aside = np.random.default_rng([self.seed, first_line]), np.zeros(len(rows.checked), bool)
-        for own in (np.flatnonzero((rows.anomalous == label) & ~rows.checked) for label in (False, True)):
-            aside[rng.permutation(own)[: int(self.share * len(own) + rng.random())]] = True
+        for members in (np.flatnonzero((rows.anomalous == label) & ~rows.checked) for label in (False, True)):
+            aside[rng.permutation(members)[: int(self.share * len(members) + rng.random())]] = True
         return aside
 
 

@@ -159,8 +159,8 @@ def read(
     aside = None if request.aside is None else _labelled_parts(parts, *labelling, True)
     chunks, parts = parts if request.keeps_chunks else None, _labelled_parts(parts, *labelling, False)
     if aside is not None and request.aside is not None:
-        for own, share in ((aside, "no row"), (parts, "every row")):
-            if not sum(own.gather(row_count)):
+        for side, share in ((aside, "no row"), (parts, "every row")):
+            if not sum(side.gather(row_count)):
                 raise ValueError(f"The part to test on, {request.aside.title}, holds {share}. Choose another.")
     if earlier and earlier.numbers:
         parts = parts.map(_with_rows, Each([None] * (len(parts) - 1) + [earlier.rows]))
@@ -216,9 +216,9 @@ def _survey(parts: Parts) -> tuple[Counter[str], list[str], set[int], set[int]]:
     """Count the labels, and collect the notes and the numbers of the answers that found their very row, or any."""
     counts: Counter[str] = Counter()
     notes, exact, loose = [], set(), set()
-    for found, own, matches in parts.gather(_summary):
+    for found, part_notes, matches in parts.gather(_summary):
         counts.update(found)
-        notes += own
+        notes += part_notes
         exact.update(matches.exact)
         loose.update(matches.loose)
     return counts, notes, exact, exact | loose
@@ -316,7 +316,7 @@ def _read(
         label_words.normalised(marks),
         confirmed,
         list(interpreter.notes),
-        answer_files.matches(answers, chunk.cells[:, [own for own in chunk.cells.columns if own != label]], unused),
+        answer_files.matches(answers, chunk.cells[:, [name for name in chunk.cells.columns if name != label]], unused),
         chunk.lines[0],
         later.marks(chunk, interpreter) if later else None,
         None if times is None else zones.name_of(times),
@@ -346,6 +346,8 @@ def _labelled(
     given = {number: rows for number, rows in sorted(found.items()) if verdicts[number] is not None}
     for number, places in given.items():
         anomalous[places] = verdicts[number]
-    rows = answered(Labelled(part.frame, anomalous, part.checked), {own[0]: verdicts[k] for k, own in given.items()})
+    rows = answered(
+        Labelled(part.frame, anomalous, part.checked), {values[0]: verdicts[k] for k, values in given.items()}
+    )
     marks = aside.marks(rows, part.line) if isinstance(aside, RandomPart) else part.later
     return rows if marks is None else rows.take(np.flatnonzero(marks == wanted))

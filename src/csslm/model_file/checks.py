@@ -88,16 +88,22 @@ def check_detector(detector: Detector) -> None:
         elif member.lens.votes is not None:
             _check_trees(member.lens.votes.trees, features)
         _check_sphere(member.sphere, features if member.lens.votes is None else member.lens.votes.width)
-    for own in ensemble.neighbours:
-        shapes = own.rows.shape == (len(own.weights), features) and own.weights.ndim == own.scale.ndim == 1
-        require(shapes and len(own.rows) and own.near > 0 and own.spread > 0 and own.floor > 0, "the neighbours")
-        require(own.allowances.shape in ((0,), own.weights.shape), "the neighbours")
+    for neighbours in ensemble.neighbours:
+        shapes = (
+            neighbours.rows.shape == (len(neighbours.weights), features)
+            and neighbours.weights.ndim == neighbours.scale.ndim == 1
+        )
+        require(
+            shapes and len(neighbours.rows) and neighbours.near > 0 and neighbours.spread > 0 and neighbours.floor > 0,
+            "the neighbours",
+        )
+        require(neighbours.allowances.shape in ((0,), neighbours.weights.shape), "the neighbours")
     if ensemble.isolation is not None:
         _check_trees(ensemble.isolation.trees, features)
     if ensemble.usual is not None:
         _check_directions(ensemble.usual, features)
     if ensemble.guard is not None:
-        categories = [place for place, own in enumerate(columns) if isinstance(own.coder, Category)]
+        categories = [place for place, column in enumerate(columns) if isinstance(column.coder, Category)]
         check_guard(ensemble.guard, len(columns), categories)
         for rule in ensemble.guard.readings.implications:
             require(rule.implied.max() < len(getattr(columns[rule.column].coder, "names", "01")), "the implications")
@@ -156,7 +162,7 @@ def _check_votes(votes: Votes, features: int) -> None:
 def _check_trees(trees: Trees, inputs: int) -> None:
     nodes = len(trees.cuts)
     require(
-        {own.shape for own in (trees.features, trees.cuts, trees.children, trees.values)} == {(nodes,)}, "the trees"
+        {array.shape for array in (trees.features, trees.cuts, trees.children, trees.values)} == {(nodes,)}, "the trees"
     )
     require(trees.roots.shape == trees.depths.shape == trees.sums.shape, "the trees")
     require(within(trees.features, inputs) and within(trees.roots, nodes), "the trees")
@@ -176,9 +182,12 @@ def check_guard(guard: Guard, columns: int, categories: list[int]) -> None:
         count = len(related.columns)
         shapes = related.means.shape == related.scales.shape == (count,) and related.slopes.shape == (count, count)
         require(shapes and within(related.columns, columns) and within(related.checked, count), "the relations")
-    for own in readings.groups:
-        require(own.keys.shape == own.centres.shape == own.scales.shape == (own.keys.size,), "the groups")
-        require(0 <= own.by < columns and (own.scales > 0).all() and within(own.constant, own.keys.size), "the groups")
+    for groups in readings.groups:
+        require(groups.keys.shape == groups.centres.shape == groups.scales.shape == (groups.keys.size,), "the groups")
+        require(
+            0 <= groups.by < columns and (groups.scales > 0).all() and within(groups.constant, groups.keys.size),
+            "the groups",
+        )
     for rule in readings.implications:
         shapes = rule.implied.shape == rule.rows.shape == (max(rule.rows.size, 1),)
         require(shapes and rule.by in categories, "the implications")

@@ -62,7 +62,7 @@ def optional(codec: Codec) -> Codec:
 def list_of(item: Codec) -> Codec:
     return Codec(
         lambda values: [item.write(value) for value in values],
-        lambda tree: [item.read(own) for own in _expect(isinstance(tree, list), tree, "a list")],
+        lambda tree: [item.read(branch) for branch in _expect(isinstance(tree, list), tree, "a list")],
     )
 
 
@@ -71,21 +71,24 @@ def by_name(item: Codec) -> Codec:
     return Codec(
         lambda values: {"$pairs": [[name, item.write(value)] for name, value in values.items()]},
         lambda tree: {
-            TEXT.read(name): item.read(own) for name, own in _expect(isinstance(tree, dict), tree, "pairs")["$pairs"]
+            TEXT.read(name): item.read(branch)
+            for name, branch in _expect(isinstance(tree, dict), tree, "pairs")["$pairs"]
         },
     )
 
 
 def record(name: str, kind: Callable[..., Any], /, **fields: Codec | Renamed) -> Codec:
     """A fixed set of fields under their names in the file. `kind` builds the object from its attributes."""
-    named = {key: own if isinstance(own, Renamed) else Renamed(key, own) for key, own in fields.items()}
+    named = {key: field if isinstance(field, Renamed) else Renamed(key, field) for key, field in fields.items()}
 
     def write(value: Any) -> dict[str, Any]:
-        return {"$record": name} | {key: own.codec.write(getattr(value, own.attribute)) for key, own in named.items()}
+        return {"$record": name} | {
+            key: field.codec.write(getattr(value, field.attribute)) for key, field in named.items()
+        }
 
     def read(tree: Any) -> Any:
         _expect(isinstance(tree, dict) and tree.get("$record") == name, tree, name)
-        return kind(**{own.attribute: own.codec.read(tree[key]) for key, own in named.items()})
+        return kind(**{field.attribute: field.codec.read(tree[key]) for key, field in named.items()})
 
     return Codec(write, read)
 

@@ -157,8 +157,8 @@ def _to_format_10(tree: Tree) -> Tree:
 
 def _with_fields(tree: Any, gained: dict[str, Tree]) -> Any:
     """Add fields to every record of some kinds."""
-    for own in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else ():
-        _with_fields(own, gained)
+    for branch in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else ():
+        _with_fields(branch, gained)
     if isinstance(tree, dict) and isinstance(tree.get("$record"), str):
         tree |= gained.get(tree["$record"], {})
     return tree

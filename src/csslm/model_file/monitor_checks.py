@@ -33,7 +33,7 @@ def check(saved: SavedMonitor) -> None:
     require("false_alarm_rate" in saved.parameters and saved.parameters["threshold"] in THRESHOLDS, "the parameters")
     require(set(fitted.needed) <= fitted.schema.kinds.keys() & fitted.schema.names, "the columns")
     require(
-        all(own.rarities.shape == (len(own.names),) and not own.pattern for own in watched.categories.values()),
+        all(coder.rarities.shape == (len(coder.names),) and not coder.pattern for coder in watched.categories.values()),
         "the categories",
     )
     for coder in watched.categories.values():
@@ -89,7 +89,7 @@ def _check_events(events: Events) -> None:
         small, scores = events.exposure.small, events.exposure.calibration.scores
         require(small > 0 and scores.ndim == 1 and len(scores) > 0 and (np.diff(scores) >= 0).all(), "the exposure")
     check_detector(events.detector)
-    shapes = [own.shape for own in (events.shapes, events.middles, events.usual, events.whole, events.hours)]
+    shapes = [array.shape for array in (events.shapes, events.middles, events.usual, events.whole, events.hours)]
     require(shapes == [(len(events.inputs), 4), (len(events.inputs),), (numbers, 4), (numbers,), (48,)], "the views")
 
 
@@ -101,7 +101,7 @@ def _check_watcher(watcher: Watcher) -> None:
     require(1 <= len(judge.detectors) <= 2 and len(judge.detectors[0].ensemble.neighbours) == 1, "the detectors")
     for detector in judge.detectors:
         check_detector(detector)
-        kinds = [isinstance(own.coder, Category) for own in detector.encoder.columns]
+        kinds = [isinstance(column.coder, Category) for column in detector.encoder.columns]
         require(kinds == [False] * numbers * len(View) + [True] * len(watched.categories), "the views")
     check_guard(judge.guard, columns + numbers, list(range(numbers, columns)))
     require(judge.columns.tolist() == [*range(columns), *range(numbers)], "the checks")
@@ -117,7 +117,7 @@ def _check_scale(scale: Scale, watcher: Watcher) -> None:
 
 
 def _check_tracks(tracks: Tracks, count: int) -> None:
-    shapes = [own.shape for own in (tracks.traits, tracks.forecasts, tracks.scales, tracks.seasons.places)]
+    shapes = [array.shape for array in (tracks.traits, tracks.forecasts, tracks.scales, tracks.seasons.places)]
     require(shapes == [(count, len(Trait)), (count, 2, INPUTS + 1), (count, len(View), 4), (count,)], "the tracks")
     period, kept, unit = tracks.traits[:, [Trait.PERIOD, Trait.KEPT, Trait.SCALE]].T
     require(((period >= 0) & (period <= periods.LONGEST)).all() and (kept == periods.kept(period)).all(), "the periods")

@@ -56,7 +56,7 @@ class Rows(NamedTuple):
     @classmethod
     def joined(cls, pieces: Sequence["Rows"]) -> "Rows":
         times, *others, whose, naive = zip(*pieces, strict=True)
-        numbers, codes, words = (np.concatenate(own, 1) for own in others)
+        numbers, codes, words = (np.concatenate(arrays, 1) for arrays in others)
         entities = None if whose[0] is None else Whose.joined(whose)
         return cls(Times.joined(times), numbers, codes, words, entities, any(naive))
 
@@ -107,15 +107,15 @@ class Watched(KeepsLayouts):
         counters = [*(name for name in counters if name not in coded), *at_rest]
         marks, pinned = Marks(sample.anomalous, sample.checked), {*schema.pinned, *counters}
         # With keys, the times alone are something to watch. The constant stands for them, and is then dropped.
-        frame = sample.frame[:, [*names, *by[:1]]].with_columns(pl.lit(0).alias(own) for own in by[:1])
+        frame = sample.frame[:, [*names, *by[:1]]].with_columns(pl.lit(0).alias(key) for key in by[:1])
         encoder = Encoder.fit(frame, marks, kinds, pinned, Scaling("none"), dropped)
-        numbers = {own.name: own.kind for own in encoder.columns if own.kind not in WORDED}
+        numbers = {column.name: column.kind for column in encoder.columns if column.kind not in WORDED}
         categories = {
-            own.name: Templates.of(coder, columns_of(frame)[own.name], marks)
+            column.name: Templates.of(coder, columns_of(frame)[column.name], marks)
             if isinstance(coder, Text)
             else replace(coder, pattern="")
-            for own in encoder.columns
-            if isinstance(coder := own.coder, Category | Text)
+            for column in encoder.columns
+            if isinstance(coder := column.coder, Category | Text)
         }
         keys = {name: "key" for name, coder in categories.items() if coder.is_key}
         # Where most cells have a template of their own, a new one says nothing.
@@ -134,7 +134,9 @@ class Watched(KeepsLayouts):
 
     @property
     def kinds(self) -> dict[str, str]:
-        worded = {name: "text" if isinstance(own, Templates) else "category" for name, own in self.categories.items()}
+        worded = {
+            name: "text" if isinstance(coder, Templates) else "category" for name, coder in self.categories.items()
+        }
         return self.numbers | worded
 
     def following(self, times: Times) -> "Watched":
@@ -153,8 +155,8 @@ class Watched(KeepsLayouts):
         numbers = np.array([as_floats(cells[name]) for name in self.numbers]).reshape(-1, count)
         codes = np.array([coder.read(cells[name]) for name, coder in self.categories.items()]).reshape(-1, count)
         words = np.empty(codes.shape, object)
-        for own, name in zip(words, self.categories, strict=True):
-            own[:] = cells[name].to_list() if isinstance(cells[name], pl.Series) else cells[name]
+        for cell_row, name in zip(words, self.categories, strict=True):
+            cell_row[:] = cells[name].to_list() if isinstance(cells[name], pl.Series) else cells[name]
         whose = Whose.of({name: cells[name] for name in self.keys}, anomalous) if self.keys else None
         offsets = np.full(count, np.nan) if offsets is None else offsets
         is_naive = self.clock.zone is not None and bool((np.isnan(offsets) & (times == times)).any())
@@ -166,7 +168,7 @@ class Watched(KeepsLayouts):
         words = cells[first + len(self.numbers) :]
         pairs = zip(self.categories.values(), words, strict=True)
         codes = np.array(
-            [coder.read(np.array([own], object if isinstance(own, str) else float)) for coder, own in pairs]
+            [coder.read(np.array([cell], object if isinstance(cell, str) else float)) for coder, cell in pairs]
         )
         numbers = np.array(cells[first : first + len(self.numbers)], float).reshape(-1, 1)
         return Rows(

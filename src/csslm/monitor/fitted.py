@@ -192,7 +192,9 @@ class Fitted(KeepsLayouts, ABC):
 
     @property
     def left_out(self) -> dict[str, str]:
-        return {own: self.watched.left_out.get(own, "ignored") for own in self.schema.names if own not in self.needed}
+        return {
+            name: self.watched.left_out.get(name, "ignored") for name in self.schema.names if name not in self.needed
+        }
 
     @property
     def directions(self) -> dict[str, str]:
@@ -203,7 +205,7 @@ class Fitted(KeepsLayouts, ABC):
     @property
     def certificate(self) -> Certificate:
         """The certificate with the largest gap among the spheres."""
-        return max((own.certificate for own in self.detectors), key=lambda found: found.gap)
+        return max((detector.certificate for detector in self.detectors), key=lambda found: found.gap)
 
     @cached_property
     def reader(self) -> Reader:
@@ -219,7 +221,7 @@ class Fitted(KeepsLayouts, ABC):
 
     def uncertified(self) -> list[str]:
         """Describe each sphere that stopped short of its tolerance."""
-        return [message for own in self.detectors for message in own.uncertified()]
+        return [message for detector in self.detectors for message in detector.uncertified()]
 
     def shortfall(self, rate: float) -> str | None:
         """Say so if the history was too short for any row to alarm at this rate."""

@@ -44,8 +44,8 @@ def notes(parts: Parts, schema: Schema, for_a_command: bool) -> Iterator[str]:
     cells = columns_of(frame)
     dates, numbers = ([name for name in cells if schema.kinds.get(name) == kind] for kind in ("date", "number"))
     time = next((name for name in dates if _is_sorted(as_floats(cells[name]))), None)
-    columns = [own for name in numbers[:_MOST_COLUMNS] if not _is_sorted(own := as_floats(cells[name]))]
-    following = sum(_follows_on(own, _LAGS if time else _LAGS[:1]) for own in columns)
+    columns = [values for name in numbers[:_MOST_COLUMNS] if not _is_sorted(values := as_floats(cells[name]))]
+    following = sum(_follows_on(column, _LAGS if time else _LAGS[:1]) for column in columns)
     if following and following >= (0.2 if time else 0.5) * len(columns):
         mend = f"pass --time {repr(time) if time else 'with the column of times'}"
         mend = mend if for_a_command else f"use csslm.Monitor({f'time={time!r}' if time else ''})"
@@ -105,4 +105,4 @@ def _follows_on(values: Floats, lags: tuple[int, ...]) -> bool:
     if len(values) < _LEAST_ROWS:
         return False
     near, *far = (np.quantile(np.abs(values[lag:] - values[:-lag]), [0.4, 0.75]) for lag in (1, *lags))
-    return bool(near[0] > 0 and near[1] < _MOST_CHANGE * max(own[1] for own in far))
+    return bool(near[0] > 0 and near[1] < _MOST_CHANGE * max(pair[1] for pair in far))

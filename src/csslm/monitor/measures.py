@@ -39,7 +39,7 @@ def events(verdicts: Verdicts, anomalous: Bools, series: Ints | None) -> Events:
     order = np.argsort(series, kind="stable")
     ends = np.flatnonzero(np.diff(series[order])) + 1
     # A blank row stands between two series, so that no run joins them.
-    anomalous, flagged = (np.insert(own[order], ends, False) for own in (anomalous, verdicts.flagged))
+    anomalous, flagged = (np.insert(flags[order], ends, False) for flags in (anomalous, verdicts.flagged))
     moments = np.insert(verdicts.moments[order], ends, np.nan)
     (starts, stops), alarms = runs(anomalous), np.append(np.flatnonzero(flagged), len(anomalous))
     first = alarms[np.searchsorted(alarms, starts)]
@@ -47,7 +47,7 @@ def events(verdicts: Verdicts, anomalous: Bools, series: Ints | None) -> Events:
     missed = list(zip(*(places[edge[first >= stops]].tolist() for edge in (starts, stops - 1)), strict=True))
     first, starts_of_caught = first[first < stops], starts[first < stops]
     delays: list[Floats] = [first - starts_of_caught, moments[first] - moments[starts_of_caught]]
-    rows, time = (float(np.median(own)) if len(first) else None for own in delays)
+    rows, time = (float(np.median(delay)) if len(first) else None for delay in delays)
     return Events(len(starts), len(first), rows, time, false, sorted(missed))
 
 

@@ -48,7 +48,7 @@ class Ranking(NamedTuple):
         cls, fitted: Fitted, parts: Iterable[Rows], verdicts: Verdicts, anomalous: Bools | None, k: int | None = None
     ) -> "Ranking":
         """`parts` are read twice. Unless it is given, k is 100, or a tenth of a day's entities if that is less."""
-        hashes = np.concatenate([fitted.whose(own).hashes for own in parts], axis=1)
+        hashes = np.concatenate([fitted.whose(part).hashes for part in parts], axis=1)
         is_date, judged = fitted.watched.clock.kind == "date", ~np.isnan(verdicts.moments)
         rows = pl.DataFrame(
             {
@@ -58,10 +58,10 @@ class Ranking(NamedTuple):
             }
         )
         tops, precisions, blamed = [], [], pl.Series(verdicts.entities.tolist(), dtype=pl.String).fill_null("")
-        for title, own in zip(fitted.keys, hashes, strict=True):
+        for title, key_hashes in zip(fitted.keys, hashes, strict=True):
             # With several keys, an entity's label begins with its key's title.
             is_blamed = pl.col("alarm") & (blamed.str.starts_with(f"{title} ") if len(hashes) > 1 else True)
-            named = rows.with_columns(hash=own, blamed=is_blamed).filter(judged & (own != NOBODY))
+            named = rows.with_columns(hash=key_hashes, blamed=is_blamed).filter(judged & (key_hashes != NOBODY))
             worst = pl.col(_ORDER).sort_by(_ORDER).last()
             counts = pl.len(), pl.sum("alarm").alias("alarms"), pl.sum("anomaly")
             found = named.group_by("hash").agg(*counts, worst).sort(_ORDER, descending=True).head(MOST_LISTED)
@@ -70,7 +70,7 @@ class Ranking(NamedTuple):
                 precisions.append(_top_precision(title, named, k))
         entities = entities_at(fitted, parts, [(key, row) for key, top in enumerate(tops) for *_, row in top])
         standings = {
-            title: [Standing._make((entities[key, row], *own, verdicts.reasons[row])) for *own, row in top]
+            title: [Standing._make((entities[key, row], *figures, verdicts.reasons[row])) for *figures, row in top]
             for key, (title, top) in enumerate(zip(fitted.keys, tops, strict=True))
         }
         return cls(standings, hashes, precisions)
@@ -78,8 +78,8 @@ class Ranking(NamedTuple):
     @property
     def foremost(self) -> Entity | None:
         """Of each key's highest, the one with the most alarms."""
-        firsts = [own[0] for own in self.standings.values() if own]
-        return max(firsts, key=lambda own: (own.alarms, own.peak)).entity if firsts else None
+        firsts = [standings[0] for standings in self.standings.values() if standings]
+        return max(firsts, key=lambda standing: (standing.alarms, standing.peak)).entity if firsts else None
 
     @property
     def ids(self) -> Ints:

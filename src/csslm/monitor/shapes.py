@@ -116,8 +116,12 @@ def _fit(
 
 def _with_its_keys(timeline: Timeline) -> tuple[Timeline, Ints]:
     """Return a timeline with notes on its keys, and all their hashes."""
-    hashes = np.concatenate([own.whose.hashes for own in timeline.pieces], axis=1)
-    notes = (note for name, own in zip(timeline.watched.keys, hashes, strict=True) for note in _of_a_key(name, own))
+    hashes = np.concatenate([piece.whose.hashes for piece in timeline.pieces], axis=1)
+    notes = (
+        note
+        for name, key_hashes in zip(timeline.watched.keys, hashes, strict=True)
+        for note in _of_a_key(name, key_hashes)
+    )
     return timeline._replace(notes=[*timeline.notes, *notes]), hashes
 
 

@@ -55,14 +55,14 @@ class Timeline(NamedTuple):
                 f"The time column {time!r} {'is empty' if kind is None else 'holds neither dates nor numbers'}. "
                 "Name another, or write its times as in 2025-01-31 14:05:00."
             )
-        notes = [own for own in notes if time is None or own != rising_note(time)]
+        notes = [note for note in notes if time is None or note != rising_note(time)]
         other_time, unit = split_times.other_half(table) or (None, 1.0)
         notes += [f"{time!r} and {other_time!r} together make the time. If not, ignore {other_time!r}."] * bool(
             other_time
         )
         marks = parts.gather(marks_of, time, other_time, unit)
         written, offsets, anomalous, checked = map(np.concatenate, zip(*marks, strict=True))
-        sizes = np.array([len(own[0]) for own in marks])
+        sizes = np.array([len(mark[0]) for mark in marks])
         del marks
         clock = Clock("order") if time is None else Clock.learn(schema.kinds[time] == "date", written, offsets, zone)
         times = clock.read(np.arange(len(written), dtype=float) if time is None else written, offsets)
@@ -90,11 +90,11 @@ class Timeline(NamedTuple):
         return ordering.in_order(self.pieces, self.sizes, places, Rows.joined)
 
     def places_of(self, entity: Entity, whose: Callable[[Rows], Whose]) -> Ints:
-        return np.flatnonzero(np.concatenate([whose(own).hashes[entity.key] == entity.hash for own in self.pieces]))
+        return np.flatnonzero(np.concatenate([whose(piece).hashes[entity.key] == entity.hash for piece in self.pieces]))
 
     @property
     def sizes(self) -> Ints:
-        return np.array([len(own.times.moments) for own in self.pieces])
+        return np.array([len(piece.times.moments) for piece in self.pieces])
 
     @property
     def horizon(self) -> float:
@@ -112,7 +112,7 @@ class Timeline(NamedTuple):
 
     def sides(self, directions: Mapping[Any, str] | None) -> Ints:
         """Return each number's bad side as 1 or −1, or 0 for both."""
-        given = {self.schema.name_of(own, "directions"): side for own, side in (directions or {}).items()}
+        given = {self.schema.name_of(column, "directions"): side for column, side in (directions or {}).items()}
         for name in given.keys() - self.watched.numbers:
             raise ValueError(
                 f"Column {name!r} is not watched as a number, so it has no {given[name]} side. Drop its direction, or "

@@ -36,7 +36,7 @@ class Trace(NamedTuple):
         return Trace(self.moments[starts], scores, self.thresholds[starts], least, most, low, high)
 
     def take(self, points: slice | Ints) -> "Trace":
-        return Trace(*(own[..., points] for own in self))
+        return Trace(*(array[..., points] for array in self))
 
 
 class Observer(Protocol):

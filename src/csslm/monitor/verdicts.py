@@ -37,15 +37,15 @@ class Verdicts(NamedTuple):
         return cls._make([*numbers, marks[0], np.zeros(rows, np.int64), marks[1], np.full(rows, -1), *words])
 
     def take(self, rows: Any) -> "Verdicts":
-        return Verdicts(*(own[rows] for own in self))
+        return Verdicts(*(array[rows] for array in self))
 
     @classmethod
     def joined(cls, pieces: Iterable["Verdicts"]) -> "Verdicts":
         return cls(*map(np.concatenate, zip(*pieces, strict=True)))
 
     def put(self, rows: Any, others: "Verdicts") -> None:
-        for own, values in zip(self, others, strict=True):
-            own[rows] = values
+        for array, values in zip(self, others, strict=True):
+            array[rows] = values
 
     def as_scored(self) -> Scored:
         reasons = pl.Series(self.reasons.tolist(), dtype=pl.String)

@@ -133,9 +133,9 @@ def _lifted(function: Callable[..., Any], *operands: Any) -> Any:
     scores = [operand for operand in operands if isinstance(operand, FrameScores)]
     others = [operand for operand in operands if not isinstance(operand, FrameScores)]
     frame = scores[0].frame
-    if not all(map(np.isscalar, others)) or len({dask.base.tokenize(own.frame) for own in scores}) > 1:
+    if not all(map(np.isscalar, others)) or len({dask.base.tokenize(score.frame) for score in scores}) > 1:
         return result
-    sources = [own.on_block if isinstance(own, FrameScores) else own for own in operands]
+    sources = [operand.on_block if isinstance(operand, FrameScores) else operand for operand in operands]
     return FrameScores.of(result, frame, partial(_composed, function, sources))
 
 

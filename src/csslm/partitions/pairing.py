@@ -83,19 +83,19 @@ def parts_of(X: Any, **companions: Any) -> Parts:
     """Return a Dask collection as parts (block of X, *matching slices of the one-value-a-row companions)."""
     X = _as_column(X)
     companions = {name: _as_column(values) for name, values in companions.items()}
-    own = {name: values for name, values in companions.items() if share_rows(X, values)}
-    joint = blocks_of(_side_by_side(X, own) if own else X)
+    aligned = {name: values for name, values in companions.items() if share_rows(X, values)}
+    joint = blocks_of(_side_by_side(X, aligned) if aligned else X)
     columns, lengths = [], None
     for name, values in companions.items():
-        if name in own:
+        if name in aligned:
             columns.append([block[name] for block in joint])
         elif not dask.is_dask_collection(values) and np.ndim(values) == 0:
             columns.append([values] * len(joint))
         else:
             check_order(X, values, name)
-            lengths = lengths or lengths_of(X, [block["X"] for block in joint] if own else joint)
+            lengths = lengths or lengths_of(X, [block["X"] for block in joint] if aligned else joint)
             columns.append(_slices(values, lengths, name))
-    blocks = [block["X"] for block in joint] if own else joint
+    blocks = [block["X"] for block in joint] if aligned else joint
     return _computed([dask.delayed(_bundle)(*values) for values in zip(blocks, *columns, strict=True)])
 
 
@@ -156,7 +156,7 @@ def _slices(values: Any, lengths: list[int], name: str) -> list[Any]:
     if values.shape[0] != sum(lengths):
         raise ValueError(f"{name} has {values.shape[0]} values, but X has {sum(lengths)} rows.")
     slices = [values[start:stop] for start, stop in pairwise(accumulate(lengths, initial=0))]
-    return [blocks_of(own.rechunk(-1))[0] for own in slices] if shuffles_in(values) else slices
+    return [blocks_of(piece.rechunk(-1))[0] for piece in slices] if shuffles_in(values) else slices
 
 
 def _bundle(*values: Any) -> Value:

@@ -15,13 +15,13 @@ def written(value: Any, file: Path) -> Path:
     polars, beside = sys.modules.get("polars"), list[Path]()
 
     class Writer(pickle.Pickler):
-        def persistent_id(self, own: Any) -> str | None:
-            if isinstance(own, np.ndarray) and own.nbytes >= _LEAST_BYTES and not own.dtype.hasobject:
+        def persistent_id(self, value: Any) -> str | None:
+            if isinstance(value, np.ndarray) and value.nbytes >= _LEAST_BYTES and not value.dtype.hasobject:
                 beside.append(file.with_suffix(f".{len(beside)}.npy"))
-                np.save(beside[-1], own)
-            elif polars and isinstance(own, polars.DataFrame) and own.width:
+                np.save(beside[-1], value)
+            elif polars and isinstance(value, polars.DataFrame) and value.width:
                 beside.append(file.with_suffix(f".{len(beside)}.arrow"))
-                own.write_ipc(beside[-1])
+                value.write_ipc(beside[-1])
             else:
                 return None
             return beside[-1].name
@@ -38,8 +38,8 @@ def read(file: Path) -> Any:
         def persistent_load(self, name: str) -> Any:
             if name.endswith(".npy"):
                 return np.load(file.with_name(name), mmap_mode="r")
-            with file.with_name(name).open("rb") as own:
-                return sys.modules["polars"].read_ipc(own)
+            with file.with_name(name).open("rb") as stream:
+                return sys.modules["polars"].read_ipc(stream)
 
     with file.open("rb") as stream:
         return Reader(stream).load()

@@ -30,7 +30,7 @@ def spheres(model: Saved) -> list[dict[str, Any]]:
     if isinstance(model, SavedMonitor) and isinstance(model.watcher, SeriesModel):
         return pools.described(model.watcher, model.state)
     if isinstance(model, SavedDetector | SavedMonitor):
-        return [own for detector in _detectors(model) for own in _spheres_of(detector)]
+        return [sphere for detector in _detectors(model) for sphere in _spheres_of(detector)]
     plain = _plain(model)
     settings = plain.sphere.summary(plain.parameters["kernel"], plain.parameters["solver"])
     return [{"name": model.kind, "share": 1.0} | settings | _outcome(plain.sphere)]
@@ -42,7 +42,9 @@ def _detectors(model: SavedDetector | SavedMonitor) -> list[Detector]:
 
 def _spheres_of(detector: Detector) -> list[dict[str, Any]]:
     ensemble = detector.ensemble
-    return [own | _outcome(member.sphere) for own, member in zip(ensemble.spheres(), ensemble.members, strict=True)]
+    return [
+        summary | _outcome(member.sphere) for summary, member in zip(ensemble.spheres(), ensemble.members, strict=True)
+    ]
 
 
 def _forests(ensemble: Ensemble) -> list[dict[str, Any]]:
@@ -97,7 +99,8 @@ def as_data(model: Saved) -> dict[str, Any]:
         "forests": _forests(detector.ensemble),
         "isolation_share": detector.ensemble.isolation.share if detector.ensemble.isolation else 0.0,
         "neighbours": [
-            {"name": own.name, "share": own.share, "stored_rows": len(own.rows)} for own in detector.ensemble.neighbours
+            {"name": member.name, "share": member.share, "stored_rows": len(member.rows)}
+            for member in detector.ensemble.neighbours
         ],
     }
 
@@ -163,8 +166,8 @@ def facts(model: Saved) -> list[tuple[str, str]]:
     else:
         pairs.append(("Columns", f"{data['n_columns']:,}"))
     pairs += [("Solver", data["spheres"][0]["solver"]), ("Certificate", verdict(_certificate(model)))]
-    if reduced := [own for own in data["spheres"] if own["reduced_from"]]:
-        rows, error = (max(own[name] for own in reduced) for name in ("support_vectors", "reduction_error"))
+    if reduced := [sphere for sphere in data["spheres"] if sphere["reduced_from"]]:
+        rows, error = (max(sphere[name] for sphere in reduced) for name in ("support_vectors", "reduction_error"))
         pairs.append(
             ("Reduced", f"to {rows:,} rows a centre before calibration, which moved none by more than {error:.2g}")
         )
@@ -178,7 +181,9 @@ def column_facts(schema: Schema, encoder: Encoder) -> list[tuple[str, str]]:
 
 
 def _columns_in_words(kinds: dict[str, str], left_out: dict[str, str]) -> list[tuple[str, str]]:
-    groups = {title: [name for name, own in kinds.items() if own == kind] for kind, title in _PLURALS.items()}
+    groups = {
+        title: [name for name, column_kind in kinds.items() if column_kind == kind] for kind, title in _PLURALS.items()
+    }
     groups["Left out"] = [f"{name} ({why})" for name, why in left_out.items() if name not in kinds]
     return [(title, _listed(names)) for title, names in groups.items() if names]
 
@@ -207,7 +212,7 @@ def _entity_facts(watcher: Fitted) -> Iterator[tuple[str, str]]:
         yield "Entities", f"a fleet of {len(watcher.expected):,}, by {watcher.keys[0]}, each with a series of its own"
     if isinstance(watcher, Events):
         length, habits = watcher.watched.clock.length, zip(watcher.keys, watcher.habits.keys, strict=True)
-        spans = (f"{name}, over {length(own.span)} to {length(own.span * RATIO**2)}" for name, own in habits)
+        spans = (f"{name}, over {length(habit.span)} to {length(habit.span * RATIO**2)}" for name, habit in habits)
         yield "Entities", f"events by {'; by '.join(spans)}"
     if delay := _delay(watcher):
         yield "Label delay", delay
@@ -238,7 +243,7 @@ def _label_facts(data: dict[str, Any], origin: Origin | None) -> Iterator[tuple[
 
 def _side_facts(data: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for side in SIDES:
-        if names := [name for name, own in data["directions"].items() if own == side]:
+        if names := [name for name, direction in data["directions"].items() if direction == side]:
             yield f"Bad if {side}", _listed(names)
 
 
@@ -264,8 +269,8 @@ def member_facts(model: Saved) -> list[tuple[str, str]]:
         return pools.facts(model.watcher, spheres(model)) + others
     lines, rests = [], [1.0]
     if isinstance(model, SavedDetector | SavedMonitor):
-        ensembles = [own.ensemble for own in _detectors(model)]
-        rests = [sum(each.share for each in own.members) for own in ensembles for _ in own.members]
+        ensembles = [detector.ensemble for detector in _detectors(model)]
+        rests = [sum(each.share for each in ensemble.members) for ensemble in ensembles for _ in ensemble.members]
     for number, (sphere, rest) in enumerate(zip(spheres(model), rests, strict=True), start=1):
         values = ", ".join(
             f"{name} {sphere[name]:.4g}" for name in ("gamma", "nu", "mu", "b") if sphere[name] is not None
@@ -294,8 +299,11 @@ def other_members(model: Saved) -> Iterator[tuple[str, str]]:
         yield "Forest", text.format_map(forest)
     if (cuts := ensemble.isolation) is not None:
         yield "Random cuts", f"{cuts.name} ({cuts.share:.0%}): {len(cuts.trees.roots)} trees"
-    for own in ensemble.neighbours:
-        yield "Neighbours", f"{own.name} ({own.share:.0%}): the nearest {own.near:,} of {len(own.rows):,} stored rows"
+    for member in ensemble.neighbours:
+        yield (
+            "Neighbours",
+            f"{member.name} ({member.share:.0%}): the nearest {member.near:,} of {len(member.rows):,} stored rows",
+        )
     if isinstance(model, SavedMonitor) and not isinstance(model.watcher, Watcher):
         yield "Guard", "every view by itself"
         return
@@ -308,9 +316,11 @@ def other_members(model: Saved) -> Iterator[tuple[str, str]]:
         return
     readings = guard.readings
     if readings.groups:
-        checks.append(_listed([f"{names[own.column]} within {names[own.by]}" for own in readings.groups]))
+        checks.append(_listed([f"{names[groups.column]} within {names[groups.by]}" for groups in readings.groups]))
     if readings.implications:
-        checks.append(_listed([f"{names[own.column]} as {names[own.by]} implies it" for own in readings.implications]))
+        checks.append(
+            _listed([f"{names[rule.column]} as {names[rule.by]} implies it" for rule in readings.implications])
+        )
     if readings.relations:
         checks.append(f"{len(readings.relations.checked):,} of the numbers against the others")
     yield "Guard", "; ".join(checks)

@@ -35,11 +35,13 @@ def figure(course: Course) -> Figure:
         _draw_a_column(ax, course, trace, column, watcher.titles[column])
     bottom.plot(times, trace.scores, color="0.35", **style)
     bottom.plot(times, np.where(np.isfinite(trace.thresholds), trace.thresholds, np.nan), "k--", linewidth=1)
-    moments, scores = (own[:: len(course.alarms[0]) // 3000 + 1] for own in course.alarms)
+    moments, scores = (array[:: len(course.alarms[0]) // 3000 + 1] for array in course.alarms)
     bottom.plot(_places(course, moments), scores, ".", color=ANOMALY, markersize=5)
     bottom.set_title("score", loc="left", fontsize=10, pad=3)
 
-    starts, ends = (np.array([getattr(own, name) for own in course.drawn_incidents]) for name in ("start", "end"))
+    starts, ends = (
+        np.array([getattr(incident, name) for incident in course.drawn_incidents]) for name in ("start", "end")
+    )
     for ax in (*panels, bottom):
         _shade(ax, course, starts, ends, (0.0, 1.0), _INCIDENT)
     low, high = bottom.get_ylim()
@@ -90,7 +92,7 @@ def _draw_a_column(ax: Axes, course: Course, trace: Trace, place: int, title: st
 def _broken_at_gaps(trace: Trace) -> Trace:
     waits = np.diff(trace.moments)
     gaps = np.flatnonzero(waits > _GAP * np.quantile(waits, 0.9)) + 1 if len(waits) else np.empty(0, np.int64)
-    others = (np.insert(own, gaps, np.nan, axis=-1) for own in trace[1:])
+    others = (np.insert(array, gaps, np.nan, axis=-1) for array in trace[1:])
     return Trace(np.insert(trace.moments, gaps, trace.moments[gaps]), *others)
 
 

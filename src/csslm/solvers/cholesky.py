@@ -1,7 +1,7 @@
 """Cholesky's method, RᵀR = A with R upper triangular. LAPACK's would wake threads that spin and slow ours.
 
-This factor is stored by rows, so that `exact.newton` can rotate a row out of it, and it takes any matrix. The banded one
-of `exact.banded` is stored in panels of columns and computes its own kernel values, so neither can serve for the other.
+This factor is stored by rows, so that `exact.newton` can rotate a row out of it, and it takes any matrix. The banded
+one of `exact.banded` is stored in panels of columns and computes its own kernel values, so neither can do both jobs.
 """
 
 import math

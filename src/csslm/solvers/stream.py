@@ -108,8 +108,8 @@ def advance(
     kept = [_sampled(stream.kept[label], rows, weights * (anomalous == label), rng) for label in (0, 1)]
     primal = last.certificate.primal
     totals = (parameters.m, parameters.n)
-    if all(own.stands_for(total) for own, total in zip(kept, totals, strict=True)):
-        distances = centre.distances(kernel.base, stacked([own.rows for own in kept]))
+    if all(reservoir.stands_for(total) for reservoir, total in zip(kept, totals, strict=True)):
+        distances = centre.distances(kernel.base, stacked([reservoir.rows for reservoir in kept]))
         bounds = np.concatenate([kept[0].scaled(parameters.m), kept[1].scaled(parameters.b * parameters.n)])
         radii, certificate, _ = assess(distances, bounds, len(kept[0].weights), parameters, -math.inf, 0.0)
         radius, margin, primal = radii.radius_squared, radii.margin, certificate.primal

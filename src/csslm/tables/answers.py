@@ -45,7 +45,7 @@ class Answers(NamedTuple):
 
 def cells_as_text(cells: pl.DataFrame) -> pl.DataFrame:
     """Write every cell of a table as text."""
-    return pl.DataFrame({name: as_text(own).cast(pl.String) for name, own in text.columns_of(cells).items()})
+    return pl.DataFrame({name: as_text(column).cast(pl.String) for name, column in text.columns_of(cells).items()})
 
 
 def read(path: Path) -> Answers:
@@ -60,7 +60,9 @@ def read(path: Path) -> Answers:
             raise ValueError(f"It does not begin with the columns {', '.join(HEADER)}. Name another file.")
         records = csv.reader(io.StringIO(content, newline=""), delimiter=start[1] if start else ",", strict=True)
         columns = [_as_given(name) for name in next(records, [])[len(HEADER) :]]
-        return Answers(columns, [_entry(own, columns, records.line_num) for own in records if "".join(own).strip()])
+        return Answers(
+            columns, [_entry(record, columns, records.line_num) for record in records if "".join(record).strip()]
+        )
     except csv.Error:
         raise ValueError(f"Cannot read the answers in {path}. Row {records.line_num} has a stray quote.") from None
     except ValueError as error:
@@ -79,11 +81,11 @@ def _entry(record: list[str], columns: list[str], line: int) -> Entry:
 
 def write(path: Path, answers: Answers) -> None:
     """Replace the file. Once this returns, it is on the disk."""
-    rows = [answers.columns, *([own.cells.get(name, "") for name in answers.columns] for own in answers.entries)]
+    rows = [answers.columns, *([entry.cells.get(name, "") for name in answers.columns] for entry in answers.entries)]
     flat = pl.Series([cell for row in rows for cell in row], dtype=pl.String)
     # An apostrophe keeps a cell from being run as a formula. One that a cell has itself is doubled.
     safe = iter(flat.zip_with(~(runs_as_formula(flat) | flat.str.starts_with("'")), "'" + flat))
-    starts = [HEADER, *((WORDS[own.answer], own.row, own.time) for own in answers.entries)]
+    starts = [HEADER, *((WORDS[entry.answer], entry.row, entry.time) for entry in answers.entries)]
     content = io.StringIO()
     csv.writer(content).writerows([*start, *(next(safe) for _ in answers.columns)] for start in starts)
     with replacing(path) as stream:
@@ -97,14 +99,14 @@ def _as_given(cell: str) -> str:
 def shared_columns(answers: Answers, names: Sequence[str], most: bool = True) -> dict[str, str]:
     """Return a table's name for each of the answers' columns that it has. Without `most`, it is another table."""
     found = {name: find_column(names, name) for name in answers.columns}
-    shared = {name: own for name, own in found.items() if own is not None}
+    shared = {name: match for name, match in found.items() if match is not None}
     return shared if 2 * len(shared) > len(found) or not most else {}
 
 
 def as_cells(answers: Answers, numbers: Sequence[int], names: Sequence[str]) -> pl.DataFrame:
     """Return some entries' cells as a table with these columns."""
     entries = [answers.entries[number] for number in numbers]
-    stored = {own: name for name, own in shared_columns(answers, names, most=False).items()}
+    stored = {in_answers: name for name, in_answers in shared_columns(answers, names, most=False).items()}
     return pl.DataFrame({name: _column(entries, stored.get(name, "")) for name in names})
 
 
@@ -122,7 +124,10 @@ class Matches(NamedTuple):
 def matches(answers: Answers, cells: pl.DataFrame, unused: Collection[str]) -> Matches:
     """Find the entries' rows. A row is the same if only `unused` columns have changed, as when it is numbered anew."""
     shared = shared_columns(answers, cells.columns) if answers.entries else {}
-    exact, used = dict(_matches(answers, cells, shared)), {key: own for key, own in shared.items() if own not in unused}
+    exact, used = (
+        dict(_matches(answers, cells, shared)),
+        {key: name for key, name in shared.items() if name not in unused},
+    )
     loose = _matches(answers, cells, used) if len(exact) < len(answers.entries) and used != shared else ()
     return Matches(exact, {number: rows for number, rows in loose if number not in exact})
 
@@ -137,13 +142,13 @@ def _matches(answers: Answers, cells: pl.DataFrame, shared: Mapping[str, str]) -
     for name in names:
         compared[name] = _comparable(as_text(table[shared[name]].gather(rows)).cast(pl.String))
         if not (keep := compared[name].is_in(wanted[name].implode())).all():
-            rows, compared = rows.filter(keep), {other: own.filter(keep) for other, own in compared.items()}
+            rows, compared = rows.filter(keep), {other: column.filter(keep) for other, column in compared.items()}
     places: dict[tuple[str, ...], list[int]] = {}
     for row, *key in zip(rows, *(compared[name] for name in names), strict=True):
         places.setdefault(tuple(key), []).append(row)
-    for number, own in enumerate(zip(*(wanted[name] for name in names), strict=True)):
-        if own in places:
-            yield number, places[own]
+    for number, row_cells in enumerate(zip(*(wanted[name] for name in names), strict=True)):
+        if row_cells in places:
+            yield number, places[row_cells]
 
 
 def _column(entries: Sequence[Entry], name: str) -> pl.Series:

@@ -87,7 +87,11 @@ def blocks(path: Path, encoding: str | None, notes: list[str], size: int | None 
                     if first:
                         block, first = _check_is_text(block.removeprefix("\ufeff")), False
                     if forgiving and not block.isascii() and UNDECODED.search(block):
-                        block = block.encode(errors=errors).decode(own) if (own := page()) else as_western(block, notes)
+                        block = (
+                            block.encode(errors=errors).decode(page_name)
+                            if (page_name := page())
+                            else as_western(block, notes)
+                        )
                     yield block
     except UnicodeError:
         raise ValueError("It is not valid text in that encoding. Pass the right --encoding.") from None

@@ -101,7 +101,7 @@ def _has_row_names(rows: Sequence[Sequence[str]], width: int) -> bool:
     titles, *data = [[key(cell) for cell in row] for row in rows]
     if len(titles) != width - 1 or width < 3 or {len(row) for row in data} != {width}:
         return False
-    if not all(own and not _is_value(own) for own in titles) or not any(map(_is_value, data[0])):
+    if not all(title and not _is_value(title) for title in titles) or not any(map(_is_value, data[0])):
         return False
     firsts, words = [row[0] for row in data], names.words(rows[0][0])
     distinct = len(set(firsts)) == len(firsts) and all(firsts) and any(row[-1] for row in data)
@@ -135,8 +135,10 @@ class _Judge:
         self.top = range(min(len(grid), MOST_TITLE_ROWS))
         data = [row for row in grid[body:] if row != grid[0]] or grid
         cells = [[row[k] for row in data if row[k] not in _BLANK] for k in range(width)]
-        self.typed = [k for k, own in enumerate(cells) if own and sum(map(_is_value, own)) >= 0.7 * len(own)]
-        self.worded = [k for k, own in enumerate(cells) if own and k not in set(self.typed)]
+        self.typed = [
+            k for k, column in enumerate(cells) if column and sum(map(_is_value, column)) >= 0.7 * len(column)
+        ]
+        self.worded = [k for k, column in enumerate(cells) if column and k not in set(self.typed)]
         self.usual = sorted(sum(map(bool, row[:width])) for row in grid[body:])[(len(grid) - body) // 2]
 
     def _counts(self, row: int) -> tuple[int, int]:

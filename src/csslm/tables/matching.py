@@ -24,11 +24,11 @@ def match(
         return _by_index(source, trained)
     if source.has_header and had_header:
         given = _given(source, trained, renamed)
-        own = {name: name for name in source.names if name not in given.values()} | given
-        found = dict(zip(schema.names, schema.matched(list(own), True, needed, flag=True), strict=True))
+        in_file = {name: name for name in source.names if name not in given.values()} | given
+        found = dict(zip(schema.names, schema.matched(list(in_file), True, needed, flag=True), strict=True))
         if origin and origin.label:
-            found[origin.label] = find_column(list(own), origin.label)
-        return Match({name: other and own[other] for name, other in found.items()}, [])
+            found[origin.label] = find_column(list(in_file), origin.label)
+        return Match({name: other and in_file[other] for name, other in found.items()}, [])
     if renamed:
         raise ValueError("--rename needs names in this table and in the training table. Here columns go by position.")
     return _by_position(source, trained, schema.names, had_header)
@@ -40,13 +40,13 @@ def _given(source: Source, trained: list[str], renamed: Sequence[str]) -> dict[s
     for pair in renamed:
         cuts = (place for place, mark in enumerate(pair) if mark == "=")
         found = ((find_column(trained, pair[cut + 1 :]), find_column(source.names, pair[:cut])) for cut in cuts)
-        name, own = next(((name, own) for name, own in found if name and own), (None, None))
-        if name is None or own is None or name in given or own in given.values():
+        name, in_file = next(((name, other) for name, other in found if name and other), (None, None))
+        if name is None or in_file is None or name in given or in_file in given.values():
             raise ValueError(
                 f"--rename {pair!r} must pair a column of {source.name} with one of the model's, each once, as in "
                 f"{source.names[0] + '=' + trained[0]!r}. csslm info lists the model's."
             )
-        given[name] = own
+        given[name] = in_file
     return given
 
 

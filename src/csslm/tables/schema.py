@@ -41,7 +41,7 @@ class Schema:
         exact, spare = set(names), sorted(set(names) - set(self.names))
         found = [name if name in exact else _alike(spare, name) for name in self.names]
         # A column that two names are alike to is neither's.
-        found = [own if own in self.names or found.count(own) == 1 else None for own in found] if spare else found
+        found = [name if name in self.names or found.count(name) == 1 else None for name in found] if spare else found
         if absent := [name for name, other in zip(self.names, found, strict=True) if other is None and name in needed]:
             raise ValueError(_lacking(absent, [name for name in spare if name not in found], flag))
         return found
@@ -55,7 +55,7 @@ def _lacking(absent: list[str], spare: list[str], flag: bool) -> str:
     """Name the absent columns, and the likeliest stand-in for the first."""
     listed = ", ".join(map(repr, absent[:10])) + (", ..." if len(absent) > 10 else "")
     forms = {bare(name): name for name in spare}
-    close = [forms[own] for own in get_close_matches(bare(absent[0]), forms, 1, 0.5)] or spare * (len(spare) == 1)
+    close = [forms[match] for match in get_close_matches(bare(absent[0]), forms, 1, 0.5)] or spare * (len(spare) == 1)
     other = close[0] if close else "its name here"
     mend = f"pass --rename {other + '=' + absent[0]!r}" if flag else f"rename it, as in {{{other!r}: {absent[0]!r}}}"
     return (

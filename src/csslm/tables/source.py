@@ -78,9 +78,9 @@ class Chunk(NamedTuple):
 
     def take(self, rows: pl.Series) -> "Chunk":
         """Keep the rows at these positions, in that order."""
-        own: list[Any] = [None if part is None else part[rows] for part in self[:-2]]
+        arrays: list[Any] = [None if part is None else part[rows] for part in self[:-2]]
         arrow = None if self.arrow is None else self.arrow.take(rows.to_arrow())
-        return Chunk(*own)._replace(arrow=arrow, numbers=self.numbers)
+        return Chunk(*arrays)._replace(arrow=arrow, numbers=self.numbers)
 
     def filtered(self, keep: pl.Series) -> "Chunk":
         """Keep the rows that are marked."""
@@ -90,12 +90,12 @@ class Chunk(NamedTuple):
     def joined(cls, chunks: Sequence["Chunk"]) -> "Chunk":
         """Put chunks of one table end to end."""
         *fields, tables, _ = zip(*chunks, strict=True)
-        own: list[Any] = [None if parts[0] is None else pl.concat(parts) for parts in fields]
+        arrays: list[Any] = [None if parts[0] is None else pl.concat(parts) for parts in fields]
         if tables[0] is None:
-            return cls(*own)
+            return cls(*arrays)
         import pyarrow as pa
 
-        return cls(*own)._replace(arrow=pa.concat_tables(tables))
+        return cls(*arrays)._replace(arrow=pa.concat_tables(tables))
 
 
 #: Lists the row and column of some cells in the chunk that was taken last. No column stands for the whole row.

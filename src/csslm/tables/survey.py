@@ -35,13 +35,15 @@ def _thinned(cells: pl.Series, most: int) -> pl.Series:
         least = filled.min()
     some = filled.gather_every(len(filled) // most + 1)
     # A rare word among digits sorts last.
-    ends = [own for own in (least, filled.max()) if not (some == own).any()] if is_text and len(filled) else []
+    ends = [end for end in (least, filled.max()) if not (some == end).any()] if is_text and len(filled) else []
     return pl.concat([some, pl.Series("", ends, cells.dtype)]).rechunk() if ends else some
 
 
 def _side_by_side(columns: dict[str, pl.Series]) -> pl.DataFrame:
     height = max(map(len, columns.values())) or 1
-    return pl.DataFrame({name: pl.concat([own, own.clear(height - len(own))]) for name, own in columns.items()})
+    return pl.DataFrame(
+        {name: pl.concat([column, column.clear(height - len(column))]) for name, column in columns.items()}
+    )
 
 
 def settle(interpreter: Interpreter, samples: Sequence[pl.DataFrame]) -> None:
@@ -65,7 +67,7 @@ def read_through(
         for chunk in chunks():
             samples.append(sample_of(chunk.to_interpret[:, list(names)], 10))
             if len(samples) % 32 == 0:
-                samples[:] = [sample_of(own, len(samples)) for own in samples]
+                samples[:] = [sample_of(sample, len(samples)) for sample in samples]
             yield chunk
             first.append(first[0] if first else deepcopy(interpreter.decisions))
 

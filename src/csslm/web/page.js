@@ -77,14 +77,14 @@ function histogram({ bars, ends, place }) {
   const x = left + width * place;
   const inside = `M${x - 5} 1h10l-4 8V${floor}h-2V9z`;
   const d = place > 1 ? "M169 24l11 9l-11 9z" : place < 0 ? "M11 24l-11 9l11 9z" : inside;
-  return [...shapes, svg("path", { class: "own", d })];
+  return [...shapes, svg("path", { class: "this-row", d })];
 }
 
 function shareBars(shares) {
-  const most = Math.max(...shares.map((own) => own.share));
-  return shares.flatMap(({ name, share, own }, k) => [
+  const most = Math.max(...shares.map((bar) => bar.share));
+  return shares.flatMap(({ name, share, is_this_row }, k) => [
     svg("text", { x: 0, y: 14 * k + 10 }, name.length > 14 ? `${name.slice(0, 13)}…` : name),
-    svg("rect", { class: own ? "own" : "bar", x: 90, y: 14 * k + 1, width: Math.max((90 * share) / most, 2), height: 10 }),
+    svg("rect", { class: is_this_row ? "this-row" : "bar", x: 90, y: 14 * k + 1, width: Math.max((90 * share) / most, 2), height: 10 }),
   ]);
 }
 
@@ -114,8 +114,8 @@ function showIncident() {
   byId("band").textContent = `The band is what is usual for ${isEvent ? card.entity : "the time"}.${spacing} Your answer is about the shaded ${isEvent ? "row" : "stretch"}.`;
   byId("recent").hidden = !card.entity;
   byId("recent-title").textContent = `Rows of ${card.entity}`;
-  const line = (tag, cells, own) => html("tr", { class: own ? "blamed" : "" }, ...cells.map((cell) => html(tag, {}, cell)));
-  byId("recent-rows").replaceChildren(line("th", card.columns), ...card.recent.map(({ cells, own }) => line("td", cells, own)));
+  const line = (tag, cells, marked) => html("tr", { class: marked ? "blamed" : "" }, ...cells.map((cell) => html(tag, {}, cell)));
+  byId("recent-rows").replaceChildren(line("th", card.columns), ...card.recent.map(({ cells, is_this_row }) => line("td", cells, is_this_row)));
   byId("worst").textContent = `Its worst reading, in row ${card.line}`;
   byId("worst").parentElement.hidden = Boolean(card.entity);
   const rows = card.columns.map((name, k) => html("tr", {}, html("th", { scope: "row" }, name), html("td", {}, card.cells[k])));
@@ -212,7 +212,7 @@ function show(state) {
   byId("file").textContent = `Each answer is saved in ${state.file}.`;
   byId("undo").disabled = !state.can_undo;
   byId("answers").replaceChildren(...state.answers.map(answerItem).reverse());
-  showCard(state.answers.find((own) => own.position === card?.position), state.subject);
+  showCard(state.answers.find((answered) => answered.position === card?.position), state.subject);
   showFinds(state.answers);
   showModel(state.model);
 }

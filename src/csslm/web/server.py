@@ -42,7 +42,7 @@ def application(session: Session, keys: Keys) -> ASGIApp:
         return reply(await run_in_threadpool(session.state, row, _tab(request)) | {"said": said})
 
     async def answer(request: Request) -> Response:
-        meanings = {word: own for own, word in WORDS.items()}
+        meanings = {word: answer for answer, word in WORDS.items()}
         try:
             given = json.loads(await request.body())
             row, verdict = given["row"], meanings[given["answer"]]

@@ -31,8 +31,8 @@ RIGHT = pytest.approx(math.expm1(-1), rel=1e-14)
 
 
 def started(site, before=None, **variables):
-    own = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
-    environment = own | {"PYTHONPATH": str(site), "HOME": str(site / "none"), "XDG_CACHE_HOME": ""} | variables
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
+    environment = inherited | {"PYTHONPATH": str(site), "HOME": str(site / "none"), "XDG_CACHE_HOME": ""} | variables
     environment = {name: value for name, value in environment.items() if value}
     command = [sys.executable, "-c", SCRIPT]
     return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, preexec_fn=before, cwd=site)
@@ -112,7 +112,7 @@ def test_a_digest_covers_every_module_that_is_imported():
 
     for module in {function.py_func.__module__ for function in compiled_functions()}:
         covered = sources.rested_on(module)
-        assert {name for own in covered for name in imported(own)} <= covered
+        assert {name for module in covered for name in imported(module)} <= covered
     assert "csslm.kernels.machine.simd" in sources.rested_on("csslm.solvers.exact.smo")
     assert "csslm.cli" not in sources.rested_on("csslm.solvers.exact.smo")
 

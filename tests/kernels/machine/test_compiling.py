@@ -110,7 +110,7 @@ def empty_cache(tmp_path, monkeypatch):
     monkeypatch.setattr(code_cache, "folders", lambda: [tmp_path / "csslm"])
     monkeypatch.setattr(threads, "_cores", lambda: 2)
     monkeypatch.setattr(threads, "_allowed", lambda: 2)
-    return [anew(own) for own in (kd_tiles._homes, dense.transpose, gram._gather)]
+    return [anew(function) for function in (kd_tiles._homes, dense.transpose, gram._gather)]
 
 
 def test_a_function_may_make_arrays_though_a_helper_is_the_first_to_call_it(monkeypatch):
@@ -193,7 +193,7 @@ def test_fitting_arguments_share_one_compilation_and_others_are_still_served(emp
     homes, rows, axes, cuts = empty_cache[0], np.array([[1.0, 0], [-1.0, 0]]), np.zeros(2, np.int64), np.zeros(2)
     locked = rows.copy()
     locked.flags.writeable = False
-    assert [homes(own, axes, cuts).tolist() for own in (rows, locked, rows)] == [[1, 0]] * 3
+    assert [homes(given, axes, cuts).tolist() for given in (rows, locked, rows)] == [[1, 0]] * 3
     assert list(homes.overloads) == [homes.declared]
     assert homes(np.asfortranarray(rows), axes.astype(np.int32), cuts).tolist() == [1, 0]
     assert len(homes.overloads) == 2
@@ -221,11 +221,11 @@ def test_no_helper_is_compiled_twice_for_the_same_kinds_of_argument(empty_cache)
     for function in compiled_functions():
         anew(function).compile(function.declared)
     helpers = {
-        own
+        value
         for module in list(sys.modules.values())
         if module.__name__.startswith("csslm.")
-        for own in vars(module).values()
-        if isinstance(own, jit.Helper)
+        for value in vars(module).values()
+        if isinstance(value, jit.Helper)
     }
     counts = Counter(
         (helper.__name__, helper, tuple(map(types.unliteral, given)))

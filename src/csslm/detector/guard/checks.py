@@ -62,7 +62,7 @@ class Readings:
         """Return a value for each row and check."""
         cells = self.scaled(self.stand_ins.far_out(cells) if self.stand_ins else cells)
         others = [groups.deviations(cells)[:, None] for groups in self.groups]
-        others += [own.broken(cells)[:, None] for own in self.implications]
+        others += [rule.broken(cells)[:, None] for rule in self.implications]
         others += [self.relations.residuals(cells, directions, n_jobs)] if self.relations else []
         if len(self.categories):
             codes = cells[:, self.categories]
@@ -86,8 +86,8 @@ class Readings:
         stays = np.isin(column, self.categories) & (cells[rows, column] >= 0)
         for groups in self.groups:
             stays |= (column == groups.by) & (groups.places(scaled) >= 0)
-        for own in self.implications:
-            stays &= (column != own.column) | (own.broken(scaled) != 1)
+        for rule in self.implications:
+            stays &= (column != rule.column) | (rule.broken(scaled) != 1)
         cells[rows[~stays], column[~stays]] = np.nan
         return cells
 
@@ -95,8 +95,10 @@ class Readings:
         """Return each check's column and `Finding.by`."""
         related = self.relations.columns[self.relations.checked].tolist() if self.relations else []
         alone = [(column, ALONE) for column in range(len(self.units))]
-        within = [(own.column, own.by) for own in self.groups] + [(own.column, own.by) for own in self.implications]
-        return np.array([*alone, *within, *((own, OTHERS) for own in related)])
+        within = [(grouping.column, grouping.by) for grouping in self.groups] + [
+            (rule.column, rule.by) for rule in self.implications
+        ]
+        return np.array([*alone, *within, *((column, OTHERS) for column in related)])
 
 
 @dataclass(frozen=True)
@@ -147,8 +149,8 @@ class Guard(KeepsLayouts):
         unrelated = len(self.sound_tails.places)
         starts[:unrelated] = np.minimum(starts[:unrelated], self.sound_tails.places[:, :, 0])
         tops, bottoms = starts.T * [[1.0], [-1.0]]
-        knots = (own for tails in (self.tails, self.sound_tails) for own in (tails.places, tails.surprises))
-        return [np.ascontiguousarray(own) for own in (tops, bottoms, *knots)]
+        knots = (array for tails in (self.tails, self.sound_tails) for array in (tails.places, tails.surprises))
+        return [np.ascontiguousarray(array) for array in (tops, bottoms, *knots)]
 
 
 _NO_DETAILS = np.empty((0, 0)), np.empty((0, 0), bool)
@@ -182,18 +184,18 @@ def _judge(
                 is_out = (values[row, check] > tops[check]) | (values[row, check] < bottoms[check])
                 bits |= int(np.int64(is_out)) << lane
             while bits:
-                own, bits = first + lowest_bit(bits), bits & bits - 1
-                value = values[row, own]
-                most, is_high = surprise(value, places, surprises, own), value > places[own, 0, 0]
-                if own >= len(sound_places):
+                beyond, bits = first + lowest_bit(bits), bits & bits - 1
+                value = values[row, beyond]
+                most, is_high = surprise(value, places, surprises, beyond), value > places[beyond, 0, 0]
+                if beyond >= len(sound_places):
                     most = _muted(most - 1.0)
                 else:
-                    like_errors = surprise(value, sound_places, sound_surprises, own)
+                    like_errors = surprise(value, sound_places, sound_surprises, beyond)
                     if like_errors > most:
-                        most, is_high = max(most, _muted(like_errors)), value > sound_places[own, 0, 0]
+                        most, is_high = max(most, _muted(like_errors)), value > sound_places[beyond, 0, 0]
                 greatest = max(greatest, most)
                 if len(found):
-                    found[row, own], high[row, own] = most, is_high
+                    found[row, beyond], high[row, beyond] = most, is_high
         worst[row] = greatest
     return worst
 

@@ -43,8 +43,11 @@ def groupings(
     usable, gains = {}, {}
     known = {by: cells[:, by] >= 0 for by in roles.categories.tolist()} | {by: cells[:, by] < 0 for by in roles.dates}
     known |= {by: np.isfinite(cells[:, by]) for by in (*codes, *roles.cycles) if by != column}
-    for by, own in known.items():
-        usable[by], numbered = np.flatnonzero(~np.isnan(values) & ~picked & own), by in codes and by not in roles.cycles
+    for by, has_group in known.items():
+        usable[by], numbered = (
+            np.flatnonzero(~np.isnan(values) & ~picked & has_group),
+            by in codes and by not in roles.cycles,
+        )
         if len(rows := usable[by][:_MOST_SCREENED]) >= 20:
             gains[by] = _gain(tamed[rows], np.unique(cells[rows, by], return_inverse=True)[1], numbered)
 

@@ -41,9 +41,9 @@ def estimate(values: Floats, codes: Ints, groups: int, trusted: Bools, spread: f
     constant = (squares <= 1e-6 * least) & (counts > 1)
     unproved = _UNPROVED * spread * (2 * constant.sum() > (counts > 1).sum())
 
-    def scale(own: Ints | slice, rows: Floats, squares: Floats) -> Floats:
-        own_variance = np.maximum(squares, 0.0) / np.maximum(rows - 1, 1) + least
-        variance, known = _shrunk(own_variance, np.maximum(rows - 1, 0), trend[own], scatter)
+    def scale(members: Ints | slice, rows: Floats, squares: Floats) -> Floats:
+        sample_variance = np.maximum(squares, 0.0) / np.maximum(rows - 1, 1) + least
+        variance, known = _shrunk(sample_variance, np.maximum(rows - 1, 0), trend[members], scatter)
         distinct, back = np.unique(known, return_inverse=True)
         widening = (special.stdtrit(distinct, _QUANTILE) / special.ndtri(_QUANTILE))[back]
         found = np.sqrt(variance * (1 + 1 / np.maximum(rows, 1))) * widening

@@ -50,8 +50,8 @@ def learn(
     """Find what the columns `givens` imply of the `subjects`. A blank, whose code is in `blanks`, implies nothing."""
     subjects = list(subjects)[:_MOST_COLUMNS]
     codes = np.nan_to_num(cells[:, subjects], nan=-1.0).astype(np.int32)
-    shares = [np.bincount(own[own >= 0], minlength=1) / len(own) for own in codes.T]
-    allowed = standard.exceptions * np.array([(1 - (own**2).sum()) ** 2 for own in shares])
+    shares = [np.bincount(column[column >= 0], minlength=1) / len(column) for column in codes.T]
+    allowed = standard.exceptions * np.array([(1 - (frequencies**2).sum()) ** 2 for frequencies in shares])
     found: dict[int, list[tuple[float, Implication]]] = {}
     for by in list(givens)[:_MOST_COLUMNS]:
         rows = np.flatnonzero((cells[:, by] >= 0) & (cells[:, by] != blanks.get(by)))
@@ -62,7 +62,7 @@ def learn(
                 evidence, implied, support = _fit(groups, *given, allowed[place], standard.rows)
                 if evidence >= _LEAST_EVIDENCE and (implied >= 0).any():
                     found.setdefault(column, []).append((evidence, Implication(column, by, implied, support)))
-    return [own for pairs in found.values() for _, own in sorted(pairs, key=lambda pair: -pair[0])[: standard.most]]
+    return [rule for pairs in found.values() for _, rule in sorted(pairs, key=lambda pair: -pair[0])[: standard.most]]
 
 
 def _screened(groups: Ints, rows: Ints, codes: Ints, allowed: Floats) -> Iterator[int]:

@@ -48,9 +48,11 @@ def learn(
     cells = readings.scaled(np.where(np.isfinite(normal.cells), normal.cells, np.nan))
     codes, sound, grouped = group_choice.possible_codes(normal.cells, numbers), cells.copy(), []
     for k in numbers:
-        sound[:, k], own = _sound_and_grouped(cells, k, roles, codes, normal)
-        grouped += own
-    readings = replace(readings, groups=[own.groups for own in grouped], relations=relations_of(sound, numbers))
+        sound[:, k], groupings = _sound_and_grouped(cells, k, roles, codes, normal)
+        grouped += groupings
+    readings = replace(
+        readings, groups=[grouping.groups for grouping in grouped], relations=relations_of(sound, numbers)
+    )
     readings = replace(readings, implications=_implications(normal, roles) if entered else [])
 
     values = readings.of(sound * readings.units, directions, n_jobs)
@@ -80,8 +82,8 @@ def _implications(normal: Normal, roles: Roles) -> list[Implication]:
     lasting = [k for k in roles.categories.tolist() if k not in roles.keys]
     found = implications.learn(normal.cells, lasting, [*lasting, *roles.flags], roles.blanks, _IMPLIED)
     passed = normal.cells[normal.picked]
-    for own in found:
-        own.implied[own.places(passed)[own.broken(passed) == 1]] = -1
+    for rule in found:
+        rule.implied[rule.places(passed)[rule.broken(passed) == 1]] = -1
     return found
 
 
@@ -98,8 +100,8 @@ def _sound_and_grouped(
     if _distinct(sound) < 5:
         return sound, []
     grouped = list(group_choice.groupings(cells, column, sound, roles, codes, trusted, normal.picked))
-    for own in grouped:
-        sound = np.where(tails.sound(values, trusted := trusted | own.borne_out), values, np.nan)
+    for grouping in grouped:
+        sound = np.where(tails.sound(values, trusted := trusted | grouping.borne_out), values, np.nan)
     return sound, grouped
 
 
@@ -130,8 +132,8 @@ def single_cells(cells: Floats, roles: Roles) -> Readings:
 def _tails(values: Floats, kept: Bools, readings: Readings, picked: Bools, directions: Ints, share: float) -> Tails:
     """Fit both tails of each check. Surprises are lowered by the number of checks, so that they hold for a row."""
     subjects, rows = readings.subjects(), len(values)
-    samples = [np.sort(own[usable]) for own, usable in zip(values.T, kept.T, strict=True)]
-    varying = [len(own) > 0 and own[0] < own[-1] for own in samples]
+    samples = [np.sort(column[usable]) for column, usable in zip(values.T, kept.T, strict=True)]
+    varying = [len(sample) > 0 and sample[0] < sample[-1] for sample in samples]
     allowance = math.log(2 * max(sum(varying), 1) / share)
     # In a short table, ordinary rows often lie a little beyond all others, and a gross error has to outrank them.
     gross = allowance + GROSS + 500 / rows
@@ -139,8 +141,8 @@ def _tails(values: Floats, kept: Bools, readings: Readings, picked: Bools, direc
     # constant one will change, and by how much.
     lone = [
         k
-        for k, own in enumerate(samples[: len(readings.units)])
-        if varying[k] and len(own) > 2 and (own[0] == own[-2] or own[1] == own[-1])
+        for k, sample in enumerate(samples[: len(readings.units)])
+        if varying[k] and len(sample) > 2 and (sample[0] == sample[-2] or sample[1] == sample[-1])
     ]
     change = min(gross, allowance + math.log(0.2 * rows / len(lone))) if lone else gross
     lone_size = max((np.ptp(samples[k]) * readings.units[k] for k in lone), default=0.0)

@@ -54,7 +54,7 @@ class Relations(KeepsLayouts):
     @cached_property
     def _laid_out(self) -> list[Any]:
         arrays = self.columns, self.means, self.scales, self.slopes, self.checked, panels_of(self.slopes[self.checked])
-        return [np.ascontiguousarray(own) for own in arrays]
+        return [np.ascontiguousarray(array) for array in arrays]
 
     def residuals(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Floats:
         """Return how far each checked cell is above its prediction, in its column's standard deviations.
@@ -104,8 +104,10 @@ def _residuals(
             store_rows(predicted, left, width, column_sums(known, 0, 3, panels, left * count, POLY))
         for row in range(rows):
             for place in range(len(checked)):
-                own = np.uintp(checked[place])
-                out[top + row, place] = np.nan if np.isnan(z[row, own]) else known[row, own] - predicted[row, place]
+                feature = np.uintp(checked[place])
+                out[top + row, place] = (
+                    np.nan if np.isnan(z[row, feature]) else known[row, feature] - predicted[row, place]
+                )
 
 
 @helper_sums

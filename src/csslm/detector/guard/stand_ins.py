@@ -22,9 +22,9 @@ _NINES = [10.0**digits - 1 for digits in range(2, 11)] + [
     99999.99,
 ]
 _LIMITS = [-(2.0**15), -(2.0**31), *(2.0**bits - 1 for bits in (15, 16, 31, 32))]
-_WRITTEN = [-1.0, -9.0, *_NINES, *(-own for own in _NINES), *_LIMITS]
+_WRITTEN = [-1.0, -9.0, *_NINES, *(-nines for nines in _NINES), *_LIMITS]
 #: The candidates, ascending, also as float32 holds those with decimals.
-MARKS = np.unique([*_WRITTEN, *(float(np.float32(own)) for own in _WRITTEN if own % 1)])
+MARKS = np.unique([*_WRITTEN, *(float(np.float32(number)) for number in _WRITTEN if number % 1)])
 _LEAST_ROWS, _LEAST_DISTINCT, _CHANCE = 8, 5, 0.003
 # A value may be so many times as common as its neighbours and still be real.
 _SLACK = 2.0
@@ -97,7 +97,7 @@ class StandIns:
 
     @classmethod
     def fit(cls, cells: Floats, numbers: list[int], trusted: Bools) -> "StandIns | None":
-        found = [(column, *own) for column in numbers if (own := _bounds(cells[:, column], trusted))]
+        found = [(column, *bounds) for column in numbers if (bounds := _bounds(cells[:, column], trusted))]
         columns, lows, highs, ranges = np.array(found).reshape(-1, 4).T.copy()
         return cls(columns.astype(np.int64), lows, highs, ranges) if found else None
 
@@ -131,6 +131,6 @@ def _bounds(values: Floats, trusted: Bools) -> tuple[float, float, float] | None
 
     width = float(np.ptp(others.values))
     near = MARKS[np.abs(MARKS - others.values.mean()) <= (MOVED_RANGES + 1) * width].tolist()
-    low = max(takewhile(alarms, (own for own in near if own < 0)), default=-_NEVER)
-    high = min(takewhile(alarms, (own for own in reversed(near) if own > 0)), default=_NEVER)
+    low = max(takewhile(alarms, (number for number in near if number < 0)), default=-_NEVER)
+    high = min(takewhile(alarms, (number for number in reversed(near) if number > 0)), default=_NEVER)
     return (low, high, width) if (low, high) != (-_NEVER, _NEVER) else None

@@ -33,9 +33,9 @@ def learn(encoder: Encoder, normal: Floats) -> Disarming | None:
     context = Context(np.array(planes), Trees.of(trees, range(len(trees))))
 
     left, slopes = normal[:, places] - context.usual(normal, 1), np.zeros((len(places), width))
-    for own, values in enumerate(left.T):
-        slopes[own, places] = _plane(left * (places != places[own]), values, 3 * len(places) / len(left))
-        slopes[own, places[own]] = -1.0
+    for direction, values in enumerate(left.T):
+        slopes[direction, places] = _plane(left * (places != places[direction]), values, 3 * len(places) / len(left))
+        slopes[direction, places[direction]] = -1.0
     return Disarming(np.zeros(width), places, encoder.sides[columns[directed]], slopes, context)
 
 
@@ -66,7 +66,7 @@ def _trees(rows: Floats, values: Floats) -> Iterator[Tree]:
     grown = DecisionTreeRegressor(min_samples_leaf=_LEAST_LEAF, max_leaf_nodes=_LEAVES[-1], random_state=0)
     paths, nodes = grown.fit(rows, values).decision_path(rows).tocsc(), grown.tree_
     members = np.split(paths.indices, paths.indptr[1:-1])
-    medians = np.array([np.partition(values[own], len(own) // 2)[len(own) // 2] for own in members])
+    medians = np.array([np.partition(values[rows], len(rows) // 2)[len(rows) // 2] for rows in members])
     for size in sorted({min(2 * leaves - 1, nodes.node_count) for leaves in _LEAVES}):
         children = nodes.children_left[:size]
         inner = (children > 0) & (children < size)

@@ -50,7 +50,7 @@ def fit_detector(
             builder = EnsembleBuilder(settings, rules, schema, encoder, drawn, seed)
             return drawn, encoder, *builder.build(parts, census, report)
 
-    drawn, encoder, ensemble, own = fitted(wanted)
+    drawn, encoder, ensemble, ensemble_notes = fitted(wanted)
     verdicts = ensemble.verdicts(encoder.encode(drawn.held_out), settings.n_jobs)
     if drawn.picked:
         # People check the odd rows, so without those the held-out rows would be too tame. Yet every checked row must
@@ -59,7 +59,7 @@ def fit_detector(
         picked = blind.verdicts(coder.encode(without.held_out.tail(without.picked)), settings.n_jobs)
         verdicts = Verdicts(*map(np.concatenate, zip(verdicts, picked, strict=True)))
     ensemble, scores = ensemble.calibrated(verdicts)
-    notes = [*notes, *encoder.notes(schema.kinds), *own]
+    notes = [*notes, *encoder.notes(schema.kinds), *ensemble_notes]
     notes += filter(None, [calibration.shortfall(len(scores), settings.false_alarm_rate)])
     counts = census.normal, census.anomalies, census.checked_normal + census.checked_anomalies
     profiles = None

@@ -66,7 +66,11 @@ class EnsembleBuilder:
         ]
 
         isolation, deep = self._isolation(), self._of_forests(spheres)
-        total = sum(own.share for own in members) + sum(own.share for own in built) + getattr(isolation, "share", 0.0)
+        total = (
+            sum(member.share for member in members)
+            + sum(member.share for member in built)
+            + getattr(isolation, "share", 0.0)
+        )
         total /= 1 - (deep.share if deep else 0.0)
         isolation = isolation and replace(isolation, share=isolation.share / total)
         members = [replace(member, share=member.share / total) for member in members]

@@ -35,14 +35,14 @@ def build(
     if trim:
         weights *= rows.checked | _untrimmed(plan, features[places], weights * typical, scale, trim, n_jobs)
     near = plan.near * weights[typical].sum() if plan.measure == "crowd" else plan.near
-    member, own = _stored(plan, features[places], weights, scale, near)
+    member, stored_places = _stored(plan, features[places], weights, scale, near)
 
     if not typical.all():
-        member = _with_allowances(member, own, typical, n_jobs)
+        member = _with_allowances(member, stored_places, typical, n_jobs)
 
-    own_of_probe = np.full(len(probe), -1)
-    own_of_probe[: typical.sum()] = own[typical][: len(probe)]
-    distances = member.distances(probe, n_jobs, own_of_probe)
+    probe_places = np.full(len(probe), -1)
+    probe_places[: typical.sum()] = stored_places[typical][: len(probe)]
+    distances = member.distances(probe, n_jobs, probe_places)
     member = member.standardised(distances)
     if len(anomalies := features[drawn.sample.anomalous][:_MOST_ANOMALIES]):
         standing = _standing(member.distances(anomalies, n_jobs), distances)
@@ -59,10 +59,10 @@ def _with_allowances(member: Neighbours, places: Ints, typical: Bools, n_jobs: i
     def crowd(rows: Ints, near: int) -> Neighbours:
         return Neighbours("", "crowd", np.ones(len(member.scale)), member.rows[rows], np.ones(len(rows)), near)
 
-    own = np.unique(places[typical & (places >= 0)])
-    if len(some := own[:_PROBE_ROWS]) <= member.near:
+    stored_places = np.unique(places[typical & (places >= 0)])
+    if len(some := stored_places[:_PROBE_ROWS]) <= member.near:
         return member
-    usual = np.median(crowd(own, member.near).distances(member.rows[some], n_jobs, np.arange(len(some))))
+    usual = np.median(crowd(stored_places, member.near).distances(member.rows[some], n_jobs, np.arange(len(some))))
     remoteness = crowd(some, max(round(_TRIMMING_CROWD * len(some)), 1)).distances(member.rows, n_jobs)
     alike = crowd(np.unique(places[~typical]), 1).distances(member.rows, n_jobs) <= _LIKE * remoteness
     beyond = remoteness - np.quantile(remoteness[some], 0.95)
@@ -80,8 +80,10 @@ def discount_for_copies(features: Floats) -> Floats:
 def _untrimmed(
     plan: NeighbourPlan, features: Floats, weights: Floats, scale: Floats, trim: float, n_jobs: int | None
 ) -> Bools:
-    wide, own = _stored(plan._replace(measure="crowd"), features, weights, scale, _TRIMMING_CROWD * weights.sum())
-    distances = wide.distances(features, n_jobs, own).round(9)
+    wide, stored_places = _stored(
+        plan._replace(measure="crowd"), features, weights, scale, _TRIMMING_CROWD * weights.sum()
+    )
+    distances = wide.distances(features, n_jobs, stored_places).round(9)
     return distances <= np.quantile(distances, 1 - trim, method="inverted_cdf", weights=weights)
 
 

@@ -71,16 +71,16 @@ def first_in_random_order(keys: Sequence[Keys], count: int, seed: int) -> Ints:
 
     def ranges() -> Iterator[tuple[Sequence[Ints], Keys]]:
         for leading in range(1 << bits):
-            found = [np.flatnonzero(own >> np.uint64(63 - bits) >> np.uint64(1) == leading) for own in keys]
-            yield found, np.concatenate([own[rows] for own, rows in zip(keys, found, strict=True)])
+            found = [np.flatnonzero(part_keys >> np.uint64(63 - bits) >> np.uint64(1) == leading) for part_keys in keys]
+            yield found, np.concatenate([part_keys[rows] for part_keys, rows in zip(keys, found, strict=True)])
 
     # Where rows repeat, the same ones come in table after table. Were the seed fixed, it would favour some for good.
-    seed = sum((_digest_of_copies(own) for _, own in ranges()), seed) % 2**64
+    seed = sum((_digest_of_copies(range_keys) for _, range_keys in ranges()), seed) % 2**64
     places, priorities = np.empty(0, np.int64), np.empty(0, np.uint64)
     for found, some in ranges():
-        order, own = _priorities(some, seed)
+        order, more_priorities = _priorities(some, seed)
         rows = np.concatenate([rows + start for rows, start in zip(found, starts, strict=False)])[order]
-        places, priorities = np.append(places, rows), np.append(priorities, own)
+        places, priorities = np.append(places, rows), np.append(priorities, more_priorities)
         if count < len(places):
             chosen = np.argpartition(priorities, count)[:count]
             places, priorities = places[chosen], priorities[chosen]
@@ -122,6 +122,6 @@ def _mix_in(words: Out[Keys], others: Keys) -> None:
 def _of_numbers(values: Floats, size: float) -> tuple[Keys, Keys]:
     """Return the bits of each value's share of `size`, rounded to 30 of them, and its own. A blank has none."""
     blank = np.isnan(values)
-    shares, own = (values / size + 0.0).view(np.uint64), (values + 0.0).view(np.uint64)
+    shares, exact = (values / size + 0.0).view(np.uint64), (values + 0.0).view(np.uint64)
     rough = (shares + np.uint64(0x1A6B3D) >> np.uint64(22)) + np.uint64(1)
-    return np.where(blank, np.uint64(0), rough), np.where(blank, np.uint64(0), own + np.uint64(1))
+    return np.where(blank, np.uint64(0), rough), np.where(blank, np.uint64(0), exact + np.uint64(1))

@@ -27,7 +27,10 @@ class Census(NamedTuple):
     @classmethod
     def of(cls, rows: Labelled) -> "Census":
         classes = ~rows.anomalous, rows.anomalous
-        return cls(*(int(own.sum()) for own in classes), *(int((own & rows.checked).sum()) for own in classes))
+        return cls(
+            *(int(is_member.sum()) for is_member in classes),
+            *(int((is_member & rows.checked).sum()) for is_member in classes),
+        )
 
     @property
     def picked(self) -> int:
@@ -107,31 +110,33 @@ def draw(
 ) -> Draw:
     """Draw at random, and alike in whatever order the rows are and however they are cut into parts."""
     keys = list(zip(*parts.gather(_keys, sizes, used, census), strict=True))
-    counts = np.array([[len(own) for own in kind] for kind in keys])
+    counts = np.array([[len(part_keys) for part_keys in kind] for kind in keys])
     cells = max(_SAMPLE_CELLS // max(len(sizes.keys() & used), 1), 2000)
     most = [min(_SAMPLE_ROWS[kind > 0], cells) for kind in range(3)]
     fitted_rows = wanted.most_fitted or 0
     limit = fitted_rows * bool((counts.sum(axis=1) - [wanted.held_out, 0, 0]).max() > fitted_rows)
     unseen, picked, typical = _held_out(keys, wanted, max(most[0], limit), seed)
     barred = [unseen, picked[: len(picked) * wanted.keeps_picked], picked[:0]]
-    available, rest = counts.sum(axis=1) - [len(own) for own in barred], [typical]
+    available, rest = counts.sum(axis=1) - [len(part_keys) for part_keys in barred], [typical]
     for kind in (1, 2):
         left = np.setdiff1d(np.arange(counts[kind].sum()), barred[kind], assume_unique=True)
-        own = np.concatenate(keys[kind])[left]
-        rest.append(left[row_order.first_in_random_order([own], max(most[kind], limit), seed)])
+        candidates = np.concatenate(keys[kind])[left]
+        rest.append(left[row_order.first_in_random_order([candidates], max(most[kind], limit), seed)])
     del keys
 
-    sampled = [own[:count] for own, count in zip(rest, most, strict=True)]
+    sampled = [order[:count] for order, count in zip(rest, most, strict=True)]
     batches = [*enumerate(barred[:2]), *enumerate(sampled)]
-    fitted = [_by_part(own[:limit], counts[kind]) for kind, own in enumerate(rest)]
-    requests = zip(*([(kind, own) for own in _by_part(ranks, counts[kind])] for kind, ranks in batches), strict=True)
+    fitted = [_by_part(order[:limit], counts[kind]) for kind, order in enumerate(rest)]
+    requests = zip(
+        *([(kind, part_ranks) for part_ranks in _by_part(ranks, counts[kind])] for kind, ranks in batches), strict=True
+    )
     found = parts.gather(_fetch, Each(requests), Each(zip(*fitted, strict=True)), census)
     rows = [
-        joined([own.rows[batch] for own in found]).take(np.argsort(np.argsort(ranks)))
+        joined([part.rows[batch] for part in found]).take(np.argsort(np.argsort(ranks)))
         for batch, (_, ranks) in enumerate(batches)
     ]
-    thinning = Thinning(Each(own.fitted for own in found), np.maximum(available / limit, 1.0)) if limit else None
-    sample, places = joined([own for own in rows[2:] if own.frame.height]), Each(own.held_out for own in found)
+    thinning = Thinning(Each(part.fitted for part in found), np.maximum(available / limit, 1.0)) if limit else None
+    sample, places = joined([more for more in rows[2:] if more.frame.height]), Each(part.held_out for part in found)
     return Draw(joined(rows[:2]).frame, places, sample, len(sampled[0]), thinning, len(picked))
 
 
@@ -172,5 +177,5 @@ def _fetch(part: Labelled, batches: Sequence[tuple[int, Ints]], fitted: Sequence
     kinds = census.kinds(part)
     of_kind = [np.flatnonzero(kinds == kind) for kind in range(3)]
     places = [of_kind[kind][ranks] for kind, ranks in batches]
-    chosen = np.concatenate([own[ranks] for own, ranks in zip(of_kind, fitted, strict=True)])
-    return _Fetched([part.take(own) for own in places], np.concatenate(places[:2]), np.sort(chosen))
+    chosen = np.concatenate([positions[ranks] for positions, ranks in zip(of_kind, fitted, strict=True)])
+    return _Fetched([part.take(rows) for rows in places], np.concatenate(places[:2]), np.sort(chosen))

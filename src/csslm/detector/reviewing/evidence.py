@@ -40,9 +40,12 @@ def about(proposer: Proposer, answers: Answers, row: int) -> Evidence:
     distances = pool.distances_to([place])
     normal[place] = anomalous[place] = False
     # Among copies, the row that was answered is the one that the person knows.
-    answered = {int(pool.places[own]): own for own in answers}
-    nearest = (int(np.where(own, distances, np.inf).argmin()) if own.any() else None for own in (normal, anomalous))
-    rows = [None if own is None else answered.get(own, int(pool.first_rows[own])) for own in nearest]
+    answered = {int(pool.places[answered_row]): answered_row for answered_row in answers}
+    nearest = (
+        int(np.where(is_of_class, distances, np.inf).argmin()) if is_of_class.any() else None
+        for is_of_class in (normal, anomalous)
+    )
+    rows = [None if stored is None else answered.get(stored, int(pool.first_rows[stored])) for stored in nearest]
     return Evidence([pool.encoder.columns[column].name for column in blamed], *rows)
 
 
@@ -67,8 +70,8 @@ def _is_commonest(pool: Pool, column: int, place: int) -> bool:
     if isinstance(coder, Category):
         return bool(cell == 0 or coder.is_key)
     values, counts = np.unique(pool.cells[pool.background, column], return_counts=True)
-    own = counts[(values == cell) | (np.isnan(values) & np.isnan(cell))].sum()
-    return bool(not isinstance(coder, Date) and own >= max(0.9 * counts.max(), _TAIL * counts.sum(), 2))
+    copies = counts[(values == cell) | (np.isnan(values) & np.isnan(cell))].sum()
+    return bool(not isinstance(coder, Date) and copies >= max(0.9 * counts.max(), _TAIL * counts.sum(), 2))
 
 
 def _blamed(proposer: Proposer, place: int) -> Ints:
@@ -82,11 +85,11 @@ def _blamed(proposer: Proposer, place: int) -> Ints:
     plain, suggestions = row / pool.weights, pool.suggestions
     changes = np.vstack([suggestions.corrections(plain, 1), (suggestions.mean - plain)[:, :-1]]) * pool.weights[:-1]
     sizes = np.bincount(owners, np.abs(changes).max(axis=0, initial=0.0), len(pool.encoder.columns))
-    odd = (own for own in np.argsort(-sizes, kind="stable").tolist() if not _is_commonest(pool, own, place))
+    odd = (column for column in np.argsort(-sizes, kind="stable").tolist() if not _is_commonest(pool, column, place))
     columns = np.fromiter(islice(odd, MOST_EXAMINED), np.int64)
     if len(background) < 2 or not len(columns):
         return columns[:1]
-    steps = np.vstack([own * (owners == columns[:, None]) for own in changes])
+    steps = np.vstack([change * (owners == columns[:, None]) for change in changes])
     mended = np.vstack([row, row + np.pad(steps, ((0, 0), (0, 1)))])
     falls = _falls(_from_crowd(mended, background), _from_crowd(background[:: len(background) // 50 + 1], background))
     if lesson is not None:

@@ -70,7 +70,7 @@ class Pool:
         background = np.sort(places)[evenly]
         radii = cdist(distinct.rows, distinct.rows[background].mean(axis=0, keepdims=True))[:, 0]
         strangeness = ndtri((ranks + 1) / (len(ranks) + 1))
-        cells = np.concatenate([own.cells for own in encoder.in_chunks(rows.frame[first_rows])])
+        cells = np.concatenate([encoded.cells for encoded in encoder.in_chunks(rows.frame[first_rows])])
         return cls(
             encoder,
             weights,
@@ -90,7 +90,7 @@ class Pool:
         others, step = self.features[list(places)], max(_CHUNK_VALUES // len(places), 1)
         parts = (self.features[top : top + step] for top in range(0, len(self.features), step))
         # The linear kernel is stored as −½‖x − z‖².
-        closest = np.concatenate([LinearKernel(self.n_jobs).matrix(own, others).max(axis=1) for own in parts])
+        closest = np.concatenate([LinearKernel(self.n_jobs).matrix(part, others).max(axis=1) for part in parts])
         return np.sqrt(np.abs(2.0 * closest))
 
 
@@ -99,7 +99,9 @@ def _disarmed(encoder: Encoder, drawn: Draw, rows: Labelled, n_jobs: int | None)
     typical = encoder.encode(drawn.sample.frame[: min(drawn.typical, _TYPICAL_ROWS)]).matrix
     suggestions = Suggestions(typical.mean(axis=0), View.decorrelating(typical), encoder.owners)
     usual = context_learning.learn(encoder, typical)
-    chunks = (usual.apply(own.matrix, n_jobs) if usual else own.matrix for own in encoder.in_chunks(rows.frame))
+    chunks = (
+        usual.apply(encoded.matrix, n_jobs) if usual else encoded.matrix for encoded in encoder.in_chunks(rows.frame)
+    )
     return suggestions, np.concatenate(list(chunks))
 
 

@@ -47,8 +47,8 @@ class CellChecks:
         signs = self.directions[self.readings.subjects()[:, 0]]
         above, below = (values > high) & (signs >= 0), (values < low) & (signs <= 0)
         excess, (rows, checks) = np.zeros(values.shape), np.nonzero(above | below)
-        own, width = values[rows, checks], (most - least)[checks]
-        beyond = np.where(above[rows, checks], own - most[checks], least[checks] - own)
+        found_values, width = values[rows, checks], (most - least)[checks]
+        beyond = np.where(above[rows, checks], found_values - most[checks], least[checks] - found_values)
         excess[rows, checks] = beyond / np.where(width > 0, width, np.where(beyond > 0, beyond, 1.0))
         excess[:, :columns] += (np.isnan(cells) & self.never_blank) + (np.isinf(cells) & (excess[:, :columns] == 0))
         scaled, before = self.readings.scaled(cells) if self.large_groups else cells, excess.sum(axis=1)
@@ -74,15 +74,18 @@ def learn(
     sound = np.where((scaled < limits[:, 0]) | (scaled > limits[:, 1]), np.nan, scaled)
     codes, nobody = group_choice.possible_codes(cells, numbers), np.zeros(len(cells), bool)
     grouped = [
-        own
+        grouping
         for k in varying
         if len(np.unique(sound[~np.isnan(sound[:, k]), k])) >= 5
-        for own in group_choice.groupings(
+        for grouping in group_choice.groupings(
             scaled, k, _with_groups(scaled, k, sound, roles.categories), roles, codes, nobody, nobody
         )
     ]
-    groups = [own.groups for own in grouped]
-    large = [np.bincount(own.places(scaled) + 1, minlength=len(own.keys) + 1)[1:] >= _LEAST_GROUP for own in groups]
+    groups = [grouping.groups for grouping in grouped]
+    large = [
+        np.bincount(grouping.places(scaled) + 1, minlength=len(grouping.keys) + 1)[1:] >= _LEAST_GROUP
+        for grouping in groups
+    ]
     readings = replace(readings, groups=groups, relations=learning.relations_of(sound, numbers))
 
     values = readings.of(cells, directions, n_jobs)[:, len(columns) :]
@@ -90,7 +93,7 @@ def learn(
     checks = CellChecks(readings, np.vstack([limits, unlimited]), never_blank, directions, large)
     passed = values[~checks.faults(cells, n_jobs).excess.any(axis=1)]
     standard = gaps.Standard(standard.tails + 2 * values.shape[1], rows_per_value, of_cells=False)
-    limits = np.vstack([limits, *(gaps.limits(own, standard) for own in passed.T)])
+    limits = np.vstack([limits, *(gaps.limits(column, standard) for column in passed.T)])
     # However tight the other groups are, a value that its own group's scale covers is no error.
     within = limits[len(columns) : len(columns) + len(groups)]
     within[:, :2] = np.clip(within[:, :2], [-np.inf, _USUAL_DEVIATION], [-_USUAL_DEVIATION, np.inf])
@@ -132,6 +135,6 @@ def _add_oddities(limits: Floats, columns: Sequence[Column], cells: Floats, samp
             tight[k] = usual - 1e-6 * abs(usual), usual + 1e-6 * abs(usual), usual, usual
     if odd.mean() > _MOST_ODDITIES:
         return np.zeros(len(columns), bool)
-    for k, own in tight.items():
-        limits[k] = own
+    for k, bounds in tight.items():
+        limits[k] = bounds
     return never_blank

@@ -33,7 +33,7 @@ def of(
         rows = rows[~blank]
         kind, remarks = _remarks(checks, check, columns, table, cells, rows, faults)
         values = table[column.name].gather(rows)
-        phrases = [cell_in_words(column.name, *own) for own in zip(values, remarks, strict=True)]
+        phrases = [cell_in_words(column.name, *parts) for parts in zip(values, remarks, strict=True)]
         yield findings.of(rows, column.name, kind, phrases, weights[~blank])
 
 
@@ -60,7 +60,7 @@ def _remarks(
         return Kind.FAR, ["far from the other dates"] * len(rows)
     if columns[place].kind != "number":
         return Kind.RARE, ["rare"] * len(rows)
-    least, most = (shown(float(own)) for own in checks.limits[check, 2:] * readings.units[place])
+    least, most = (shown(float(limit)) for limit in checks.limits[check, 2:] * readings.units[place])
     if least == most:
         return Kind.RARE, [f"the rest are {least}"] * len(rows)
     return Kind.FAR, [f"{side}, the rest lie from {least} to {most}" for side in sides]

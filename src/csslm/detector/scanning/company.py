@@ -18,7 +18,7 @@ _MOST_ROWS, _MOST_COLUMNS = 300, 24
 # Any cell may be new to a value with this chance. It is foreign if that value makes it so many times less likely.
 _LEAST_NEW, _FOREIGN = 0.03, 7.0
 # A group has values of its own if it has so many doubted ones, in this share of its rows.
-_LEAST_OWN, _OWN_SHARE, SEVERAL = 5, 0.6, 3
+_LEAST_APART, _APART_SHARE, SEVERAL = 5, 0.6, 3
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Company:
         cls, values: pl.Series, common: Sequence[str], doubted: Sequence[str], codes: Floats, itself: int | None
     ) -> "Company":
         """`codes` has the sample's categories, perhaps with the column `itself`. The rows are in random order."""
-        owners, odd = (_places(values, own) for own in (common, doubted))
+        owners, odd = (_places(values, among) for among in (common, doubted))
         order = np.argsort(owners, kind="stable")
         turns = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
         rows = order[(turns < _MOST_ROWS) & (owners[order] >= 0)]
@@ -52,10 +52,10 @@ class Company:
 
     def bears_out(self, slips: Sequence[Slip], codes: Floats) -> Bools:
         """Judge some rows, given the slip that each seems to have, and their codes."""
-        owners = np.array([self.places[own.meant] for own in slips])
+        owners = np.array([self.places[slip.meant] for slip in slips])
         # One value that a group always misspells is still misspelt, if that is beyond doubt.
-        likely = ~self.excuses(codes, np.where([own.sure for own in slips], SEVERAL, 1))
-        groups, rows = (own[np.isin(self.owners, owners)] for own in (self.owners, self.rows))
+        likely = ~self.excuses(codes, np.where([slip.sure for slip in slips], SEVERAL, 1))
+        groups, rows = (array[np.isin(self.owners, owners)] for array in (self.owners, self.rows))
         sizes = np.bincount(groups)
         for column in self.others:
             every, given = _from_zero(self.codes[:, column]), _from_zero(codes[:, column])
@@ -73,10 +73,10 @@ def values_of_their_own(codes: Floats, doubted: Ints, skipped: Collection[int | 
     `doubted` numbers each row's value, and is −1 where that is not in doubt.
     """
     found = {}
-    for column in [own for own in range(codes.shape[1]) if own not in skipped][:_MOST_COLUMNS]:
+    for column in [column for column in range(codes.shape[1]) if column not in skipped][:_MOST_COLUMNS]:
         sizes, groups = np.bincount(every := _from_zero(codes[:, column])), every[doubted >= 0]
         kinds = groups[np.unique(joined(groups, doubted[doubted >= 0]), return_index=True)[1]]
-        apart = np.bincount(groups, minlength=len(sizes)) >= np.maximum(_OWN_SHARE * sizes, _LEAST_OWN)
+        apart = np.bincount(groups, minlength=len(sizes)) >= np.maximum(_APART_SHARE * sizes, _LEAST_APART)
         found[column] = np.bincount(kinds, minlength=len(sizes)) * apart * (np.arange(len(sizes)) > 0)
     return found
 

@@ -34,19 +34,19 @@ class Contradictions:
         roles, exempt = Roles.of(columns), list[list[tuple[int, Floats]]]()
         categories, codes = roles.categories.tolist(), cells[:, roles.categories]
         # Rows that lack one cell are no group. The same fault may well have spoilt another.
-        codes[codes == [roles.blanks.get(own, -1) for own in categories]] = -1
-        subjects = [*(own for own in categories if own not in roles.keys), *roles.flags]
+        codes[codes == [roles.blanks.get(column, -1) for column in categories]] = -1
+        subjects = [*(column for column in categories if column not in roles.keys), *roles.flags]
         found = implications.learn(cells, categories, subjects, roles.blanks, _STANDARD)
         for rule in found:
             values, broken = cells[:, rule.column], rule.broken(cells) == 1
             doubted = np.where(broken, np.where(values < 0, len(cells) + np.arange(len(cells)), values), -1)
-            skipped = [place for place, own in enumerate(categories) if own in (rule.column, rule.by)]
+            skipped = [place for place, column in enumerate(categories) if column in (rule.column, rule.by)]
             counts = company.values_of_their_own(codes, doubted.astype(np.int64), skipped) if broken.any() else {}
             groups = (
-                (categories[place], np.flatnonzero(own >= company.SEVERAL).astype(float) - 1)
-                for place, own in counts.items()
+                (categories[place], np.flatnonzero(per_code >= company.SEVERAL).astype(float) - 1)
+                for place, per_code in counts.items()
             )
-            exempt.append([(column, own) for column, own in groups if len(own)])
+            exempt.append([(column, codes) for column, codes in groups if len(codes)])
             # A few groups may each have rare kinds of their own, so there a value must belong in another.
             if (rule.implied >= 0).sum() < _MANY_GROUPS:
                 placed = [*rule.implied[rule.implied >= 0], roles.blanks.get(rule.column, -2)]
@@ -60,14 +60,14 @@ class Contradictions:
         """
         if not self.implications:
             return
-        broken = np.array([own.broken(cells) for own in self.implications])
-        for own, groups in zip(broken, self.exempt, strict=True):
+        broken = np.array([rule.broken(cells) for rule in self.implications])
+        for per_row, groups in zip(broken, self.exempt, strict=True):
             for column, codes in groups:
-                own[np.isin(cells[:, column], codes)] = np.nan
+                per_row[np.isin(cells[:, column], codes)] = np.nan
         rows = np.flatnonzero((broken == 1).any(axis=0))
         broken, cells = broken[:, rows], cells[rows]
-        support = np.array([own.rows[own.places(cells)] for own in self.implications]) * (broken == 1)
-        subjects, givens = np.array([(own.column, own.by) for own in self.implications]).T
+        support = np.array([rule.rows[rule.places(cells)] for rule in self.implications]) * (broken == 1)
+        subjects, givens = np.array([(rule.column, rule.by) for rule in self.implications]).T
         doubts = np.zeros(cells.T.shape)
         # The rows behind each denial settle a tie between two columns that deny one another.
         np.add.at(
@@ -75,16 +75,18 @@ class Contradictions:
         )
         support *= (doubts[subjects] > 0) & (doubts[subjects] >= doubts[givens])
         for place in np.unique(subjects[support.any(axis=1)]).tolist():
-            own = support * (subjects == place)[:, None]
-            for best in np.unique(own.argmax(axis=0)[own.any(axis=0)]).tolist():
-                chosen = (own.argmax(axis=0) == best) & own.any(axis=0)
+            per_row = support * (subjects == place)[:, None]
+            for best in np.unique(per_row.argmax(axis=0)[per_row.any(axis=0)]).tolist():
+                chosen = (per_row.argmax(axis=0) == best) & per_row.any(axis=0)
                 yield self._described(self.implications[best], table, rows[chosen], cells[chosen])
 
     def _described(self, rule: Implication, table: dict[str, pl.Series], rows: Ints, cells: Floats) -> pl.DataFrame:
         column, by = self.columns[rule.column], self.columns[rule.by].name
         meant = [code_in_words(column, code) for code in rule.implied[rule.places(cells)].tolist()]
         phrases = [
-            cell_in_words(column.name, value, implied_in_words(own, by, given))
-            for value, given, own in zip(table[column.name].gather(rows), table[by].gather(rows), meant, strict=True)
+            cell_in_words(column.name, value, implied_in_words(implied, by, given))
+            for value, given, implied in zip(
+                table[column.name].gather(rows), table[by].gather(rows), meant, strict=True
+            )
         ]
-        return findings.of(rows, column.name, Kind.CONTRADICTION, phrases, meant=[own.lower() for own in meant])
+        return findings.of(rows, column.name, Kind.CONTRADICTION, phrases, meant=[word.lower() for word in meant])

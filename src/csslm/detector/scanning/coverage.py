@@ -46,7 +46,7 @@ def listed(names: Iterable[str]) -> str:
     """List as many as fit on a line."""
     every = list(names)
     shown = [
-        name for name, width in zip(every, accumulate(len(own) + 2 for own in every), strict=True) if width < _WIDTH
+        name for name, width in zip(every, accumulate(len(name) + 2 for name in every), strict=True) if width < _WIDTH
     ]
     shown = shown or every[:1]
     return ", ".join(shown) + f", and {len(every) - len(shown):,} more" * (len(every) > len(shown))

@@ -47,15 +47,21 @@ def of(
 ) -> pl.DataFrame:
     """List findings in one column, or about whole rows. A weight of 1 is that of a number one range too high."""
     count = len(rows)
-    own = rows, [column] * count, [kind.value] * count, phrases, np.full(count, weights), meant or [None] * count
-    return pl.DataFrame(dict(zip(_SCHEMA, own, strict=True)), schema=_SCHEMA)
+    columns = rows, [column] * count, [kind.value] * count, phrases, np.full(count, weights), meant or [None] * count
+    return pl.DataFrame(dict(zip(_SCHEMA, columns, strict=True)), schema=_SCHEMA)
 
 
 def of_unread(phrases: Mapping[str, pl.Series]) -> list[pl.DataFrame]:
     """List the cells that could not be read, given each column's phrases with null for the other cells."""
     return [
-        of(own.is_not_null().arg_true().to_numpy(), name, Kind.UNREADABLE, own.drop_nulls().to_list(), _UNREADABLE)
-        for name, own in phrases.items()
+        of(
+            remarks.is_not_null().arg_true().to_numpy(),
+            name,
+            Kind.UNREADABLE,
+            remarks.drop_nulls().to_list(),
+            _UNREADABLE,
+        )
+        for name, remarks in phrases.items()
     ]
 
 
@@ -70,7 +76,7 @@ def merged(pieces: Iterable[pl.DataFrame]) -> pl.DataFrame:
     # What another column implies is a better guess at what was meant than the nearest spelling.
     implied = pl.col("meant").filter(pl.col("kind") == Kind.CONTRADICTION.value).first().over("row", "column")
     found = found.filter((pl.col("kind") != Kind.TYPO.value) | (pl.col("meant") == implied).fill_null(True))
-    rank = pl.col("kind").cast(pl.Enum([own.value for own in Kind]))
+    rank = pl.col("kind").cast(pl.Enum([kind.value for kind in Kind]))
     found = found.sort(rank, -pl.col("weight"), maintain_order=True)
     found = found.unique(["row", "column"], keep="first", maintain_order=True)
     return found.sort("row", -pl.col("weight"), maintain_order=True)

@@ -36,12 +36,14 @@ class Folds:
         rows = rows._replace(frame=rows.frame[:, list(kinds)])
         count = 2 if len(rows.checked) > _MOST_ROWS else _FOLDS_OF_FEW
         folds = cls([None] * count, row_order.column_sizes(LocalParts([rows])))
-        schema, own = replace(schema, kinds=kinds, pinned=list(kinds)), folds.of(rows.frame)
+        schema, fold_of_row = replace(schema, kinds=kinds, pinned=list(kinds)), folds.of(rows.frame)
         trim = MOST_ERRORS if settings.trim == "auto" and not rows.anomalous.any() else settings.trim
         settings = replace(settings, calibration_rows=0, trim=trim, clean=False, verbose=0)
 
         def detector(fold: int) -> Detector | None:
-            normal, anomalies = (np.flatnonzero((own != fold) & (rows.anomalous == k))[:_MOST_ROWS] for k in (0, 1))
+            normal, anomalies = (
+                np.flatnonzero((fold_of_row != fold) & (rows.anomalous == k))[:_MOST_ROWS] for k in (0, 1)
+            )
             others = rows.take(np.concatenate([normal, anomalies]))
             useful = [column.name for column in others.frame if column.n_unique() > 1]
             if len(normal) < _LEAST_ROWS or not useful:
@@ -62,7 +64,7 @@ class Folds:
     @property
     def usual_distance(self) -> float:
         """The distance between features that `scores` takes as its unit."""
-        levels = [own.usual for detector in self.detectors if detector for own in detector.ensemble.neighbours]
+        levels = [member.usual for detector in self.detectors if detector for member in detector.ensemble.neighbours]
         return float(np.exp(np.mean(levels))) if levels else 1.0
 
     def scores(self, frame: pl.DataFrame, n_jobs: int | None) -> tuple[Floats, Floats]:
@@ -72,7 +74,7 @@ class Folds:
             if detector is not None and len(rows := np.flatnonzero(folds == fold)):
                 unguarded = replace(detector, ensemble=replace(detector.ensemble, guard=None))
                 scores[rows] = unguarded.scores(frame[rows], n_jobs)
-                spreads[rows] = min((own.spread for own in detector.ensemble.neighbours), default=0.25)
+                spreads[rows] = min((member.spread for member in detector.ensemble.neighbours), default=0.25)
         return scores, np.exp(np.minimum(scores * spreads, 100.0))
 
     def reasons(self, frame: pl.DataFrame, n_jobs: int | None) -> list[str]:

@@ -91,7 +91,7 @@ def _widest_gap(sound: Floats, beyond: int, count: int, standard: Standard) -> f
         return math.inf
     if count < _LEAST_ROWS or np.count_nonzero(np.diff(sound)) + 1 < _LEAST_DISTINCT:
         return _OVERWHELMING * width if standard.of_cells else math.inf
-    open_minded, light = (standard.tails * own for own in _expected_beyond((sound - sound[-1]) / width))
+    open_minded, light = (standard.tails * excess for excess in _expected_beyond((sound - sound[-1]) / width))
     proved = open_minded <= _PER_TABLE / standard.rows_per_value + _PER_VALUE * beyond
     if standard.of_cells:
         errors = proved | ((light <= _PER_ROW * count) & (_GAPS >= _GROSS)) | (_GAPS >= _SURE)

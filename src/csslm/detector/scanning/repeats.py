@@ -38,7 +38,7 @@ class Repeats:
         ignored = [
             name for name, why in left_out.items() if why == "identifier" and _numbers_records(name, cells[name])
         ]
-        content = {name: own for name, own in cells.items() if name not in ignored and own.n_unique() > 1}
+        content = {name: column for name, column in cells.items() if name not in ignored and column.n_unique() > 1}
         identifier, used = min(ignored, key=_says_position, default=None), [n for n in cells if n not in ignored]
         rows, firsts, count = _copies(parts, used)
         most = max(_MOST_REPEATS * count, 1) if identifier else _MOST_COPIES * count
@@ -61,11 +61,12 @@ class Repeats:
         """Find the repeats among some rows, the first of which has this place in the table."""
         here = slice(*np.searchsorted(self.rows, [start, start + frame.height]))
         if len(rows := self.rows[here] - start):
-            phrases = [f"a repeat of {own}" for own in self.firsts[here]]
+            phrases = [f"a repeat of {first}" for first in self.firsts[here]]
             if self.identifier is not None:
                 labels = columns_of(frame)[self.identifier].gather(rows)
                 phrases = [
-                    f"{self.identifier} = {shown(own)} ({words})" for own, words in zip(labels, phrases, strict=True)
+                    f"{self.identifier} = {shown(label)} ({words})"
+                    for label, words in zip(labels, phrases, strict=True)
                 ]
             yield findings.of(rows, self.identifier, Kind.REPEAT, phrases)
 
@@ -123,11 +124,13 @@ def _coincidences(content: Mapping[str, pl.Series]) -> float:
     That is at least what independent columns would give. Where columns go together, the pairs that differ in just
     one of them show it.
     """
-    hashes = np.array([own.hash().to_numpy() * np.uint64(2 * place + 1) for place, own in enumerate(content.values())])
+    hashes = np.array(
+        [column.hash().to_numpy() * np.uint64(2 * place + 1) for place, column in enumerate(content.values())]
+    )
     every = hashes.shape[1] * (hashes.shape[1] - 1) / 2
     whole = hashes.sum(axis=0)
     copies = _pairs(whole)
-    alike = np.array([(_pairs(own) - copies + 0.5) / (every - copies + 1) for own in hashes])
+    alike = np.array([(_pairs(column) - copies + 0.5) / (every - copies + 1) for column in hashes])
     near = (
         (_pairs(whole - hashes[k]) - copies) * alike[k] / (1 - alike[k]) for k in np.argsort(alike)[:_VARIED_COLUMNS]
     )

@@ -130,10 +130,10 @@ class Scanner:
 
         scores, distances = self.folds.scores(frame, n_jobs)
         whole = np.maximum(self.radii.excess(_radii(self.encoder, matrix)), self.distances.excess(distances))
-        for own in pieces:
-            whole[own["row"].to_numpy()] = 0.0
+        for piece in pieces:
+            whole[piece["row"].to_numpy()] = 0.0
         if len(rows := np.flatnonzero((whole > 0) & ~faults.excused)):
-            phrases = [f"far from the other rows: {own}" for own in self.folds.reasons(frame[rows], n_jobs)]
+            phrases = [f"far from the other rows: {reason}" for reason in self.folds.reasons(frame[rows], n_jobs)]
             pieces.append(findings.of(rows, None, Kind.ROW, phrases, whole[rows]))
         excess, reasons = findings.by_row(found := findings.merged(pieces), frame.height)
         below = np.minimum(scores, self.highest + 0.9 * np.tanh(np.maximum(scores - self.highest, 0.0)))
@@ -144,6 +144,6 @@ class Scanner:
 def _radii(encoder: Encoder, matrix: Floats) -> Floats:
     """Return each row's distance from the medians of the numbers. No tight cluster of errors can shorten it."""
     starts = np.cumsum([0, *(column.width for column in encoder.columns)])
-    numbers = [k for k, own in enumerate(encoder.columns) if isinstance(own.coder, Number) and own.coder.scale]
+    numbers = [k for k, column in enumerate(encoder.columns) if isinstance(column.coder, Number) and column.coder.scale]
     values = matrix[:, starts[numbers]]
     return np.linalg.norm(np.where(values * encoder.sides[numbers] < 0, 0.0, values), axis=1)

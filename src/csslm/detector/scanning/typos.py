@@ -41,7 +41,7 @@ class _Form(NamedTuple):
 
     def breaches(self, distinct: pl.Series, known: NearCopies) -> list[str]:
         odd = distinct.filter(~distinct.str.contains(self.pattern))
-        return [own for own in odd if known.counts.get(own, 1) <= self.most_rows]
+        return [value for value in odd if known.counts.get(value, 1) <= self.most_rows]
 
 
 @dataclass(frozen=True)
@@ -69,15 +69,15 @@ class Typos:
         # Codes that were read as numbers differ only in their digits, so none is a near-copy.
         is_worded = cells.dtype == pl.String
         values, slips = NearCopies.fit(counts, rows_per_value) if is_worded else (NearCopies(counts, []), [])
-        rate = max(sum(counts[own.value] for own in slips if own.sure) - 1, 0) / len(cells)
-        words, usual = None, sum(counts[own] for own in values.common) + sum(counts[own.value] for own in slips)
+        rate = max(sum(counts[slip.value] for slip in slips if slip.sure) - 1, 0) / len(cells)
+        words, usual = None, sum(counts[value] for value in values.common) + sum(counts[slip.value] for slip in slips)
         if usual < (1 - _LEAST_OPEN) * plain.count() and plain.str.contains(" ").sum() > len(cells) / 2:
             tally = _words(table["value"]).join(table, on="value").group_by("word").agg(pl.col("len").sum())
             known = NearCopies.fit(dict(tally.rows()), rows_per_value, inflected=True)[0]
             words = known if known.common else None
         spellings = dict(table.filter(pl.col("value").is_in(values.common)).select("value", "cell").rows())
         form = None if is_text else _Form.of(table, is_worded)
-        doubted = {own.value for own in slips} | set(form.breaches(table["value"], values) if form else ())
+        doubted = {slip.value for slip in slips} | set(form.breaches(table["value"], values) if form else ())
         company = Company.of(plain, values.common, sorted(doubted), *codes)
         return cls(name, values, words, spellings, rate, form, company)
 
@@ -93,7 +93,7 @@ class Typos:
         if self.form and len(rows := _rows_with(plain, odd)):
             rows, remark = rows[~self.company.excuses(codes[rows])], unlike_in_words(self.form.example)
             yield findings.of(
-                rows, self.name, Kind.PATTERN, [cell_in_words(self.name, own, remark) for own in cells[rows]]
+                rows, self.name, Kind.PATTERN, [cell_in_words(self.name, cell, remark) for cell in cells[rows]]
             )
 
     def _is_likely(self, slip: Slip) -> bool:
@@ -104,32 +104,32 @@ class Typos:
         self, cells: pl.Series, plain: pl.Series, distinct: pl.Series, odd: set[str], codes: Floats
     ) -> Iterator[pl.DataFrame]:
         slips = self.values.among(distinct.to_list()) if self.values.common else []
-        meant = {own.value: own for own in slips if own.value in odd or self._is_likely(own)}
+        meant = {slip.value: slip for slip in slips if slip.value in odd or self._is_likely(slip)}
         if len(rows := _rows_with(plain, meant)):
-            rows = rows[self.company.bears_out([meant[own] for own in plain[rows]], codes[rows])]
-            wanted = [self.spellings[meant[own].meant] for own in plain[rows]]
+            rows = rows[self.company.bears_out([meant[value] for value in plain[rows]], codes[rows])]
+            wanted = [self.spellings[meant[value].meant] for value in plain[rows]]
             phrases = [
-                cell_in_words(self.name, cell, _correction(cell, own))
-                for cell, own in zip(cells[rows], wanted, strict=True)
+                cell_in_words(self.name, cell, _correction(cell, spelling))
+                for cell, spelling in zip(cells[rows], wanted, strict=True)
             ]
-            yield findings.of(rows, self.name, Kind.TYPO, phrases, meant=[own.lower() for own in wanted])
+            yield findings.of(rows, self.name, Kind.TYPO, phrases, meant=[spelling.lower() for spelling in wanted])
 
     def _of_words(
         self, cells: pl.Series, plain: pl.Series, distinct: pl.Series, known: NearCopies
     ) -> Iterator[pl.DataFrame]:
         words = _words(distinct)
-        meant = {own.value: own.meant for own in known.among(words["word"].unique().to_list()) if own.sure}
+        meant = {slip.value: slip.meant for slip in known.among(words["word"].unique().to_list()) if slip.sure}
         wrong = dict(words.filter(pl.col("word").is_in(list(meant))).sort("word").rows())
         if len(rows := _rows_with(plain, wrong)):
-            remarks = (f'"{wrong[own]}" is probably "{meant[wrong[own]]}"' for own in plain[rows])
-            phrases = [cell_in_words(self.name, *own) for own in zip(cells[rows], remarks, strict=True)]
+            remarks = (f'"{wrong[value]}" is probably "{meant[wrong[value]]}"' for value in plain[rows])
+            phrases = [cell_in_words(self.name, *parts) for parts in zip(cells[rows], remarks, strict=True)]
             yield findings.of(rows, self.name, Kind.TYPO, phrases, 0.9)
 
 
 def at_the_rate_of_all(columns: list[Typos]) -> list[Typos]:
     """Where some columns have slips, the others are as likely to."""
-    rate = np.mean([own.rate for own in columns if own.values.common] or [0.0])
-    return [replace(own, rate=max(own.rate, float(rate))) for own in columns]
+    rate = np.mean([column.rate for column in columns if column.values.common] or [0.0])
+    return [replace(column, rate=max(column.rate, float(rate))) for column in columns]
 
 
 def _plain(cells: pl.Series) -> pl.Series:
@@ -152,7 +152,7 @@ def _words(values: pl.Series) -> pl.DataFrame:
 def _correction(cell: str, meant: str) -> str:
     """Of a value that is too long to be shown whole, name the first word that differs."""
     pairs = [
-        (own, other) for own, other in zip(cell.split(), meant.split(), strict=False) if own.lower() != other.lower()
+        (word, other) for word, other in zip(cell.split(), meant.split(), strict=False) if word.lower() != other.lower()
     ]
     if shown(meant) == meant or not pairs or len(cell.split()) != len(meant.split()):
         return f"probably {shown(meant)}"

@@ -34,10 +34,10 @@ class Unknowns:
         """If the sample is not the whole table, the other rows may hold stand-ins that it lacks."""
         marks, notes = dict[str, list[float]](), []
         cells = columns_of(sample)
-        for column in (own for own in encoder.columns if own.kind == "number"):
+        for column in (column for column in encoder.columns if column.kind == "number"):
             values = as_floats(cells[column.name])
             found = stand_ins.among(values, or_else_once=not is_whole) | (_dead(values) if are_readings else {})
-            for mark in [own for own, count in found.items() if count > _MOST_STAND_INS * len(values)]:
+            for mark in [value for value, count in found.items() if count > _MOST_STAND_INS * len(values)]:
                 notes.append(
                     f"Column {column.name!r} holds {shown(mark)} in {found.pop(mark) / len(values):.0%} of the rows, "
                     f"too many to flag. If it stands for unknown, pass --missing {shown(mark)!r}."
@@ -68,12 +68,14 @@ def _dead(values: Floats) -> dict[float, int]:
 def blanked(frame: pl.DataFrame, found: Mapping[str, Bools]) -> pl.DataFrame:
     """Blank the stand-ins, so that they sway no other check."""
     cells = columns_of(frame)
-    return frame.with_columns(cells[name].set(pl.Series(own), None).alias(name) for name, own in found.items())
+    return frame.with_columns(
+        cells[name].set(pl.Series(is_sentinel), None).alias(name) for name, is_sentinel in found.items()
+    )
 
 
 def as_findings(frame: pl.DataFrame, found: Mapping[str, Bools]) -> Iterator[pl.DataFrame]:
     cells = columns_of(frame)
     for name, marked in found.items():
         rows = np.flatnonzero(marked)
-        phrases = [cell_in_words(name, own, STAND_IN) for own in cells[name].gather(rows)]
+        phrases = [cell_in_words(name, cell, STAND_IN) for cell in cells[name].gather(rows)]
         yield findings.of(rows, name, Kind.STAND_IN, phrases)

@@ -27,8 +27,10 @@ class WordChecks:
     @classmethod
     def fit(cls, encoder: Encoder, sample: pl.DataFrame, cells: Floats, rows_per_value: float) -> "WordChecks":
         table, categories = columns_of(sample), Roles.of(encoder.columns).categories
-        places = {encoder.columns[own].name: place for place, own in enumerate(categories.tolist())}
-        texts = [(own.name, k, own.coder) for k, own in enumerate(encoder.columns) if isinstance(own.coder, Text)]
+        places = {encoder.columns[column].name: place for place, column in enumerate(categories.tolist())}
+        texts = [
+            (column.name, k, column.coder) for k, column in enumerate(encoder.columns) if isinstance(column.coder, Text)
+        ]
         named = [
             name for name, why in encoder.left_out.items() if why == "identifier" and table[name].dtype == pl.String
         ]
@@ -38,13 +40,13 @@ class WordChecks:
             for name in (*places, *prose, *named)
         ]
         standard = gaps.Standard(2 * len(encoder.columns), rows_per_value, of_cells=False)
-        wordings = [Wording.fit(*own, table[own[0]], cells, standard) for own in texts]
+        wordings = [Wording.fit(*text, table[text[0]], cells, standard) for text in texts]
         return cls(categories, typos.at_the_rate_of_all(each), Contradictions.fit(encoder.columns, cells), wordings)
 
     def find(self, table: dict[str, pl.Series], cells: Floats) -> Iterator[pl.DataFrame]:
         codes = cells[:, self.categories]
-        for own in self.typos:
-            yield from own.find(table[own.name], codes)
+        for check in self.typos:
+            yield from check.find(table[check.name], codes)
         yield from self.contradictions.find(table, cells)
         for wording in self.wordings:
             yield from wording.find(table[wording.name], cells)

@@ -50,6 +50,6 @@ class Wording:
             doubted = np.flatnonzero(strangeness >= self.coder.grammar.rarities(np.array(self.least_peers)))
             wrong[doubted] |= self.coder.peers(values.gather(doubted)) < self.least_peers
         if len(rows := np.flatnonzero(wrong)):
-            remarks = (own or RARE for own in self.coder.remarks(values.gather(rows)))
-            phrases = [cell_in_words(self.name, *own) for own in zip(values.gather(rows), remarks, strict=True)]
+            remarks = (remark or RARE for remark in self.coder.remarks(values.gather(rows)))
+            phrases = [cell_in_words(self.name, *parts) for parts in zip(values.gather(rows), remarks, strict=True)]
             yield findings.of(rows, self.name, Kind.WORDING, phrases, 0.5 + 0.1 * strangeness[rows])

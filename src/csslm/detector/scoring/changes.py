@@ -70,15 +70,19 @@ def of_columns(detector: Detector, sample: pl.DataFrame, anomalies: float) -> tu
         given, coder = sample.get_column(column.name).alias(""), column.coder
         share = 0.0 if _always_differs(column) else _move(profile, values, isinstance(coder, Category), bound)
         counts = list(_counts(column, profile, values, given, trained))
-        certain = [own for own in counts if _is_certain(own, trained, len(cells), len(counts) * len(encoder.columns))]
+        certain = [
+            count for count in counts if _is_certain(count, trained, len(cells), len(counts) * len(encoder.columns))
+        ]
         if share > anomalies + max(bound, _LEAST_CHANGE - ANOMALIES):
             change, moved = Change(column.name, share, *_in_words(column, profile, values, given)), True
             # Among columns that have left their old range altogether, the one that went farthest comes first.
             found.append(((round(share, 2), 0.0 if isinstance(coder, Category) else _shift(profile, values)), change))
         elif certain:
-            own = max(certain, key=lambda own: abs(own.now - own.before))
-            change = Change(column.name, abs(own.now - own.before), *(_share_in_words(own.name, k) for k in own[1:]))
-            moved |= any(not own.name or not 0 < own.now - own.before <= anomalies for own in certain)
+            largest = max(certain, key=lambda count: abs(count.now - count.before))
+            change = Change(
+                column.name, abs(largest.now - largest.before), *(_share_in_words(largest.name, k) for k in largest[1:])
+            )
+            moved |= any(not count.name or not 0 < count.now - count.before <= anomalies for count in certain)
             found.append(((round(change.share, 2), 0.0), change))
     return [change for _, change in sorted(found, key=lambda pair: pair[0], reverse=True)], moved
 
@@ -105,8 +109,8 @@ def _counts(column: Column, profile: Profile, values: Floats, cells: pl.Series, 
         return
     shares, known = profile.shares_of(values, True), coder.names[: len(profile.shares) - 3]
     counts = [
-        _Count(shown(coder.spelled(name)), *map(float, own))
-        for name, *own in zip(known, profile.shares[1:], shares[1:], strict=False)
+        _Count(shown(coder.spelled(name)), *map(float, both))
+        for name, *both in zip(known, profile.shares[1:], shares[1:], strict=False)
     ]
     others = _tally(cells.filter(pl.Series((values < 0) | (values >= len(known))))).head(5)
     # A rare value had at most as many rows as all the rare ones together, and an unseen one at most one.
@@ -115,14 +119,14 @@ def _counts(column: Column, profile: Profile, values: Floats, cells: pl.Series, 
         before = rare if coder.lookup.by_name.get(name, (-1, -1))[0] >= 0 else min(rare, 1 / trained)
         counts.append(_Count(name and shown(cell), before, count / len(values)))
     counts.append(_Count("a rare or new value", float(profile.shares[0]), float(shares[0])))
-    yield from (own for own in counts if not own.name or not _always_differs(column))
+    yield from (count for count in counts if not count.name or not _always_differs(column))
 
 
 def _is_certain(count: _Count, trained: int, rows: int, tests: int) -> bool:
-    (less, its_rows), (more, own_rows) = sorted([(count.before, trained), (count.now, rows)])
-    if more < _FACTOR * less or more * own_rows < _LEAST_ROWS:
+    (less, rows_of_less), (more, rows_of_more) = sorted([(count.before, trained), (count.now, rows)])
+    if more < _FACTOR * less or more * rows_of_more < _LEAST_ROWS:
         return False
-    return chance_of_more(more, own_rows, less, its_rows) < _CERTAIN / tests
+    return chance_of_more(more, rows_of_more, less, rows_of_less) < _CERTAIN / tests
 
 
 def _share_in_words(name: str, share: float) -> str:

@@ -74,8 +74,10 @@ class Detector(KeepsLayouts):
     def reader(self) -> Reader:
         """How a caller's rows are read. Where a spreadsheet's durations passed for dates, seconds now do too."""
         coders = {column.name: column.coder for column in self.encoder.columns}
-        seconds = {name: "seconds" for name, own in coders.items() if isinstance(own, Date) and own.counts_from_a_sheet}
-        usual = {name: own.centre for name, own in coders.items() if isinstance(own, Number)}
+        seconds = {
+            name: "seconds" for name, coder in coders.items() if isinstance(coder, Date) and coder.counts_from_a_sheet
+        }
+        usual = {name: coder.centre for name, coder in coders.items() if isinstance(coder, Number)}
         return Reader(self.schema, set(coders), seconds | self.schema.conventions, usual, self.encoder.chunk_rows)
 
     @property
@@ -107,7 +109,9 @@ class Detector(KeepsLayouts):
     @property
     def reduction_error(self) -> float:
         """The largest ‖a − â‖ among the spheres, which is zero if none is reduced."""
-        return max((own.error for member in self.ensemble.members if (own := member.sphere.reduction)), default=0.0)
+        return max(
+            (reduced.error for member in self.ensemble.members if (reduced := member.sphere.reduction)), default=0.0
+        )
 
     @property
     def held_out(self) -> int:
@@ -142,7 +146,9 @@ class Detector(KeepsLayouts):
         out = np.empty(rows)
 
         def task(start: int, stop: int) -> None:
-            out[start:stop] = self.ensemble.scores(self.encoder.encode_read([own[start:stop] for own in columns]), 1)
+            out[start:stop] = self.ensemble.scores(
+                self.encoder.encode_read([column[start:stop] for column in columns]), 1
+            )
 
         self.ensemble.in_blocks(task, rows, self.encoder.chunk_rows, n_jobs)
         return out
@@ -152,12 +158,12 @@ class Detector(KeepsLayouts):
 
     def contributions(self, frame: Table, n_jobs: int | None) -> Floats:
         """Return what each cell adds to its row's score, with a column for each of the training table's."""
-        own = np.concatenate(
+        by_column = np.concatenate(
             [blame.contributions(self.ensemble, part, n_jobs) for part in self.encoder.in_chunks(frame)]
         )
-        result = np.zeros((len(own), len(self.schema.names)))
+        result = np.zeros((len(by_column), len(self.schema.names)))
         places = self.reader.places_among(self.schema.names, False)
-        result[:, [places[name] for name in self.column_types]] = own
+        result[:, [places[name] for name in self.column_types]] = by_column
         return result
 
     def alarms(self, frame: pl.DataFrame, rate: float, n_jobs: int | None, most_reasons: int | None = None) -> Scored:

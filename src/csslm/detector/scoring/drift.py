@@ -35,7 +35,9 @@ class Drift:
         return [change.column for change in self.changes]
 
     def __str__(self) -> str:
-        named = [f"{own.column} was {own.before}, and is now {own.now}." for own in self.changes[:_MOST_NAMED]]
+        named = [
+            f"{change.column} was {change.before}, and is now {change.now}." for change in self.changes[:_MOST_NAMED]
+        ]
         if others := self.columns[_MOST_NAMED:]:
             named.append(f"Also changed: {', '.join(others[:10])}{', ...' * (len(others) > 10)}.")
         if self.drifted:
@@ -60,7 +62,7 @@ def of_batch(detector: Detector, sample: Labelled, p_values: Floats, alarm_rate:
     rows, p_values, held_out = sample.frame[normal], p_values[normal], max(detector.held_out, 1)
     known = detector.anomalies / (detector.normal_rows + detector.anomalies)
     found, moved = changes.of_columns(detector, rows, ANOMALIES + known)
-    rise, alarming = (float((p_values <= own).mean()) for own in (_UNUSUAL, rate))
+    rise, alarming = (float((p_values <= level).mean()) for level in (_UNUSUAL, rate))
     moved |= rise - _UNUSUAL > known + max(_LEAST_RISE, ANOMALIES + changes.by_chance(len(p_values), held_out, 1))
 
     def far_above(share: float) -> bool:

@@ -54,7 +54,10 @@ class Ensemble(KeepsLayouts):
     def _searchers(self) -> list[int]:
         """For each of the neighbours, the place of the one whose search it uses: the widest among the same rows."""
         widest_first = sorted(enumerate(self.neighbours), key=lambda pair: -pair[1].count)
-        return [next(place for place, other in widest_first if own.has_rows_of(other)) for own in self.neighbours]
+        return [
+            next(place for place, other in widest_first if neighbours.has_rows_of(other))
+            for neighbours in self.neighbours
+        ]
 
     @property
     def _without_search(self) -> list[Member | Isolation]:
@@ -98,8 +101,8 @@ class Ensemble(KeepsLayouts):
         for member in self._without_search:
             total += member.scores(matrix, n_jobs)
         found = {place: self.neighbours[place].search(matrix, n_jobs) for place in set(self._searchers)}
-        for own, place in zip(self.neighbours, self._searchers, strict=True):
-            total += own.scores_at(own.measured(matrix, found[place], n_jobs))
+        for neighbours, place in zip(self.neighbours, self._searchers, strict=True):
+            total += neighbours.scores_at(neighbours.measured(matrix, found[place], n_jobs))
         return total
 
     def guarded(self, average: Floats, cells: Floats, n_jobs: int | None) -> Floats:
@@ -110,7 +113,9 @@ class Ensemble(KeepsLayouts):
 
     def ceiling(self) -> float:
         """Return a score that no row exceeds."""
-        average = sum(own.ceiling() for own in self._without_search) + sum(own.ceiling() for own in self.neighbours)
+        average = sum(member.ceiling() for member in self._without_search) + sum(
+            member.ceiling() for member in self.neighbours
+        )
         return average if self.guard is None else max(average, self.guard.ceiling())
 
     def spheres(self) -> list[dict[str, Any]]:

@@ -86,5 +86,5 @@ class Member:
 
     def summary(self, total: float) -> dict[str, Any]:
         """Describe what was chosen, with the share as a part of `total`."""
-        own = {"name": self.name, "share": self.share / total, "decorrelated": self.lens.decorrelated}
-        return own | self.sphere.summary(self.settings.kernel, self.settings.solver)
+        described = {"name": self.name, "share": self.share / total, "decorrelated": self.lens.decorrelated}
+        return described | self.sphere.summary(self.settings.kernel, self.settings.solver)

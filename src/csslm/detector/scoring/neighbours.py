@@ -65,15 +65,15 @@ class Neighbours(KeepsLayouts):
     def search(self, features: Floats, n_jobs: int | None) -> Nearest:
         return self._stored.nearest(features * self.scale, self.count, n_jobs)
 
-    def measured(self, features: Floats, found: Nearest, n_jobs: int | None, own: Ints | None = None) -> Floats:
+    def measured(self, features: Floats, found: Nearest, n_jobs: int | None, self_places: Ints | None = None) -> Floats:
         """Measure rows by their nearest, of which there may be more than are needed."""
-        distances = self._plainly(features, found, n_jobs, own)
+        distances = self._plainly(features, found, n_jobs, self_places)
         return np.maximum(distances - self.allowances[found.places[:, 0]], 0.0) if len(self.allowances) else distances
 
-    def _plainly(self, features: Floats, found: Nearest, n_jobs: int | None, own: Ints | None) -> Floats:
+    def _plainly(self, features: Floats, found: Nearest, n_jobs: int | None, self_places: Ints | None) -> Floats:
         if self.measure == "crowd":
-            own = np.full(len(features), -1) if own is None else own
-            return _from_crowd(*found, own, np.ascontiguousarray(self.weights), self.near)
+            self_places = np.full(len(features), -1) if self_places is None else self_places
+            return _from_crowd(*found, self_places, np.ascontiguousarray(self.weights), self.near)
         rows, stored, out = (
             np.ascontiguousarray(features * self.scale),
             np.ascontiguousarray(self.rows),
@@ -87,17 +87,17 @@ class Neighbours(KeepsLayouts):
         over_rows(task, len(rows), float(self.count**2 * rows.shape[1]), n_jobs)
         return out
 
-    def distances(self, features: Floats, n_jobs: int | None, own: Ints | None = None) -> Floats:
+    def distances(self, features: Floats, n_jobs: int | None, self_places: Ints | None = None) -> Floats:
         """Measure rows. `own` gives, for a row that is among the stored ones, its place there, and otherwise −1."""
-        if own is not None:
-            return self.measured(features, self._others(features, own, n_jobs), n_jobs, own)
+        if self_places is not None:
+            return self.measured(features, self._others(features, self_places, n_jobs), n_jobs, self_places)
         chunks = np.split(features, range(_CHUNK_ROWS, len(features), _CHUNK_ROWS))
         return np.concatenate([self.measured(chunk, self.search(chunk, n_jobs), n_jobs) for chunk in chunks])
 
-    def _others(self, features: Floats, own: Ints, n_jobs: int | None) -> Nearest:
+    def _others(self, features: Floats, self_places: Ints, n_jobs: int | None) -> Nearest:
         """A stored row is its own neighbour only if it stands for more than itself."""
         found = self._stored.nearest(features * self.scale, self.count + 1, n_jobs)
-        itself = (found.places == own[:, None]) & (self.weights[own] <= 1)[:, None]
+        itself = (found.places == self_places[:, None]) & (self.weights[self_places] <= 1)[:, None]
         kept = np.argsort(itself, axis=1, kind="stable")[:, :-1]
         return Nearest(np.take_along_axis(found.places, kept, 1), np.take_along_axis(found.squares, kept, 1))
 
@@ -120,14 +120,14 @@ class Neighbours(KeepsLayouts):
 
 @usual(Job.SCORING)
 @compiled
-def _from_crowd(places: Matrix[Ints], squares: Matrix[Floats], own: Ints, weights: Floats, near: int) -> Floats:
-    out = zeros(len(own), np.float64)
-    for row in range(len(own)):
+def _from_crowd(places: Matrix[Ints], squares: Matrix[Floats], self_places: Ints, weights: Floats, near: int) -> Floats:
+    out = zeros(len(self_places), np.float64)
+    for row in range(len(self_places)):
         taken = total = 0.0
         for slot in range(places.shape[1]):
             other = places[row, slot]
             if other >= 0:
-                mass = min(weights[np.uintp(other)] - (other == own[row]), near - taken)
+                mass = min(weights[np.uintp(other)] - (other == self_places[row]), near - taken)
                 taken, total = taken + mass, total + mass * np.sqrt(squares[row, slot])
         out[row] = total / max(taken, 1.0)
     return out
@@ -200,21 +200,23 @@ def _solve(steps: Floats, ridge: Vector, factor: Floats, w: Floats) -> None:
     """Replace w by (G + ridge)⁻¹w, by Cholesky's method. The factor's diagonal is kept as its reciprocal."""
     count, length = steps.shape[0], steps.shape[1] * LANES
     for i in range(count):
-        own = i * count * LANES
+        row_start = i * count * LANES
         for j in range(i + 1):
             other, entry, taken = j * count * LANES, ridge if i == j else splat(0.0), splat(0.0)
             entry = entry + _dot(steps, i * length, j * length, length)
             for k in range(0, j * LANES, LANES):
-                taken = fma(load(factor, own + k), load(factor, other + k), taken)
+                taken = fma(load(factor, row_start + k), load(factor, other + k), taken)
             entry = entry - taken
-            store(factor, own + j * LANES, 1.0 / root(entry) if i == j else entry * load(factor, other + j * LANES))
+            store(
+                factor, row_start + j * LANES, 1.0 / root(entry) if i == j else entry * load(factor, other + j * LANES)
+            )
         entry = load(w, i * LANES)
         for k in range(0, i * LANES, LANES):
-            entry = entry - load(factor, own + k) * load(w, k)
-        store(w, i * LANES, entry * load(factor, own + i * LANES))
+            entry = entry - load(factor, row_start + k) * load(w, k)
+        store(w, i * LANES, entry * load(factor, row_start + i * LANES))
     for i in range(count - 1, -1, -1):
-        own = i * count * LANES
-        entry = load(w, i * LANES) * load(factor, own + i * LANES)
+        row_start = i * count * LANES
+        entry = load(w, i * LANES) * load(factor, row_start + i * LANES)
         store(w, i * LANES, entry)
         for k in range(0, i * LANES, LANES):
-            store(w, k, load(w, k) - load(factor, own + k) * entry)
+            store(w, k, load(w, k) - load(factor, row_start + k) * entry)

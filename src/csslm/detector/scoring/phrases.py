@@ -20,7 +20,7 @@ def cell_in_words(name: str, value: object, remark: str) -> str:
 def cells_in_words(name: str, values: pl.Series, remarks: list[str]) -> pl.Series:
     """Do the same for many cells of a column."""
     if len(values) < _MANY:
-        phrases = [cell_in_words(name, *own) for own in zip(values.to_list(), remarks, strict=True)]
+        phrases = [cell_in_words(name, *parts) for parts in zip(values.to_list(), remarks, strict=True)]
         return pl.Series("", phrases, pl.String)
     cells = (f"{name} = " + _all_shown(values)).fill_null(f"{name} is missing")
     added = pl.Series("", remarks, pl.String)
@@ -45,11 +45,13 @@ def _all_shown(values: pl.Series) -> pl.Series:
     """Polars writes a float of up to six digits just as `shown` does."""
     written = pl.repeat(None, len(values), dtype=pl.String, eager=True)
     if values.dtype == pl.Float64:
-        own = values.cast(pl.String).str.strip_suffix(".0")
-        is_short = own.str.contains(r"^-?(0\.0{0,3})?[1-9](\.?\d){0,5}$")
-        written = own.zip_with(is_short.fill_null(False), written)
+        as_text = values.cast(pl.String).str.strip_suffix(".0")
+        is_short = as_text.str.contains(r"^-?(0\.0{0,3})?[1-9](\.?\d){0,5}$")
+        written = as_text.zip_with(is_short.fill_null(False), written)
     others = (written.is_null() & values.is_not_null()).arg_true()
-    return written.scatter(others, pl.Series([shown(own) for own in values.gather(others).to_list()], dtype=pl.String))
+    return written.scatter(
+        others, pl.Series([shown(value) for value in values.gather(others).to_list()], dtype=pl.String)
+    )
 
 
 def range_in_words(ends: Floats | Sequence[float]) -> str:
@@ -65,7 +67,7 @@ def range_in_words(ends: Floats | Sequence[float]) -> str:
 def ranges_in_words(ends: Floats) -> NDArray[np.object_]:
     """Do the same for many ranges. Few of them differ once they are rounded, and one of each is written."""
     if len(ends) < _MANY:
-        return np.array([range_in_words(own) for own in ends.tolist()], object)
+        return np.array([range_in_words(pair) for pair in ends.tolist()], object)
     with np.errstate(all="ignore"):
         digits = 1 - np.floor(np.log10(ends[:, 1] - ends[:, 0]))
         steps = ends * 10.0 ** digits[:, None]
@@ -73,7 +75,7 @@ def ranges_in_words(ends: Floats) -> NDArray[np.object_]:
     keys = np.where(is_plain[:, None], np.rint(steps), ends)
     rows = pl.DataFrame([keys[:, 0], keys[:, 1], np.where(is_plain, digits, 0.5)]).hash_rows().to_numpy()
     _, firsts, back = np.unique(rows, return_index=True, return_inverse=True)
-    return np.array([range_in_words(own) for own in ends[firsts].tolist()], object)[back]
+    return np.array([range_in_words(pair) for pair in ends[firsts].tolist()], object)[back]
 
 
 def commonest(names: Sequence[str], shares: Floats, with_shares: bool = False) -> str:

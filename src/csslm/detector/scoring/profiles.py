@@ -50,13 +50,13 @@ class Profiles:
     ) -> "Profiles":
         predictions = readings.predictions(cells, sides, n_jobs)
         with np.errstate(invalid="ignore", over="ignore"):
-            residuals = {place: usual_range(cells[:, place] - own) for place, own in predictions.items()}
+            residuals = {place: usual_range(cells[:, place] - predicted) for place, predicted in predictions.items()}
         profiles = []
         for place, (column, values) in enumerate(zip(columns, cells.T, strict=True)):
             categorical = isinstance(column.coder, Category)
             edges = _between_codes(values) if categorical else _round_quantiles(values)
-            own = usual_range(values), residuals.get(place, np.empty(0))
-            profiles.append(Profile(edges, _shares(edges, values, categorical), *own))
+            ranges = usual_range(values), residuals.get(place, np.empty(0))
+            profiles.append(Profile(edges, _shares(edges, values, categorical), *ranges))
         return cls(profiles, len(cells))
 
 

@@ -65,7 +65,7 @@ class Reasons:
             values = self._cells[name].gather(rows)
             phrases.append(cells_in_words(name, values, self._remarks(place, rows, values)))
         every = pl.concat([*phrases, pl.Series("", [None], pl.String)])
-        joined = pl.select(pl.concat_str([every.gather(own) for own in slots.T], separator="; ", ignore_nulls=True))
+        joined = pl.select(pl.concat_str([every.gather(slot) for slot in slots.T], separator="; ", ignore_nulls=True))
         return joined.to_series().replace("", "no single column stands out, but together they are unusual").alias("")
 
     def _remarks(self, place: int, rows: Ints, values: pl.Series) -> list[str]:
@@ -79,10 +79,10 @@ class Reasons:
         if self._context is None:
             return remarks
         readings, cells = self._context.readings, self._context.cells
-        for rule in reversed([own for own in readings.implications if own.column == place]):
-            by, own = self._columns[rule.by].name, cells[rows]
-            for k in np.flatnonzero(rule.broken(own) == 1).tolist():
-                meant = code_in_words(self._columns[place], int(rule.implied[int(own[k, rule.by])]))
+        for rule in reversed([rule for rule in readings.implications if rule.column == place]):
+            by, row_cells = self._columns[rule.by].name, cells[rows]
+            for k in np.flatnonzero(rule.broken(row_cells) == 1).tolist():
+                meant = code_in_words(self._columns[place], int(rule.implied[int(row_cells[k, rule.by])]))
                 remarks[k] = implied_in_words(meant, by, self._cells[by][int(rows[k])])
         if (marks := readings.stand_ins) is not None and place in marks.columns:
             found, places = marks.find(cells[rows])
@@ -97,14 +97,14 @@ class Reasons:
         remarks = np.where(self._columns[place].first_feature(values) >= _RARE, "rare" + usual, "").astype(object)
         if self._profiles is None or not (new := (codes := coder.read(values)) < 0).any():
             return remarks.tolist()
-        fitting = (own for own in coder.names if re.fullmatch(coder.pattern, own))
+        fitting = (name for name in coder.names if re.fullmatch(coder.pattern, name))
         if (codes == MISSHAPEN).any():
             remarks[codes == MISSHAPEN] = unlike_in_words(coder.spelled(next(fitting, "training's")))
         counts = dict(zip(coder.names, np.rint(shares * self._profiles.rows).astype(int).tolist(), strict=False))
         given = text.categories(values.filter(pl.Series(new))).fill_null("")
         slips = NearCopies.of(counts).among(given.unique().to_list())
-        meant = {own.value: f"rare, perhaps {shown(coder.spelled(own.meant))}" for own in slips if own.sure}
-        remarks[new] = [meant.get(own, remark) for own, remark in zip(given, remarks[new], strict=True)]
+        meant = {slip.value: f"rare, perhaps {shown(coder.spelled(slip.meant))}" for slip in slips if slip.sure}
+        remarks[new] = [meant.get(value, remark) for value, remark in zip(given, remarks[new], strict=True)]
         return remarks.tolist()
 
     def _plain_remarks(self, place: int, rows: Ints, values: pl.Series) -> list[str]:
@@ -127,7 +127,7 @@ class Reasons:
         remarks, numbers = np.array(_sides(self._columns[place], values), object), as_floats(values)
         in_a_group = np.zeros(len(rows), bool)
         if self._context is not None:
-            surprise, column, high, by = (own[rows] for own in self._context.findings)
+            surprise, column, high, by = (array[rows] for array in self._context.findings)
             found, side = (column == place) & (surprise > 0), np.where(high, "high", "low").astype(object)
             in_a_group = found & (by >= 0)
             remarks[found] = np.where((by == ALONE) | (remarks == side), side, side + " for the other columns")[found]
@@ -162,7 +162,7 @@ class Reasons:
     def _in_group(self, place: int, row: int, by: int, side: str) -> str:
         assert self._context is not None
         readings, column = self._context.readings, self._columns[by]
-        groups = next(own for own in readings.groups if (own.column, own.by) == (place, by))
+        groups = next(grouping for grouping in readings.groups if (grouping.column, grouping.by) == (place, by))
         (group,) = groups.places(readings.scaled(self._context.cells[row : row + 1]))
         given = self._cells[column.name][row : row + 1]
         return f"{side} {group_in_words(column, given)}, {usual_in_group(readings, groups, group)}"
@@ -182,7 +182,7 @@ def unlike_in_words(example: str) -> str:
 
 
 def usual_in_group(readings: Readings, groups: Groups, group: int) -> str:
-    centre, scale = (float(own[group] * readings.units[groups.column]) for own in (groups.centres, groups.scales))
+    centre, scale = (float(array[group] * readings.units[groups.column]) for array in (groups.centres, groups.scales))
     usual = range_in_words(centre + _USUAL_SCALES * scale * np.array([-1.0, 1.0]))
     return f"always {centre:.12g}" if group in groups.constant else usual
 

@@ -23,8 +23,10 @@ class Suggestions:
         precision = View(np.ones(len(self.mean)), view.axes, view.stretches**2)
         pulls = precision.apply(matrix - self.mean, n_jobs)[:, :-1]
         changes = np.empty_like(pulls)
-        for own in np.split(np.arange(len(self.owners)), np.flatnonzero(np.diff(self.owners)) + 1):
-            changes[:, own] = -np.einsum("ij,jk", pulls[:, own], np.linalg.inv(self._precision(own, own)))
+        for features in np.split(np.arange(len(self.owners)), np.flatnonzero(np.diff(self.owners)) + 1):
+            changes[:, features] = -np.einsum(
+                "ij,jk", pulls[:, features], np.linalg.inv(self._precision(features, features))
+            )
         return changes
 
     def _precision(self, rows: Ints, columns: Ints) -> Floats:
@@ -38,6 +40,6 @@ class Suggestions:
         directed, every = directions[columns] != 0, np.arange(len(self.mean))
         slopes = np.empty((int(directed.sum()), len(every)))
         for row, column in enumerate(columns[directed]):
-            own = np.flatnonzero(self.owners == column)
-            slopes[row] = -np.linalg.solve(self._precision(own, own), self._precision(own, every))[0]
+            features = np.flatnonzero(self.owners == column)
+            slopes[row] = -np.linalg.solve(self._precision(features, features), self._precision(features, every))[0]
         return Disarming(self.mean, places[directed], directions[columns][directed], slopes)

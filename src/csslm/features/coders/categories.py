@@ -91,4 +91,4 @@ def _spellings(values: pl.Series, names: pl.Series, wanted: list[str]) -> dict[s
     for name, cell, _ in counts.sort("len", "cell", descending=[True, False]).iter_rows():
         if name not in found or (not cell.isascii() and len(found[name]) < _MOST_SPELLINGS):
             found.setdefault(name, []).append(cell)
-    return {name: own for name, own in found.items() if own != [name]}
+    return {name: written for name, written in found.items() if written != [name]}

@@ -31,7 +31,7 @@ class CategoryBlock(NamedTuple):
             zeros.append(len(marks))
             marks += [marked.get(name, -1) for name in coder.names]
             rarities += [coder.unseen_rarity] * coder.width + coder.rarities.tolist()
-        places = (np.array(own, np.int64) for own in (columns, starts, zeros))
+        places = (np.array(values, np.int64) for values in (columns, starts, zeros))
         return cls(next(places), next(places), next(places), np.array(rarities), np.array(marks, np.int64))
 
     def encode(self, table: Floats, matrix: Floats) -> None:

@@ -23,9 +23,9 @@ class CategoryLookup:
 
     def __init__(self, names: Sequence[str], indicators: Sequence[str], pattern: str) -> None:
         self._pattern = re.compile(pattern) if pattern else None
-        first, second = ({name: place for place, name in enumerate(own)} for own in (names, indicators))
+        first, second = ({name: place for place, name in enumerate(listed)} for listed in (names, indicators))
         known = {name: (first.get(name, -1), second.get(name, -1)) for name in first | second}
-        quoted = {name[1:-1]: own for name, own in known.items() if len(name) > 2 and name[0] == name[-1] == "'"}
+        quoted = {name[1:-1]: place for name, place in known.items() if len(name) > 2 and name[0] == name[-1] == "'"}
         self.by_name = dict.fromkeys(text.MISSING, known.get("", (-1, -1))) | quoted | known
 
     def codes(self, values: Cells) -> Floats:
@@ -34,7 +34,9 @@ class CategoryLookup:
             if values.dtype == object:
                 return self._of_names(values.tolist())
             distinct, back = np.unique(values, return_inverse=True) if len(values) > 1 else (values, slice(None))
-            return np.array([self._code(self._of_number(own), str(own)) for own in distinct.tolist()], float)[back]
+            return np.array([self._code(self._of_number(number), str(number)) for number in distinct.tolist()], float)[
+                back
+            ]
         cells = values.cast(pl.String).fill_null("")
         present = cells.unique()
         found = self._of_names(text.categories(present, text.MISSING).fill_null("").to_list())
@@ -59,9 +61,9 @@ class CategoryLookup:
     @cached_property
     def by_number(self) -> dict[float, tuple[int, int]]:
         found: dict[float, tuple[int, int]] = {}
-        for name, own in self.by_name.items():
+        for name, place in self.by_name.items():
             try:
-                found[int(name) if name.lstrip("-").isdecimal() else float(name)] = own
+                found[int(name) if name.lstrip("-").isdecimal() else float(name)] = place
             except ValueError:
                 continue
         return found
@@ -72,4 +74,4 @@ class CategoryLookup:
         numbers = as_floats(names.cast(pl.Float64, strict=False))
         coded = dates.from_moments(coded_dates.to_moments(numbers, coded_dates.scheme_of("", numbers, None)[0]))
         moments = dates.read(names)["dmy"].fill_null(coded).cast(pl.String)
-        return {moment: own for moment, own in zip(moments, self.by_name.values(), strict=True) if moment}
+        return {moment: place for moment, place in zip(moments, self.by_name.values(), strict=True) if moment}

@@ -100,8 +100,10 @@ class Date(KeepsLayouts):
         if self.has_clock:
             features += [0.7 * wave(2 * np.pi * (seconds % DAY) / DAY) * ~blank for wave in (np.sin, np.cos)]
         if self.weekend is not None:
-            *own, changed = self._days.take(np.where(blank, self.weekend.centre > 0, _weekend(seconds)), axis=1)
-            features, novelty = features + own[:1], novelty + changed
+            *day_features, changed = self._days.take(
+                np.where(blank, self.weekend.centre > 0, _weekend(seconds)), axis=1
+            )
+            features, novelty = features + day_features[:1], novelty + changed
         if self.spans_decades:
             features.append(
                 3.0 * np.where(seconds > self.last, self.later, np.maximum(seconds - self.first, 0.0) / span)

@@ -51,8 +51,11 @@ class Text:
         parsed = grammar.parse(normal)
         mean = float(parsed.surprises.sum() / parsed.lengths.sum())
         usual = [mean]
-        for own, least in ((_excess(normal, parsed, mean), _LEAST_SPREAD), (np.log(parsed.lengths), _LEAST_LOG_SPREAD)):
-            low, middle, high = np.quantile(own, [0.16, 0.5, 0.84])
+        for measured, least in (
+            (_excess(normal, parsed, mean), _LEAST_SPREAD),
+            (np.log(parsed.lengths), _LEAST_LOG_SPREAD),
+        ):
+            low, middle, high = np.quantile(measured, [0.16, 0.5, 0.84])
             usual += [middle, max((high - low) / 2, least)]
         lessons = Lessons.fit(_sample(values, marks.anomalous), normal) if marks.anomalous.any() else None
         has_long = bool((values.cast(pl.String).str.len_chars() > tokens.MOST_CHARACTERS).any())
@@ -96,8 +99,8 @@ class Text:
         parsed, ends = self.grammar.parse(words), words.keys == END
         taught = self.lessons.strengths(words, parsed.new) if self.lessons else np.zeros(len(ends))
         rare = self.grammar.rarities(parsed.peers) > 1.5
-        its_own = rare[words.cells] & (self.grammar.words.of(words.keys) <= 2 * parsed.peers[words.cells])
-        odd = (its_own | (parsed.surprises > self.usual[0] + _SURPRISING)) & ~ends & ~words.numbered
+        is_unique = rare[words.cells] & (self.grammar.words.of(words.keys) <= 2 * parsed.peers[words.cells])
+        odd = (is_unique | (parsed.surprises > self.usual[0] + _SURPRISING)) & ~ends & ~words.numbered
         found = np.where(rare, RARE, "").astype(object)
         best = np.zeros(words.height)
         np.maximum.at(best, words.cells, taught)
@@ -121,7 +124,9 @@ class Templates(Category):
     def of(cls, coder: Text, values: pl.Series, marks: Marks) -> "Templates":
         plain = Category.fit(pl.Series(_by_cell(values, partial(_names, coder)).tolist()), marks, Scaling())
         plain = replace(plain, pattern="")
-        return cls(**{own.name: getattr(plain, own.name) for own in fields(plain)}, text=replace(coder, lessons=None))
+        return cls(
+            **{field.name: getattr(plain, field.name) for field in fields(plain)}, text=replace(coder, lessons=None)
+        )
 
     @property
     def is_prose(self) -> bool:
@@ -142,7 +147,9 @@ def _names(coder: Text, words: Tokens) -> NDArray[np.object_]:
 def _strings(values: Cells) -> list[str]:
     if isinstance(values, pl.Series):
         return values.cast(pl.String).fill_null("").to_list()
-    return [own if isinstance(own, str) else "" if own is None or own != own else str(own) for own in values.tolist()]
+    return [
+        cell if isinstance(cell, str) else "" if cell is None or cell != cell else str(cell) for cell in values.tolist()
+    ]
 
 
 def _by_cell(values: Cells, measure: Callable[[Tokens], NDArray[Any]]) -> NDArray[Any]:

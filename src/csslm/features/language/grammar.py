@@ -79,17 +79,17 @@ class Grammar:
         itself = self.has_seen(text)
         every, kept = _masked(_known(text, self.words, itself[text.cells]), self.slots)
         keys, cells = every[kept], text.cells[kept]
-        before, own, unknown = np.roll(keys, 1), itself[cells], keys == UNKNOWN
-        together = self.pairs.of(tokens.joined(before, keys)) - own
+        before, self_count, unknown = np.roll(keys, 1), itself[cells], keys == UNKNOWN
+        together = self.pairs.of(tokens.joined(before, keys)) - self_count
         escapes = self.escapes.of(before)
-        anywhere = np.maximum(self.firsts.of(keys) - own, 0.5) / (self.firsts.values.sum() + 1)
+        anywhere = np.maximum(self.firsts.of(keys) - self_count, 0.5) / (self.firsts.values.sum() + 1)
         # A new word costs less than the rarest known one if it is spelt like the others, and more if it is not.
         grams, owners = text.grams(np.flatnonzero(kept)[unknown])
         foreign = np.bincount(owners, self.grams.places(grams) < 0) / np.bincount(owners)
         anywhere[unknown] = (0.5 / (self.firsts.values.sum() + 1)) ** (0.75 + 0.5 * foreign)
         chances = np.where(
             (together >= _KNOWN) & ~unknown,
-            together / np.maximum(self.firsts.of(before) - own, np.maximum(together, 1.0)),
+            together / np.maximum(self.firsts.of(before) - self_count, np.maximum(together, 1.0)),
             np.where(escapes > 0, escapes, 1.0) * anywhere,
         )
         surprises, templates = np.zeros(len(kept)), tokens.of_sequences(keys, cells)

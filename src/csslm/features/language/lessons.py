@@ -9,7 +9,7 @@ from csslm.features.language.tokens import END, MASK, Tally, Tokens
 from csslm.kernels.arrays import Bools, Floats, Ints
 
 # A labelled cell counts for this much less towards its own words. Else any rare word would seem to give the label away.
-_OWN_SHARE = 0.7
+_SELF_SHARE = 0.7
 
 
 @dataclass(frozen=True)
@@ -37,10 +37,10 @@ class Lessons:
 
     def strengths(self, text: Tokens, new: Bools) -> Floats:
         """Tell how much each token speaks for an anomaly. One that is `new` may do so by its spelling."""
-        own = _OWN_SHARE * (self.seen.places(tokens.of_sequences(text.keys, text.cells)) >= 0)[text.cells]
+        self_count = _SELF_SHARE * (self.seen.places(tokens.of_sequences(text.keys, text.cells)) >= 0)[text.cells]
         found, expected = np.append(self.found.values, 0.0), np.append(self.expected, 1.0)
         words, pairs = (
-            _strength(found[places] - own, expected[places]) * usable
+            _strength(found[places] - self_count, expected[places]) * usable
             for places, usable in ((self.found.places(keys), usable) for keys, usable in _terms(text))
         )
         grams, owners = text.grams(np.flatnonzero(new))

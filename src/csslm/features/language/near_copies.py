@@ -51,7 +51,7 @@ class NearCopies:
         common = (
             value for value, count in several.items() if count >= _LEAST_COMMON and len(value) <= _MOST_CHARACTERS
         )
-        return cls(several, sorted(filter(None, common), key=lambda own: (-counts[own], own))[:_MOST_COMMON])
+        return cls(several, sorted(filter(None, common), key=lambda value: (-counts[value], value))[:_MOST_COMMON])
 
     @classmethod
     def fit(
@@ -60,20 +60,22 @@ class NearCopies:
         """Learn from a sample of a column, each row of which stands for so many. Also return the sample's slips."""
         every = replace(cls.of(counts), inflected=inflected)
         slips = every.among(list(counts))
-        slipped = {own.value for own in slips}
-        every = replace(every, common=[own for own in every.common if own not in slipped])
+        slipped = {slip.value for slip in slips}
+        every = replace(every, common=[value for value in every.common if value not in slipped])
         real = sum(count <= 2 and value not in slipped for value, count in counts.items())
-        by_chance = [own.closeness for own in every.among_the_common() if own.sure]
+        by_chance = [slip.closeness for slip in every.among_the_common() if slip.sure]
         for least in _CLOSENESSES:
-            chance = (sum(own >= least for own in by_chance) + 0.5 / max(least, 2) ** 2) / (len(every.common) + 1)
-            named = sum(own.sure and own.closeness >= least for own in slips)
+            chance = (sum(closeness >= least for closeness in by_chance) + 0.5 / max(least, 2) ** 2) / (
+                len(every.common) + 1
+            )
+            named = sum(slip.sure and slip.closeness >= least for slip in slips)
             if real * chance <= _FALSE_SHARE * max(named - 1, 0) + _FALSE_FINDS / rows_per_value:
-                return replace(every, least_closeness=least), [own for own in slips if own.closeness >= least]
+                return replace(every, least_closeness=least), [slip for slip in slips if slip.closeness >= least]
         return replace(every, common=[]), []
 
     def among(self, values: Sequence[str]) -> list[Slip]:
         """Find the slips among some distinct values. What was meant is several times as common."""
-        counts = np.array([self.counts.get(own, 1) for own in values])
+        counts = np.array([self.counts.get(value, 1) for value in values])
         return list(self._nearest(values, counts))
 
     def among_the_common(self) -> Iterator[Slip]:
@@ -86,22 +88,24 @@ class NearCopies:
         from rapidfuzz import process
         from rapidfuzz.distance import OSA
 
-        rows, sizes = np.array([(self.counts[own], len(own)) for own in self.common]).T
-        lengths, least_rows = np.array([len(own) for own in values]), np.minimum(4 * counts**2, _TIMES * counts)
+        rows, sizes = np.array([(self.counts[value], len(value)) for value in self.common]).T
+        lengths, least_rows = np.array([len(value) for value in values]), np.minimum(4 * counts**2, _TIMES * counts)
         wanted = np.flatnonzero((least_rows <= rows[0]) & (lengths > 0) & (lengths <= sizes.max() + 2))
         wanted = wanted[np.argsort(lengths[wanted], kind="stable")]
         for some in np.split(wanted, range(_BATCH, len(wanted), _BATCH)) if len(wanted) else ():
             most = max(int((lengths[some[-1]] + 2) / max(self.least_closeness, _SEVERAL)), 1)
-            given = [values[own] for own in some.tolist()]
+            given = [values[place] for place in some.tolist()]
             edits = process.cdist(given, self.common, scorer=OSA.distance, score_cutoff=most, dtype=np.uint8)
             edits[(edits == 0) | (rows < least_rows[some, None])] = most + 1
             nearest, fewest = edits.argmin(axis=1), edits.min(axis=1)
             closeness = np.maximum(lengths[some], sizes[nearest]) / fewest
             near = (fewest <= most) & ((fewest == 1) | (closeness >= _SEVERAL)) & (closeness >= self.least_closeness)
             for place in np.flatnonzero(near).tolist():
-                value, meant, own = given[place], self.common[nearest[place]], float(closeness[place])
+                value, meant, similarity = given[place], self.common[nearest[place]], float(closeness[place])
                 if not self._is_meant(value, meant, int(fewest[place])):
-                    yield Slip(value, meant, own, self._is_sure(value, meant, own, counts[some[place]] > 2))
+                    yield Slip(
+                        value, meant, similarity, self._is_sure(value, meant, similarity, counts[some[place]] > 2)
+                    )
 
     def _is_meant(self, value: str, meant: str, edits: int) -> bool:
         if _unnumbered(value) == _unnumbered(meant):
@@ -113,8 +117,8 @@ class NearCopies:
         if value.count(" ") != meant.count(" "):
             return edits > 2 and len(value) != len(meant)
         return " " in meant and any(
-            apart > max(len(other) / _SEVERAL, 1) or (len(own) > 2 and own in self._words)
-            for own, other, apart in _changed_words(value, meant)
+            apart > max(len(other) / _SEVERAL, 1) or (len(word) > 2 and word in self._words)
+            for word, other, apart in _changed_words(value, meant)
         )
 
     def _is_sure(self, value: str, meant: str, closeness: float, recurs: bool) -> bool:
@@ -135,14 +139,14 @@ class NearCopies:
         if _shape(value) != _shape(meant):
             return False
         return all(
-            own == other or k in self._varying.get(_shape(meant), ())
-            for k, (own, other) in enumerate(zip(value, meant, strict=True))
+            letter == other or k in self._varying.get(_shape(meant), ())
+            for k, (letter, other) in enumerate(zip(value, meant, strict=True))
         )
 
     @cached_property
     def _established(self) -> list[str]:
         """The values that are too common to be slips of any other."""
-        return [own for own in self.common if _TIMES * self.counts[own] > self.counts[self.common[0]]]
+        return [value for value in self.common if _TIMES * self.counts[value] > self.counts[self.common[0]]]
 
     @cached_property
     def _lengths(self) -> range:
@@ -159,7 +163,7 @@ class NearCopies:
 
     @cached_property
     def _words(self) -> set[str]:
-        return {word for own in self._established for word in own.split()}
+        return {word for value in self._established for word in value.split()}
 
     @cached_property
     def _varying(self) -> dict[str, set[int]]:
@@ -168,12 +172,12 @@ class NearCopies:
         for value in self.counts:
             families.setdefault(_shape(value), []).append(value)
         found = {
-            shape: {k for k, characters in enumerate(zip(*own, strict=True)) if len(set(characters)) > 1}
-            for shape, own in families.items()
-            if len(own) >= max(_FAMILY, len(self.counts) / 3)
+            shape: {k for k, characters in enumerate(zip(*family, strict=True)) if len(set(characters)) > 1}
+            for shape, family in families.items()
+            if len(family) >= max(_FAMILY, len(self.counts) / 3)
         }
         # Longer words are of one length by chance.
-        return {shape: own for shape, own in found.items() if "9" in shape or len(own) <= _LONGEST_CODE}
+        return {shape: places for shape, places in found.items() if "9" in shape or len(places) <= _LONGEST_CODE}
 
 
 def _changed_words(value: str, meant: str) -> list[tuple[str, str, int]]:
@@ -185,7 +189,7 @@ def _changed_words(value: str, meant: str) -> list[tuple[str, str, int]]:
         if value.count(" ") == meant.count(" ")
         else [(value, meant)]
     )
-    return [(own, other, OSA.distance(own, other)) for own, other in pairs if own != other]
+    return [(word, other, OSA.distance(word, other)) for word, other in pairs if word != other]
 
 
 def _unnumbered(value: str) -> str:

@@ -44,7 +44,7 @@ def is_learnt(expression: str) -> bool:
     """Tell a loose expression, or none, from any other, which might take for ever to match."""
     forms = expression.split("|")
     runs = r"[a-z]*(?:(?:\[a-z\]\+(?!\[a-z)|\[0-9\]\+(?!\[0-9))|\[a-z0-9\]\{\d\d?\}|\[ \]|\\x[0-7][0-9a-f])*"
-    return len(forms) <= _MOST_FORMS and all(re.fullmatch(rf"{runs}|\.\*\\x[0-7][0-9a-f]\.\*", own) for own in forms)
+    return len(forms) <= _MOST_FORMS and all(re.fullmatch(rf"{runs}|\.\*\\x[0-7][0-9a-f]\.\*", form) for form in forms)
 
 
 def _usual(table: pl.DataFrame, form: str, covered: float, most: int = 1) -> list[str]:
@@ -52,21 +52,21 @@ def _usual(table: pl.DataFrame, form: str, covered: float, most: int = 1) -> lis
     share = pl.col("rows").sum() / table["rows"].sum()
     forms = table.group_by(form).agg(pl.len(), share=share).filter(pl.col("share") >= _LEAST_SHARE).sort(form)
     holds = len(forms) <= most and forms["share"].sum() >= covered and forms["len"].sum() >= LEAST_DISTINCT
-    plain = all(own.isascii() and len(own) < _MOST_CHARACTERS for own in forms[form])
+    plain = all(value.isascii() and len(value) < _MOST_CHARACTERS for value in forms[form])
     return forms[form].to_list() if holds and plain else []
 
 
 def _of_runs(table: pl.DataFrame) -> Pattern | None:
     """Letters, digits and marks come in one of a few orders. Words have no pattern, unless all are of one length."""
     runs = _usual(table, "runs", _COVERED, _MOST_FORMS)
-    if not runs or any("a a" in own for own in runs):
+    if not runs or any("a a" in run for run in runs):
         return None
     sound = table.filter(pl.col("runs").is_in(runs))
     exact = [] if _counts_on(sound) else _usual(sound, "exact", _NEARLY_ALL)
-    if not all("9" in own for own in runs) and not exact:
+    if not all("9" in run for run in runs) and not exact:
         return None
     stem = "".join(_usual(sound, "stem", _NEARLY_ALL))
-    loose = "|".join(stem + _expression(own[bool(stem) :], "+") for own in runs)
+    loose = "|".join(stem + _expression(run[bool(stem) :], "+") for run in runs)
     return Pattern(loose, stem + _expression(exact[0][len(stem) :]) if exact else loose)
 
 

@@ -104,7 +104,9 @@ def batches(cells: Sequence[str], characters: int = _BATCH_CHARACTERS) -> Iterat
 
 def of(cells: Sequence[str]) -> Tokens:
     """Cut at least one cell into words."""
-    text = "\0".join([_shortened(own) if len(own) > MOST_CHARACTERS or "\0" in own else own for own in cells]) + "\0"
+    text = (
+        "\0".join([_shortened(cell) if len(cell) > MOST_CHARACTERS or "\0" in cell else cell for cell in cells]) + "\0"
+    )
     text = unicodedata.normalize("NFKC", text).replace("i\u0307", "i")  # That is what lower case makes of "İ".
     points = np.frombuffer(text.encode("utf-32-le", "replace"), np.int32)
     table = np.zeros((2, points.max() + 1), np.int32)

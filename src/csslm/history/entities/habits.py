@@ -160,7 +160,7 @@ class Habits:
 
     def closeness(self, number: int) -> Floats:
         """Return how closely each key's entities keep to their own usual in a number, as a share of the closest's."""
-        within = np.array([own.priors[number, Prior.WITHIN] for own in self.keys])
+        within = np.array([habit.priors[number, Prior.WITHIN] for habit in self.keys])
         return np.maximum(within.min() / within, _LEAST_CLOSENESS)
 
     def start(self) -> Memory:
@@ -271,7 +271,7 @@ class Habits:
 
     def _shares(self, key: int, store: Table, rows: Happenings, timing: _Timing, count: int) -> Iterator[_Share]:
         habit, others, (active, counted, due, gaps, only_last) = self.keys[key], rows.others(key), timing
-        own, theirs = (hashes[key] * habit.repeats for hashes in (rows.hashes, due.labels.hashes))
+        row_hashes, theirs = (hashes[key] * habit.repeats for hashes in (rows.hashes, due.labels.hashes))
         numbers = measured(rows.numbers, habit.priors[:, Prior.KNEE])
         known = np.column_stack([due.labels.moments, np.full(len(theirs), due.weight), due.labels.anomalies])
         rules = habit.span, habit.wait, habit.priors, habit.novelties, habit.poolings, self.amounts
@@ -283,12 +283,13 @@ class Habits:
             starts = due.rows
             if count > 1 or only_last == 1:
                 marks = (
-                    hashes == own[-1] if count == 1 else (hashes >> 40) % count == shard for hashes in (own, theirs)
+                    hashes == row_hashes[-1] if count == 1 else (hashes >> 40) % count == shard
+                    for hashes in (row_hashes, theirs)
                 )
                 mine, labels = (marked.nonzero()[0] for marked in marks)
                 starts = mine.searchsorted(due.rows[labels])
-            hashes, places = numbered(np.concatenate([own[mine], theirs[labels]]))
-            places, known_places = places[: (size := len(own[mine]))], places[size:]
+            hashes, places = numbered(np.concatenate([row_hashes[mine], theirs[labels]]))
+            places, known_places = places[: (size := len(row_hashes[mine]))], places[size:]
             by_row = rows.moments, active, counted, numbers, others, gaps[key]
             arrays = (np.ascontiguousarray(each[..., mine]) for each in by_row)
             given = places, *arrays, known_places, starts, known[labels], *rules, *times
@@ -305,7 +306,10 @@ def _with(
 
 
 def _advance(share: _Share) -> tuple[Sheet, Derived]:
-    memories, found = share.sheet.rows.copy(), Derived(*(np.zeros((len(share.given[0]), own)) for own in share.widths))
+    memories, found = (
+        share.sheet.rows.copy(),
+        Derived(*(np.zeros((len(share.given[0]), width)) for width in share.widths)),
+    )
     arguments: tuple[Any, ...] = (*share.given, memories, *found)
     recurrences.advance(*arguments)
     return Sheet(share.sheet.keys, memories).take(memories[:, recurrences.ROWS] > 0), found
@@ -314,9 +318,9 @@ def _advance(share: _Share) -> tuple[Sheet, Derived]:
 def measured(numbers: Floats, knees: Floats) -> Floats:
     """Put each column on its own scale, which is logarithmic beyond its knee if it has one."""
     found = np.clip(numbers, -_HUGE, _HUGE)
-    for own, knee in zip(found, knees.tolist(), strict=True):
+    for values, knee in zip(found, knees.tolist(), strict=True):
         if knee:
-            own[:] = knee * np.arcsinh(own / knee)
+            values[:] = knee * np.arcsinh(values / knee)
     return found
 
 

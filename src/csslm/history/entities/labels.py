@@ -29,7 +29,7 @@ class Marked(NamedTuple):
 
     def take(self, rows: Ints | Bools) -> "Marked":
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
-        return Marked._make(own.take(rows, axis=-1) for own in self)
+        return Marked._make(array.take(rows, axis=-1) for array in self)
 
     def then(self, others: "Marked") -> "Marked":
         return Marked._make(np.concatenate(pair, axis=-1) for pair in zip(self, others, strict=True))

@@ -28,7 +28,7 @@ class Pace(IntEnum):
 class Value(IntEnum):
     """The views of a number: against the entity's usual, and the recent mean of that over two spans."""
 
-    OWN, SHORT, MIDDLE = range(3)
+    DEVIATION, SHORT, MIDDLE = range(3)
 
 
 class Known(IntEnum):

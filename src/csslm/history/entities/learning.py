@@ -93,7 +93,7 @@ def _sample(pieces: Iterable[Happenings], key: int, hashes: Ints, numbers: int) 
         taken.append(piece.take(rows))
         if (count := count + len(rows)) == most:
             break
-    return Happenings(*(np.concatenate(own, axis=-1) for own in zip(*taken, strict=True)))
+    return Happenings(*(np.concatenate(arrays, axis=-1) for arrays in zip(*taken, strict=True)))
 
 
 def _by_entity(rows: Happenings, hashes: Ints) -> tuple[Happenings, Ints, Bools, Ints]:
@@ -109,7 +109,7 @@ def _habit(rows: Happenings, key: int, sides: Ints) -> Habit:
     length = float(np.ptp(rows.moments)) or 1.0
     waits = np.diff(rows.moments, prepend=0.0)[follows]
     apart = float(waits[waits > 0].mean()) if waits.any() else length
-    priors = [_prior(own, follows, ~rows.anomalous, side) for own, side in zip(rows.numbers, sides, strict=True)]
+    priors = [_prior(column, follows, ~rows.anomalous, side) for column, side in zip(rows.numbers, sides, strict=True)]
     ranges = np.minimum(np.log2(ages[follows]).astype(np.int64), AGES - 1)
     are_new = [_are_first(hashes, values)[follows] for values in rows.others(key)]
     novelties = [_novelties(is_new, ranges) for is_new in are_new]
@@ -133,8 +133,8 @@ def _are_first(hashes: Ints, values: Ints) -> Bools:
 def _novelties(is_new: Bools, ranges: Ints) -> Floats:
     """Return how often a value is new for an entity, by its range of age. One with few rows leans on the one before."""
     chances, new, rows = [0.25], np.bincount(ranges, is_new, AGES), np.bincount(ranges, None, AGES)
-    for own, count in zip(new, rows, strict=True):
-        chances.append((own + 2 * chances[-1]) / (count + 2))
+    for novel, count in zip(new, rows, strict=True):
+        chances.append((novel + 2 * chances[-1]) / (count + 2))
     return np.maximum(chances[1:], 0.5 / (len(ranges) + 1))
 
 

@@ -105,7 +105,7 @@ def advance(
             kept[_RECENT], kept[_RECENT + 1] = kept[_RECENT] * decays[0], kept[_RECENT + 1] * decays[1]
             shown[Value.SHORT] = _bad_side(kept[_RECENT] / math.sqrt(1.0 + fact[Fact.COUNT]), priors[k])
             shown[Value.MIDDLE] = _bad_side(kept[_RECENT + 1] / math.sqrt(1.0 + fact[Fact.MIDDLE_COUNT]), priors[k])
-            shown[Value.OWN] = _against_its_usual(numbers[k, row], priors[k], kept, fact[_FACTS + 2 * k :])
+            shown[Value.DEVIATION] = _against_its_usual(numbers[k, row], priors[k], kept, fact[_FACTS + 2 * k :])
         for k in range(len(others)):
             kept = memory[first_other + _OTHER * k :]
             view[first_view + k] = _novelty(others[k, row], memory[ROWS], novelties[k], kept)
@@ -262,9 +262,9 @@ def _take_in(known: Floats, span: float, memory: Floats) -> None:
         memory[_KNOWN_AT] = moment
     decays, is_latest = _decays(abs(moment - memory[_KNOWN_AT]), span), moment > memory[_KNOWN_AT]
     for k in range(3):
-        earlier, own = (decays[k], 1.0) if is_latest else (1.0, decays[k])
-        memory[_KNOWN + k] = memory[_KNOWN + k] * earlier + rows * own
-        memory[_BAD + k] = max(memory[_BAD + k] * earlier + anomalies * own, 0.0)
+        earlier, weight = (decays[k], 1.0) if is_latest else (1.0, decays[k])
+        memory[_KNOWN + k] = memory[_KNOWN + k] * earlier + rows * weight
+        memory[_BAD + k] = max(memory[_BAD + k] * earlier + anomalies * weight, 0.0)
     memory[_KNOWN_AT] = max(moment, memory[_KNOWN_AT])
     if anomalies > 0 and (not memory[_RUN] or moment > memory[_LAST_BAD] + RATIO * span):
         memory[_FIRST_BAD], memory[_LAST_BAD], memory[_RUN] = moment, moment, anomalies

@@ -53,8 +53,8 @@ class Whose(NamedTuple):
 
     @classmethod
     def of(cls, columns: Mapping[str, pl.Series], anomalous: Bools | None) -> "Whose":
-        cells = pl.DataFrame([own.cast(pl.String).alias(str(k)) for k, own in enumerate(columns.values())])
-        hashes = np.array([_hashed(own) for own in cells])
+        cells = pl.DataFrame([column.cast(pl.String).alias(str(k)) for k, column in enumerate(columns.values())])
+        hashes = np.array([_hashed(column) for column in cells])
         marks = np.zeros(cells.height, bool) if anomalous is None else np.array(anomalous)
         return cls(tuple(columns), hashes.view(np.int64), cells, marks)
 
@@ -96,7 +96,7 @@ class Whose(NamedTuple):
         places = [key] if len(self.hashes) == len(self.titles) else range(len(self.titles))
         cells = self.cells_of(row)
         values = [_written(cells[place]) for place in places]
-        name = ", ".join(f"{self.titles[place]} {own}" for place, own in zip(places, values, strict=True))
+        name = ", ".join(f"{self.titles[place]} {value}" for place, value in zip(places, values, strict=True))
         return Entity(key, int(self.hashes[key, row]), name, name if len(self.titles) > 1 else values[0])
 
 
@@ -132,10 +132,10 @@ def _first_of_each(hashes: Ints) -> tuple[Ints, Ints]:
     """Number the hashes in the order in which they first come, with −1 for a blank. Also return those first rows."""
     places, firsts, distinct = empty(len(hashes), np.int64), empty(len(hashes), np.int64), empty(len(hashes), np.int64)
     slots, count = zeros(64, np.int32), 0
-    for row, own in enumerate(hashes):
-        slot = _slot(own, slots, distinct)
-        if not slots[slot] and own != NOBODY:
-            firsts[count], distinct[count] = row, own
+    for row, row_hash in enumerate(hashes):
+        slot = _slot(row_hash, slots, distinct)
+        if not slots[slot] and row_hash != NOBODY:
+            firsts[count], distinct[count] = row, row_hash
             slots[slot] = count = count + 1
         places[row] = slots[slot] - 1
         if 2 * count > len(slots):
@@ -146,10 +146,10 @@ def _first_of_each(hashes: Ints) -> tuple[Ints, Ints]:
 
 
 @inlined
-def _slot(own: int, slots: NDArray[np.int32], distinct: Ints) -> np.intp:
+def _slot(row_hash: int, slots: NDArray[np.int32], distinct: Ints) -> np.intp:
     """Probe a table of places in `distinct`, counted from one, up to this hash or a free slot."""
-    slot = np.intp(mix(np.uint64(own))) & (len(slots) - 1)
-    while slots[slot] and distinct[slots[slot] - 1] != own:
+    slot = np.intp(mix(np.uint64(row_hash))) & (len(slots) - 1)
+    while slots[slot] and distinct[slots[slot] - 1] != row_hash:
         slot = (slot + 1) & (len(slots) - 1)
     return slot
 
@@ -165,4 +165,4 @@ def grouped(hashes: Ints) -> dict[int, Ints]:
     """Return the places of each entity's rows, ascending."""
     order = np.argsort(hashes, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(hashes[order])) + 1)
-    return {int(hashes[own[0]]): own for own in groups if len(own)}
+    return {int(hashes[rows[0]]): rows for rows in groups if len(rows)}

@@ -90,9 +90,9 @@ def fill(typing: Any, array: Any, value: Any) -> Any:
     """Set every value of a C-ordered array."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        own = context.make_array(array)(context, builder, given[0])
-        with cgutils.for_range(builder, own.nitems) as loop:
-            context.pack_value(builder, array.dtype, given[1], builder.gep(own.data, [loop.index]))
+        struct = context.make_array(array)(context, builder, given[0])
+        with cgutils.for_range(builder, struct.nitems) as loop:
+            context.pack_value(builder, array.dtype, given[1], builder.gep(struct.data, [loop.index]))
         return context.get_dummy_value()
 
     return (types.void(array, array.dtype), generate) if array.layout == "C" and array.mutable else None

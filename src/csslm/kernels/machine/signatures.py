@@ -44,7 +44,7 @@ def _writable(kind: Any) -> Any:
 def _type_of(hint: Any) -> Any:
     hint, *marks = get_args(hint) if get_origin(hint) is Annotated else (hint,)
     if get_origin(hint) is tuple:
-        return types.BaseTuple.from_types([_type_of(own) for own in get_args(hint)])
+        return types.BaseTuple.from_types([_type_of(argument) for argument in get_args(hint)])
     if hasattr(hint, "_fields"):
         return types.BaseTuple.from_types(declared(hint), hint)
     if get_origin(hint) is None:

@@ -125,10 +125,10 @@ def _limit(values: Floats, start: int, stop: int, count: int, high: float) -> fl
     """Lower `high` until `count` values, and few more, are within it."""
     least, most, above = splat(high), splat(0.0), splat(NO_COUNT)
     for place in range(start, stop, LANES):
-        own = load(values, place)
-        least, above = minimum(own, least), count_greater(own, high, above)
+        vector = load(values, place)
+        least, above = minimum(vector, least), count_greater(vector, high, above)
         if high == FINITE:
-            most = maximum(if_greater(own, high, 0.0, own), most)
+            most = maximum(if_greater(vector, high, 0.0, vector), most)
     within, enough = stop - start - int(total(above - NO_COUNT)), count + count // 3 + 8
     if within <= enough:
         return high

@@ -64,8 +64,8 @@ class RoundedRows(NamedTuple):
         X, (places, squares) = np.ascontiguousarray(X), Nearest.room(len(X), count)
 
         def task(start: int, stop: int) -> None:
-            own = slice(start, stop)
-            _search(X[own], *self.grid.rounded(X[own], 4), self.panels, self.rows, places[own], squares[own])
+            span = slice(start, stop)
+            _search(X[span], *self.grid.rounded(X[span], 4), self.panels, self.rows, places[span], squares[span])
 
         over_rows(task, len(X), 0.4 * len(self.panels) + 256.0 * count, n_jobs)
         return Nearest(places, squares)
@@ -74,7 +74,7 @@ class RoundedRows(NamedTuple):
 @intrinsic
 def _larger(typing: Any, left: Any, right: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        one, two = (builder.bitcast(own, WORDS) for own in given)
+        one, two = (builder.bitcast(value, WORDS) for value in given)
         return builder.bitcast(builder.select(builder.icmp_signed(">", one, two), one, two), given[0].type)
 
     return left(left, right), generate
@@ -95,7 +95,7 @@ def _search(
     rough, best = empty((4, width), np.int32), empty(min(-(-_GROUPS_EACH * count // WIDTH) * WIDTH, width), np.int32)
     values, owners = empty(width + 2 * LANES, np.float64), empty(width + 4, np.int64)
     scratch = empty(MOST_RANKED, np.float64), empty(MOST_RANKED, np.int64), empty(MOST_RANKED, np.float64)
-    own, error = zeros(stored.shape[1], np.float64), np.sqrt(X.shape[1])
+    query, error = zeros(stored.shape[1], np.float64), np.sqrt(X.shape[1])
     for top in range(0, len(X), 4):
         for left in range(0, width, WIDTH):
             store_rows(rough, left, width, closeness(rounded, top, panels, left))
@@ -105,9 +105,9 @@ def _search(
             reach = np.sqrt(-2.0 * _floor(rough[row - top], best, count)) + 2.0 * error + 1.0
             limit = int(max(-0.5 * reach * reach - 2.0, _NOWHERE))
             for column in range(X.shape[1]):
-                own[column] = X[row, column]
+                query[column] = X[row, column]
             size = _above(rough[row - top], limit, far[row], len(stored), owners)
-            _measure(own, stored, size, owners, values)
+            _measure(query, stored, size, owners, values)
             # Beside a distance that overflows, the stored rows are all in one place.
             size *= values[0] <= FINITE
             keep_least(values, owners, size, scratch, places[row], squares[row])

@@ -94,8 +94,8 @@ def _copy(typing: Any, target: Any, place: Any, values: Any, source: Any) -> Any
     """Copy a strip."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        own = builder.load(address(context, builder, values, given[2:], _STORED), align=2, typ=_STORED)
-        builder.store(own, address(context, builder, target, given[:2], _STORED), align=2)
+        strip = builder.load(address(context, builder, values, given[2:], _STORED), align=2, typ=_STORED)
+        builder.store(strip, address(context, builder, target, given[:2], _STORED), align=2)
         return context.get_dummy_value()
 
     return types.void(target, types.intp, values, types.intp), generate
@@ -107,10 +107,10 @@ def _add(typing: Any, singles: Any, place: Any, values: Any, source: Any, factor
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         target = address(context, builder, singles, given[:2], _SINGLES)
-        own = builder.load(address(context, builder, values, given[2:4], _STORED), align=2, typ=_STORED)
-        own = builder.sitofp(builder.zext(own, ir.VectorType(ir.IntType(32), STRIP)), _SINGLES)
+        strip = builder.load(address(context, builder, values, given[2:4], _STORED), align=2, typ=_STORED)
+        strip = builder.sitofp(builder.zext(strip, ir.VectorType(ir.IntType(32), STRIP)), _SINGLES)
         before = builder.load(target, align=4, typ=_SINGLES)
-        builder.store(call(builder, "fmuladd", own, repeated(builder, given[4], _SINGLES), before), target, align=4)
+        builder.store(call(builder, "fmuladd", strip, repeated(builder, given[4], _SINGLES), before), target, align=4)
         return context.get_dummy_value()
 
     return types.void(singles, types.intp, values, types.intp, types.float32), generate

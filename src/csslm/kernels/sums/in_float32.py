@@ -113,9 +113,9 @@ def _add(typing: Any, values: Any, term: Any) -> Any:
 @intrinsic
 def _add_multiple(typing: Any, sums: Any, values: Any, factor: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        before, own = (builder.bitcast(value, _SINGLES) for value in given[:2])
+        before, vector = (builder.bitcast(value, _SINGLES) for value in given[:2])
         return builder.bitcast(
-            call(builder, "fmuladd", own, repeated(builder, given[2], _SINGLES), before), given[0].type
+            call(builder, "fmuladd", vector, repeated(builder, given[2], _SINGLES), before), given[0].type
         )
 
     return sums(sums, values, types.float32), generate
@@ -139,9 +139,11 @@ def _as_doubles(typing: Any, singles: Any) -> Any:
     """Add the two halves, in float64."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        own, lanes = builder.bitcast(given[0], _SINGLES), ir.VectorType(_INDEX, LANES)
+        vector, lanes = builder.bitcast(given[0], _SINGLES), ir.VectorType(_INDEX, LANES)
         halves = (ir.Constant(lanes, list(range(first, first + LANES))) for first in (0, LANES))
-        return builder.fadd(*(builder.fpext(builder.shuffle_vector(own, own, half), given[0].type) for half in halves))
+        return builder.fadd(
+            *(builder.fpext(builder.shuffle_vector(vector, vector, half), given[0].type) for half in halves)
+        )
 
     return singles(singles), generate
 

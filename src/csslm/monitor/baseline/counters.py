@@ -32,7 +32,7 @@ def recognise(values: Floats, steps: Floats) -> Counter:
     if down.any() and np.mean((after[down] < before[down] / 2) | (after[down] <= 2 * usual)) < 0.8:
         return Counter()
     # Unless the steps tell otherwise, a longer wait has more to count.
-    by_row, by_time = (np.std(np.log(own)) for own in (rises[up], rises[up] / np.maximum(steps[1:][up], 0.5)))
+    by_row, by_time = (np.std(np.log(amounts)) for amounts in (rises[up], rises[up] / np.maximum(steps[1:][up], 0.5)))
     return Counter(1 + bool(by_time <= by_row + 0.01), max(_RISES_AT_A_RESTART * usual, *(1.5 * after[down])[-5:], 0.0))
 
 

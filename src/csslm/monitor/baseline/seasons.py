@@ -94,14 +94,14 @@ def learn(local: Floats, values: Floats, blocks: Ints, step: float) -> CrossFitt
     grid = _without_the_trend(grid, 7 if days >= _GROUPINGS[1][1] else 1)
 
     without = [_effects(np.where(owners == block, np.nan, grid), slot, days) for block in range(count)]
-    left = grid - sum(np.where(owners == block, own[:, None], 0.0) for block, own in enumerate(without))
+    left = grid - sum(np.where(owners == block, effects[:, None], 0.0) for block, effects in enumerate(without))
     if not (kept := _explained(grid, left)).any():
         return CrossFitted(nothing, [nothing] * count)
-    tables = [own[kept] for own in (_effects(grid, slot, days), *without)]
-    length = 7 if any((own != own[:, :1]).any() for own in tables) else 1
+    tables = [effects[kept] for effects in (_effects(grid, slot, days), *without)]
+    length = 7 if any((effects != effects[:, :1]).any() for effects in tables) else 1
     places = nothing.places.copy()
     places[varying[kept]] = np.arange(kept.sum())
-    whole, *others = (Seasons(places, slot, origin, own[:, :length].reshape(kept.sum(), -1)) for own in tables)
+    whole, *others = (Seasons(places, slot, origin, effects[:, :length].reshape(kept.sum(), -1)) for effects in tables)
     return CrossFitted(whole, others)
 
 
@@ -111,10 +111,10 @@ def _by_slot(slots: Ints, values: Floats, blocks: Ints, slot: float) -> tuple[Fl
     weeks = min(slots.max() // week - slots.min() // week + 1, max(_MOST_CELLS // (week * len(values)), _LEAST_WEEKS))
     slots = slots - (slots.max() // week + 1 - weeks) * week
     grid, owners = np.empty((len(values), weeks * week)), np.full(weeks * week, -1)
-    for means, own in zip(grid, values, strict=True):
-        known = (slots >= 0) & np.isfinite(own)
+    for means, column in zip(grid, values, strict=True):
+        known = (slots >= 0) & np.isfinite(column)
         means[:] = _ratio(
-            np.bincount(slots[known], own[known], len(means)), np.bincount(slots[known], None, len(means))
+            np.bincount(slots[known], column[known], len(means)), np.bincount(slots[known], None, len(means))
         )
     owners[slots[slots >= 0]] = blocks[slots >= 0]
     return grid.reshape(len(values), weeks, 7, -1), owners.reshape(weeks, 7, -1)
@@ -131,18 +131,18 @@ def _mean(values: Floats, axis: int | tuple[int, ...]) -> Floats:
 def _median(values: Floats) -> Floats:
     """Take the median along the second axis, passing over NaN."""
     ascending, counts = np.sort(values, axis=1), (values == values).sum(axis=1, keepdims=True)
-    lower, upper = (np.take_along_axis(ascending, own, 1)[:, 0] for own in ((counts - 1) // 2, counts // 2))
+    lower, upper = (np.take_along_axis(ascending, middle, 1)[:, 0] for middle in ((counts - 1) // 2, counts // 2))
     return (lower + upper) / 2
 
 
 def _without_the_trend(grid: Floats, days: int) -> Floats:
     """Take away the mean of the cycle round each slot. A few gross values must not move that."""
     flat, window = grid.reshape(len(grid), -1), days * grid.shape[-1]
-    low, high = np.nan_to_num(np.ma.filled([_quantiles(own) for own in flat])).T[:, :, None]
+    low, high = np.nan_to_num(np.ma.filled([_quantiles(values) for values in flat])).T[:, :, None]
     tamed, present = np.clip(flat, 2 * low - high, 2 * high - low), np.flatnonzero((flat == flat).any(axis=0))
     starts = np.clip(np.arange(flat.shape[1]) - window // 2, present[0], max(present[-1] + 1 - window, present[0]))
     stops = np.minimum(starts + window, flat.shape[1])
-    sums, counts = (np.pad(np.nancumsum(own, axis=1), ((0, 0), (1, 0))) for own in (tamed, flat == flat))
+    sums, counts = (np.pad(np.nancumsum(values, axis=1), ((0, 0), (1, 0))) for values in (tamed, flat == flat))
     return (flat - _ratio(sums[:, stops] - sums[:, starts], counts[:, stops] - counts[:, starts])).reshape(grid.shape)
 
 
@@ -155,8 +155,8 @@ def _effects(grid: Floats, slot: float, days: float) -> Floats:
     """Return each column's pattern, by weekday and slot."""
     columns, weeks, _, slots = grid.shape
     effects = np.zeros((columns, 7, slots))
-    widths = sorted({own for wanted in _WIDTHS if slots % (own := max(round(wanted / slot), 1)) == 0}, reverse=True)
-    for group in (list(own) for grouping, least in _GROUPINGS if days >= least for own in grouping):
+    widths = sorted({count for wanted in _WIDTHS if slots % (count := max(round(wanted / slot), 1)) == 0}, reverse=True)
+    for group in (list(days_alike) for grouping, least in _GROUPINGS if days >= least for days_alike in grouping):
         for width in widths:
             left = (grid[:, :, group] - effects[:, None, group]).reshape(columns, weeks * len(group), -1, width)
             found = _beyond_chance(_mean(left, 3) if width > 1 else left[..., 0], len(group) < 7)
@@ -168,9 +168,9 @@ def _beyond_chance(samples: Floats, is_later: bool) -> Floats:
     """Return the median of each stretch over the days, shrunk to nothing where chance could explain it."""
     middles, counts = _median(samples), (samples == samples).sum(axis=1)
     departures = np.abs(samples - middles[:, None])
-    own = 1.48 * _median(departures) * np.sqrt(_ratio(counts, counts - 1.0))
+    slot_spread = 1.48 * _median(departures) * np.sqrt(_ratio(counts, counts - 1.0))
     pooled = 1.48 * _median(np.where(departures > 0, departures, np.nan).reshape(len(samples), -1, 1))
-    error = 1.25 * np.fmax(own, pooled) / np.sqrt(np.where(counts > 1, counts, np.nan))
+    error = 1.25 * np.fmax(slot_spread, pooled) / np.sqrt(np.where(counts > 1, counts, np.nan))
     chance = math.sqrt(2 * math.log(samples.shape[2] * (20 if is_later else 4))) * error
     stands_out = np.abs(middles) > chance
     return np.where(stands_out, middles * (1 - (chance / np.where(stands_out, middles, np.inf)) ** 4), 0.0)
@@ -186,9 +186,9 @@ def _spread_out(values: Floats, width: int) -> Floats:
 
 def _explained(grid: Floats, left: Floats) -> Bools:
     """Mark the columns whose patterns held in the blocks that they were not learnt from."""
-    before, after = (own.reshape(len(own), -1, 1) for own in (grid, left))
-    before, after = (np.abs(own - _median(own)[:, None])[..., 0] for own in (before, after))
+    before, after = (values.reshape(len(values), -1, 1) for values in (grid, left))
+    before, after = (np.abs(values - _median(values)[:, None])[..., 0] for values in (before, after))
     # A gross value that no pattern explains must not drown what one does.
     size = _mean(before, 1)[:, None]
-    before, after = (np.minimum(_ratio(own, size), 10.0) for own in (before, after))
+    before, after = (np.minimum(_ratio(departures, size), 10.0) for departures in (before, after))
     return (_mean(after**2, 1) < (1 - _LEAST_GAIN) * _mean(before**2, 1)) & (_mean(after, 1) < _mean(before, 1))

@@ -53,7 +53,7 @@ def every_input(watched: Watched, habits: Habits) -> Iterator[Input]:
     for key, habit in enumerate(habits.keys):
         subjects = [
             *[Subject(About.PACE, key)] * len(Pace),
-            *(own for own in numbers for _ in Value),
+            *(number for number in numbers for _ in Value),
             *categories,
             *[Subject(About.PARTNER, key)] * (len(habits.keys) - 1),
             *[Subject(About.LABELS, key)] * (len(Known) * (habits.delay is not None)),
@@ -78,11 +78,11 @@ def happenings(rows: Rows) -> Happenings:
     )
 
 
-def values(own: Input, rows: Rows, derived: list[Derived]) -> Floats:
+def values(wanted: Input, rows: Rows, derived: list[Derived]) -> Floats:
     """Return one input. A time is in seconds on the wall clock."""
-    if own.key >= 0:
-        return derived[own.key].views[:, own.view]
-    about, place = own.subject
+    if wanted.key >= 0:
+        return derived[wanted.key].views[:, wanted.view]
+    about, place = wanted.subject
     return (
         rows.times.local / 1e6
         if about is About.TIME
@@ -114,7 +114,9 @@ def shape_of(given: Input, values: Floats, habits: Habits, labelled: bool) -> Fl
         shape[int(side < 0)] = np.median(known)
     elif given.key >= 0 and not labelled:
         unit = max(float(np.quantile(np.abs(known), 0.99)) / _RARE, 1.0) if len(known) else 1.0
-        is_past = about is About.PACE or (about is About.NUMBER and (given.view - len(Pace)) % len(Value) != Value.OWN)
+        is_past = about is About.PACE or (
+            about is About.NUMBER and (given.view - len(Pace)) % len(Value) != Value.DEVIATION
+        )
         weight = _OF_THE_PAST if is_past or about is About.SUM else _OF_A_VISIT if about is About.VISIT else 1.0
         weight *= habits.closeness(place)[given.key] if about is About.NUMBER else 1.0
         shape[2:] = _MARGIN * unit, weight / unit

@@ -46,7 +46,7 @@ _EARLY, _ENOUGH = 1 / 3, (20_000, 300)
 # The anomalies differ in a view if its AUROC is so far from a half, and three standard errors.
 _LEAST_LEAD, _LEVELS = 0.05, (About.LEVEL, About.PAIR)
 # A category belongs to an entity, as a name or an address does, if it is new for it less often than this.
-_OWN, _FEW_LEVELS = 0.05, 32
+_RARELY_NEW, _FEW_LEVELS = 0.05, 32
 # A key has a standing population if at most so many entities, of at least so many rows, have this share of all rows.
 _MOST_STANDING, _STANDING_ROWS, _OF_STANDING = 1000, 100, 0.9
 # A visit is shorter than any day, even one on which the clocks change.
@@ -69,7 +69,7 @@ def fit_events(
     habits = learning.learn(
         lambda: map(inputs.happenings, timeline.pieces), timeline.times.moments, hashes, sides, *times, money
     )
-    chosen = [own for own in inputs.every_input(watched, habits) if _is_given(own, timeline, habits)]
+    chosen = [candidate for candidate in inputs.every_input(watched, habits) if _is_given(candidate, timeline, habits)]
     kept = _kept(timeline, len(chosen), settings.false_alarm_rate)
 
     pieces, numbers, stakes, memory, done = [], [], [], habits.start(), 0
@@ -87,7 +87,10 @@ def fit_events(
     levels = [each for each in columns if each.subject.about in _LEVELS]
     if not any(_tells_apart(columns[each], anomalous) for each in levels):
         columns = {each: values for each, values in columns.items() if each not in levels}
-    shapes = {own.name: inputs.shape_of(own, values[~anomalous], habits, labelled) for own, values in columns.items()}
+    shapes = {
+        feature.name: inputs.shape_of(feature, values[~anomalous], habits, labelled)
+        for feature, values in columns.items()
+    }
     frame = pl.DataFrame(list(map(_typed, columns, inputs.shaped(columns.values(), np.array(list(shapes.values()))))))
     detector = _detector(Labelled(frame, anomalous, checked), list(columns), settings)
     read = detector.encoder.read(frame.filter(~anomalous))
@@ -105,8 +108,8 @@ def fit_events(
         notes=[*timeline.notes, *watched.notes(timeline.schema.kinds)],
         habits=habits,
         detector=detector,
-        shapes=np.array([shapes[own.name] for own in detector.encoder.columns]),
-        middles=np.array([_middle(own) for own in read]),
+        shapes=np.array([shapes[column.name] for column in detector.encoder.columns]),
+        middles=np.array([_middle(values) for values in read]),
         usual=usual,
         whole=whole,
         exposure=weighed,
@@ -144,8 +147,10 @@ def _is_given(given: Input, timeline: Timeline, habits: Habits) -> bool:
         return labelled
     if given.key >= 0 or about is About.TIME:
         return True
-    is_own = any(habit.repeats and habit.novelties[place, 0] < _OWN for habit in habits.keys)
-    return not is_own or (labelled and len(list(timeline.watched.categories.values())[place].names) <= _FEW_LEVELS)
+    is_bound_to_entity = any(habit.repeats and habit.novelties[place, 0] < _RARELY_NEW for habit in habits.keys)
+    return not is_bound_to_entity or (
+        labelled and len(list(timeline.watched.categories.values())[place].names) <= _FEW_LEVELS
+    )
 
 
 def _tells_apart(values: Floats, anomalous: Bools) -> bool:
@@ -169,11 +174,12 @@ def _kept(timeline: Timeline, width: int, rate: float) -> Bools:
 
 def _usual(numbers: Floats) -> tuple[Floats, Ints]:
     """Return `Events.usual`, and mark the columns of whole numbers."""
-    known = [own[np.isfinite(own)] if np.isfinite(own).any() else np.zeros(1) for own in numbers]
+    known = [column[np.isfinite(column)] if np.isfinite(column).any() else np.zeros(1) for column in numbers]
     usual = [
-        [*np.quantile(own, [0.05, 0.5, 0.95], method="nearest"), 0.0 if own.min() >= 0 else -np.inf] for own in known
+        [*np.quantile(column, [0.05, 0.5, 0.95], method="nearest"), 0.0 if column.min() >= 0 else -np.inf]
+        for column in known
     ]
-    return np.array(usual).reshape(-1, 4), np.array([(own == own.round()).all() for own in known], np.int64)
+    return np.array(usual).reshape(-1, 4), np.array([(column == column.round()).all() for column in known], np.int64)
 
 
 def _middle(values: Floats) -> float:
@@ -191,25 +197,27 @@ def _hours(local: Floats) -> Floats:
     return rates / rates[rates > 0].mean()
 
 
-def _kind(own: Input) -> str:
+def _kind(feature: Input) -> str:
     return (
-        "number" if own.key >= 0 else {About.TIME: "date", About.CATEGORY: "category"}.get(own.subject.about, "number")
+        "number"
+        if feature.key >= 0
+        else {About.TIME: "date", About.CATEGORY: "category"}.get(feature.subject.about, "number")
     )
 
 
-def _typed(own: Input, values: Floats) -> pl.Series:
-    if _kind(own) == "date":
-        return pl.Series(own.name, np.rint(values * 1e6)).cast(pl.Int64).cast(pl.Datetime("us"))
-    cells = pl.Series(own.name, values, nan_to_null=True)
-    return cells.cast(pl.Int64).cast(pl.String) if _kind(own) == "category" else cells
+def _typed(feature: Input, values: Floats) -> pl.Series:
+    if _kind(feature) == "date":
+        return pl.Series(feature.name, np.rint(values * 1e6)).cast(pl.Int64).cast(pl.Datetime("us"))
+    cells = pl.Series(feature.name, values, nan_to_null=True)
+    return cells.cast(pl.Int64).cast(pl.String) if _kind(feature) == "category" else cells
 
 
 def _detector(rows: Labelled, chosen: list[Input], settings: DetectorSettings) -> Detector:
     names = rows.frame.columns
-    schema = Schema(names, True, {own.name: _kind(own) for own in chosen}, names, {})
+    schema = Schema(names, True, {feature.name: _kind(feature) for feature in chosen}, names, {})
     given = replace(settings, directions=None, column_types=None, column_weights="auto")
     if not rows.anomalous.any():
-        weights = {own.name: 1.0 if own.key >= 0 else _OF_A_CELL for own in chosen}
+        weights = {feature.name: 1.0 if feature.key >= 0 else _OF_A_CELL for feature in chosen}
         given = replace(given, scaling="none", column_weights=weights)
     return replace(
         fit_detector(LocalParts([rows]), schema, given, [], None if rows.anomalous.any() else _UNLABELLED), notes=[]
@@ -219,13 +227,13 @@ def _detector(rows: Labelled, chosen: list[Input], settings: DetectorSettings) -
 def _standing(timeline: Timeline, hashes: Ints, trusted: bool) -> Iterator[Expected]:
     """Yield the entities that are missed if they fall silent, as hosts are."""
     starts = np.cumsum([0, *timeline.sizes])
-    for key, own in enumerate(hashes):
-        distinct, counts = np.unique(own, return_counts=True)
+    for key, key_hashes in enumerate(hashes):
+        distinct, counts = np.unique(key_hashes, return_counts=True)
         stands = (counts >= _STANDING_ROWS) & (distinct != NOBODY)
-        if stands.sum() > _MOST_STANDING or counts[stands].sum() < _OF_STANDING * len(own):
+        if stands.sum() > _MOST_STANDING or counts[stands].sum() < _OF_STANDING * len(key_hashes):
             continue
-        rows = np.flatnonzero(np.isin(own, distinct[stands]))
-        groups = sorted((rows[places] for places in grouped(own[rows]).values()), key=lambda places: places[0])
+        rows = np.flatnonzero(np.isin(key_hashes, distinct[stands]))
+        groups = sorted((rows[places] for places in grouped(key_hashes[rows]).values()), key=lambda places: places[0])
         piece = lru_cache(1)(timeline.pieces.__getitem__)
         for places in groups:
             times, number = timeline.times.take(places), int(np.searchsorted(starts, places[0], side="right")) - 1

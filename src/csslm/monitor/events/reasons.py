@@ -68,17 +68,17 @@ class Reasons:
         self._events, self._rows, self._columns, self._n_jobs = events, rows, columns, n_jobs
         self._derived, self._pairs = derived[: len(events.keys)], derived[len(events.keys) :]
         self._whose, self._clock = events.whose(rows), events.watched.clock
-        self._subjects = list(dict.fromkeys(own.subject for own in events.inputs))
+        self._subjects = list(dict.fromkeys(feature.subject for feature in events.inputs))
 
     def of(self, rows: Ints) -> list[Explanation]:
         step = max(_MOST_CELLS // (len(self._columns) * len(self._subjects)), 1)
-        parts = (own for top in range(0, len(rows), step) for own in self._parts(rows[top : top + step]))
-        return [self._blame(row, own) for row, own in zip(rows.tolist(), parts, strict=True)]
+        parts = (part for top in range(0, len(rows), step) for part in self._parts(rows[top : top + step]))
+        return [self._blame(row, row_parts) for row, row_parts in zip(rows.tolist(), parts, strict=True)]
 
     def _parts(self, rows: Ints) -> Floats:
         """Return each subject's part in a score: the mean of what it adds to a usual row, and to the rest of this."""
-        events, cells = self._events, np.array([own[rows] for own in self._columns])
-        masks = np.array([[own.subject == subject for subject in self._subjects] for own in events.inputs])
+        events, cells = self._events, np.array([column[rows] for column in self._columns])
+        masks = np.array([[feature.subject == subject for subject in self._subjects] for feature in events.inputs])
         masks = np.column_stack([masks, ~masks, np.zeros(len(masks), bool), np.ones(len(masks), bool)])
         tried = np.where(masks[:, None, :], cells[:, :, None], events.middles[:, None, None])
         scores = events.detector.scores_of(tried.reshape(len(cells), -1), self._n_jobs).reshape(len(rows), -1)
@@ -93,10 +93,12 @@ class Reasons:
             if (phrase := self._phrase(self._subjects[place], row)) and all(phrase != said for _, said, _ in found):
                 found.append((self._subjects[place], phrase, parts[place]))
         named = np.flatnonzero(self._whose.hashes[:, row] != NOBODY).tolist()
-        key = next((own.key for _, own, _ in found if own.key >= 0), named[0] if named else 0)
+        key = next((reason.key for _, reason, _ in found if reason.key >= 0), named[0] if named else 0)
         entity, (about, place) = self._whose.entity(key, row), found[0][0] if found else (None, -1)
         about = About.NUMBER if about is About.SUM else about
-        reason = "; ".join(own.words for _, own, _ in found) or f"an unusual mix of ordinary values for {entity.name}"
+        reason = (
+            "; ".join(reason.words for _, reason, _ in found) or f"an unusual mix of ordinary values for {entity.name}"
+        )
         rows, lasts = float(self._derived[key].facts[row, Fact.ROWS]), RATIO * self._events.habits.keys[key].span
         column = {About.NUMBER: place, About.CATEGORY: len(self._rows.numbers) + place}.get(about or About.TIME, -1)
         column, departure = max(column, found[0][1].amount) if found else column, 0.0
@@ -111,7 +113,7 @@ class Reasons:
 
     def _highest(self, view: int, row: int, least: float, weights: Floats | float = 1.0) -> tuple[int, float] | None:
         """Return the key in which a view is farthest out, among the entities that have a past, and its value."""
-        values = np.array([own.views[row, view] * bool(own.facts[row, Fact.ROWS]) for own in self._derived])
+        values = np.array([derived.views[row, view] * bool(derived.facts[row, Fact.ROWS]) for derived in self._derived])
         key = int((np.abs(values) * (np.abs(values) >= least) * weights).argmax())
         return (key, float(values[key])) if abs(values[key]) >= least else None
 
@@ -134,7 +136,7 @@ class Reasons:
         if value != value:
             return _Phrase(f"{name} is missing")
         said, (low, _, high, _) = f"{name} = {shown(bool(value) if kind == 'boolean' else value)}", events.usual[place]
-        if found := self._highest(first + Value.OWN, row, _ODD, events.habits.closeness(place)):
+        if found := self._highest(first + Value.DEVIATION, row, _ODD, events.habits.closeness(place)):
             key, ends = found[0], usual_ends(events, self._derived[found[0]].facts[row], found[0], place)
             if kind == "boolean":
                 return _Phrase(f"{said} (unusual for {self._name(key, row)})", key)
@@ -163,13 +165,13 @@ class Reasons:
         if found := self._highest(self._events.habits.first_novelty + place, row, _NEW):
             remark = coder.remark(cell) if isinstance(coder, Templates) and code < 0 else None
             return _Phrase(f"{said} ({remark or f'new for {self._name(found[0], row)}'})", found[0])
-        is_used = any(own == (Subject(About.CATEGORY, place), -1, 0) for own in self._events.inputs)
+        is_used = any(feature == (Subject(About.CATEGORY, place), -1, 0) for feature in self._events.inputs)
         if not is_used or (code >= 0 and coder.rarities[code] < _NEW):
             return None
         return _Phrase(f"{said} ({coder.remark(cell) if isinstance(coder, Templates) else 'rare'})")
 
     def _of_partner(self, key: int, row: int) -> _Phrase | None:
-        habits, partners = self._events.habits, [own for own in range(len(self._derived)) if own != key]
+        habits, partners = self._events.habits, [other for other in range(len(self._derived)) if other != key]
         (views, facts), name = (each[row] for each in self._derived[key]), self._name(key, row)
         excesses = views[habits.first_recent + len(Recent) * len(habits.amounts) : habits.first_level]
         if len(excesses) and excesses.max() >= _ODD:
@@ -187,7 +189,7 @@ class Reasons:
 
     def _of_pace(self, key: int, row: int) -> _Phrase | None:
         (views, facts), name, length = (
-            (own[row] for own in self._derived[key]),
+            (array[row] for array in self._derived[key]),
             self._name(key, row),
             self._clock.length,
         )
@@ -250,7 +252,7 @@ class Reasons:
         return _Phrase(f"{name} has had only {rows + 1:.0f} rows" if rows else f"the first row for {name}", key)
 
     def _of_labels(self, key: int, row: int) -> _Phrase | None:
-        views, facts = (own[row] for own in self._derived[key])
+        views, facts = (array[row] for array in self._derived[key])
         if not (count := round(facts[Fact.RUN])) or not views[self._events.habits.first_known + Known.LONG]:
             return None
         what = f"{count:,} known anomalies" if count > 1 else "a known anomaly"
@@ -265,4 +267,4 @@ def _roughly(value: float) -> str:
 
 def _range(ends: Floats, is_whole: bool) -> str:
     """Ends that have been through a logarithm and back are not quite what they were."""
-    return range_in_words(ends.round() if is_whole else np.array([float(f"{own:.9g}") for own in ends]))
+    return range_in_words(ends.round() if is_whole else np.array([float(f"{end:.9g}") for end in ends]))

@@ -34,7 +34,7 @@ class EventScan(Scan):
         super().__init__(timeline, events, events.notes, float(np.quantile(events.calibration.scores, 0.999)))
         self._n_jobs, habits = n_jobs, events.habits
         # The recent means only echo earlier rows, and a wait is never wrong in itself.
-        values = range(len(Pace) + Value.OWN, habits.first_novelty, len(Value))
+        values = range(len(Pace) + Value.DEVIATION, habits.first_novelty, len(Value))
         self._checked = [Pace.SHORT, *values, *range(habits.first_novelty, habits.first_known)]
 
     def _stretches(self) -> Iterator[tuple[slice, Rows, list[Derived]]]:
@@ -64,12 +64,12 @@ class EventScan(Scan):
                 np.sum(self._sizes(derived) > gross, axis=(0, 2)) > 0,
                 self.watcher.detector.scores_of(columns, self._n_jobs),
             )
-            found.append(own := self._as_verdicts(rows.times.moments, scores, flagged, known))
+            found.append(piece_verdicts := self._as_verdicts(rows.times.moments, scores, flagged, known))
             wanted = np.flatnonzero(flagged & ~known)
             for row, blame in zip(
                 wanted, Reasons(self.watcher, rows, derived, columns, self._n_jobs).of(wanted), strict=True
             ):
-                own.reasons[row], own.blamed[row] = blame.reason, blame.column
+                piece_verdicts.reasons[row], piece_verdicts.blamed[row] = blame.reason, blame.column
         return Verdicts.joined(found)
 
     def in_order(self) -> Verdicts:
@@ -80,9 +80,9 @@ class EventScan(Scan):
         highest = np.argsort(-np.where(self.timeline.anomalous, -np.inf, scores), kind="stable")[:_POOL]
         found, asked = self._described(np.sort(highest[~self.timeline.anomalous[highest]])), Counter[Entity | None]()
         kept = []
-        for own in sorted(found, key=lambda own: -own.score):
-            asked[own.entity] += 1
-            kept += [own] * (asked[own.entity] <= _MOST_EACH)
+        for candidate in sorted(found, key=lambda each: -each.score):
+            asked[candidate.entity] += 1
+            kept += [candidate] * (asked[candidate.entity] <= _MOST_EACH)
         return kept[:MOST_CANDIDATES]
 
     def _described(self, wanted: Ints) -> Iterator[Candidate]:
@@ -91,10 +91,10 @@ class EventScan(Scan):
             if not len(some := wanted[(wanted >= places.start) & (wanted < places.stop)]):
                 continue
             blames = Reasons(events, rows, derived, events.columns(rows, derived), self._n_jobs).of(some - places.start)
-            views = np.nan_to_num(np.hstack([own.views[some - places.start] for own in derived]))
-            for place, blame, own in zip(some.tolist(), blames, views, strict=True):
+            views = np.nan_to_num(np.hstack([of_key.views[some - places.start] for of_key in derived]))
+            for place, blame, row_features in zip(some.tolist(), blames, views, strict=True):
                 columns = [blame.column] if 0 <= blame.column < numbers else list(range(min(numbers, 1)))
-                described = blame.reason, columns, own / (np.linalg.norm(own) or 1.0), blame.entity
+                described = blame.reason, columns, row_features / (np.linalg.norm(row_features) or 1.0), blame.entity
                 yield Candidate(place, np.array([place]), float(self._verdicts.scores[place]), *described)
 
     def trace(self, entity: Entity | None, rows_a_point: int) -> Trace:

@@ -69,7 +69,7 @@ class Events(Fitted):
     @cached_property
     def inputs(self) -> list[Input]:
         """What each of the detector's columns is."""
-        named = {own.name: own for own in inputs.every_input(self.watched, self.habits)}
+        named = {feature.name: feature for feature in inputs.every_input(self.watched, self.habits)}
         return [named[column.name] for column in self.detector.encoder.columns]
 
     def columns(self, rows: Rows, derived: list[Derived]) -> list[Floats]:

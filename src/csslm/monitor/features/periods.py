@@ -16,13 +16,13 @@ def period_of(values: Floats) -> float:
         return 0.0
     correlation = _autocorrelation(values)
     lags = np.arange(2, min(known // _LEAST_CYCLES, LONGEST) + 1)
-    own = correlation[lags]
-    peaks = (own >= correlation[lags - 1]) & (own > correlation[lags + 1]) & (own > _LEAST_RISE)
-    peaks &= own - np.minimum.accumulate(correlation)[lags] > _LEAST_RISE
+    at_lags = correlation[lags]
+    peaks = (at_lags >= correlation[lags - 1]) & (at_lags > correlation[lags + 1]) & (at_lags > _LEAST_RISE)
+    peaks &= at_lags - np.minimum.accumulate(correlation)[lags] > _LEAST_RISE
     if not peaks.any():
         return 0.0
     # Noise puts small peaks on the flank of a broad one.
-    first = int(lags[peaks & (own >= 0.9 * own[peaks].max())][0])
+    first = int(lags[peaks & (at_lags >= 0.9 * at_lags[peaks].max())][0])
     period = _summit(correlation, first + int(correlation[first : first + first // 5 + 1].argmax()), first)
     # Far multiples tell the fraction more exactly, as long as they keep their height.
     multiple = 2
@@ -53,7 +53,9 @@ def _autocorrelation(values: Floats) -> Floats:
     """Return it for lags of up to half the length."""
     known = ~np.isnan(values)
     centred, size = np.where(known, values - values[known].mean(), 0.0), 1 << (2 * len(values)).bit_length()
-    sums, counts = (np.fft.irfft(np.abs(np.fft.rfft(own, size)) ** 2)[: len(values) // 2] for own in (centred, known))
+    sums, counts = (
+        np.fft.irfft(np.abs(np.fft.rfft(series, size)) ** 2)[: len(values) // 2] for series in (centred, known)
+    )
     means = sums / np.maximum(counts, 1.0)
     return means / means[0] if means[0] > 0 else np.zeros(len(means))
 

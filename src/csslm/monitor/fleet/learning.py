@@ -45,9 +45,9 @@ class Members:
         ):
             return None
         rows, moments = np.flatnonzero(is_member[places]), timeline.times.moments
-        groups: list[Ints] = [rows[own] for own in grouped(hashes[rows]).values()]
-        groups = [own for own in groups if moments[own[0]] < moments[own[-1]]]
-        regular = sum(len(own) for own in groups if _is_regular(np.diff(moments[own])))
+        groups: list[Ints] = [rows[places] for places in grouped(hashes[rows]).values()]
+        groups = [group for group in groups if moments[group[0]] < moments[group[-1]]]
+        regular = sum(len(group) for group in groups if _is_regular(np.diff(moments[group])))
         return cls(timeline, groups, least_rows) if regular >= _OF_MEMBERS * _OF_MEMBERS * len(hashes) else None
 
     def _by_entity(self) -> Iterator[Rows]:
@@ -63,12 +63,12 @@ class Members:
                     held, wanted = [], len(next(pending, ()))
 
     def entities(self) -> list[Entity]:
-        return [own.whose.take(slice(1)).together().entity(0, 0) for own in self._rows]
+        return [rows.whose.take(slice(1)).together().entity(0, 0) for rows in self._rows]
 
     def series_of(self, place: int) -> Timeline:
-        whole, rows, own = self.timeline, self._rows[place]._replace(whose=None), self.groups[place]
-        marked = whole._replace(anomalous=whole.anomalous[own], checked=whole.checked[own])
-        return marked._replace(pieces=LocalParts([rows]), times=rows.times, positions=whole.positions[own])
+        whole, rows, members = self.timeline, self._rows[place]._replace(whose=None), self.groups[place]
+        marked = whole._replace(anomalous=whole.anomalous[members], checked=whole.checked[members])
+        return marked._replace(pieces=LocalParts([rows]), times=rows.times, positions=whole.positions[members])
 
     def series(self) -> Iterator[Timeline]:
         return map(self.series_of, range(len(self.groups)))

@@ -45,9 +45,9 @@ class FleetScan(Scan):
             verdicts.reasons[flagged] = [f"{entity.name}: {reason}" for reason in verdicts.reasons[flagged]]
         if len(others := self._members.other_places):
             found = self._of_newcomers(others)
-            own = self._as_verdicts(found.moments, found.scores, found.flagged, self.timeline.anomalous[others])
-            own.reasons[found.flagged], own.blamed[:] = found.reasons[found.flagged], found.blamed
-            verdicts.put(others, own)
+            of_others = self._as_verdicts(found.moments, found.scores, found.flagged, self.timeline.anomalous[others])
+            of_others.reasons[found.flagged], of_others.blamed[:] = found.reasons[found.flagged], found.blamed
+            verdicts.put(others, of_others)
         return verdicts
 
     def _of_newcomers(self, places: Ints, tracer: Tracer | None = None) -> Verdicts:
@@ -58,11 +58,11 @@ class FleetScan(Scan):
 
     def candidates(self) -> list[Candidate]:
         found = [
-            own._replace(peak=int(rows[own.peak]), rows=rows[own.rows], entity=entity)
+            candidate._replace(peak=int(rows[candidate.peak]), rows=rows[candidate.rows], entity=entity)
             for entity, rows, scan in self._each()
-            for own in scan.candidates()
+            for candidate in scan.candidates()
         ]
-        return sorted(found, key=lambda own: -own.score)[:MOST_CANDIDATES]
+        return sorted(found, key=lambda candidate: -candidate.score)[:MOST_CANDIDATES]
 
     def trace(self, entity: Entity | None, rows_a_point: int) -> Trace:
         assert entity is not None

@@ -45,10 +45,10 @@ class Fleet(Watcher):
     @property
     def patterns(self) -> dict[str, list[str]]:
         """What was found in at least half of the members."""
-        found = (patterns_of(own.tracks, list(self.watched.numbers)).items() for own in self.members)
-        counts = Counter((name, word) for own in found for name, words in own for word in words)
+        found = (patterns_of(member.tracks, list(self.watched.numbers)).items() for member in self.members)
+        counts = Counter((name, word) for patterns in found for name, words in patterns for word in words)
         common = [pair for pair, count in counts.items() if 2 * count >= len(self.members)]
-        return {name: [word for own, word in common if own == name] for name, _ in common}
+        return {name: [word for column, word in common if column == name] for name, _ in common}
 
     def each_series(self) -> list[Watcher]:
         shared: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(Watcher)}

@@ -81,7 +81,9 @@ def features(detector: Detector, views: Floats, codes: Floats) -> Floats:
     if not len(codes):
         return flat
     columns = detector.encoder.columns[len(flat) :]
-    return np.concatenate([flat, [column.coder.read(own) for column, own in zip(columns, codes, strict=True)]])
+    return np.concatenate(
+        [flat, [column.coder.read(column_codes) for column, column_codes in zip(columns, codes, strict=True)]]
+    )
 
 
 def cells(facts: Floats, codes: Floats) -> Floats:

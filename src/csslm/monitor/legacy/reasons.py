@@ -48,7 +48,7 @@ class Reasons:
         for row, by_view in zip(places.tolist(), distances, strict=True):
             columns = self._columns(by_view.sum(axis=1), levels[row, COLUMNS:], blamed[row] - COLUMNS)
             # Past the first, a column of which there is nothing to say is left out.
-            first, *others = (self._of_column(own, row, by_view[own]) for own in columns)
+            first, *others = (self._of_column(column, row, by_view[column]) for column in columns)
             phrases = [first or self._cell(columns[0], row), *filter(None, others)]
             if levels[row, SILENCE] > RARE:
                 silence = f"no rows for {self._watcher.watched.clock.length(self._waits[row])}"
@@ -74,8 +74,10 @@ class Reasons:
 
     def _columns(self, distances: Floats, levels: Floats, first: int) -> list[int]:
         """Name the columns whose own checks alarm or, failing any, those that are farthest from the usual rows."""
-        gross = [own for own in np.argsort(-levels).tolist() if levels[own] > RARE]
-        far = [own for own in np.argsort(-distances).tolist() if distances[own] >= _LEAST_SHARE * distances.max()]
+        gross = [column for column in np.argsort(-levels).tolist() if levels[column] > RARE]
+        far = [
+            column for column in np.argsort(-distances).tolist() if distances[column] >= _LEAST_SHARE * distances.max()
+        ]
         columns = [first, *gross] if first >= 0 else [*gross, *far]
         return list(dict.fromkeys(columns))[:_MOST_COLUMNS]
 
@@ -138,8 +140,8 @@ class Reasons:
 
     def _beside_others(self, column: int, row: int) -> list[tuple[Floats, str, float]]:
         """Return the levels that are usual in the row's groups and beside its other numbers."""
-        own = self._watcher.judge
-        readings, rows = own.guard.readings, slice(row, row + 1)
+        scoring = self._watcher.judge
+        readings, rows = scoring.guard.readings, slice(row, row + 1)
         cells, found = judge.cells(self._facts[:, :, rows], self._rows.codes[:, rows]), []
         for groups in readings.groups:
             if groups.column == column and (place := groups.places(readings.scaled(cells))[0]) >= 0:
@@ -152,8 +154,10 @@ class Reasons:
             place = related.columns.tolist().index(column)
             check = len(readings.units) + len(readings.groups) + related.checked.tolist().index(place)
             # The tails of a check begin some two deviations out.
-            starts = own.guard.tails.places[check, ::-1, 0] * [-1, 1] * related.scales[place] * readings.units[column]
-            middle = readings.predictions(cells, own.directions, self._n_jobs)[column][0]
+            starts = (
+                scoring.guard.tails.places[check, ::-1, 0] * [-1, 1] * related.scales[place] * readings.units[column]
+            )
+            middle = readings.predictions(cells, scoring.directions, self._n_jobs)[column][0]
             ends = middle + np.abs(starts).min() * np.array([-1.0, 1.0])
             squares = related.slopes[place] ** 2
             other = self._names[related.columns[squares.argmax()]].replace("{", "{{").replace("}", "}}")
@@ -165,18 +169,18 @@ class Reasons:
         """Say what the column has been doing, by its view that is farthest from the usual rows."""
         tracks, name, fact = self._watcher.tracks, self._names[column], self._facts[:, column, row]
         trait, view = tracks.traits[column], View.SHORT_MEAN + int(distances[View.SHORT_MEAN :].argmax())
-        if abs(own := self._views[column, view, row]) < 1.5 * tracks.scales[column, view, 2]:
+        if abs(departure := self._views[column, view, row]) < 1.5 * tracks.scales[column, view, 2]:
             return None
         subject = f"the rise in {name}" if trait[Trait.COUNTS] else name
         value = shown(float(fact[Fact.AMOUNT]))
         now = f"now {value}, {self._range(column, row, trait[[Trait.LOW, Trait.HIGH]])}"
         if view == View.LONG_SLOPE and trait[Trait.PERIOD]:
-            return f"{subject} has been {'high' if own > 0 else 'low'} for this point in its cycle (now {value})"
+            return f"{subject} has been {'high' if departure > 0 else 'low'} for this point in its cycle (now {value})"
         if view >= View.SHORT_SLOPE:
-            return f"{subject} is {'rising' if own > 0 else 'falling'} unusually fast ({now})"
+            return f"{subject} is {'rising' if departure > 0 else 'falling'} unusually fast ({now})"
         if view >= View.SHORT_UNREST:
             ratio = fact[Fact.SHORT_UNREST + view - View.SHORT_UNREST] / max(trait[Trait.UNREST], 0.05)
-            if own < 0:
+            if departure < 0:
                 return f"{subject} has been unusually steady ({now})"
             return f"{subject} has been jumpy ({f'{ratio:.2g} times as much as usual, ' * bool(1.3 < ratio < 99)}{now})"
         centre, spread = tracks.scales[column, view, :2]
@@ -184,7 +188,7 @@ class Reasons:
         # The mean is rounded as the start of a range as wide as the usual one.
         about = self._range(column, row, mean + (_NORMAL_RANGE - _NORMAL_RANGE[0]) * spread).split()[1]
         usual = self._range(column, row, centre + _NORMAL_RANGE * spread) + self._when(column, row)
-        return f"{subject} has been {'high' if own > 0 else 'low'} (averaging {about}, {usual})"
+        return f"{subject} has been {'high' if departure > 0 else 'low'} (averaging {about}, {usual})"
 
     def _range(self, column: int, row: int, levels: Floats) -> str:
         ends = amounts(levels, self._facts[Fact.USUAL, column, row], self._facts[Fact.UNIT, column, row])

@@ -238,7 +238,7 @@ def _scale_views(
     views: Floats, start: int, stop: int, scales: Floats, side: float, short_means: Floats, lanes: Floats
 ) -> None:
     for view in range(len(views)):
-        own, centre, spread, weight, sign = (
+        view_values, centre, spread, weight, sign = (
             views[view],
             scales[view, 0],
             scales[view, 1],
@@ -248,13 +248,13 @@ def _scale_views(
         for top in range(start, stop, LANES):
             count = min(LANES, stop - top)
             for lane in range(count):
-                lanes[lane] = own[top + lane]
+                lanes[lane] = view_values[top + lane]
             scaled = minimum(maximum((load(lanes, 0) - centre) / (spread * KNEE), -1e9), 1e9)
             store(lanes, 0, arcsinh(scaled) * (KNEE * weight))
             for lane in range(count):
                 # With a bad side, nothing of the recent past counts while that is on the other.
                 is_past_harmless = sign != 0 and view > View.SURPRISE and side * short_means[top + lane] < 0
-                own[top + lane] = 0.0 if sign * lanes[lane] < 0 or is_past_harmless else lanes[lane]
+                view_values[top + lane] = 0.0 if sign * lanes[lane] < 0 or is_past_harmless else lanes[lane]
 
 
 @inlined

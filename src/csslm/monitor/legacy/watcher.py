@@ -55,7 +55,10 @@ class Watcher(Fitted):
     @property
     def titles(self) -> list[str]:
         counts = self.tracks.traits[:, Trait.COUNTS].tolist()
-        return [name + ", its rise" * bool(own) for name, own in zip(self.watched.numbers, counts, strict=True)]
+        return [
+            name + ", its rise" * bool(is_counter)
+            for name, is_counter in zip(self.watched.numbers, counts, strict=True)
+        ]
 
     @property
     def patterns(self) -> dict[str, list[str]]:

@@ -123,7 +123,7 @@ def _factorise(
     formula, last = Formula(min(kind, LAPLACIAN), gamma, 0.0, 0), len(X) - 1
     corner = empty((4, 4), np.float64)
     for top in range(0, len(ridges), 4):
-        own = origins[top // LANES] + top % LANES
+        diagonal = origins[top // LANES] + top % LANES
         for panel in range(top // LANES, len(firsts)):
             if firsts[panel] > top:
                 break
@@ -132,14 +132,14 @@ def _factorise(
             s2, s3 = -1.0 - kernel_values(s2, formula), -1.0 - kernel_values(s3, formula)
             origin = origins[panel]
             for k in range(firsts[panel] * LANES, top * LANES, LANES):
-                above, place = load(R, origin + k), np.uintp(own + k)
+                above, place = load(R, origin + k), np.uintp(diagonal + k)
                 s0, s1 = fma(above, R[place], s0), fma(above, R[place + np.uintp(1)], s1)
                 s2, s3 = fma(above, R[place + np.uintp(2)], s2), fma(above, R[place + np.uintp(3)], s3)
                 not_unrolled()
             place, s0, s1, s2, s3 = origin + top * LANES, 0.0 - s0, 0.0 - s1, 0.0 - s2, 0.0 - s3
             if panel == top // LANES:
                 store_rows(R, place, LANES, (s0, s1, s2, s3))
-                if not _corner(R, own + top * LANES, ridges[top : top + 4], corner):
+                if not _corner(R, diagonal + top * LANES, ridges[top : top + 4], corner):
                     return False
             s0 = s0 * corner[0, 0]
             s1 = fma(s0, -corner[0, 1], s1) * corner[1, 1]
@@ -147,7 +147,7 @@ def _factorise(
             s3 = fma(s2, -corner[2, 3], fma(s1, -corner[1, 3], fma(s0, -corner[0, 3], s3))) * corner[3, 3]
             store_rows(R, place, LANES, (s0, s1, s2, s3))
         for a in range(4):
-            R[own + (top + a) * LANES + a] = 1.0 / corner[a, a]
+            R[diagonal + (top + a) * LANES + a] = 1.0 / corner[a, a]
     return True
 
 
@@ -170,10 +170,10 @@ def _substitute(R: Floats, firsts: Ints, origins: Ints, values: Out[Floats]) -> 
     """Replace the values by R⁻¹R⁻ᵀ·values."""
     for panel in range(len(firsts)):
         left, origin = panel * LANES, origins[panel]
-        own = load(values, left)
+        vector = load(values, left)
         for a in range(firsts[panel], left):
-            own = fma(load(R, origin + a * LANES), -values[np.uintp(a)], own)
-        store(values, left, own)
+            vector = fma(load(R, origin + a * LANES), -values[np.uintp(a)], vector)
+        store(values, left, vector)
         for b in range(LANES):
             for a in range(left, left + b):
                 values[left + b] -= R[origin + a * LANES + b] * values[a]
@@ -184,6 +184,6 @@ def _substitute(R: Floats, firsts: Ints, origins: Ints, values: Out[Floats]) -> 
             for b in range(a - left + 1, LANES):
                 values[a] -= R[origin + a * LANES + b] * values[left + b]
             values[a] /= R[origin + a * LANES + a - left]
-        own = load(values, left)
+        vector = load(values, left)
         for a in range(firsts[panel], left):
-            values[np.uintp(a)] -= total(load(R, origin + a * LANES) * own)
+            values[np.uintp(a)] -= total(load(R, origin + a * LANES) * vector)

@@ -54,13 +54,13 @@ def descend(matrix: Strips, rows: Rows, slack: float, precision: float, ridge: f
     The `ridge` is added to the matrix's diagonal, which holds x nearer to its start.
     """
     start, free, unit = rows.x.copy(), (rows.lower < rows.x) & (rows.x < rows.upper), 2.0 ** math.frexp(precision)[1]
-    inner, outer = (_middle(rows.gradient, own & free, own) for own in (~rows.anomalous, rows.anomalous))
+    inner, outer = (_middle(rows.gradient, members & free, members) for members in (~rows.anomalous, rows.anomalous))
     level, margin = outer if math.isnan(inner) else inner, outer - inner if slack == 0 and outer > inner else 0.0
     sums, mean = np.zeros(11), _mean(matrix)
     sums[_RIDGE] = ridge
     sums[[_SLACK, _OLD_SLACK]], sums[[_MARGIN, _TAKEN]] = slack / unit, margin / unit
     sums[_PENALTY], sums[_SLACK_PENALTY] = (
-        max(_LEAST_PENALTY, mean, 1 / (1 + np.count_nonzero(own))) for own in (free, free & rows.anomalous)
+        max(_LEAST_PENALTY, mean, 1 / (1 + np.count_nonzero(members))) for members in (free, free & rows.anomalous)
     )
 
     gradient = aligned_empty(len(start) // 2 + STRIP).view(np.float32)
@@ -84,8 +84,8 @@ def _mean(matrix: Strips) -> float:
 
 
 def _middle(gradient: Floats | Singles, free: Bools, members: Bools) -> float:
-    own = gradient[free if free.any() else members]
-    return float(np.partition(own, len(own) // 2)[len(own) // 2]) if len(own) else np.nan
+    values = gradient[free if free.any() else members]
+    return float(np.partition(values, len(values) // 2)[len(values) // 2]) if len(values) else np.nan
 
 
 def _restore_sums(rows: Rows, start: Floats, slack: float, presses: bool) -> float:
@@ -95,9 +95,9 @@ def _restore_sums(rows: Rows, start: Floats, slack: float, presses: bool) -> flo
     least = max(falls[anomalous].sum(), -rises[normal].sum())
     most = min(rises[anomalous].sum(), -falls[normal].sum(), slack)
     used = float(most if presses else min(max((rows.x - start)[anomalous].sum(), least), most))
-    for own, change in ((anomalous, used), (normal, -used)):
-        missing = change - (rows.x - start)[own].sum()
-        room = ((rows.upper if missing > 0 else rows.lower) - rows.x) * own
+    for members, change in ((anomalous, used), (normal, -used)):
+        missing = change - (rows.x - start)[members].sum()
+        room = ((rows.upper if missing > 0 else rows.lower) - rows.x) * members
         inside = room * ((rows.lower < rows.x) & (rows.x < rows.upper))
         room = inside if abs(inside.sum()) >= abs(missing) else room
         if room.any():
@@ -113,8 +113,8 @@ def _margin(sums: Floats, slack: float) -> float:
 @helper_sums
 def _price(sums: Floats, drift: float, slack: float) -> float:
     """Return the constraints' part of the augmented Lagrangian."""
-    own = _margin(sums, slack) ** 2 / sums[_SLACK_PENALTY] / 2 + sums[_TAKEN] * slack
-    return drift * (sums[_LEVEL] + 0.5 * sums[_PENALTY] * drift) + own
+    of_slack = _margin(sums, slack) ** 2 / sums[_SLACK_PENALTY] / 2 + sums[_TAKEN] * slack
+    return drift * (sums[_LEVEL] + 0.5 * sums[_PENALTY] * drift) + of_slack
 
 
 @inlined
@@ -202,10 +202,10 @@ def _epochs(
             pick = (state >> np.uint64(32)) * np.uint64(turn + 1) >> np.uint64(32)
             order[pick], order[np.uintp(turn)] = order[np.uintp(turn)], order[pick]
         for turn in range(count):
-            own, (level, rise) = order[turn], _levels(sums)
-            excess = rows.gradient[own] - level - rise * rows.anomalous[own]
-            wish = rows.x[own] + excess * (steps[1] if rows.anomalous[own] else steps[0])
-            _move(matrix, rows, sums, own, wish, order[np.uintp(min(turn + 2, count - 1))])
+            chosen, (level, rise) = order[turn], _levels(sums)
+            excess = rows.gradient[chosen] - level - rise * rows.anomalous[chosen]
+            wish = rows.x[chosen] + excess * (steps[1] if rows.anomalous[chosen] else steps[0])
+            _move(matrix, rows, sums, chosen, wish, order[np.uintp(min(turn + 2, count - 1))])
 
         count, violation = _survey(rows, sums, max(_IDLE * violation, _SETTLED * precision), order)
         level_step, margin_step = sums[_PENALTY] * sums[_DRIFT], _margin(sums, sums[_SLACK]) - sums[_MARGIN]

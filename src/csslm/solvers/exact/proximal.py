@@ -101,17 +101,17 @@ class _Problem:
         band = self._band.among(free := shares > _LEAST_SHARE)
         if not 0 < (widths := band.widths()).sum() < _MOST_VALUES or dot(widths, widths) / 2 > _MOST_WORK:
             return None
-        own, lag = band.order, np.clip(wish, work.lower, work.upper) - trial.w
-        change, ridges = lag * ~free, ridge / shares[own]
+        moving, lag = band.order, np.clip(wish, work.lower, work.upper) - trial.w
+        change, ridges = lag * ~free, ridge / shares[moving]
         pull = self._product(change)
-        residual = ridges * lag[own] - pull[own]
-        sides = np.array([residual, np.ones(len(own)), anomalous[own]][: 2 + bool(anomalous.any())], float)
+        residual = ridges * lag[moving] - pull[moving]
+        sides = np.array([residual, np.ones(len(moving)), anomalous[moving]][: 2 + bool(anomalous.any())], float)
         if (solved := self._solver.solve(work.rows, band, ridges, sides)) is None:
             return None
         lacking = -float(change.sum()), trial.slack - float(change[anomalous].sum())
-        level, margin = _levels(solved, anomalous[own], trial.margin, *lacking)
+        level, margin = _levels(solved, anomalous[moving], trial.margin, *lacking)
         moves = np.zeros(len(change))
-        moves[own] = solved[0] - level * solved[1] - margin * solved[-1] * (len(solved) > 2)
+        moves[moving] = solved[0] - level * solved[1] - margin * solved[-1] * (len(solved) > 2)
         change += moves
         excess = -pull - self._product(moves) - level - margin * anomalous
         return _Trial(change, excess, margin, -float(change[anomalous].sum()))

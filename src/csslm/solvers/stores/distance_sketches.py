@@ -17,8 +17,8 @@ _BINS = 256
 def sketch(sample: Sample, ledger: Ledger) -> list[Floats]:
     """Summarise each class's waking rows as equal bins: their least value, greatest value, weight and count."""
     awake, sketches = ledger.awake(), []
-    for own in np.split(awake, [np.searchsorted(awake, sample.normal)]):
-        values, weights = ledger.gradient[own], sample.weights[own]
+    for members in np.split(awake, [np.searchsorted(awake, sample.normal)]):
+        values, weights = ledger.gradient[members], sample.weights[members]
         check_finite(values)
         order = np.argsort(values)
         starts = np.arange(0, len(order), len(order) // _BINS + 1)
@@ -33,7 +33,7 @@ def enclosing(sketches: list[list[Floats]], parameters: Parameters, bands: float
 
     The radii rise with every distance, so the bins' least values bound them below and their greatest above.
     """
-    normal, anomalies = (np.hstack([own[side] for own in sketches]) for side in (0, 1))
+    normal, anomalies = (np.hstack([of_part[side] for of_part in sketches]) for side in (0, 1))
     least, greatest, weights, counts = np.hstack([normal, anomalies])
     split = normal.shape[1]
     weights[split:] *= parameters.b

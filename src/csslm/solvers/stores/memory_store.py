@@ -70,6 +70,8 @@ class MemoryStore(RowStore):
         self._ledger = function(self.sample, self._ledger, *arguments)
 
     def _cuts(self, parameters: Parameters, bands: float) -> Cuts:
-        own = self.listed(parameters, np.empty(0, np.int64))
-        check_finite(own.gradient)
-        return cuts_round(own.gradient, own.bounds(parameters.b), np.ones(len(own.ids)), own.normal, parameters, bands)
+        listing = self.listed(parameters, np.empty(0, np.int64))
+        check_finite(listing.gradient)
+        return cuts_round(
+            listing.gradient, listing.bounds(parameters.b), np.ones(len(listing.ids)), listing.normal, parameters, bands
+        )

@@ -132,8 +132,8 @@ def split_ids(ids: Ints, parts: int, *values: Floats) -> tuple[Each, ...]:
         return Each(np.concatenate(pair) for pair in zip(pieces[:parts], pieces[parts:], strict=True))
 
     places = by_part(ids)
-    for own in places:
-        own &= (1 << _PART_SHIFT) - 1
+    for part_ids in places:
+        part_ids &= (1 << _PART_SHIFT) - 1
     return places, *map(by_part, values)
 
 

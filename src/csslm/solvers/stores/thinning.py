@@ -19,8 +19,13 @@ def thinned(sample: Sample, factor: float, fewest: int, phase: float = 0.5, b: f
     normal, anomalies = sample.weights[: sample.normal], sample.weights[sample.normal :]
     places, pull = len(sample) / factor, b * float(anomalies.sum())
     share = min(pull / (pull + normal.sum()), _MOST_FAVOURED) if b > 1 and pull else 0.0
-    own = max(len(anomalies) / factor, min(share * places, len(anomalies)))
-    thin = np.concatenate([_thin(normal, max(places - own, fewest), phase), _thin(anomalies, max(own, fewest), phase)])
+    anomaly_places = max(len(anomalies) / factor, min(share * places, len(anomalies)))
+    thin = np.concatenate(
+        [
+            _thin(normal, max(places - anomaly_places, fewest), phase),
+            _thin(anomalies, max(anomaly_places, fewest), phase),
+        ]
+    )
     index = np.flatnonzero(thin > 0)
     return sample.take(index, thin[index])
 

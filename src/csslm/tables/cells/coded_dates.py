@@ -125,7 +125,7 @@ def fitting(numbers: Floats, schemes: Sequence[str], least: float = _LEAST_SHARE
     """Keep the schemes that read nearly all the numbers. A few of them are tried first, which is quicker."""
     known = numbers[~np.isnan(numbers)]
     some = known[:: len(known) // 100 + 1]
-    return [own for own in schemes if share_read(some, own) and share_read(numbers, own) >= least]
+    return [scheme for scheme in schemes if share_read(some, scheme) and share_read(numbers, scheme) >= least]
 
 
 def is_a_clock(numbers: Floats, scheme: str) -> bool:
@@ -139,13 +139,13 @@ def suggested_by(name: str, serial: str) -> list[str]:
     if names.says_code(name) or names.says_measure(name) or names.says_duration(name):
         return []
     # Eight digits or more that are always a valid date need no name.
-    found, part, own = list(_FULL_DATES), names.mentioned_part(name), names.words(name)
+    found, part, name_words = list(_FULL_DATES), names.mentioned_part(name), names.words(name)
     if names.says_time(name):
         found += {"week": ["yyyyww"], "quarter": ["yyyyq"], "year": ["year"]}.get(part or "", [])
-        found += ["yyyymm", "yyyy.mm"] * (part == "month" or "period" in own or "date" in own)
-        found += ["year"] * (own in (["period"], ["date"]))
-        found += [serial] * names.says_date(name) + ["yymmdd", *BY_DATE_ORDER.values()] * ("date" in own)
-        found += [*_UNITS, *CLOCKS * any(word.endswith(("time", "zeit")) for word in own)]
+        found += ["yyyymm", "yyyy.mm"] * (part == "month" or "period" in name_words or "date" in name_words)
+        found += ["year"] * (name_words in (["period"], ["date"]))
+        found += [serial] * names.says_date(name) + ["yymmdd", *BY_DATE_ORDER.values()] * ("date" in name_words)
+        found += [*_UNITS, *CLOCKS * any(word.endswith(("time", "zeit")) for word in name_words)]
     return found
 
 

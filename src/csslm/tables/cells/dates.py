@@ -40,8 +40,8 @@ def read(text: pl.Series, weeks: bool = False) -> dict[str, pl.Series]:
         return found
     others = _read_usual(respelled(unread, weeks))
     return {
-        order: own.fill_null(lower.replace_strict(unread, others[order], default=None, return_dtype=TYPE))
-        for order, own in found.items()
+        order: dates.fill_null(lower.replace_strict(unread, others[order], default=None, return_dtype=TYPE))
+        for order, dates in found.items()
     }
 
 

@@ -261,8 +261,10 @@ class Guesses:
         values = self.as_floats
         found = coded_dates.fitting(values, coded_dates.suggested_by(self.name, serial))
         # Under any scheme but Unix time, one number that is no date would be refused.
-        found = [own for own in found if own.startswith("unix") or coded_dates.share_read(values, own) == 1]
-        found = [own for own in found if own not in coded_dates.CLOCKS or coded_dates.is_a_clock(values, own)]
+        found = [scheme for scheme in found if scheme.startswith("unix") or coded_dates.share_read(values, scheme) == 1]
+        found = [
+            scheme for scheme in found if scheme not in coded_dates.CLOCKS or coded_dates.is_a_clock(values, scheme)
+        ]
         if not found:
             return None
         if len(found) > 1 and found[0] == "ddmmyyyy":

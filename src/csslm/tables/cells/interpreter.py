@@ -102,7 +102,7 @@ class Interpreter:
         columns = {name: self._settled(name, cells) for name, cells in text.columns_of(frame).items()}
         self.unread, self.strayed = {}, np.zeros(frame.height, bool)
         typed = pl.DataFrame([self._convert(name, columns, lines).alias(name) for name in columns])
-        self.plain = frozenset(name for name, own in columns.items() if own.is_all_plain)
+        self.plain = frozenset(name for name, column in columns.items() if column.is_all_plain)
         return typed
 
     def unread_phrases(self) -> dict[str, pl.Series]:
@@ -148,7 +148,7 @@ class Interpreter:
     def _known(self, name: str, among: Collection[str], *, earlier: bool) -> str | None:
         """Return a column's convention in this table or else in training, if it is one of these."""
         found = self.conventions.get(name), self.earlier_conventions.get(name) if earlier else None
-        return next((own for own in found if own in among), None)
+        return next((name for name in found if name in among), None)
 
     def _convert(self, name: str, columns: Mapping[str, Guesses], lines: Any) -> pl.Series:
         column, kind = columns[name], self.kinds.get(name)
@@ -311,7 +311,7 @@ def by_row(phrases: Mapping[str, pl.Series], rows: int) -> pl.Series:
     """Join each row's `unread_phrases`, or give null."""
     if not phrases:
         return pl.repeat(None, rows, dtype=pl.String, eager=True)
-    table = pl.DataFrame({str(place): own for place, own in enumerate(phrases.values())})
+    table = pl.DataFrame({str(place): column for place, column in enumerate(phrases.values())})
     joined = table.select(pl.concat_str(pl.all(), separator="; ", ignore_nulls=True)).to_series()
     return joined.set(joined == "", None)
 

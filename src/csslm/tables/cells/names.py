@@ -101,9 +101,9 @@ def says_measure(name: str) -> bool:
 
 
 def says_code(name: str) -> bool:
-    own = words(name)
-    coded = not _CODE.isdisjoint(own[-1:]) or own[:1] in (["id"], ["zip"])
-    return coded and "date" not in own and calendar_part(name) is None
+    name_words = words(name)
+    coded = not _CODE.isdisjoint(name_words[-1:]) or name_words[:1] in (["id"], ["zip"])
+    return coded and "date" not in name_words and calendar_part(name) is None
 
 
 def says_text(name: str) -> bool:
@@ -126,9 +126,14 @@ def says_lasting(name: str) -> bool:
 
 def says_time(name: str) -> bool:
     """Tell a name such as "timestamp", "created_at" or "orderdate"."""
-    own = words(name)
-    joined = any(word.endswith(("date", "time", "timestamp")) for word in own)
-    timely = joined or not _TIME.isdisjoint(own) or own[-1:] in (["at"], ["on"]) or mentioned_part(name) is not None
+    name_words = words(name)
+    joined = any(word.endswith(("date", "time", "timestamp")) for word in name_words)
+    timely = (
+        joined
+        or not _TIME.isdisjoint(name_words)
+        or name_words[-1:] in (["at"], ["on"])
+        or mentioned_part(name) is not None
+    )
     return timely and not (says_duration(name) or says_measure(name) or says_code(name))
 
 
@@ -139,27 +144,30 @@ def says_date(name: str) -> bool:
 
 def says_cycle(name: str) -> bool:
     """Tell a name for a part of the calendar or the clock, such as "month", "hour" or "day_of_week"."""
-    own, clock = set(words(name)), {"hour", "hr", "minute", "weekday", "dayofweek", "dow", "weekend", "holiday", "is"}
+    name_words, clock = (
+        set(words(name)),
+        {"hour", "hr", "minute", "weekday", "dayofweek", "dow", "weekend", "holiday", "is"},
+    )
     parts = clock.union(*_PARTS.values())
-    return bool(own & parts - {"is"}) and own <= parts | _AROUND_A_PART
+    return bool(name_words & parts - {"is"}) and name_words <= parts | _AROUND_A_PART
 
 
 def mentioned_part(name: str) -> str | None:
     """Return the part of the calendar that a name mentions: the smallest, if there are several."""
-    own = words(name)
-    if not _OF_A_THING.isdisjoint(own):
+    name_words = words(name)
+    if not _OF_A_THING.isdisjoint(name_words):
         return None
-    return next((part for part, spellings in reversed(_PARTS.items()) if set(own) & set(spellings)), None)
+    return next((part for part, spellings in reversed(_PARTS.items()) if set(name_words) & set(spellings)), None)
 
 
 def calendar_part(name: str) -> str | None:
     """Return the part of the calendar that a name stands for, as "order_month" does and "calls_last_month" does not."""
     known = _AROUND_A_PART.union(*_PARTS.values())
-    own = words(name)
+    name_words = words(name)
     if (
-        not known.issuperset(own)
-        or own[-3:] in (["day", "of", "week"], ["week", "of", "month"])
-        or own == ["week", "day"]
+        not known.issuperset(name_words)
+        or name_words[-3:] in (["day", "of", "week"], ["week", "of", "month"])
+        or name_words == ["week", "day"]
     ):
         return None
-    return "day of year" if own[-3:] == ["day", "of", "year"] else mentioned_part(name)
+    return "day of year" if name_words[-3:] == ["day", "of", "year"] else mentioned_part(name)

@@ -49,8 +49,8 @@ class Readings(NamedTuple):
         """Say what became of the units."""
         if self.unit == units.FACE_PERCENT:
             return "numbers at face value, with or without the '%' that only some cells have"
-        converted = [repr(own) for own in sorted(self.counts) if units.factor(own, self.unit) not in (None, 1, 0.01)]
-        converted += [repr(own) for own in self.counts if own != "%" and units.factor(own, self.unit) == 0.01]
+        converted = [repr(unit) for unit in sorted(self.counts) if units.factor(unit, self.unit) not in (None, 1, 0.01)]
+        converted += [repr(unit) for unit in self.counts if unit != "%" and units.factor(unit, self.unit) == 0.01]
         if self.unit == units.ONES:
             return "numbers" + f", with {', '.join(converted)} multiplied out" * bool(converted)
         bare = ", and so are the cells without a unit" if self.unit != "%" else ", so that 12% is the same as 0.12"
@@ -74,9 +74,9 @@ def read(text: pl.Series, unit: str = "") -> Readings:
         ),
     )
     spellings = dict(parts["unit"].drop_nulls().value_counts().iter_rows())
-    names, counts = {own: units.name_of(own) for own in spellings}, Counter[str]()
-    for own, count in spellings.items():
-        counts[names[own]] += count
+    names, counts = {spelling: units.name_of(spelling) for spelling in spellings}, Counter[str]()
+    for as_written, count in spellings.items():
+        counts[names[as_written]] += count
     sign = pl.when(pl.col("marks").is_in(["-", "()"])).then(-1.0).when(pl.col("marks").is_in(["", "+"])).then(1.0)
 
     def face(decimal: str, group: str) -> pl.Expr:
@@ -87,12 +87,12 @@ def read(text: pl.Series, unit: str = "") -> Readings:
     parts = parts.with_columns(point=face(".", ","), comma=face(",", "."))
     if not unit and (unit := units.chosen(counts)) == "%" and _signs_are_idle(parts):
         unit = units.FACE_PERCENT
-    factors = {own: units.factor(name, unit) for own, name in names.items()}
+    factors = {spelling: units.factor(name, unit) for spelling, name in names.items()}
     factor = pl.col("unit").replace_strict(factors, default=None, return_dtype=pl.Float64)
     # Dividing gives the very number that a program would read from "0.12".
     both = parts.select(
-        pl.coalesce(pl.when(factor == 0.01).then(own / 100).otherwise(own * factor), "infinite").alias(name)
-        for name, own in (("point", pl.col("point")), ("comma", pl.col("comma")))
+        pl.coalesce(pl.when(factor == 0.01).then(number / 100).otherwise(number * factor), "infinite").alias(name)
+        for name, number in (("point", pl.col("point")), ("comma", pl.col("comma")))
     )
     return Readings(both["point"], both["comma"], unit, counts)
 
@@ -100,5 +100,5 @@ def read(text: pl.Series, unit: str = "") -> Readings:
 def _signs_are_idle(parts: pl.DataFrame) -> bool:
     """Tell whether the bare numbers are more like "12" than like "0.12", beside a "12%"."""
     sizes = parts.select("unit", size=pl.coalesce("point", "comma").abs()).filter(pl.col("size") > 0)
-    bare, marked = (sizes.filter((pl.col("unit") == "") == own)["size"].to_numpy() for own in (True, False))
+    bare, marked = (sizes.filter((pl.col("unit") == "") == is_bare)["size"].to_numpy() for is_bare in (True, False))
     return bool(len(bare) and len(marked) and 10 * np.median(bare) > np.median(marked))

@@ -26,10 +26,14 @@ _QUANTITIES: tuple[Mapping[str, float], ...] = (
     {"Pa": 1, "hPa mbar": 100, "kPa": 1e3, "bar": 1e5, "MPa": 1e6, "psi": 6894.757293168},
     {"km/h kmh kph": 1, "m/s": 3.6, "mph": 1.609344},
     {ONES: 1, "k K thousand": 1e3, "M mn mio million": 1e6, "bn billion": 1e9},
-    *({own: 1} for own in ("% pct percent", "€ eur euro", "£ gbp", "$ usd dollar", "°C degc", "°F degf")),
+    *({spellings: 1} for spellings in ("% pct percent", "€ eur euro", "£ gbp", "$ usd dollar", "°C degc", "°F degf")),
 )
-_NAMES = {word: own.split()[0] for quantity in _QUANTITIES for own in quantity for word in own.split()}
-_SIZES = {own.split()[0]: (k, size) for k, quantity in enumerate(_QUANTITIES) for own, size in quantity.items()}
+_NAMES = {
+    word: spellings.split()[0] for quantity in _QUANTITIES for spellings in quantity for word in spellings.split()
+}
+_SIZES = {
+    spellings.split()[0]: (k, size) for k, quantity in enumerate(_QUANTITIES) for spellings, size in quantity.items()
+}
 # A known unit is the column's if it is on this share of the cells. On fewer, it is more likely a slip.
 _LEAST_SHARE = 0.1
 
@@ -39,7 +43,7 @@ def name_of(written: str) -> str:
     word = re.sub(r"\.( .*)?$| ?\(.*", "", written).strip() or written
     lower = word.lower() if len(word) > 1 else word
     forms = (word, lower, *[lower.removesuffix("s")] * (len(word) > 2))
-    return next((_NAMES[own] for own in forms if own in _NAMES), forms[-1] if len(word) > 3 else word)
+    return next((_NAMES[form] for form in forms if form in _NAMES), forms[-1] if len(word) > 3 else word)
 
 
 def is_known(name: str) -> bool:
@@ -52,8 +56,8 @@ def factor(name: str, unit: str) -> float | None:
         return 0.01 if unit == "%" else 1.0
     if name in (unit, ""):
         return 1.0
-    (quantity, size), (wanted, own) = _SIZES.get(name, (-1, 1)), _SIZES.get(unit, (-2, 1))
-    return size / own if quantity == wanted else None
+    (quantity, size), (wanted, unit_size) = _SIZES.get(name, (-1, 1)), _SIZES.get(unit, (-2, 1))
+    return size / unit_size if quantity == wanted else None
 
 
 def chosen(counts: Mapping[str, int]) -> str:

@@ -34,8 +34,8 @@ def open_source(path: Path, options: Options) -> Source:
     notes: list[str] = []
     lines = _without_comments(decoding.numbered_lines(path, options.encoding, notes))
     attributes = _header(lines)
-    names = distinct_names([own.name for own in attributes])
-    defaults: list[str | None] = [own.default for own in attributes]
+    names = distinct_names([attribute.name for attribute in attributes])
+    defaults: list[str | None] = [attribute.default for attribute in attributes]
     numbers, rows = [], []
     for number, line in lines:
         if weight := _WEIGHT.search(line):
@@ -46,15 +46,17 @@ def open_source(path: Path, options: Options) -> Source:
         check_size(len(names), len(rows))
     cells = pl.DataFrame(rows, dict.fromkeys(names, pl.String), orient="row")
     declared = dict(zip(names, attributes, strict=True))
-    exact = pl.DataFrame({own.name: _exact(own.alias(""), declared[own.name]) for own in cells.iter_columns()})
+    exact = pl.DataFrame(
+        {column.name: _exact(column.alias(""), declared[column.name]) for column in cells.iter_columns()}
+    )
     chunk = Chunk(cells, pl.Series(numbers, dtype=pl.Int64), exact)
     kinds = {"nominal": "category", "string": "category", "date": "date"}
     return Source(
         "arff",
         names,
         lambda: iter([chunk]),
-        kinds={name: kinds[own.kind] for name, own in declared.items() if own.kind in kinds},
-        categories=[name for name, own in declared.items() if own.kind == "nominal"],
+        kinds={name: kinds[attribute.kind] for name, attribute in declared.items() if attribute.kind in kinds},
+        categories=[name for name, attribute in declared.items() if attribute.kind == "nominal"],
         literal=names,
         notes=notes,
     )
@@ -133,7 +135,7 @@ def _exact(text: pl.Series, attribute: _Attribute) -> pl.Series:
     """Read numbers and dates as they are declared. A cell that is neither stays as text that will not pass for one."""
     if attribute.kind == "numeric":
         readings = (text.cast(dtype, strict=False) for dtype in (pl.Int64, pl.Float64))
-        return next((own for own in readings if own.null_count() == text.null_count()), text)
+        return next((reading for reading in readings if reading.null_count() == text.null_count()), text)
     if attribute.kind != "date":
         return text
     text = text.set((text == "0").fill_null(False), None)

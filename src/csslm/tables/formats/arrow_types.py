@@ -47,7 +47,7 @@ def unified(fields: Sequence[Any]) -> Any:
     if any(pa.types.is_integer(kind) or pa.types.is_floating(kind) for kind in kinds):
         kinds = [pa.int8() if kind == pa.bool_() else kind for kind in kinds]
     try:
-        kind = pa.unify_schemas([pa.schema([("", own)]) for own in kinds], promote_options="permissive")[0].type
+        kind = pa.unify_schemas([pa.schema([("", kind)]) for kind in kinds], promote_options="permissive")[0].type
     except pa.ArrowException:
         kind = pa.large_string()
     return pa.field(fields[0].name, kind)
@@ -89,9 +89,9 @@ def _series(field: Any, values: Any) -> tuple[pl.Series, pl.Series]:
         local = universal.dt.offset_by(f"{offset[1].strip('+')}{60 * int(offset[2]) + int(offset[3])}m")
         return local.dt.to_string(f"%FT%T%.f{offset[1]}{offset[2]}:{offset[3]}"), universal
     if extension == "arrow.uuid":
-        series = pl.Series([own and str(uuid.UUID(bytes=own)) for own in values.to_pylist()], dtype=pl.String)
+        series = pl.Series([value and str(uuid.UUID(bytes=value)) for value in values.to_pylist()], dtype=pl.String)
     elif re.search(r"tz=[-+]|decimal256|union|extension<", str(kind)):
-        cells = (own if own is None else json.dumps(own, default=str).strip('"') for own in values.to_pylist())
+        cells = (value if value is None else json.dumps(value, default=str).strip('"') for value in values.to_pylist())
         series = pl.Series(list(cells), dtype=pl.String)
     else:
         series = pl.Series(values.cast(pa.float32()) if kind == pa.float16() else values)

@@ -112,9 +112,9 @@ def _regular(block: str, dialect: Dialect, table: layout.Layout) -> pl.DataFrame
     codes = np.frombuffer(content, np.uint8)
     lines = np.count_nonzero(codes == ord("\n"))
     if b'"' in content:
-        own = f"\\x{ord(mark):02x}"
-        cell = f'(?:"(?:[^"\\r\\n]|"")*"|[^"{own}\\r\\n]*)'
-        rows = f"^(?:{cell}(?:{own}{cell}){{{width - 1}}}\\r?\\n)*$"
+        escaped = f"\\x{ord(mark):02x}"
+        cell = f'(?:"(?:[^"\\r\\n]|"")*"|[^"{escaped}\\r\\n]*)'
+        rows = f"^(?:{cell}(?:{escaped}{cell}){{{width - 1}}}\\r?\\n)*$"
         if width > _MOST_QUOTED_COLUMNS or not pl.Series([content]).cast(pl.String).str.contains(rows)[0]:
             return None
     elif np.count_nonzero(codes == ord(mark)) != lines * (width - 1) or _has_a_lone_return(content):

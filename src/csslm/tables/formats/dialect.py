@@ -99,5 +99,7 @@ def _is_spaced(lines: list[str]) -> bool:
     if len(widths) != 1 or len(rows[0]) < 2 or widths.pop() - len(rows[0]) not in (0, int(len(rows) > 3)):
         return False
     columns = [[cell for cell in column if cell.lower() not in MISSING] for column in zip(*rows[1:], strict=True)]
-    numeric = [own for own in columns if own and sum(map(bool, map(_NUMBER.fullmatch, own))) >= 0.75 * len(own)]
+    numeric = [
+        column for column in columns if column and sum(map(bool, map(_NUMBER.fullmatch, column))) >= 0.75 * len(column)
+    ]
     return len(numeric) > 1 or any("." in cell for column in numeric for cell in column)

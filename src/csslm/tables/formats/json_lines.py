@@ -75,7 +75,7 @@ def chunk_of(parsed: Iterable[tuple[int, dict[str, Any], str]], wanted: Sequence
         found = dict(zip(names, map(_column, padded), strict=True))
     except UnicodeError:
         raise ValueError("It has a \\u escape that is half of a character. Mend it, or export it again.") from None
-    cells, exact, types = (pl.DataFrame({name: own[k] for name, own in found.items()}) for k in range(3))
+    cells, exact, types = (pl.DataFrame({name: values[k] for name, values in found.items()}) for k in range(3))
     return Chunk(cells, pl.Series(lines, dtype=pl.Int64), exact, types, pl.Series(records, dtype=pl.String))
 
 
@@ -136,8 +136,10 @@ def _column(values: list[Any]) -> tuple[pl.Series, pl.Series, pl.Series]:
     """Return a column's text, its text for a model, in which a list's numbers are quoted, and its cells' types."""
     kinds = {str: CellType.TEXT, bool: CellType.BOOLEAN, list: CellType.LIST}
     types = [number_type(value) if isinstance(value, _Number) else kinds.get(type(value)) for value in values]
-    exact = [own if own is None or isinstance(own, str) else json.dumps(own, ensure_ascii=False) for own in values]
-    cells = [_written(own) if isinstance(own, list) else text for own, text in zip(values, exact, strict=True)]
+    exact = [
+        value if value is None or isinstance(value, str) else json.dumps(value, ensure_ascii=False) for value in values
+    ]
+    cells = [_written(value) if isinstance(value, list) else text for value, text in zip(values, exact, strict=True)]
     return pl.Series(cells, dtype=pl.String), pl.Series(exact, dtype=pl.String), pl.Series(types, dtype=pl.UInt8)
 
 
@@ -145,5 +147,5 @@ def _written(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_written, value))}]"
     if isinstance(value, dict):
-        return f"{{{', '.join(f'{_written(name)}: {_written(own)}' for name, own in value.items())}}}"
+        return f"{{{', '.join(f'{_written(name)}: {_written(member)}' for name, member in value.items())}}}"
     return value if isinstance(value, _Number) else json.dumps(value, ensure_ascii=False)

@@ -111,7 +111,7 @@ def _common_schema(files: Sequence[_File], notes: list[str]) -> Any:
             whole = all(value is None or re.fullmatch(r"0|-?[1-9]\d{0,17}", value) for value in values)
             stored.append(pa.field(name, pa.int64() if whole else pa.string()))
         fields.append(arrow_types.unified(stored))
-        if arrow_types.is_text(fields[-1].type) and not all(arrow_types.is_text(own.type) for own in stored):
+        if arrow_types.is_text(fields[-1].type) and not all(arrow_types.is_text(field.type) for field in stored):
             notes.append(f"Column {name!r} has different types in different files, so it is read through its text.")
     # What pandas noted of the types holds only while they are unchanged.
     unchanged = pa.schema(fields[: len(first.schema)]).equals(first.schema)

@@ -35,7 +35,7 @@ def open_source(path: Path, options: Options) -> Source:
                 grid[row][column] = error
         serial = "serial-1904" if workbook_parts.counts_from_1904(content) else "serial"
     columns = [_column(values) for values in zip(*grid[options.skip_rows :], strict=True)]
-    cells, types = (pl.DataFrame({str(k): own[side] for k, own in enumerate(columns)}) for side in (0, 1))
+    cells, types = (pl.DataFrame({str(k): column[side] for k, column in enumerate(columns)}) for side in (0, 1))
     lines = pl.int_range(len(cells), eager=True) + options.skip_rows + 1
 
     present = layout.filled(cells) > 0 if cells.width else pl.Series([], dtype=pl.Boolean)
@@ -91,7 +91,7 @@ def _standard_error_closed() -> Iterator[None]:
 def _column(values: tuple[Any, ...]) -> tuple[pl.Series, pl.Series]:
     """Return a column's text and the type of each cell."""
     if any(isinstance(value, dt.datetime) for value in values):
-        values = tuple(dt.datetime.combine(own, dt.time()) if type(own) is dt.date else own for own in values)
+        values = tuple(dt.datetime.combine(value, dt.time()) if type(value) is dt.date else value for value in values)
     texts, types = zip(*map(_cell, values), strict=True)
     return pl.Series(texts, dtype=pl.String), pl.Series(types, dtype=pl.UInt8)
 
@@ -128,12 +128,12 @@ def _choose_sheet(book: Any, wanted: str | None, notes: list[str]) -> Any:
             raise ValueError(f"It has no sheet {wanted!r}. Pass --sheet with one of {', '.join(map(repr, names))}.")
         return book.get_sheet_by_name(name)
     usual = calamine.SheetTypeEnum.WorkSheet, calamine.SheetVisibleEnum.Visible
-    shown = [own.name for own in book.sheets_metadata if (own.typ, own.visible) == usual] or names[:1]
+    shown = [sheet.name for sheet in book.sheets_metadata if (sheet.typ, sheet.visible) == usual] or names[:1]
     if not shown:
         raise ValueError("It has no sheets. Export the table again.")
     sheets = [book.get_sheet_by_name(name) for name in shown]
-    sheet = max(sheets, key=lambda own: own.height * own.width)
-    if sum(own.height > 0 for own in sheets) > 1:
+    sheet = max(sheets, key=lambda sheet: sheet.height * sheet.width)
+    if sum(sheet.height > 0 for sheet in sheets) > 1:
         listed = ", ".join(map(repr, shown))
         note(notes, f"Read the largest sheet, {sheet.name!r}, of {listed}. Pass --sheet for another.")
     return sheet

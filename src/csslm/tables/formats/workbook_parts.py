@@ -62,7 +62,7 @@ def error_cells(content: bytes, sheet: str) -> Iterator[tuple[int, int, str]]:
     if archive is None or not set(parts) <= set(archive.namelist()):
         return
     book, links = (ElementTree.fromstring(archive.read(part)) for part in parts)
-    entries = (own.attrib for own in book.iterfind(".//{*}sheet") if own.get("name") == sheet)
+    entries = (element.attrib for element in book.iterfind(".//{*}sheet") if element.get("name") == sheet)
     wanted = {value for entry in entries for key, value in entry.items() if key.endswith("}id")}
     targets = (link.get("Target", "") for link in links if link.get("Id") in wanted)
     for member in {f"xl/{target.removeprefix('/xl/')}" for target in targets} & set(archive.namelist()):

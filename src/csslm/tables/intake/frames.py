@@ -184,7 +184,7 @@ def beside(X: Any, columns: Mapping[str, Any]) -> Any:
     """Return arrays and series with a value for each of X's rows as a frame: pandas if X is, and otherwise Polars."""
     if not hasattr(X, "iloc"):
         return pl.DataFrame(dict(columns))
-    return type(X)({name: _for_pandas(own) for name, own in columns.items()}, X.index)
+    return type(X)({name: _for_pandas(column) for name, column in columns.items()}, X.index)
 
 
 def _for_pandas(values: Any) -> Any:

@@ -28,10 +28,10 @@ class Reader:
 
     def places_among(self, names: list[str], named: bool) -> dict[str, int]:
         """Find the columns in use among another table's, by name if both have names."""
-        return self._own_places if names == self.schema.names else self._matched(names, named)
+        return self._training_places if names == self.schema.names else self._matched(names, named)
 
     @cached_property
-    def _own_places(self) -> dict[str, int]:
+    def _training_places(self) -> dict[str, int]:
         return self._matched(self.schema.names, False)
 
     @cached_property

@@ -28,8 +28,8 @@ def as_table(X: Any, time: Any = None, by: Sequence[Any] = ()) -> Any:
         if X.index.dtype.kind in "OUT" and not has_time_index(X):
             return X.to_dict()
         X = X.to_frame()
-    levels = [own for own in (time, *by) if own is not None and own in X.index.names and own not in X.columns]
-    X = X.assign(**{str(own): X.index.get_level_values(own) for own in levels}) if levels else X
+    levels = [name for name in (time, *by) if name is not None and name in X.index.names and name not in X.columns]
+    X = X.assign(**{str(level): X.index.get_level_values(level) for level in levels}) if levels else X
     if time is None or str(time) in map(str, X.columns) or not has_time_index(X):
         return X
     return X.assign(**{str(time): X.index})
@@ -56,7 +56,7 @@ def zone_of(X: Any, place: int) -> str | None:
     if isinstance(cells, pl.Series):
         return zones.name_of(cells)
     return zones.name_in_python(
-        getattr(next((own for own in cells if not records.is_blank(own)), None), "tzinfo", None)
+        getattr(next((cell for cell in cells if not records.is_blank(cell)), None), "tzinfo", None)
     )
 
 

@@ -72,7 +72,7 @@ def timed_table(
         X = times.as_table(X, time, [*by, metric])
         X = X if frames.has_names(X) else frames.sliceable(X)
     names = frames.names_of(X)
-    time, by = None if time is None else name_of(names, time, "time"), [name_of(names, own, "by") for own in by]
+    time, by = None if time is None else name_of(names, time, "time"), [name_of(names, key, "by") for key in by]
     pins = {name_of(names, column, "column_types"): kind for column, kind in (column_types or {}).items()}
     metric, value = (
         None if given is None else name_of(names, given, title)

@@ -48,8 +48,8 @@ class Typed(NamedTuple):
 
     def one_type(self, kind: CellType) -> pl.Series:
         """Convert the cells of one type, and leave null for the others."""
-        own = self.plain.set((self.types != kind).fill_null(True), None)
-        return own if kind in (CellType.TEXT, CellType.LIST) else _converted(own, _dtype_for({kind}))
+        of_kind = self.plain.set((self.types != kind).fill_null(True), None)
+        return of_kind if kind in (CellType.TEXT, CellType.LIST) else _converted(of_kind, _dtype_for({kind}))
 
 
 def _dtype_for(types: set[CellType]) -> pl.DataType:
@@ -76,7 +76,7 @@ def _as_lists(plain: pl.Series) -> pl.Series:
     import pyarrow as pa
 
     try:
-        lists = pa.array([own and json.loads(own) for own in plain])
+        lists = pa.array([cell and json.loads(cell) for cell in plain])
     except (pa.ArrowException, OverflowError):
         return plain
     return plain if "struct<>" in str(lists.type) else pl.Series(lists)
@@ -93,13 +93,15 @@ class CellTypes:
         """Return the columns whose cells have a type beside their text. Those of Parquet are typed already."""
         cells = text.columns_of(chunk.cells)
         if chunk.types is not None:
-            return {name: Typed(cells[name], cells[name], own) for name, own in text.columns_of(chunk.types).items()}
+            return {
+                name: Typed(cells[name], cells[name], types) for name, types in text.columns_of(chunk.types).items()
+            }
         if self._source.format == "parquet":
             return {}
-        words = {name: own for name, own in cells.items() if own.dtype == pl.String}
-        plain = {name: own.str.strip_chars() for name, own in words.items()}
+        words = {name: column for name, column in cells.items() if column.dtype == pl.String}
+        plain = {name: column.str.strip_chars() for name, column in words.items()}
         plain |= self._grouped_numbers(plain)
-        return {name: Typed(own, plain[name], self._types(name, plain[name])) for name, own in words.items()}
+        return {name: Typed(column, plain[name], self._types(name, plain[name])) for name, column in words.items()}
 
     def _types(self, name: str, plain: pl.Series) -> pl.Series:
         cell, forms = pl.col("cell"), {} if self.kinds.get(name) in WORDED else _FORMS
@@ -115,22 +117,24 @@ class CellTypes:
         """Respell the columns that hold nothing but numbers, some with a decimal comma or grouped thousands."""
         unsure = self._reading.decimal == "," or self._reading.usual_decimal is None
         marked = {
-            name: text.cleaned(own)
-            for name, own in plain.items()
+            name: text.cleaned(column)
+            for name, column in plain.items()
             if self.kinds.get(name, "number") == "number"
-            and own.str.contains(r"\d[.,]\d" if unsure else r"\d,\d").any()
+            and column.str.contains(r"\d[.,]\d" if unsure else r"\d,\d").any()
         }
         marked = {
-            name: own for name, own in marked.items() if own.str.contains(r"^-?(0|[1-9][\d' ]*)([.,]\d+)*$").all()
+            name: column
+            for name, column in marked.items()
+            if column.str.contains(r"^-?(0|[1-9][\d' ]*)([.,]\d+)*$").all()
         }
         self._reading.kinds |= dict.fromkeys(marked, "number")
         try:
             read = text.columns_of(self._reading.convert(pl.DataFrame(marked))) if marked else {}
         except ValueError:
             # With the decimal mark in doubt, none of these may pass for a number.
-            return {name: "?" + own for name, own in marked.items()}
-        whole = {name: own for name, own in read.items() if own.count() == marked[name].count()}
-        return {name: own.cast(pl.String).fill_null(plain[name]) for name, own in whole.items()}
+            return {name: "?" + column for name, column in marked.items()}
+        whole = {name: column for name, column in read.items() if column.count() == marked[name].count()}
+        return {name: column.cast(pl.String).fill_null(plain[name]) for name, column in whole.items()}
 
     def columns(self) -> dict[str, pl.DataType]:
         """Read the table through, and give each column the type of all its cells, or else that of text.
@@ -142,5 +146,5 @@ class CellTypes:
             for name, typed in self.of(chunk).items():
                 words = typed.cells.filter((typed.types == CellType.TEXT).fill_null(False)).unique()
                 is_text = text.cleaned(words, self._reading.missing).count() > 0
-                seen[name] |= {own for own in typed.types.drop_nulls().unique() if own != CellType.TEXT or is_text}
+                seen[name] |= {kind for kind in typed.types.drop_nulls().unique() if kind != CellType.TEXT or is_text}
         return {name: _dtype_for(types) for name, types in seen.items()}

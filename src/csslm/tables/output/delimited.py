@@ -56,12 +56,16 @@ def as_text(column: pl.Series) -> pl.Series:
     if column.dtype in (pl.Categorical, pl.Enum):
         return column.cast(pl.String)
     if column.dtype == pl.Duration:
-        cells = [None if own is None else durations.written(own / 1e6) for own in column.dt.total_microseconds()]
+        cells = [
+            None if microseconds is None else durations.written(microseconds / 1e6)
+            for microseconds in column.dt.total_microseconds()
+        ]
     elif column.dtype == pl.Binary:
-        cells = [None if own is None else _decoded(own) for own in column]
+        cells = [None if cell is None else _decoded(cell) for cell in column]
     elif column.dtype.is_nested():
         cells = [
-            None if own is None else json.dumps(own, ensure_ascii=False, default=_decoded) for own in column.to_list()
+            None if cell is None else json.dumps(cell, ensure_ascii=False, default=_decoded)
+            for cell in column.to_list()
         ]
     else:
         return column

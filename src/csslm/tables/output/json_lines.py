@@ -23,11 +23,11 @@ def write(pairs: Iterable[tuple[Chunk, pl.DataFrame]], stream: Any, types: CellT
     for chunk, added in pairs:
         members = [_member(name, _values(column)) for name, column in columns_of(added).items()]
         if chunk.records is not None:
-            own = chunk.records.str.replace(r"^\{\s*((?s).*?)\s*\}$", "${1}")
-            members.insert(0, own.set(own == "", None))
+            inner = chunk.records.str.replace(r"^\{\s*((?s).*?)\s*\}$", "${1}")
+            members.insert(0, inner.set(inner == "", None))
         else:
             dtypes = types.columns() if dtypes is None else dtypes
-            members[:0] = _own_members(chunk, types, dtypes)
+            members[:0] = _input_members(chunk, types, dtypes)
         if len(records := _objects(members)):
             separator = ",\n" if as_array else "\n"
             stream.write((opening + _escaped(records.str.join(separator)) + "\n" * (not as_array)).encode())
@@ -56,7 +56,7 @@ def _escaped(joined: pl.Series) -> str:
     return _CONTROL.sub(lambda found: f"\\u{ord(found[0]):04x}", joined.item())
 
 
-def _own_members(chunk: Chunk, types: CellTypes, dtypes: Mapping[str, pl.DataType]) -> Iterator[pl.Series]:
+def _input_members(chunk: Chunk, types: CellTypes, dtypes: Mapping[str, pl.DataType]) -> Iterator[pl.Series]:
     typed = types.of(chunk)
     for name, column in columns_of(chunk.cells).items():
         if name not in typed:

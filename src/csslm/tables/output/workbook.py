@@ -45,10 +45,11 @@ def write(pairs: Iterable[tuple[Chunk, pl.DataFrame]], stream: Any, types: CellT
                 for column, name in enumerate(table.columns if row == 0 else ()):
                     _write_text(sheet, 0, column, name, bold)
                 columns = (
-                    _mixed(typed[name]) if name in typed else _uniform(own) for name, own in columns_of(table).items()
+                    _mixed(typed[name]) if name in typed else _uniform(column)
+                    for name, column in columns_of(table).items()
                 )
                 places = {name: place for place, name in enumerate(table.columns)}
-                marked = {(row + 1 + own, -1 if name is None else places[name]) for own, name in blamed()}
+                marked = {(row + 1 + offset, -1 if name is None else places[name]) for offset, name in blamed()}
                 for cells in zip(*columns, strict=True):
                     row += 1
                     # What is said of a whole row is marked at its reason, which comes last.
@@ -64,7 +65,10 @@ def write(pairs: Iterable[tuple[Chunk, pl.DataFrame]], stream: Any, types: CellT
 def _mixed(typed: Typed) -> list[Any]:
     cells = typed.cells.to_list()
     for kind in set(typed.types.drop_nulls().unique()) - {CellType.TEXT, CellType.LIST}:
-        cells = [cell if own is None else own for cell, own in zip(cells, typed.one_type(kind), strict=True)]
+        cells = [
+            cell if converted is None else converted
+            for cell, converted in zip(cells, typed.one_type(kind), strict=True)
+        ]
     return cells
 
 
