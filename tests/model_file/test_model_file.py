@@ -7,7 +7,6 @@ import zipfile
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ from scipy import sparse
 
 import csslm
 from csslm import CSSLM, CSSLMCV, SSLM, SVDD, AutoCSSLM, CSSLMClassifier
-from csslm.model_file import archive, codecs, files, migrations, monitor_checks, monitor_fields
+from csslm.model_file import archive, files, migrations, monitor_checks, trees
 from csslm.tables.atomic import replacing
 from tests.commands import run
 from tests.effort import examples
@@ -124,7 +123,7 @@ def test_a_monitor_with_any_array_cut_short_is_refused(name):
     for holder, key in list(arrays(tree)):
         whole, holder[key] = holder[key], holder[key][:-1]
         with suppress(ValueError):
-            monitor_checks.check(monitor_fields.model_of(tree))
+            monitor_checks.check(trees.model_of(tree))
             passed.append(key)
         holder[key] = whole
     # Two are lists of any length, and the others are the guard's ladder, which a monitor does not climb.
@@ -251,10 +250,11 @@ def test_migrations_run_in_order_from_the_format_of_the_file(tmp_path, monkeypat
     assert [archive.read(tmp_path / name)["steps"] for name in "123"] == [[1, 2], [2], []]
 
 
-def test_a_renamed_attribute_keeps_its_name_in_the_file():
-    point = codecs.record("Point", SimpleNamespace, x=codecs.Renamed("across", codecs.NUMBER))
-    assert point.write(SimpleNamespace(across=2.5)) == {"$record": "Point", "x": 2.5}
-    assert point.read({"$record": "Point", "x": 2.5}).across == 2.5
+def test_the_annotations_give_the_fields_on_record_for_this_format():
+    """If this fails, a stored class has changed. `model_file/records.py` says what to do."""
+    recorded = (FIXTURES / f"format{migrations.current_format()}_fields.txt").read_text("utf-8").splitlines()
+    derived = trees.SPHERE.fields | trees.DETECTOR.fields | trees.MONITOR.fields | trees.STATE.fields
+    assert sorted(map(" ".join, derived)) == recorded
 
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.csslm")), ids=lambda path: path.stem)

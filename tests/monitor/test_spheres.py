@@ -14,7 +14,7 @@ from csslm import CSSLM, Monitor
 from csslm.estimators.state import state_of
 from csslm.history.shelf import Shelf
 from csslm.history.table import Table
-from csslm.model_file import archive, monitor_checks, monitor_fields
+from csslm.model_file import archive, monitor_checks, trees
 from csslm.monitor.scoring import pool
 from csslm.report import description
 from tests.commands import run
@@ -199,7 +199,7 @@ def test_a_fleet_with_any_array_cut_short_is_refused(tmp_path):
     for holder, key in list(arrays(tree)):
         whole, holder[key] = holder[key], holder[key][:-1]
         with suppress(ValueError):
-            monitor_checks.check(monitor_fields.model_of(tree))
+            monitor_checks.check(trees.model_of(tree))
             passed.append(key)
         holder[key] = whole
     assert set(passed) == {"scores"}

@@ -3,15 +3,14 @@
 import os
 from pathlib import Path
 
-from csslm.model_file import archive, checks, fields, monitor_checks, monitor_fields
+from csslm.model_file import archive, checks, monitor_checks, trees
 from csslm.model_file.contents import STATE_KIND, Saved, SavedMonitor
 from csslm.monitor.store import database
 
 
 def write(saved: Saved, path: str | os.PathLike[str], compresses: bool = True) -> None:
     """Write the current format, atomically. Without compression that takes a tenth of the time."""
-    tree = monitor_fields.tree_of(saved) if isinstance(saved, SavedMonitor) else fields.tree_of(saved)
-    archive.write(tree, path, compresses)
+    archive.write(trees.tree_of(saved), path, compresses)
 
 
 def read(path: str | os.PathLike[str]) -> Saved:
@@ -22,10 +21,9 @@ def read(path: str | os.PathLike[str]) -> Saved:
             f"{path} holds only a monitor's state. Name the monitor's model file, and pass this as --state."
         )
     with archive.suspecting(path):
-        if tree["class"] == SavedMonitor.kind:
-            monitor = monitor_fields.model_of(tree)
-            monitor_checks.check(monitor)
-            return monitor
-        saved = fields.model_of(tree)
-        checks.check(saved)
+        saved = trees.model_of(tree)
+        if isinstance(saved, SavedMonitor):
+            monitor_checks.check(saved)
+        else:
+            checks.check(saved)
     return saved

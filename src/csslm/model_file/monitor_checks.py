@@ -1,5 +1,7 @@
 """Whether a monitor's fields, and its state, agree with one another. Compiled code takes that on trust."""
 
+from typing import Any
+
 import numpy as np
 
 from csslm.features.coders.categories import Category
@@ -10,7 +12,7 @@ from csslm.history.entities.layout import AGES, Prior
 from csslm.model_file import series_checks
 from csslm.model_file.checks import check_detector, check_guard, check_text, require, within
 from csslm.model_file.contents import SavedMonitor
-from csslm.model_file.monitor_fields import INCIDENT, MUTE
+from csslm.model_file.records import codec_of
 from csslm.monitor.events import memory as event_memory
 from csslm.monitor.events.watcher import Events
 from csslm.monitor.features import periods
@@ -132,9 +134,9 @@ def check_state(state: State, fitted: Fitted | None) -> None:
         require(keys.ndim == 1 and rows.ndim == 2 and len(keys) == len(rows), "the state's arrays")
         require((keys[1:] > keys[:-1]).all() and not np.isnan(rows[:, 0]).any(), "the state's entities")
     for incident in (*state.incidents, *state.past):
-        INCIDENT.read(INCIDENT.write(incident))
+        _as_stored(incident)
     for mute in state.mutes:
-        require(fitted is None or set(MUTE.read(MUTE.write(mute)).keys) <= set(fitted.watched.keys), "the mutes")
+        require(fitted is None or set(_as_stored(mute).keys) <= set(fitted.watched.keys), "the mutes")
     streams, clocks = state.tables[STREAMS].settled
     require(
         len(streams) and not np.isnan(clocks).any() and np.isfinite(clocks[:, [Slot.LAST, Slot.COUNT]]).all(),
@@ -161,3 +163,10 @@ def check_state(state: State, fitted: Fitted | None) -> None:
     require(widths == wanted | {STREAMS: len(fitted.unused_clock), DEADLINES: 2, DEBTS: 2}, "the state's arrays")
     if isinstance(fitted, SeriesModel):
         series_checks.check_tables(state.tables, fitted)
+
+
+def _as_stored(value: Any) -> Any:
+    """Write a record and read it back, which checks the type of each field."""
+    kind: Any = type(value)
+    codec = codec_of(kind)
+    return codec.read(codec.write(value))

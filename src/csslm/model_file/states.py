@@ -5,7 +5,7 @@ from pathlib import Path
 from csslm.model_file import archive, state_migration
 from csslm.model_file.codecs import TEXT, list_of
 from csslm.model_file.contents import STATE_KIND
-from csslm.model_file.monitor_fields import STATE
+from csslm.model_file.trees import STATE
 from csslm.monitor.fitted import Fitted
 from csslm.monitor.store.database import Stored, damaged
 
