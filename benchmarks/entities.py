@@ -19,8 +19,8 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 from benchmarks.common import in_turns, measured, run_parts, table
 from csslm import AutoCSSLM, Monitor
 from csslm.estimators.state import state_of
-from csslm.history.entities.habits import Happenings
-from csslm.history.entities.whose import Whose
+from csslm.history.entities.feature_extraction import EventBatch
+from csslm.history.entities.keys import EntityKeys
 from csslm.partitions.workers import Workers
 
 KEYS, RAW, SPANS, DELAY, TOP = ["customer", "terminal"], ["time", "customer", "terminal", "amount"], (1, 7, 30), 7, 100
@@ -149,19 +149,26 @@ def deriving(folder: Path) -> None:
     """Both start from the table in memory, with its keys as text."""
     rows = _payments(folder)
     first = rows.filter(pl.col("day") < 14)
-    habits = state_of(Monitor("time", by=KEYS, label_delay=f"{DELAY}d").fit(first[RAW], first["fraud"])).watcher.habits
+    extractor = state_of(
+        Monitor("time", by=KEYS, label_delay=f"{DELAY}d").fit(first[RAW], first["fraud"])
+    ).fitted.extractor
 
     def ours() -> None:
-        whose, moments = (
-            Whose.of({key: rows[key] for key in KEYS}, rows["fraud"].to_numpy() > 0),
+        entity_keys, moments = (
+            EntityKeys.of({key: rows[key] for key in KEYS}, rows["fraud"].to_numpy() > 0),
             rows["time"].dt.epoch(),
         )
-        columns = rows["amount"].to_numpy()[None], np.empty((0, rows.height), np.int64), whose.hashes, whose.anomalous
-        given = Happenings(moments.to_numpy().astype(float), *columns)
-        habits.advance(habits.start(), given, np.ones(rows.height, bool), given.moments, Workers())
+        columns = (
+            rows["amount"].to_numpy()[None],
+            np.empty((0, rows.height), np.int64),
+            entity_keys.hashes,
+            entity_keys.anomalous,
+        )
+        given = EventBatch(moments.to_numpy().astype(float), *columns)
+        extractor.advance(extractor.start(), given, np.ones(rows.height, bool), given.moments, Workers())
 
     our_seconds, theirs = in_turns(ours, lambda: _handbook_features(rows))
-    header = [f"Our {habits.width * len(KEYS)} views", "Polars' rolling sums for the 15 features", "Ratio"]
+    header = [f"Our {extractor.width * len(KEYS)} views", "Polars' rolling sums for the 15 features", "Ratio"]
     table(header, [[f"{our_seconds:.2f} s", f"{theirs:.2f} s", f"**{our_seconds / theirs:.2f}**"]])
 
 

@@ -141,7 +141,7 @@ def small(folder: Path) -> None:
 
     def together() -> None:
         samples = (canonical(X, np.zeros(500, bool), np.ones(500))[0] for X in tables)
-        assert all(batch.solve([batch.Path(sample, formula, [parameters]) for sample in samples], 1e-7, None))
+        assert all(batch.solve([batch.Problems(sample, formula, [parameters]) for sample in samples], 1e-7, None))
 
     def one_by_one(kind: type) -> Callable[[], object]:
         return lambda: [kind(nu=0.01, gamma=0.2).fit(X) for X in tables]

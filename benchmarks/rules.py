@@ -70,9 +70,9 @@ def _with_and_without(data: Task, protocol: str) -> list[tuple[float, float]]:
         (detector.encoder.encode(pl.from_pandas(frame)).matrix for frame in (data.X, data.X_test)),
     )
     others = sum(member.scores(test, 1) for member in (*ensemble.neighbours, *filter(None, [ensemble.isolation])))
-    for member in (member for member in ensemble.members if member.lens.votes is not None):
-        votes = member.lens.apply(train, 1)
-        added = member.lens.apply(test, 1) @ (votes[data.labels > 0].mean(axis=0) - votes.mean(axis=0))
+    for member in (member for member in ensemble.members if member.feature_map.votes is not None):
+        votes = member.feature_map.apply(train, 1)
+        added = member.feature_map.apply(test, 1) @ (votes[data.labels > 0].mean(axis=0) - votes.mean(axis=0))
         others = others + member.share * added / (added[data.y_test == 0].std() or 1.0)
     return [figures(data, ensemble.average(test, 1)), figures(data, others + np.zeros(len(test)))]
 

@@ -124,4 +124,4 @@ def test_scan_and_review_show_the_entity_and_its_rows(key, tmp_path):
         assert card["title"].startswith(f"{key} {name}, ") and {row["cells"][1] for row in card["recent"]} == {name}
         assert [row["is_this_row"] for row in card["recent"]] == [False] * 8 + [True, False, False]
         session.answer(card["position"], True)
-    assert files.read(tmp_path / "m").watcher.keys == [key]
+    assert files.read(tmp_path / "m").fitted.keys == [key]

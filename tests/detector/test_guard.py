@@ -11,7 +11,7 @@ from scipy.stats import spearmanr
 
 from csslm import AutoCSSLM
 from csslm.detector.guard import tails
-from csslm.detector.guard.ladder import ladders
+from csslm.detector.guard.calibration_map import calibration_maps
 from csslm.detector.scoring.calibration import Calibration
 from csslm.estimators.state import state_of
 from tests.export.test_onnx import assert_agree
@@ -144,12 +144,12 @@ def test_every_kind_of_column_is_guarded(column, value):
     st.floats(0.01, 0.6),
 )
 def test_a_ladder_read_off_the_held_out_rows_keeps_the_guarantee(rows, rate):
-    averages, surprises = np.array(rows).T
+    averages, surprisals = np.array(rows).T
     flagged = 0
     for row in range(len(rows)):
-        new, held_out = ladders(others := np.delete(averages, row))
-        calibration = Calibration.of(np.maximum(others, held_out.at(np.delete(surprises, row))))
-        flagged += calibration.p_values(np.maximum(averages[row], new.at(surprises[row]))) <= rate
+        new, held_out = calibration_maps(others := np.delete(averages, row))
+        calibration = Calibration.of(np.maximum(others, held_out.at(np.delete(surprisals, row))))
+        flagged += calibration.p_values(np.maximum(averages[row], new.at(surprisals[row]))) <= rate
     assert flagged <= rate * len(rows) + 1e-9
 
 
@@ -174,7 +174,7 @@ def test_groups_that_are_mostly_constant_do_not_make_the_others_alarm():
     detector = AutoCSSLM().fit(table[:3000])._detector
     cells = detector.encoder.encode(table[3000:]).cells
     assert len(detector.ensemble.guard.readings.groups) == 1
-    assert (detector.ensemble.guard.findings(cells, detector.ensemble.directions, None).surprise > 3.5).mean() < 0.004
+    assert (detector.ensemble.guard.findings(cells, detector.ensemble.directions, None).surprisal > 3.5).mean() < 0.004
 
 
 @pytest.fixture(scope="module")

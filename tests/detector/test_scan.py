@@ -45,7 +45,7 @@ def test_a_clean_column_is_seldom_cut(draw, rows):
     rng, cut = np.random.default_rng(0), 0
     for _ in range(100):
         values = DRAWS[draw](rng, rows)
-        low, high, *_ = gaps.limits(values, gaps.Standard(8, 1.0, of_cells=True))
+        low, high, *_ = gaps.limits(values, gaps.GapStandard(8, 1.0, of_cells=True))
         cut += ((values < low) | (values > high)).sum()
     assert cut <= 8
 

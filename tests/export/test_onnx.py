@@ -16,10 +16,10 @@ from typer.testing import CliRunner
 import csslm
 from csslm import CSSLM, SSLM, SVDD, AutoCSSLM, CSSLMClassifier, to_onnx
 from csslm.cli import app
+from csslm.detector.guard.calibration_map import CalibrationMap
 from csslm.detector.guard.groups import Groups
-from csslm.detector.guard.ladder import Ladder
 from csslm.detector.guard.relations import Relations
-from csslm.detector.scoring.disarming import Disarming
+from csslm.detector.scoring.imputation import Imputer
 from csslm.detector.scoring.members import Member
 from csslm.detector.scoring.neighbours import Neighbours
 from csslm.estimators.state import state_of
@@ -195,13 +195,13 @@ def with_every_part():
     ("owner", "step", "name"),
     [
         (dates, "_squashed", "the coder of column 'time'"),
-        (Disarming, "apply", "the directions"),
+        (Imputer, "apply", "the directions"),
         (Member, "levels", "the member .combinations"),
         (Votes, "apply", "the member .votes"),
         (Neighbours, "scores_at", "the member 'far from the crowd'"),
         (Groups, "deviations", "the guard's check within groups"),
         (Relations, "residuals", "the guard's check of relations"),
-        (Ladder, "at", "the guard's tails and ladder"),
+        (CalibrationMap, "at", "the guard's tails and ladder"),
     ],
 )
 def test_a_change_to_any_step_of_scoring_is_refused_by_name(with_every_part, owner, step, name, monkeypatch):

@@ -11,7 +11,7 @@ from csslm import AutoCSSLM
 from csslm.detector.scoring.isolation import Isolation
 from csslm.estimators.state import state_of
 from csslm.features import deep_trees, forest_learning
-from csslm.features.deep_trees import Habit, Ranked
+from csslm.features.deep_trees import Growth, Ranked
 from csslm.features.trees import Trees
 from csslm.features.vote_learning import Examples
 from csslm.report import description
@@ -31,7 +31,7 @@ def slope(rows, seed):
 
 def grown(X, y, weights, priors):
     masses = np.column_stack([weights * y, weights])
-    return deep_trees.grow(Ranked.of(X), masses, np.arange(len(X)), Habit(X.shape[1], False, 1), np.array(priors), 1)
+    return deep_trees.grow(Ranked.of(X), masses, np.arange(len(X)), Growth(X.shape[1], False, 1), np.array(priors), 1)
 
 
 @pytest.mark.parametrize("seed", range(5))

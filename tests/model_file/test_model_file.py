@@ -99,9 +99,9 @@ def test_a_released_monitor_and_its_state_give_their_recorded_verdicts(state, tm
 def test_a_released_state_goes_over_to_a_new_fit_with_its_incidents(shape, tmp_path):
     old = FIXTURES / f"format7_{shape}.csslm"
     record, saved = json.loads(old.with_suffix(".json").read_text("utf-8")), files.read(old)
-    scores = saved.watcher.calibration.scores + 1e-9
-    refit = replace(saved.watcher, calibration=replace(saved.watcher.calibration, scores=scores))
-    files.write(replace(saved, watcher=refit), tmp_path / "model")
+    scores = saved.fitted.calibration.scores + 1e-9
+    refit = replace(saved.fitted, calibration=replace(saved.fitted.calibration, scores=scores))
+    files.write(replace(saved, fitted=refit), tmp_path / "model")
     shutil.copy(old.with_suffix(".state"), tmp_path / "state")
     pd.DataFrame(record["rows"])[: record["rows_in_the_state"]].to_csv(tmp_path / "rows.csv", index=False)
     flags = "--state", tmp_path / "state", "--incidents", tmp_path / "incidents.csv"
@@ -126,7 +126,7 @@ def test_a_monitor_with_any_array_cut_short_is_refused(name):
             monitor_checks.check(trees.model_of(tree))
             passed.append(key)
         holder[key] = whole
-    # Two are lists of any length, and the others are the guard's ladder, which a monitor does not climb.
+    # Two are lists of any length, and the others are the guard's calibration map, which a monitor does not use.
     assert set(passed) <= {"scores", "bursty", "levels", "surprises"} and len(list(arrays(tree))) > 20
 
 

@@ -150,10 +150,10 @@ def test_debits_that_are_written_as_negative_are_summed_too(weighed):
 
 def test_one_key_is_a_pair_by_itself_and_three_keys_make_three():
     history, rows = (table.assign(desk=table.card.str[-1]) for table in (HISTORY, ROWS))
-    for by, whose in ((["vendor"], "vendor v41,"), ([*BY, "desk"], " at ")):
+    for by, entity_keys in ((["vendor"], "vendor v41,"), ([*BY, "desk"], " at ")):
         monitor = Monitor("time", by=by, false_alarm_rate=0.02, exposure="amount").fit(history[["time", *by, "amount"]])
         reason = last_of_each_fault(monitor.score(rows)).reason["twice"]
-        assert "873.41 again for" in reason and whose in reason
+        assert "873.41 again for" in reason and entity_keys in reason
 
 
 def test_a_user_who_tries_many_cards_is_counted_though_he_is_no_busier():
@@ -211,7 +211,7 @@ def test_a_review_in_time_asks_about_entities_and_leaves_a_monitor():
     assert sorted(asked) == [200, 900] and review.next(1)[0] == asked[0]
     review.answer(asked, [True, False])
     assert not set(review.next(500)) & set(asked)
-    training = csslm.estimators.state.state_of(model := review.model).watcher.training
+    training = csslm.estimators.state.state_of(model := review.model).fitted.training
     assert (model.by_, model.exposure, training.anomalies, training.checked) == (["card", "shop"], "amount", 1, 2)
     with pytest.raises(TypeError, match="no setting 'nu'"):
         Review(rows, time="time", nu=0.1)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from csslm import Monitor
-from csslm.monitor.alerting.budget import LATE_DEBT
+from csslm.monitor.alerting.budget import LATE_BUDGET
 from tests.on_call import DAY, at, during, fitted, history, later, listed, spans
 from tests.series import judged, lagging, plant, timed
 
@@ -211,5 +211,5 @@ def test_late_rows_cannot_spend_the_alarms_of_the_next_fault():
     monitor, rows = copy.deepcopy(fitted()), later(2, "a")
     late = rows[:200].assign(time=lambda some: some.time - pd.Timedelta("1min"), ms=1e4)[::-1]
     monitor.update(rows[:200])
-    assert sum(monitor.update(late[k : k + 1]).anomaly.item() for k in range(200)) <= LATE_DEBT + 3
+    assert sum(monitor.update(late[k : k + 1]).anomaly.item() for k in range(200)) <= LATE_BUDGET + 3
     assert monitor.update(rows[200:201].assign(cpu=70.0)).anomaly.item()

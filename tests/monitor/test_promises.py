@@ -14,7 +14,7 @@ from sklearn.base import clone
 import csslm
 from csslm import Monitor
 from csslm.monitor.alerting import book, trigger
-from csslm.monitor.alerting.budget import MOST_DEBT, Budgets, Limits
+from csslm.monitor.alerting.budget import ONSET_BUDGET, Budgets, Limits
 from csslm.monitor.series import rounds
 from tests.effort import examples
 from tests.series import judged, lagging, plant, timed
@@ -57,7 +57,7 @@ def during(start, stop):
 def test_the_bound_holds_against_scores_that_try_to_break_it(seed, rate, every):
     rng, rows = np.random.default_rng(seed), np.arange(3000)
     levels = np.where(rows[:, None] % every == 0, 1.2 ** rows[:, None] * rng.uniform(1, 9, (3000, 5)), -1.0)
-    limits, budgets = Limits(rate, 2.0, 1.0, 0.5, True), Budgets(np.zeros(1), np.array([0]), np.array([MOST_DEBT]))
+    limits, budgets = Limits(rate, 2.0, 1.0, 0.5, True), Budgets(np.zeros(1), np.array([0]), np.array([ONSET_BUDGET]))
     flagged = trigger.pulled(levels, np.array([0, 3000]), limits, budgets, trigger.fresh_memory(5)[None]).flagged
     assert flagged.sum() > 50
     assert most_in_excess(flagged, rate) <= 61

@@ -218,7 +218,7 @@ def test_without_a_model_rows_are_kept_and_then_fitted(start):
 
 @pytest.mark.filterwarnings("ignore")
 def test_one_payment_is_read_the_quick_way_just_as_the_long_way(payments):
-    model, quick = payments[0]._watcher, 0
+    model, quick = payments[0]._model, 0
     spellings = [
         "C7",
         " c7 ",
@@ -242,7 +242,9 @@ def test_one_payment_is_read_the_quick_way_just_as_the_long_way(payments):
         record = payments[1].row(0, named=True) | {"card": card}
         if (row := intake.plain_row(record, model)) is not None:
             slow, quick = next(intake.rows_of(intake.table(record, model), model)), quick + 1
-            assert [row.whose.entity(key, 0) for key in (0, 1)] == [slow.whose.entity(key, 0) for key in (0, 1)]
+            assert [row.entity_keys.entity(key, 0) for key in (0, 1)] == [
+                slow.entity_keys.entity(key, 0) for key in (0, 1)
+            ]
             assert row.prints(True) == slow.prints(True) and row.times == slow.times
     assert quick >= 10
 
@@ -283,6 +285,6 @@ def test_the_label_of_one_payment_is_not_dropped_by_the_quick_way(payments):
     )
     monitor.fit(history.drop("shop"), np.arange(300) % 20 == 0)
     for label, count in ((0, 0), (1, 1)):
-        before = memory.unpacked(monitor._state.tables, monitor._watcher.habits).held.anomalous.sum()
+        before = memory.unpacked(monitor._state.tables, monitor._model.extractor).held.anomalous.sum()
         monitor.update(rows.drop("shop").row(label, named=True), [label])
-        assert memory.unpacked(monitor._state.tables, monitor._watcher.habits).held.anomalous.sum() == before + count
+        assert memory.unpacked(monitor._state.tables, monitor._model.extractor).held.anomalous.sum() == before + count

@@ -93,18 +93,18 @@ def test_a_move_changes_no_product_by_more_than_its_norm(case):
 
 @contextmanager
 def eager_screening(bands):
-    """Screen however small the problem. Yield the stores in which rows were put to sleep."""
-    stores, put_to_sleep = [], row_store.RowStore.put_to_sleep
+    """Screen however small the problem. Yield the stores in which rows were shrunk."""
+    stores, shrink = [], row_store.RowStore.shrink
 
     def noted(self, parameters, _):
         stores.append(self)
-        put_to_sleep(self, parameters, bands)
+        shrink(self, parameters, bands)
 
     with (
         mock.patch.object(loop, "worth_screening", lambda *_: True),
         mock.patch.multiple(screening, FIXED_COST=0.0, _MOST_SPENT=1e9),
         mock.patch.object(small, "_MOST_SWEEP_WORK", 0),
-        mock.patch.object(row_store.RowStore, "put_to_sleep", noted),
+        mock.patch.object(row_store.RowStore, "shrink", noted),
     ):
         yield stores
 
@@ -170,7 +170,7 @@ def test_a_screened_certificate_is_that_of_all_rows(problem, bands):
     known, sample = class_weights._ledger, class_weights.sample
     true = 2 - 2 * gram(model.kernel, model.gamma_, sample.rows, X[model.support_]) @ model.dual_coef_
     slack = np.where(np.arange(len(sample)) < sample.normal, 1, -1) * (known.gradient - true)
-    assert (slack[known.asleep] >= 0).all()
+    assert (slack[known.shrunk] >= 0).all()
 
 
 @pytest.mark.parametrize("kernel", METRICS)
@@ -180,7 +180,7 @@ def test_many_rows_are_never_measured(kernel, layout):
     X, y = np.hstack([X, np.zeros((len(X), 0 if layout is np.array else 200))]), y
     with eager_screening(0.5) as stores:
         model = CSSLM(nu=0.1, mu=0.05, kernel=kernel, gamma=0.2).fit(layout(X), y)
-    assert stores[0]._ledger.asleep.mean() > 1 / 3
+    assert stores[0]._ledger.shrunk.mean() > 1 / 3
     assert model.objective_ == pytest.approx(recomputed(model, X, y, np.ones(len(y)))[1], abs=1e-13)
 
 
@@ -211,4 +211,4 @@ def test_partitions_are_screened_too(name, bands):
     g, _ = reference.objective(d2, y, w, 0.05, 0.05, 2.0, solution.radius_squared, solution.margin)
     assert solution.certificate.converged
     assert solution.certificate.primal == pytest.approx(g, abs=1e-13)
-    assert bands < 1 or sum(known.asleep.sum() for known in stores[0]._ledgers) > len(X) / 4
+    assert bands < 1 or sum(known.shrunk.sum() for known in stores[0]._ledgers) > len(X) / 4

@@ -58,7 +58,7 @@ def path_of(seed, name):
     sample = canonical(X, y == 1, np.random.default_rng(seed).integers(1, 4, len(y)).astype(float))[0]
     prices = [(0.1, 0.02, 3.0), (0.1, 0.02, 9.0), (0.02, 0.05, 9.0), (0.02, 0.0, 1.0)][: 1 + seed % 4]
     steps = [resolve(nu, mu * bool(seed), b, sample.m, sample.n) for nu, mu, b in prices]
-    return batch.Path(sample, CompiledKernel(name, 0.1 + 0.1 * seed, 1, 0.0, None).formula, steps)
+    return batch.Problems(sample, CompiledKernel(name, 0.1 + 0.1 * seed, 1, 0.0, None).formula, steps)
 
 
 def test_a_batch_certifies_each_problem_whatever_the_threads(monkeypatch):

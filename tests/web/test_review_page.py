@@ -283,4 +283,4 @@ def test_an_answer_on_an_incident_covers_its_rows_and_teaches_a_monitor(tmp_path
     assert written["fault"].to_list() == ["the busy hours are quiet"] * 8 and set(written["answer"]) == {"anomaly"}
     with Session(read, path, tmp_path / "model") as session:
         assert (list(session.answers), session.state()["card"]["position"]) == ([card["position"]], second)
-    assert files.read(tmp_path / "model").watcher.training.anomalies == 8
+    assert files.read(tmp_path / "model").fitted.training.anomalies == 8

@@ -185,7 +185,7 @@ def test_answers_in_time_cover_the_fault_outlast_a_longer_table_and_count_line_b
         assert "have different answers" in state["notes"][0] and session.state(900)["card"]["position"] == 900
         # The clocks have gone forward since the first answers, and before this fault.
         assert state["card"]["title"] in (series(3000)["time"][row][:16].replace("T", " ") for row in (2200, 2600))
-    assert files.read(tmp_path / "model").watcher.training.anomalies == 45
+    assert files.read(tmp_path / "model").fitted.training.anomalies == 45
 
 
 def test_rows_that_share_their_times_are_plotted_one_after_another(tmp_path):
@@ -198,11 +198,11 @@ def test_rows_that_share_their_times_are_plotted_one_after_another(tmp_path):
 def test_python_asks_about_the_same_whole_faults():
     review = csslm.Review(series(1500), time="time")
     review.answer(review.next(2), True)
-    assert csslm.estimators.state.state_of(review.model).watcher.training.anomalies == 46
+    assert csslm.estimators.state.state_of(review.model).fitted.training.anomalies == 46
 
 
 def test_a_stuck_sensors_question_begins_where_it_stuck():
     table = example_series.server()[2000:3700]
     review = csslm.Review(table.drop("fault"), time="time")
     review.answer([row for row in review.next(9) if table["fault"][int(row)] == "a sensor sticks"], True)
-    assert csslm.estimators.state.state_of(review.model).watcher.training.anomalies == 40
+    assert csslm.estimators.state.state_of(review.model).fitted.training.anomalies == 40

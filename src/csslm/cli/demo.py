@@ -101,7 +101,7 @@ def _series(report: Path) -> None:
     faults = [fault for fault in table["fault"].unique(maintain_order=True) if fault != "none"]
     print("A made-up server: four ordinary weeks to learn from, then two in which")
     print(f"{', '.join(faults[:-1])} and {faults[-1]}.\n")
-    written = saved.watcher.watched.clock.written
+    written = saved.fitted.watched.clock.written
     console.facts((written(incident.start), incident.reason) for incident in found.course.incidents)
     print()
     console.facts(found.facts())

@@ -45,7 +45,7 @@ def evaluate(
 
     paging = flags.paging(false_incidents, min_change, min_duration)
     scorer = load_scorer(model, false_alarm_rate, jobs, threshold, paging=paging)
-    if top is not None and not (isinstance(scorer, MonitorScorer) and scorer.saved.watcher.keys):
+    if top is not None and not (isinstance(scorer, MonitorScorer) and scorer.saved.fitted.keys):
         raise ValueError(f"--top ranks entities, and {model} has none. Fit a model with --time and --by.")
     with opened(data, reading) as source, flags.client_for(cluster) as client:
         scoring = monitor_file.scoring_for(scorer, source, reading, strict)

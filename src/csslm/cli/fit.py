@@ -164,7 +164,7 @@ def fit(
             chosen |= {"threshold": threshold or "tracked"} | paging
             chosen |= {"exposure": exposure and column_named(source, exposure, "--exposure")}
             saved = fit_file.fit_in_time(table, sys.stderr.isatty(), client, **chosen)
-            notes = [*saved.watcher.uncertified(), *saved.watcher.notes, *MonitorScorer(saved).notes()]
+            notes = [*saved.fitted.uncertified(), *saved.fitted.notes, *MonitorScorer(saved).notes()]
             if table.aside is not None:
                 tested = evaluate_in_time.evaluate_parts(table.aside, MonitorScorer(saved, jobs), labelled)
         else:

@@ -81,7 +81,7 @@ def scan(
     from csslm.report import description
 
     if isinstance(scoring, ScanningInTime):
-        columns = description.watcher_facts(scoring.watcher)
+        columns = description.monitor_facts(scoring.fitted)
     else:
         columns = description.column_facts(scoring.scanner.schema, scoring.scanner.encoder)
     overview, stream = scoring.overview(), sys.stderr if as_table and output is None else sys.stdout
@@ -91,7 +91,7 @@ def scan(
         from csslm.report import page
 
         if isinstance(scoring, ScanningInTime):
-            page.write(timed := scoring.with_its_course(found), timed.course.watcher, report, overview)
+            page.write(timed := scoring.with_its_course(found), timed.course.fitted, report, overview)
         else:
             page.write(found, scoring.scanner, report, overview)
     flagged, review = int(found.flagged.sum()), overview.review

@@ -310,5 +310,5 @@ def _warned_of(detector: Detector) -> Detector:
 
 
 def _estimator_of(member: Member) -> CSSLM:
-    found, columns = member.sphere.parameters, Columns(len(member.lens.view.weights), None)
+    found, columns = member.sphere.parameters, Columns(len(member.feature_map.view.weights), None)
     return paper_model(member.sphere, member.settings, columns, nu=found.nu, mu=found.mu, b=found.b)

@@ -116,7 +116,7 @@ class Monitor(BaseEstimator):
     n_calibration_ : the held-out rows; the lowest possible p-value is 1/(n_calibration_ + 1)
     """
 
-    _watcher: Fitted
+    _model: Fitted
     _state: State
     _ledger: Ledger
     _lock: Any
@@ -183,28 +183,28 @@ class Monitor(BaseEstimator):
 
     def __csslm_fit__(self, table: Timed, settings: DetectorSettings, client: Any = None) -> Self:
         parameters = self.get_params(deep=False)
-        watcher, state = shapes.fit(
+        model, state = shapes.fit(
             table, self.label_delay, settings, Extras(self.context, self.holidays), client, self.exposure
         )
-        policy = Policy.of(watcher, parameters)
-        if self._is_continued_by(watcher):
+        policy = Policy.of(model, parameters)
+        if self._is_continued_by(model):
             with self._lock:
-                engine, ledger = Engine(watcher, state, policy, Workers(self.n_jobs)), self._ledger
+                engine, ledger = Engine(model, state, policy, Workers(self.n_jobs)), self._ledger
                 ledger.enter(engine.swap(self._state), is_remembered=True)
-                self.__csslm_restore__(SavedMonitor(parameters, watcher, engine.state))
+                self.__csslm_restore__(SavedMonitor(parameters, model, engine.state))
                 self._ledger = ledger
         else:
-            self.__csslm_restore__(SavedMonitor(parameters, watcher, state))
-        for message in watcher.uncertified():
+            self.__csslm_restore__(SavedMonitor(parameters, model, state))
+        for message in model.uncertified():
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         self._known_policy = copy.deepcopy([parameters[name] for name in SETTINGS]), policy
-        warn_of([*watcher.notes, *policy.notes(watcher)])
+        warn_of([*model.notes, *policy.notes(model)])
         return self
 
     def _is_continued_by(self, new: Fitted) -> bool:
-        if not self.__sklearn_is_fitted__() or not self._watcher.feed.goes_on_as(new.feed) or new.watched.time is None:
+        if not self.__sklearn_is_fitted__() or not self._model.feed.goes_on_as(new.feed) or new.watched.time is None:
             return False
-        old_end, now = self._watcher.training.last, self._state.last
+        old_end, now = self._model.training.last, self._state.last
         return now > old_end and new.training.last > old_end and new.training.first <= now
 
     def score(self, X: Any, y: Any = None, *, hindsight: bool = False) -> Any:
@@ -238,10 +238,10 @@ class Monitor(BaseEstimator):
         """
         self._require_fit()
         with self._lock:
-            outcome = (engine := self._engine()).tick(intake.moment(now, self._watcher))
+            outcome = (engine := self._engine()).tick(intake.moment(now, self._model))
             self._state = engine.state
             self._ledger.enter(outcome, is_remembered=True)
-        table = listing.table(list(outcome.incidents.values()), self._watcher.watched)
+        table = listing.table(list(outcome.incidents.values()), self._model.watched)
         return listing.in_pandas(table) if type(now).__module__.startswith("pandas") else table
 
     def answer(self, incident: Any, answer: str) -> Self:
@@ -270,7 +270,7 @@ class Monitor(BaseEstimator):
         """
         self._require_fit()
         with self._lock:
-            moments = intake.moment(start, self._watcher), intake.moment(end, self._watcher)
+            moments = intake.moment(start, self._model), intake.moment(end, self._model)
             notes = (engine := self._engine()).mute(*moments, keys)
             self._state = engine.state
         warn_of(notes)
@@ -283,12 +283,12 @@ class Monitor(BaseEstimator):
         over. The model itself learns from labels only in `fit`.
         """
         self._require_fit()
-        if (watcher := self._watcher).label_delay is None:
+        if (model := self._model).label_delay is None:
             warn_of([NO_LABELS])
             return self
         X, y = computed(X, y=y) if is_dask(X) else (X, y)
-        X = intake.table(X, finder := watcher.finder)
-        anomalous, is_given = intake.labels(y, X, watcher.rule)
+        X = intake.table(X, finder := model.finder)
+        anomalous, is_given = intake.labels(y, X, model.rule)
         if is_given.any():
             with self._lock:
                 engine = self._engine()
@@ -309,7 +309,7 @@ class Monitor(BaseEstimator):
             raise ValueError(f"incidents takes what score or update returned, with its columns {', '.join(_LISTED)}.")
         rows = frames.as_frame({name: found[name] for name in _LISTED})
         with self._lock:
-            table = listing.table(self._ledger.listed(rows), self._watcher.watched)
+            table = listing.table(self._ledger.listed(rows), self._model.watched)
         return listing.in_pandas(table) if hasattr(found, "iloc") else table
 
     def _require_fit(self) -> None:
@@ -318,19 +318,19 @@ class Monitor(BaseEstimator):
             check_is_fitted(self)
 
     def _judged(self, X: Any, y: Any, remembers: bool, hindsight: bool = False) -> Any:
-        watcher, policy, workers = self._watcher, self._policy(), Workers(self.n_jobs)
-        if watcher.watched.keys and is_dask(X):
+        model, policy, workers = self._model, self._policy(), Workers(self.n_jobs)
+        if model.watched.keys and is_dask(X):
             workers, (X, y) = Workers(self.n_jobs, _client_for(X)), computed(X, y=y)
-        engine = Engine(watcher, self._state, policy, workers)
-        has_labels = y is not None and watcher.label_delay is not None
-        if not (hindsight or has_labels) and (row := intake.plain_row(X, watcher)) is not None:
+        engine = Engine(model, self._state, policy, workers)
+        has_labels = y is not None and model.label_delay is not None
+        if not (hindsight or has_labels) and (row := intake.plain_row(X, model)) is not None:
             outcome = engine.step([row], looks_back=not remembers)
             result = outcome.verdicts.one_as_a_frame()
         else:
-            X, anomalous = intake.table(X, watcher), None
+            X, anomalous = intake.table(X, model), None
             if has_labels:
-                anomalous, _ = intake.labels(y, X, watcher.rule)
-            parts: Iterable[Rows] = intake.rows_of(X, watcher, anomalous)
+                anomalous, _ = intake.labels(y, X, model.rule)
+            parts: Iterable[Rows] = intake.rows_of(X, model, anomalous)
             if hindsight:
                 warn_of(engine.rehearse(parts := LocalParts(parts), looks_back=True))
             outcome = engine.step(parts, looks_back=not remembers)
@@ -338,19 +338,19 @@ class Monitor(BaseEstimator):
         with self._lock:
             self._state = engine.state if remembers else self._state
             self._ledger.enter(outcome, remembers)
-        warn_of(outcome.notes() + (policy.notes(watcher)[:1] if policy.limits.threshold == np.inf else []))
+        warn_of(outcome.notes() + (policy.notes(model)[:1] if policy.limits.threshold == np.inf else []))
         return result
 
     def _engine(self) -> Engine:
-        return Engine(self._watcher, self._state, self._policy(), Workers(self.n_jobs))
+        return Engine(self._model, self._state, self._policy(), Workers(self.n_jobs))
 
     def _policy(self) -> Policy:
         arguments.check_jobs(self.n_jobs)
         settings = [getattr(self, name) for name in SETTINGS]
         if self._known_policy is None or self._known_policy[0] != settings:
-            policy = Policy.of(self._watcher, dict(zip(SETTINGS, settings, strict=True)))
+            policy = Policy.of(self._model, dict(zip(SETTINGS, settings, strict=True)))
             self._known_policy = copy.deepcopy(settings), policy
-            warn_of(policy.notes(self._watcher) if policy.limits.threshold < np.inf else [])
+            warn_of(policy.notes(self._model) if policy.limits.threshold < np.inf else [])
         return self._known_policy[1]
 
     def __csslm_state__(self) -> SavedMonitor:
@@ -360,16 +360,16 @@ class Monitor(BaseEstimator):
         parameters["context"] = (
             self.context if isinstance(self.context, str | None) else Extras(self.context).context_names()
         )
-        return SavedMonitor(parameters, self._watcher, self._state)
+        return SavedMonitor(parameters, self._model, self._state)
 
     def __csslm_restore__(self, saved: SavedMonitor) -> Self:
-        self._watcher, self._state, self._known_policy = saved.watcher, saved.state, None
+        self._model, self._state, self._known_policy = saved.fitted, saved.state, None
         self._lock, self._ledger = threading.RLock(), Ledger()
-        watcher, schema = saved.watcher, saved.watcher.schema
+        model, schema = saved.fitted, saved.fitted.schema
         restore_columns(self, Columns(len(schema.names), schema.names if schema.named else None))
-        self.time_, self.column_types_, self.left_out_ = watcher.watched.time, watcher.watched.kinds, watcher.left_out
-        self.by_, self.shape_, self.patterns_ = watcher.watched.keys, watcher.shape, watcher.patterns
-        self.certificate_, self.n_calibration_ = watcher.certificate, len(watcher.calibration.scores)
+        self.time_, self.column_types_, self.left_out_ = model.watched.time, model.watched.kinds, model.left_out
+        self.by_, self.shape_, self.patterns_ = model.watched.keys, model.shape, model.patterns
+        self.certificate_, self.n_calibration_ = model.certificate, len(model.calibration.scores)
         return self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -381,4 +381,4 @@ class Monitor(BaseEstimator):
             self._lock, self._ledger = threading.RLock(), Ledger()
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_watcher")
+        return hasattr(self, "_model")

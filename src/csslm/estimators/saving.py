@@ -28,12 +28,12 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
         raise ValueError(f"A model file holds one of {', '.join(_CLASSES)}, not {type(model).__name__}. Use joblib.")
     saved = state_of(model)
     parameters = dict(saved.parameters)
-    for name, stand_in in (("random_state", None), ("cv", getattr(model, "n_splits_", 0) or 5)):
+    for name, sentinel in (("random_state", None), ("cv", getattr(model, "n_splits_", 0) or 5)):
         if not isinstance(parameters.get(name), Integral | None):
             warnings.warn(
-                f"{name} is an object, so it is saved as {stand_in}. Only a new fit would differ.", stacklevel=2
+                f"{name} is an object, so it is saved as {sentinel}. Only a new fit would differ.", stacklevel=2
             )
-            parameters[name] = stand_in
+            parameters[name] = sentinel
     files.write(replace(saved, parameters=parameters), path)
 
 

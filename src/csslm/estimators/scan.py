@@ -19,7 +19,7 @@ from csslm.tables.wording import warn_of
 def scan(X: Any, y: Any = None, *, time: Any = None, by: Any = None, **settings: Any) -> Any:
     """Find the rows of a table that the rest of it shows to be wrong.
 
-    It flags typos, values that contradict another column or break their own's pattern, stand-ins such as −999, records
+    It flags typos, values that contradict another column or break their own's pattern, sentinels such as −999, records
     that were entered twice, and numbers, texts or rows beyond a gap. A clean table has few alarms or none. An anomaly
     that is only somewhat unusual is ranked high, but not flagged: `Review` is for those.
 

@@ -37,7 +37,7 @@ class Encoded(NamedTuple):
     cells: Value
 
 
-class _Part(NamedTuple):
+class _EncodedColumn(NamedTuple):
     """One column's features, and the terms of its novelty. Each has a row for each of the table's."""
 
     features: list[Value]
@@ -78,7 +78,7 @@ def _on_the_wall(values: Value, name: str, schema: Schema) -> Value:
 
 
 @mirrors(Column, "name coder", unused="kind width")
-def _part(column: Column, values: Value, named: bool) -> _Part:
+def _part(column: Column, values: Value, named: bool) -> _EncodedColumn:
     if isinstance(column.coder, Category):
         return _category(column.name, column.coder, values, named)
     assert not isinstance(column.coder, Text)
@@ -98,23 +98,23 @@ def _squashed(z: Value, knee: float) -> Value:
 
 @mirrors(Number, "centre scale knee blanks ranks side")
 @mirrors(Ranks, "values scores share")
-def _number(coder: Number, values: Value) -> _Part:
+def _number(coder: Number, values: Value) -> _EncodedColumn:
     blank = values.is_nan()
     features, novelties = _blanks(coder.blanks, blank)
     offsets = blank.choose(0.0, values - coder.centre)
     if not coder.scale:
         change = offsets * float(coder.side) if coder.side else abs(offsets)
         changed = (change > 1e-6 * abs(coder.centre)).doubles() * FIRST_CHANGE
-        return _Part(features, [*novelties, changed], values)
+        return _EncodedColumn(features, [*novelties, changed], values)
     z = offsets / coder.scale
     feature = _squashed(z, coder.knee) if coder.knee else z.clip(-1e100, 1e100)
     if (ranks := coder.ranks) is not None:
         feature = feature * (1 - ranks.share) + z.interpolated(ranks.values, ranks.scores) * ranks.share
-    return _Part([feature, *features], novelties, values)
+    return _EncodedColumn([feature, *features], novelties, values)
 
 
 @mirrors(Category, "names rarities unseen_rarity indicators spellings pattern", unused="is_key")
-def _category(name: str, coder: Category, values: Value, as_text: bool) -> _Part:
+def _category(name: str, coder: Category, values: Value, as_text: bool) -> _EncodedColumn:
     if not as_text and not all(map(_is_number, filter(None, coder.names))):
         raise ValueError(f"Column {name!r} holds text, which an array of doubles cannot. Fit to a data frame instead.")
     known = coder.lookup.by_name if as_text else coder.lookup.by_number
@@ -137,7 +137,7 @@ def _category(name: str, coder: Category, values: Value, as_text: bool) -> _Part
         spaced = coder.pattern.replace("[ ]", f"{_SPACE}+")
         fits = values.op("RegexFullMatch", pattern=f"(?is){_EDGE}(?:{spaced}){_EDGE}")
         codes = ((entry > 0) | fits).choose(codes, MISSHAPEN)
-    return _Part([rarity, *[marked] * bool(coder.indicators)], [], codes)
+    return _EncodedColumn([rarity, *[marked] * bool(coder.indicators)], [], codes)
 
 
 def _is_number(name: str) -> bool:
@@ -197,7 +197,7 @@ def _escaped(text: str) -> str:
 
 
 @mirrors(Date, "first last has_clock weekend blanks later has_slots")
-def _date(coder: Date, seconds: Value) -> _Part:
+def _date(coder: Date, seconds: Value) -> _EncodedColumn:
     blank = seconds.is_nan()
     features, novelties = _blanks(coder.blanks, blank)
     if coder.counts_from_a_sheet:
@@ -219,7 +219,7 @@ def _date(coder: Date, seconds: Value) -> _Part:
         hours = _remainder(seconds, DAY).count_below(np.nextafter(HOUR * np.arange(1, 24), 0)).doubles()
         slots = hours * float(coder.has_clock) + weekend * (24.0 * (coder.weekend is not None)) + 1.0
         cells = (outside > 0.0).choose(cells, -slots)
-    return _Part(features, novelties, blank.choose(np.nan, cells))
+    return _EncodedColumn(features, novelties, blank.choose(np.nan, cells))
 
 
 def _remainder(values: Value, divisor: float) -> Value:

@@ -2,34 +2,34 @@
 
 import numpy as np
 
-from csslm.detector.guard import ladder as rungs
+from csslm.detector.guard import calibration_map as knots
+from csslm.detector.guard.calibration_map import CalibrationMap
 from csslm.detector.guard.checks import MUTED_GROWTH, Guard, Readings
 from csslm.detector.guard.groups import Groups
 from csslm.detector.guard.implications import Implication
-from csslm.detector.guard.ladder import Ladder
 from csslm.detector.guard.relations import Relations
-from csslm.detector.guard.stand_ins import MARKS, MOVED_RANGES, StandIns
+from csslm.detector.guard.sentinels import MARKS, MOVED_RANGES, Sentinels
 from csslm.detector.guard.tails import KNOTS, Tails
 from csslm.export.graph import HUGE, Value, side_by_side
 from csslm.export.mirroring import mirrors
 from csslm.kernels.arrays import Ints
 
 
-@mirrors(Guard, "readings tails sound_tails ladder")
+@mirrors(Guard, "readings tails sound_tails calibration_map")
 def least_scores(guard: Guard, values: Value) -> Value:
     """Mirror `Guard.scores`, given the values of its checks."""
     unrelated = len(guard.sound_tails.places)
-    found, plain = _surprises(guard.tails, values), np.arange(unrelated)
-    parts = [found.take(plain), _muted(_surprises(guard.sound_tails, values.take(plain)))]
+    found, plain = _surprisals(guard.tails, values), np.arange(unrelated)
+    parts = [found.take(plain), _muted(_surprisals(guard.sound_tails, values.take(plain)))]
     if len(related := np.arange(unrelated, len(guard.tails.places))):
         parts.append(_muted(found.take(related) - 1.0))
-    return _on_the_ladder(guard.ladder, side_by_side(parts).max())
+    return _calibrated(guard.calibration_map, side_by_side(parts).max())
 
 
-@mirrors(Readings, "units categories groups relations dates implications stand_ins")
+@mirrors(Readings, "units categories groups relations dates implications sentinels")
 def values_of(readings: Readings, directions: Ints, cells: Value) -> Value:
     """Mirror `Readings.of`."""
-    cells = _far_out(readings.stand_ins, cells, len(readings.units)) if readings.stand_ins else cells
+    cells = _far_out(readings.sentinels, cells, len(readings.units)) if readings.sentinels else cells
     scaled = (cells / readings.units).clip(-1e100, 1e100)
     is_category = cells.graph.constant(np.isin(np.arange(len(readings.units)), readings.categories))
     alone = is_category.choose((scaled < 0.0).doubles() + (scaled < -1.0).doubles(), scaled)
@@ -41,11 +41,11 @@ def values_of(readings: Readings, directions: Ints, cells: Value) -> Value:
     return side_by_side([alone, *within, *(_broken(rule, scaled) for rule in readings.implications), *related])
 
 
-@mirrors(StandIns, "columns lows highs ranges")
-def _far_out(stand_ins: StandIns, cells: Value, width: int) -> Value:
+@mirrors(Sentinels, "columns lows highs ranges")
+def _far_out(sentinels: Sentinels, cells: Value, width: int) -> Value:
     lows, highs, steps = np.full(width, -np.inf), np.full(width, np.inf), np.zeros(width)
-    lows[stand_ins.columns], highs[stand_ins.columns] = stand_ins.lows, stand_ins.highs
-    steps[stand_ins.columns] = MOVED_RANGES * stand_ins.ranges
+    lows[sentinels.columns], highs[sentinels.columns] = sentinels.lows, sentinels.highs
+    steps[sentinels.columns] = MOVED_RANGES * sentinels.ranges
     marked = cells.op("Equal", cells.count_below(MARKS[:-1]).looks_up(MARKS))
     return cells + ((marked & (cells >= highs)).doubles() - (marked & (-cells >= -lows)).doubles()) * steps
 
@@ -75,31 +75,31 @@ def _residuals(relations: Relations, directions: Ints, cells: Value) -> Value:
     return blank.choose(np.nan, known - known @ slopes).take(relations.checked)
 
 
-@mirrors(Tails, "places surprises")
-def _surprises(tails: Tails, values: Value) -> Value:
+@mirrors(Tails, "places surprisals")
+def _surprisals(tails: Tails, values: Value) -> Value:
     sides = []
     for side, signed in enumerate((values, -values)):
-        places, surprises, found = tails.places[:, side].T, tails.surprises[:, side].T, values.graph.constant(-HUGE)
+        places, surprisals, found = tails.places[:, side].T, tails.surprisals[:, side].T, values.graph.constant(-HUGE)
         for knot in range(KNOTS - 1):
-            run, rise = np.maximum(places[knot + 1] - places[knot], 1e-150), surprises[knot + 1] - surprises[knot]
-            line = (signed.clip(-1e150, 1e150) - places[knot]) * rise / run + surprises[knot]
+            run, rise = np.maximum(places[knot + 1] - places[knot], 1e-150), surprisals[knot + 1] - surprisals[knot]
+            line = (signed.clip(-1e150, 1e150) - places[knot]) * rise / run + surprisals[knot]
             found = (signed > places[knot]).choose(line, found)
         sides.append(found)
     return (values > tails.places[:, 0, 0]).choose(*sides).clip(-HUGE, HUGE)
 
 
-def _muted(surprise: Value) -> Value:
-    past = (surprise - rungs.ALARMING).maximum(0.0)
-    return (past > 0.0).choose(((past + 1.0).log() + 1.0).log() * MUTED_GROWTH + rungs.ALARMING, surprise)
+def _muted(surprisal: Value) -> Value:
+    past = (surprisal - knots.ALARMING).maximum(0.0)
+    return (past > 0.0).choose(((past + 1.0).log() + 1.0).log() * MUTED_GROWTH + knots.ALARMING, surprisal)
 
 
-@mirrors(Ladder, "surprises levels")
-def _on_the_ladder(ladder: Ladder, surprise: Value) -> Value:
-    beyond = (surprise - float(ladder.surprises[-1])).maximum(0.0)
+@mirrors(CalibrationMap, "surprisals levels")
+def _calibrated(calibration_map: CalibrationMap, surprisal: Value) -> Value:
+    beyond = (surprisal - float(calibration_map.surprisals[-1])).maximum(0.0)
     # The logarithm of hypot(1, x) is taken in a form that cannot overflow.
-    far = beyond / rungs.FAR
+    far = beyond / knots.FAR
     larger = far.maximum(1.0)
     ratio = far.op("Min", 1.0) / larger
-    growth = (beyond + 1.0).log() * rungs.CREEP + (larger.log() + (ratio * ratio + 1.0).log() * 0.5) * rungs.CLIMB
-    levels = surprise.interpolated(ladder.surprises, ladder.levels) + growth
-    return (surprise < float(ladder.surprises[0])).choose(-HUGE, levels)
+    growth = (beyond + 1.0).log() * knots.CREEP + (larger.log() + (ratio * ratio + 1.0).log() * 0.5) * knots.CLIMB
+    levels = surprisal.interpolated(calibration_map.surprisals, calibration_map.levels) + growth
+    return (surprisal < float(calibration_map.surprisals[0])).choose(-HUGE, levels)

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from csslm.detector.scoring import neighbours as measures
-from csslm.detector.scoring.disarming import Context, Disarming
+from csslm.detector.scoring.imputation import Context, Imputer
 from csslm.detector.scoring.isolation import Isolation
-from csslm.detector.scoring.members import Lens, Member
+from csslm.detector.scoring.members import FeatureMap, Member
 from csslm.detector.scoring.neighbours import Neighbours
 from csslm.detector.scoring.suggestions import Suggestions
 from csslm.export.graph import DOUBLE, INTEGER, Value, require_room, side_by_side
@@ -28,28 +28,31 @@ _TIE = 1e-14
 
 
 @mirrors(Suggestions, "mean whitening owners")
-@mirrors(Disarming, "mean places signs slopes context")
+@mirrors(Imputer, "mean places signs slopes context")
 @mirrors(Context, "planes trees")
-def disarmed(disarming: Disarming, matrix: Value) -> Value:
-    """Mirror `Disarming.apply`. Multiplying by `spread` puts the directed features in their places among all."""
-    mean, places, context = disarming.mean, disarming.places, disarming.context
+def imputed(imputer: Imputer, matrix: Value) -> Value:
+    """Mirror `Imputer.apply`. Multiplying by `spread` puts the directed features in their places among all."""
+    mean, places, context = imputer.mean, imputer.places, imputer.context
     if not len(places):
         return matrix
     spread = (places[:, None] == np.arange(len(mean))).astype(float)
-    signs, usual = disarming.signs @ spread, matrix.graph.constant(mean)
+    signs, usual = imputer.signs @ spread, matrix.graph.constant(mean)
     if context is not None:
         usual = (matrix @ context.planes.T + _leaf_sums(context.trees, matrix)) @ spread
     harmless = ((matrix - usual) * signs < 0.0).choose(usual, matrix)
-    suggested = harmless + (harmless - usual) @ disarming.slopes.T @ spread
+    suggested = harmless + (harmless - usual) @ imputer.slopes.T @ spread
     return ((matrix - suggested) * signs < 0.0).choose(suggested, matrix)
 
 
-@mirrors(Member, "lens sphere share floor usual spread", unused="name settings")
-@mirrors(Lens, "view votes")
+@mirrors(Member, "feature_map sphere share floor usual spread", unused="name settings")
+@mirrors(FeatureMap, "view votes")
 def of_member(member: Member, matrix: Value) -> Value:
     """Mirror `Member.scores`."""
-    lens = member.lens
-    d2 = distances(member.sphere, _viewed(lens.view, matrix if lens.votes is None else _votes(lens.votes, matrix)))
+    feature_map = member.feature_map
+    d2 = distances(
+        member.sphere,
+        _viewed(feature_map.view, matrix if feature_map.votes is None else _votes(feature_map.votes, matrix)),
+    )
     levels = -((member.farthest - d2).maximum(0.0) + member.floor).log() if member.floor else d2
     return (levels - member.usual) * member.share / member.spread
 

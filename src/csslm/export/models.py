@@ -78,17 +78,17 @@ def _of_detector(saved: SavedDetector) -> Exported:
 def _score(ensemble: Ensemble, encoded: columns.Encoded) -> tuple[Value, list[Part]]:
     """Mirror `Ensemble.scores`."""
 
-    def disarmed(rows: Features) -> Floats:
-        return ensemble.disarming.apply(rows.matrix, None)
+    def imputed(rows: Features) -> Floats:
+        return ensemble.imputer.apply(rows.matrix, None)
 
     def term(member: Member | Neighbours | Isolation, value: Value) -> Part:
-        return Part([f"the member {member.name!r}"], value, lambda rows: member.scores(disarmed(rows), None))
+        return Part([f"the member {member.name!r}"], value, lambda rows: member.scores(imputed(rows), None))
 
-    matrix = members.disarmed(ensemble.disarming, encoded.matrix)
+    matrix = members.imputed(ensemble.imputer, encoded.matrix)
     terms = [term(member, members.of_member(member, matrix)) for member in ensemble.members]
     terms += [term(member, members.of_neighbours(member, matrix)) for member in ensemble.neighbours]
     terms += [term(member, members.of_isolation(member, matrix)) for member in filter(None, [ensemble.isolation])]
-    score, parts = reduce(add, (addend.value for addend in terms)), [Part(["the directions"], matrix, disarmed), *terms]
+    score, parts = reduce(add, (addend.value for addend in terms)), [Part(["the directions"], matrix, imputed), *terms]
     if ensemble.guard is None:
         return score, parts
     checks, directions = ensemble.guard, ensemble.directions

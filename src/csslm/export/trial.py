@@ -51,7 +51,9 @@ def check(saved: Saved, exported: Exported) -> float:
     error = float(_differences(scores, case.scores).max())
     clear = np.abs(case.scores - case.cut) > TOLERANCE * np.maximum(np.abs(case.scores), 1.0)
     if error > TOLERANCE or (alarms != (case.scores > case.cut))[clear].any():
-        raise _disagreement("the guard's tails and ladder, or the alarm" if exported.parts else "the sphere", error)
+        raise _disagreement(
+            "the guard's tails and calibration map, or the alarm" if exported.parts else "the sphere", error
+        )
     return error
 
 

@@ -39,7 +39,7 @@ class Ranked(NamedTuple):
         return cls(varying, np.array(ranks, np.int32), np.concatenate(distinct), np.cumsum([0, *map(len, distinct)]))
 
 
-class Habit(NamedTuple):
+class Growth(NamedTuple):
     """How many features compete for a split, whether each offers a random cut or its best, and a leaf's least rows."""
 
     tries: int
@@ -55,7 +55,7 @@ class _Bins(NamedTuple):
     sums: Floats
 
 
-def grow(ranked: Ranked, masses: Floats, rows: Ints, habit: Habit, priors: Floats, seed: int) -> Tree:
+def grow(ranked: Ranked, masses: Floats, rows: Ints, growth: Growth, priors: Floats, seed: int) -> Tree:
     """Grow a tree on some rows, whose `masses` are their weight as an anomaly and their weight.
 
     Its values have a column for each number of rows in `priors`.
@@ -63,7 +63,7 @@ def grow(ranked: Ranked, masses: Floats, rows: Ints, habit: Habit, priors: Float
     is_marked = (masses[rows, 0] != 0) | (masses[rows, 1] != 1)
     rows = np.concatenate([rows[is_marked], rows[~is_marked]]).astype(np.int32)
     nodes, values = np.zeros((2 * len(rows), 4), np.int64), np.empty((2 * len(rows), len(priors)))
-    size, depth = _grow(ranked.ranks, masses, rows, *habit, priors, np.array([seed], np.uint64), nodes, values)
+    size, depth = _grow(ranked.ranks, masses, rows, *growth, priors, np.array([seed], np.uint64), nodes, values)
     features, below, above, children = nodes[:size].T.copy()
     starts = ranked.starts[features]
     cuts = np.where(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csslm.features import deep_trees
-from csslm.features.deep_trees import Habit, Ranked
+from csslm.features.deep_trees import Growth, Ranked
 from csslm.features.forests import Choice, Forests, votes_of
 from csslm.features.trees import Tree, Trees
 from csslm.features.views import View
@@ -23,7 +23,7 @@ _DECISIVENESS = 1.5
 _MOST_ANOMALIES = 1500
 
 
-class Learnt(NamedTuple):
+class LearntForests(NamedTuple):
     forests: Forests
     view: View
     #: Each example's votes from the trees that have not seen it, and the weight that sharp leaves won, from 0 to 1.
@@ -34,8 +34,8 @@ class Learnt(NamedTuple):
 class _Forest:
     """One kind's trees, and their summed values on the rows that they have not seen, for each prior."""
 
-    def __init__(self, examples: Examples, ranked: Ranked, habit: Habit, rng: np.random.Generator) -> None:
-        self._examples, self._ranked, self._habit, self._rng = examples, ranked, habit, rng
+    def __init__(self, examples: Examples, ranked: Ranked, growth: Growth, rng: np.random.Generator) -> None:
+        self._examples, self._ranked, self._growth, self._rng = examples, ranked, growth, rng
         self._masses = np.column_stack([examples.weights * examples.anomalous, examples.weights])
         self.trees: list[Tree] = []
         # One tree's worth of the plain share stands in where every tree has seen a row.
@@ -54,7 +54,9 @@ class _Forest:
             for seed in seeds[start:stop]:
                 draws = np.random.default_rng(seed).random(len(self._masses))
                 seen = draws <= max(_SEEN, draws.min())
-                tree = deep_trees.grow(self._ranked, self._masses, np.flatnonzero(seen), self._habit, _PRIOR_ROWS, seed)
+                tree = deep_trees.grow(
+                    self._ranked, self._masses, np.flatnonzero(seen), self._growth, _PRIOR_ROWS, seed
+                )
                 numbered = Trees.of([tree._replace(values=np.arange(len(tree.cuts), dtype=np.float64))], [0])
                 grown[seed] = tree, np.flatnonzero(~seen), numbered.apply(self._examples.features[~seen], 1)[:, 0]
 
@@ -65,16 +67,16 @@ class _Forest:
             self._counts[rows] += 1
 
 
-def learn(examples: Examples, rng: np.random.Generator, n_jobs: int | None) -> Learnt | None:
+def learn(examples: Examples, rng: np.random.Generator, n_jobs: int | None) -> LearntForests | None:
     """Return None if no feature varies."""
     if (ranked := Ranked.of(examples.features)) is None:
         return None
     anomalous, varying = examples.anomalous, len(ranked.features)
     least_rows = int(anomalous.sum()) // _MOST_ANOMALIES + 1
-    habits = (
-        Habit(min(round(varying**power), _MOST_TRIES), at_random, least_rows) for power, at_random in _KINDS.values()
+    growths = (
+        Growth(min(round(varying**power), _MOST_TRIES), at_random, least_rows) for power, at_random in _KINDS.values()
     )
-    grown = [_Forest(examples, ranked, habit, rng) for habit in habits]
+    grown = [_Forest(examples, ranked, growth, rng) for growth in growths]
     for forest in grown:
         forest.grow_to(_TRIED_TREES, n_jobs)
     precisions = np.array([[average_precision(anomalous, scores) for scores in forest.unseen.T] for forest in grown])
@@ -95,7 +97,9 @@ def learn(examples: Examples, rng: np.random.Generator, n_jobs: int | None) -> L
             choices.append(Choice(name, float(precision.max()), share, prior_rows))
     forests = Forests(Trees.of(trees, sums), 0.5 * float(np.average(anomalous, weights=examples.weights)), choices)
     votes = votes_of(np.column_stack(unseen), forests.floor)
-    return Learnt(forests, _view(votes, anomalous, choices), votes, float(weights[:, _PRIOR_ROWS <= _SHARP].sum()))
+    return LearntForests(
+        forests, _view(votes, anomalous, choices), votes, float(weights[:, _PRIOR_ROWS <= _SHARP].sum())
+    )
 
 
 def average_precision(anomalous: Bools, scores: Floats) -> float:

@@ -31,7 +31,7 @@ class Examples(NamedTuple):
     weights: Floats
 
 
-class Learnt(NamedTuple):
+class LearntVotes(NamedTuple):
     votes: Votes
     view: View
 
@@ -43,7 +43,7 @@ def learn(
     decorrelate: bool | str,
     rng: np.random.Generator,
     n_jobs: int | None,
-) -> Learnt | None:
+) -> LearntVotes | None:
     """Return the votes and their view, or None if no feature varies.
 
     `given` are the features' weights, which no tree can feel. `decorrelate` is the parameter of that name.
@@ -65,7 +65,7 @@ def learn(
     ]
     plane = given[varying] * _plane(varying_features * given[varying], anomalous, weights)
     votes = Votes(varying, plain, whitening, Trees.of(random + boosted, sums), plane)
-    return Learnt(votes, _view(votes.apply(features, n_jobs), anomalous, panel))
+    return LearntVotes(votes, _view(votes.apply(features, n_jobs), anomalous, panel))
 
 
 def _plane(features: Floats, anomalous: Bools, weights: Floats) -> Floats:

@@ -75,7 +75,7 @@ def walks(folds: Iterable[Fold], settings: Settings, n_jobs: int | None) -> Iter
             continue
         together = [(fold, formula) for fold in group if (formula := _formula(fold))]
         paths = [
-            batch.Path(fold.train, formula, [fold.problems[number] for number in _snake(fold.problems)])
+            batch.Problems(fold.train, formula, [fold.problems[number] for number in _snake(fold.problems)])
             for fold, formula in together
         ]
         for (fold, _), solved in zip(together, batch.solve(paths, settings.tol, n_jobs), strict=True):
@@ -88,7 +88,7 @@ def _formula(fold: Fold) -> Formula | None:
     return formulas.pop() if len(formulas) == 1 and len(fold.train) > MOST_ROWS else None
 
 
-def _walk(fold: Fold, solved: list[batch.Solved], settings: Settings) -> Iterator[tuple[int, bool, float]]:
+def _walk(fold: Fold, solved: list[batch.Certified], settings: Settings) -> Iterator[tuple[int, bool, float]]:
     """The first problems may be `solved` already."""
     train, test, kernel, problems = fold
     solver, anomalous, last, score = Path(train, kernel, settings), np.arange(len(test)) >= test.normal, None, np.nan

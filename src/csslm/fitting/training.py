@@ -14,7 +14,7 @@ from csslm.kernels.choice import Moments, column_moments
 from csslm.kernels.functions import Kernel
 from csslm.kernels.gram import GramKernel
 from csslm.problem.sample import Sample, canonical
-from csslm.solvers.exact.loop import Start
+from csslm.solvers.exact.loop import Multipliers
 from csslm.solvers.stores.memory_store import MemoryStore
 from csslm.solvers.stores.thinning import thinned
 
@@ -89,7 +89,7 @@ class Training(Sample):
         rows = np.flatnonzero(shares != 0)
         return Support(rows, shares[rows], examples[support])
 
-    def resume(self, centre: Centre, net_mass: float) -> Start | None:
+    def resume(self, centre: Centre, net_mass: float) -> Multipliers | None:
         """Find an earlier fit's support vectors among these rows. Give None if too few of them are here."""
         anomalous = centre.coef < 0
         if len(centre.coef) == 0 or centre.rows.shape[1:] != self.rows.shape[1:]:
@@ -104,4 +104,4 @@ class Training(Sample):
             found = self.keys[places] == earlier.keys
         ids, first = np.unique(places[found], return_index=True)
         coef = coef[found][first]
-        return Start(ids, coef * net_mass) if found.mean() >= 0.5 and coef.sum() >= 0.25 else None
+        return Multipliers(ids, coef * net_mass) if found.mean() >= 0.5 and coef.sum() >= 0.25 else None

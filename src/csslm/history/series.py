@@ -8,7 +8,7 @@ from csslm.history.clock import Times
 from csslm.kernels.arrays import Bools, Floats, Ints
 
 
-class Pace(NamedTuple):
+class TimeSteps(NamedTuple):
     """The time before each row: as it is, in usual steps, and in turns of a machine's own cycle."""
 
     waits: Floats
@@ -16,7 +16,7 @@ class Pace(NamedTuple):
     turns: Ints
 
     @classmethod
-    def after(cls, waits: Floats, step: Floats | float, regular: Bools | bool) -> "Pace":
+    def after(cls, waits: Floats, step: Floats | float, regular: Bools | bool) -> "TimeSteps":
         """Where rows are irregular, a cycle is counted in rows."""
         steps = waits / step
         return cls(waits, steps, np.where(regular, np.minimum(steps + 0.5, 1e15), 1.0).astype(np.int64))

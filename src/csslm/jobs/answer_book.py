@@ -41,7 +41,7 @@ class Stretches:
         return iter(rows)
 
 
-class _Step(NamedTuple):
+class _Undoable(NamedTuple):
     """What undo can take back: a row, the answer that it replaced if any, and who gave it, or None if it is older."""
 
     row: int
@@ -75,7 +75,7 @@ class AnswerBook:
         #: The questions whose rows have been given different answers in the file. They go by the commonest.
         self.mixed: list[int] = []
         self.refresh()
-        self._history = [_Step(row, [], None) for row in self.answers]
+        self._history = [_Undoable(row, [], None) for row in self.answers]
 
     def refresh(self) -> None:
         """Take in the file as it stands."""
@@ -100,7 +100,7 @@ class AnswerBook:
         earlier = [self.answers[row]] if row in self.answers else []
         if earlier != [answer] or row in self.mixed:
             self._put(row, [answer])
-            self._history.append(_Step(row, earlier, author))
+            self._history.append(_Undoable(row, earlier, author))
 
     def last_step(self, author: str) -> int | None:
         """Find an author's last step that nobody has built on. Those of an earlier review are anyone's, in turn."""

@@ -9,8 +9,8 @@ import polars as pl
 
 from csslm.history import ordering
 from csslm.history.clock import WEEK
+from csslm.history.entities.keys import FEED, grouped
 from csslm.history.entities.totals import ABSURD
-from csslm.history.entities.whose import FEED, grouped
 from csslm.jobs import evaluate_file, incident_traces
 from csslm.jobs.evaluate_file import Evaluation
 from csslm.jobs.incident_traces import Surroundings
@@ -22,7 +22,7 @@ from csslm.monitor.alerting.trials import Trials
 from csslm.monitor.columns import Rows
 from csslm.monitor.events import exposure
 from csslm.monitor.fitted import Fitted
-from csslm.monitor.measures import Events
+from csslm.monitor.measures import EventMeasures
 from csslm.monitor.outcome import EARLIER, Outcome
 from csslm.monitor.ranking import Ranking, entities_at
 from csslm.monitor.state import Incident
@@ -40,7 +40,7 @@ _BUDGETS = (None, "1/day", "3/week", "1/week", "1/month", "1/year")
 class Course(NamedTuple):
     """How a table went, in time order. Where it has entities, the trace and what is drawn on it are those of one."""
 
-    watcher: Fitted
+    fitted: Fitted
     trace: Trace | None
     incidents: list[Incident]
     #: The moments and scores of the alarms, and the numbers from the most blamed down.
@@ -48,13 +48,13 @@ class Course(NamedTuple):
     blamed: list[int]
     #: The first and last moments of the labelled events, and how they were met.
     spans: tuple[Floats, Floats]
-    events: Events | None
+    events: EventMeasures | None
     ranking: Ranking | None
 
     @classmethod
     def of(
         cls,
-        watcher: Fitted,
+        model: Fitted,
         verdicts: Verdicts,
         anomalous: Bools | None,
         trace: Trace | None,
@@ -62,7 +62,7 @@ class Course(NamedTuple):
         incidents: Iterable[Incident] = (),
     ) -> "Course":
         order = ordering.time_order(verdicts.moments)
-        labels, count = np.zeros(len(verdicts.scores), bool) if anomalous is None else anomalous, len(watcher.titles)
+        labels, count = np.zeros(len(verdicts.scores), bool) if anomalous is None else anomalous, len(model.titles)
         shown = order[ranking.rows_of(ranking.foremost)[order]] if ranking and ranking.foremost else order
         of_shown, (starts, stops) = verdicts.take(shown), measures.runs(labels[shown])
         named = of_shown.flagged & (of_shown.blamed >= 0) & (of_shown.blamed < count)
@@ -70,9 +70,9 @@ class Course(NamedTuple):
         events = None
         if anomalous is not None:
             series = np.zeros(len(order), np.int64) if ranking is None else ranking.hashes[0, order]
-            events = measures.events(verdicts.take(order), labels[order], None if watcher.shape == "events" else series)
+            events = measures.events(verdicts.take(order), labels[order], None if model.shape == "events" else series)
         return cls(
-            *(watcher, trace, sorted(incidents, key=lambda incident: incident.start)),
+            *(model, trace, sorted(incidents, key=lambda incident: incident.start)),
             (of_shown.moments[of_shown.flagged], of_shown.scores[of_shown.flagged]),
             np.argsort(-blame, kind="stable")[: np.count_nonzero(blame) or None].tolist(),
             *((of_shown.moments[starts], of_shown.moments[stops - 1]), events, ranking),
@@ -129,7 +129,7 @@ class InTime(Evaluation):
             found |= {"money": money.total, f"money_{verb}": money.flagged, f"money_{verb}_share": money.share}
         if events is None:
             return found
-        is_date = self.course.watcher.watched.clock.kind == "date"
+        is_date = self.course.fitted.watched.clock.kind == "date"
         delay = events.delay and events.delay / (1e6 if is_date else 1.0)
         return found | {
             **{"events": events.total, "events_caught": events.caught, "false_incidents": len(events.false_incidents)},
@@ -145,12 +145,12 @@ class InTime(Evaluation):
 
     def trade(self) -> list[tuple[str, str]]:
         """Say what each budget would have given."""
-        whose = " for each entity" * self.course.watcher.has_members
+        entity_keys = " for each entity" * self.course.fitted.has_members
         return [
             (
                 f"Budget {each.budget}" if each.budget else "No budget",
                 f"{each.incidents:,} incident{'s' * (each.incidents != 1)}, {each.a_week:.2g}"
-                + f"{' false' * (each.caught is not None)} a week{whose}"
+                + f"{' false' * (each.caught is not None)} a week{entity_keys}"
                 + (f", {each.caught:,} of {each.events:,} events caught" if each.events else ""),
             )
             for each in self.budgets
@@ -159,7 +159,7 @@ class InTime(Evaluation):
     def delay_in_words(self) -> str | None:
         if (events := self.course.events) is None or events.delay is None:
             return None
-        clock, rows = self.course.watcher.watched.clock, f"{events.delay_rows:,g} row{'s' * (events.delay_rows != 1)}"
+        clock, rows = self.course.fitted.watched.clock, f"{events.delay_rows:,g} row{'s' * (events.delay_rows != 1)}"
         return f"{clock.length(events.delay)} ({rows})" if events.delay and clock.kind == "date" else rows
 
     def facts(self) -> list[tuple[str, str]]:
@@ -190,10 +190,10 @@ def evaluate(
     top: int | None = None,
 ) -> InTime:
     """Like `evaluate_file.evaluate`, for a monitor. `top` is how many entities a day to measure the precision of."""
-    scoring.wants_a_trace = not scoring.scorer.saved.watcher.keys
-    if (saved := scoring.scorer.saved).watcher.watched.clock.kind == "date":
+    scoring.wants_a_trace = not scoring.scorer.saved.fitted.keys
+    if (saved := scoring.scorer.saved).fitted.watched.clock.kind == "date":
         budgets = list(dict.fromkeys([*_BUDGETS, saved.parameters["false_incidents"]]))
-        scoring.trials = Trials(saved.watcher, scoring.scorer.policy, saved.state, budgets)
+        scoring.trials = Trials(saved.fitted, scoring.scorer.policy, saved.state, budgets)
     if scoring.scorer.keeps_labels:
         scoring.labels_in = reading.column_named(scoring.source, label, "--label") if label else scoring.labels_in
         if values := label_words.normalised(pl.Series([*normal, *anomaly], dtype=pl.String)).to_list():
@@ -210,14 +210,14 @@ def evaluate(
 def _missed_events(course: Course, parts: LocalParts, moments: Floats) -> list[tuple[str, float, float]]:
     edges = ordering.time_order(moments)[np.reshape(course.events.missed if course.events else [], (-1, 2)).astype(int)]
     firsts = [(0, row) for row in edges[: evaluate_file.MOST_MISSED, 0].tolist()]
-    entities = entities_at(course.watcher, parts, firsts) if course.ranking else {}
+    entities = entities_at(course.fitted, parts, firsts) if course.ranking else {}
     names = (entities[first].label if entities else "" for first in firsts)
     return [(name, start, end) for name, (start, end) in zip(names, moments[edges].tolist(), strict=False)]
 
 
 def evaluate_parts(parts: Parts, scorer: MonitorScorer, labelled: bool) -> InTime:
     """Judge parts that are `Labelled`, from the end of training on."""
-    watched, kept = scorer.saved.watcher.given, [part for part in parts if len(part.checked)]
+    watched, kept = scorer.saved.fitted.given, [part for part in parts if len(part.checked)]
     rows = LocalParts(
         watched.rows(part.frame, as_floats(part.frame.get_column(zones.COLUMN)), part.anomalous) for part in kept
     )
@@ -229,15 +229,15 @@ def evaluate_parts(parts: Parts, scorer: MonitorScorer, labelled: bool) -> InTim
 
 
 def _at_budgets(
-    trials: Trials, watcher: Fitted, verdicts: Verdicts, anomalous: Bools | None, ranking: Ranking | None
+    trials: Trials, model: Fitted, verdicts: Verdicts, anomalous: Bools | None, ranking: Ranking | None
 ) -> Iterator[AtABudget]:
     order = ordering.time_order(verdicts.moments)
-    moments, step = verdicts.moments[order], None if watcher.shape == "events" else watcher.cadence.step
+    moments, step = verdicts.moments[order], None if model.shape == "events" else model.cadence.step
     owners = np.full((1, len(order)), FEED.id)
     if ranking is not None:
         owners = ranking.ids[:, order]
-    spans = grouped(owners[0] * watcher.has_members).values()
-    weeks = sum(np.ptp(moments[rows]) + watcher.cadence.step for rows in spans) / WEEK
+    spans = grouped(owners[0] * model.has_members).values()
+    weeks = sum(np.ptp(moments[rows]) + model.cadence.step for rows in spans) / WEEK
     for budget, by_id in trials.incidents.items():
         incidents = list(by_id.values())
         if anomalous is None:
@@ -257,37 +257,37 @@ def _in_time(
     trials: Trials | None = None,
 ) -> InTime:
     """A row that has no time has no score, and plays no part in the measures."""
-    watcher, verdicts, ranking = scorer.saved.watcher, outcome.verdicts, None
+    model, verdicts, ranking = scorer.saved.fitted, outcome.verdicts, None
     if not (judged := ~np.isnan(verdicts.scores)).any():
-        raise ValueError(f"No row has a readable time in {watcher.watched.time!r}. Check that column.")
-    if watcher.keys and (entity := (ranking := Ranking.of(watcher, parts, verdicts, found.anomalous, top)).foremost):
+        raise ValueError(f"No row has a readable time in {model.watched.time!r}. Check that column.")
+    if model.keys and (entity := (ranking := Ranking.of(model, parts, verdicts, found.anomalous, top)).foremost):
         places = np.flatnonzero(ranking.rows_of(entity))
         places, sizes = (
             places[ordering.time_order(verdicts.moments[places])],
             [len(part.times.moments) for part in parts],
         )
         # An entity's rows alone make its usual. Each event is a point, with the score that it had among all the rows.
-        tracer = Tracer(1 if watcher.shape == "events" else len(places) // POINTS + 1, entity.key)
+        tracer = Tracer(1 if model.shape == "events" else len(places) // POINTS + 1, entity.key)
         scorer.engine().step(
             ordering.in_order(parts, np.array(sizes), places, Rows.joined), looks_back=True, tracer=tracer
         )
-        trace = tracer.trace()._replace(scores=verdicts.scores[places]) if watcher.shape == "events" else tracer.trace()
-    course = Course.of(watcher, verdicts, found.anomalous, trace, ranking, outcome.incidents.values())
-    budgets = list(_at_budgets(trials, watcher, verdicts, found.anomalous, ranking)) if trials else []
+        trace = tracer.trace()._replace(scores=verdicts.scores[places]) if model.shape == "events" else tracer.trace()
+    course = Course.of(model, verdicts, found.anomalous, trace, ranking, outcome.incidents.values())
+    budgets = list(_at_budgets(trials, model, verdicts, found.anomalous, ranking)) if trials else []
     arrays = {name: values[judged] for name, values in vars(found).items() if isinstance(values, np.ndarray)}
     fields: dict[str, Any] = vars(found) | arrays | {"alarms": []}
     if outcome.counts[EARLIER]:
         fields["warnings"], fields["notes"] = (
             [note for note in found.notes if (_EARLIER in note) == wanted] for wanted in (True, False)
         )
-    money = _money(watcher, parts, verdicts.flagged, judged if found.anomalous is None else judged & found.anomalous)
-    return InTime(**fields, course=course, is_tracked=scorer.policy.limits.tracks, budgets=budgets, money=money)
+    money = _money(model, parts, verdicts.flagged, judged if found.anomalous is None else judged & found.anomalous)
+    return InTime(**fields, course=course, is_tracked=scorer.policy.limits.is_tracked, budgets=budgets, money=money)
 
 
-def _money(watcher: Fitted, parts: Iterable[Rows], flagged: Bools, wanted: Bools) -> Money | None:
-    if watcher.money is None:
+def _money(model: Fitted, parts: Iterable[Rows], flagged: Bools, wanted: Bools) -> Money | None:
+    if model.money is None:
         return None
-    place = list(watcher.watched.numbers).index(watcher.money)
+    place = list(model.watched.numbers).index(model.money)
     amounts = np.concatenate([exposure.sizes(rows.numbers[place]) for rows in parts])
     amounts[amounts == ABSURD] = 0.0
-    return Money(watcher.money, float(amounts[wanted].sum()), float(amounts[wanted & flagged].sum()))
+    return Money(model.money, float(amounts[wanted].sum()), float(amounts[wanted & flagged].sum()))

@@ -33,5 +33,5 @@ def fit_in_time(
         dict.fromkeys(PARAMETERS) | vars(table.settings) | {"threshold": "tracked", "adapt": True} | columns | chosen
     )
     settings, extras = replace(table.settings, verbose=int(show_progress)), Extras(given["context"], given["holidays"])
-    watcher, state = shapes.fit(table.timed, given["label_delay"], settings, extras, client, given["exposure"])
-    return SavedMonitor({name: given[name] for name in PARAMETERS}, replace(watcher, origin=table.origin), state)
+    model, state = shapes.fit(table.timed, given["label_delay"], settings, extras, client, given["exposure"])
+    return SavedMonitor({name: given[name] for name in PARAMETERS}, replace(model, origin=table.origin), state)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from csslm.detector.reviewing.proposer import Answers
-from csslm.history.entities.whose import Entity
+from csslm.history.entities.keys import Entity
 from csslm.jobs import fit_file
 from csslm.jobs.questions import Questions, ReviewTable
 from csslm.kernels.arrays import Ints
@@ -33,7 +33,7 @@ class IncidentQuestions(Questions):
 
     def __init__(self, table: ReviewTable) -> None:
         self._scan = scan = shapes.scan(table.training.timed, table.training.settings)
-        self._table, self._watcher, self._positions = table, scan.watcher, scan.timeline.positions
+        self._table, self._model, self._positions = table, scan.fitted, scan.timeline.positions
         self._inquiry, self.notes, self._followed = Inquiry(scan), scan.notes, lru_cache(8)(self._follow)
 
     def _follow(self, entity: Entity | None) -> tuple[Trace, Ints]:
@@ -50,9 +50,9 @@ class IncidentQuestions(Questions):
         return next(iter(self._inquiry.next(answers, 1)), None)
 
     def heading(self, row: int) -> dict[str, Any]:
-        found, clock = self._inquiry.candidates[row], self._watcher.watched.clock
+        found, clock = self._inquiry.candidates[row], self._model.watched.clock
         first, last = self._scan.timeline.times.moments[found.rows[[0, -1]]].tolist()
-        length = clock.length(last - first) if last > first else "one reading" * (self._watcher.shape != "events")
+        length = clock.length(last - first) if last > first else "one reading" * (self._model.shape != "events")
         title = (f"{found.entity.name}, " if found.entity else "") + clock.written(first)
         return {"position": row, "line": self._table.lines[row], "title": title, "identifier": length}
 
@@ -62,7 +62,7 @@ class IncidentQuestions(Questions):
         first, last, peak = np.searchsorted(places, [*found.rows[[0, -1]], found.peak]).tolist()
         nearby = self._positions[places[max(peak - _EARLIER_ROWS, 0) : peak + _LATER_ROWS + 1]].tolist()
         return self.heading(row) | {
-            "reason": styles.restyled(found.reason, self._watcher.schema),
+            "reason": styles.restyled(found.reason, self._model.schema),
             **self._plot(whole, first, last, found.columns),
             **{"columns": self._table.cells.columns[:200], "cells": self._cells(row)},
             "entity": found.entity and found.entity.name,
@@ -75,8 +75,8 @@ class IncidentQuestions(Questions):
 
     def _plot(self, whole: Trace, first: int, last: int, columns: list[int]) -> dict[str, Any]:
         """Give what `plot.js` draws. Times are those of the wall clock, which may stand still when it is set back."""
-        watcher, clock = self._watcher, self._watcher.watched.clock
-        before, after = (_EVENTS_BEFORE, _EVENTS_AFTER) if watcher.shape == "events" else (_BEFORE, _AFTER)
+        model, clock = self._model, self._model.watched.clock
+        before, after = (_EVENTS_BEFORE, _EVENTS_AFTER) if model.shape == "events" else (_BEFORE, _AFTER)
         start = max(first - max(before, last - first), 0)
         trace = whole.take(slice(start, last + 1 + max(after, last - first)))
         are_tied = 2 * len(np.unique(trace.moments)) <= len(trace.moments)
@@ -84,7 +84,7 @@ class IncidentQuestions(Questions):
         points = trace.thinned(step := len(places) // _MOST_POINTS + 1)
 
         def listed(column: int) -> dict[str, Any]:
-            style = styles.Style.of(watcher.schema, title := watcher.titles[column])
+            style = styles.Style.of(model.schema, title := model.titles[column])
             found: dict[str, Any] = {
                 "name": title,
                 "title": title + f" ({style.unit[:1] if '%' in style.unit else style.unit})" * bool(style.unit),
@@ -96,7 +96,7 @@ class IncidentQuestions(Questions):
 
         margin = float(np.ptp(places)) / 100 or 1.0
         axis = {
-            **{"shape": watcher.shape, "moments": places[::step].tolist()},
+            **{"shape": model.shape, "moments": places[::step].tolist()},
             **{"start": places[0].item() - margin, "end": places[-1].item() + margin},
             "shaded": places[[first - start, last - start]].tolist(),
             "offset": 0 if clock.kind == "date" and not are_tied else None,

@@ -28,20 +28,18 @@ class Surroundings(NamedTuple):
 
 
 class _Windows:
-    def __init__(self, watcher: Fitted, incidents: Sequence[Incident]) -> None:
-        self._watcher, self._incidents, numbers = watcher, incidents, list(watcher.watched.numbers)
+    def __init__(self, model: Fitted, incidents: Sequence[Incident]) -> None:
+        self._model, self._incidents, numbers = model, incidents, list(model.watched.numbers)
         blamed = ([numbers.index(name) for name in each.columns if name in numbers] for each in incidents)
         self._columns = [columns[:_MOST_COLUMNS] or [0] for columns in blamed]
         self._tracers = dict[int, Tracer]()
 
     def observe(self, rows: Rows, verdicts: Verdicts, bands: Floats) -> None:
-        watcher, moments = self._watcher, verdicts.moments
-        owners = watcher.whose(rows).ids if watcher.keys else None
+        model, moments = self._model, verdicts.moments
+        owners = model.entity_keys(rows).ids if model.keys else None
         for place, incident in enumerate(self._incidents):
             margin = (
-                np.inf
-                if watcher.shape == "events"
-                else max(_STEPS * watcher.cadence.step, incident.end - incident.start)
+                np.inf if model.shape == "events" else max(_STEPS * model.cadence.step, incident.end - incident.start)
             )
             near = (moments >= incident.start - margin) & (moments <= incident.end + margin)
             marks = near[None] if owners is None else near & (owners == incident.owner)
@@ -55,7 +53,7 @@ class _Windows:
         return {self._incidents[place].id: Surroundings(trace, self._columns[place]) for place, trace in traces.items()}
 
     def _near(self, trace: Trace, incident: Incident) -> Trace:
-        if self._watcher.shape == "events":
+        if self._model.shape == "events":
             first, last = trace.moments.searchsorted(incident.start), trace.moments.searchsorted(incident.end, "right")
             trace = trace.take(slice(max(first - _STEPS, 0), last + _STEPS))
         return trace.thinned(len(trace.moments) // _POINTS + 1)
@@ -65,11 +63,11 @@ def of(
     incidents: Sequence[Incident], scorer: MonitorScorer, parts: LocalParts, moments: Floats, ranking: Ranking | None
 ) -> dict[int, Surroundings]:
     """Return them by id. `moments` are those of all the rows."""
-    if not (incidents and (watcher := scorer.saved.watcher).watched.numbers):
+    if not (incidents and (model := scorer.saved.fitted).watched.numbers):
         return {}
     places = ordering.time_order(moments)
     if ranking is not None:
         places = places[np.isin(ranking.ids[:, places], [incident.owner for incident in incidents]).any(axis=0)]
-    windows, sizes = _Windows(watcher, incidents), np.array([len(part.times.moments) for part in parts])
+    windows, sizes = _Windows(model, incidents), np.array([len(part.times.moments) for part in parts])
     scorer.engine().step(ordering.in_order(parts, sizes, places, Rows.joined), looks_back=True, tracer=windows)
     return windows.found()

@@ -49,16 +49,16 @@ class Monitoring(Scoring):
         self.interpreter.strays = "refuse" if strict else "blank"
         self._engine, self._open_before = engine, (engine.state if engine else scorer.saved.state).open_incidents
         #: The column whose labels inform later rows, if the monitor keeps a history of them.
-        self.labels_in, self.rule = self.label_column if scorer.keeps_labels else None, scorer.saved.watcher.rule
+        self.labels_in, self.rule = self.label_column if scorer.keeps_labels else None, scorer.saved.fitted.rule
         #: These are known once the first chunk has been yielded, and the trace only if it was asked for before.
-        self.outcome = Outcome(scorer.saved.watcher, scorer.saved.state)
+        self.outcome = Outcome(scorer.saved.fitted, scorer.saved.state)
         self.parts, self.wants_a_trace = LocalParts([]), False
         self.wants_hindsight, self._notes = False, list[str]()
         self.trace: Trace | None = None
         self.trials: Trials | None = None
 
     def rows_in(self, chunk: Chunk) -> Rows:
-        watched, anomalous = self.scorer.saved.watcher.given, None
+        watched, anomalous = self.scorer.saved.fitted.given, None
         offsets = zones.offsets(chunk.cells.get_column(self._columns[watched.time] or "")) if watched.time else None
         if self.labels_in is not None:
             labels = label_words.normalised(chunk.cells.get_column(self.labels_in))
@@ -72,7 +72,7 @@ class Monitoring(Scoring):
         self, client: Any, show_progress: bool, most_reasons: int | None = None
     ) -> Iterator[tuple[Chunk, Scored]]:
         """The file is read twice, since its last row may be its earliest."""
-        if client is not None and not self.scorer.saved.watcher.keys:
+        if client is not None and not self.scorer.saved.fitted.keys:
             raise ValueError("A monitor takes its rows one after another, so a cluster cannot help. Drop --cluster.")
         with progress.steps("Reading", show_progress) as report:
             self.parts = LocalParts(self._counted(report))
@@ -92,8 +92,8 @@ class Monitoring(Scoring):
 
     def _follow_the_offsets(self) -> None:
         saved, times = self.scorer.saved, Times.joined(part.times for part in self.parts)
-        watcher = replace(saved.watcher, watched=saved.watcher.watched.following(times))
-        self.scorer = replace(self.scorer, saved=replace(saved, watcher=watcher))
+        model = replace(saved.fitted, watched=saved.fitted.watched.following(times))
+        self.scorer = replace(self.scorer, saved=replace(saved, fitted=model))
 
     def _counted(self, report: Any) -> Iterator[Rows]:
         for chunk in reading.rows_of(self.source):
@@ -108,7 +108,7 @@ class Monitoring(Scoring):
 
     def write_incidents(self, path: Path) -> list[str]:
         """Write them in the format that the name asks for, and return notes."""
-        table = listing.table(self.incidents(), self.scorer.saved.watcher.watched)
+        table = listing.table(self.incidents(), self.scorer.saved.fitted.watched)
         if path.suffix.lower() not in _HAVE_LISTS:
             table = table.with_columns(pl.col("columns").list.join(", "))
         source = Source.whole("parquet", table[:, :1], range(1, table.height + 1))

@@ -33,7 +33,7 @@ class Keeper:
     """All that is done with the engine within one `transaction` reaches the disk together, or not at all."""
 
     def __init__(self, scorer: MonitorScorer, path: Path | None, may_swap: bool = True) -> None:
-        self._scorer, self._model, self._may_swap = scorer, scorer.saved.watcher, may_swap
+        self._scorer, self._model, self._may_swap = scorer, scorer.saved.fitted, may_swap
         self._state, self._unsent, self._database = scorer.saved.state, list[str](), None
         self._old: Stored | None = None
         #: What the user should know, and the incidents that a new model has ended.

@@ -25,7 +25,7 @@ class ScanningInTime(Scanning):
     def __init__(self, table: TrainingTable, source: Source, options: Options) -> None:
         self._scan, self._checks, self._verdicts, self._found = checked_scan.scan(table.timed, table.settings)
         super().__init__(ScanScorer(self._scan, table.origin), table, source, options)
-        self.watcher = self._scan.watcher
+        self.fitted = self._scan.fitted
         peaks = (
             (int(self._scan.timeline.positions[candidate.peak]), candidate.reason)
             for candidate in self._scan.candidates()
@@ -51,12 +51,12 @@ class ScanningInTime(Scanning):
             yield read, Scanned(scored, findings.merged(found))
 
     def overview(self) -> Overview:
-        keys, watched = self.watcher.keys, coverage.listed(self.watcher.watched.names)
+        keys, watched = self.fitted.keys, coverage.listed(self.fitted.watched.names)
         checks = [
             ("Against the rows before", (watched or "the times") + f", for each {' and '.join(keys)}" * bool(keys))
         ]
         checks += coverage.of_entries(self._checks)
-        unusual, read = sorted(self._unusual, key=lambda alarm: -alarm.score), self.watcher.watched
+        unusual, read = sorted(self._unusual, key=lambda alarm: -alarm.score), self.fitted.watched
         return Overview(
             self._summary.findings(), unusual, checks, [*filter(None, [read.time, read.other_time])], read.keys
         )
@@ -64,8 +64,8 @@ class ScanningInTime(Scanning):
     def with_its_course(self, found: Evaluation) -> InTime:
         scan, timeline, ranking, entity = self._scan, self._scan.timeline, None, None
         verdicts, rows = self._verdicts.take(timeline.positions), len(timeline.positions)
-        if self.watcher.keys:
-            ranking = Ranking.of(self.watcher, timeline.pieces, verdicts, None)
+        if self.fitted.keys:
+            ranking = Ranking.of(self.fitted, timeline.pieces, verdicts, None)
             rows = int(ranking.rows_of(entity).sum()) if (entity := ranking.foremost) else rows
-        course = Course.of(self.watcher, verdicts, None, scan.trace(entity, rows // POINTS + 1), ranking)
+        course = Course.of(self.fitted, verdicts, None, scan.trace(entity, rows // POINTS + 1), ranking)
         return InTime(**vars(found), course=course, is_tracked=False, budgets=[])

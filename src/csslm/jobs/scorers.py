@@ -126,15 +126,15 @@ class MonitorScorer:
 
     @property
     def schema(self) -> Schema:
-        return self.saved.watcher.schema
+        return self.saved.fitted.schema
 
     @property
     def needed(self) -> list[str]:
-        return self.saved.watcher.needed
+        return self.saved.fitted.needed
 
     @property
     def origin(self) -> Origin | None:
-        return self.saved.watcher.origin
+        return self.saved.fitted.origin
 
     @property
     def rate(self) -> float:
@@ -142,11 +142,11 @@ class MonitorScorer:
 
     @property
     def keeps_labels(self) -> bool:
-        return self.saved.watcher.label_delay is not None
+        return self.saved.fitted.label_delay is not None
 
     @cached_property
     def policy(self) -> Policy:
-        return Policy.of(self.saved.watcher, self.saved.parameters)
+        return Policy.of(self.saved.fitted, self.saved.parameters)
 
     @property
     def threshold(self) -> float:
@@ -154,10 +154,10 @@ class MonitorScorer:
 
     def engine(self, state: State | None = None, client: Any = None) -> Engine:
         """Without a state, it starts from the model's."""
-        return Engine(self.saved.watcher, state or self.saved.state, self.policy, Workers(self.n_jobs, client))
+        return Engine(self.saved.fitted, state or self.saved.state, self.policy, Workers(self.n_jobs, client))
 
     def notes(self) -> list[str]:
-        return self.policy.notes(self.saved.watcher)
+        return self.policy.notes(self.saved.fitted)
 
 
 Scorer: TypeAlias = DetectorScorer | SphereScorer | ScanScorer | MonitorScorer

@@ -18,7 +18,7 @@ from csslm.tables.streams import Arrived, Expectation
 def expectation(scorer: Scorer) -> Expectation:
     coders: list[Any] = []
     if isinstance(scorer, MonitorScorer):
-        coders = list(scorer.saved.watcher.watched.categories.values())
+        coders = list(scorer.saved.fitted.watched.categories.values())
     elif isinstance(scorer, DetectorScorer):
         coders = [column.coder for column in scorer.saved.detector.encoder.columns]
     names = scorer.origin.names if scorer.origin else scorer.schema.names

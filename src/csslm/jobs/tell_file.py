@@ -21,7 +21,7 @@ def tell(
     """
     if not scorer.keeps_labels:
         raise ValueError(NO_LABELS)
-    finder = replace(scorer.saved, watcher=scorer.saved.watcher.finder)
+    finder = replace(scorer.saved, fitted=scorer.saved.fitted.finder)
     reader = Monitoring(replace(scorer, saved=finder), source, options)
     reader.labels_in = None if every else reading.column_named(source, label, "--label") if label else reader.labels_in
     if reader.labels_in is None and not every:
@@ -33,7 +33,7 @@ def tell(
     for chunk in reading.rows_of(source):
         rows = reader.rows_in(chunk)
         if reader.labels_in is None:
-            scorer.saved.watcher.whose(rows).anomalous[:] = True
+            scorer.saved.fitted.entity_keys(rows).anomalous[:] = True
         else:
             rows = rows.take((label_words.normalised(chunk.cells.get_column(reader.labels_in)) != "").to_numpy())
         pieces.append(rows)

@@ -113,7 +113,7 @@ class MonitorWatch(Watch):
 
     def __init__(self, keeper: Keeper, *settings: Any) -> None:
         super().__init__(*settings)
-        self._keeper, self._watched = keeper, self._scorer.saved.watcher.watched
+        self._keeper, self._watched = keeper, self._scorer.saved.fitted.watched
         #: The messages on their way, each with the count of bytes that the reader must take for it.
         self._unread: deque[tuple[int, int]] = deque()
         self._heard = self._ticked = monotonic()
@@ -229,6 +229,6 @@ def _scored(arrived: Arrived, places: Any, found: Scored | None) -> Scored:
 
 
 def of_changes(changes: list[Change], scorer: MonitorScorer) -> Message:
-    table = listing.table([change.incident for change in changes], scorer.saved.watcher.watched)
+    table = listing.table([change.incident for change in changes], scorer.saved.fitted.watched)
     lines = json_lines.of_a_frame(table.insert_column(0, pl.Series("change", [change.kind for change in changes])))
     return Message(lines.splitlines(), INCIDENTS, "", lines)

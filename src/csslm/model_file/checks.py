@@ -8,7 +8,7 @@ from scipy import sparse
 from csslm.detector.guard.checks import Guard
 from csslm.detector.guard.tails import KNOTS
 from csslm.detector.scoring.detector import Detector
-from csslm.detector.scoring.disarming import Disarming
+from csslm.detector.scoring.imputation import Imputer
 from csslm.features.coders.categories import Category
 from csslm.features.coders.numbers import Number
 from csslm.features.coders.texts import Text
@@ -83,11 +83,11 @@ def check_detector(detector: Detector) -> None:
     )
     require(ensemble.members and all(member.spread > 0 for member in ensemble.members), "the spheres")
     for member in ensemble.members:
-        if isinstance(member.lens.votes, Votes):
-            _check_votes(member.lens.votes, features)
-        elif member.lens.votes is not None:
-            _check_trees(member.lens.votes.trees, features)
-        _check_sphere(member.sphere, features if member.lens.votes is None else member.lens.votes.width)
+        if isinstance(member.feature_map.votes, Votes):
+            _check_votes(member.feature_map.votes, features)
+        elif member.feature_map.votes is not None:
+            _check_trees(member.feature_map.votes.trees, features)
+        _check_sphere(member.sphere, features if member.feature_map.votes is None else member.feature_map.votes.width)
     for neighbours in ensemble.neighbours:
         shapes = (
             neighbours.rows.shape == (len(neighbours.weights), features)
@@ -135,9 +135,12 @@ def _check_column(column: Column) -> None:
 
 def check_text(coder: Text) -> None:
     tallies = [*vars(coder.grammar).values(), coder.topics.words]
-    if (lessons := coder.lessons) is not None:
-        tallies += [lessons.seen, lessons.found, lessons.grams]
-        require(lessons.expected.shape == lessons.found.keys.shape and (lessons.expected > 0).all(), "the words")
+    if (labelled_terms := coder.labelled_terms) is not None:
+        tallies += [labelled_terms.seen, labelled_terms.found, labelled_terms.grams]
+        require(
+            labelled_terms.expected.shape == labelled_terms.found.keys.shape and (labelled_terms.expected > 0).all(),
+            "the words",
+        )
     for keys, values in tallies:
         require(keys.shape == values.shape == (keys.size,) and (keys[1:] > keys[:-1]).all(), "the words")
         require((values >= 0).all(), "the words")
@@ -145,7 +148,7 @@ def check_text(coder: Text) -> None:
     require(coder.usual.shape == (5,) and (coder.usual[2::2] > 0).all() and coder.grammar.cells, "the words")
 
 
-def _check_directions(usual: Disarming, features: int) -> None:
+def _check_directions(usual: Imputer, features: int) -> None:
     assert usual.context is not None
     shapes = usual.slopes.shape == usual.context.planes.shape == (len(usual.places), features)
     require(shapes and usual.mean.shape == (features,) and usual.signs.shape == usual.places.shape, "the directions")
@@ -191,9 +194,9 @@ def check_guard(guard: Guard, columns: int, categories: list[int]) -> None:
     for rule in readings.implications:
         shapes = rule.implied.shape == rule.rows.shape == (max(rule.rows.size, 1),)
         require(shapes and rule.by in categories, "the implications")
-    if (marks := readings.stand_ins) is not None:
+    if (marks := readings.sentinels) is not None:
         shapes = marks.columns.shape == marks.lows.shape == marks.highs.shape == marks.ranges.shape
         require(shapes and within(marks.columns, columns), "the stand-ins")
     unrelated = columns + len(readings.groups) + len(readings.implications)
     for tails, checks in ((guard.tails, len(subjects)), (guard.sound_tails, unrelated)):
-        require(tails.places.shape == tails.surprises.shape == (checks, 2, KNOTS), "the tails")
+        require(tails.places.shape == tails.surprisals.shape == (checks, 2, KNOTS), "the tails")

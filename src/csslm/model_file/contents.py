@@ -55,7 +55,7 @@ class SavedMonitor:
 
     kind: ClassVar[str] = "Monitor"
     parameters: dict[str, Any]
-    watcher: Fitted
+    fitted: Fitted
     state: State
 
 

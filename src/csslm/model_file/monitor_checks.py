@@ -14,24 +14,24 @@ from csslm.model_file.checks import check_detector, check_guard, check_text, req
 from csslm.model_file.contents import SavedMonitor
 from csslm.model_file.records import codec_of
 from csslm.monitor.events import memory as event_memory
-from csslm.monitor.events.watcher import Events
+from csslm.monitor.events.model import EventModel
 from csslm.monitor.features import periods
 from csslm.monitor.fitted import THRESHOLDS, Fitted
-from csslm.monitor.ingest.clocks import Slot
+from csslm.monitor.ingest.clocks import ClockSlot
 from csslm.monitor.legacy import memory as series_memory
-from csslm.monitor.legacy.fleet import Fleet
-from csslm.monitor.legacy.judge import Scale
-from csslm.monitor.legacy.layout import INPUTS, Trait, View
-from csslm.monitor.legacy.tracks import Tracks
-from csslm.monitor.legacy.watcher import Watcher
+from csslm.monitor.legacy.channel_scoring import Scale
+from csslm.monitor.legacy.feature_extraction import SeriesFeatures
+from csslm.monitor.legacy.fleet import LegacyFleet
+from csslm.monitor.legacy.layout import INPUTS, Feature, LegacyTrait
+from csslm.monitor.legacy.series import LegacySeries
 from csslm.monitor.long_form import frames, new_metrics
 from csslm.monitor.series.model import SeriesModel
-from csslm.monitor.state import DEADLINES, DEBTS, STREAMS, State
+from csslm.monitor.state import DEADLINES, INCIDENT_BUDGETS, STREAMS, State
 
 
 def check(saved: SavedMonitor) -> None:
     """Raise ValueError, naming what does not fit."""
-    fitted, watched, scores = saved.watcher, saved.watcher.watched, saved.watcher.calibration.scores
+    fitted, watched, scores = saved.fitted, saved.fitted.watched, saved.fitted.calibration.scores
     require("false_alarm_rate" in saved.parameters and saved.parameters["threshold"] in THRESHOLDS, "the parameters")
     require(set(fitted.needed) <= fitted.schema.kinds.keys() & fitted.schema.names, "the columns")
     require(
@@ -44,24 +44,26 @@ def check(saved: SavedMonitor) -> None:
     require(watched.clock.local(np.zeros(1)).shape, "the times")
     require(scores.ndim == 1 and len(scores) > 0 and (np.diff(scores) >= 0).all(), "the held-out scores")
     require(bool(watched.keys) == (fitted.shape != "series"), "the keys")
-    if isinstance(fitted, Watcher):
-        _check_watcher(fitted)
+    if isinstance(fitted, LegacySeries):
+        _check_legacy_series(fitted)
     _check_cadence(fitted.cadence)
     for entity, cadence in fitted.expected:
         _check_cadence(cadence)
         require(0 <= entity.key < len(fitted.keys), "the entities")
-    if isinstance(fitted, Fleet):
+    if isinstance(fitted, LegacyFleet):
         require(0 < len(fitted.members) == len(set(fitted.roster.ids)) == len(fitted.expected), "the members")
         for member in fitted.members:
-            _check_tracks(member.tracks, len(watched.numbers))
+            _check_legacy_features(member.features, len(watched.numbers))
             _check_scale(member.scale, fitted)
             if member.guard is not None:
                 check_guard(
-                    member.guard, len(fitted.judge.columns), list(range(len(watched.numbers), len(watched.names)))
+                    member.guard,
+                    len(fitted.channel_scorer.columns),
+                    list(range(len(watched.numbers), len(watched.names))),
                 )
     if isinstance(fitted, SeriesModel):
         series_checks.check_model(fitted)
-    if isinstance(fitted, Events):
+    if isinstance(fitted, EventModel):
         _check_events(fitted)
     check_state(saved.state, fitted)
 
@@ -70,20 +72,26 @@ def _check_cadence(cadence: Cadence) -> None:
     require(cadence.step > 0 and cadence.allowed > 0 and cadence.due.ndim == 1 and len(cadence.due) != 1, "the steps")
 
 
-def _check_events(events: Events) -> None:
-    watched, habits, numbers = events.watched, events.habits, len(events.watched.numbers)
-    require(len(habits.keys) == len(watched.keys) and habits.horizon > 0 and (habits.delay or 0) >= 0, "the keys")
-    for habit in habits.keys:
-        require(habit.priors.shape == (numbers, len(Prior)) and habit.span > 0 and habit.wait > 0, "the habits")
-        require(habit.novelties.shape == (len(watched.categories) + len(watched.keys) - 1, AGES), "the habits")
+def _check_events(events: EventModel) -> None:
+    watched, extractor, numbers = events.watched, events.extractor, len(events.watched.numbers)
+    require(
+        len(extractor.keys) == len(watched.keys) and extractor.horizon > 0 and (extractor.delay or 0) >= 0, "the keys"
+    )
+    for population in extractor.keys:
         require(
-            (habit.priors[:, [Prior.BETWEEN, Prior.WITHIN]] > 0).all() and (habit.novelties > 0).all(), "the habits"
+            population.priors.shape == (numbers, len(Prior)) and population.span > 0 and population.wait > 0,
+            "the habits",
         )
-        require(habit.poolings.shape == ((len(watched.keys) - 1) * bool(habits.window),), "the habits")
-    amounts, groups = len(habits.amounts), pairs.of_keys(len(watched.keys)) if habits.window else []
-    require(habits.window >= 0 and habits.amounts.ndim == 1 and within(habits.amounts, numbers), "the amounts")
-    require([pair.keys for pair in habits.pairs] == groups and (amounts or events.exposure is None), "the pairs")
-    for pair in habits.pairs:
+        require(population.novelties.shape == (len(watched.categories) + len(watched.keys) - 1, AGES), "the habits")
+        require(
+            (population.priors[:, [Prior.BETWEEN, Prior.WITHIN]] > 0).all() and (population.novelties > 0).all(),
+            "the habits",
+        )
+        require(population.poolings.shape == ((len(watched.keys) - 1) * bool(extractor.window),), "the habits")
+    amounts, groups = len(extractor.amounts), pairs.of_keys(len(watched.keys)) if extractor.window else []
+    require(extractor.window >= 0 and extractor.amounts.ndim == 1 and within(extractor.amounts, numbers), "the amounts")
+    require([pair.keys for pair in extractor.pairs] == groups and (amounts or events.exposure is None), "the pairs")
+    for pair in extractor.pairs:
         require((pair.priors.shape, pair.repeats.shape) == ((amounts, len(Prior)), (amounts, AGES)), "the pairs")
         require((pair.priors[:, [Prior.BETWEEN, Prior.WITHIN, Prior.KNEE]] > 0).all(), "the pairs")
         require((pair.repeats > 0).all() and pair.horizon > 0, "the pairs")
@@ -95,37 +103,42 @@ def _check_events(events: Events) -> None:
     require(shapes == [(len(events.inputs), 4), (len(events.inputs),), (numbers, 4), (numbers,), (48,)], "the views")
 
 
-def _check_watcher(watcher: Watcher) -> None:
-    watched, judge = watcher.watched, watcher.judge
+def _check_legacy_series(model: LegacySeries) -> None:
+    watched, channel_scorer = model.watched, model.channel_scorer
     numbers, columns = len(watched.numbers), len(watched.names)
     require(columns, "the columns")
-    _check_tracks(watcher.tracks, numbers)
-    require(1 <= len(judge.detectors) <= 2 and len(judge.detectors[0].ensemble.neighbours) == 1, "the detectors")
-    for detector in judge.detectors:
+    _check_legacy_features(model.features, numbers)
+    require(
+        1 <= len(channel_scorer.detectors) <= 2 and len(channel_scorer.detectors[0].ensemble.neighbours) == 1,
+        "the detectors",
+    )
+    for detector in channel_scorer.detectors:
         check_detector(detector)
         kinds = [isinstance(column.coder, Category) for column in detector.encoder.columns]
-        require(kinds == [False] * numbers * len(View) + [True] * len(watched.categories), "the views")
-    check_guard(judge.guard, columns + numbers, list(range(numbers, columns)))
-    require(judge.columns.tolist() == [*range(columns), *range(numbers)], "the checks")
-    require(judge.directions.shape == judge.columns.shape, "the checks")
-    _check_scale(watcher.scale, watcher)
+        require(kinds == [False] * numbers * len(Feature) + [True] * len(watched.categories), "the views")
+    check_guard(channel_scorer.guard, columns + numbers, list(range(numbers, columns)))
+    require(channel_scorer.columns.tolist() == [*range(columns), *range(numbers)], "the checks")
+    require(channel_scorer.directions.shape == channel_scorer.columns.shape, "the checks")
+    _check_scale(model.scale, model)
 
 
-def _check_scale(scale: Scale, watcher: Watcher) -> None:
-    judge, numbers = watcher.judge, len(watcher.watched.numbers)
-    require(scale.gross.shape == (len(watcher.watched.names),), "the checks")
-    require(scale.centres.shape == scale.spreads.shape == (len(judge.detectors),), "the scales")
+def _check_scale(scale: Scale, model: LegacySeries) -> None:
+    channel_scorer, numbers = model.channel_scorer, len(model.watched.numbers)
+    require(scale.gross.shape == (len(model.watched.names),), "the checks")
+    require(scale.centres.shape == scale.spreads.shape == (len(channel_scorer.detectors),), "the scales")
     require((scale.spreads > 0).all() and (scale.gross > 0).all() and within(scale.bursty, numbers), "the scales")
 
 
-def _check_tracks(tracks: Tracks, count: int) -> None:
-    shapes = [array.shape for array in (tracks.traits, tracks.forecasts, tracks.scales, tracks.seasons.places)]
-    require(shapes == [(count, len(Trait)), (count, 2, INPUTS + 1), (count, len(View), 4), (count,)], "the tracks")
-    period, kept, unit = tracks.traits[:, [Trait.PERIOD, Trait.KEPT, Trait.SCALE]].T
+def _check_legacy_features(features: SeriesFeatures, count: int) -> None:
+    shapes = [array.shape for array in (features.traits, features.forecasts, features.scales, features.seasons.places)]
+    require(
+        shapes == [(count, len(LegacyTrait)), (count, 2, INPUTS + 1), (count, len(Feature), 4), (count,)], "the tracks"
+    )
+    period, kept, unit = features.traits[:, [LegacyTrait.PERIOD, LegacyTrait.KEPT, LegacyTrait.SCALE]].T
     require(((period >= 0) & (period <= periods.LONGEST)).all() and (kept == periods.kept(period)).all(), "the periods")
-    require((unit > 0).all() and not np.isnan(tracks.traits).any(), "the tracks")
-    series_checks.check_seasons(tracks.seasons, count)
-    require(tracks.seasons.effects.shape == tracks.seasons.spreads.shape, "the seasons")
+    require((unit > 0).all() and not np.isnan(features.traits).any(), "the tracks")
+    series_checks.check_seasons(features.seasons, count)
+    require(features.seasons.effects.shape == features.seasons.spreads.shape, "the seasons")
 
 
 def check_state(state: State, fitted: Fitted | None) -> None:
@@ -139,28 +152,30 @@ def check_state(state: State, fitted: Fitted | None) -> None:
         require(fitted is None or set(_as_stored(mute).keys) <= set(fitted.watched.keys), "the mutes")
     streams, clocks = state.tables[STREAMS].settled
     require(
-        len(streams) and not np.isnan(clocks).any() and np.isfinite(clocks[:, [Slot.LAST, Slot.COUNT]]).all(),
+        len(streams) and not np.isnan(clocks).any() and np.isfinite(clocks[:, [ClockSlot.LAST, ClockSlot.COUNT]]).all(),
         "the state's times",
     )
     require(type(state.last_id) is type(state.last_stream) is int and np.isfinite(state.elapsed), "the state's counts")
     if fitted is None:
         return
-    widths = {DEBTS: 2} | {name: table.width for name, table in state.tables.items()}
-    if isinstance(fitted, Events):
-        wanted = {name: table.width for name, table in event_memory.blank(fitted.habits).items()}
-        event_memory.unpacked(state.tables, fitted.habits)
+    widths = {INCIDENT_BUDGETS: 2} | {name: table.width for name, table in state.tables.items()}
+    if isinstance(fitted, EventModel):
+        wanted = {name: table.width for name, table in event_memory.blank(fitted.extractor).items()}
+        event_memory.unpacked(state.tables, fitted.extractor)
         wanted[event_memory.HELD] = widths[event_memory.HELD]
     elif isinstance(fitted, SeriesModel):
         wanted = {name: len(row) for name, row in fitted.fresh.items()}
         if (form := fitted.long_form) is not None:
             wanted |= {frames.TABLE: len(form.fresh)} | {name: t.width for name, t in new_metrics.blank(form).items()}
     else:
-        assert isinstance(fitted, Watcher)
+        assert isinstance(fitted, LegacySeries)
         wanted = {series_memory.TABLE: len(fitted.panel.unused)}
         require(
             np.isin(fitted.roster.ids, state.tables[series_memory.TABLE].settled.keys).all(), "the state's entities"
         )
-    require(widths == wanted | {STREAMS: len(fitted.unused_clock), DEADLINES: 2, DEBTS: 2}, "the state's arrays")
+    require(
+        widths == wanted | {STREAMS: len(fitted.unused_clock), DEADLINES: 2, INCIDENT_BUDGETS: 2}, "the state's arrays"
+    )
     if isinstance(fitted, SeriesModel):
         series_checks.check_tables(state.tables, fitted)
 

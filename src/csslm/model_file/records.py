@@ -11,14 +11,21 @@ from numbers import Integral
 from types import NoneType, UnionType
 from typing import Any, Literal, NamedTuple, Union, get_args, get_origin, get_type_hints
 
+from csslm.detector.guard.calibration_map import CalibrationMap
+from csslm.detector.guard.checks import Guard, Readings
+from csslm.detector.guard.sentinels import Sentinels
+from csslm.detector.guard.tails import Tails
 from csslm.detector.scoring.detector import Detector
-from csslm.detector.scoring.disarming import Context, Disarming
+from csslm.detector.scoring.imputation import Context, Imputer
+from csslm.detector.scoring.members import FeatureMap, Member
 from csslm.detector.scoring.neighbours import MEASURES, Neighbours
 from csslm.features.coders.categories import Category
-from csslm.features.coders.texts import Templates
+from csslm.features.coders.texts import Templates, Text
+from csslm.features.language.labelled_terms import LabelledTerms
 from csslm.fitting.settings import SphereSettings
 from csslm.fitting.sphere import THRESHOLDS, Sphere
 from csslm.history.clock import KINDS, Clock
+from csslm.history.entities.feature_extraction import FeatureExtractor, Population
 from csslm.history.table import Sheet, Table
 from csslm.kernels.arrays import Floats, Ints
 from csslm.model_file import codecs
@@ -27,9 +34,12 @@ from csslm.model_file.codecs import ANY_FLOATS, ANYTHING, FLOAT, Codec, word
 from csslm.monitor.baseline.expecting import Baseline
 from csslm.monitor.baseline.seasons import Seasons
 from csslm.monitor.columns import Watched
-from csslm.monitor.events.watcher import Events
-from csslm.monitor.legacy import fleet, tracks
-from csslm.monitor.legacy.watcher import Watcher
+from csslm.monitor.events.model import EventModel
+from csslm.monitor.features.windows import Describer
+from csslm.monitor.legacy.channel_scoring import ChannelScorer
+from csslm.monitor.legacy.feature_extraction import NoisySeasons, SeriesFeatures
+from csslm.monitor.legacy.fleet import LegacyFleet, LegacyMember
+from csslm.monitor.legacy.series import LegacySeries
 from csslm.monitor.long_form.model import LongForm
 from csslm.monitor.recipe import Recipe
 from csslm.monitor.series.model import Design, FleetModel, SeriesModel
@@ -53,12 +63,22 @@ class _Lender:
 
 # A generator cannot be stored, and only a new fit would differ without it.
 _SEED = Codec(lambda seed: seed if isinstance(seed, Integral) else None, codecs.optional(codecs.INTEGER).read, "SEED")
+_OF_A_LEGACY_MODEL = {"features": "tracks", "channel_scorer": "judge"}
 _EXCEPTIONS: dict[type, _Stored] = {
     Sphere: _Stored("Fitted", {"threshold": word(*THRESHOLDS)}),
     SphereSettings: _Stored(types={"gamma": Any, "random_state": _SEED}),
     Detector: _Stored("Learnt"),
     Neighbours: _Stored(types={"measure": word(*MEASURES)}),
-    Disarming: _Stored(types={"context": Context}),
+    Imputer: _Stored("Disarming", {"context": Context}),
+    Member: _Stored(keys={"feature_map": "lens"}),
+    FeatureMap: _Stored("Lens"),
+    Text: _Stored(keys={"labelled_terms": "lessons"}),
+    LabelledTerms: _Stored("Lessons"),
+    Guard: _Stored(keys={"calibration_map": "ladder"}),
+    CalibrationMap: _Stored("Ladder", keys={"surprisals": "surprises"}),
+    Tails: _Stored(keys={"surprisals": "surprises"}),
+    Readings: _Stored(keys={"sentinels": "stand_ins"}),
+    Sentinels: _Stored("StandIns"),
     Origin: _Stored(keys={"has_header": "header"}),
     # All monitors, and their states.
     Clock: _Stored(types={"kind": word(*KINDS)}, left_out=["changes"]),
@@ -76,14 +96,20 @@ _EXCEPTIONS: dict[type, _Stored] = {
     Recipe: _Stored(types={name: FLOAT for name, hint in get_type_hints(Recipe).items() if hint is float}),
     Baseline: _Stored(types={"traits": ANY_FLOATS}),
     Seasons: _Stored("Patterns"),
+    Describer: _Stored(keys={"window_traits": "habits"}),
     # Events.
-    Events: _Stored(types=dict.fromkeys(["shapes", "middles", "usual"], ANY_FLOATS), left_out=["long_form"]),
+    EventModel: _Stored(
+        "Events", dict.fromkeys(["shapes", "middles", "usual"], ANY_FLOATS), {"extractor": "habits"}, ["long_form"]
+    ),
+    FeatureExtractor: _Stored("Habits"),
+    Population: _Stored("Habit"),
     # The series and fleets of formats 5 to 8.
-    Watcher: _Stored(left_out=["expected", "rule", "long_form"]),
-    fleet.Fleet: _Stored(left_out=["rule", "long_form"]),
-    fleet.Member: _Stored("FleetMember"),
-    tracks.Tracks: _Stored(types={"traits": ANY_FLOATS}),
-    tracks.NoisySeasons: _Stored("Seasons"),
+    LegacySeries: _Stored("Watcher", keys=_OF_A_LEGACY_MODEL, left_out=["expected", "rule", "long_form"]),
+    LegacyFleet: _Stored("Fleet", keys=_OF_A_LEGACY_MODEL, left_out=["rule", "long_form"]),
+    LegacyMember: _Stored("FleetMember", keys=_OF_A_LEGACY_MODEL),
+    ChannelScorer: _Stored("Judge"),
+    SeriesFeatures: _Stored("Tracks", {"traits": ANY_FLOATS}),
+    NoisySeasons: _Stored("Seasons"),
 }
 _PLAIN = {str: codecs.TEXT, bool: codecs.FLAG, int: codecs.INTEGER, float: codecs.NUMBER, Any: ANYTHING}
 _PLAIN |= {Floats: codecs.FLOATS, Ints: codecs.INTEGERS}

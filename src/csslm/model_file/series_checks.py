@@ -10,7 +10,7 @@ from csslm.monitor.baseline.calendar import Day
 from csslm.monitor.baseline.layout import AGE, ROWS, Term, Trait
 from csslm.monitor.baseline.seasons import Seasons
 from csslm.monitor.features import periods
-from csslm.monitor.features.windows import FIRST_SHAPE, INPUTS, STATISTICS, VOLATILITY, Habit
+from csslm.monitor.features.windows import FIRST_SHAPE, INPUTS, STATISTICS, VOLATILITY, WindowTrait
 from csslm.monitor.long_form.model import OF_NEW_METRICS
 from csslm.monitor.scoring import pool
 from csslm.monitor.scoring.protocol import Tables
@@ -68,10 +68,14 @@ def _check_member(member: Member, model: SeriesModel) -> None:
     require(terms.shape[1:] == (len(Term),) and within(terms[:, Term.COLUMN], columns), "the terms")
     require(within(terms[:, Term.SOURCE], columns + Day.MONTH * has_dates), "the terms")
 
-    shapes = [array.shape for array in (describer.habits, describer.forecasts, describer.bounds, describer.scales)]
-    wanted = [(columns, len(Habit)), (columns, 2, INPUTS + 1), (columns, frame.scales, 3), (3, frame.features)]
-    require(shapes == wanted and within(describer.habits[:, Habit.PARTNER], columns), "the windows")
-    period, start, stop = describer.habits[:, [Habit.PERIOD, Habit.CYCLES_FROM, Habit.CYCLES_TO]].T
+    shapes = [
+        array.shape for array in (describer.window_traits, describer.forecasts, describer.bounds, describer.scales)
+    ]
+    wanted = [(columns, len(WindowTrait)), (columns, 2, INPUTS + 1), (columns, frame.scales, 3), (3, frame.features)]
+    require(shapes == wanted and within(describer.window_traits[:, WindowTrait.PARTNER], columns), "the windows")
+    period, start, stop = describer.window_traits[
+        :, [WindowTrait.PERIOD, WindowTrait.CYCLES_FROM, WindowTrait.CYCLES_TO]
+    ].T
     require(min(period.min(), start.min()) >= 0 and (stop - start == periods.kept(period)).all(), "the periods")
     require(stop.max() <= frame.cycles and (describer.scales[1] > 0).all(), "the periods")
     require(

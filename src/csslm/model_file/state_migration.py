@@ -21,10 +21,12 @@ def upgraded(old: Tree, first: float, roster: list[int] | None, ids: dict[str, i
     if old["$record"] == "EventState":
         now, (tables, incidents) = old["arrivals"]["marks"][0], _of_events(old, first)
     else:
-        guests = old.get("guests") or [{"hash": _FEED, "state": old, "incident": old["incident"], "shown": np.empty(0)}]
+        members = old.get("guests") or [
+            {"hash": _FEED, "state": old, "incident": old["incident"], "shown": np.empty(0)}
+        ]
         now, (tables, incidents) = (
             old["last"] if "guests" in old else old["arrivals"]["marks"][0],
-            _of_series(guests, first),
+            _of_series(members, first),
         )
     deadlines: dict[int, Any] = {}
     if "register" in old and roster is not None:
@@ -67,7 +69,7 @@ def _incident(old: Tree, owner: int, quiet: int = 0, expires: float = np.inf, is
     return {"$record": "Incident", "id": old["number"], "owner": owner, **kept, **gained}
 
 
-def _clock(arrivals: Tree, debt: float, first: float) -> Array:
+def _clock(arrivals: Tree, budget_used: float, first: float) -> Array:
     """The sketch gets the rows of the ring, and is blind to those that have left it."""
     moments, (last, before_a_leap, count) = arrivals["moments"], arrivals["marks"]
     words = arrivals["prints"].view(np.uint64) + moments.view(np.uint64)
@@ -81,31 +83,32 @@ def _clock(arrivals: Tree, debt: float, first: float) -> Array:
         [last, 1, last, before_a_leap, _RUN, 0] if before_a_leap < np.inf else [last, _RUN, np.inf, -np.inf, 0, 0]
     )
     latest = [last, max(last, moments.max()), -np.inf, 0, count, forgotten]
-    head = [last, 0, debt, *timelines, 0, -np.inf, 0, *latest, first, forgotten, first, 1, 0]
+    head = [last, 0, budget_used, *timelines, 0, -np.inf, 0, *latest, first, forgotten, first, 1, 0]
     return np.concatenate([head, moments, ranks, sketch])
 
 
-def _of_series(guests: list[Tree], first: float) -> tuple[Tree, list[Tree]]:
+def _of_series(members: list[Tree], first: float) -> tuple[Tree, list[Tree]]:
     streams, series, incidents = {}, {}, []
-    longest = max(len(guest["state"]["memory"]["tracks"]["cycles"]) for guest in guests)
-    for guest in guests:
-        memory, stream = guest["state"]["memory"], guest["hash"]
+    longest = max(len(member["state"]["memory"]["tracks"]["cycles"]) for member in members)
+    for member in members:
+        memory, stream = member["state"]["memory"], member["hash"]
         columns, cycles = memory["tracks"]["columns"], memory["tracks"]["cycles"]
-        debt, incident, _, quiet, _, *counts = memory["alarms"]["counts"]
-        shown = guest["shown"] if len(guest["shown"]) else np.zeros(2 + 3 * len(columns))
+        budget_used, incident, _, quiet, _, *counts = memory["alarms"]["counts"]
+        shown = member["shown"] if len(member["shown"]) else np.zeros(2 + 3 * len(columns))
         counts.append(_QUIET_ROWS + 1 - quiet if incident else 0.0)
         parts = shown, columns, memory["smoothed"], memory["alarms"]["channels"], counts, cycles
         series[stream] = np.concatenate([*map(np.ravel, parts), np.zeros(longest - len(cycles))])
-        streams[stream] = _clock(guest["state"]["arrivals"], debt, first)
-        if guest["incident"] is not None:
-            incidents.append(_incident(guest["incident"], stream, int(quiet)))
+        streams[stream] = _clock(member["state"]["arrivals"], budget_used, first)
+        if member["incident"] is not None:
+            incidents.append(_incident(member["incident"], stream, int(quiet)))
     return {"streams": _table(streams, len(streams[stream])), "series": _table(series, len(series[stream]))}, incidents
 
 
 def _of_events(old: Tree, first: float) -> tuple[Tree, list[Tree]]:
-    memory, debts = old["memory"], old["debts"]
-    # The debt was kept as it stood at the last alarm. It is run down at the default rate, since the state names none.
-    clock = _clock(old["arrivals"], max(debts["debt"] - 0.01 * debts["since"], 0.0), first)
+    memory, budgets_used = old["memory"], old["debts"]
+    # The used budget was kept as it stood at the last alarm. It is run down at the default rate, since the state names
+    # none.
+    clock = _clock(old["arrivals"], max(budgets_used["debt"] - 0.01 * budgets_used["since"], 0.0), first)
     tables = {"streams": _table({_FEED: clock}, len(clock))}
     for key, store in enumerate(memory["stores"]):
         hashes, rows = (np.concatenate([store["recent"][name], store["settled"][name]]) for name in ("hashes", "rows"))
@@ -121,7 +124,7 @@ def _of_events(old: Tree, first: float) -> tuple[Tree, list[Tree]]:
     totals = np.bincount(back, counted["anomalies"]).astype(float)
     tables["counted"] = _sheet(prints, np.column_stack([counted["moments"][firsts], totals]))
     tables["held"] = _table({0: [memory["last"], memory["idle"]]}, 2)
-    cases = {case["hash"] ^ case["key"]: case for case in debts["cases"]}
+    cases = {case["hash"] ^ case["key"]: case for case in budgets_used["cases"]}
     bursts = {
         owner: [case["closes"], case["debt"], case["rows"], case["incident"]["peak"]] for owner, case in cases.items()
     }

@@ -9,21 +9,21 @@ from csslm.fitting.sphere import Sphere
 from csslm.model_file.codecs import ANYTHING, INTEGER, TEXT, by_name, list_of, optional, word
 from csslm.model_file.contents import Columns, Saved, SavedDetector, SavedMonitor, SavedSearch, SavedSphere
 from csslm.model_file.records import codec_of
-from csslm.monitor.events.watcher import Events
-from csslm.monitor.legacy.fleet import Fleet
-from csslm.monitor.legacy.watcher import Watcher
+from csslm.monitor.events.model import EventModel
+from csslm.monitor.legacy.fleet import LegacyFleet
+from csslm.monitor.legacy.series import LegacySeries
 from csslm.monitor.series.model import FleetModel, SeriesModel
 from csslm.monitor.state import State
 
 SPHERE, DETECTOR, STATE = codec_of(Sphere), codec_of(Detector), codec_of(State)
-MONITOR = codec_of(SeriesModel | FleetModel | Events | Watcher | Fleet)
+MONITOR = codec_of(SeriesModel | FleetModel | EventModel | LegacySeries | LegacyFleet)
 _DICTIONARY = by_name(ANYTHING)
 
 
 def tree_of(saved: Saved) -> dict[str, Any]:
     tree = {"class": saved.kind, "parameters": _DICTIONARY.write(saved.parameters)}
     if isinstance(saved, SavedMonitor):
-        return tree | {"learnt": MONITOR.write(saved.watcher), "state": STATE.write(saved.state)}
+        return tree | {"learnt": MONITOR.write(saved.fitted), "state": STATE.write(saved.state)}
     if isinstance(saved, SavedDetector):
         return tree | {"learnt": DETECTOR.write(saved.detector)}
     columns = saved.best.columns if isinstance(saved, SavedSearch) else saved.columns

@@ -1,4 +1,4 @@
-"""A scan in time, after the checks of how the cells were entered. A stand-in is blanked, so it passes for no level."""
+"""A scan in time, after the checks of how the cells were entered. A sentinel is blanked, so it passes for no level."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -49,7 +49,7 @@ def scan(table: Timed, settings: DetectorSettings) -> CheckedScan:
         return part._replace(frame=pl.concat(frames)) if frames else part
 
     in_time = shapes.scan(table._replace(parts=LocalParts(map(checked, table.parts))), settings)
-    verdicts, names = in_time.verdicts(), dict(enumerate(in_time.watcher.watched.names))
+    verdicts, names = in_time.verdicts(), dict(enumerate(in_time.fitted.watched.names))
     entered = findings.merged(pieces)
     for place in np.unique(verdicts.blamed[verdicts.flagged]).tolist():
         rows = np.flatnonzero(verdicts.flagged & (verdicts.blamed == place))

@@ -15,7 +15,7 @@ from csslm.features.coders.common import Marks, Scaling
 from csslm.features.coders.texts import Templates, Text
 from csslm.features.encoder import Encoder, code_notes, left_out_notes
 from csslm.history.clock import Clock, Times
-from csslm.history.entities.whose import Whose
+from csslm.history.entities.keys import EntityKeys
 from csslm.history.series import Readings
 from csslm.kernels.arrays import Bools, Floats, Keys
 from csslm.kernels.machine.cached_layouts import KeepsLayouts
@@ -34,7 +34,7 @@ class Rows(NamedTuple):
     codes: Floats
     words: NDArray[np.object_]
     #: None unless the monitor has keys.
-    whose: Whose | None = None
+    entity_keys: EntityKeys | None = None
     #: Whether some times were written without the zone that training's named.
     is_naive: bool = False
 
@@ -43,21 +43,21 @@ class Rows(NamedTuple):
         return Readings(self.times, self.numbers)
 
     def take(self, rows: Any) -> "Rows":
-        whose = None if self.whose is None else self.whose.take(rows)
-        return Rows(*self.readings.take(rows), self.codes[:, rows], self.words[:, rows], whose, self.is_naive)
+        entity_keys = None if self.entity_keys is None else self.entity_keys.take(rows)
+        return Rows(*self.readings.take(rows), self.codes[:, rows], self.words[:, rows], entity_keys, self.is_naive)
 
     def prints(self, with_keys: bool) -> Keys:
         """Hash each row's cells. Blanks, and zeros, have more than one set of bits."""
         cells = np.concatenate([np.fmax(self.numbers, -np.inf) + 0.0, self.codes]).view(np.uint64)
-        if with_keys and self.whose is not None:
-            cells = np.concatenate([cells, self.whose.hashes.view(np.uint64)])
+        if with_keys and self.entity_keys is not None:
+            cells = np.concatenate([cells, self.entity_keys.hashes.view(np.uint64)])
         return hashing.of_words(cells)
 
     @classmethod
     def joined(cls, pieces: Sequence["Rows"]) -> "Rows":
-        times, *others, whose, naive = zip(*pieces, strict=True)
+        times, *others, entity_keys, naive = zip(*pieces, strict=True)
         numbers, codes, words = (np.concatenate(arrays, 1) for arrays in others)
-        entities = None if whose[0] is None else Whose.joined(whose)
+        entities = None if entity_keys[0] is None else EntityKeys.joined(entity_keys)
         return cls(Times.joined(times), numbers, codes, words, entities, any(naive))
 
 
@@ -157,10 +157,10 @@ class Watched(KeepsLayouts):
         words = np.empty(codes.shape, object)
         for cell_row, name in zip(words, self.categories, strict=True):
             cell_row[:] = cells[name].to_list() if isinstance(cells[name], pl.Series) else cells[name]
-        whose = Whose.of({name: cells[name] for name in self.keys}, anomalous) if self.keys else None
+        entity_keys = EntityKeys.of({name: cells[name] for name in self.keys}, anomalous) if self.keys else None
         offsets = np.full(count, np.nan) if offsets is None else offsets
         is_naive = self.clock.zone is not None and bool((np.isnan(offsets) & (times == times)).any())
-        return Rows(self.clock.read(times, offsets), numbers, codes, words, whose, is_naive)
+        return Rows(self.clock.read(times, offsets), numbers, codes, words, entity_keys, is_naive)
 
     def one_row(self, cells: list[Any], offset: float) -> Rows:
         """Like `rows`, for one row's cells: its time if it has one, and then those of `names`."""

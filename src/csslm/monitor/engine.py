@@ -18,13 +18,13 @@ from csslm.monitor.alerting.incidents import Tracker
 from csslm.monitor.alerting.policy import Policy
 from csslm.monitor.alerting.trials import Trials
 from csslm.monitor.columns import Rows
+from csslm.monitor.events.model import EventModel
 from csslm.monitor.events.scorer import EventScorer
-from csslm.monitor.events.watcher import Events
 from csslm.monitor.fitted import Fitted
 from csslm.monitor.ingest import arrivals, order
-from csslm.monitor.ingest.clocks import Slot
+from csslm.monitor.ingest.clocks import ClockSlot
 from csslm.monitor.legacy.scorer import LegacyScorer
-from csslm.monitor.legacy.watcher import Watcher
+from csslm.monitor.legacy.series import LegacySeries
 from csslm.monitor.long_form import frames
 from csslm.monitor.long_form.frames import Lined, Use
 from csslm.monitor.long_form.model import LongForm
@@ -40,11 +40,11 @@ from csslm.partitions.workers import Workers
 
 
 def scorer_for(model: Fitted, policy: Policy, workers: Workers) -> Scorer:
-    if isinstance(model, Events):
+    if isinstance(model, EventModel):
         return EventScorer(model, policy.limits, workers)
     if isinstance(model, SeriesModel):
         return SeriesScorer(model, policy, workers.n_jobs)
-    return LegacyScorer(cast(Watcher, model), policy.limits, workers.n_jobs)
+    return LegacyScorer(cast(LegacySeries, model), policy.limits, workers.n_jobs)
 
 
 def blank_state(model: Fitted, tables: Tables) -> State:
@@ -58,7 +58,7 @@ def state_after(model: Fitted, history: Iterable[Rows], tables: Tables) -> State
     state = blank_state(model, tables)
     for rows in history:
         placed = arrivals.place(model, state, rows)
-        placed.clocks[:, Slot.RESTING] = 1.0
+        placed.clocks[:, ClockSlot.RESTING] = 1.0
         deadlines, _ = silences.among(model, state.tables[DEADLINES], rows, placed)
         state = placed.taken_into(state.changed({DEADLINES: deadlines}))
     return state.changed({STREAMS: Table.of(*state.tables[STREAMS].select())})
@@ -169,7 +169,7 @@ class Engine:
         return outcome
 
     def swap(self, old: State, recent: Iterable[Rows] = ()) -> Outcome:
-        """Carry on from another model's state, with its incidents, ids, debts and clocks.
+        """Carry on from another model's state, with its incidents, ids, budgets and clocks.
 
         This model's memory is brought up to date by those of the `recent` rows that are after its history.
         """
@@ -212,8 +212,8 @@ class Engine:
         """Neither report nor learn some entities' rows between two moments. Return notes."""
         mute = mutes.checked(self.model, start, end, keys)
         self.state = self.state._replace(mutes=[*self.state.mutes, mute][-mutes.MOST_MUTES :])
-        whose = ", ".join(f"{name} {value}" for name, value in mute.keys.items())
-        stranger = f"The history had no {whose}. It is muted all the same, so check the name."
+        entity_keys = ", ".join(f"{name} {value}" for name, value in mute.keys.items())
+        stranger = f"The history had no {entity_keys}. It is muted all the same, so check the name."
         return [stranger] * mutes.is_of_a_stranger(self.model, mute)
 
     def unmute(self, now: float, keys: Mapping[str, Any]) -> None:

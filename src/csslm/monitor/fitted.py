@@ -14,7 +14,7 @@ from csslm.detector.scoring.calibration import Calibration
 from csslm.detector.scoring.detector import Detector
 from csslm.detector.settings import SIDES
 from csslm.history.cadence import Cadence
-from csslm.history.entities.whose import FEED, Whose
+from csslm.history.entities.keys import FEED, EntityKeys
 from csslm.kernels.arrays import Floats, Ints
 from csslm.kernels.machine.cached_layouts import KeepsLayouts
 from csslm.monitor.alerting.budget import Limits
@@ -149,19 +149,19 @@ class Fitted(KeepsLayouts, ABC):
             )
         return replace(self, watched=replace(self.watched, numbers={}, categories={}))
 
-    def whose(self, rows: Rows) -> Whose:
+    def entity_keys(self, rows: Rows) -> EntityKeys:
         """Return the entities of some rows, with a row of hashes for each of `keys`."""
-        assert rows.whose is not None
-        return rows.whose
+        assert rows.entity_keys is not None
+        return rows.entity_keys
 
     def streams(self, rows: Rows) -> Ints:
         """Return the id of each row's stream."""
-        return self.whose(rows).hashes[0] if self.has_members else np.full(len(rows.times.moments), FEED.id)
+        return self.entity_keys(rows).hashes[0] if self.has_members else np.full(len(rows.times.moments), FEED.id)
 
     def entities(self, rows: Rows) -> Ints:
         """Return the ids of all that each row is a sign of life from, with a column for each row."""
         streams = self.streams(rows)[None]
-        return np.vstack([self.whose(rows).ids, streams]) if self.expected and not self.has_members else streams
+        return np.vstack([self.entity_keys(rows).ids, streams]) if self.expected and not self.has_members else streams
 
     @cached_property
     def roster(self) -> Roster:

@@ -76,7 +76,7 @@ def of_long_form(timeline: Timeline) -> Iterator[str]:
     if len(watched.numbers) != 1:
         return
     groups = dict(zip(watched.categories, rows.codes, strict=True))
-    groups |= {} if rows.whose is None else dict(zip(watched.keys, rows.whose.hashes, strict=True))
+    groups |= {} if rows.entity_keys is None else dict(zip(watched.keys, rows.entity_keys.hashes, strict=True))
     (value,), found = watched.numbers, {}
     for name, codes in groups.items():
         frame = pl.DataFrame({"group": codes, "value": pl.Series(rows.numbers[0], nan_to_null=True)})

@@ -19,7 +19,7 @@ _MOST_ROWS, _MOST_CALLS, _MOST_INCIDENTS = 2_000_000, 20_000, 200_000
 _KEY = ["incident", "score"]
 
 
-class _Call(NamedTuple):
+class _ReportedCall(NamedTuple):
     """The rows that had an incident, each silence's id with the reason that noticed it, and the incidents by id."""
 
     ids: Ints
@@ -30,7 +30,7 @@ class _Call(NamedTuple):
 
 class Ledger:
     def __init__(self) -> None:
-        self._calls, self._remembered, self._rows = deque[_Call](), dict[int, Incident](), 0
+        self._calls, self._remembered, self._rows = deque[_ReportedCall](), dict[int, Incident](), 0
 
     def enter(self, outcome: Outcome, is_remembered: bool) -> None:
         if not outcome.incidents:
@@ -40,7 +40,9 @@ class Ledger:
         rows = np.flatnonzero(outcome.verdicts.incidents)
         remarks = {incident.id: remark for _, incident, remark in outcome.changes if remark}
         incidents = self._remembered if is_remembered else outcome.incidents
-        self._calls.append(_Call(outcome.verdicts.incidents[rows], outcome.verdicts.scores[rows], remarks, incidents))
+        self._calls.append(
+            _ReportedCall(outcome.verdicts.incidents[rows], outcome.verdicts.scores[rows], remarks, incidents)
+        )
         self._rows += len(rows)
         while len(self._calls) > 1 and (self._rows > _MOST_ROWS or len(self._calls) > _MOST_CALLS):
             self._rows -= len(self._calls.popleft().ids)
@@ -56,7 +58,7 @@ class Ledger:
     def listed(self, found: pl.DataFrame) -> list[Incident]:
         """Return the incidents among some verdicts, earliest first."""
         calls, reasons = (
-            [_Call(np.empty(0, np.int64), np.empty(0), {}, {}), *self._calls],
+            [_ReportedCall(np.empty(0, np.int64), np.empty(0), {}, {}), *self._calls],
             {
                 reason[max(reason.find(MEANWHILE), 0) :]
                 for reason in found["reason"].cast(pl.String).drop_nulls().unique()

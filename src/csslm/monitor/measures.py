@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csslm.history.entities.whose import grouped
+from csslm.history.entities.keys import grouped
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.monitor.state import Incident
 from csslm.monitor.verdicts import Verdicts
 
 
-class Events(NamedTuple):
+class EventMeasures(NamedTuple):
     """An event is a run of labelled rows. It is caught if one of them alarms, after a delay from its first."""
 
     total: int
@@ -31,11 +31,11 @@ def runs(marked: Bools) -> tuple[Ints, Ints]:
     return edges[::2], edges[1::2]
 
 
-def events(verdicts: Verdicts, anomalous: Bools, series: Ints | None) -> Events:
+def events(verdicts: Verdicts, anomalous: Bools, series: Ints | None) -> EventMeasures:
     """Measure rows that are in time order, given the series of each. Rows that form no series make no runs."""
     false = np.setdiff1d(verdicts.incidents[verdicts.active], verdicts.incidents[verdicts.active & anomalous]).tolist()
     if series is None:
-        return Events(0, 0, None, None, false, [])
+        return EventMeasures(0, 0, None, None, false, [])
     order = np.argsort(series, kind="stable")
     ends = np.flatnonzero(np.diff(series[order])) + 1
     # A blank row stands between two series, so that no run joins them.
@@ -48,7 +48,7 @@ def events(verdicts: Verdicts, anomalous: Bools, series: Ints | None) -> Events:
     first, starts_of_caught = first[first < stops], starts[first < stops]
     delays: list[Floats] = [first - starts_of_caught, moments[first] - moments[starts_of_caught]]
     rows, time = (float(np.median(delay)) if len(first) else None for delay in delays)
-    return Events(len(starts), len(first), rows, time, false, sorted(missed))
+    return EventMeasures(len(starts), len(first), rows, time, false, sorted(missed))
 
 
 def by_overlap(

@@ -71,9 +71,9 @@ class Outcome:
         model, written = self._model, self._model.watched.clock.written
         for row in np.flatnonzero(arrivals.kinds == Arrival.FOLLOWED).tolist():
             moment, wait = float(rows.times.moments[row]), float(arrivals.waits[row])
-            whose = f" of {model.whose(rows).entity(0, row).name}" if model.has_members else ""
+            entity_keys = f" of {model.entity_keys(rows).entity(0, row).name}" if model.has_members else ""
             self._jumps.append(
-                f"The times{whose} went {'back' if wait < 0 else 'ahead'} from {written(moment - wait)} to "
+                f"The times{entity_keys} went {'back' if wait < 0 else 'ahead'} from {written(moment - wait)} to "
                 f"{written(moment)}, and the monitor follows them. Rows had wrong times, or a clock was set."
             )
 

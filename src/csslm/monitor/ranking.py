@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from csslm.history.clock import DAY
-from csslm.history.entities.whose import NOBODY, Entity
+from csslm.history.entities.keys import NOBODY, Entity
 from csslm.kernels.arrays import Bools, Ints
 from csslm.monitor.columns import Rows
 from csslm.monitor.fitted import Fitted
@@ -48,7 +48,7 @@ class Ranking(NamedTuple):
         cls, fitted: Fitted, parts: Iterable[Rows], verdicts: Verdicts, anomalous: Bools | None, k: int | None = None
     ) -> "Ranking":
         """`parts` are read twice. Unless it is given, k is 100, or a tenth of a day's entities if that is less."""
-        hashes = np.concatenate([fitted.whose(part).hashes for part in parts], axis=1)
+        hashes = np.concatenate([fitted.entity_keys(part).hashes for part in parts], axis=1)
         is_date, judged = fitted.watched.clock.kind == "date", ~np.isnan(verdicts.moments)
         rows = pl.DataFrame(
             {
@@ -100,7 +100,7 @@ def _top_precision(title: str, rows: pl.DataFrame, k: int | None) -> TopPrecisio
 def entities_at(fitted: Fitted, parts: Iterable[Rows], wanted: list[tuple[int, int]]) -> dict[tuple[int, int], Entity]:
     found, start = dict[tuple[int, int], Entity](), 0
     for part in parts:
-        whose, stop = fitted.whose(part), start + len(part.times.moments)
-        found |= {(key, row): whose.entity(key, row - start) for key, row in wanted if start <= row < stop}
+        entity_keys, stop = fitted.entity_keys(part), start + len(part.times.moments)
+        found |= {(key, row): entity_keys.entity(key, row - start) for key, row in wanted if start <= row < stop}
         start = stop
     return found

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csslm.history.entities.whose import Entity
+from csslm.history.entities.keys import Entity
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.monitor import extents
 from csslm.monitor.alerting.budget import QUIET_ROWS
@@ -29,7 +29,7 @@ class Candidate(NamedTuple):
     rows: Ints
     score: float
     reason: str
-    #: The numbers that stand out most, and the direction in which the views of the worst row point.
+    #: The numbers that stand out most, and the direction in which the features of the worst row point.
     columns: list[int]
     direction: Floats
     entity: Entity | None = None
@@ -38,9 +38,9 @@ class Candidate(NamedTuple):
 class Scan(ABC):
     """As in a scan without time, only what is gross is flagged, so a sound table has no alarms."""
 
-    def __init__(self, timeline: Timeline, watcher: Fitted, notes: list[str], threshold: float) -> None:
-        self.timeline, self.watcher, self.notes = timeline, watcher, notes
-        self.schema, self.needed = timeline.schema, watcher.needed
+    def __init__(self, timeline: Timeline, model: Fitted, notes: list[str], threshold: float) -> None:
+        self.timeline, self.fitted, self.notes = timeline, model, notes
+        self.schema, self.needed = timeline.schema, model.needed
         #: Every flagged row scores above this, and no other does.
         self.threshold = threshold
 
@@ -59,7 +59,7 @@ class Scan(ABC):
     def places_of(self, entity: Entity | None) -> Ints:
         """Return the places of the points of its `trace`, if each is one row."""
         every = np.arange(len(self.timeline.positions))
-        return every if entity is None else self.timeline.places_of(entity, self.watcher.whose)
+        return every if entity is None else self.timeline.places_of(entity, self.fitted.entity_keys)
 
     def verdicts(self) -> Verdicts:
         """Return them in the table's own order. A row without a time is flagged for that."""
@@ -79,7 +79,7 @@ class Scan(ABC):
 
 def _in_full(scan: Scan) -> list[Candidate]:
     """Widen each candidate of a series to its whole fault. A lower one within that is no question of its own."""
-    if scan.watcher.shape == "events":
+    if scan.fitted.shape == "events":
         return scan.candidates()
     found, taken, by_entity = [], scan.timeline.anomalous.copy(), dict[Entity | None, list[Candidate]]()
     for candidate in scan.candidates():
@@ -149,10 +149,10 @@ class Inquiry:
     @cached_property
     def _turns(self) -> Ints:
         """Numbers each stream's rows one after another, and far from another stream's. No two events are close."""
-        watcher, count = self._scan.watcher, len(self._positions)
-        streams = np.concatenate([watcher.streams(piece) for piece in self._scan.timeline.pieces])
+        model, count = self._scan.fitted, len(self._positions)
+        streams = np.concatenate([model.streams(piece) for piece in self._scan.timeline.pieces])
         order, turns = np.argsort(streams, kind="stable"), np.empty(count, np.int64)
-        is_apart = np.append(True, np.diff(streams[order]) != 0) | (watcher.shape == "events")
+        is_apart = np.append(True, np.diff(streams[order]) != 0) | (model.shape == "events")
         turns[order] = np.cumsum(1 + QUIET_ROWS * is_apart)
         return turns
 
@@ -166,8 +166,8 @@ class Inquiry:
         return [np.unique(stretch) for stretch in np.split(places, cuts)]
 
     def _as_a_question(self, place: int) -> Candidate:
-        watcher, (row,) = self._scan.watcher, self._scan.timeline.rows_at(np.array([place]))
-        entity, width = watcher.whose(row).entity(0, 0) if watcher.keys else None, len(watcher.watched.numbers)
+        model, (row,) = self._scan.fitted, self._scan.timeline.rows_at(np.array([place]))
+        entity, width = model.entity_keys(row).entity(0, 0) if model.keys else None, len(model.watched.numbers)
         reason = "You answered this before. In the table as it is now, it does not stand out."
         return Candidate(place, np.array([place]), 0.0, reason, list(range(min(width, 3))), self._nowhere, entity)
 

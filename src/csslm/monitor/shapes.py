@@ -9,7 +9,7 @@ import numpy as np
 from csslm.detector.settings import DetectorSettings
 from csslm.features import hashing
 from csslm.history import lengths
-from csslm.history.entities.whose import FEED, NOBODY
+from csslm.history.entities.keys import FEED, NOBODY
 from csslm.kernels.arrays import Ints
 from csslm.monitor import engine, hints
 from csslm.monitor.events.learning import fit_events
@@ -116,7 +116,7 @@ def _fit(
 
 def _with_its_keys(timeline: Timeline) -> tuple[Timeline, Ints]:
     """Return a timeline with notes on its keys, and all their hashes."""
-    hashes = np.concatenate([piece.whose.hashes for piece in timeline.pieces], axis=1)
+    hashes = np.concatenate([piece.entity_keys.hashes for piece in timeline.pieces], axis=1)
     notes = (
         note
         for name, key_hashes in zip(timeline.watched.keys, hashes, strict=True)

@@ -8,10 +8,10 @@ import numpy as np
 from csslm.history.table import Table
 from csslm.monitor.ingest import clocks
 
-#: The tables of every monitor: each stream's clock and debt of alarms, and each expected entity's deadline.
+#: The tables of every monitor: each stream's clock and used alarm budget, and each expected entity's deadline.
 STREAMS, DEADLINES = "streams", "deadlines"
-#: Once there has been a budget: each entity's debt of incidents, and the elapsed time at which it was that.
-DEBTS = "incident debts"
+#: Once there has been a budget: how much of it each entity's incidents had used, and at what elapsed time.
+INCIDENT_BUDGETS = "incident debts"
 RECOVERED, ACCEPTED, RETIRED = ENDINGS = ("recovered", "accepted", "retired")
 NORMAL, ANOMALY = ANSWERS = ("normal", "anomaly")
 # A column is listed if it has this share of the first one's blame.
@@ -89,4 +89,4 @@ class State(NamedTuple):
     @property
     def last(self) -> float:
         """The moment at which the history ends."""
-        return float(self.tables[STREAMS].select().rows[:, clocks.Slot.LAST].max())
+        return float(self.tables[STREAMS].select().rows[:, clocks.ClockSlot.LAST].max())

@@ -11,7 +11,7 @@ from csslm.detector.scoring import calibration
 from csslm.detector.settings import SIDES
 from csslm.history import ordering
 from csslm.history.clock import DAY, Clock, Times
-from csslm.history.entities.whose import Entity, Whose
+from csslm.history.entities.keys import Entity, EntityKeys
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.monitor import split_times
 from csslm.monitor.columns import Rows, Watched
@@ -89,8 +89,10 @@ class Timeline(NamedTuple):
     def rows_at(self, places: Ints) -> Iterator[Rows]:
         return ordering.in_order(self.pieces, self.sizes, places, Rows.joined)
 
-    def places_of(self, entity: Entity, whose: Callable[[Rows], Whose]) -> Ints:
-        return np.flatnonzero(np.concatenate([whose(piece).hashes[entity.key] == entity.hash for piece in self.pieces]))
+    def places_of(self, entity: Entity, entity_keys: Callable[[Rows], EntityKeys]) -> Ints:
+        return np.flatnonzero(
+            np.concatenate([entity_keys(piece).hashes[entity.key] == entity.hash for piece in self.pieces])
+        )
 
     @property
     def sizes(self) -> Ints:

@@ -13,9 +13,9 @@ from csslm.fitting.sphere import Sphere
 from csslm.history.entities.layout import RATIO
 from csslm.model_file.contents import Saved, SavedDetector, SavedMonitor, SavedSearch, SavedSphere
 from csslm.monitor.events import memory as event_memory
-from csslm.monitor.events.watcher import Events
+from csslm.monitor.events.model import EventModel
 from csslm.monitor.fitted import Fitted
-from csslm.monitor.legacy.watcher import Watcher
+from csslm.monitor.legacy.series import LegacySeries
 from csslm.monitor.series.model import SeriesModel
 from csslm.problem.certificate import Certificate
 from csslm.report import pools
@@ -27,8 +27,8 @@ _MOST_LISTED = 40
 
 def spheres(model: Saved) -> list[dict[str, Any]]:
     """Describe each fitted sphere of any model."""
-    if isinstance(model, SavedMonitor) and isinstance(model.watcher, SeriesModel):
-        return pools.described(model.watcher, model.state)
+    if isinstance(model, SavedMonitor) and isinstance(model.fitted, SeriesModel):
+        return pools.described(model.fitted, model.state)
     if isinstance(model, SavedDetector | SavedMonitor):
         return [sphere for detector in _detectors(model) for sphere in _spheres_of(detector)]
     plain = _plain(model)
@@ -37,7 +37,7 @@ def spheres(model: Saved) -> list[dict[str, Any]]:
 
 
 def _detectors(model: SavedDetector | SavedMonitor) -> list[Detector]:
-    return [model.detector] if isinstance(model, SavedDetector) else model.watcher.detectors
+    return [model.detector] if isinstance(model, SavedDetector) else model.fitted.detectors
 
 
 def _spheres_of(detector: Detector) -> list[dict[str, Any]]:
@@ -48,7 +48,7 @@ def _spheres_of(detector: Detector) -> list[dict[str, Any]]:
 
 
 def _forests(ensemble: Ensemble) -> list[dict[str, Any]]:
-    lenses = (member.lens.votes for member in ensemble.members)
+    lenses = (member.feature_map.votes for member in ensemble.members)
     return [choice._asdict() for votes in lenses if isinstance(votes, Forests) for choice in votes.choices]
 
 
@@ -67,7 +67,7 @@ def _outcome(sphere: Sphere) -> dict[str, Any]:
 
 def _certificate(model: Saved) -> Certificate:
     if isinstance(model, SavedMonitor):
-        return model.watcher.certificate
+        return model.fitted.certificate
     return model.detector.certificate if isinstance(model, SavedDetector) else _plain(model).sphere.certificate
 
 
@@ -105,31 +105,27 @@ def as_data(model: Saved) -> dict[str, Any]:
     }
 
 
-def _monitor_data(model: SavedMonitor) -> dict[str, Any]:
-    watcher, training, clock = model.watcher, model.watcher.training, model.watcher.watched.clock
-    form = watcher.long_form
+def _monitor_data(saved: SavedMonitor) -> dict[str, Any]:
+    model, training, clock = saved.fitted, saved.fitted.training, saved.fitted.watched.clock
+    form = model.long_form
     return {
         "rows": training.normal_rows + training.anomalies,
         **{"normal_rows": training.normal_rows, "anomalies": training.anomalies, "checked_rows": training.checked},
-        **{"n_columns": len(watcher.schema.names), "columns": watcher.watched.kinds, "left_out": watcher.left_out},
-        **{"time": watcher.watched.time, "zone": clock.zone, "shape": watcher.shape, "by": watcher.watched.keys},
-        **({"step": clock.length(watcher.cadence.step)} if watcher.shape != "events" else {}),
-        **(
-            {"label_delay": _delay(watcher), "forgets_after": clock.length(watcher.forgets_after)}
-            if watcher.keys
-            else {}
-        ),
-        **{"history_ends": clock.written(model.state.last), "patterns": watcher.patterns},
-        **{"label": watcher.origin.label if watcher.origin else None, "notes": watcher.notes},
+        **{"n_columns": len(model.schema.names), "columns": model.watched.kinds, "left_out": model.left_out},
+        **{"time": model.watched.time, "zone": clock.zone, "shape": model.shape, "by": model.watched.keys},
+        **({"step": clock.length(model.cadence.step)} if model.shape != "events" else {}),
+        **({"label_delay": _delay(model), "forgets_after": clock.length(model.forgets_after)} if model.keys else {}),
+        **{"history_ends": clock.written(saved.state.last), "patterns": model.patterns},
+        **{"label": model.origin.label if model.origin else None, "notes": model.notes},
         **{
-            "false_alarm_rate": checked_rate(model.parameters["false_alarm_rate"]),
-            "threshold": model.parameters["threshold"],
+            "false_alarm_rate": checked_rate(saved.parameters["false_alarm_rate"]),
+            "threshold": saved.parameters["threshold"],
         },
-        **{"calibration_rows": len(watcher.calibration.scores), "clean": bool(model.parameters.get("clean"))},
-        "directions": watcher.directions,
-        "adapts": isinstance(watcher, SeriesModel) and bool(model.parameters["adapt"]),
-        **{name: model.parameters[name] for name in ("holidays", "false_incidents", "min_change", "min_duration")},
-        **{"metric": form and form.metric, "value": form and form.value, "exposure": watcher.money},
+        **{"calibration_rows": len(model.calibration.scores), "clean": bool(saved.parameters.get("clean"))},
+        "directions": model.directions,
+        "adapts": isinstance(model, SeriesModel) and bool(saved.parameters["adapt"]),
+        **{name: saved.parameters[name] for name in ("holidays", "false_incidents", "min_change", "min_duration")},
+        **{"metric": form and form.metric, "value": form and form.value, "exposure": model.money},
     }
 
 
@@ -156,10 +152,10 @@ def facts(model: Saved) -> list[tuple[str, str]]:
         pairs += [*_label_facts(data, detector.origin), *column_facts(detector.schema, detector.encoder)]
         pairs += [*_side_facts(data), ("False alarms", _rate_in_words(data) + " held out")]
     elif isinstance(model, SavedMonitor):
-        pairs += [*_label_facts(data, model.watcher.origin), *watcher_facts(model.watcher), *_side_facts(data)]
-        held_out = "held out" if isinstance(model.watcher, Events) else "in held-out blocks of time"
+        pairs += [*_label_facts(data, model.fitted.origin), *monitor_facts(model.fitted), *_side_facts(data)]
+        held_out = "held out" if isinstance(model.fitted, EventModel) else "in held-out blocks of time"
         pairs += [*_state_facts(model), *[("Holidays", data["holidays"])] * bool(data["holidays"])]
-        if isinstance(model.watcher, SeriesModel):
+        if isinstance(model.fitted, SeriesModel):
             pairs.append(("Learning", "goes on from new rows" if data["adapts"] else "frozen"))
         pairs.append(("False alarms", f"{_rate_in_words(data)} {held_out}; the threshold is {data['threshold']}"))
         pairs += _paging_facts(data)
@@ -188,43 +184,46 @@ def _columns_in_words(kinds: dict[str, str], left_out: dict[str, str]) -> list[t
     return [(title, _listed(names)) for title, names in groups.items() if names]
 
 
-def watcher_facts(watcher: Fitted) -> list[tuple[str, str]]:
+def monitor_facts(model: Fitted) -> list[tuple[str, str]]:
     """Say what a monitor's history was, and what it found in the columns."""
-    watched, clock, training = watcher.watched, watcher.watched.clock, watcher.training
+    watched, clock, training = model.watched, model.watched.clock, model.training
     span = f"{clock.written(training.first)} to {clock.written(training.last)}" + f" in {clock.zone}" * bool(clock.zone)
-    time, patterns = f"{' and '.join(filter(None, [watched.time, watcher.given.other_time]))}, from {span}", []
-    if watcher.shape != "events":
-        time += f", {'every' if watcher.cadence.regular else 'about every'} {clock.length(watcher.cadence.step)}"
-        found = _listed([f"{name} ({', '.join(words)})" for name, words in watcher.patterns.items()])
+    time, patterns = f"{' and '.join(filter(None, [watched.time, model.given.other_time]))}, from {span}", []
+    if model.shape != "events":
+        time += f", {'every' if model.cadence.regular else 'about every'} {clock.length(model.cadence.step)}"
+        found = _listed([f"{name} ({', '.join(words)})" for name, words in model.patterns.items()])
         patterns = [("Patterns", found or "none")]
-    pairs = [("Time", "the rows' order" if watched.time is None else time), *_entity_facts(watcher)]
-    pairs += [("Long form", f"{form.value}, for each {form.metric}") for form in filter(None, [watcher.long_form])]
-    return [*pairs, *_columns_in_words(watched.kinds, watcher.left_out), *patterns]
+    pairs = [("Time", "the rows' order" if watched.time is None else time), *_entity_facts(model)]
+    pairs += [("Long form", f"{form.value}, for each {form.metric}") for form in filter(None, [model.long_form])]
+    return [*pairs, *_columns_in_words(watched.kinds, model.left_out), *patterns]
 
 
-def _delay(watcher: Fitted) -> str | None:
-    delay = watcher.label_delay
-    return None if delay is None else watcher.watched.clock.length(delay)
+def _delay(model: Fitted) -> str | None:
+    delay = model.label_delay
+    return None if delay is None else model.watched.clock.length(delay)
 
 
-def _entity_facts(watcher: Fitted) -> Iterator[tuple[str, str]]:
-    if watcher.has_members:
-        yield "Entities", f"a fleet of {len(watcher.expected):,}, by {watcher.keys[0]}, each with a series of its own"
-    if isinstance(watcher, Events):
-        length, habits = watcher.watched.clock.length, zip(watcher.keys, watcher.habits.keys, strict=True)
-        spans = (f"{name}, over {length(habit.span)} to {length(habit.span * RATIO**2)}" for name, habit in habits)
+def _entity_facts(model: Fitted) -> Iterator[tuple[str, str]]:
+    if model.has_members:
+        yield "Entities", f"a fleet of {len(model.expected):,}, by {model.keys[0]}, each with a series of its own"
+    if isinstance(model, EventModel):
+        length, extractor = model.watched.clock.length, zip(model.keys, model.extractor.keys, strict=True)
+        spans = (
+            f"{name}, over {length(population.span)} to {length(population.span * RATIO**2)}"
+            for name, population in extractor
+        )
         yield "Entities", f"events by {'; by '.join(spans)}"
-    if delay := _delay(watcher):
+    if delay := _delay(model):
         yield "Label delay", delay
-    if watcher.money is not None:
-        yield "Exposure", f"{watcher.money}, so scores and alarms favour the larger sums"
+    if model.money is not None:
+        yield "Exposure", f"{model.money}, so scores and alarms favour the larger sums"
 
 
-def _state_facts(model: SavedMonitor) -> Iterator[tuple[str, str]]:
-    if isinstance(watcher := model.watcher, Events):
-        habits, length = watcher.habits, watcher.watched.clock.length
-        memory, kinds = event_memory.unpacked(model.state.tables, habits), []
-        horizons = habits.horizon, *(pair.horizon for pair in habits.pairs[:1])
+def _state_facts(saved: SavedMonitor) -> Iterator[tuple[str, str]]:
+    if isinstance(model := saved.fitted, EventModel):
+        extractor, length = model.extractor, model.watched.clock.length
+        memory, kinds = event_memory.unpacked(saved.state.tables, extractor), []
+        horizons = extractor.horizon, *(pair.horizon for pair in extractor.pairs[:1])
         for title, stores, horizon in zip(("entities", "pairs"), (memory.stores, memory.pairs), horizons, strict=False):
             count, size = sum(len(store.select().keys) for store in stores), 8 * (stores[0].width + 1)
             kinds.append(f"{count:,} {title} of {size:,} bytes, forgotten when idle for {length(horizon)}")
@@ -265,8 +264,8 @@ def _rate_in_words(data: dict[str, Any]) -> str:
 def member_facts(model: Saved) -> list[tuple[str, str]]:
     """Give each sphere's settings on a line, and then the other parts of the score, with their shares of it."""
     others = list(other_members(model))
-    if isinstance(model, SavedMonitor) and isinstance(model.watcher, SeriesModel):
-        return pools.facts(model.watcher, spheres(model)) + others
+    if isinstance(model, SavedMonitor) and isinstance(model.fitted, SeriesModel):
+        return pools.facts(model.fitted, spheres(model)) + others
     lines, rests = [], [1.0]
     if isinstance(model, SavedDetector | SavedMonitor):
         ensembles = [detector.ensemble for detector in _detectors(model)]
@@ -304,11 +303,11 @@ def other_members(model: Saved) -> Iterator[tuple[str, str]]:
             "Neighbours",
             f"{member.name} ({member.share:.0%}): the nearest {member.near:,} of {len(member.rows):,} stored rows",
         )
-    if isinstance(model, SavedMonitor) and not isinstance(model.watcher, Watcher):
+    if isinstance(model, SavedMonitor) and not isinstance(model.fitted, LegacySeries):
         yield "Guard", "every view by itself"
         return
-    if isinstance(model, SavedMonitor) and isinstance(model.watcher, Watcher):
-        guard, names = model.watcher.judge.guard, model.watcher.watched.names
+    if isinstance(model, SavedMonitor) and isinstance(model.fitted, LegacySeries):
+        guard, names = model.fitted.channel_scorer.guard, model.fitted.watched.names
         checks = ["every cell against its time and its forecast", "stuck values, blanks and silences"]
     elif isinstance(model, SavedDetector) and ensemble.guard is not None:
         guard, names, checks = ensemble.guard, list(model.detector.column_types), ["every cell by itself"]

@@ -45,7 +45,7 @@ def write(found: Evaluation, model: Saved | Scanner | Fitted, path: Path, overvi
     if isinstance(model, Scanner):
         left_out, facts, spheres = model.encoder.left_out, description.column_facts(model.schema, model.encoder), []
     elif isinstance(model, Fitted):
-        left_out, facts, spheres = model.left_out, description.watcher_facts(model), []
+        left_out, facts, spheres = model.left_out, description.monitor_facts(model), []
     else:
         left_out = model.detector.left_out if isinstance(model, SavedDetector) else {}
         facts, spheres = [*description.facts(model), *description.other_members(model)], description.spheres(model)
@@ -53,7 +53,7 @@ def write(found: Evaluation, model: Saved | Scanner | Fitted, path: Path, overvi
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    schema = model.schema if isinstance(model, Scanner | Fitted) else course.watcher.schema if course else None
+    schema = model.schema if isinstance(model, Scanner | Fitted) else course.fitted.schema if course else None
     schema = model.detector.schema if isinstance(model, SavedDetector) else schema
     environment.filters |= {
         "tidy": styles.tidy,
@@ -67,8 +67,8 @@ def write(found: Evaluation, model: Saved | Scanner | Fitted, path: Path, overvi
     ]
     if course is not None:
         naming = [
-            *filter(None, [course.watcher.watched.time, course.watcher.watched.other_time]),
-            *course.watcher.watched.keys,
+            *filter(None, [course.fitted.watched.time, course.fitted.watched.other_time]),
+            *course.fitted.watched.keys,
             *naming[:1],
         ]
     identifiers = list(dict.fromkeys(filter(None, (find_column(present, name) for name in naming))))

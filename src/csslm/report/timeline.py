@@ -27,12 +27,12 @@ _GAP, _STRAY = 12.0, 2.0
 def figure(course: Course) -> Figure:
     """Draw it. A thick line stands for the least and greatest of several rows."""
     assert course.trace is not None
-    trace, columns, watcher = _broken_at_gaps(course.trace), course.blamed[:_MOST_COLUMNS], course.watcher
+    trace, columns, model = _broken_at_gaps(course.trace), course.blamed[:_MOST_COLUMNS], course.fitted
     drawing = Figure(figsize=(10.4, 1.0 + 1.35 * (len(columns) + 1)), layout="constrained")
     *panels, bottom = drawing.subplots(len(columns) + 1, sharex=True, squeeze=False)[:, 0]
     times, style = _places(course, trace.moments), _style(course)
     for ax, column in zip(panels, columns, strict=True):
-        _draw_a_column(ax, course, trace, column, watcher.titles[column])
+        _draw_a_column(ax, course, trace, column, model.titles[column])
     bottom.plot(times, trace.scores, color="0.35", **style)
     bottom.plot(times, np.where(np.isfinite(trace.thresholds), trace.thresholds, np.nan), "k--", linewidth=1)
     moments, scores = (array[:: len(course.alarms[0]) // 3000 + 1] for array in course.alarms)
@@ -64,7 +64,7 @@ def of_an_incident(course: Course, incident: Incident, surroundings: Surrounding
     }
     panels = drawing.subplots(count, sharex=True, squeeze=False, gridspec_kw=margins | {"hspace": 0.35})[:, 0]
     for place, (ax, column) in enumerate(zip(panels, surroundings.columns, strict=True)):
-        _draw_a_column(ax, course, trace, place, course.watcher.titles[column])
+        _draw_a_column(ax, course, trace, place, course.fitted.titles[column])
         _shade(ax, course, np.array([incident.start]), np.array([incident.end]), (0.0, 1.0), _INCIDENT)
         ax.tick_params(labelsize=9)
     _set_the_axis(
@@ -76,11 +76,11 @@ def of_an_incident(course: Course, incident: Incident, surroundings: Surrounding
 
 def _style(course: Course) -> Any:
     """Events are single points, with nothing between them."""
-    return {"marker": ".", "markersize": 4, "linestyle": ""} if course.watcher.shape == "events" else {"linewidth": 0.7}
+    return {"marker": ".", "markersize": 4, "linestyle": ""} if course.fitted.shape == "events" else {"linewidth": 0.7}
 
 
 def _draw_a_column(ax: Axes, course: Course, trace: Trace, place: int, title: str) -> None:
-    times, style = _places(course, trace.moments), Style.of(course.watcher.schema, title)
+    times, style = _places(course, trace.moments), Style.of(course.fitted.schema, title)
     ax.fill_between(times, trace.low[place], trace.high[place], color=_BAND, linewidth=0, zorder=1, alpha=0.75)
     both = np.column_stack([trace.least[place], trace.most[place]]).ravel()
     ax.plot(times.repeat(2), np.where(np.isfinite(both), both, np.nan), color=NORMAL, **_style(course))
@@ -98,7 +98,7 @@ def _broken_at_gaps(trace: Trace) -> Trace:
 
 def _places(course: Course, moments: Floats) -> Floats:
     """Return where moments lie on the axis, which for dates counts the days of the wall clock."""
-    clock = course.watcher.watched.clock
+    clock = course.fitted.watched.clock
     return clock.local(moments) / 86_400e6 if clock.kind == "date" else moments
 
 
@@ -111,7 +111,7 @@ def _shade(ax: Axes, course: Course, starts: Floats, ends: Floats, heights: tupl
 
 
 def _set_the_axis(ax: Axes, course: Course, moments: Floats, stray: float = _STRAY) -> None:
-    times, watched = _places(course, moments), course.watcher.watched
+    times, watched = _places(course, moments), course.fitted.watched
     low, high = np.quantile(times, [0.02, 0.98])
     near = times[np.abs(times - (low + high) / 2) <= (stray + 0.5) * (high - low)] if high > low else times
     if len(near) and (span := near[-1] - near[0]):
@@ -132,6 +132,6 @@ def _key(course: Course, has_columns: bool) -> list[Any]:
         Line2D([], [], color="k", linestyle="--", linewidth=1, label="threshold"),
         Line2D([], [], color=ANOMALY, marker=".", linestyle="", markersize=9, label="alarm"),
         *[Patch(color=_INCIDENT, label="incident")] * bool(course.drawn_incidents),
-        *[Patch(color=_LABELLED, label="labelled anomaly" if course.watcher.shape == "events" else "labelled event")]
+        *[Patch(color=_LABELLED, label="labelled anomaly" if course.fitted.shape == "events" else "labelled event")]
         * bool(len(course.spans[0])),
     ]

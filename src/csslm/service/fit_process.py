@@ -17,7 +17,7 @@ import numpy as np
 import polars as pl
 
 from csslm.history.clock import Clock
-from csslm.history.entities.whose import Whose
+from csslm.history.entities.keys import EntityKeys
 from csslm.monitor import split_times
 from csslm.monitor.timeline import marks_of
 from csslm.service.store.database import Reader
@@ -107,8 +107,8 @@ def _marked(part: Labelled, order: Order, *time: Any) -> Labelled:
             inside = (start <= moments) & (moments <= end)
             for key, value in keys.items() if inside.any() else ():
                 if key not in hashes:
-                    hashes[key] = Whose.of({key: frame.get_column(key)}, None).hashes[0]
-                inside &= hashes[key] == Whose.of({key: pl.Series([value])}, None).hashes[0, 0]
+                    hashes[key] = EntityKeys.of({key: frame.get_column(key)}, None).hashes[0]
+                inside &= hashes[key] == EntityKeys.of({key: pl.Series([value])}, None).hashes[0, 0]
             found |= inside
         return found
 

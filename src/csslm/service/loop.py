@@ -62,8 +62,8 @@ class Watch:
             self.upkeep.turn()
         finally:
             running = self.runner.running
-            if (news := running.model.digest if running else without_figures(self.state[1])) != self._told:
-                self._told, self.of_model.notes = news, []
+            if (latest := running.model.digest if running else without_figures(self.state[1])) != self._told:
+                self._told, self.of_model.notes = latest, []
                 self.of_model.say(self.state[1])
                 self.of_model.note(self.upkeep.notes)
 

@@ -49,7 +49,7 @@ class Taken(NamedTuple):
 
 def under_the_policy(saved: SavedMonitor, config: MonitorConfig) -> SavedMonitor:
     """The file's settings come before the model's, and those before the service's budget."""
-    is_dated = saved.watcher.watched.clock.kind == "date"
+    is_dated = saved.fitted.watched.clock.kind == "date"
     budget = saved.parameters["false_incidents"] or (DEFAULT_BUDGET if is_dated else None)
     settings = {"false_incidents": budget, **config.policy}
     return replace(
@@ -145,7 +145,7 @@ class Runner:
         """Put a new model to work, whose history has the entries up to one. `facts` say where it came from."""
         new, old = RunningModel(under_the_policy(saved, self.config)), self.running
         previous = old.saved if old else self._outgoing
-        if previous is not None and not previous.watcher.feed.goes_on_as(new.model.feed):
+        if previous is not None and not previous.fitted.feed.goes_on_as(new.model.feed):
             previous = old = None
         if old is None:
             with self.lock if self.running else nullcontext():

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from csslm.history.entities.whose import FEED, Whose
+from csslm.history.entities.keys import FEED, EntityKeys
 from csslm.jobs.monitor_file import Monitoring
 from csslm.jobs.scorers import MonitorScorer
 from csslm.kernels.arrays import Floats, Ints
@@ -27,10 +27,10 @@ from csslm.tables.source import Options, Source, find_column
 
 class RunningModel:
     def __init__(self, saved: SavedMonitor) -> None:
-        self.model, self.parameters = saved.watcher, saved.parameters
+        self.model, self.parameters = saved.fitted, saved.parameters
         # Only the engine may hold the first state's tables, which are large.
         self.scorer = MonitorScorer(replace(saved, state=saved.state._replace(tables={})))
-        self.engine, self.columns = self.scorer.engine(saved.state), list(saved.watcher.watched.numbers)
+        self.engine, self.columns = self.scorer.engine(saved.state), list(saved.fitted.watched.numbers)
         #: The points since the last checkpoint, and what the user should know of the latest rows.
         self.points: list[Points] = []
         self.notes: list[str] = []
@@ -87,7 +87,7 @@ class RunningModel:
         if entry.kind in journal.ROWS:
             rows = rows or self.rows_in(entry)
             outcome = engine.step([rows], as_they_came=entry.kind != journal.READ, tracer=self)
-            if rows.whose is not None and (self.model.has_members or outcome.incidents):
+            if rows.entity_keys is not None and (self.model.has_members or outcome.incidents):
                 self._name(rows, {each.owner for each in outcome.incidents.values()})
             return outcome
         if entry.kind == journal.TICK:
@@ -102,18 +102,18 @@ class RunningModel:
 
     def _ids(self, rows: Rows) -> Ints:
         """Return each row's entities, by key."""
-        return self.model.whose(rows).ids if self.model.shape == "events" else self.model.streams(rows)[None]
+        return self.model.entity_keys(rows).ids if self.model.shape == "events" else self.model.streams(rows)[None]
 
     def observe(self, rows: Rows, verdicts: Verdicts, bands: Floats) -> None:
         self.points.append(Points.of(self.columns, self._ids(rows), verdicts, bands))
 
     def _name(self, rows: Rows, owners: set[int]) -> None:
-        assert rows.whose is not None
+        assert rows.entity_keys is not None
         keys, is_a_fleet = self.model.watched.keys, self.model.has_members
         for key, ids in enumerate(self._ids(rows).tolist()):
             wanted = (set(ids) if is_a_fleet else owners.intersection(ids)) - self._heard
             for entity, row in {entity: row for row, entity in enumerate(ids) if entity in wanted}.items():
-                cells = dict(zip(keys, (cell or "" for cell in rows.whose.cells_of(row)), strict=True))
+                cells = dict(zip(keys, (cell or "" for cell in rows.entity_keys.cells_of(row)), strict=True))
                 self.entities[entity] = cells if is_a_fleet else {keys[key]: cells[keys[key]]}
             self._heard |= wanted
 
@@ -139,8 +139,10 @@ class RunningModel:
             raise ValueError(f"Name the entity by {joint.join(map(repr, keys))}." if keys else "It has no entities.")
         if not keys:
             return FEED.id
-        whose = Whose.of({key: pl.Series([entity[key]]) for key in keys if key in entity}, None)
-        return int(whose.together().hashes[0, 0]) ^ (0 if self.model.has_members else keys.index(next(iter(entity))))
+        entity_keys = EntityKeys.of({key: pl.Series([entity[key]]) for key in keys if key in entity}, None)
+        return int(entity_keys.together().hashes[0, 0]) ^ (
+            0 if self.model.has_members else keys.index(next(iter(entity)))
+        )
 
     def latest(self) -> Points:
         """Return the latest point of a series, or of each member of a fleet."""

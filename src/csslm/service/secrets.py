@@ -11,7 +11,7 @@ _PASSWORD = re.compile(r"://[^/:]*:([^/]+)@|[?&;](?:password|pwd|token)=([^&;]+)
 
 class Secrets:
     def __init__(self) -> None:
-        self._stand_ins: dict[str, str] = {}
+        self._sentinels: dict[str, str] = {}
 
     def expanded(self, text: str, is_secret: bool = True) -> str:
         """Fill in each ${NAME}. In an address's user and password, a value is escaped as an address needs."""
@@ -28,15 +28,15 @@ class Secrets:
             self.add(unquote(found[1] or found[2]))
         return whole
 
-    def add(self, value: str, stand_in: str = "***") -> None:
+    def add(self, value: str, sentinel: str = "***") -> None:
         for form in filter(None, (value, quote(value, safe=""), repr(value)[1:-1])):
-            self._stand_ins.setdefault(form, stand_in)
+            self._sentinels.setdefault(form, sentinel)
 
     def hidden(self, text: object) -> str:
         """Return a message without them."""
-        if not self._stand_ins:
+        if not self._sentinels:
             return str(text)
         # A short one, such as a port, would otherwise be found inside ordinary words.
-        forms = sorted(self._stand_ins, key=len, reverse=True)
+        forms = sorted(self._sentinels, key=len, reverse=True)
         patterns = (re.escape(form) if len(form) > 5 else rf"(?<!\w){re.escape(form)}(?!\w)" for form in forms)
-        return re.sub("|".join(patterns), lambda found: self._stand_ins[found[0]], str(text))
+        return re.sub("|".join(patterns), lambda found: self._sentinels[found[0]], str(text))

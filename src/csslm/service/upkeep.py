@@ -149,9 +149,9 @@ def check_model(config: MonitorConfig) -> SavedMonitor | None:
     if (path := config.model) is None:
         return None
     named = config.fit
-    watched = (saved := monitor_in(path)).watcher.watched
+    watched = (saved := monitor_in(path)).fitted.watched
     for key, has in (("time", watched.time), ("by", watched.keys)):
         if named.get(key, has) != has:
             raise ValueError(f"{key} is {named[key]!r}, but {path} was fitted with {has!r}. Leave {key} out.")
-    Policy.of(saved.watcher, under_the_policy(saved, config).parameters)
+    Policy.of(saved.fitted, under_the_policy(saved, config).parameters)
     return saved

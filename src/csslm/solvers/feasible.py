@@ -15,23 +15,24 @@ from csslm.problem.regimes import Parameters, Prices
 from csslm.solvers.solution import Point
 
 
-def feasible_multipliers(point: Point, parameters: Parameters, guide_mass: float = math.nan) -> Floats:
+def feasible_multipliers(point: Point, parameters: Parameters, warm_start_mass: float = math.nan) -> Floats:
     """Return what `make_feasible` makes of a point's multipliers."""
     x, listing = point.x.copy(), point.listing
     bounds, radii = listing.bounds(parameters.b), point.assessment.radii
-    make_feasible(x, point.distances, bounds, listing.normal, parameters.prices, radii, guide_mass)
+    make_feasible(x, point.distances, bounds, listing.normal, parameters.prices, radii, warm_start_mass)
     return np.minimum(np.maximum(x, point.lower), point.upper)
 
 
 @usual(Job.SOLVING)
 @compiled
 def make_feasible(
-    x: Out[Floats], distances: Floats, bounds: Floats, normal: int, prices: Prices, radii: Radii, guide_mass: float
+    x: Out[Floats], distances: Floats, bounds: Floats, normal: int, prices: Prices, radii: Radii, warm_start_mass: float
 ) -> None:
     """Bring each class's multipliers to its total, changing the rows whose distance most asks for it.
 
-    With no margin the anomalies' total is open. A guide's, `guide_mass`, is a training error and too small, while the
-    weight that the guide misplaces among all rows is a test error and too large. Without a guide it is NaN.
+    With no margin the anomalies' total is open. A warm start's, `warm_start_mass`, is a training error and too small,
+    while the weight that the warm start misplaces among all rows is a test error and too large. Without a warm start it
+    is NaN.
     """
     inside, is_started = 0.0, False
     for row in range(len(x)):
@@ -40,7 +41,7 @@ def make_feasible(
         is_started |= x[row] > 0
     mass = prices.margin_mass
     if prices.is_sphere and radii.margin == 0:
-        guess = inside if math.isnan(guide_mass) else math.sqrt(inside * guide_mass)
+        guess = inside if math.isnan(warm_start_mass) else math.sqrt(inside * warm_start_mass)
         wish = careful_sum(x[normal:]) if is_started else guess
         mass = max(mass, min(wish, careful_sum(bounds[:normal]) - prices.net_mass))
     _adjust(x[:normal], bounds[:normal], distances[:normal], 1.0, prices.net_mass + mass)

@@ -67,7 +67,7 @@ def find(rows: Sequence[Sequence[str]], lines: Sequence[int], header: bool | Non
         note(notes, "The header is one cell short, as R writes it. So the first column is taken for the rows' names.")
         rows = [["", *rows[0]], *rows[1:]]
     grid = [[key(cell) for cell in row] + [""] * (width - len(row)) for row in rows]
-    judge = _Judge(grid, len(rows) - len(body), width)
+    judge = _RowClassifier(grid, len(rows) - len(body), width)
 
     start = judge.first_full_row()
     named = 0 if has_row_names else judge.header_row()
@@ -127,7 +127,7 @@ def _names_more(rows: Sequence[Sequence[str]], width: int) -> bool:
     return not any(_is_value(key(cell)) for cell in next(row for row in rows if len(row) == width))
 
 
-class _Judge:
+class _RowClassifier:
     """Compares the top rows with the body, whose columns of numbers and dates show what data looks like."""
 
     def __init__(self, grid: list[list[str]], body: int, width: int) -> None:

@@ -1,4 +1,4 @@
-"""The fitted guard. It finds each row's most surprising cell, and puts that surprise on the scale of the score."""
+"""The fitted guard. It finds each row's most surprising cell, and puts that surprisal on the scale of the score."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from csslm.detector.guard.calibration_map import ALARMING, PLAIN, CalibrationMap
 from csslm.detector.guard.groups import Groups
 from csslm.detector.guard.implications import Implication
-from csslm.detector.guard.ladder import ALARMING, PLAIN, Ladder
 from csslm.detector.guard.relations import Relations
-from csslm.detector.guard.stand_ins import StandIns
-from csslm.detector.guard.tails import Tails, surprise
+from csslm.detector.guard.sentinels import Sentinels
+from csslm.detector.guard.tails import Tails, surprisal
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.cached_layouts import KeepsLayouts
@@ -21,13 +21,13 @@ from csslm.kernels.machine.signatures import Cube, Matrix, Out
 from csslm.kernels.machine.simd import lowest_bit
 
 
-class Finding(NamedTuple):
-    """For each row, its worst check: the surprise, the column, whether it is high, and the column of its group.
+class WorstCheck(NamedTuple):
+    """For each row, its worst check: the surprisal, the column, whether it is high, and the column of its group.
 
     `by` is `ALONE` for a cell that is far out by itself, and `OTHERS` for one that is far from its prediction.
     """
 
-    surprise: Floats
+    surprisal: Floats
     column: Ints
     high: Bools
     by: Ints
@@ -51,7 +51,7 @@ class Readings:
     #: The columns that hold dates with slots. Their reading is 0 for a date that has one.
     dates: Ints = field(default_factory=lambda: np.empty(0, np.int64))
     implications: list[Implication] = field(default_factory=list)
-    stand_ins: StandIns | None = None
+    sentinels: Sentinels | None = None
 
     def scaled(self, cells: Floats) -> Floats:
         with np.errstate(over="ignore"):
@@ -60,7 +60,7 @@ class Readings:
 
     def of(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Floats:
         """Return a value for each row and check."""
-        cells = self.scaled(self.stand_ins.far_out(cells) if self.stand_ins else cells)
+        cells = self.scaled(self.sentinels.far_out(cells) if self.sentinels else cells)
         others = [groups.deviations(cells)[:, None] for groups in self.groups]
         others += [rule.broken(cells)[:, None] for rule in self.implications]
         others += [self.relations.residuals(cells, directions, n_jobs)] if self.relations else []
@@ -92,7 +92,7 @@ class Readings:
         return cells
 
     def subjects(self) -> Ints:
-        """Return each check's column and `Finding.by`."""
+        """Return each check's column and `WorstCheck.by`."""
         related = self.relations.columns[self.relations.checked].tolist() if self.relations else []
         alone = [(column, ALONE) for column in range(len(self.units))]
         within = [(grouping.column, grouping.by) for grouping in self.groups] + [
@@ -103,40 +103,40 @@ class Readings:
 
 @dataclass(frozen=True)
 class Guard(KeepsLayouts):
-    """The checks, their tails, and the score that a surprise earns."""
+    """The checks, their tails, and the score that a surprisal earns."""
 
     readings: Readings
     #: The tails of all training values, and, for all checks but the relations, of those that are no gross errors.
     tails: Tails
     sound_tails: Tails
-    ladder: Ladder = PLAIN
+    calibration_map: CalibrationMap = PLAIN
 
     def scores(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Floats:
         """Return the least score that each row's cells call for."""
-        return self.ladder.at(self.worst(cells, directions, n_jobs))
+        return self.calibration_map.at(self.worst(cells, directions, n_jobs))
 
     def worst(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Floats:
-        """Return each row's greatest surprise."""
+        """Return each row's greatest surprisal."""
         return _judge(self.readings.of(cells, directions, n_jobs), *_NO_DETAILS, *self._laid_out)
 
     def ceiling(self) -> float:
         """Return a score that no row exceeds."""
-        return float(self.ladder.at(np.array(np.inf)))
+        return float(self.calibration_map.at(np.array(np.inf)))
 
-    def findings(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Finding:
-        found, high = self._surprises(cells, directions, n_jobs)
+    def findings(self, cells: Floats, directions: Ints, n_jobs: int | None) -> WorstCheck:
+        found, high = self._surprisals(cells, directions, n_jobs)
         rows, worst = np.arange(len(cells)), found.argmax(axis=1)
         column, by = self.readings.subjects()[worst].T
-        return Finding(found[rows, worst], column, high[rows, worst], by)
+        return WorstCheck(found[rows, worst], column, high[rows, worst], by)
 
     def by_column(self, cells: Floats, directions: Ints, n_jobs: int | None) -> Floats:
-        """Return each cell's greatest surprise, or zero."""
+        """Return each cell's greatest surprisal, or zero."""
         out = np.zeros(cells.shape)
-        np.maximum.at(out.T, self.readings.subjects()[:, 0], self._surprises(cells, directions, n_jobs)[0].T)
+        np.maximum.at(out.T, self.readings.subjects()[:, 0], self._surprisals(cells, directions, n_jobs)[0].T)
         return out
 
-    def _surprises(self, cells: Floats, directions: Ints, n_jobs: int | None) -> tuple[Floats, Bools]:
-        """Return the surprise by row and check, and whether the value is high."""
+    def _surprisals(self, cells: Floats, directions: Ints, n_jobs: int | None) -> tuple[Floats, Bools]:
+        """Return the surprisal by row and check, and whether the value is high."""
         values = self.readings.of(cells, directions, n_jobs)
         found, high = np.full(values.shape, -np.inf), np.zeros(values.shape, bool)
         _judge(values, found, high, *self._laid_out)
@@ -149,7 +149,7 @@ class Guard(KeepsLayouts):
         unrelated = len(self.sound_tails.places)
         starts[:unrelated] = np.minimum(starts[:unrelated], self.sound_tails.places[:, :, 0])
         tops, bottoms = starts.T * [[1.0], [-1.0]]
-        knots = (array for tails in (self.tails, self.sound_tails) for array in (tails.places, tails.surprises))
+        knots = (array for tails in (self.tails, self.sound_tails) for array in (tails.places, tails.surprisals))
         return [np.ascontiguousarray(array) for array in (tops, bottoms, *knots)]
 
 
@@ -165,11 +165,11 @@ def _judge(
     tops: Floats,
     bottoms: Floats,
     places: Cube[Floats],
-    surprises: Cube[Floats],
+    surprisals: Cube[Floats],
     sound_places: Cube[Floats],
-    sound_surprises: Cube[Floats],
+    sound_surprisals: Cube[Floats],
 ) -> Floats:
-    """Return each row's greatest surprise. If `found` has room, write there those of all values that lie in a tail.
+    """Return each row's greatest surprisal. If `found` has room, write there those of all values that lie in a tail.
 
     Two findings are less sure than the others, so they go little past an alarm: a value like the errors in
     training, which may be a rare habit, and a broken relation, which may never have been linear.
@@ -186,11 +186,11 @@ def _judge(
             while bits:
                 beyond, bits = first + lowest_bit(bits), bits & bits - 1
                 value = values[row, beyond]
-                most, is_high = surprise(value, places, surprises, beyond), value > places[beyond, 0, 0]
+                most, is_high = surprisal(value, places, surprisals, beyond), value > places[beyond, 0, 0]
                 if beyond >= len(sound_places):
                     most = _muted(most - 1.0)
                 else:
-                    like_errors = surprise(value, sound_places, sound_surprises, beyond)
+                    like_errors = surprisal(value, sound_places, sound_surprisals, beyond)
                     if like_errors > most:
                         most, is_high = max(most, _muted(like_errors)), value > sound_places[beyond, 0, 0]
                 greatest = max(greatest, most)

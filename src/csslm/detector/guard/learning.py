@@ -8,13 +8,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from csslm.detector.guard import group_choice, implications, tails
+from csslm.detector.guard.calibration_map import GROSS
 from csslm.detector.guard.checks import OTHERS, Guard, Readings
 from csslm.detector.guard.group_choice import Grouping
 from csslm.detector.guard.implications import Implication
-from csslm.detector.guard.ladder import GROSS
 from csslm.detector.guard.relations import Relations
 from csslm.detector.guard.roles import Roles
-from csslm.detector.guard.stand_ins import StandIns
+from csslm.detector.guard.sentinels import Sentinels
 from csslm.detector.guard.tails import Knots, Tails
 from csslm.kernels.arrays import Bools, Floats, Ints
 
@@ -42,7 +42,7 @@ def learn(
 ) -> Guard:
     """Fit the checks. On rows like these, they raise about `share` of the false alarms.
 
-    Cells that were `entered`, and not derived, are also checked for stand-ins and against implications.
+    Cells that were `entered`, and not derived, are also checked for sentinels and against implications.
     """
     numbers, columns, readings = roles.numbers, normal.cells.shape[1], single_cells(normal.cells, roles)
     cells = readings.scaled(np.where(np.isfinite(normal.cells), normal.cells, np.nan))
@@ -73,8 +73,8 @@ def learn(
         _tails(values, chosen, readings, normal.picked, directions, share) for chosen in (np.isfinite(values), kept)
     )
     if entered:
-        readings = replace(readings, stand_ins=StandIns.fit(normal.cells, numbers, normal.trusted))
-    return Guard(readings, every, Tails(without_errors.places[:unrelated], without_errors.surprises[:unrelated]))
+        readings = replace(readings, sentinels=Sentinels.fit(normal.cells, numbers, normal.trusted))
+    return Guard(readings, every, Tails(without_errors.places[:unrelated], without_errors.surprisals[:unrelated]))
 
 
 def _implications(normal: Normal, roles: Roles) -> list[Implication]:
@@ -130,7 +130,7 @@ def single_cells(cells: Floats, roles: Roles) -> Readings:
 
 
 def _tails(values: Floats, kept: Bools, readings: Readings, picked: Bools, directions: Ints, share: float) -> Tails:
-    """Fit both tails of each check. Surprises are lowered by the number of checks, so that they hold for a row."""
+    """Fit both tails of each check. Surprisals are lowered by the number of checks, so that they hold for a row."""
     subjects, rows = readings.subjects(), len(values)
     samples = [np.sort(column[usable]) for column, usable in zip(values.T, kept.T, strict=True)]
     varying = [len(sample) > 0 and sample[0] < sample[-1] for sample in samples]
@@ -152,8 +152,8 @@ def _tails(values: Floats, kept: Bools, readings: Readings, picked: Bools, direc
         if len(ascending) == 0 or sign * (directions[column] or column in readings.categories) < 0:
             return tails.NOTHING
         if by >= 0 and check >= len(readings.units) + len(readings.groups):
-            surprise = math.log(len(ascending) / broken) if (broken := samples[check].sum()) else gross
-            return tails.of_constant(0.0, 1.0, surprise - 1, surprise - 1) if sign > 0 else tails.NOTHING
+            surprisal = math.log(len(ascending) / broken) if (broken := samples[check].sum()) else gross
+            return tails.of_constant(0.0, 1.0, surprisal - 1, surprisal - 1) if sign > 0 else tails.NOTHING
         if by >= 0:
             # Deviations are in their group's scale, so however many are zero, the tail is hardly lighter than normal.
             ascending = np.maximum(ascending, 0.8 * ndtri((np.arange(len(ascending)) + 0.5) / len(ascending)))
@@ -161,8 +161,8 @@ def _tails(values: Floats, kept: Bools, readings: Readings, picked: Bools, direc
             unit = min(max(abs(ascending[0]), 1.0, lone_size / readings.units[column]), 1e100)
             return tails.of_constant(float(ascending[0]), unit, change, gross)
         vouched = (sign * values[:, check]).max(where=picked & kept[:, check], initial=-np.inf)
-        least_range, least_surprise = (_LEAST_RESIDUAL, 0.0) if by == OTHERS else (0.0, gross)
-        return tails.of_varying(ascending, float(vouched), least_range, least_surprise)
+        least_range, least_surprisal = (_LEAST_RESIDUAL, 0.0) if by == OTHERS else (0.0, gross)
+        return tails.of_varying(ascending, float(vouched), least_range, least_surprisal)
 
     found = np.array([[knots(check, sign) for sign in (1, -1)] for check in range(len(subjects))])
     favour = _GROUP_FAVOUR * (subjects[:, 1] >= 0)

@@ -23,7 +23,7 @@ class Roles(NamedTuple):
     #: The dates that have slots, and the numbers such as "hour". Both may sort rows into groups.
     dates: Sequence[int] = ()
     cycles: Sequence[int] = ()
-    #: The categories in which a new value is no surprise.
+    #: The categories in which a new value is no surprisal.
     keys: Collection[int] = ()
     #: The numbers that are yes or no, each text's `novel`, and the code of a blank in each category that has one.
     flags: Sequence[int] = ()

@@ -1,6 +1,6 @@
 """How surprising a value is, far out on one side of its distribution.
 
-A surprise is minus the logarithm of a tail probability. It is linear between knots, and goes on past the last. The
+A surprisal is minus the logarithm of a tail probability. It is linear between knots, and goes on past the last. The
 knots are where the tail starts, the farthest value in training, and the `_BEYOND` shares of the range past that.
 """
 
@@ -26,7 +26,7 @@ _HUGE = 1e150
 
 class Knots(NamedTuple):
     places: tuple[float, ...]
-    surprises: tuple[float, ...]
+    surprisals: tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -34,10 +34,10 @@ class Tails:
     """The knots of some checks, by check, side and knot. The first side is the high one, and the second is negated."""
 
     places: Floats
-    surprises: Floats
+    surprisals: Floats
 
     def at(self, values: Floats) -> tuple[Floats, Bools]:
-        """Return the surprise by row and check, and whether it is on the high side. Between the tails it is −∞.
+        """Return the surprisal by row and check, and whether it is on the high side. Between the tails it is −∞.
 
         `values` may have more columns than there are checks.
         """
@@ -45,7 +45,7 @@ class Tails:
         _interpolate(
             np.ascontiguousarray(values),
             np.ascontiguousarray(self.places),
-            np.ascontiguousarray(self.surprises),
+            np.ascontiguousarray(self.surprisals),
             found,
             high,
         )
@@ -56,7 +56,7 @@ class Tails:
 def _interpolate(
     values: Matrix[Floats],
     places: Cube[Floats],
-    surprises: Cube[Floats],
+    surprisals: Cube[Floats],
     found: Out[Matrix[Floats]],
     high: Out[Matrix[Bools]],
 ) -> None:
@@ -68,12 +68,12 @@ def _interpolate(
             found[row, check], high[row, check] = -np.inf, values[row, check] > tops[check]
         for check in range(len(places)):
             if high[row, check] or values[row, check] < bottoms[check]:
-                found[row, check] = surprise(values[row, check], places, surprises, check)
+                found[row, check] = surprisal(values[row, check], places, surprisals, check)
 
 
 @inlined
-def surprise(value: float, places: Floats, surprises: Floats, check: int) -> float:
-    """Return one value's surprise, which is −∞ between the tails."""
+def surprisal(value: float, places: Floats, surprisals: Floats, check: int) -> float:
+    """Return one value's surprisal, which is −∞ between the tails."""
     side = int(not value > places[check, 0, 0])
     value, knot = (1 - 2 * side) * value, 0
     if not value > places[check, side, 0]:
@@ -81,8 +81,8 @@ def surprise(value: float, places: Floats, surprises: Floats, check: int) -> flo
     value = min(value, _HUGE)
     while knot < KNOTS - 2 and value > places[check, side, knot + 1]:
         knot += 1
-    start, low = places[check, side, knot], surprises[check, side, knot]
-    run, rise = places[check, side, knot + 1] - start, surprises[check, side, knot + 1] - low
+    start, low = places[check, side, knot], surprisals[check, side, knot]
+    run, rise = places[check, side, knot + 1] - start, surprisals[check, side, knot + 1] - low
     return float(low + rise * (value - start) / max(run, 1 / _HUGE))
 
 
@@ -123,14 +123,14 @@ def sound(values: Floats, trusted: Bools) -> Bools:
 def of_varying(ascending: Floats, vouched: float, least_range: float, gross: float) -> Knots:
     """Fit an exponential tail to the largest values, long enough to reach the largest of all.
 
-    Nothing up to `vouched` is surprising. A value a whole range beyond the largest has at least the surprise `gross`.
+    Nothing up to `vouched` is surprising. A value a whole range beyond the largest has at least the surprisal `gross`.
     """
     count, edge = len(ascending), float(ascending[-1])
     width = max(edge - float(ascending[0]), least_range)
     start = float(ascending[-min(max(round(math.sqrt(count)), 5), count)])
     from_start, at_edge = (count - int(np.searchsorted(ascending, value)) for value in (start, edge))
     beyond = ascending[ascending > start]
-    # Where values come in steps, the next step is no great surprise.
+    # Where values come in steps, the next step is no great surprisal.
     steps = np.diff(np.unique(ascending[-max(from_start + 1, 2) :]))
     length = max(
         float((beyond - start).mean()) if len(beyond) else 0.0,
@@ -148,6 +148,6 @@ def of_varying(ascending: Floats, vouched: float, least_range: float, gross: flo
 
 
 def of_constant(value: float, unit: float, first: float, gross: float) -> Knots:
-    """Give any change the surprise `first`, and one of `unit` at least `gross`. Rounding to float32 is no change."""
+    """Give any change the surprisal `first`, and one of `unit` at least `gross`. Rounding to float32 is no change."""
     start = value + 1e-6 * abs(value)
     return Knots((start,) * (KNOTS - 1) + (start + unit,), (first,) * (KNOTS - 1) + (max(first, gross) + 1.0,))

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from csslm.detector.scoring.disarming import Context, Disarming
+from csslm.detector.scoring.imputation import Context, Imputer
 from csslm.features.encoder import Encoder
 from csslm.features.trees import NEVER, Tree, Trees
 from csslm.kernels.arrays import Floats
@@ -19,7 +19,7 @@ _LEAVES, _LEAST_LEAF, _RIDGE = (1, 2, 4, 8, 16, 32, 64, 128, 256, 512), 5, 1e-4
 _FOLDS, _LEAST_GAIN = 4, 0.02
 
 
-def learn(encoder: Encoder, normal: Floats) -> Disarming | None:
+def learn(encoder: Encoder, normal: Floats) -> Imputer | None:
     """Fit to the features of normal rows in random order. Give None if no column has a direction."""
     columns, starts = np.unique(encoder.owners, return_index=True)
     # A constant has no feature but that of its blanks.
@@ -36,7 +36,7 @@ def learn(encoder: Encoder, normal: Floats) -> Disarming | None:
     for direction, values in enumerate(left.T):
         slopes[direction, places] = _plane(left * (places != places[direction]), values, 3 * len(places) / len(left))
         slopes[direction, places[direction]] = -1.0
-    return Disarming(np.zeros(width), places, encoder.sides[columns[directed]], slopes, context)
+    return Imputer(np.zeros(width), places, encoder.sides[columns[directed]], slopes, context)
 
 
 def _plane(rows: Floats, values: Floats, ridge: float = _RIDGE) -> Floats:

@@ -14,7 +14,7 @@ from csslm.detector.learning.sampling import Census, Draw
 from csslm.detector.learning.sphere_building import Admission, SphereBuilder, extent
 from csslm.detector.scoring.ensemble import Ensemble
 from csslm.detector.scoring.isolation import Isolation
-from csslm.detector.scoring.members import Lens, Member
+from csslm.detector.scoring.members import FeatureMap, Member
 from csslm.detector.scoring.suggestions import Suggestions
 from csslm.detector.settings import DetectorSettings
 from csslm.features import forest_learning, relevance, vote_learning
@@ -108,26 +108,26 @@ class EnsembleBuilder:
         plans, members = self._rules.spheres(self._anomalies, self._settings.clean, self._settings.decorrelate), []
         for done, plan in enumerate(plans):
             report(done, len(plans))
-            lens = self._votes() if plan.view == "votes" else self._view(plan, learnt)
-            if lens is not None:
-                members.append(spheres.member(plan, lens, self._probe, self._kept))
+            feature_map = self._votes() if plan.view == "votes" else self._view(plan, learnt)
+            if feature_map is not None:
+                members.append(spheres.member(plan, feature_map, self._probe, self._kept))
         report(len(plans), len(plans))
         return members
 
-    def _view(self, plan: SpherePlan, learnt: Floats | None) -> Lens:
+    def _view(self, plan: SpherePlan, learnt: Floats | None) -> FeatureMap:
         whitened = plan.view == "whitened"
         view = self._suggestions.whitening if whitened else View.plain(len(self._given))
         # Whitening has already mixed the columns a little, so their learnt weights count for less there.
         weights = self._given if learnt is None else learnt ** (0.5 if whitened else 1.0)
-        return Lens(replace(view, weights=view.weights * weights))
+        return FeatureMap(replace(view, weights=view.weights * weights))
 
-    def _votes(self) -> Lens | None:
+    def _votes(self) -> FeatureMap | None:
         places = self._drawn.first(*_VOTING_ROWS)
         rows, settings = self._drawn.sample.take(places), self._settings
         weights, rng = Census.of(rows).weights(rows), np.random.default_rng(self._seed)
         examples = vote_learning.Examples(self._features[places], rows.anomalous, weights)
         found = vote_learning.learn(examples, self._given, recipe.PANEL, settings.decorrelate, rng, settings.n_jobs)
-        return None if found is None else Lens(found.view, found.votes)
+        return None if found is None else FeatureMap(found.view, found.votes)
 
     def _of_forests(self, spheres: SphereBuilder) -> Member | None:
         """Its share is one of the whole score. Trees cut across the columns, so they are not for `decorrelate`."""
@@ -143,7 +143,7 @@ class EnsembleBuilder:
             share=trust * float(np.interp(found.sharpness, [0, 1], self._rules.forests_shares))
         )
         typical = min(self._drawn.typical, _WEIGHING_ROWS[0])
-        return spheres.member_of_votes(plan, Lens(found.view, found.forests), votes, typical)
+        return spheres.member_of_votes(plan, FeatureMap(found.view, found.forests), votes, typical)
 
     def _isolation(self) -> Isolation | None:
         if self._anomalies or self._settings.clean or not self._rules.isolation_share:

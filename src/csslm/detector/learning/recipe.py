@@ -77,7 +77,7 @@ class Recipe:
     rank_share: float = 0.5
     #: About this share of the false alarms is the guard's. With none there is no guard.
     guard_share: float = 0.03
-    #: Whether the cells are as someone entered them, so that the guard looks for stand-ins and contradictions.
+    #: Whether the cells are as someone entered them, so that the guard looks for sentinels and contradictions.
     entered: bool = True
 
     def scaling(self, method: str, labelled: bool, clean: bool) -> Scaling:

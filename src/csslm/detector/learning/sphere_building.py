@@ -8,7 +8,7 @@ import numpy as np
 from csslm.detector.learning import recipe
 from csslm.detector.learning.recipe import SpherePlan
 from csslm.detector.learning.sampling import Census
-from csslm.detector.scoring.members import Lens, Member
+from csslm.detector.scoring.members import FeatureMap, Member
 from csslm.detector.settings import DetectorSettings
 from csslm.features.encoder import Encoder
 from csslm.features.views import typical_distance
@@ -39,13 +39,15 @@ class Admission(NamedTuple):
     stands_for: Floats
 
 
-def _training(part: Labelled, held_out: Ints, admission: Admission, lens: Lens, n_jobs: int | None) -> Training:
+def _training(
+    part: Labelled, held_out: Ints, admission: Admission, feature_map: FeatureMap, n_jobs: int | None
+) -> Training:
     features = admission.encoder.encode(part.frame).matrix
     weights = admission.census.weights(part) * admission.stands_for[admission.census.kinds(part)]
     if admission.reach < np.inf:
         weights *= part.anomalous | part.checked | (extent(features) <= admission.reach)
     weights[held_out] = 0.0
-    return Training.merged(lens.apply(features, n_jobs), np.array(part.anomalous), weights)
+    return Training.merged(feature_map.apply(features, n_jobs), np.array(part.anomalous), weights)
 
 
 @dataclass
@@ -61,21 +63,30 @@ class SphereBuilder:
     def __post_init__(self) -> None:
         self._solver = self.settings.solver
 
-    def member(self, plan: SpherePlan, lens: Lens, normal: Floats, kept: Floats) -> Member:
+    def member(self, plan: SpherePlan, feature_map: FeatureMap, normal: Floats, kept: Floats) -> Member:
         """Fit one sphere. `normal` is a sample of the normal rows, and `kept` of those that are not trimmed."""
-        training, n_jobs = self._training(lens), self.settings.n_jobs
+        training, n_jobs = self._training(feature_map), self.settings.n_jobs
         if self._solver == "auto":
             self._solver = self._affordable_solver(len(training), normal.shape[1])
-        return self._fitted(plan, lens, training, lens.apply(normal, n_jobs), lens.apply(kept, n_jobs))
+        return self._fitted(
+            plan, feature_map, training, feature_map.apply(normal, n_jobs), feature_map.apply(kept, n_jobs)
+        )
 
-    def member_of_votes(self, plan: SpherePlan, lens: Lens, votes: Examples, typical: int) -> Member:
+    def member_of_votes(self, plan: SpherePlan, feature_map: FeatureMap, votes: Examples, typical: int) -> Member:
         """Fit one sphere to votes that the lens would not give again, since it has seen their rows."""
-        rows = lens.view.apply(votes.features, self.settings.n_jobs)
+        rows = feature_map.view.apply(votes.features, self.settings.n_jobs)
         apart = np.vstack([rows[~votes.anomalous].mean(axis=0), rows[votes.anomalous].max(axis=0)])
-        return self._fitted(plan, lens, Training.merged(rows, votes.anomalous, votes.weights), rows[:typical], apart)
+        return self._fitted(
+            plan, feature_map, Training.merged(rows, votes.anomalous, votes.weights), rows[:typical], apart
+        )
 
     def _fitted(
-        self, plan: SpherePlan, lens: Lens, training: Training | PartitionedTraining, normal: Floats, spaced: Floats
+        self,
+        plan: SpherePlan,
+        feature_map: FeatureMap,
+        training: Training | PartitionedTraining,
+        normal: Floats,
+        spaced: Floats,
     ) -> Member:
         """The rows are in the sphere's own space. Those that are `spaced` set its γ."""
         n_jobs = self.settings.n_jobs
@@ -89,10 +100,10 @@ class SphereBuilder:
         sphere = fit_sphere(training, self._parameters(plan, training.m, training.n), settings)
         if self.settings.solver == "auto":
             sphere = reduced(sphere, max(recipe.CENTRE_ROWS, self.settings.n_components // 4), n_jobs)
-        return Member.on_common_scale(plan.name, lens, sphere, settings, plan.share, normal)
+        return Member.on_common_scale(plan.name, feature_map, sphere, settings, plan.share, normal)
 
-    def _training(self, lens: Lens) -> Training | PartitionedTraining:
-        shared = (self.held_out, self.admission, lens, self.settings.n_jobs)
+    def _training(self, feature_map: FeatureMap) -> Training | PartitionedTraining:
+        shared = (self.held_out, self.admission, feature_map, self.settings.n_jobs)
         if isinstance(self.parts, LocalParts) and len(self.parts) == 1:
             return self.parts.gather(_training, *shared)[0]
         return PartitionedTraining(self.parts.map(_training, *shared))

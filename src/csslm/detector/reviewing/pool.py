@@ -58,7 +58,7 @@ class Pool:
         encoder = Encoder.fit(drawn.sample.frame, marks, schema.kinds, schema.pinned, fine, unlabelled.left_out)
         encoder, weights = encoder.with_sides(unlabelled.sides), given_weights(settings, schema, encoder)
 
-        suggestions, features = _disarmed(encoder, drawn, rows, n_jobs)
+        suggestions, features = _imputed(encoder, drawn, rows, n_jobs)
         nobody = np.zeros(len(features), bool)
         distinct, places = canonical(features * weights, nobody, np.ones(len(features)))
         first_rows = np.unique(places, return_index=True)[1]
@@ -94,7 +94,7 @@ class Pool:
         return np.sqrt(np.abs(2.0 * closest))
 
 
-def _disarmed(encoder: Encoder, drawn: Draw, rows: Labelled, n_jobs: int | None) -> tuple[Suggestions, Floats]:
+def _imputed(encoder: Encoder, drawn: Draw, rows: Labelled, n_jobs: int | None) -> tuple[Suggestions, Floats]:
     """Encode rows, with each number that is on its harmless side put at its suggestion."""
     typical = encoder.encode(drawn.sample.frame[: min(drawn.typical, _TYPICAL_ROWS)]).matrix
     suggestions = Suggestions(typical.mean(axis=0), View.decorrelating(typical), encoder.owners)
@@ -112,4 +112,4 @@ def _from_crowd(encoder: Encoder, drawn: Draw, rows: Labelled, weights: Floats, 
     stored = Draw(drawn.held_out, drawn.places, drawn.sample.take(slice(typical)), typical)
     features = encoder.encode(stored.sample.frame).matrix
     crowd = neighbour_building.build(plan, stored, features, features, weights, recipe.DEFAULT.trim, n_jobs)
-    return crowd.distances(_disarmed(encoder, drawn, rows, n_jobs)[1], n_jobs)
+    return crowd.distances(_imputed(encoder, drawn, rows, n_jobs)[1], n_jobs)

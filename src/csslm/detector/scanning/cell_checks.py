@@ -65,7 +65,7 @@ def learn(
     numbers, readings = roles.numbers, learning.single_cells(cells, roles)
     scaled = readings.scaled(np.where(np.isfinite(cells), cells, np.nan))
     varying = [k for k in numbers if np.fmin.reduce(scaled[:, k]) < np.fmax.reduce(scaled[:, k])]
-    standard = gaps.Standard(2 * max(len(varying), 1), rows_per_value, of_cells=True)
+    standard = gaps.GapStandard(2 * max(len(varying), 1), rows_per_value, of_cells=True)
     limits = np.tile([-np.inf, np.inf, 0.0, 0.0], (len(columns), 1))
     for k in numbers:
         limits[k] = gaps.limits(scaled[:, k], standard)
@@ -92,7 +92,7 @@ def learn(
     unlimited = np.tile([-np.inf, np.inf, 0.0, 0.0], (values.shape[1], 1))
     checks = CellChecks(readings, np.vstack([limits, unlimited]), never_blank, directions, large)
     passed = values[~checks.faults(cells, n_jobs).excess.any(axis=1)]
-    standard = gaps.Standard(standard.tails + 2 * values.shape[1], rows_per_value, of_cells=False)
+    standard = gaps.GapStandard(standard.tails + 2 * values.shape[1], rows_per_value, of_cells=False)
     limits = np.vstack([limits, *(gaps.limits(column, standard) for column in passed.T)])
     # However tight the other groups are, a value that its own group's scale covers is no error.
     within = limits[len(columns) : len(columns) + len(groups)]

@@ -9,7 +9,7 @@ import polars as pl
 from csslm.detector.guard import implications
 from csslm.detector.guard.implications import Implication
 from csslm.detector.guard.roles import Roles
-from csslm.detector.scanning import company, findings
+from csslm.detector.scanning import cooccurrence, findings
 from csslm.detector.scanning.findings import Kind
 from csslm.detector.scoring.phrases import cell_in_words
 from csslm.detector.scoring.reasons import code_in_words, implied_in_words
@@ -41,9 +41,9 @@ class Contradictions:
             values, broken = cells[:, rule.column], rule.broken(cells) == 1
             doubted = np.where(broken, np.where(values < 0, len(cells) + np.arange(len(cells)), values), -1)
             skipped = [place for place, column in enumerate(categories) if column in (rule.column, rule.by)]
-            counts = company.values_of_their_own(codes, doubted.astype(np.int64), skipped) if broken.any() else {}
+            counts = cooccurrence.values_of_their_own(codes, doubted.astype(np.int64), skipped) if broken.any() else {}
             groups = (
-                (categories[place], np.flatnonzero(per_code >= company.SEVERAL).astype(float) - 1)
+                (categories[place], np.flatnonzero(per_code >= cooccurrence.SEVERAL).astype(float) - 1)
                 for place, per_code in counts.items()
             )
             exempt.append([(column, codes) for column, codes in groups if len(codes)])

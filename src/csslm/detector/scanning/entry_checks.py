@@ -1,4 +1,4 @@
-"""The checks of how a table's cells were entered: stand-ins, words and repeats. They hold with or without time."""
+"""The checks of how a table's cells were entered: sentinels, words and repeats. They hold with or without time."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ import polars as pl
 
 from csslm.detector.learning import detector_building, recipe, sampling
 from csslm.detector.scanning.repeats import Repeats
-from csslm.detector.scanning.unknowns import Unknowns, as_findings, blanked
+from csslm.detector.scanning.sentinel_check import SentinelCheck, as_findings, blanked
 from csslm.detector.scanning.word_checks import WordChecks
 from csslm.detector.settings import DetectorSettings
 from csslm.features.coders.common import Marks, Scaling
@@ -21,7 +21,7 @@ from csslm.tables.schema import Schema
 
 
 class Sample(NamedTuple):
-    """Rows without their stand-ins, the first of which are normal and `encoded`. Each stands for so many rows."""
+    """Rows without their sentinels, the first of which are normal and `encoded`. Each stands for so many rows."""
 
     rows: Labelled
     encoded: Features
@@ -31,7 +31,7 @@ class Sample(NamedTuple):
 @dataclass(frozen=True)
 class EntryChecks:
     encoder: Encoder
-    unknowns: Unknowns
+    unknowns: SentinelCheck
     words: WordChecks
     repeats: Repeats
 
@@ -44,7 +44,7 @@ class EntryChecks:
         drawn, encoder = detector_building.draw_and_encode(parts, schema, settings, census, sampling.Wanted(0), scaling)
         sample, per_value = drawn.sample, census.normal / drawn.typical
         repeats = Repeats.fit(parts, sample.frame, encoder.left_out)
-        unknowns = Unknowns.fit(encoder, sample.frame[: drawn.typical], per_value == 1, are_readings)
+        unknowns = SentinelCheck.fit(encoder, sample.frame[: drawn.typical], per_value == 1, are_readings)
         marked = unknowns.in_rows(sample.frame)
         sample = sample._replace(frame=blanked(sample.frame, marked))
         encoder = _with_new_scales(encoder, sample.frame, Marks(sample.anomalous, sample.checked), scaling, marked)
@@ -53,7 +53,7 @@ class EntryChecks:
         return cls(encoder, unknowns, words, repeats), Sample(sample, encoded, per_value)
 
     def check(self, frame: pl.DataFrame, start: int) -> tuple[pl.DataFrame, Features, list[pl.DataFrame]]:
-        """Take the table's rows from this place on. Return them without their stand-ins, encoded, and the findings."""
+        """Take the table's rows from this place on. Return them without their sentinels, encoded, and the findings."""
         marked = self.unknowns.in_rows(frame)
         found = [*as_findings(frame, marked), *self.repeats.find(frame, start)]
         encoded = self.encoder.encode(frame := blanked(frame, marked))
@@ -67,7 +67,7 @@ class EntryChecks:
 def _with_new_scales(
     encoder: Encoder, frame: pl.DataFrame, marks: Marks, scaling: Scaling, names: Collection[str]
 ) -> Encoder:
-    """Scale the numbers anew that had stand-ins."""
+    """Scale the numbers anew that had sentinels."""
     columns = list(encoder.columns)
     for place, column in enumerate(columns):
         if column.name in names:

@@ -22,7 +22,7 @@ class Kind(StrEnum):
     """Of two findings about one cell, the kind that comes first here stands."""
 
     UNREADABLE = "unreadable"
-    STAND_IN = "stand-in for unknown"
+    SENTINEL = "stand-in for unknown"
     TYPO = "typo"
     CONTRADICTION = "contradicts another column"
     PATTERN = "breaks the pattern"

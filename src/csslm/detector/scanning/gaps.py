@@ -29,7 +29,7 @@ _OPEN_MINDED, _LIGHT = (0.0, 0.15), (-0.1, 0.1)
 _MOST_EXCESSES = 48
 
 
-class Standard(NamedTuple):
+class GapStandard(NamedTuple):
     """How much proof a gap needs."""
 
     #: How many tails are tested in the table, and how many of its rows each value stands for.
@@ -54,7 +54,7 @@ class Limits(NamedTuple):
         return np.where(values > self.high, (values - self.most) / ((self.most - self.least) or 1.0), 0.0)
 
 
-def limits(values: Floats, standard: Standard) -> Limits:
+def limits(values: Floats, standard: GapStandard) -> Limits:
     """Find the limits of some values, among which NaN is a blank. A constant has none."""
     ascending = np.sort(values[np.isfinite(values)])
     distinct, starts = np.unique(ascending, return_index=True)
@@ -83,7 +83,7 @@ def limits(values: Floats, standard: Standard) -> Limits:
         (highs if sign > 0 else lows).pop()
 
 
-def _widest_gap(sound: Floats, beyond: int, count: int, standard: Standard) -> float:
+def _widest_gap(sound: Floats, beyond: int, count: int, standard: GapStandard) -> float:
     """Return the widest gap above these ascending values that chance could leave before `beyond` more."""
     width = sound[-1] - sound[0]
     # A column that is nearly always one value has not shown its range in a stray value or two.

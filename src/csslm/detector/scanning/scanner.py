@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from csslm.detector.scanning import cell_checks, cell_reasons, findings, gaps, populations, regulars
+from csslm.detector.scanning import cell_checks, cell_reasons, findings, gaps, populations, recurring_amounts
 from csslm.detector.scanning.cell_checks import CellChecks
 from csslm.detector.scanning.entry_checks import EntryChecks
 from csslm.detector.scanning.findings import Kind
 from csslm.detector.scanning.folds import Folds
-from csslm.detector.scanning.regulars import Regular
+from csslm.detector.scanning.recurring_amounts import RecurringAmount
 from csslm.detector.scoring.detector import Scored
 from csslm.detector.settings import DetectorSettings
 from csslm.features.coders.numbers import Number
@@ -48,7 +48,7 @@ class Scanner:
     schema: Schema
     entries: EntryChecks
     checks: CellChecks
-    regulars: list[Regular]
+    regulars: list[RecurringAmount]
     folds: Folds
     #: The limits of a row's distance from the middle and from its neighbours, and the highest score that passed.
     radii: gaps.Limits
@@ -63,10 +63,10 @@ class Scanner:
         encoder, normal, n_jobs = entries.encoder, sample.frame[: len(cells)], settings.n_jobs
         checks = cell_checks.learn(encoder.columns, cells, encoder.sides, per_value, n_jobs)
         faults = checks.faults(cells, n_jobs)
-        usual = list(regulars.learn(encoder, columns_of(normal), faults))
-        faults = regulars.excusing(faults, usual, checks, columns_of(normal))
+        usual = list(recurring_amounts.learn(encoder, columns_of(normal), faults))
+        faults = recurring_amounts.excusing(faults, usual, checks, columns_of(normal))
         checked = np.flatnonzero(~faults.excess.any(axis=1))
-        standard, radii = gaps.Standard(4, per_value, of_cells=False), _radii(encoder, matrix)
+        standard, radii = gaps.GapStandard(4, per_value, of_cells=False), _radii(encoder, matrix)
         kinds = {column.name: column.kind for column in encoder.columns if column.name not in encoder.keys}
 
         def whole_rows(reach: gaps.Limits, settings: DetectorSettings) -> _WholeRows:
@@ -119,13 +119,13 @@ class Scanner:
         return Scanned(Scored.joined(pieces), pl.concat(found))
 
     def reasons(self, frame: pl.DataFrame, n_jobs: int | None) -> list[str]:
-        """Name the cells that set apart some rows, which passed and so have no stand-ins."""
+        """Name the cells that set apart some rows, which passed and so have no sentinels."""
         return self.folds.reasons(frame, n_jobs)
 
     def _scan(self, frame: pl.DataFrame, start: int, given: list[pl.DataFrame], n_jobs: int | None) -> Scanned:
         frame, (matrix, _, cells), entered = self.entries.check(frame, start)
         table = columns_of(frame)
-        faults = regulars.excusing(self.checks.faults(cells, n_jobs), self.regulars, self.checks, table)
+        faults = recurring_amounts.excusing(self.checks.faults(cells, n_jobs), self.regulars, self.checks, table)
         pieces = [*given, *entered, *cell_reasons.of(self.checks, self.encoder.columns, table, cells, faults)]
 
         scores, distances = self.folds.scores(frame, n_jobs)

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from csslm.detector.scanning import findings
-from csslm.detector.scanning.company import Company
+from csslm.detector.scanning.cooccurrence import Cooccurrence
 from csslm.detector.scanning.findings import Kind
 from csslm.detector.scoring.phrases import cell_in_words, shown
 from csslm.detector.scoring.reasons import unlike_in_words
@@ -55,7 +55,7 @@ class Typos:
     spellings: Mapping[str, str]
     rate: float
     form: _Form | None
-    company: Company
+    company: Cooccurrence
 
     @classmethod
     def fit(
@@ -78,7 +78,7 @@ class Typos:
         spellings = dict(table.filter(pl.col("value").is_in(values.common)).select("value", "cell").rows())
         form = None if is_text else _Form.of(table, is_worded)
         doubted = {slip.value for slip in slips} | set(form.breaches(table["value"], values) if form else ())
-        company = Company.of(plain, values.common, sorted(doubted), *codes)
+        company = Cooccurrence.of(plain, values.common, sorted(doubted), *codes)
         return cls(name, values, words, spellings, rate, form, company)
 
     def find(self, cells: pl.Series, codes: Floats) -> Iterator[pl.DataFrame]:

@@ -39,7 +39,7 @@ class WordChecks:
             Typos.fit(name, table[name], name in prose, (codes, places.get(name)), rows_per_value)
             for name in (*places, *prose, *named)
         ]
-        standard = gaps.Standard(2 * len(encoder.columns), rows_per_value, of_cells=False)
+        standard = gaps.GapStandard(2 * len(encoder.columns), rows_per_value, of_cells=False)
         wordings = [Wording.fit(*text, table[text[0]], cells, standard) for text in texts]
         return cls(categories, typos.at_the_rate_of_all(each), Contradictions.fit(encoder.columns, cells), wordings)
 

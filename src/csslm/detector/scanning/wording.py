@@ -30,7 +30,7 @@ class Wording:
 
     @classmethod
     def fit(
-        cls, name: str, place: int, coder: Text, values: pl.Series, cells: Floats, standard: gaps.Standard
+        cls, name: str, place: int, coder: Text, values: pl.Series, cells: Floats, standard: gaps.GapStandard
     ) -> "Wording":
         peers, rows = np.unique(coder.peers(values), return_counts=True)
         below = np.append(0, np.cumsum(rows)[:-1])

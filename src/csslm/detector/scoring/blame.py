@@ -14,14 +14,14 @@ _CHUNK_VALUES = 1 << 21
 def contributions(ensemble: Ensemble, features: Features, n_jobs: int | None) -> Floats:
     """Return how far each row's score would fall if one column held what the row's other columns suggest."""
     owners, cells = ensemble.suggestions.owners, features.cells
-    matrix = ensemble.disarming.apply(features.matrix, n_jobs)
+    matrix = ensemble.imputer.apply(features.matrix, n_jobs)
     changes, novelties = ensemble.suggestions.corrections(matrix, n_jobs), features.novelties
     # A cell on its harmless side already stands at its suggestion.
     changes[(matrix != features.matrix)[:, :-1]] = 0.0
-    surprises = (
+    surprisals = (
         ensemble.guard.by_column(cells, ensemble.directions, n_jobs) if ensemble.guard else np.zeros(cells.shape)
     )
-    rows, columns = _examined(novelties + surprises, changes, ensemble)
+    rows, columns = _examined(novelties + surprisals, changes, ensemble)
 
     scores, result = ensemble.guarded(ensemble.average(matrix, n_jobs), cells, n_jobs), np.zeros(cells.shape)
 

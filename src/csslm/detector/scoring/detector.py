@@ -12,7 +12,7 @@ from csslm.detector.scoring import blame, calibration
 from csslm.detector.scoring.calibration import Calibration
 from csslm.detector.scoring.ensemble import LEAST_BLOCK, Ensemble
 from csslm.detector.scoring.profiles import Profiles
-from csslm.detector.scoring.reasons import Context, Reasons
+from csslm.detector.scoring.reasons import GuardedRows, Reasons
 from csslm.detector.settings import SIDES
 from csslm.features.coders.dates import Date
 from csslm.features.coders.numbers import Number
@@ -187,7 +187,7 @@ class Detector(KeepsLayouts):
         features, context = self.encoder.encode(rows), None
         if (guard := self.ensemble.guard) is not None:
             given = features.cells, self.ensemble.directions, n_jobs
-            context = Context(
+            context = GuardedRows(
                 guard.readings, features.cells, guard.findings(*given), guard.readings.predictions(*given)
             )
         blamed = blame.contributions(self.ensemble, features, n_jobs)

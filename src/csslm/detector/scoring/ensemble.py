@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from csslm.detector.guard.calibration_map import calibration_maps
 from csslm.detector.guard.checks import Guard
-from csslm.detector.guard.ladder import ladders
-from csslm.detector.scoring.disarming import Disarming
+from csslm.detector.scoring.imputation import Imputer
 from csslm.detector.scoring.isolation import Isolation
 from csslm.detector.scoring.members import Member
 from csslm.detector.scoring.neighbours import Neighbours
@@ -23,10 +23,10 @@ LEAST_BLOCK, _MOST_BLOCK, _BLOCK_VALUES = 256, 2048, 1 << 16
 
 
 class Verdicts(NamedTuple):
-    """What the members make of some rows, and the surprise of each row's worst cell."""
+    """What the members make of some rows, and the surprisal of each row's worst cell."""
 
     average: Floats
-    surprise: Floats
+    surprisal: Floats
 
 
 @dataclass(frozen=True)
@@ -43,12 +43,12 @@ class Ensemble(KeepsLayouts):
     #: For each column, 1 if only high values are bad, −1 if only low ones are, and otherwise 0.
     directions: Ints
     #: What is usual for the directed numbers. None if there are none, and in a model from before format 6.
-    usual: Disarming | None = None
+    usual: Imputer | None = None
     isolation: Isolation | None = None
 
     @cached_property
-    def disarming(self) -> Disarming:
-        return self.usual or self.suggestions.disarming(self.directions)
+    def imputer(self) -> Imputer:
+        return self.usual or self.suggestions.imputer(self.directions)
 
     @cached_property
     def _searchers(self) -> list[int]:
@@ -76,22 +76,22 @@ class Ensemble(KeepsLayouts):
         in_steps(task, rows, min(max(-(-rows // blocks), LEAST_BLOCK), most), threads)
 
     def scores(self, features: Features, n_jobs: int | None) -> Floats:
-        matrix = self.disarming.apply(features.matrix, n_jobs)
+        matrix = self.imputer.apply(features.matrix, n_jobs)
         return self.guarded(self.average(matrix, n_jobs), features.cells, n_jobs)
 
     def verdicts(self, rows: Features, n_jobs: int | None) -> Verdicts:
-        average = self.average(self.disarming.apply(rows.matrix, n_jobs), n_jobs)
+        average = self.average(self.imputer.apply(rows.matrix, n_jobs), n_jobs)
         if self.guard is None or not len(average):
             return Verdicts(average, np.full(len(average), -np.inf))
         return Verdicts(average, self.guard.worst(rows.cells, self.directions, n_jobs))
 
     def calibrated(self, held_out: Verdicts) -> tuple["Ensemble", Floats]:
-        """Set the guard's ladder by the held-out rows. Return the ensemble for new rows, and those rows' scores."""
+        """Calibrate the guard on the held-out rows. Return the ensemble for new rows, and those rows' scores."""
         if self.guard is None:
             return self, held_out.average
-        lower, upper = ladders(held_out.average)
-        scores = np.maximum(held_out.average, upper.at(held_out.surprise))
-        return replace(self, guard=replace(self.guard, ladder=lower)), scores
+        lower, upper = calibration_maps(held_out.average)
+        scores = np.maximum(held_out.average, upper.at(held_out.surprisal))
+        return replace(self, guard=replace(self.guard, calibration_map=lower)), scores
 
     def average(self, matrix: Floats, n_jobs: int | None) -> Floats:
         """Return the members' score, for features in which the harmless sides are dealt with."""

@@ -18,7 +18,7 @@ _FLOOR = 0.01
 
 
 @dataclass(frozen=True)
-class Lens:
+class FeatureMap:
     """The way from encoded features to the space of one sphere: through the votes if it has them, then the view."""
 
     view: View
@@ -37,7 +37,7 @@ class Member:
     """A sphere behind its lens. It adds share·(level − usual)/spread to the score, where the level rises with d²."""
 
     name: str
-    lens: Lens
+    feature_map: FeatureMap
     sphere: Sphere
     settings: SphereSettings
     share: float
@@ -48,7 +48,7 @@ class Member:
 
     @classmethod
     def on_common_scale(
-        cls, name: str, lens: Lens, sphere: Sphere, settings: SphereSettings, share: float, normal: Floats
+        cls, name: str, feature_map: FeatureMap, sphere: Sphere, settings: SphereSettings, share: float, normal: Floats
     ) -> "Member":
         """Standardise a fitted sphere on some normal rows, given in its own space.
 
@@ -56,7 +56,7 @@ class Member:
         its shortfall from the bound is a density, whose logarithm does.
         """
         member, distances = (
-            cls(name, lens, sphere, settings, share, 0.0, 0.0, 1.0),
+            cls(name, feature_map, sphere, settings, share, 0.0, 0.0, 1.0),
             sphere.distances(normal, settings.n_jobs),
         )
         if member.farthest < np.inf and sphere.parameters.n == 0:
@@ -76,7 +76,7 @@ class Member:
         return -np.log(self.floor + np.maximum(self.farthest - distances, 0.0)) if self.floor else distances
 
     def scores(self, features: Floats, n_jobs: int | None) -> Floats:
-        distances = self.sphere.distances(self.lens.apply(features, n_jobs), n_jobs)
+        distances = self.sphere.distances(self.feature_map.apply(features, n_jobs), n_jobs)
         return self.share * (self.levels(distances) - self.usual) / self.spread
 
     def ceiling(self) -> float:
@@ -86,5 +86,5 @@ class Member:
 
     def summary(self, total: float) -> dict[str, Any]:
         """Describe what was chosen, with the share as a part of `total`."""
-        described = {"name": self.name, "share": self.share / total, "decorrelated": self.lens.decorrelated}
+        described = {"name": self.name, "share": self.share / total, "decorrelated": self.feature_map.decorrelated}
         return described | self.sphere.summary(self.settings.kernel, self.settings.solver)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from csslm.detector.guard.checks import ALONE, Finding, Readings
+from csslm.detector.guard.checks import ALONE, Readings, WorstCheck
 from csslm.detector.guard.groups import Groups
 from csslm.detector.scoring.phrases import cells_in_words, commonest, range_in_words, ranges_in_words, shown
 from csslm.detector.scoring.profiles import COMMON, Profiles
@@ -31,15 +31,15 @@ _USUAL_SCALES = 1.645
 # One column stands for a whole prediction if it has this share of the squared slopes.
 _MAIN_PREDICTOR = 0.7
 _BESIDE = "unusual with the other cells", "an unusual time"
-STAND_IN = "probably a stand-in for unknown"
+SENTINEL = "probably a stand-in for unknown"
 
 
-class Context(NamedTuple):
+class GuardedRows(NamedTuple):
     """What the guard makes of some rows: their cells as it reads them, its findings, and each cell's prediction."""
 
     readings: Readings
     cells: Floats
-    findings: Finding
+    findings: WorstCheck
     predictions: dict[int, Floats]
 
 
@@ -47,7 +47,7 @@ class Reasons:
     """Puts the blame on some rows into words. A model from an early release has no `profiles` and no `context`."""
 
     def __init__(
-        self, encoder: Encoder, profiles: Profiles | None, frame: pl.DataFrame, context: Context | None
+        self, encoder: Encoder, profiles: Profiles | None, frame: pl.DataFrame, context: GuardedRows | None
     ) -> None:
         self._columns, self._profiles, self._context = encoder.columns, profiles, context
         self._cells = columns_of(frame)
@@ -69,7 +69,7 @@ class Reasons:
         return joined.to_series().replace("", "no single column stands out, but together they are unusual").alias("")
 
     def _remarks(self, place: int, rows: Ints, values: pl.Series) -> list[str]:
-        """What another column implies, or that a number is a stand-in, says more than any other remark."""
+        """What another column implies, or that a number is a sentinel, says more than any other remark."""
         remarks = [
             remark or _BESIDE[self._columns[place].kind == "date"]
             for remark in self._plain_remarks(place, rows, values)
@@ -84,10 +84,10 @@ class Reasons:
             for k in np.flatnonzero(rule.broken(row_cells) == 1).tolist():
                 meant = code_in_words(self._columns[place], int(rule.implied[int(row_cells[k, rule.by])]))
                 remarks[k] = implied_in_words(meant, by, self._cells[by][int(rows[k])])
-        if (marks := readings.stand_ins) is not None and place in marks.columns:
+        if (marks := readings.sentinels) is not None and place in marks.columns:
             found, places = marks.find(cells[rows])
             for k in found[marks.columns[places] == place].tolist():
-                remarks[k] = STAND_IN
+                remarks[k] = SENTINEL
         return remarks
 
     def _of_categories(self, place: int, coder: Category, values: pl.Series) -> list[str]:
@@ -127,8 +127,8 @@ class Reasons:
         remarks, numbers = np.array(_sides(self._columns[place], values), object), as_floats(values)
         in_a_group = np.zeros(len(rows), bool)
         if self._context is not None:
-            surprise, column, high, by = (array[rows] for array in self._context.findings)
-            found, side = (column == place) & (surprise > 0), np.where(high, "high", "low").astype(object)
+            surprisal, column, high, by = (array[rows] for array in self._context.findings)
+            found, side = (column == place) & (surprisal > 0), np.where(high, "high", "low").astype(object)
             in_a_group = found & (by >= 0)
             remarks[found] = np.where((by == ALONE) | (remarks == side), side, side + " for the other columns")[found]
             remarks[in_a_group] = [self._in_group(place, rows[k], by[k], side[k]) for k in np.flatnonzero(in_a_group)]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csslm.detector.scoring.disarming import Disarming
+from csslm.detector.scoring.imputation import Imputer
 from csslm.features.views import View
 from csslm.kernels.arrays import Floats, Ints
 
@@ -34,7 +34,7 @@ class Suggestions:
         view = self.whitening
         return (rows[:, None] == columns) + (view.axes[:, rows].T * (view.stretches**2 - 1.0)) @ view.axes[:, columns]
 
-    def disarming(self, directions: Ints) -> Disarming:
+    def imputer(self, directions: Ints) -> Imputer:
         """Deal with harmless sides by this regression, as before format 6. A column's first feature is its value."""
         columns, places = np.unique(self.owners, return_index=True)
         directed, every = directions[columns] != 0, np.arange(len(self.mean))
@@ -42,4 +42,4 @@ class Suggestions:
         for row, column in enumerate(columns[directed]):
             features = np.flatnonzero(self.owners == column)
             slopes[row] = -np.linalg.solve(self._precision(features, features), self._precision(features, every))[0]
-        return Disarming(self.mean, places[directed], directions[columns][directed], slopes)
+        return Imputer(self.mean, places[directed], directions[columns][directed], slopes)

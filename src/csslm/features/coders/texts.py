@@ -13,7 +13,7 @@ from csslm.features.coders.categories import Category
 from csslm.features.coders.common import Marks, Scaling
 from csslm.features.language import tokens
 from csslm.features.language.grammar import Grammar, Parsed
-from csslm.features.language.lessons import Lessons
+from csslm.features.language.labelled_terms import LabelledTerms
 from csslm.features.language.tokens import END, Tokens
 from csslm.features.language.topics import Topics
 from csslm.kernels.arrays import Bools, Floats
@@ -24,7 +24,7 @@ from csslm.tables.cells.columns import Cells
 _MOST_CELLS, _MOST_CHARACTERS = 20_000, 2_000_000
 # A cell that a person has passed counts often enough for its words to be known.
 _CHECKED_COPIES = 3
-# Where cells are all alike, surprise is measured in so many nats. Lengths are never scaled by less than this factor.
+# Where cells are all alike, surprisal is measured in so many nats. Lengths are never scaled by less than this factor.
 _LEAST_SPREAD, _LEAST_LOG_SPREAD = 1.0, 0.5
 # For the guard, a new template is this much stranger than its rarity alone would make it.
 _NEW_TEMPLATE = 2.0
@@ -38,8 +38,8 @@ class Text:
 
     grammar: Grammar
     topics: Topics
-    lessons: Lessons | None
-    #: A token's mean surprise, and then the centre and the spread of the cells' surprises and of their log lengths.
+    labelled_terms: LabelledTerms | None
+    #: A token's mean surprisal, and then the centre and the spread of the cells' surprisals and of their log lengths.
     usual: Floats
     #: Whether training had cells that are too long to be read whole.
     has_long: bool
@@ -49,7 +49,7 @@ class Text:
         normal = _sample(values, ~marks.anomalous, marks.checked)
         grammar = Grammar.fit(normal)
         parsed = grammar.parse(normal)
-        mean = float(parsed.surprises.sum() / parsed.lengths.sum())
+        mean = float(parsed.surprisals.sum() / parsed.lengths.sum())
         usual = [mean]
         for measured, least in (
             (_excess(normal, parsed, mean), _LEAST_SPREAD),
@@ -57,13 +57,13 @@ class Text:
         ):
             low, middle, high = np.quantile(measured, [0.16, 0.5, 0.84])
             usual += [middle, max((high - low) / 2, least)]
-        lessons = Lessons.fit(_sample(values, marks.anomalous), normal) if marks.anomalous.any() else None
+        labelled_terms = LabelledTerms.fit(_sample(values, marks.anomalous), normal) if marks.anomalous.any() else None
         has_long = bool((values.cast(pl.String).str.len_chars() > tokens.MOST_CHARACTERS).any())
-        return cls(grammar, Topics.fit(normal), lessons, np.array(usual), has_long)
+        return cls(grammar, Topics.fit(normal), labelled_terms, np.array(usual), has_long)
 
     @property
     def width(self) -> int:
-        return 3 + self.topics.axes.shape[1] + (self.lessons is not None)
+        return 3 + self.topics.axes.shape[1] + (self.labelled_terms is not None)
 
     @property
     def novel(self) -> float:
@@ -82,13 +82,13 @@ class Text:
         parsed, (mean, middle, spread, length, length_spread) = self.grammar.parse(words), self.usual
         rarity = self.grammar.rarities(parsed.peers)
         # The rarity of a known template says all that its words could.
-        surprise = np.maximum(_excess(words, parsed, mean) - middle, 0.0) / spread * (parsed.peers == 0)
-        features = [rarity, 2 * np.arcsinh(surprise / 2), 0.5 * (np.log(parsed.lengths) - length) / length_spread]
-        if self.lessons is not None:
-            strengths = self.lessons.strengths(words, parsed.new)
+        surprisal = np.maximum(_excess(words, parsed, mean) - middle, 0.0) / spread * (parsed.peers == 0)
+        features = [rarity, 2 * np.arcsinh(surprisal / 2), 0.5 * (np.log(parsed.lengths) - length) / length_spread]
+        if self.labelled_terms is not None:
+            strengths = self.labelled_terms.strengths(words, parsed.new)
             features.append(np.maximum.reduceat(strengths, np.flatnonzero(np.diff(words.cells, prepend=-1))))
         return np.column_stack(
-            [rarity * np.where(parsed.peers, 1.0, _NEW_TEMPLATE) + surprise, *features, self.topics.of(words)]
+            [rarity * np.where(parsed.peers, 1.0, _NEW_TEMPLATE) + surprisal, *features, self.topics.of(words)]
         )
 
     def remarks(self, values: Cells) -> list[str]:
@@ -97,16 +97,16 @@ class Text:
 
     def _remarks(self, words: Tokens) -> NDArray[np.object_]:
         parsed, ends = self.grammar.parse(words), words.keys == END
-        taught = self.lessons.strengths(words, parsed.new) if self.lessons else np.zeros(len(ends))
+        taught = self.labelled_terms.strengths(words, parsed.new) if self.labelled_terms else np.zeros(len(ends))
         rare = self.grammar.rarities(parsed.peers) > 1.5
         is_unique = rare[words.cells] & (self.grammar.words.of(words.keys) <= 2 * parsed.peers[words.cells])
-        odd = (is_unique | (parsed.surprises > self.usual[0] + _SURPRISING)) & ~ends & ~words.numbered
+        odd = (is_unique | (parsed.surprisals > self.usual[0] + _SURPRISING)) & ~ends & ~words.numbered
         found = np.where(rare, RARE, "").astype(object)
         best = np.zeros(words.height)
         np.maximum.at(best, words.cells, taught)
         for title, chosen, weights in (
-            ("unusual words", odd, parsed.surprises),
-            ("new words", parsed.new, parsed.surprises),
+            ("unusual words", odd, parsed.surprisals),
+            ("new words", parsed.new, parsed.surprisals),
             ("like the anomalies", taught >= np.maximum(_TELLING, 0.8 * best[words.cells]), taught),
         ):
             for cell, quotes in _quoted(words, chosen, weights).items():
@@ -125,7 +125,8 @@ class Templates(Category):
         plain = Category.fit(pl.Series(_by_cell(values, partial(_names, coder)).tolist()), marks, Scaling())
         plain = replace(plain, pattern="")
         return cls(
-            **{field.name: getattr(plain, field.name) for field in fields(plain)}, text=replace(coder, lessons=None)
+            **{field.name: getattr(plain, field.name) for field in fields(plain)},
+            text=replace(coder, labelled_terms=None),
         )
 
     @property
@@ -169,8 +170,8 @@ def _sample(values: pl.Series, chosen: Bools, checked: Bools | None = None) -> T
 
 
 def _excess(words: Tokens, parsed: Parsed, mean: float) -> Floats:
-    """Add up each cell's surprise beyond the usual, on a scale that does not grow with its length by chance."""
-    return (np.bincount(words.cells, parsed.surprises) - mean * parsed.lengths) / np.sqrt(parsed.lengths)
+    """Add up each cell's surprisal beyond the usual, on a scale that does not grow with its length by chance."""
+    return (np.bincount(words.cells, parsed.surprisals) - mean * parsed.lengths) / np.sqrt(parsed.lengths)
 
 
 def _quoted(words: Tokens, chosen: Bools, weights: Floats) -> dict[int, list[str]]:

@@ -22,9 +22,9 @@ _LEAST_IN_A_SLOT = 12
 
 
 class Parsed(NamedTuple):
-    """For each token, its surprise in nats, and whether it is a new word. For each cell, figures of its template."""
+    """For each token, its surprisal in nats, and whether it is a new word. For each cell, figures of its template."""
 
-    surprises: Floats
+    surprisals: Floats
     new: Bools
     templates: Ints
     #: How many cells of training had the template, or zero if it is not known, and how many tokens it has.
@@ -92,11 +92,11 @@ class Grammar:
             together / np.maximum(self.firsts.of(before) - self_count, np.maximum(together, 1.0)),
             np.where(escapes > 0, escapes, 1.0) * anywhere,
         )
-        surprises, templates = np.zeros(len(kept)), tokens.of_sequences(keys, cells)
-        surprises[kept] = -np.log(chances)
+        surprisals, templates = np.zeros(len(kept)), tokens.of_sequences(keys, cells)
+        surprisals[kept] = -np.log(chances)
         peers = self.templates.of(templates)
         lengths = np.bincount(cells).astype(np.float64)
-        return Parsed(surprises, every == UNKNOWN, templates, peers * (peers - itself >= _KNOWN), lengths)
+        return Parsed(surprisals, every == UNKNOWN, templates, peers * (peers - itself >= _KNOWN), lengths)
 
     def rarities(self, peers: Floats) -> Floats:
         """Tell how much rarer than a typical one each template is, on the scale that categories have."""

@@ -20,19 +20,19 @@ class Prior(IntEnum):
 
 
 class Pace(IntEnum):
-    """The views of how often an entity's rows come: their excess over two spans, and the wait since the last."""
+    """The features of how often an entity's rows come: their excess over two spans, and the wait since the last."""
 
     SHORT, MIDDLE, WAIT = range(3)
 
 
 class Value(IntEnum):
-    """The views of a number: against the entity's usual, and the recent mean of that over two spans."""
+    """The features of a number: against the entity's usual, and the recent mean of that over two spans."""
 
     DEVIATION, SHORT, MIDDLE = range(3)
 
 
 class Known(IntEnum):
-    """The views of the labels that are old enough: the anomalies' share over three spans, and their latest run."""
+    """The features of the labels that are old enough: the anomalies' share over three spans, and their latest run."""
 
     SHORT, MIDDLE, LONG, LATEST, AGE = range(5)
 
@@ -51,7 +51,7 @@ class Fact(IntEnum):
 
 
 class Recent(IntEnum):
-    """The views of an amount's sums, or of the new partners, over two spans. Each is an excess over the expected."""
+    """The features of an amount's sums, or of the new partners, over two spans. Each is an excess over the expected."""
 
     SHORT, MIDDLE = range(2)
 
@@ -69,7 +69,7 @@ class Level(IntEnum):
 
 
 class Visit(IntEnum):
-    """The views of a pair: the logarithms of its rows and its last wait, and then the other two for each amount."""
+    """The features of a pair: the logarithms of its rows and its last wait, and then the other two for each amount."""
 
     ROWS, WAIT, TOTAL, REPEAT = range(4)
 

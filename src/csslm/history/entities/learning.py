@@ -6,10 +6,10 @@ import numpy as np
 import polars as pl
 
 from csslm.history.entities import pairs
-from csslm.history.entities.habits import Habit, Habits, Happenings, measured
+from csslm.history.entities.feature_extraction import EventBatch, FeatureExtractor, Population, measured
+from csslm.history.entities.keys import NOBODY
 from csslm.history.entities.layout import AGES, Prior
 from csslm.history.entities.pairs import Pair
-from csslm.history.entities.whose import NOBODY
 from csslm.kernels.arrays import Bools, Floats, Ints
 
 _SAMPLE_CELLS, _LEAST_ENTITIES = 2_000_000, 200
@@ -27,7 +27,7 @@ _POOLINGS, _YOUNG_ROWS = (0.5, 50.0), 4
 
 
 def learn(
-    pieces: Callable[[], Iterable[Happenings]],
+    pieces: Callable[[], Iterable[EventBatch]],
     moments: Floats,
     hashes: Ints,
     sides: Ints,
@@ -35,20 +35,20 @@ def learn(
     horizon: float,
     longest_visit: float = np.inf,
     exposure: int | None = None,
-) -> Habits:
+) -> FeatureExtractor:
     """`moments` and `hashes` are those of all the rows. `sides` are as in `history.learning`.
 
     `exposure` is the place of a number that must be the first amount.
     """
     groups = pairs.of_keys(len(hashes))
     samples = [_sample(pieces(), key, of_a_key, len(sides)) for key, of_a_key in enumerate(hashes)]
-    keys = [_habit(sample, key, sides) for key, sample in enumerate(samples)]
+    keys = [_population(sample, key, sides) for key, sample in enumerate(samples)]
     amounts = _amounts(samples[0].numbers, keys[0].priors[:, Prior.KNEE], exposure)
-    waits, window = np.diff(moments), min(longest_visit, *(habit.span / _WAITS_A_SPAN for habit in keys))
+    waits, window = np.diff(moments), min(longest_visit, *(population.span / _WAITS_A_SPAN for population in keys))
     lull = _WAITS_A_LULL * float(np.quantile(waits[waits > 0], 0.9))
     kept_for = min(horizon, float(np.minimum(waits, lull).mean()) * MOST_PAIRS / len(groups))
     found = [Pair(group, kept_for, *_of_pairs(samples[group[0]], group, amounts, sides, window)) for group in groups]
-    return Habits(keys, delay, horizon, lull, amounts, found, window, float(moments[0]))
+    return FeatureExtractor(keys, delay, horizon, lull, amounts, found, window, float(moments[0]))
 
 
 def _amounts(numbers: Floats, knees: Floats, exposure: int | None) -> Ints:
@@ -63,7 +63,7 @@ def _amounts(numbers: Floats, knees: Floats, exposure: int | None) -> Ints:
     return np.array(sorted(skews, key=lambda place: -skews[place])[:_MOST_AMOUNTS], np.int64)
 
 
-def _of_pairs(rows: Happenings, keys: list[int], amounts: Ints, sides: Ints, window: float) -> tuple[Floats, Floats]:
+def _of_pairs(rows: EventBatch, keys: list[int], amounts: Ints, sides: Ints, window: float) -> tuple[Floats, Floats]:
     """Return the priors and the repeats of a `Pair`, given all the rows of some pairs."""
     rows, hashes, follows, ages = _by_entity(rows, pairs.hashes_of(rows.hashes[keys]))
     ranges = pairs.range_of(np.diff(rows.moments, prepend=0.0), window)
@@ -84,7 +84,7 @@ def _of_pairs(rows: Happenings, keys: list[int], amounts: Ints, sides: Ints, win
     return priors, repeats
 
 
-def _sample(pieces: Iterable[Happenings], key: int, hashes: Ints, numbers: int) -> Happenings:
+def _sample(pieces: Iterable[EventBatch], key: int, hashes: Ints, numbers: int) -> EventBatch:
     """Take all the rows of some entities, or the earliest if those are too many."""
     most, taken, count = _SAMPLE_CELLS // (numbers + 6), [], 0
     step = min(len(hashes) // most, len(np.unique(hashes[:most])) // _LEAST_ENTITIES) + 1
@@ -93,10 +93,10 @@ def _sample(pieces: Iterable[Happenings], key: int, hashes: Ints, numbers: int) 
         taken.append(piece.take(rows))
         if (count := count + len(rows)) == most:
             break
-    return Happenings(*(np.concatenate(arrays, axis=-1) for arrays in zip(*taken, strict=True)))
+    return EventBatch(*(np.concatenate(arrays, axis=-1) for arrays in zip(*taken, strict=True)))
 
 
-def _by_entity(rows: Happenings, hashes: Ints) -> tuple[Happenings, Ints, Bools, Ints]:
+def _by_entity(rows: EventBatch, hashes: Ints) -> tuple[EventBatch, Ints, Bools, Ints]:
     """Put each entity's rows together. Also return their hashes, which follow another of its rows, and how many."""
     order, places = np.argsort(hashes, kind="stable"), np.arange(len(hashes))
     hashes = hashes[order]
@@ -104,7 +104,7 @@ def _by_entity(rows: Happenings, hashes: Ints) -> tuple[Happenings, Ints, Bools,
     return rows.take(order), hashes, follows, places - np.maximum.accumulate(places * ~follows)
 
 
-def _habit(rows: Happenings, key: int, sides: Ints) -> Habit:
+def _population(rows: EventBatch, key: int, sides: Ints) -> Population:
     rows, hashes, follows, ages = _by_entity(rows, rows.hashes[key])
     length = float(np.ptp(rows.moments)) or 1.0
     waits = np.diff(rows.moments, prepend=0.0)[follows]
@@ -115,7 +115,7 @@ def _habit(rows: Happenings, key: int, sides: Ints) -> Habit:
     novelties = [_novelties(is_new, ranges) for is_new in are_new]
     entities, of_partners = (~follows).cumsum()[follows], range(len(rows.codes), len(are_new))
     wait = float(waits.mean()) if waits.any() else length
-    return Habit(
+    return Population(
         _WAITS_A_SPAN * apart,
         wait,
         np.array(priors).reshape(-1, len(Prior)),

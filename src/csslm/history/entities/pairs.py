@@ -12,8 +12,8 @@ import numpy as np
 
 from csslm.features import hashing
 from csslm.history.entities import totals
+from csslm.history.entities.keys import NOBODY
 from csslm.history.entities.layout import AGES, PairFact, Prior, Visit
-from csslm.history.entities.whose import NOBODY
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled, inlined
@@ -46,7 +46,7 @@ class Pair(NamedTuple):
 
     @property
     def widths(self) -> tuple[int, int, int]:
-        """The numbers in a pair's memory, and a row's views and facts."""
+        """The numbers in a pair's memory, and a row's features and facts."""
         amounts = len(self.priors)
         return _HEAD + _AMOUNT * amounts, Visit.TOTAL + 2 * amounts, PairFact.TOTAL + 3 * amounts
 
@@ -80,13 +80,13 @@ def advance(
     priors: Matrix[Floats],
     repeats: Matrix[Floats],
     memories: Out[Matrix[Floats]],
-    views: Out[Matrix[Floats]],
+    features: Out[Matrix[Floats]],
     facts: Out[Matrix[Floats]],
 ) -> None:
     """As `recurrences.advance`, but amounts are in their own units. `now` is the latest active time at each row."""
     spare = zeros(memories.shape[1], np.float64)
     for row, place in enumerate(places):
-        memory, view, fact = spare, views[row], facts[row]
+        memory, feature, fact = spare, features[row], facts[row]
         if place >= 0 and counted[row]:
             memory = memories[place]
         else:
@@ -101,7 +101,7 @@ def advance(
         begins, of_the_last_visit = not is_known or since >= window, memory[_VISIT_ROWS]
         if begins:
             memory[_START], memory[_VISIT_ROWS] = moments[row], 0.0
-        view[Visit.ROWS], view[Visit.WAIT] = (
+        feature[Visit.ROWS], feature[Visit.WAIT] = (
             math.log(1.0 + memory[ROWS]),
             totals.log_wait(fact[PairFact.GAP], 30.0 * window),
         )
@@ -112,8 +112,8 @@ def advance(
             excess = _of_a_total(
                 amount, memory[_VISIT_ROWS], memory[_VISITS] - 1.0, priors[k], kept, fact[PairFact.TOTAL + 3 * k :]
             )
-            view[Visit.TOTAL + 2 * k] = excess
-            view[Visit.REPEAT + 2 * k], back = _of_a_repeat(amount, repeats[k, age] * is_known, kept)
+            feature[Visit.TOTAL + 2 * k] = excess
+            feature[Visit.REPEAT + 2 * k], back = _of_a_repeat(amount, repeats[k, age] * is_known, kept)
             fact[PairFact.IS_RECENT + 3 * k] = back < min(of_the_last_visit, LATEST)
         memory[ROWS], memory[ACTIVE] = memory[ROWS] + 1.0, max(active[row], memory[ACTIVE])
         fact[PairFact.ROWS] = memory[_VISIT_ROWS] = memory[_VISIT_ROWS] + 1.0
@@ -148,7 +148,7 @@ def _of_a_total(amount: float, rows: float, visits: float, prior: Floats, memory
 
 @inlined
 def _of_a_repeat(amount: float, usual_chance: float, memory: Floats) -> tuple[float, int]:
-    """Return the surprise of an amount that is among the latest, in deviations, and how many have come since."""
+    """Return the surprisal of an amount that is among the latest, in deviations, and how many have come since."""
     if amount != amount or not amount:
         return 0.0, LATEST
     mask, prints = np.int64((1 << _BITS) - 1), np.int64(memory[_PRINTS])

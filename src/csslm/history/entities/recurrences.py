@@ -1,6 +1,6 @@
-"""The compiled steps that take an entity from one row to its next. `habits` says what they derive.
+"""The compiled steps that take an entity from one row to its next. `feature_extraction` says what they derive.
 
-Every view is zero for an entity without a past, or else compares it with all rows, so being new is no surprise.
+Every feature is zero for an entity without a past, or else compares it with all rows, so being new is no evidence.
 """
 
 import math
@@ -19,7 +19,7 @@ from csslm.problem.sample import mix
 # An entity's memory begins with its last time, its rows, its last active time and its decayed visits, and then by span
 # its rows and time.
 LAST, ROWS, ACTIVE, _VISITS, _COUNTS, _TIMES, _HEAD = 0, 1, 2, 3, 4, 7, 10
-# For each number: the rows seen, their mean, spread and extremes, and the recent sums of their views.
+# For each number: the rows seen, their mean, spread and extremes, and the recent sums of their features.
 _SEEN, _MEAN, _VARIANCE, _LEAST, _MOST, _RECENT, _NUMBER = 0, 1, 2, 3, 4, 5, 7
 # For each category or partner: a Bloom filter in three words of 52 bits, and the recent new values and those expected.
 _WORDS, _BITS, _NEW, _EXPECTED, _OTHER = 3, 52, 3, 4, 5
@@ -64,7 +64,7 @@ def advance(
     start: float,
     window: float,
     memories: Out[Matrix[Floats]],
-    views: Out[Matrix[Floats]],
+    features: Out[Matrix[Floats]],
     facts: Out[Matrix[Floats]],
 ) -> None:
     """A place is −1 for a blank key. A row that is not `counted` leaves no trace. Without labels `delay` is negative.
@@ -77,8 +77,8 @@ def advance(
     spare, taken = zeros(memories.shape[1], np.float64), 0
     first_other = _HEAD + _NUMBER * len(numbers)
     first_label = first_other + _OTHER * len(others)
-    first_sum, first_view = first_label + _LABELS * (delay >= 0), _PACES + _VALUES * len(numbers)
-    first_recent, first_tally = first_view + len(others) + _KNOWNS * (delay >= 0), _FACTS + 2 * len(numbers)
+    first_sum, first_feature = first_label + _LABELS * (delay >= 0), _PACES + _VALUES * len(numbers)
+    first_recent, first_tally = first_feature + len(others) + _KNOWNS * (delay >= 0), _FACTS + 2 * len(numbers)
     first_level = first_recent + _RECENTS * (len(amounts) + len(gaps))
     for row in range(len(places) + 1):
         while taken < len(known_from) and known_from[taken] <= row:
@@ -87,7 +87,7 @@ def advance(
             taken += 1
         if row == len(places):
             break
-        memory, moment, view, fact = spare, moments[row], views[row], facts[row]
+        memory, moment, feature, fact = spare, moments[row], features[row], facts[row]
         if places[row] >= 0 and counted[row]:
             memory = memories[places[row]]
         else:
@@ -98,22 +98,24 @@ def advance(
             memory[LAST], memory[ACTIVE] = moment, active[row]
         fact[Fact.ROWS], fact[Fact.WAIT] = memory[ROWS], max(moment - memory[LAST], 0.0)
         memory[LAST] = max(moment, memory[LAST])
-        decays = _pace(active[row], span, usual_wait, memory, view, fact)
+        decays = _pace(active[row], span, usual_wait, memory, feature, fact)
         fact[Fact.AGE] = memory[_TIMES + 2]
         for k in range(len(numbers)):
-            kept, shown = memory[_HEAD + _NUMBER * k :], view[_PACES + _VALUES * k :]
+            kept, shown = memory[_HEAD + _NUMBER * k :], feature[_PACES + _VALUES * k :]
             kept[_RECENT], kept[_RECENT + 1] = kept[_RECENT] * decays[0], kept[_RECENT + 1] * decays[1]
             shown[Value.SHORT] = _bad_side(kept[_RECENT] / math.sqrt(1.0 + fact[Fact.COUNT]), priors[k])
             shown[Value.MIDDLE] = _bad_side(kept[_RECENT + 1] / math.sqrt(1.0 + fact[Fact.MIDDLE_COUNT]), priors[k])
             shown[Value.DEVIATION] = _against_its_usual(numbers[k, row], priors[k], kept, fact[_FACTS + 2 * k :])
         for k in range(len(others)):
             kept = memory[first_other + _OTHER * k :]
-            view[first_view + k] = _novelty(others[k, row], memory[ROWS], novelties[k], kept)
+            feature[first_feature + k] = _novelty(others[k, row], memory[ROWS], novelties[k], kept)
         if delay >= 0:
-            _of_labels(moment, delay, span, memory[first_label:], view[first_view + len(others) : first_recent], fact)
+            _of_labels(
+                moment, delay, span, memory[first_label:], feature[first_feature + len(others) : first_recent], fact
+            )
         for k, number in enumerate(amounts):
             usuals, sums = memory[_HEAD + _NUMBER * number :], memory[first_sum + totals.AMOUNT * k :]
-            size, shown = totals.size_of(numbers[number, row], priors[number]), view[first_recent + _RECENTS * k :]
+            size, shown = totals.size_of(numbers[number, row], priors[number]), feature[first_recent + _RECENTS * k :]
             given = size, usuals[_MEAN], usuals[_VARIANCE], priors[number], decays, fact[Fact.COUNT :]
             totals.of_an_amount(*given, sums, shown, fact[first_tally + _TALLIES * k :])
         for k in range(len(gaps)):
@@ -127,15 +129,15 @@ def advance(
                 decays,
                 fact[Fact.COUNT :],
                 memory[first_sum + totals.AMOUNT * len(amounts) + totals.PARTNER * k :],
-                view[first_recent + _RECENTS * tally :],
+                feature[first_recent + _RECENTS * tally :],
                 fact[first_tally + _TALLIES * tally :],
-                view[first_level + _LEVELS + 3 * k :],
+                feature[first_level + _LEVELS + 3 * k :],
             )
         if window:
             for k in range(3):
-                view[first_level + Level.SHORT + k] = math.log(memory[_COUNTS + k])
-            view[first_level + Level.WAIT] = totals.log_wait(fact[Fact.WAIT] if memory[ROWS] else np.inf, span)
-            view[first_level + Level.KNOWN] = math.log(1.0 + memory[first_label + _KNOWN + 2]) if delay >= 0 else 0.0
+                feature[first_level + Level.SHORT + k] = math.log(memory[_COUNTS + k])
+            feature[first_level + Level.WAIT] = totals.log_wait(fact[Fact.WAIT] if memory[ROWS] else np.inf, span)
+            feature[first_level + Level.KNOWN] = math.log(1.0 + memory[first_label + _KNOWN + 2]) if delay >= 0 else 0.0
         memory[ROWS] += 1.0
 
 
@@ -149,7 +151,7 @@ def _decays(wait: float, span: float) -> tuple[float, float, float]:
 
 @inlined
 def _pace(
-    active: float, span: float, usual_wait: float, memory: Floats, view: Floats, fact: Floats
+    active: float, span: float, usual_wait: float, memory: Floats, feature: Floats, fact: Floats
 ) -> tuple[float, float, float]:
     """Compare the recent counts and the wait with the entity's long-run rate. Return the decays.
 
@@ -159,7 +161,7 @@ def _pace(
     # The rate of visits is uncertain, so the chance of so long a wait follows Lomax's law. The cube root of minus its
     # logarithm is nearly normal, with this mean and spread.
     visits, time = memory[_VISITS] + 1.0, memory[_TIMES + 2] + span
-    view[Pace.WAIT] = ((visits * math.log(1.0 + wait / time)) ** (1 / 3) - 0.89) / 0.32 if wait else 0.0
+    feature[Pace.WAIT] = ((visits * math.log(1.0 + wait / time)) ** (1 / 3) - 0.89) / 0.32 if wait else 0.0
     fact[Fact.USUAL_WAIT], decays = time / visits * (visits > _PRIOR_ROWS + 1.0), _decays(wait, span)
     for k in range(3):
         memory[_COUNTS + k] *= decays[k]
@@ -173,7 +175,7 @@ def _pace(
         count, expected = memory[_COUNTS + k], rate * max(memory[_TIMES + k], span)
         fact[Fact.COUNT + 2 * k], fact[Fact.EXPECTED + 2 * k] = count, expected
         excess = math.sqrt(count / rows_a_visit + 0.375) - math.sqrt(expected / rows_a_visit + 0.375)
-        view[Pace.SHORT + k] = max(2.0 * excess, 0.0)
+        feature[Pace.SHORT + k] = max(2.0 * excess, 0.0)
     for k in range(3):
         memory[_COUNTS + k] += 1.0
     memory[ACTIVE] = max(active, memory[ACTIVE])
@@ -215,7 +217,7 @@ def _against_its_usual(value: float, prior: Floats, memory: Floats, ends: Floats
     if value != value:
         return value
     distance, freedom = (value - mean) / spread, seen + _PRIOR_ROWS
-    view = math.copysign(math.sqrt((freedom + 1.0) * math.log(1.0 + distance * distance / freedom)), distance)
+    feature = math.copysign(math.sqrt((freedom + 1.0) * math.log(1.0 + distance * distance / freedom)), distance)
 
     # The first rows may pull harder, since the entity may be unlike all others.
     most = _MOST_PULL * (1.0 + 8.0 / (1.0 + seen * seen)) if seen else np.inf
@@ -227,8 +229,8 @@ def _against_its_usual(value: float, prior: Floats, memory: Floats, ends: Floats
     memory[_LEAST], memory[_MOST] = (min(memory[_LEAST], value), max(memory[_MOST], value)) if seen else (value, value)
     memory[_SEEN] = min(seen + 1.0, _MOST_ROWS)
     for k in range(2):
-        memory[_RECENT + k] += min(max(view, -_MOST_RECENT), _MOST_RECENT) if seen else 0.0
-    return _bad_side(view, prior)
+        memory[_RECENT + k] += min(max(feature, -_MOST_RECENT), _MOST_RECENT) if seen else 0.0
+    return _bad_side(feature, prior)
 
 
 @inlined
@@ -274,15 +276,15 @@ def _take_in(known: Floats, span: float, memory: Floats) -> None:
 
 
 @inlined
-def _of_labels(moment: float, delay: float, span: float, memory: Floats, view: Floats, fact: Floats) -> None:
+def _of_labels(moment: float, delay: float, span: float, memory: Floats, feature: Floats, fact: Floats) -> None:
     """A row that comes late gets nothing from labels, if any of them is too young for it."""
-    fill(view, 0.0)
+    fill(feature, 0.0)
     fact[Fact.RUN] = fact[Fact.RUN_AGE] = 0.0
     if not memory[_RUN] or memory[_KNOWN_AT] + delay > moment:
         return
     decays = _decays(moment - delay - memory[_KNOWN_AT], span)
     for k in range(3):
-        view[Known.SHORT + k] = memory[_BAD + k] * decays[k] / (memory[_KNOWN + k] * decays[k] + 0.5)
-    view[Known.LATEST] = memory[_LAST_BAD] == memory[_KNOWN_AT]
+        feature[Known.SHORT + k] = memory[_BAD + k] * decays[k] / (memory[_KNOWN + k] * decays[k] + 0.5)
+    feature[Known.LATEST] = memory[_LAST_BAD] == memory[_KNOWN_AT]
     fact[Fact.RUN], fact[Fact.RUN_AGE] = memory[_RUN], moment - memory[_FIRST_BAD]
-    view[Known.AGE] = math.log(1.0 + (moment - delay - memory[_FIRST_BAD]) / span)
+    feature[Known.AGE] = math.log(1.0 + (moment - delay - memory[_FIRST_BAD]) / span)

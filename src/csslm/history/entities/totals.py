@@ -46,7 +46,7 @@ def of_an_amount(
     decays: tuple[float, float, float],
     paces: Floats,
     sums: Floats,
-    view: Floats,
+    feature: Floats,
     fact: Floats,
 ) -> None:
     """Compare the sums with those of the expected rows, at the entity's `mean` and `variance` of measured values.
@@ -64,7 +64,7 @@ def of_an_amount(
         if size and typical and is_watched(prior):
             spread = math.sqrt(math.log(1.0 + math.exp(log_variance) / expected + _WANDER**2))
             excess = max(math.log(total / usual) / spread + spread / 2.0, 0.0)
-            view[Recent.SHORT + span] = excess * min(size * rows / total, 1.0, (total - size) / size)
+            feature[Recent.SHORT + span] = excess * min(size * rows / total, 1.0, (total - size) / size)
 
 
 @inlined
@@ -77,7 +77,7 @@ def of_partners(
     decays: tuple[float, float, float],
     paces: Floats,
     memory: Floats,
-    view: Floats,
+    feature: Floats,
     fact: Floats,
     levels: Floats,
 ) -> None:
@@ -103,4 +103,4 @@ def of_partners(
         if is_new and earlier > expected:
             # The root of Poisson's deviance. A fading count varies half as much as a plain one.
             deviance = 2.0 * max(earlier * math.log(earlier / expected) - earlier + expected, 0.0)
-            view[Recent.SHORT + span] = math.sqrt(deviance / (0.5 + _WANDER**2 * expected))
+            feature[Recent.SHORT + span] = math.sqrt(deviance / (0.5 + _WANDER**2 * expected))

@@ -1,4 +1,4 @@
-"""The incidents of a state, their ids, groups and debts, and a record of what happens to them."""
+"""The incidents of a state, their ids, groups and budgets, and a record of what happens to them."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -11,7 +11,7 @@ from csslm.history.clock import MINUTE
 from csslm.history.table import Table
 from csslm.monitor.alerting.policy import Policy
 from csslm.monitor.fitted import Fitted
-from csslm.monitor.state import DEBTS, Incident, State
+from csslm.monitor.state import INCIDENT_BUDGETS, Incident, State
 
 OPENED, WORSENED, ENDED = "opened", "worsened", "ended"
 #: So many incidents that have ended can still be answered, and so many answers are kept.
@@ -64,7 +64,11 @@ class Book:
         self.model, self.policy, self._changes, self._latest = model, policy, changes, latest
         # It outlives its step, and must not keep a copy of every entity alive.
         self.start = state._replace(tables={})
-        self._last_id, self._debts, self._ended = state.last_id, state.tables.get(DEBTS), dict[int, Incident]()
+        self._last_id, self._budgets_used, self._ended = (
+            state.last_id,
+            state.tables.get(INCIDENT_BUDGETS),
+            dict[int, Incident](),
+        )
         #: By entity. It has one silence at most, and faults by id.
         self.faults: dict[int, dict[int, Incident]] = {}
         self.silences: dict[int, Incident] = {}
@@ -87,7 +91,7 @@ class Book:
             answered = [each for each in past[:-MOST_PAST] if each.answer]
             past = answered[-MOST_PAST:] + past[-MOST_PAST:]
         state = state._replace(incidents=list(self.under_way()), last_id=self._last_id, past=past)
-        return state if self._debts is None else state.changed({DEBTS: self._debts})
+        return state if self._budgets_used is None else state.changed({INCIDENT_BUDGETS: self._budgets_used})
 
     def under_way(self) -> Iterator[Incident]:
         for faults in self.faults.values():
@@ -143,23 +147,25 @@ class Book:
         if incident.id > 0:
             self.keep(incident._replace(is_open=False, ending=ending), ENDED)
 
-    def debt(self, owner: int, elapsed: float) -> float:
-        if self._debts is None or not self.policy.rate:
+    def budget_used(self, owner: int, elapsed: float) -> float:
+        if self._budgets_used is None or not self.policy.rate:
             return 0.0
-        debt, since = self._debts.get(np.array([owner]), np.array([0.0, elapsed]))[0].tolist()
-        return max(debt - self.policy.rate * max(elapsed - since, 0.0), 0.0)
+        budget_used, since = self._budgets_used.get(np.array([owner]), np.array([0.0, elapsed]))[0].tolist()
+        return max(budget_used - self.policy.rate * max(elapsed - since, 0.0), 0.0)
 
     def _charge(self, owner: int, elapsed: float) -> None:
         if rate := self.policy.rate:
-            row = np.array([[self.debt(owner, elapsed) + 1.0, elapsed]])
-            debts, self.has_changed = self._debts or Table.empty(2), True
-            self._debts = debts.put(np.array([owner]), row, lambda rows: rows[:, 0] < rate * (elapsed - rows[:, 1]))
+            row = np.array([[self.budget_used(owner, elapsed) + 1.0, elapsed]])
+            budgets_used, self.has_changed = self._budgets_used or Table.empty(2), True
+            self._budgets_used = budgets_used.put(
+                np.array([owner]), row, lambda rows: rows[:, 0] < rate * (elapsed - rows[:, 1])
+            )
 
     def refund(self, owner: int, incidents: float) -> None:
-        """Lower a debt as it stood when it was last charged, which takes no rate."""
-        if self._debts is not None and (row := self._debts.get(np.array([owner]), np.nan))[0, 0] >= 0:
+        """Lower a used budget as it stood when it was last charged, which takes no rate."""
+        if self._budgets_used is not None and (row := self._budgets_used.get(np.array([owner]), np.nan))[0, 0] >= 0:
             row[0, 0], self.has_changed = max(row[0, 0] - incidents, 0.0), True
-            self._debts = self._debts.put(np.array([owner]), row)
+            self._budgets_used = self._budgets_used.put(np.array([owner]), row)
 
     def _group_for(self, new: Incident) -> int:
         """A group has the id of its first incident. It takes those that begin with that one, in one of its columns."""

@@ -1,8 +1,8 @@
 """Each stream's budget of alarms, as a threshold that tracks.
 
-The threshold θ₀ of the held-out rows is raised by a debt: after each row, D ← max(0, D + alarm − α). A row alarms only
-if it scores above θ₀ + ηD/(1 − D/C), which is infinite from D = C on. So D stays below C + 1. Summing the recurrence
-over any T rows in a row gives, whatever the data and its times do,
+The threshold θ₀ of the held-out rows rises with the budget D that alarms have used. That is a leaky bucket: after each
+row, D ← max(0, D + alarm − α). A row alarms only if it scores above θ₀ + ηD/(1 − D/C), which is infinite from D = C on.
+So D stays below C + 1. Summing the recurrence over any T rows in a row gives, whatever the data and its times do,
 
     alarms ≤ αT + C + 1.
 
@@ -18,7 +18,7 @@ from csslm.kernels.arrays import Bools, Floats, Ints
 
 #: C for the onset of a fault. It is less for a series' rows that are off its clock, and for the alarms that follow an
 #: onset, so that neither can spend what the next fault needs.
-MOST_DEBT, LATE_DEBT, BURST_DEBT = 60.0, 30.0, 15.0
+ONSET_BUDGET, LATE_BUDGET, BURST_BUDGET = 60.0, 30.0, 15.0
 #: η, and how far a score must leap above what it has lately been to be an onset.
 PACE, LEAP = 0.02, 3.0
 #: So many rows without evidence end an incident.
@@ -32,20 +32,20 @@ class Limits(NamedTuple):
     threshold: float
     active: float
     usual: float
-    tracks: bool
+    is_tracked: bool
     #: Whether the model goes on learning.
     adapts: bool = True
 
     @classmethod
-    def of(cls, calibration: Calibration, rate: float, tracks: bool) -> "Limits":
+    def of(cls, calibration: Calibration, rate: float, is_tracked: bool) -> "Limits":
         threshold = calibration.threshold(rate)
-        return cls(rate, threshold, min(calibration.threshold(0.1), threshold), calibration.threshold(0.25), tracks)
+        return cls(rate, threshold, min(calibration.threshold(0.1), threshold), calibration.threshold(0.25), is_tracked)
 
 
 class Budgets(NamedTuple):
-    """The streams' debts. Then each run's slot among them, and how far it may take that, or zero not to count."""
+    """The budget that each stream has used. Then each run's stream, and its capacity C, or zero not to count."""
 
-    debts: Floats
+    budgets_used: Floats
     slots: Ints
     most: Floats
 
@@ -63,11 +63,11 @@ class Alarms(NamedTuple):
         return cls._make(np.empty(rows, kind) for kind in (bool, bool, np.float64, np.int64))
 
 
-def rise(debt: float, most: float) -> float:
-    """Return how far a debt raises the threshold."""
-    return PACE * debt / (1.0 - debt / most) if debt < most else np.inf
+def rise(budget_used: float, most: float) -> float:
+    """Return how far a used budget raises the threshold."""
+    return PACE * budget_used / (1.0 - budget_used / most) if budget_used < most else np.inf
 
 
-def spent(debt: float, alarms: bool, rate: float, tracks: bool) -> float:
-    """Return the debt after a row."""
-    return max(debt + alarms - rate, 0.0) if tracks else 0.0
+def spent(budget_used: float, alarms: bool, rate: float, is_tracked: bool) -> float:
+    """Return the used budget after a row."""
+    return max(budget_used + alarms - rate, 0.0) if is_tracked else 0.0

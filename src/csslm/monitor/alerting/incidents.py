@@ -18,7 +18,7 @@ from csslm.history.clock import DAY
 from csslm.monitor.alerting import answers, lapses
 from csslm.monitor.alerting.book import WORSENED, Book
 from csslm.monitor.alerting.budget import LEAP, QUIET_ROWS
-from csslm.monitor.alerting.silences import Lapse
+from csslm.monitor.alerting.silences import MissedDeadline
 from csslm.monitor.explain.signs import PLAIN, SLIGHT, Sign
 from csslm.monitor.fitted import Fitted
 from csslm.monitor.ingest.arrivals import Arrivals
@@ -69,13 +69,13 @@ class Tracker:
         self._book, self._model, self._policy = book, model or book.model, book.policy
         self._verdicts, self._blames, self._signs = evidence.verdicts, evidence.blames, evidence.signs
 
-    def follow(self, arrivals: Arrivals, found: list[Lapse]) -> None:
+    def follow(self, arrivals: Arrivals, found: list[MissedDeadline]) -> None:
         for _ in self.turns(arrivals, found):
             pass
 
-    def turns(self, arrivals: Arrivals, found: list[Lapse], expires: bool = True) -> Iterator[int]:
+    def turns(self, arrivals: Arrivals, found: list[MissedDeadline], expires: bool = True) -> Iterator[int]:
         """Yield the place of each row that matters, before it is taken."""
-        book, verdicts, blames, by_row = self._book, self._verdicts, self._blames, dict[int, list[Lapse]]()
+        book, verdicts, blames, by_row = self._book, self._verdicts, self._blames, dict[int, list[MissedDeadline]]()
         was_active = verdicts.active.copy()
         for lapse in found:
             by_row.setdefault(lapse.row, []).append(lapse)
@@ -104,7 +104,7 @@ class Tracker:
                 verdicts.reasons[place] = "; ".join(filter(None, [verdicts.reasons[place], remark]))
 
     def _lapse(
-        self, found: list[Lapse], place: int, moment: float, elapsed: float, blame: Blame | None
+        self, found: list[MissedDeadline], place: int, moment: float, elapsed: float, blame: Blame | None
     ) -> Blame | None:
         """Return the row's blame. It has none if it alarms only for a silence that is not open."""
         for entity in (self._model.roster.entities[each.place] for each in found if each.since is None):
@@ -257,7 +257,7 @@ class Tracker:
             return False
         severity = incident.severity * (answers.CONFIRMED if precedent else 1.0)
         return not policy.rate or (
-            severity > policy.bar and policy.passes(severity, self._book.debt(incident.owner, row.elapsed))
+            severity > policy.bar and policy.passes(severity, self._book.budget_used(incident.owner, row.elapsed))
         )
 
     def _ending(self, incident: Incident, row: _Row, size: float) -> str:

@@ -3,10 +3,10 @@
 import numpy as np
 
 from csslm.history.clock import DAY, Times
-from csslm.history.entities.whose import FEED, Entity
+from csslm.history.entities.keys import FEED, Entity
 from csslm.monitor.alerting import mutes
 from csslm.monitor.alerting.book import Book
-from csslm.monitor.alerting.silences import Lapse
+from csslm.monitor.alerting.silences import MissedDeadline
 from csslm.monitor.state import RECOVERED, RETIRED, Incident
 
 #: How a silence begins in the reason of the row that noticed it.
@@ -18,7 +18,7 @@ _PEAK = 5.0
 _RETIRING, _RETIRING_TIMES = 3 * DAY, 4.0
 
 
-def begin(book: Book, lapses: list[Lapse], moment: float, elapsed: float) -> None:
+def begin(book: Book, lapses: list[MissedDeadline], moment: float, elapsed: float) -> None:
     """Note the entities that are found silent. Each is due to be reported at once, or later."""
     model, written = book.model, book.model.watched.clock.written
     for entity, since in ((model.roster.entities[place], since) for _, place, since in lapses if since is not None):
@@ -26,7 +26,7 @@ def begin(book: Book, lapses: list[Lapse], moment: float, elapsed: float) -> Non
             reason = f"no rows {f'from {entity.name} ' * bool(entity.name)}since {written(since)}"
             silence = Incident(0, entity.id, entity.label, since, max(moment, since), 0, _PEAK, reason=reason)
             usual = min(silence.end - since, _usual_patience(book, entity.id, since))
-            wait = book.policy.patience(usual, book.debt(entity.id, elapsed)) - (silence.end - since)
+            wait = book.policy.patience(usual, book.budget_used(entity.id, elapsed)) - (silence.end - since)
             due = elapsed + wait if wait > 0 else -np.inf
             book.keep(silence._replace(end=silence.end + max(wait, 0.0), expires=due, is_silence=True, size=usual))
 

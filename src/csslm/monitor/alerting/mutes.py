@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from csslm.history.entities.whose import Entity, Whose
+from csslm.history.entities.keys import Entity, EntityKeys
 from csslm.kernels.arrays import Bools
 from csslm.monitor.columns import Rows
 from csslm.monitor.fitted import Fitted
@@ -33,15 +33,15 @@ def is_of_a_stranger(model: Fitted, mute: Mute) -> bool:
     return model.has_members and not any(covers(mute, entity) for entity in model.roster.entities)
 
 
-def _whose(mute: Mute) -> Whose:
-    return Whose.of({name: pl.Series([value]) for name, value in mute.keys.items()}, None)
+def _entity_keys(mute: Mute) -> EntityKeys:
+    return EntityKeys.of({name: pl.Series([value]) for name, value in mute.keys.items()}, None)
 
 
 def covers(mute: Mute, entity: Entity) -> bool:
     """An entity of several keys is known only by its name."""
     if not mute.keys:
         return True
-    if len(mute.keys) == 1 and entity.hash == _whose(mute).hashes[0, 0]:
+    if len(mute.keys) == 1 and entity.hash == _entity_keys(mute).hashes[0, 0]:
         return True
     name = f", {entity.name}, ".casefold()
     return all(f", {key} {value.strip()}, ".casefold() in name for key, value in mute.keys.items())
@@ -55,9 +55,9 @@ def applied(model: Fitted, mutes: Sequence[Mute], rows: Rows, arrivals: Arrivals
     earliest, latest = (moments - waits).min(), moments.max()
     for mute in (mute for mute in mutes if mute.end >= earliest and mute.start <= latest):
         is_meant = np.ones(len(moments), bool)
-        if mute.keys and rows.whose is not None:
+        if mute.keys and rows.entity_keys is not None:
             places = [model.watched.keys.index(name) for name in mute.keys]
-            is_meant = (rows.whose.hashes[places] == _whose(mute).hashes).all(axis=0)
+            is_meant = (rows.entity_keys.hashes[places] == _entity_keys(mute).hashes).all(axis=0)
         is_muted |= is_meant & (mute.start <= moments) & (moments <= mute.end)
         is_after = is_meant & is_new & (moments - waits <= mute.end) & (mute.end < moments)
         follows |= is_after

@@ -1,7 +1,8 @@
 """What is worth an alarm and an incident. All of it can be changed after a fit.
 
-With a budget of r false incidents in a unit of time, an entity's debt D rises by one with each incident that opens, and
-falls by r in each unit of time, down to zero. A fault opens an incident only if its severity is above
+With a budget of r false incidents in a unit of time, the budget D that an entity has used rises by one with each
+incident that opens, and falls by r in each unit of time, down to zero. A fault opens an incident only if its severity
+is above
 
     θ(D) = θ₀ + 1.5(exp(D/3.5) − 1).
 
@@ -32,8 +33,8 @@ from csslm.tables.source import find_column
 
 #: The parameters of a monitor that make its policy.
 SETTINGS = ("false_alarm_rate", "threshold", "adapt", "false_incidents", "min_change", "min_duration")
-_STEP, _DEBT_AN_E_FOLD, _MOST_SEVERITY = 1.5, 3.5, 1000.0
-_MOST_DEBT = _DEBT_AN_E_FOLD * math.log1p(_MOST_SEVERITY / _STEP)
+_STEP, _INCIDENTS_AN_E_FOLD, _MOST_SEVERITY = 1.5, 3.5, 1000.0
+_CAPACITY = _INCIDENTS_AN_E_FOLD * math.log1p(_MOST_SEVERITY / _STEP)
 _NUMBER = r"\d+(?:\.\d*)?(?:e[+-]?\d+)?|\.\d+"
 
 
@@ -64,13 +65,13 @@ class Policy(NamedTuple):
         rate = rate_of(budget, model.watched.clock)
         return self._replace(rate=rate, bar=max(model.incident_threshold(rate), self.limits.threshold))
 
-    def passes(self, severity: float, debt: float) -> bool:
-        return debt < _MOST_DEBT and severity > self.bar + _STEP * math.expm1(debt / _DEBT_AN_E_FOLD)
+    def passes(self, severity: float, budget_used: float) -> bool:
+        return budget_used < _CAPACITY and severity > self.bar + _STEP * math.expm1(budget_used / _INCIDENTS_AN_E_FOLD)
 
-    def patience(self, usual: float, debt: float) -> float:
-        """Return how long a silence must last, given how long it would without a debt."""
-        to_repay = (debt - _MOST_DEBT) / self.rate if debt > _MOST_DEBT else 0.0
-        return max(usual * math.exp(debt / _DEBT_AN_E_FOLD) + to_repay, self.min_duration)
+    def patience(self, usual: float, budget_used: float) -> float:
+        """Return how long a silence must last, given how long it would with its whole budget left."""
+        to_repay = (budget_used - _CAPACITY) / self.rate if budget_used > _CAPACITY else 0.0
+        return max(usual * math.exp(budget_used / _INCIDENTS_AN_E_FOLD) + to_repay, self.min_duration)
 
     def notes(self, model: Fitted) -> list[str]:
         """Say what the history was too short for."""

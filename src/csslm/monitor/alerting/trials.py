@@ -3,7 +3,7 @@
 from csslm.monitor.alerting.book import Book
 from csslm.monitor.alerting.incidents import Tracker
 from csslm.monitor.alerting.policy import Policy
-from csslm.monitor.alerting.silences import Lapse
+from csslm.monitor.alerting.silences import MissedDeadline
 from csslm.monitor.fitted import Fitted
 from csslm.monitor.ingest.arrivals import Arrivals
 from csslm.monitor.scoring.protocol import Evidence
@@ -18,7 +18,7 @@ class Trials:
         #: By budget and id.
         self.incidents: dict[str | None, dict[int, Incident]] = {budget: {} for budget in budgets}
 
-    def follow(self, evidence: Evidence, arrivals: Arrivals, lapses: list[Lapse]) -> None:
+    def follow(self, evidence: Evidence, arrivals: Arrivals, lapses: list[MissedDeadline]) -> None:
         for budget, policy in self._policies.items():
             book = Book(self._model, policy, self._states[budget], [], self.incidents[budget])
             copied = Verdicts._make(field.copy() for field in evidence.verdicts)

@@ -1,7 +1,7 @@
 """Which of a series' rows alarm, given its channels and its budget.
 
-An onset is a row in which a channel is high out of calm, or leaps above what it has lately been. It may take the debt
-further than the alarms that follow on. However long a fault lasts, it thus leaves room for the next.
+An onset is a row in which a channel is high out of calm, or leaps above what it has lately been. It may use more of
+the alarm budget than the alarms that follow on. However long a fault lasts, it thus leaves room for the next.
 """
 
 from typing import Any
@@ -12,7 +12,7 @@ from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.machine.ahead import Job, usual
 from csslm.kernels.machine.jit import compiled, helper
 from csslm.kernels.machine.signatures import Matrix, Out
-from csslm.monitor.alerting.budget import BURST_DEBT, LEAP, QUIET_ROWS, Alarms, Budgets, Limits, rise, spent
+from csslm.monitor.alerting.budget import BURST_BUDGET, LEAP, QUIET_ROWS, Alarms, Budgets, Limits, rise, spent
 
 # A series' memory counts down from its last unusual row, and has what each channel has lately been.
 _DISTURBED, _MARKS = 0, 1
@@ -31,7 +31,7 @@ def restart(memories: Floats) -> None:
 
 
 def pulled(channels: Floats, starts: Ints, limits: Limits, budgets: Budgets, memories: Floats) -> Alarms:
-    """Judge runs of rows, whose channels are by row. The debts and each run's memory are carried on."""
+    """Judge runs of rows, whose channels are by row. The budgets and each run's memory are carried on."""
     found = Alarms.empty(len(channels))
     arguments: tuple[Any, ...] = (channels, starts, limits, *budgets, memories, *found)
     _pull(*arguments)
@@ -44,9 +44,9 @@ def _pull(
     channels: Matrix[Floats],
     starts: Ints,
     limits: Limits,
-    debts: Out[Floats],
+    budgets_used: Out[Floats],
     slots: Ints,
-    most_debts: Floats,
+    capacities: Floats,
     memories: Out[Matrix[Floats]],
     flagged: Out[Bools],
     active: Out[Bools],
@@ -56,7 +56,7 @@ def _pull(
     run = 0
     for row in range(len(channels)):
         run += row == starts[run + 1]
-        memory, debt, most = memories[run], debts[slots[run]], most_debts[run]
+        memory, budget_used, most = memories[run], budgets_used[slots[run]], capacities[run]
         score = onset = -np.inf
         highest = newest = 0
         for channel in range(channels.shape[1]):
@@ -65,12 +65,12 @@ def _pull(
             if level > onset and (not memory[_DISTURBED] or level > mark + LEAP):
                 onset, newest = level, channel
 
-        threshold = limits.threshold + _rise(debt, most) if limits.tracks else limits.threshold
+        threshold = limits.threshold + _rise(budget_used, most) if limits.is_tracked else limits.threshold
         is_onset = onset > threshold
-        follows_on = score > limits.threshold + _rise(debt, BURST_DEBT)
-        flagged[row] = alarm = most > 0 and (is_onset or follows_on if limits.tracks else score > threshold)
+        follows_on = score > limits.threshold + _rise(budget_used, BURST_BUDGET)
+        flagged[row] = alarm = most > 0 and (is_onset or follows_on if limits.is_tracked else score > threshold)
         active[row], thresholds[row], culprits[row] = score > limits.active, threshold, newest if is_onset else highest
-        debts[slots[run]] = _spent(debt, alarm, limits.rate, limits.tracks) if most else debt
+        budgets_used[slots[run]] = _spent(budget_used, alarm, limits.rate, limits.is_tracked) if most else budget_used
         is_disturbed = alarm or (memory[_DISTURBED] > 0 and active[row])
         memory[_DISTURBED] = QUIET_ROWS + 1.0 if is_disturbed else max(memory[_DISTURBED] - 1.0, 0.0)
         for channel in range(channels.shape[1]):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csslm.detector.scoring.calibration import Calibration
-from csslm.history.entities.habits import Derived, Habits
+from csslm.history.entities.feature_extraction import Derived, FeatureExtractor
 from csslm.history.entities.layout import PairFact, Visit
 from csslm.history.entities.totals import ABSURD
 from csslm.kernels.arrays import Floats
@@ -27,10 +27,10 @@ def sizes(amounts: Floats) -> Floats:
     return np.minimum(np.nan_to_num(np.abs(amounts)), ABSURD)
 
 
-def stakes(rows: Rows, derived: list[Derived], habits: Habits) -> Floats:
-    found = single = sizes(rows.numbers[habits.amounts[0]])
-    for views, facts in derived[len(habits.keys) :]:
-        found = np.maximum(found, np.maximum(facts[:, PairFact.TOTAL], 2 * single * (views[:, Visit.REPEAT] > 0)))
+def stakes(rows: Rows, derived: list[Derived], extractor: FeatureExtractor) -> Floats:
+    found = single = sizes(rows.numbers[extractor.amounts[0]])
+    for features, facts in derived[len(extractor.keys) :]:
+        found = np.maximum(found, np.maximum(facts[:, PairFact.TOTAL], 2 * single * (features[:, Visit.REPEAT] > 0)))
     return found
 
 

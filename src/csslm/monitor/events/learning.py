@@ -1,4 +1,4 @@
-"""Fit a monitor to events. Their views are derived in time order, exactly as they will be in use."""
+"""Fit a monitor to events. Their features are derived in time order, exactly as they will be in use."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -16,8 +16,8 @@ from csslm.fitting import progress
 from csslm.history.cadence import Cadence
 from csslm.history.clock import DAY, HOUR, MONDAY, WEEK
 from csslm.history.entities import learning
-from csslm.history.entities.habits import Derived, Habits, Memory
-from csslm.history.entities.whose import NOBODY, grouped
+from csslm.history.entities.feature_extraction import Derived, EntityHistories, FeatureExtractor
+from csslm.history.entities.keys import NOBODY, grouped
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.machine import ahead
 from csslm.kernels.machine.ahead import Job
@@ -26,8 +26,8 @@ from csslm.monitor.events import exposure, inputs
 from csslm.monitor.events import memory as stored
 from csslm.monitor.events.exposure import Exposure
 from csslm.monitor.events.inputs import About, Input
+from csslm.monitor.events.model import EventModel
 from csslm.monitor.events.scorer import step_rows
-from csslm.monitor.events.watcher import Events
 from csslm.monitor.fitted import Training
 from csslm.monitor.ingest.roster import Expected
 from csslm.monitor.scoring.protocol import Tables
@@ -39,11 +39,12 @@ from csslm.tables.schema import Schema
 
 # So many normal rows are learnt from, without labels and with them.
 _NORMAL_ROWS, _KEPT_CELLS, _MOST_MARKED = (50_000, 120_000), 8_000_000, 20_000
-# Without labels, the weight of a row's time and categories beside its views. Trimming would leave only zeros to learn.
+# Without labels, the weight of a row's time and categories beside its features. Trimming would leave only zeros to
+# learn.
 _OF_A_CELL, _UNLABELLED = 0.3, replace(PLAIN, trim=0.02)
 # The first part of a history, in which every entity is new, is not learnt from if so many rows and anomalies are left.
 _EARLY, _ENOUGH = 1 / 3, (20_000, 300)
-# The anomalies differ in a view if its AUROC is so far from a half, and three standard errors.
+# The anomalies differ in a feature if its AUROC is so far from a half, and three standard errors.
 _LEAST_LEAD, _LEVELS = 0.05, (About.LEVEL, About.PAIR)
 # A category belongs to an entity, as a name or an address does, if it is new for it less often than this.
 _RARELY_NEW, _FEW_LEVELS = 0.05, 32
@@ -60,25 +61,27 @@ def fit_events(
     settings: DetectorSettings,
     workers: Workers,
     money: int | None = None,
-) -> tuple[Events, Tables]:
+) -> tuple[EventModel, Tables]:
     """`hashes` are those of all the rows, by key, and `money` is the exposure's place. Also return the memory."""
     labelled, watched = bool(timeline.anomalous.any()), timeline.watched
     ahead.prepare([*jobs_of_a_fit(labelled), Job.ENTITIES], settings.n_jobs)
     sides, horizon = timeline.sides(settings.directions), max(timeline.horizon, 2 * (delay or 0.0))
     times = delay, horizon, _LONGEST_VISIT if watched.clock.kind == "date" else np.inf
-    habits = learning.learn(
-        lambda: map(inputs.happenings, timeline.pieces), timeline.times.moments, hashes, sides, *times, money
+    extractor = learning.learn(
+        lambda: map(inputs.event_batch, timeline.pieces), timeline.times.moments, hashes, sides, *times, money
     )
-    chosen = [candidate for candidate in inputs.every_input(watched, habits) if _is_given(candidate, timeline, habits)]
+    chosen = [
+        candidate for candidate in inputs.every_input(watched, extractor) if _is_given(candidate, timeline, extractor)
+    ]
     kept = _kept(timeline, len(chosen), settings.false_alarm_rate)
 
-    pieces, numbers, stakes, memory, done = [], [], [], habits.start(), 0
+    pieces, numbers, stakes, memory, done = [], [], [], extractor.start(), 0
     with progress.steps("Deriving", settings.verbose) as report:
-        for rows, derived, memory in derived_rows(timeline, habits, workers):  # noqa: B007
+        for rows, derived, memory in derived_rows(timeline, extractor, workers):  # noqa: B007
             is_kept = kept[done : (done := done + len(rows.times.moments))]
             pieces.append([inputs.values(each, rows, derived)[is_kept] for each in chosen])
             numbers.append(rows.numbers[:, is_kept])
-            stakes += [exposure.stakes(rows, derived, habits)[is_kept]] if money is not None else []
+            stakes += [exposure.stakes(rows, derived, extractor)[is_kept]] if money is not None else []
             report(done, len(kept))
     anomalous, checked = timeline.anomalous[kept], timeline.checked[kept]
     usual, whole = _usual(np.concatenate(numbers, axis=1)[:, ~anomalous])
@@ -88,7 +91,7 @@ def fit_events(
     if not any(_tells_apart(columns[each], anomalous) for each in levels):
         columns = {each: values for each, values in columns.items() if each not in levels}
     shapes = {
-        feature.name: inputs.shape_of(feature, values[~anomalous], habits, labelled)
+        feature.name: inputs.shape_of(feature, values[~anomalous], extractor, labelled)
         for feature, values in columns.items()
     }
     frame = pl.DataFrame(list(map(_typed, columns, inputs.shaped(columns.values(), np.array(list(shapes.values()))))))
@@ -100,13 +103,13 @@ def fit_events(
         some = slice(None, None, max(len(read[0]) // most, 1))
         scores = detector.scores_of([column[some] for column in read], settings.n_jobs)
         weighed = Exposure.learn(scores, np.concatenate(stakes)[~anomalous][some])
-    events = Events(
+    events = EventModel(
         schema=timeline.schema,
         watched=watched,
         calibration=detector.calibration,
         training=_training(timeline),
         notes=[*timeline.notes, *watched.notes(timeline.schema.kinds)],
-        habits=habits,
+        extractor=extractor,
         detector=detector,
         shapes=np.array([shapes[column.name] for column in detector.encoder.columns]),
         middles=np.array([_middle(values) for values in read]),
@@ -117,16 +120,18 @@ def fit_events(
         cadence=Cadence.learn(timeline.times, watched.clock.kind == "date", settings.clean),
         expected=list(_standing(timeline, hashes, settings.clean)),
     )
-    return events, stored.blank(habits) | stored.packed(memory)
+    return events, stored.blank(extractor) | stored.packed(memory)
 
 
-def derived_rows(timeline: Timeline, habits: Habits, workers: Workers) -> Iterator[tuple[Rows, list[Derived], Memory]]:
+def derived_rows(
+    timeline: Timeline, extractor: FeatureExtractor, workers: Workers
+) -> Iterator[tuple[Rows, list[Derived], EntityHistories]]:
     """Yield a history's rows from its start, a stretch at a time, with the memory after each."""
-    memory, step = habits.start(), step_rows(habits.width * len(habits.keys))
+    memory, step = extractor.start(), step_rows(extractor.width * len(extractor.keys))
     for piece in timeline.pieces:
         for rows in (piece.take(slice(top, top + step)) for top in range(0, len(piece.times.moments), step)):
             counted = np.ones(len(rows.times.moments), bool)
-            derived, memory = habits.advance(memory, inputs.happenings(rows), counted, rows.times.moments, workers)
+            derived, memory = extractor.advance(memory, inputs.event_batch(rows), counted, rows.times.moments, workers)
             yield rows, derived, memory
 
 
@@ -139,7 +144,7 @@ def _training(timeline: Timeline) -> Training:
     return found._replace(has_copies=bool(found.has_copies or is_coarse))
 
 
-def _is_given(given: Input, timeline: Timeline, habits: Habits) -> bool:
+def _is_given(given: Input, timeline: Timeline, extractor: FeatureExtractor) -> bool:
     """Without labels, an entity is not odd for its size or its attributes. A new one is never odd for its name."""
     about, place = given.subject
     labelled = bool(timeline.anomalous.any())
@@ -147,7 +152,9 @@ def _is_given(given: Input, timeline: Timeline, habits: Habits) -> bool:
         return labelled
     if given.key >= 0 or about is About.TIME:
         return True
-    is_bound_to_entity = any(habit.repeats and habit.novelties[place, 0] < _RARELY_NEW for habit in habits.keys)
+    is_bound_to_entity = any(
+        population.repeats and population.novelties[place, 0] < _RARELY_NEW for population in extractor.keys
+    )
     return not is_bound_to_entity or (
         labelled and len(list(timeline.watched.categories.values())[place].names) <= _FEW_LEVELS
     )
@@ -173,7 +180,7 @@ def _kept(timeline: Timeline, width: int, rate: float) -> Bools:
 
 
 def _usual(numbers: Floats) -> tuple[Floats, Ints]:
-    """Return `Events.usual`, and mark the columns of whole numbers."""
+    """Return `EventModel.usual`, and mark the columns of whole numbers."""
     known = [column[np.isfinite(column)] if np.isfinite(column).any() else np.zeros(1) for column in numbers]
     usual = [
         [*np.quantile(column, [0.05, 0.5, 0.95], method="nearest"), 0.0 if column.min() >= 0 else -np.inf]
@@ -239,4 +246,4 @@ def _standing(timeline: Timeline, hashes: Ints, trusted: bool) -> Iterator[Expec
             times, number = timeline.times.take(places), int(np.searchsorted(starts, places[0], side="right")) - 1
             if times.moments[0] < times.moments[-1]:
                 cadence = Cadence.learn(times, timeline.watched.clock.kind == "date", trusted)
-                yield Expected(piece(number).whose.entity(key, places[0] - starts[number]), cadence)
+                yield Expected(piece(number).entity_keys.entity(key, places[0] - starts[number]), cadence)

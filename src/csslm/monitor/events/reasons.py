@@ -7,16 +7,16 @@ import numpy as np
 from csslm.detector.scoring.phrases import range_in_words, shown
 from csslm.features.coders.texts import Templates
 from csslm.history.clock import DAYS, on_the_wall
-from csslm.history.entities.habits import Derived, in_units
+from csslm.history.entities.feature_extraction import Derived, in_units
+from csslm.history.entities.keys import NOBODY, Entity
 from csslm.history.entities.layout import RATIO, Fact, Known, Pace, PairFact, Prior, Recent, Tally, Value, Visit
-from csslm.history.entities.whose import NOBODY, Entity
 from csslm.kernels.arrays import Floats, Ints
 from csslm.monitor.columns import Rows
 from csslm.monitor.events.inputs import About, Subject
-from csslm.monitor.events.watcher import Events
+from csslm.monitor.events.model import EventModel
 
 _MOST_PHRASES, _LEAST_SHARE, _MOST_CELLS = 3, 0.3, 2_000_000
-# A view is worth a phrase from so many deviations on, and a new value from this surprise on.
+# A feature is worth a phrase from so many deviations on, and a new value from this surprisal on.
 _ODD, _NEW = 2.0, 1.5
 # An entity's values are called usual once it has had so many rows.
 _KNOWN_ROWS = 3
@@ -44,13 +44,13 @@ class _Phrase(NamedTuple):
     amount: int = -1
 
 
-def usual_ends(events: Events, facts: Floats, key: int, number: int) -> Floats:
+def usual_ends(events: EventModel, facts: Floats, key: int, number: int) -> Floats:
     """Return the low and the high end of what is usual for the entity of one row, or of each."""
     ends = facts[..., len(Fact) + 2 * number :][..., :2].T
-    return np.maximum(in_units(ends, events.habits.keys[key].priors[number, Prior.KNEE]), events.usual[number, 3])
+    return np.maximum(in_units(ends, events.extractor.keys[key].priors[number, Prior.KNEE]), events.usual[number, 3])
 
 
-def bands(events: Events, rows: Rows, derived: list[Derived], key: int) -> Floats:
+def bands(events: EventModel, rows: Rows, derived: list[Derived], key: int) -> Floats:
     """Return each number, and the ends of what is usual for it in one key's entity, by column and row."""
     ends = np.reshape(
         [usual_ends(events, derived[key].facts, key, number) for number in range(len(rows.numbers))],
@@ -59,15 +59,15 @@ def bands(events: Events, rows: Rows, derived: list[Derived], key: int) -> Float
     return np.array([rows.numbers, ends[:, 0], ends[:, 1]])
 
 
-class Reasons:
+class EventReasons:
     """Puts some of a stretch of rows into words."""
 
     def __init__(
-        self, events: Events, rows: Rows, derived: list[Derived], columns: list[Floats], n_jobs: int | None
+        self, events: EventModel, rows: Rows, derived: list[Derived], columns: list[Floats], n_jobs: int | None
     ) -> None:
         self._events, self._rows, self._columns, self._n_jobs = events, rows, columns, n_jobs
         self._derived, self._pairs = derived[: len(events.keys)], derived[len(events.keys) :]
-        self._whose, self._clock = events.whose(rows), events.watched.clock
+        self._entity_keys, self._clock = events.entity_keys(rows), events.watched.clock
         self._subjects = list(dict.fromkeys(feature.subject for feature in events.inputs))
 
     def of(self, rows: Ints) -> list[Explanation]:
@@ -92,14 +92,14 @@ class Reasons:
                 break
             if (phrase := self._phrase(self._subjects[place], row)) and all(phrase != said for _, said, _ in found):
                 found.append((self._subjects[place], phrase, parts[place]))
-        named = np.flatnonzero(self._whose.hashes[:, row] != NOBODY).tolist()
+        named = np.flatnonzero(self._entity_keys.hashes[:, row] != NOBODY).tolist()
         key = next((reason.key for _, reason, _ in found if reason.key >= 0), named[0] if named else 0)
-        entity, (about, place) = self._whose.entity(key, row), found[0][0] if found else (None, -1)
+        entity, (about, place) = self._entity_keys.entity(key, row), found[0][0] if found else (None, -1)
         about = About.NUMBER if about is About.SUM else about
         reason = (
             "; ".join(reason.words for _, reason, _ in found) or f"an unusual mix of ordinary values for {entity.name}"
         )
-        rows, lasts = float(self._derived[key].facts[row, Fact.ROWS]), RATIO * self._events.habits.keys[key].span
+        rows, lasts = float(self._derived[key].facts[row, Fact.ROWS]), RATIO * self._events.extractor.keys[key].span
         column = {About.NUMBER: place, About.CATEGORY: len(self._rows.numbers) + place}.get(about or About.TIME, -1)
         column, departure = max(column, found[0][1].amount) if found else column, 0.0
         if about is About.NUMBER:
@@ -109,11 +109,13 @@ class Reasons:
         return Explanation(reason, column, entity, rows, lasts, cause, abs(departure))
 
     def _name(self, key: int, row: int) -> str:
-        return self._whose.entity(key, row).name
+        return self._entity_keys.entity(key, row).name
 
-    def _highest(self, view: int, row: int, least: float, weights: Floats | float = 1.0) -> tuple[int, float] | None:
-        """Return the key in which a view is farthest out, among the entities that have a past, and its value."""
-        values = np.array([derived.views[row, view] * bool(derived.facts[row, Fact.ROWS]) for derived in self._derived])
+    def _highest(self, feature: int, row: int, least: float, weights: Floats | float = 1.0) -> tuple[int, float] | None:
+        """Return the key in which a feature is farthest out, among the entities that have a past, and its value."""
+        values = np.array(
+            [derived.features[row, feature] * bool(derived.facts[row, Fact.ROWS]) for derived in self._derived]
+        )
         key = int((np.abs(values) * (np.abs(values) >= least) * weights).argmax())
         return (key, float(values[key])) if abs(values[key]) >= least else None
 
@@ -136,7 +138,7 @@ class Reasons:
         if value != value:
             return _Phrase(f"{name} is missing")
         said, (low, _, high, _) = f"{name} = {shown(bool(value) if kind == 'boolean' else value)}", events.usual[place]
-        if found := self._highest(first + Value.DEVIATION, row, _ODD, events.habits.closeness(place)):
+        if found := self._highest(first + Value.DEVIATION, row, _ODD, events.extractor.closeness(place)):
             key, ends = found[0], usual_ends(events, self._derived[found[0]].facts[row], found[0], place)
             if kind == "boolean":
                 return _Phrase(f"{said} (unusual for {self._name(key, row)})", key)
@@ -162,7 +164,7 @@ class Reasons:
         name, coder = list(self._events.watched.categories.items())[place]
         cell, code = self._rows.words[place, row], int(self._rows.codes[place, row])
         said = f"{name} = {shown(cell)}" if cell else f"{name} is missing"
-        if found := self._highest(self._events.habits.first_novelty + place, row, _NEW):
+        if found := self._highest(self._events.extractor.first_novelty + place, row, _NEW):
             remark = coder.remark(cell) if isinstance(coder, Templates) and code < 0 else None
             return _Phrase(f"{said} ({remark or f'new for {self._name(found[0], row)}'})", found[0])
         is_used = any(feature == (Subject(About.CATEGORY, place), -1, 0) for feature in self._events.inputs)
@@ -171,89 +173,94 @@ class Reasons:
         return _Phrase(f"{said} ({coder.remark(cell) if isinstance(coder, Templates) else 'rare'})")
 
     def _of_partner(self, key: int, row: int) -> _Phrase | None:
-        habits, partners = self._events.habits, [other for other in range(len(self._derived)) if other != key]
-        (views, facts), name = (each[row] for each in self._derived[key]), self._name(key, row)
-        excesses = views[habits.first_recent + len(Recent) * len(habits.amounts) : habits.first_level]
+        extractor, partners = self._events.extractor, [other for other in range(len(self._derived)) if other != key]
+        (features, facts), name = (each[row] for each in self._derived[key]), self._name(key, row)
+        excesses = features[extractor.first_recent + len(Recent) * len(extractor.amounts) : extractor.first_level]
         if len(excesses) and excesses.max() >= _ODD:
             partner, span = divmod(int(excesses.argmax()), len(Recent))
-            count, usual = self._tally(facts, len(habits.amounts) + partner, span)
-            kind = f"{count:,.0f} different values of {self._whose.titles[partners[partner]]}"
+            count, usual = self._tally(facts, len(extractor.amounts) + partner, span)
+            kind = f"{count:,.0f} different values of {self._entity_keys.titles[partners[partner]]}"
             usually = f" (usually {max(usual, 1):,.0f})"
-            length = min(habits.keys[key].span * RATIO**span, facts[Fact.AGE])
+            length = min(extractor.keys[key].span * RATIO**span, facts[Fact.AGE])
             when = f"in {self._clock.length(length)}" if length else "at once"
             return _Phrase(f"{name} has had about {kind} {when}{usually}", key)
-        surprises = self._derived[key].views[row, habits.first_known - len(partners) : habits.first_known]
-        if surprises.max() < _NEW:
+        surprisals = self._derived[key].features[row, extractor.first_known - len(partners) : extractor.first_known]
+        if surprisals.max() < _NEW:
             return None
-        return _Phrase(f"{self._name(partners[surprises.argmax()], row)} is new for {self._name(key, row)}", key)
+        return _Phrase(f"{self._name(partners[surprisals.argmax()], row)} is new for {self._name(key, row)}", key)
 
     def _of_pace(self, key: int, row: int) -> _Phrase | None:
-        (views, facts), name, length = (
+        (features, facts), name, length = (
             (array[row] for array in self._derived[key]),
             self._name(key, row),
             self._clock.length,
         )
-        view = int(np.abs(views[: len(Pace)]).argmax())
-        if abs(views[view]) < _ODD:
+        feature = int(np.abs(features[: len(Pace)]).argmax())
+        if abs(features[feature]) < _ODD:
             return None
-        if view == Pace.WAIT:
+        if feature == Pace.WAIT:
             wait, usual = facts[[Fact.WAIT, Fact.USUAL_WAIT]].tolist()
             said = (
-                f"first row for {name} in {length(wait)}" if views[view] > 0 else f"{name} again after {length(wait)}"
+                f"first row for {name} in {length(wait)}"
+                if features[feature] > 0
+                else f"{name} again after {length(wait)}"
             )
             return _Phrase(said + f" (its rows usually come every {length(usual)})" * bool(usual), key)
-        count, expected = facts[Fact.COUNT + 2 * view :][:2]
-        span = self._span(key, view)
+        count, expected = facts[Fact.COUNT + 2 * feature :][:2]
+        span = self._span(key, feature)
         return _Phrase(f"{name} has had about {count + 1:,.0f} rows in {span} (usually {max(expected, 1):,.0f})", key)
 
     def _span(self, key: int, span: int) -> str:
-        return self._clock.length(self._events.habits.keys[key].span * RATIO**span)
+        return self._clock.length(self._events.extractor.keys[key].span * RATIO**span)
 
     def _tally(self, facts: Floats, place: int, span: int) -> Floats:
         """Return a sum or a count, and what is usual."""
-        return facts[self._events.habits.first_tally + len(Tally) * place + 2 * span :][:2]
+        return facts[self._events.extractor.first_tally + len(Tally) * place + 2 * span :][:2]
 
     def _of_sum(self, place: int, row: int) -> _Phrase | None:
-        habits = self._events.habits
-        first = habits.first_recent + len(Recent) * (amount := habits.amounts.tolist().index(place))
+        extractor = self._events.extractor
+        first = extractor.first_recent + len(Recent) * (amount := extractor.amounts.tolist().index(place))
         for span in Recent:
             if found := self._highest(first + span, row, _ODD):
                 key, name = found[0], list(self._events.watched.numbers)[place]
                 total, usual = (_roughly(each) for each in self._tally(self._derived[key].facts[row], amount, span))
-                whose = f"for {self._name(key, row)} in {self._span(key, span)}"
-                return _Phrase(f"{name} adds up to about {total} {whose} (usually {usual})", key)
+                entity_keys = f"for {self._name(key, row)} in {self._span(key, span)}"
+                return _Phrase(f"{name} adds up to about {total} {entity_keys} (usually {usual})", key)
         return None
 
     def _of_visit(self, place: int, row: int) -> _Phrase | None:
-        habits, (views, facts) = self._events.habits, (each[row] for each in self._pairs[place])
-        amount, keys = int(views[Visit.TOTAL :].argmax()) // 2, habits.pairs[place].keys
-        excess, surprise = views[Visit.TOTAL + 2 * amount :][:2]
-        if not excess and not surprise:
+        extractor, (features, facts) = self._events.extractor, (each[row] for each in self._pairs[place])
+        amount, keys = int(features[Visit.TOTAL :].argmax()) // 2, extractor.pairs[place].keys
+        excess, surprisal = features[Visit.TOTAL + 2 * amount :][:2]
+        if not excess and not surprisal:
             return None
         _, since, rows = facts[: PairFact.TOTAL].tolist()
         total, usual, is_recent = facts[PairFact.TOTAL + 3 * amount :][:3].tolist()
-        name = list(self._events.watched.numbers)[number := habits.amounts[amount]]
-        whose, is_a_repeat = " at ".join(self._name(key, row) for key in keys), surprise and (rows <= 2 or not excess)
+        name = list(self._events.watched.numbers)[number := extractor.amounts[amount]]
+        entity_keys, is_a_repeat = (
+            " at ".join(self._name(key, row) for key in keys),
+            surprisal and (rows <= 2 or not excess),
+        )
         when = (
             f", {'after' if is_a_repeat else 'within'} {self._clock.length(since)}" if since else ", at the same time"
         )
         if is_a_repeat:
-            words = f"= {shown(float(self._rows.numbers[number, row]))} again for {whose}{when * bool(is_recent)}"
+            words = f"= {shown(float(self._rows.numbers[number, row]))} again for {entity_keys}{when * bool(is_recent)}"
         else:
-            words = f"adds up to {shown(round(total, 6))} in {rows:,.0f} rows for {whose}{when}"
+            words = f"adds up to {shown(round(total, 6))} in {rows:,.0f} rows for {entity_keys}{when}"
             words += f" (usually {_roughly(usual)})" * bool(usual)
         return _Phrase(f"{name} {words}", keys[0], int(number))
 
     def _of_level(self, key: int, row: int) -> _Phrase | None:
         """Only labels make this matter, so it says what they have learnt from: a burst, or how short a past is."""
         rows, name = self._derived[key].facts[row, Fact.ROWS], self._name(key, row)
-        if rows >= _KNOWN_ROWS or self._whose.hashes[key, row] == NOBODY:
+        if rows >= _KNOWN_ROWS or self._entity_keys.hashes[key, row] == NOBODY:
             return self._of_pace(key, row)
         return _Phrase(f"{name} has had only {rows + 1:.0f} rows" if rows else f"the first row for {name}", key)
 
     def _of_labels(self, key: int, row: int) -> _Phrase | None:
-        views, facts = (array[row] for array in self._derived[key])
-        if not (count := round(facts[Fact.RUN])) or not views[self._events.habits.first_known + Known.LONG]:
+        features, facts = (array[row] for array in self._derived[key])
+        if not (count := round(facts[Fact.RUN])) or not features[self._events.extractor.first_known + Known.LONG]:
             return None
         what = f"{count:,} known anomalies" if count > 1 else "a known anomaly"
         return _Phrase(

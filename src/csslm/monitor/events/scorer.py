@@ -3,7 +3,7 @@
 A time moves more than its own entities' histories: labels come of age by it, and lulls are counted. So the latest rows
 are held back from the memory, and gone through again before each new one. Those with a wrong time are simply dropped.
 
-All rows share one budget. Each entity has a debt of its own too. Past `BURST_DEBT` its rows join its incident without
+All rows share one budget. Each entity has a smaller one too. Past `BURST_BUDGET` its rows join its incident without
 an alarm, unless they leap above its peak, so one entity cannot spend the others' alarms.
 """
 
@@ -15,21 +15,21 @@ import polars as pl
 
 from csslm.history.clock import Times
 from csslm.history.entities import recurrences
-from csslm.history.entities.habits import Derived, Happenings, Memory
+from csslm.history.entities.feature_extraction import Derived, EntityHistories, EventBatch
+from csslm.history.entities.keys import NOBODY
 from csslm.history.entities.labels import Marked
-from csslm.history.entities.whose import NOBODY
 from csslm.history.table import Table
 from csslm.kernels.arrays import Bools
 from csslm.kernels.machine import ahead
 from csslm.kernels.machine.ahead import Job
-from csslm.monitor.alerting.budget import BURST_DEBT, LEAP, MOST_DEBT, Limits, rise, spent
+from csslm.monitor.alerting.budget import BURST_BUDGET, LEAP, ONSET_BUDGET, Limits, rise, spent
 from csslm.monitor.columns import Rows
 from csslm.monitor.events import inputs
 from csslm.monitor.events import memory as stored
-from csslm.monitor.events.reasons import Explanation, Reasons, bands
-from csslm.monitor.events.watcher import Events
+from csslm.monitor.events.model import EventModel
+from csslm.monitor.events.reasons import EventReasons, Explanation, bands
 from csslm.monitor.ingest.arrivals import Arrivals
-from csslm.monitor.ingest.clocks import Arrival, Slot
+from csslm.monitor.ingest.clocks import Arrival, ClockSlot
 from csslm.monitor.scoring.protocol import Blame, Evidence, Scorer, Tables
 from csslm.monitor.verdicts import Verdicts
 from csslm.partitions.workers import Workers
@@ -42,74 +42,76 @@ _STEP_CELLS = 8_000_000
 
 
 def step_rows(width: int) -> int:
-    """Return a number of rows whose views take little memory, and yet are worth a merge of the tables."""
+    """Return a number of rows whose features take little memory, and yet are worth a merge of the tables."""
     return max(_STEP_CELLS // width, 1024)
 
 
 class EventScorer(Scorer):
-    def __init__(self, model: Events, limits: Limits, workers: Workers) -> None:
+    def __init__(self, model: EventModel, limits: Limits, workers: Workers) -> None:
         ahead.prepare([Job.ENTITIES, Job.SCORING], workers.n_jobs)
-        self._model, self._habits, self._limits, self._workers = model, model.habits, limits, workers
+        self._model, self._extractor, self._limits, self._workers = model, model.extractor, limits, workers
         self.step_rows = step_rows(len(model.inputs))
 
     def blank(self, source: Tables) -> Tables:
-        return stored.blank(self._habits)
+        return stored.blank(self._extractor)
 
     def tell(self, tables: Tables, rows: Rows) -> tuple[Tables, int]:
-        whose = self._model.whose(rows)
-        marked = Marked(rows.times.moments, whose.hashes, whose.anomalous.astype(np.float64))
-        memory, is_missing = self._habits.told(stored.unpacked(tables, self._habits), marked, may_retract=True)
+        entity_keys = self._model.entity_keys(rows)
+        marked = Marked(rows.times.moments, entity_keys.hashes, entity_keys.anomalous.astype(np.float64))
+        memory, is_missing = self._extractor.told(stored.unpacked(tables, self._extractor), marked, may_retract=True)
         return stored.packed(memory), int(is_missing.sum())
 
     def vouched(self, tables: Tables, rows: Rows) -> Bools:
         """However old a row is, it is unseen if it is later than all of one of its entities' rows."""
-        memory, moments = stored.unpacked(tables, self._habits), rows.times.moments
+        memory, moments = stored.unpacked(tables, self._extractor), rows.times.moments
         times, found = np.concatenate([memory.held.moments, moments]), np.zeros(len(moments), bool)
         if moments[0] >= memory.last and (times[1:] >= times[:-1]).all():
             return found
-        every = np.hstack([memory.held.hashes, self._model.whose(rows).hashes])
-        for store, hashes, habit in zip(memory.stores, every, self._habits.keys, strict=True):
+        every = np.hstack([memory.held.hashes, self._model.entity_keys(rows).hashes])
+        for store, hashes, population in zip(memory.stores, every, self._extractor.keys, strict=True):
             earlier = pl.DataFrame({"time": times, "entity": hashes}).select(
                 pl.col("time").cum_max().shift().over("entity")
             )
             hashes, latest = hashes[-len(moments) :], earlier.to_series().to_numpy()[-len(moments) :]
             latest = np.fmax(latest, store.get(hashes, -np.inf)[:, recurrences.LAST])
-            found |= (latest < moments) & (hashes != NOBODY) & habit.repeats
-        return found & (moments >= max(self._model.training.first, memory.last - self._habits.horizon))
+            found |= (latest < moments) & (hashes != NOBODY) & population.repeats
+        return found & (moments >= max(self._model.training.first, memory.last - self._extractor.horizon))
 
     def score(self, tables: Tables, rows: Rows, arrivals: Arrivals, wants_bands: bool) -> Evidence:
         model, kinds, moments = self._model, arrivals.kinds, rows.times.moments
         # A row that is wrongly ahead is judged as if it came now.
         errors = arrivals.waits * (kinds == Arrival.AHEAD.value)
         rows = rows._replace(times=Times(moments - errors, rows.times.local - errors))
-        given = inputs.happenings(rows)
-        memory, pieces = stored.unpacked(tables, self._habits), []
+        given = inputs.event_batch(rows)
+        memory, pieces = stored.unpacked(tables, self._extractor), []
         counted = (kinds <= Arrival.FOLLOWED.value) | (
-            (kinds == Arrival.LATE.value) & (arrivals.waits >= -self._habits.horizon)
+            (kinds == Arrival.LATE.value) & (arrivals.waits >= -self._extractor.horizon)
         )
         goes_back, is_again = (kinds == Arrival.FOLLOWED.value) & (arrivals.waits < 0), kinds == Arrival.AGAIN.value
         # A row that is sent again as an anomaly tells its label, to the rows after it.
-        tells = is_again & given.anomalous & (self._habits.delay is not None)
+        tells = is_again & given.anomalous & (self._extractor.delay is not None)
         cuts = (goes_back[1:] | (is_again[:-1] & ~is_again[1:] & tells.any())).nonzero()[0] + 1
         for start, stop in pairwise([0, *cuts.tolist(), len(kinds)]):
             memory = self._gone_back(memory, given.moments[start]) if goes_back[start] else memory
             found, memory = self._derive(memory, given.take(slice(start, stop)), counted[start:stop])
             pieces.append(found)
             if len(labels := start + tells[start:stop].nonzero()[0]):
-                memory, _ = self._habits.told(memory, given.marked.take(labels), may_retract=False)
+                memory, _ = self._extractor.told(memory, given.marked.take(labels), may_retract=False)
         derived = _joined(pieces)
         columns, verdicts = model.columns(rows, derived), Verdicts.blank(len(kinds))
         verdicts.scores[:], verdicts.p_values[:] = model.judged(rows, derived, columns, self._workers.n_jobs)
         verdicts.moments[:], verdicts.thresholds[:] = moments, self._limits.threshold
         bursts = _Bursts(tables[stored.BURSTS], self._limits)
-        blames = self._alarm(verdicts, arrivals, Reasons(model, rows, derived, columns, self._workers.n_jobs), bursts)
+        blames = self._alarm(
+            verdicts, arrivals, EventReasons(model, rows, derived, columns, self._workers.n_jobs), bursts
+        )
         changed = stored.packed(memory) | {stored.BURSTS: bursts.table(arrivals.elapsed[-1])}
         banded = np.array([bands(model, rows, derived, key) for key in range(len(model.keys))]) if wants_bands else None
         return Evidence(verdicts, blames, changed, banded)
 
     def _derive(
-        self, memory: Memory, rows: Happenings, counted: Bools, hold: int = HELD_ROWS
-    ) -> tuple[list[Derived], Memory]:
+        self, memory: EntityHistories, rows: EventBatch, counted: Bools, hold: int = HELD_ROWS
+    ) -> tuple[list[Derived], EntityHistories]:
         """Derive rows after those that are held, and return the memory that holds the latest."""
         known, rows = len(memory.held.moments), memory.held.then(rows)
         counted = np.concatenate([np.ones(known, bool), counted])
@@ -118,38 +120,44 @@ class EventScorer(Scorer):
         cut = int(counted.cumsum().searchsorted(spare - spare % HELD_BLOCK if hold else spare, side="right"))
         for some, only_last in ((slice(0, cut), 0), (slice(cut, len(clock)), max(len(clock) - max(cut, known), 1))):
             if some.stop > some.start:
-                found, memory = self._habits.advance(
+                found, memory = self._extractor.advance(
                     memory, rows.take(some), counted[some], clock[some], self._workers, only_last
                 )
                 pieces.append(found)
-        derived = [Derived(views[known:], facts[known:]) for views, facts in _joined(pieces)]
+        derived = [Derived(features[known:], facts[known:]) for features, facts in _joined(pieces)]
         held = rows if not cut and counted.all() else rows.take(cut + np.flatnonzero(counted[cut:]))
         return derived, memory._replace(held=held)
 
-    def _gone_back(self, memory: Memory, moment: float) -> Memory:
+    def _gone_back(self, memory: EntityHistories, moment: float) -> EntityHistories:
         """Drop the held rows that had leapt beyond a moment. If it is before them all, time goes on from there."""
         held = memory.held
         if memory.last <= moment:
             is_later = held.moments > moment
-            has_leapt = (held.moments[is_later] > moment + self._habits.lull).all()
+            has_leapt = (held.moments[is_later] > moment + self._extractor.lull).all()
             return memory._replace(held=held.take(~is_later)) if has_leapt else memory
         _, memory = self._derive(memory, held.take(slice(0)), np.empty(0, bool), hold=0)
         return memory._replace(last=moment, idle=memory.idle + moment - memory.last)
 
-    def _alarm(self, verdicts: Verdicts, arrivals: Arrivals, reasons: Reasons, bursts: "_Bursts") -> dict[int, Blame]:
+    def _alarm(
+        self, verdicts: Verdicts, arrivals: Arrivals, reasons: EventReasons, bursts: "_Bursts"
+    ) -> dict[int, Blame]:
         """Fill in the alarms, and return the blames."""
-        rate, threshold, _, _, tracks, _ = self._limits
-        rows, debt = (arrivals.kinds != Arrival.AGAIN.value).nonzero()[0], float(arrivals.clocks[0, Slot.DEBT]) * tracks
+        rate, threshold, _, _, is_tracked, _ = self._limits
+        rows, budget_used = (
+            (arrivals.kinds != Arrival.AGAIN.value).nonzero()[0],
+            float(arrivals.clocks[0, ClockSlot.BUDGET_USED]) * is_tracked,
+        )
         scores, explained, blames = verdicts.scores[rows], dict[int, Explanation](), {}
         high = (scores > threshold).nonzero()[0]
         for turn, score in enumerate(scores.tolist()):
             alarms = False
-            if score > threshold and score > threshold + rise(debt, MOST_DEBT):
+            if score > threshold and score > threshold + rise(budget_used, ONSET_BUDGET):
                 if (row := int(rows[turn])) not in explained:
                     # Further alarms can only raise the threshold, so no row below its lowest needs a reason.
                     turns = high[np.searchsorted(high, turn) :][:_EXPLAINED].tolist()
                     lowest = [
-                        threshold + rise(max(debt - rate * (later - turn + 1), 0.0), MOST_DEBT) for later in turns
+                        threshold + rise(max(budget_used - rate * (later - turn + 1), 0.0), ONSET_BUDGET)
+                        for later in turns
                     ]
                     wanted = rows[turns][scores[turns] >= lowest]
                     explained = dict(zip(wanted.tolist(), reasons.of(wanted), strict=True))
@@ -161,14 +169,14 @@ class EventScorer(Scorer):
                     found.column,
                     found.reason * alarms,
                 )
-            if alarms or debt:
-                debt = spent(debt, alarms, rate, tracks)
-        arrivals.clocks[0, Slot.DEBT] = debt
+            if alarms or budget_used:
+                budget_used = spent(budget_used, alarms, rate, is_tracked)
+        arrivals.clocks[0, ClockSlot.BUDGET_USED] = budget_used
         return blames
 
 
 class _Bursts:
-    """The debts of the entities that have lately been above the threshold."""
+    """The used budgets of the entities that have lately been above the threshold."""
 
     def __init__(self, table: Table, limits: Limits) -> None:
         self._table, self._limits, self._changed = table, limits, dict[int, Any]()
@@ -176,19 +184,19 @@ class _Bursts:
     def allow(self, found: Explanation, score: float, elapsed: float) -> bool:
         """Tell whether a row that is above the threshold alarms, and charge its entity."""
         entity = found.entity.id
-        expires, debt, rows, peak = self._changed.get(entity) or self._table.get(np.array([entity]), -np.inf)[0]
+        expires, budget_used, rows, peak = self._changed.get(entity) or self._table.get(np.array([entity]), -np.inf)[0]
         if elapsed > expires or found.entity.hash == NOBODY:
-            debt, rows, peak = 0.0, found.rows, -np.inf
-        debt = max(debt - self._limits.rate * max(found.rows - rows, 0.0), 0.0)
-        alarms = bool(not self._limits.tracks or debt < BURST_DEBT or score > peak + LEAP)
-        self._changed[entity] = elapsed + found.lasts, debt + alarms, found.rows, max(peak, score)
+            budget_used, rows, peak = 0.0, found.rows, -np.inf
+        budget_used = max(budget_used - self._limits.rate * max(found.rows - rows, 0.0), 0.0)
+        alarms = bool(not self._limits.is_tracked or budget_used < BURST_BUDGET or score > peak + LEAP)
+        self._changed[entity] = elapsed + found.lasts, budget_used + alarms, found.rows, max(peak, score)
         return alarms
 
     def table(self, elapsed: float) -> Table:
         if not (ids := sorted(self._changed)):
             return self._table
         rows = np.array([self._changed[entity] for entity in ids])
-        return self._table.put(np.array(ids, np.int64), rows, lambda debts: debts[:, 0] < elapsed)
+        return self._table.put(np.array(ids, np.int64), rows, lambda budgets_used: budgets_used[:, 0] < elapsed)
 
 
 def _joined(pieces: list[list[Derived]]) -> list[Derived]:

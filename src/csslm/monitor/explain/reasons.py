@@ -12,7 +12,7 @@ from csslm.monitor.baseline.calendar import Day, days_of
 from csslm.monitor.baseline.layout import Fact, Term, Trait
 from csslm.monitor.columns import Rows
 from csslm.monitor.explain.categories import category_in_words
-from csslm.monitor.features.windows import MEAN, SPREAD, VOLATILITY, Described, Finding, Habit, plain_spread
+from csslm.monitor.features.windows import MEAN, SPREAD, VOLATILITY, Described, WindowFact, WindowTrait, plain_spread
 from csslm.monitor.scoring.checks import COLUMNS, FAILED, PASSED, SILENCE, SPHERES
 from csslm.monitor.scoring.spheres import RARE, Plan, window_rows
 from csslm.monitor.series.model import Member, SeriesModel
@@ -48,12 +48,12 @@ def bands(traits: Floats, rows: Rows, facts: Floats) -> Floats:
 
 def blames_of(plan: Plan, seen: Seen, unjudged: Floats) -> Floats:
     """Return each column's reading by row, or its check's if that is higher. A context column has the lowest."""
-    apart, checked = np.nan_to_num(seen.described.findings[Finding.APART].T), seen.channels[:, COLUMNS:]
+    apart, checked = np.nan_to_num(seen.described.findings[WindowFact.APART].T), seen.channels[:, COLUMNS:]
     blames = np.maximum(np.maximum(plan.by_column(seen.readings), checked), 2.0 * np.minimum(apart, 1.0) ** 2)
     return np.ascontiguousarray(np.where((unjudged == np.inf) & (checked < FAILED), PASSED, blames))
 
 
-class Reasons:
+class SeriesReasons:
     """Puts some of one member's rows into words."""
 
     def __init__(self, model: SeriesModel, member: Member, seen: Seen) -> None:
@@ -87,7 +87,7 @@ class Reasons:
         checks, plan = self._seen.channels[row, COLUMNS:], self._plan
         if failed := [column for column in np.argsort(-checks)[:_MOST_COLUMNS].tolist() if checks[column] >= FAILED]:
             return list(dict.fromkeys([culprit - COLUMNS] * int(culprit >= COLUMNS) + failed))[:_MOST_COLUMNS]
-        apart = np.nan_to_num(self._seen.described.findings[Finding.APART, :, row])
+        apart = np.nan_to_num(self._seen.described.findings[WindowFact.APART, :, row])
         blame = np.maximum(plan.by_column(self._seen.readings[row]), 2.0 * apart**2)
         blame[self._baseline.traits[:, Trait.UNJUDGED] == np.inf] = -np.inf
         first, *others = np.argsort(-blame, kind="stable")[:_MOST_COLUMNS].tolist()
@@ -137,17 +137,17 @@ class Reasons:
 
     def _expectations(self, column: int, row: int) -> Iterator[tuple[Floats, tuple[str, str], float]]:
         """Yield ranges of levels, the words before and after each, and how far outside it a level must be."""
-        trait, habit = self._baseline.traits[column], self._describer.habits[column]
+        trait, window_trait = self._baseline.traits[column], self._describer.window_traits[column]
         lately = " lately" * bool(trait[Trait.FOLLOWS] or trait[Trait.TREND])
         yield trait[[Trait.LOW, Trait.HIGH]], ("usually", self._when(column, row) + lately), _WELL_OUTSIDE
-        if habit[Habit.SLOPE]:
-            partner = int(habit[Habit.PARTNER])
-            middle = habit[Habit.SLOPE] * self._seen.facts[Fact.LEVEL, partner, row]
+        if window_trait[WindowTrait.SLOPE]:
+            partner = int(window_trait[WindowTrait.PARTNER])
+            middle = window_trait[WindowTrait.SLOPE] * self._seen.facts[Fact.LEVEL, partner, row]
             if middle == middle:
-                ends = middle + _NORMAL_RANGE * habit[Habit.USUAL_APART]
+                ends = middle + _NORMAL_RANGE * window_trait[WindowTrait.USUAL_APART]
                 yield ends, ("usually", f" at this {self._names[partner]}"), 2 * _WELL_OUTSIDE
-        forecast, error = self._seen.described.findings[[Finding.FORECAST, Finding.ERROR], column, row]
-        after = " at this point in its cycle" if habit[Habit.PERIOD] else " after the readings before"
+        forecast, error = self._seen.described.findings[[WindowFact.FORECAST, WindowFact.ERROR], column, row]
+        after = " at this point in its cycle" if window_trait[WindowTrait.PERIOD] else " after the readings before"
         if self._seen.described.features[row, len(self._names) + column]:
             yield forecast + error * _NORMAL_RANGE, ("expected", after), 2 * _WELL_OUTSIDE
 
@@ -167,7 +167,7 @@ class Reasons:
         if worst % 3 != MEAN:
             # A spread is in levels, and a volatility in errors of the forecast.
             unit = self._seen.facts[Fact.SPREAD, column, row]
-            unit *= described.findings[Finding.ERROR, column, row] if worst % 3 == VOLATILITY else 1.0
+            unit *= described.findings[WindowFact.ERROR, column, row] if worst % 3 == VOLATILITY else 1.0
             now, usual = (unit * plain_spread(each, self._model.design.recipe.takes_roots) for each in (value, centre))
             how, measure = (
                 "jumpy" if size > 0 else "unusually steady",

@@ -17,9 +17,9 @@ from csslm.monitor.features.windows import (
     Described,
     Describer,
     Describers,
-    Finding,
     Frame,
-    Habit,
+    WindowFact,
+    WindowTrait,
 )
 from csslm.monitor.recipe import Recipe
 
@@ -39,7 +39,7 @@ def describe(
 
 
 def room_for(describer: Describer, frame: Frame) -> Frame:
-    return frame._replace(cycles=int(describer.habits[:, Habit.CYCLES_TO].max()))
+    return frame._replace(cycles=int(describer.window_traits[:, WindowTrait.CYCLES_TO].max()))
 
 
 def learn(levels: Floats, turns: Ints, trusted: Bools, sides: Ints, frame: Frame, recipe: Recipe) -> Describer:
@@ -48,11 +48,13 @@ def learn(levels: Floats, turns: Ints, trusted: Bools, sides: Ints, frame: Frame
     levels = levels.copy()
     for column in levels:
         column[robust.faults(column) & ~trusted] = np.nan
-    _learn_partners(found.habits, levels, trusted, recipe)
+    _learn_partners(found.window_traits, levels, trusted, recipe)
     harmful = np.where(sides[:, None] * levels < 0, 0.0, levels)
     places = np.cumsum(np.minimum(turns, periods.LONGEST))
-    found.habits[:, Habit.PERIOD] = [periods.period_of(periods.evenly_spaced(column, places)) for column in harmful]
-    _lay_out_the_cycles(found.habits, frame.cycles)
+    found.window_traits[:, WindowTrait.PERIOD] = [
+        periods.period_of(periods.evenly_spaced(column, places)) for column in harmful
+    ]
+    _lay_out_the_cycles(found.window_traits, frame.cycles)
 
     def described() -> Described:
         return describe(found, room := room_for(found, frame), recipe, levels, turns, room.fresh_memory())
@@ -60,10 +62,10 @@ def learn(levels: Floats, turns: Ints, trusted: Bools, sides: Ints, frame: Frame
     first = described()
     for column in range(columns):
         lines = np.array([frame.line(scale) + MEAN for scale in range(1, frame.scales)][:FORECAST_MEANS], int)
-        means, cycles = first.features[:, lines * columns + column], first.findings[Finding.CYCLE, column]
-        _learn_a_forecast(found.habits[column], found.forecasts[column], harmful[column], means, cycles)
+        means, cycles = first.features[:, lines * columns + column], first.findings[WindowFact.CYCLE, column]
+        _learn_a_forecast(found.window_traits[column], found.forecasts[column], harmful[column], means, cycles)
     del first
-    _lay_out_the_cycles(found.habits, frame.cycles)
+    _lay_out_the_cycles(found.window_traits, frame.cycles)
 
     # A step in a column that wanders is gross only as an innovation, and must not spoil what is usual.
     features = described().features
@@ -77,11 +79,15 @@ def learn(levels: Floats, turns: Ints, trusted: Bools, sides: Ints, frame: Frame
 
 
 def _blank(sides: Ints, frame: Frame) -> Describer:
-    habits, forecasts = np.zeros((frame.columns, len(Habit))), np.zeros((frame.columns, 2, INPUTS + 1))
-    habits[:, Habit.SIDE], habits[:, Habit.PARTNER], habits[:, Habit.GROSS_APART] = sides, np.arange(len(sides)), _NEVER
+    window_traits, forecasts = np.zeros((frame.columns, len(WindowTrait))), np.zeros((frame.columns, 2, INPUTS + 1))
+    (
+        window_traits[:, WindowTrait.SIDE],
+        window_traits[:, WindowTrait.PARTNER],
+        window_traits[:, WindowTrait.GROSS_APART],
+    ) = sides, np.arange(len(sides)), _NEVER
     forecasts[..., INPUTS] = 1.0
     bounds = np.tile([-_NEVER, _NEVER, _NEVER], (frame.columns, frame.scales, 1))
-    return Describer(habits, forecasts, bounds, np.repeat([[0.0], [1.0], [0.0]], frame.features, axis=1))
+    return Describer(window_traits, forecasts, bounds, np.repeat([[0.0], [1.0], [0.0]], frame.features, axis=1))
 
 
 def _bound(values: Floats, centre: float, spread: float, recipe: Recipe) -> float:
@@ -90,7 +96,7 @@ def _bound(values: Floats, centre: float, spread: float, recipe: Recipe) -> floa
     return centre + max(recipe.beyond_history * farthest, recipe.least_gross * spread)
 
 
-def _learn_partners(habits: Floats, levels: Floats, trusted: Bools, recipe: Recipe) -> None:
+def _learn_partners(window_traits: Floats, levels: Floats, trusted: Bools, recipe: Recipe) -> None:
     """A relation between two columns can be grossly broken while each is ordinary."""
     some = np.clip(np.nan_to_num(levels[:, :: levels.shape[1] // _PARTNER_ROWS + 1]), -5.0, 5.0)
     products = some @ some.T
@@ -101,18 +107,23 @@ def _learn_partners(habits: Floats, levels: Floats, trusted: Bools, recipe: Reci
         apart = levels[column] - (slope := products[column, partner] / sizes[partner] ** 2) * levels[partner]
         apart[robust.faults(apart) & ~trusted] = np.nan
         usual = max(robust.spread(apart), recipe.least_spread)
-        habits[column, Habit.PARTNER :] = partner, slope, usual, _bound(np.abs(apart), 0.0, usual, recipe)
+        window_traits[column, WindowTrait.PARTNER :] = partner, slope, usual, _bound(np.abs(apart), 0.0, usual, recipe)
 
 
-def _lay_out_the_cycles(habits: Floats, room: int) -> None:
+def _lay_out_the_cycles(window_traits: Floats, room: int) -> None:
     """Where there is no room for all, the shortest periods are kept."""
-    order = np.argsort(habits[:, Habit.PERIOD], kind="stable")
-    habits[order[np.cumsum(periods.kept(habits[order, Habit.PERIOD])) > room], Habit.PERIOD] = 0.0
-    kept = periods.kept(habits[:, Habit.PERIOD])
-    habits[:, Habit.CYCLES_FROM], habits[:, Habit.CYCLES_TO] = kept.cumsum() - kept, kept.cumsum()
+    order = np.argsort(window_traits[:, WindowTrait.PERIOD], kind="stable")
+    window_traits[
+        order[np.cumsum(periods.kept(window_traits[order, WindowTrait.PERIOD])) > room], WindowTrait.PERIOD
+    ] = 0.0
+    kept = periods.kept(window_traits[:, WindowTrait.PERIOD])
+    window_traits[:, WindowTrait.CYCLES_FROM], window_traits[:, WindowTrait.CYCLES_TO] = (
+        kept.cumsum() - kept,
+        kept.cumsum(),
+    )
 
 
-def _learn_a_forecast(habit: Floats, forecasts: Floats, levels: Floats, means: Floats, cycles: Floats) -> None:
+def _learn_a_forecast(window_trait: Floats, forecasts: Floats, levels: Floats, means: Floats, cycles: Floats) -> None:
     """Regress a level on its past, and keep a period only if it tells something."""
     inputs, targets = np.zeros((len(levels) - 2, INPUTS)), levels[2:]
     inputs[:, 0], inputs[:, 1], inputs[:, 2 : 2 + means.shape[1]] = levels[1:-1], levels[:-2], means[1:-1]
@@ -121,14 +132,14 @@ def _learn_a_forecast(habit: Floats, forecasts: Floats, levels: Floats, means: F
         np.column_stack([cycles[2:], cycles[1:-1], cycles[:-2]]),
     )
     forecasts[:] = _regressed(inputs[:, :PLAIN_INPUTS], targets)
-    if habit[Habit.PERIOD]:
+    if window_trait[WindowTrait.PERIOD]:
         both = _regressed(inputs, targets)
         plain = _regressed(inputs[:, :PLAIN_INPUTS], np.where(np.isnan(inputs[:, -1]), np.nan, targets))
         repeats = robust.spread(levels - cycles) < _MOST_LEFT * robust.spread(levels) and not np.isnan(cycles).all()
         if repeats or both[INPUTS] ** 2 < (1 - _LEAST_GAIN) * plain[INPUTS] ** 2:
             forecasts[1] = both
         else:
-            habit[Habit.PERIOD] = 0.0
+            window_trait[WindowTrait.PERIOD] = 0.0
 
 
 def _regressed(inputs: Floats, targets: Floats) -> Floats:
@@ -153,7 +164,7 @@ def _learn_the_usual(found: Describer, features: Floats, levels: Floats, frame: 
     for column in range(columns):
         values = by_line[:, :, column]
         values = values[is_known] if (is_known := ~np.isnan(levels[column, first:])).any() else values
-        side, low, high = found.habits[column, Habit.SIDE], values.min(axis=0), values.max(axis=0)
+        side, low, high = found.window_traits[column, WindowTrait.SIDE], values.min(axis=0), values.max(axis=0)
         centres[:, column], spreads[:, column] = (
             values.mean(axis=0),
             np.maximum(values.std(axis=0), recipe.least_spread),

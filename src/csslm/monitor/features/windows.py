@@ -39,7 +39,7 @@ _SLIGHT = 0.003
 _LONGEST_BLANK = 16.0
 
 
-class Habit(IntEnum):
+class WindowTrait(IntEnum):
     """What a fit learns of a column."""
 
     #: Its bad side if it has only one, its period in steps or zero, and where its last periods lie in the memory.
@@ -48,7 +48,7 @@ class Habit(IntEnum):
     PARTNER, SLOPE, USUAL_APART, GROSS_APART = range(4, 8)
 
 
-class Finding(IntEnum):
+class WindowFact(IntEnum):
     """What else is known of a cell: its forecast and that one's usual error, and the level of the earlier periods."""
 
     FORECAST, ERROR, CYCLE = range(3)
@@ -102,9 +102,9 @@ _sizes_of, _plain_spread = inlined(_sizes), inlined(plain_spread)
 
 @dataclass(frozen=True)
 class Describer:
-    """One series' habits by column, and its forecasts: weights and usual error, without and with earlier periods."""
+    """One series' traits by column, and its forecasts: weights and usual error, without and with earlier periods."""
 
-    habits: Floats
+    window_traits: Floats
     forecasts: Floats
     #: By column and scale: the lowest and highest mean, and the highest volatility, that are not gross.
     bounds: Floats
@@ -115,7 +115,7 @@ class Describer:
 class Describers(NamedTuple):
     """Those of all members. The last two axes of the forecasts and of the bounds are flattened."""
 
-    habits: Cube[Floats]
+    window_traits: Cube[Floats]
     forecasts: Cube[Floats]
     bounds: Cube[Floats]
     scales: Cube[Floats]
@@ -129,7 +129,7 @@ class Describers(NamedTuple):
 class Described(NamedTuple):
     """By row: the present's features, as they are and in standard deviations, and the latter with any echo.
 
-    Then the findings by `Finding`, column and row.
+    Then the findings by `WindowFact`, column and row.
     """
 
     features: Floats
@@ -150,7 +150,7 @@ def describe(
 ) -> Described:
     """Take levels by column and row, and each row's wait in turns of a period. The memories are carried on."""
     rows = np.zeros((3, len(turns), frame.features))
-    found = Described._make([*rows, np.empty((len(Finding), *levels.shape))])
+    found = Described._make([*rows, np.empty((len(WindowFact), *levels.shape))])
     given: tuple[Any, ...] = (describers, frame, recipe, *runs, levels, turns, memories, *found)
     over_rows(partial(_describe, *given), len(memories), _WORK_A_FEATURE * found.features.size / len(memories), n_jobs)
     return found
@@ -198,30 +198,34 @@ def _describe_a_row(
 ) -> None:
     columns, (size, latest), usual_features = frame.columns, _sizes_of(frame), describers.scales[member]
     for column in range(columns):
-        habit, bounds, found = describers.habits[member, column], describers.bounds[member, column], findings[:, column]
-        state, side, level = memory[_COLUMNS + column * size :], habit[Habit.SIDE], levels[column]
-        apart = level - habit[Habit.SLOPE] * levels[int(habit[Habit.PARTNER])]
-        found[Finding.APART] = abs(apart) / habit[Habit.GROSS_APART] if side * apart >= 0 else 0.0
+        window_trait, bounds, found = (
+            describers.window_traits[member, column],
+            describers.bounds[member, column],
+            findings[:, column],
+        )
+        state, side, level = memory[_COLUMNS + column * size :], window_trait[WindowTrait.SIDE], levels[column]
+        apart = level - window_trait[WindowTrait.SLOPE] * levels[int(window_trait[WindowTrait.PARTNER])]
+        found[WindowFact.APART] = abs(apart) / window_trait[WindowTrait.GROSS_APART] if side * apart >= 0 else 0.0
         level, is_first = 0.0 if side * level < 0 else level, not state[_BEGUN]
         if is_first:
             _begin(level if level == level else 0.0, bounds, usual_features, column, frame, takes_roots, state)
         state[_BEGUN] = _LONGEST_BLANK if level == level else max(state[_BEGUN] - 1.0, 0.0)
         cycles = memory[_COLUMNS + columns * (size + latest) :][
-            int(habit[Habit.CYCLES_FROM]) : int(habit[Habit.CYCLES_TO])
+            int(window_trait[WindowTrait.CYCLES_FROM]) : int(window_trait[WindowTrait.CYCLES_TO])
         ]
-        cycle = _turn(cycles, turns, habit[Habit.PERIOD], state)
+        cycle = _turn(cycles, turns, window_trait[WindowTrait.PERIOD], state)
         has_cycle = cycle + state[_CYCLE] + state[_EARLIER_CYCLE] < np.inf
         weights = describers.forecasts[member, column, (INPUTS + 1) * int(has_cycle) :]
         forecast = _forecast(weights, cycle, has_cycle, state)
         innovation = (level - forecast) / weights[INPUTS]
-        # A blank stands at its forecast, and the way back from a gross reading is no surprise.
+        # A blank stands at its forecast, and the way back from a gross reading is no surprisal.
         is_back = state[_WAS_GROSS] and abs(level - state[_SOUND]) < abs(level - forecast)
         is_known = level == level and not (is_first or is_back)
         level, innovation = level if level == level else forecast, innovation if is_known else 0.0
         innovation = 0.0 if side * innovation < 0 else innovation
-        found[Finding.FORECAST], found[Finding.ERROR], found[Finding.CYCLE] = forecast, weights[INPUTS], cycle
-        found[Finding.FAR], found[Finding.SUDDEN] = level / bounds[int(level > 0)], abs(innovation) / bounds[2]
-        is_gross = found[Finding.FAR] > 1.0 or found[Finding.SUDDEN] > 1.0
+        found[WindowFact.FORECAST], found[WindowFact.ERROR], found[WindowFact.CYCLE] = forecast, weights[INPUTS], cycle
+        found[WindowFact.FAR], found[WindowFact.SUDDEN] = level / bounds[int(level > 0)], abs(innovation) / bounds[2]
+        is_gross = found[WindowFact.FAR] > 1.0 or found[WindowFact.SUDDEN] > 1.0
 
         state[_LAG], state[_EARLIER], state[_WAS_GROSS] = (
             level,

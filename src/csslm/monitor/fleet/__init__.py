@@ -1,1 +1,1 @@
-"""Many entities that each have a regular series, under one judge."""
+"""Many entities that each have a regular series, under one model."""

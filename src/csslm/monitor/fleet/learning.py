@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from csslm.detector.settings import DetectorSettings
-from csslm.history.entities.whose import Entity, grouped
+from csslm.history.entities.keys import Entity, grouped
 from csslm.kernels.arrays import Floats, Ints
 from csslm.monitor.alerting.policy import Policy
 from csslm.monitor.columns import Rows
@@ -63,10 +63,10 @@ class Members:
                     held, wanted = [], len(next(pending, ()))
 
     def entities(self) -> list[Entity]:
-        return [rows.whose.take(slice(1)).together().entity(0, 0) for rows in self._rows]
+        return [rows.entity_keys.take(slice(1)).together().entity(0, 0) for rows in self._rows]
 
     def series_of(self, place: int) -> Timeline:
-        whole, rows, members = self.timeline, self._rows[place]._replace(whose=None), self.groups[place]
+        whole, rows, members = self.timeline, self._rows[place]._replace(entity_keys=None), self.groups[place]
         marked = whole._replace(anomalous=whole.anomalous[members], checked=whole.checked[members])
         return marked._replace(pieces=LocalParts([rows]), times=rows.times, positions=whole.positions[members])
 

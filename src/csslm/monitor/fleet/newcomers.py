@@ -12,7 +12,7 @@ import numpy as np
 from csslm.history.cadence import Cadence
 from csslm.kernels.arrays import Floats
 from csslm.monitor.baseline.layout import DAILY, Grid, Trait
-from csslm.monitor.features.windows import INPUTS, Habit
+from csslm.monitor.features.windows import INPUTS, WindowTrait
 from csslm.monitor.series.learning import Fit
 from csslm.monitor.series.model import Member
 
@@ -27,7 +27,11 @@ def lent(fits: list[Fit]) -> tuple[Fit, Member, Cadence]:
     spreads = np.log(every[:, :, Trait.SPREAD])
     lender = fits[int(np.abs(spreads - np.median(spreads, axis=0)).sum(axis=1).argmin())]
     baseline, describer, gauges = lender.member
-    traits, habits, forecasts = baseline.traits.copy(), describer.habits.copy(), describer.forecasts.copy()
+    traits, window_traits, forecasts = (
+        baseline.traits.copy(),
+        describer.window_traits.copy(),
+        describer.forecasts.copy(),
+    )
     traits[:, [Trait.REPEATS, Trait.BLANKS]] = every[:, :, [Trait.REPEATS, Trait.BLANKS]].max(axis=0)
     traits[:, Trait.FLOOR], traits[:, Trait.TREND] = every[:, :, Trait.FLOOR].min(axis=0), 0.0
     traits[:, Trait.LEAST], traits[:, Trait.MOST] = (
@@ -42,8 +46,10 @@ def lent(fits: list[Fit]) -> tuple[Fit, Member, Cadence]:
     bounds[:, 0, 2] = np.maximum(
         bounds[:, 0, 2], np.abs(bounds[:, 0, :2]).max(axis=1) / forecasts[..., INPUTS].min(axis=1)
     )
-    habits[:, Habit.SLOPE], habits[:, Habit.GROSS_APART] = 0.0, 1e300
-    member = Member(replace(baseline, traits=traits), replace(describer, habits=habits, bounds=bounds), gauges)
+    window_traits[:, WindowTrait.SLOPE], window_traits[:, WindowTrait.GROSS_APART] = 0.0, 1e300
+    member = Member(
+        replace(baseline, traits=traits), replace(describer, window_traits=window_traits, bounds=bounds), gauges
+    )
     return lender, member, replace(lender.cadence, allowed=max(fit.cadence.allowed for fit in fits))
 
 

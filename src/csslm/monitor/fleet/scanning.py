@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from csslm.detector.settings import DetectorSettings
-from csslm.history.entities.whose import Entity
+from csslm.history.entities.keys import Entity
 from csslm.history.table import Table
 from csslm.kernels.arrays import Ints
 from csslm.monitor.alerting.budget import Limits
@@ -22,17 +22,17 @@ from csslm.partitions.workers import Workers
 
 
 class FleetScan(Scan):
-    watcher: FleetModel
+    fitted: FleetModel
 
     def __init__(self, members: Members, settings: DetectorSettings) -> None:
         self._members, self._workers = members, Workers(settings.n_jobs)
         fleet, _, fits = fit_fleet(members, settings, Extras(), self._workers, is_for_a_scan=True)
         first, *_ = self._scans = [SeriesScan(fleet, fit) for fit in fits]
         super().__init__(members.timeline, fleet, first.notes, first.threshold)
-        self._limits = Limits(0.0, self.threshold, self.threshold, 0.0, tracks=False)
+        self._limits = Limits(0.0, self.threshold, self.threshold, 0.0, is_tracked=False)
 
     def _each(self) -> Iterator[tuple[Entity, Ints, SeriesScan]]:
-        entities = (expected.entity for expected in self.watcher.expected)
+        entities = (expected.entity for expected in self.fitted.expected)
         return zip(entities, self._members.groups, self._scans, strict=True)
 
     def in_order(self) -> Verdicts:
@@ -51,9 +51,9 @@ class FleetScan(Scan):
         return verdicts
 
     def _of_newcomers(self, places: Ints, tracer: Tracer | None = None) -> Verdicts:
-        tables = {name: Table.empty(len(row)) for name, row in self.watcher.fresh.items()}
-        start = blank_state(self.watcher, tables)
-        engine = Engine(self.watcher, start, Policy(self._limits), self._workers)
+        tables = {name: Table.empty(len(row)) for name, row in self.fitted.fresh.items()}
+        start = blank_state(self.fitted, tables)
+        engine = Engine(self.fitted, start, Policy(self._limits), self._workers)
         return engine.step(self.timeline.rows_at(places), tracer=tracer).verdicts
 
     def candidates(self) -> list[Candidate]:
@@ -66,7 +66,7 @@ class FleetScan(Scan):
 
     def trace(self, entity: Entity | None, rows_a_point: int) -> Trace:
         assert entity is not None
-        if (place := self.watcher.roster.places(np.array([entity.id]))[0]) >= 0:
+        if (place := self.fitted.roster.places(np.array([entity.id]))[0]) >= 0:
             return self._scans[place].trace(None, rows_a_point)
-        self._of_newcomers(self.timeline.places_of(entity, self.watcher.whose), tracer := Tracer(rows_a_point))
+        self._of_newcomers(self.timeline.places_of(entity, self.fitted.entity_keys), tracer := Tracer(rows_a_point))
         return tracer.trace()

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csslm.history.entities.whose import FEED
+from csslm.history.entities.keys import FEED
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.monitor.columns import Rows
 from csslm.monitor.fitted import Fitted
 from csslm.monitor.ingest import clocks
-from csslm.monitor.ingest.clocks import Arrival, Slot
+from csslm.monitor.ingest.clocks import Arrival, ClockSlot
 from csslm.monitor.state import STREAMS, State
 
 
@@ -48,7 +48,7 @@ def place(model: Fitted, state: State, rows: Rows, vouched: Bools | None = None)
     places, count = roster.places(streams), len(moments)
     kinds, (waits, strays, elapsed) = np.empty(count, np.int64), np.empty((3, count))
     vouched = np.zeros(count, bool) if vouched is None else vouched
-    prints, is_first = rows.prints(with_keys=not model.has_members), found[:, Slot.LAST.value] == -np.inf
+    prints, is_first = rows.prints(with_keys=not model.has_members), found[:, ClockSlot.LAST.value] == -np.inf
     leaps, has_copies = roster.leaps[places], model.training.has_copies
     clocks.place(slots, moments, prints, vouched, leaps, has_copies, found, kinds, waits, strays)
 

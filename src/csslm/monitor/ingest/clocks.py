@@ -34,11 +34,11 @@ class Arrival(IntEnum):
     NEW, FOLLOWED, LATE, AHEAD, AGAIN = range(5)
 
 
-class Slot(IntEnum):
+class ClockSlot(IntEnum):
     """The places in a stream's row. From RINGS on come the latest rows' times, their ranks, and the sketch."""
 
-    #: The elapsed time at its latest row, how far its clock is ahead of that time, and its debt of alarms.
-    HEARD, OFFSET, DEBT = range(3)
+    #: The elapsed time at its latest row, how far its clock is ahead of that time, and its used alarm budget.
+    HEARD, OFFSET, BUDGET_USED = range(3)
     #: The clock, and its rows and first moment since it jumped. Then the timeline that it left, and by how much.
     LAST, ROWS, START, OTHER_LAST, OTHER_ROWS, SKEW = range(3, 9)
     #: The run of rows that are off the clock: how many, the latest, and how many are sure to be unseen.
@@ -56,10 +56,16 @@ class Slot(IntEnum):
 
 def unused(kept_rows: int) -> Floats:
     """Return the row of a stream that has had none."""
-    clock = np.zeros(Slot.RINGS + 3 * kept_rows)
-    clock[[Slot.LAST, Slot.OTHER_LAST, Slot.ARRIVED, Slot.HIGHEST, Slot.SET_BACK_FROM]] = -np.inf
-    clock[[Slot.RUN_LAST, Slot.FORGOTTEN, Slot.BLIND_TO]] = -np.inf
-    clock[Slot.RINGS :][:kept_rows], clock[-kept_rows:], clock[[Slot.START, Slot.BLIND_FROM, Slot.FIRST]] = (
+    clock = np.zeros(ClockSlot.RINGS + 3 * kept_rows)
+    clock[
+        [ClockSlot.LAST, ClockSlot.OTHER_LAST, ClockSlot.ARRIVED, ClockSlot.HIGHEST, ClockSlot.SET_BACK_FROM]
+    ] = -np.inf
+    clock[[ClockSlot.RUN_LAST, ClockSlot.FORGOTTEN, ClockSlot.BLIND_TO]] = -np.inf
+    (
+        clock[ClockSlot.RINGS :][:kept_rows],
+        clock[-kept_rows:],
+        clock[[ClockSlot.START, ClockSlot.BLIND_FROM, ClockSlot.FIRST]],
+    ) = (
         -np.inf,
         np.inf,
         np.inf,
@@ -69,7 +75,7 @@ def unused(kept_rows: int) -> Floats:
 
 def trusted(clocks: Floats) -> Floats:
     """Return each clock's time, less any leap ahead that few rows have borne out."""
-    last, rows, other = clocks[:, [Slot.LAST, Slot.ROWS, Slot.OTHER_LAST]].T
+    last, rows, other = clocks[:, [ClockSlot.LAST, ClockSlot.ROWS, ClockSlot.OTHER_LAST]].T
     return np.where((rows < RUN) & (-np.inf < other) & (other < last), other, last)
 
 
@@ -91,28 +97,30 @@ def place(
 
     Those that are `vouched` for are unseen.
     """
-    kept = (clocks.shape[1] - Slot.RINGS.value) // 3
+    kept = (clocks.shape[1] - ClockSlot.RINGS.value) // 3
     replayed = _replayed(moments, prints, clocks[0], kept) if copies_are_usual and len(clocks) == 1 else 0
     for row, moment in enumerate(moments):
         clock, leap, word = clocks[slots[row]], leaps[slots[row]], _word(prints[row], moment)
-        ring, sketch, rank = clock[Slot.RINGS.value :], clock[-kept:], float(word >> np.uint64(11))
+        ring, sketch, rank = clock[ClockSlot.RINGS.value :], clock[-kept:], float(word >> np.uint64(11))
         cell, seen = np.intp(word % np.uint64(kept)), _UNSEEN
-        is_copy = copies_are_usual and moment == clock[Slot.LAST] and not clock[Slot.REPLAYED]
-        if row < replayed and moment == clock[Slot.LAST]:
+        is_copy = copies_are_usual and moment == clock[ClockSlot.LAST] and not clock[ClockSlot.REPLAYED]
+        if row < replayed and moment == clock[ClockSlot.LAST]:
             seen = _SEEN
-        elif moment <= clock[Slot.HIGHEST] and not is_copy:
+        elif moment <= clock[ClockSlot.HIGHEST] and not is_copy:
             seen = _recognise(clock, ring[kept : 2 * kept], moment, rank, sketch[cell], vouched[row], leap)
-        waits[row] = moment - clock[Slot.LAST] if clock[Slot.LAST] > -np.inf else 0.0
-        kinds[row], clock[Slot.ARRIVED] = _move(clock, moment, seen, leap), moment
-        strays[row] = clock[Slot.STRAYS]
-        clock[Slot.STRAYS] = min(strays[row] + 1.0, RUN) if kinds[row] > Arrival.FOLLOWED and seen != _SEEN else 0.0
+        waits[row] = moment - clock[ClockSlot.LAST] if clock[ClockSlot.LAST] > -np.inf else 0.0
+        kinds[row], clock[ClockSlot.ARRIVED] = _move(clock, moment, seen, leap), moment
+        strays[row] = clock[ClockSlot.STRAYS]
+        clock[ClockSlot.STRAYS] = (
+            min(strays[row] + 1.0, RUN) if kinds[row] > Arrival.FOLLOWED and seen != _SEEN else 0.0
+        )
         if kinds[row] != Arrival.AGAIN:
-            oldest = int(clock[Slot.COUNT]) % kept
-            clock[Slot.FORGOTTEN] = min(max(clock[Slot.FORGOTTEN], ring[oldest]), clock[Slot.LAST])
-            ring[oldest], ring[kept + oldest] = min(moment, clock[Slot.LAST]), rank
+            oldest = int(clock[ClockSlot.COUNT]) % kept
+            clock[ClockSlot.FORGOTTEN] = min(max(clock[ClockSlot.FORGOTTEN], ring[oldest]), clock[ClockSlot.LAST])
+            ring[oldest], ring[kept + oldest] = min(moment, clock[ClockSlot.LAST]), rank
             sketch[cell] = min(sketch[cell], rank)
-            clock[Slot.HIGHEST], clock[Slot.REPLAYED] = max(clock[Slot.HIGHEST], moment), 0.0
-            clock[Slot.COUNT] += 1.0
+            clock[ClockSlot.HIGHEST], clock[ClockSlot.REPLAYED] = max(clock[ClockSlot.HIGHEST], moment), 0.0
+            clock[ClockSlot.COUNT] += 1.0
 
 
 @helper
@@ -123,10 +131,10 @@ def _word(cells: np.uint64, moment: float) -> np.uint64:
 @helper
 def _replayed(moments: Floats, prints: Keys, clock: Floats, kept: int) -> int:
     """Count the rows up to an echo of the stream's latest. Where copies are usual, no single row can show a replay."""
-    ranks, count = clock[Slot.RINGS.value + kept :], int(clock[Slot.COUNT])
+    ranks, count = clock[ClockSlot.RINGS.value + kept :], int(clock[ClockSlot.COUNT])
     for end in range(len(moments)):
         alike, varies = 0, False
-        while alike < min(end + 1, _ECHO) and moments[end] == clock[Slot.LAST]:
+        while alike < min(end + 1, _ECHO) and moments[end] == clock[ClockSlot.LAST]:
             rank = float(_word(prints[end - alike], moments[end - alike]) >> np.uint64(11))
             if rank != ranks[(count - 1 - alike) % kept]:
                 break
@@ -143,80 +151,94 @@ def _recognise(
     """Tell whether a row was seen, given the latest rows' ranks and the least in its cell of the sketch."""
     for turn in range(len(ranks)):
         if ranks[turn] == rank:
-            clock[Slot.REPLAYED] = 1.0
+            clock[ClockSlot.REPLAYED] = 1.0
             return _SEEN
     if rank == least:
-        clock[Slot.REPLAYED] = RUN
+        clock[ClockSlot.REPLAYED] = RUN
         return _SEEN
-    if clock[Slot.RESTING] and moment < clock[Slot.FIRST]:
-        clock[Slot.BLIND_FROM] = min(clock[Slot.BLIND_FROM], moment)
-        clock[Slot.BLIND_TO] = max(clock[Slot.BLIND_TO], moment)
-    is_on_record = not clock[Slot.BLIND_FROM] <= moment <= clock[Slot.BLIND_TO]
-    wait, after_the_run = moment - clock[Slot.LAST], moment - clock[Slot.RUN_LAST]
-    comes_twice = clock[Slot.FIRST] <= moment <= clock[Slot.SET_BACK_FROM]
+    if clock[ClockSlot.RESTING] and moment < clock[ClockSlot.FIRST]:
+        clock[ClockSlot.BLIND_FROM] = min(clock[ClockSlot.BLIND_FROM], moment)
+        clock[ClockSlot.BLIND_TO] = max(clock[ClockSlot.BLIND_TO], moment)
+    is_on_record = not clock[ClockSlot.BLIND_FROM] <= moment <= clock[ClockSlot.BLIND_TO]
+    wait, after_the_run = moment - clock[ClockSlot.LAST], moment - clock[ClockSlot.RUN_LAST]
+    comes_twice = clock[ClockSlot.FIRST] <= moment <= clock[ClockSlot.SET_BACK_FROM]
     if is_on_record and (rank < least or (is_vouched and wait < 0.0 and not comes_twice)):
         return _UNSEEN
     # It cannot be proved either way, so it goes by the rows before it.
-    if clock[Slot.REPLAYED] >= RUN:
+    if clock[ClockSlot.REPLAYED] >= RUN:
         # Two rows in a row at the clock show that a replay has been broken off.
-        is_unseen = 0.0 <= wait <= leap and clock[Slot.RUN_ROWS] == 1.0 and 0.0 <= after_the_run <= leap
+        is_unseen = 0.0 <= wait <= leap and clock[ClockSlot.RUN_ROWS] == 1.0 and 0.0 <= after_the_run <= leap
     elif wait == 0.0:
         # More rows may share the latest time than the ring holds.
-        is_unseen = moment >= clock[Slot.FORGOTTEN] or not clock[Slot.REPLAYED]
+        is_unseen = moment >= clock[ClockSlot.FORGOTTEN] or not clock[ClockSlot.REPLAYED]
     else:
-        would_be_in_the_ring = is_on_record and moment > clock[Slot.FORGOTTEN] and not comes_twice
-        joins_a_run = clock[Slot.RUN_PROOFS] >= _PROOFS and 0.0 < after_the_run <= leap
+        would_be_in_the_ring = is_on_record and moment > clock[ClockSlot.FORGOTTEN] and not comes_twice
+        joins_a_run = clock[ClockSlot.RUN_PROOFS] >= _PROOFS and 0.0 < after_the_run <= leap
         is_unseen = 0.0 < wait <= leap or would_be_in_the_ring or joins_a_run
     if is_unseen:
         return _UNSEEN
-    clock[Slot.REPLAYED] += 1.0
+    clock[ClockSlot.REPLAYED] += 1.0
     return _UNKNOWN
 
 
 @helper
 def _move(clock: Floats, moment: float, seen: int, leap: float) -> int:
     """Move the clock as far as this row warrants, and return its `Arrival`."""
-    last, other, wait = clock[Slot.LAST], clock[Slot.OTHER_LAST], moment - clock[Slot.LAST]
-    is_refuted = other > last and other - leap <= moment and leap < wait <= clock[Slot.SKEW] + leap
+    last, other, wait = clock[ClockSlot.LAST], clock[ClockSlot.OTHER_LAST], moment - clock[ClockSlot.LAST]
+    is_refuted = other > last and other - leap <= moment and leap < wait <= clock[ClockSlot.SKEW] + leap
     if seen == _SEEN:
-        clock[Slot.RUN_ROWS] = clock[Slot.RUN_PROOFS] = 0.0
+        clock[ClockSlot.RUN_ROWS] = clock[ClockSlot.RUN_PROOFS] = 0.0
         return Arrival.AGAIN.value
     if seen == _UNSEEN and wait >= 0.0 and not is_refuted:
-        if wait > leap and (clock[Slot.ROWS] >= RUN or other > last):
-            clock[Slot.OTHER_LAST], clock[Slot.OTHER_ROWS], clock[Slot.ROWS] = last, clock[Slot.ROWS], 0.0
-            clock[Slot.START] = moment
+        if wait > leap and (clock[ClockSlot.ROWS] >= RUN or other > last):
+            clock[ClockSlot.OTHER_LAST], clock[ClockSlot.OTHER_ROWS], clock[ClockSlot.ROWS] = (
+                last,
+                clock[ClockSlot.ROWS],
+                0.0,
+            )
+            clock[ClockSlot.START] = moment
         # Rows that are far off the clock may come mixed with those on it, and then the more numerous win.
-        clock[Slot.RUN_ROWS] = max(clock[Slot.RUN_ROWS] - 1.0, 0.0)
-        if abs(moment - clock[Slot.RUN_LAST]) <= leap:
-            clock[Slot.RUN_LAST] = -np.inf
-        clock[Slot.LAST], clock[Slot.RESTING] = moment, 0.0
-        clock[Slot.ROWS], clock[Slot.FIRST] = clock[Slot.ROWS] + 1.0, clock[Slot.FIRST] if clock[Slot.COUNT] else moment
+        clock[ClockSlot.RUN_ROWS] = max(clock[ClockSlot.RUN_ROWS] - 1.0, 0.0)
+        if abs(moment - clock[ClockSlot.RUN_LAST]) <= leap:
+            clock[ClockSlot.RUN_LAST] = -np.inf
+        clock[ClockSlot.LAST], clock[ClockSlot.RESTING] = moment, 0.0
+        clock[ClockSlot.ROWS], clock[ClockSlot.FIRST] = (
+            clock[ClockSlot.ROWS] + 1.0,
+            clock[ClockSlot.FIRST] if clock[ClockSlot.COUNT] else moment,
+        )
         return Arrival.NEW.value
 
-    if abs(moment - clock[Slot.RUN_LAST]) > leap:
-        clock[Slot.RUN_ROWS], clock[Slot.RUN_PROOFS], clock[Slot.RUN_LAST] = 0.0, 0.0, moment
-    clock[Slot.RUN_ROWS] += 1.0
-    clock[Slot.RUN_PROOFS] += seen == _UNSEEN
-    is_in_order, clock[Slot.RUN_LAST] = moment >= clock[Slot.RUN_LAST], max(moment, clock[Slot.RUN_LAST])
+    if abs(moment - clock[ClockSlot.RUN_LAST]) > leap:
+        clock[ClockSlot.RUN_ROWS], clock[ClockSlot.RUN_PROOFS], clock[ClockSlot.RUN_LAST] = 0.0, 0.0, moment
+    clock[ClockSlot.RUN_ROWS] += 1.0
+    clock[ClockSlot.RUN_PROOFS] += seen == _UNSEEN
+    is_in_order, clock[ClockSlot.RUN_LAST] = moment >= clock[ClockSlot.RUN_LAST], max(moment, clock[ClockSlot.RUN_LAST])
     # Between two timelines, the one with more rows wins.
-    has_another = other > -np.inf or clock[Slot.ROWS] < RUN
-    returns, needed = has_another and other <= moment < min(clock[Slot.START], last - leap), float(RUN)
+    has_another = other > -np.inf or clock[ClockSlot.ROWS] < RUN
+    returns, needed = has_another and other <= moment < min(clock[ClockSlot.START], last - leap), float(RUN)
     if returns:
-        needed = min(clock[Slot.ROWS], needed)
-    elif is_refuted and clock[Slot.OTHER_ROWS] > clock[Slot.ROWS]:
+        needed = min(clock[ClockSlot.ROWS], needed)
+    elif is_refuted and clock[ClockSlot.OTHER_ROWS] > clock[ClockSlot.ROWS]:
         needed = 1.0
-    if not (is_in_order and clock[Slot.RUN_ROWS] >= needed and clock[Slot.RUN_PROOFS] >= min(needed, _PROOFS)):
-        clock[Slot.OTHER_LAST] = max(other, moment) if is_refuted else other
+    if not (
+        is_in_order and clock[ClockSlot.RUN_ROWS] >= needed and clock[ClockSlot.RUN_PROOFS] >= min(needed, _PROOFS)
+    ):
+        clock[ClockSlot.OTHER_LAST] = max(other, moment) if is_refuted else other
         return Arrival.AGAIN.value if seen == _UNKNOWN else Arrival.LATE.value if wait < 0.0 else Arrival.AHEAD.value
     if returns:
         # Wrong times must not pass for what has been forgotten.
-        for turn in range((len(clock) - Slot.RINGS.value) // 3):
-            clock[Slot.RINGS.value + turn] = min(clock[Slot.RINGS.value + turn], moment)
+        for turn in range((len(clock) - ClockSlot.RINGS.value) // 3):
+            clock[ClockSlot.RINGS.value + turn] = min(clock[ClockSlot.RINGS.value + turn], moment)
     elif wait < -leap:
-        clock[Slot.SET_BACK_FROM] = max(clock[Slot.SET_BACK_FROM], last)
-    rows = clock[Slot.RUN_ROWS] + clock[Slot.OTHER_ROWS] * (returns or is_refuted)
-    clock[Slot.OTHER_LAST], clock[Slot.OTHER_ROWS], clock[Slot.SKEW] = last, clock[Slot.ROWS], -wait
-    clock[Slot.LAST], clock[Slot.START], clock[Slot.ROWS], clock[Slot.RUN_LAST] = moment, moment, rows, -np.inf
+        clock[ClockSlot.SET_BACK_FROM] = max(clock[ClockSlot.SET_BACK_FROM], last)
+    rows = clock[ClockSlot.RUN_ROWS] + clock[ClockSlot.OTHER_ROWS] * (returns or is_refuted)
+    clock[ClockSlot.OTHER_LAST], clock[ClockSlot.OTHER_ROWS], clock[ClockSlot.SKEW] = last, clock[ClockSlot.ROWS], -wait
+    clock[ClockSlot.LAST], clock[ClockSlot.START], clock[ClockSlot.ROWS], clock[ClockSlot.RUN_LAST] = (
+        moment,
+        moment,
+        rows,
+        -np.inf,
+    )
     return Arrival.FOLLOWED.value
 
 
@@ -239,11 +261,11 @@ def elapse(
     for row, moment in enumerate(moments):
         clock = clocks[slots[row]]
         if kinds[row] == Arrival.FOLLOWED:
-            clock[Slot.OFFSET] = moment - elapsed
+            clock[ClockSlot.OFFSET] = moment - elapsed
         elif kinds[row] == Arrival.NEW:
-            if skips[row] or (is_burst[row] and clock[Slot.OFFSET] < 0.0):
-                clock[Slot.OFFSET] = max(clock[Slot.OFFSET], moment - elapsed)
-            elapsed = max(elapsed, moment - clock[Slot.OFFSET])
+            if skips[row] or (is_burst[row] and clock[ClockSlot.OFFSET] < 0.0):
+                clock[ClockSlot.OFFSET] = max(clock[ClockSlot.OFFSET], moment - elapsed)
+            elapsed = max(elapsed, moment - clock[ClockSlot.OFFSET])
         if kinds[row] != Arrival.AGAIN:
-            clock[Slot.HEARD] = elapsed
+            clock[ClockSlot.HEARD] = elapsed
         out[row] = elapsed

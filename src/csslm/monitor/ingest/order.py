@@ -11,7 +11,7 @@ from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.monitor.columns import Rows
 from csslm.monitor.fitted import Fitted
 from csslm.monitor.ingest import arrivals, clocks
-from csslm.monitor.ingest.clocks import Arrival, Slot
+from csslm.monitor.ingest.clocks import Arrival, ClockSlot
 from csslm.monitor.state import STREAMS, State
 from csslm.partitions.parts import LocalParts
 
@@ -60,7 +60,7 @@ def _unfold(model: Fitted, state: State, parts: Iterable[Rows], moments: Floats,
     ids = np.concatenate([model.streams(part) for part in parts])
     streams = np.unique(ids[shifts > 0])
     steps = model.roster.steps[model.roster.places(streams)]
-    arrived = state.tables[STREAMS].get(streams, model.unused_clock)[:, Slot.ARRIVED]
+    arrived = state.tables[STREAMS].get(streams, model.unused_clock)[:, ClockSlot.ARRIVED]
     for stream, step, before in zip(streams, steps, arrived, strict=True):
         rows = np.flatnonzero((ids == stream) & (moments == moments))
         waits = np.diff(moments[rows])
@@ -74,7 +74,7 @@ def _unfold(model: Fitted, state: State, parts: Iterable[Rows], moments: Floats,
 def before_the_end(model: Fitted, state: State, rows: Rows) -> Bools:
     """Mark the rows that are no later than their streams' histories. An unseen one may have the very last time."""
     (_, slots, found), moments = arrivals.streams_of(model, state, rows), rows.times.moments
-    earlier = moments <= found[slots, Slot.LAST]
+    earlier = moments <= found[slots, ClockSlot.LAST]
     if earlier.any():
         earlier &= (moments < clocks.trusted(found)[slots]) | ~unseen_among_the_latest(model, state, rows)
     return earlier
@@ -82,8 +82,8 @@ def before_the_end(model: Fitted, state: State, rows: Rows) -> Bools:
 
 def unseen_among_the_latest(model: Fitted, state: State, rows: Rows) -> Bools:
     (_, slots, found), moments = arrivals.streams_of(model, state, rows), rows.times.moments
-    marked = (found[slots, Slot.FORGOTTEN] < moments) & (moments <= found[slots, Slot.LAST])
-    marked |= (moments == found[slots, Slot.LAST]) & model.training.has_copies
+    marked = (found[slots, ClockSlot.FORGOTTEN] < moments) & (moments <= found[slots, ClockSlot.LAST])
+    marked |= (moments == found[slots, ClockSlot.LAST]) & model.training.has_copies
     if marked.any():
         marked[marked] = arrivals.place(model, state, rows.take(marked)).kinds != Arrival.AGAIN
     return marked

@@ -7,7 +7,7 @@ import numpy as np
 
 from csslm.history.cadence import Cadence
 from csslm.history.clock import Times
-from csslm.history.entities.whose import Entity, grouped
+from csslm.history.entities.keys import Entity, grouped
 from csslm.history.table import Sheet
 from csslm.kernels.arrays import Floats, Ints
 from csslm.monitor.ingest.clocks import RUN

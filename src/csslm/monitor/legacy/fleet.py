@@ -5,29 +5,29 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 from csslm.detector.guard.checks import Guard
-from csslm.history.entities.whose import Whose
+from csslm.history.entities.keys import EntityKeys
 from csslm.monitor.columns import Rows
-from csslm.monitor.legacy.judge import Scale
-from csslm.monitor.legacy.tracks import Tracks
-from csslm.monitor.legacy.watcher import Watcher, patterns_of
+from csslm.monitor.legacy.channel_scoring import Scale
+from csslm.monitor.legacy.feature_extraction import SeriesFeatures
+from csslm.monitor.legacy.series import LegacySeries, patterns_of
 
 
-class Member(NamedTuple):
+class LegacyMember(NamedTuple):
     """Its guard is None if it shares the fleet's."""
 
-    tracks: Tracks
+    features: SeriesFeatures
     scale: Scale
     guard: Guard | None
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fleet(Watcher):
-    """Each member has its own tracks, scale and cadence. The fleet's are for newcomers. All share the detectors."""
+class LegacyFleet(LegacySeries):
+    """Each member has its own features, scale and cadence. The fleet's are for newcomers. All share the detectors."""
 
     shape = "fleet"
     has_members = True
     kept_rows = 128
-    members: list[Member]
+    members: list[LegacyMember]
     #: A newcomer that has been idle for longer is forgotten.
     horizon: float
 
@@ -39,23 +39,28 @@ class Fleet(Watcher):
     def forgets_after(self) -> float:
         return self.horizon
 
-    def whose(self, rows: Rows) -> Whose:
-        return super().whose(rows).together()
+    def entity_keys(self, rows: Rows) -> EntityKeys:
+        return super().entity_keys(rows).together()
 
     @property
     def patterns(self) -> dict[str, list[str]]:
         """What was found in at least half of the members."""
-        found = (patterns_of(member.tracks, list(self.watched.numbers)).items() for member in self.members)
+        found = (patterns_of(member.features, list(self.watched.numbers)).items() for member in self.members)
         counts = Counter((name, word) for patterns in found for name, words in patterns for word in words)
         common = [pair for pair, count in counts.items() if 2 * count >= len(self.members)]
         return {name: [word for column, word in common if column == name] for name, _ in common}
 
-    def each_series(self) -> list[Watcher]:
-        shared: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(Watcher)}
-        lender = Watcher(**shared)
-        judges = (replace(self.judge, guard=guard) if guard else self.judge for _, _, guard in self.members)
+    def each_series(self) -> list[LegacySeries]:
+        shared: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(LegacySeries)}
+        lender = LegacySeries(**shared)
+        judges = (
+            replace(self.channel_scorer, guard=guard) if guard else self.channel_scorer for _, _, guard in self.members
+        )
         pairs = zip(self.members, judges, strict=True)
         return [
-            *(replace(lender, tracks=tracks, scale=scale, judge=judge) for (tracks, scale, _), judge in pairs),
+            *(
+                replace(lender, features=features, scale=scale, channel_scorer=channel_scorer)
+                for (features, scale, _), channel_scorer in pairs
+            ),
             lender,
         ]

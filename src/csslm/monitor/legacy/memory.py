@@ -7,13 +7,13 @@ import numpy as np
 
 from csslm.kernels.arrays import Floats
 from csslm.monitor.legacy import newcomers, recurrences, trigger
-from csslm.monitor.legacy.judge import COLUMNS
-from csslm.monitor.legacy.layout import Trait
+from csslm.monitor.legacy.channel_scoring import COLUMNS
+from csslm.monitor.legacy.layout import LegacyTrait
 
 TABLE = "series"
 
 
-class Memory(NamedTuple):
+class SeriesHistories(NamedTuple):
     """Each array has a first axis with a place for each series."""
 
     #: What a newcomer has shown of itself, which is zeros for any other.
@@ -26,7 +26,7 @@ class Memory(NamedTuple):
     cycles: Floats
 
     @classmethod
-    def fresh(cls, traits: Floats, columns: int, detectors: int) -> "Memory":
+    def fresh(cls, traits: Floats, columns: int, detectors: int) -> "SeriesHistories":
         """Return that of one series which has had no row, given all the members' traits."""
         return cls(
             shown=newcomers.nothing_shown(traits.shape[1])[None],
@@ -34,21 +34,21 @@ class Memory(NamedTuple):
             smoothed=np.full((1, detectors, 3), np.nan),
             channels=np.zeros((1, COLUMNS + columns, trigger.CHANNEL_SIZE)),
             counts=np.zeros((1, trigger.COUNTS)),
-            cycles=np.zeros((1, int(traits[..., Trait.KEPT].sum(axis=1).max()))),
+            cycles=np.zeros((1, int(traits[..., LegacyTrait.KEPT].sum(axis=1).max()))),
         )
 
     def packed(self) -> Floats:
         return np.concatenate([part.reshape(len(part), math.prod(part.shape[1:])) for part in self], axis=1)
 
-    def unpack(self, rows: Floats) -> "Memory":
+    def unpack(self, rows: Floats) -> "SeriesHistories":
         """Cut rows into arrays of this one's shapes, which may be views of them. Rows may lack the cycles."""
         parts, start = [], 0
         for part in self[:-1]:
             cut = np.ascontiguousarray(rows[:, start : (start := start + part.size)])
             parts.append(cut.reshape(len(rows), *part.shape[1:]))
-        return Memory._make([*parts, np.ascontiguousarray(rows[:, start:])])
+        return SeriesHistories._make([*parts, np.ascontiguousarray(rows[:, start:])])
 
-    def restarted(self) -> "Memory":
+    def restarted(self) -> "SeriesHistories":
         """Forget the recent rows, in place, and keep what has settled."""
         recurrences.restart(self.columns)
         self.smoothed[:], self.counts[:], self.cycles[:] = np.nan, 0.0, 0.0

@@ -8,8 +8,8 @@ pass it over.
 import numpy as np
 
 from csslm.kernels.arrays import Floats, Ints
-from csslm.monitor.legacy.judge import Scale
-from csslm.monitor.legacy.layout import Fact, Trait
+from csslm.monitor.legacy.channel_scoring import Scale
+from csslm.monitor.legacy.layout import LegacyFact, LegacyTrait
 
 #: After so many rows, what it has shown is taken into account. It cannot alarm before the first.
 STAGES = np.concatenate([[4], np.arange(8, 256, 8), np.arange(256, 4097, 128)])
@@ -34,7 +34,7 @@ def adapt(runs: Ints, shown: Floats, traits: Floats, scale: Scale, allowed: Floa
     """Fit some runs' borrowed arrays to what they have shown. A category may be an address, so none is checked."""
     numbers, rows = traits.shape[1], shown[:, _ROWS]
     spreads = shown[:, _COLUMNS : _COLUMNS + numbers]
-    traits[runs, :, Trait.SCALE] = np.where(spreads > 0, spreads, traits[runs, :, Trait.SCALE])
+    traits[runs, :, LegacyTrait.SCALE] = np.where(spreads > 0, spreads, traits[runs, :, LegacyTrait.SCALE])
     scale.spreads[runs] *= _NEVER
     scale.gross[runs, numbers:] = scale.gross[runs[rows < STAGES[0]]] = _NEVER
     allowed[runs] = np.where(rows < _FIRST_ROWS, _NEVER, np.maximum(allowed[runs], 2.0 * shown[:, _WAIT] / step))
@@ -45,8 +45,8 @@ def learn(shown: Floats, traits: Floats, lent_traits: Floats, facts: Floats, wai
     if shown[_ROWS] >= STAGES[-1]:
         return
     spreads, counts, squares = shown[_COLUMNS:].reshape(3, -1)
-    most = _MOST_PULL * traits[:, Trait.SCALE, None] if shown[_ROWS] >= _FIRST_ROWS else 1e150
-    departures = np.clip(facts[Fact.AMOUNT] - facts[Fact.USUAL], -most, most)
+    most = _MOST_PULL * traits[:, LegacyTrait.SCALE, None] if shown[_ROWS] >= _FIRST_ROWS else 1e150
+    departures = np.clip(facts[LegacyFact.AMOUNT] - facts[LegacyFact.USUAL], -most, most)
     counts += (departures == departures).sum(axis=1)
     # One after another, so that the sum does not depend on how the rows were batched.
     squares[:] = np.column_stack([squares, np.nan_to_num(departures) ** 2]).cumsum(axis=1)[:, -1]
@@ -54,5 +54,5 @@ def learn(shown: Floats, traits: Floats, lent_traits: Floats, facts: Floats, wai
         shown[_WAIT] = waits.max(initial=shown[_WAIT])
     shown[_ROWS] += len(waits)
     if shown[_ROWS] in STAGES:
-        prior = _PRIOR_ROWS * lent_traits[:, Trait.SCALE] ** 2
+        prior = _PRIOR_ROWS * lent_traits[:, LegacyTrait.SCALE] ** 2
         spreads[:] = np.sqrt((squares + prior) / (counts + _PRIOR_ROWS)) * (1 + _DOUBT / (counts + 1))

@@ -1,4 +1,4 @@
-"""The compiled steps that take a column from one row to the next. `tracks` says what they derive."""
+"""The compiled steps that take a column from one row to the next. `feature_extraction` says what they derive."""
 
 import math
 
@@ -12,7 +12,7 @@ from csslm.kernels.machine.signatures import Cube, Matrix, Out
 from csslm.kernels.machine.simd import LANES, load, maximum, minimum, store
 from csslm.monitor.baseline.profiles import between
 from csslm.monitor.legacy import settling
-from csslm.monitor.legacy.layout import FAR_KNEE, INPUTS, KNEE, PLAIN_INPUTS, Fact, Trait, View
+from csslm.monitor.legacy.layout import FAR_KNEE, INPUTS, KNEE, PLAIN_INPUTS, Feature, LegacyFact, LegacyTrait
 
 _SPANS = (2.0, 8.0, 32.0)
 _CALM, _ROUNDING, _HUGE = 0.05, 1e-7, 1e150
@@ -23,12 +23,12 @@ _MOST_FOLLOWED_STEPS = 1000.0
 _SETTLED, _MEDIAN, _GAIN, _JITTER, _LEVELS = range(5)
 _JITTERS, _LASTING = _LEVELS + settling.SIZE, _LEVELS + 2 * settling.SIZE
 _BEGUN, _LAST, _RUN, _TOTAL, _WAITED, _FOLLOWER, _LAG, _EARLIER, _MEANS = range(_LASTING, _LASTING + 9)
-_UNREST, _CYCLE, _EARLIER_CYCLE, _FILLED, _OFF_CYCLE, _RAW, _SIZE = _MEANS + 3, *range(_MEANS + 5, _MEANS + 11)
+_VOLATILITY, _CYCLE, _EARLIER_CYCLE, _FILLED, _OFF_CYCLE, _RAW, _SIZE = _MEANS + 3, *range(_MEANS + 5, _MEANS + 11)
 
 
 def restart(memories: Floats) -> None:
-    """Leave columns' memories, along the last axis, with only the changes that have settled, and their unrest."""
-    memories[..., _LASTING:_UNREST] = memories[..., _CYCLE:] = 0.0
+    """Leave columns' memories, along the last axis, with only the changes that have settled, and their volatility."""
+    memories[..., _LASTING:_VOLATILITY] = memories[..., _CYCLE:] = 0.0
     memories[..., [_LAST, _TOTAL, _RAW]] = np.nan
 
 
@@ -55,7 +55,7 @@ def advance(
     scales: Cube[Floats],
     memories: Out[Cube[Floats]],
     cycles: Out[Matrix[Floats]],
-    views: Out[Cube[Floats]],
+    features: Out[Cube[Floats]],
     facts: Out[Cube[Floats]],
     first: int,
     stop: int,
@@ -69,52 +69,56 @@ def advance(
     for task in range(len(members) * width):
         series, column, taken = task // width, first + task % width, 0
         trait, memory, place = traits[series, column], memories[series, column], members[series] * len(values) + column
-        if trait[Trait.KEPT]:
+        if trait[LegacyTrait.KEPT]:
             for earlier in range(column):
-                taken += int(traits[series, earlier, Trait.KEPT])
-        ring, (top, end) = cycles[series, taken : taken + int(trait[Trait.KEPT])], tables[members[series], column]
+                taken += int(traits[series, earlier, LegacyTrait.KEPT])
+        ring, (top, end) = cycles[series, taken : taken + int(trait[LegacyTrait.KEPT])], tables[members[series], column]
         for row in range(starts[series], starts[series + 1]):
             amount = _amount(values[column, row], steps[row], trait, memory)
             effect, spread = 0.0, 1.0
             if end > top:
                 effect, spread = between(effects[top:end], positions[row]), between(spreads[top:end], positions[row])
-            unit = trait[Trait.SCALE] * spread
+            unit = trait[LegacyTrait.SCALE] * spread
             centre = effect + _follow(amount - effect, steps[row], unit * memory[_GAIN], trait, memory)
             raw, settled = _bent((amount - centre) / unit, FAR_KNEE), memory[_SETTLED]
             raw, gain = 0.0 if abs(raw) < _ROUNDING else raw, memory[_GAIN]
             level = (raw - settled) / gain
-            if trait[Trait.SIDE] * level < -trait[Trait.HARMLESS]:
-                level = -trait[Trait.SIDE] * trait[Trait.HARMLESS]
+            if trait[LegacyTrait.SIDE] * level < -trait[LegacyTrait.HARMLESS]:
+                level = -trait[LegacyTrait.SIDE] * trait[LegacyTrait.HARMLESS]
             if not memory[_BEGUN] and level == level:
                 _begin(level, trait, memory)
-            elif trait[Trait.SIDE] * memory[_LAG] <= -trait[Trait.HARMLESS] < trait[Trait.SIDE] * level:
+            elif (
+                trait[LegacyTrait.SIDE] * memory[_LAG] <= -trait[LegacyTrait.HARMLESS] < trait[LegacyTrait.SIDE] * level
+            ):
                 # Coming back from far out on the harmless side is no move to the bad one.
                 _forget(level, trait, memory)
 
-            cycle = (_turn(ring, turns[row], trait[Trait.PERIOD], memory) - settled) / gain
+            cycle = (_turn(ring, turns[row], trait[LegacyTrait.PERIOD], memory) - settled) / gain
             weights = forecasts[place, int(cycle + memory[_CYCLE] + memory[_EARLIER_CYCLE] < np.inf)]
             forecast = _forecast(weights, cycle, memory)
-            surprise = (level - forecast) / weights[INPUTS]
+            residual = (level - forecast) / weights[INPUTS]
             fact = facts[:, column, row]
-            fact[Fact.AMOUNT], fact[Fact.USUAL] = amount, centre + unit * _unbent(settled)
-            fact[Fact.UNIT], fact[Fact.GAIN] = unit * gain, gain
-            fact[Fact.LEVEL], fact[Fact.FORECAST], fact[Fact.ERROR] = level, forecast, weights[INPUTS]
-            fact[Fact.SURPRISE], fact[Fact.CYCLE] = surprise, cycle
-            fact[Fact.RUN], fact[Fact.SETTLED] = memory[_RUN], settled
+            fact[LegacyFact.AMOUNT], fact[LegacyFact.USUAL] = amount, centre + unit * _unbent(settled)
+            fact[LegacyFact.UNIT], fact[LegacyFact.GAIN] = unit * gain, gain
+            fact[LegacyFact.LEVEL], fact[LegacyFact.FORECAST], fact[LegacyFact.ERROR] = level, forecast, weights[INPUTS]
+            fact[LegacyFact.RESIDUAL], fact[LegacyFact.CYCLE] = residual, cycle
+            fact[LegacyFact.RUN], fact[LegacyFact.SETTLED] = memory[_RUN], settled
 
             # A blank stands at its forecast.
-            level, surprise = (level, _bent(surprise, KNEE)) if level == level else (forecast, np.nan)
-            _remember(level, 0.0 if trait[Trait.SIDE] * surprise < 0 else abs(surprise), cycle, memory)
+            level, residual = (level, _bent(residual, KNEE)) if level == level else (forecast, np.nan)
+            _remember(level, 0.0 if trait[LegacyTrait.SIDE] * residual < 0 else abs(residual), cycle, memory)
             if len(ring):
                 ring[int(memory[_FILLED]) % len(ring)] = level * gain + settled
             for k in range(len(_SPANS) + 2):
-                fact[Fact.QUICK_MEAN + k] = memory[_MEANS + k]
-            _write_views(level, surprise, trait, memory, views[column], row)
+                fact[LegacyFact.QUICK_MEAN + k] = memory[_MEANS + k]
+            _write_features(level, residual, trait, memory, features[column], row)
             if raw == raw:
                 _settle(raw, trait, memory)
                 _settle_the_noise(raw, trait, memory)
-        means = facts[Fact.SHORT_MEAN, column]
-        _scale_views(views[column], starts[series], starts[series + 1], scales[place], trait[Trait.SIDE], means, lanes)
+        means = facts[LegacyFact.SHORT_MEAN, column]
+        _scale_features(
+            features[column], starts[series], starts[series + 1], scales[place], trait[LegacyTrait.SIDE], means, lanes
+        )
 
 
 @inlined
@@ -137,28 +141,28 @@ def _amount(value: float, step: float, trait: Floats, memory: Floats) -> float:
     is_blank = value != value
     value = value if is_blank else min(max(value, -_HUGE), _HUGE)
     is_same = value == memory[_LAST] or (is_blank and memory[_LAST] != memory[_LAST])
-    memory[_RUN], memory[_LAST] = memory[_RUN] + 1.0 if is_same and value != trait[Trait.REST] else 0.0, value
-    if not trait[Trait.COUNTS]:
+    memory[_RUN], memory[_LAST] = memory[_RUN] + 1.0 if is_same and value != trait[LegacyTrait.REST] else 0.0, value
+    if not trait[LegacyTrait.COUNTS]:
         return value
-    memory[_WAITED] += step if trait[Trait.COUNTS] == 2 else 1.0
+    memory[_WAITED] += step if trait[LegacyTrait.COUNTS] == 2 else 1.0
     if is_blank:
         return value
     rise, waited = value - memory[_TOTAL], max(memory[_WAITED], 0.5)
     memory[_TOTAL], memory[_WAITED] = value, 0.0
-    return np.nan if rise < 0 and value <= trait[Trait.RESTART] * max(waited, 1.0) else rise / waited
+    return np.nan if rise < 0 and value <= trait[LegacyTrait.RESTART] * max(waited, 1.0) else rise / waited
 
 
 @inlined
 def _follow(amount: float, step: float, unit: float, trait: Floats, memory: Floats) -> float:
     """Return the column's centre. If it wanders, that follows the amounts, and no single one moves it far."""
-    if not trait[Trait.FOLLOWS]:
-        return trait[Trait.CENTRE]
-    centre = memory[_FOLLOWER] + trait[Trait.DRIFT] * step
+    if not trait[LegacyTrait.FOLLOWS]:
+        return trait[LegacyTrait.CENTRE]
+    centre = memory[_FOLLOWER] + trait[LegacyTrait.DRIFT] * step
     if not memory[_BEGUN] or (step > _MOST_FOLLOWED_STEPS and amount == amount):
         centre = amount
     elif step > _MOST_FOLLOWED_STEPS:
         centre = memory[_FOLLOWER]
-    moved = unit * trait[Trait.FOLLOWS] * _bent((amount - centre) / unit, KNEE)
+    moved = unit * trait[LegacyTrait.FOLLOWS] * _bent((amount - centre) / unit, KNEE)
     memory[_FOLLOWER] = centre + moved if moved == moved else centre
     return centre
 
@@ -167,14 +171,14 @@ def _follow(amount: float, step: float, unit: float, trait: Floats, memory: Floa
 def _begin(level: float, trait: Floats, memory: Floats) -> None:
     """Make up a past that leads to the first level."""
     memory[_BEGUN], memory[_CYCLE], memory[_EARLIER_CYCLE] = 1.0, np.nan, np.nan
-    memory[_UNREST] = memory[_UNREST + 1] = trait[Trait.UNREST]
+    memory[_VOLATILITY] = memory[_VOLATILITY + 1] = trait[LegacyTrait.VOLATILITY]
     _forget(level, trait, memory)
 
 
 @inlined
 def _forget(level: float, trait: Floats, memory: Floats) -> None:
     for place in range(_LAG, _MEANS + len(_SPANS)):
-        memory[place] = trait[Trait.PERSISTS] * level
+        memory[place] = trait[LegacyTrait.PERSISTS] * level
 
 
 @inlined
@@ -208,53 +212,53 @@ def _forecast(weights: Floats, cycle: float, memory: Floats) -> float:
 
 
 @inlined
-def _remember(level: float, unrest: float, cycle: float, memory: Floats) -> None:
+def _remember(level: float, volatility: float, cycle: float, memory: Floats) -> None:
     memory[_LAG], memory[_EARLIER] = level, memory[_LAG]
     memory[_CYCLE], memory[_EARLIER_CYCLE] = cycle, memory[_CYCLE]
     if cycle == cycle:
         memory[_OFF_CYCLE] += (level - cycle - memory[_OFF_CYCLE]) / _SPANS[1]
     for k in range(len(_SPANS)):
         memory[_MEANS + k] += (level - memory[_MEANS + k]) / _SPANS[k]
-        if k and unrest == unrest:
-            memory[_UNREST + k - 1] += (unrest - memory[_UNREST + k - 1]) / _SPANS[k]
+        if k and volatility == volatility:
+            memory[_VOLATILITY + k - 1] += (volatility - memory[_VOLATILITY + k - 1]) / _SPANS[k]
 
 
 @inlined
-def _write_views(level: float, surprise: float, trait: Floats, memory: Floats, views: Floats, row: int) -> None:
+def _write_features(level: float, residual: float, trait: Floats, memory: Floats, features: Floats, row: int) -> None:
     quick, short, long = memory[_MEANS], memory[_MEANS + 1], memory[_MEANS + 2]
-    views[View.LEVEL, row], views[View.SURPRISE, row] = level, surprise if surprise == surprise else 0.0
-    views[View.SHORT_MEAN, row], views[View.LONG_MEAN, row] = short, long
-    views[View.SHORT_UNREST, row] = math.log(_CALM + memory[_UNREST])
-    views[View.LONG_UNREST, row] = math.log(_CALM + memory[_UNREST + 1])
-    side = trait[Trait.SIDE]
-    views[View.SHORT_SLOPE, row] = quick - (0.0 if side * short < 0 else short)
-    views[View.LONG_SLOPE, row] = (
-        memory[_OFF_CYCLE] if trait[Trait.PERIOD] else short - (0.0 if side * long < 0 else long)
+    features[Feature.LEVEL, row], features[Feature.RESIDUAL, row] = level, residual if residual == residual else 0.0
+    features[Feature.SHORT_MEAN, row], features[Feature.LONG_MEAN, row] = short, long
+    features[Feature.SHORT_VOLATILITY, row] = math.log(_CALM + memory[_VOLATILITY])
+    features[Feature.LONG_VOLATILITY, row] = math.log(_CALM + memory[_VOLATILITY + 1])
+    side = trait[LegacyTrait.SIDE]
+    features[Feature.SHORT_SLOPE, row] = quick - (0.0 if side * short < 0 else short)
+    features[Feature.LONG_SLOPE, row] = (
+        memory[_OFF_CYCLE] if trait[LegacyTrait.PERIOD] else short - (0.0 if side * long < 0 else long)
     )
 
 
 @inlined
-def _scale_views(
-    views: Floats, start: int, stop: int, scales: Floats, side: float, short_means: Floats, lanes: Floats
+def _scale_features(
+    features: Floats, start: int, stop: int, scales: Floats, side: float, short_means: Floats, lanes: Floats
 ) -> None:
-    for view in range(len(views)):
-        view_values, centre, spread, weight, sign = (
-            views[view],
-            scales[view, 0],
-            scales[view, 1],
-            scales[view, 2],
-            scales[view, 3],
+    for feature in range(len(features)):
+        feature_values, centre, spread, weight, sign = (
+            features[feature],
+            scales[feature, 0],
+            scales[feature, 1],
+            scales[feature, 2],
+            scales[feature, 3],
         )
         for top in range(start, stop, LANES):
             count = min(LANES, stop - top)
             for lane in range(count):
-                lanes[lane] = view_values[top + lane]
+                lanes[lane] = feature_values[top + lane]
             scaled = minimum(maximum((load(lanes, 0) - centre) / (spread * KNEE), -1e9), 1e9)
             store(lanes, 0, arcsinh(scaled) * (KNEE * weight))
             for lane in range(count):
                 # With a bad side, nothing of the recent past counts while that is on the other.
-                is_past_harmless = sign != 0 and view > View.SURPRISE and side * short_means[top + lane] < 0
-                view_values[top + lane] = 0.0 if sign * lanes[lane] < 0 or is_past_harmless else lanes[lane]
+                is_past_harmless = sign != 0 and feature > Feature.RESIDUAL and side * short_means[top + lane] < 0
+                feature_values[top + lane] = 0.0 if sign * lanes[lane] < 0 or is_past_harmless else lanes[lane]
 
 
 @inlined
@@ -262,7 +266,7 @@ def _settle(raw: float, trait: Floats, memory: Floats) -> None:
     """Adopt the running median in full once it is twice as far out as a usual one can be."""
     median = settling.follow(memory, _LEVELS, raw, memory[_MEDIAN])
     if median != memory[_MEDIAN]:
-        settled = median * min(max(abs(median) / trait[Trait.SETTLES] - 1.0, 0.0), 1.0)
+        settled = median * min(max(abs(median) / trait[LegacyTrait.SETTLES] - 1.0, 0.0), 1.0)
         moved = (settled - memory[_SETTLED]) / memory[_GAIN]
         for place in range(_LAG, _MEANS + len(_SPANS)):
             memory[place] -= moved
@@ -270,19 +274,19 @@ def _settle(raw: float, trait: Floats, memory: Floats) -> None:
         memory[_MEDIAN], memory[_SETTLED] = median, settled
         if abs(moved) > 1.0:
             # The forecasts were off for want of this.
-            memory[_UNREST] = memory[_UNREST + 1] = trait[Trait.UNREST]
+            memory[_VOLATILITY] = memory[_VOLATILITY + 1] = trait[LegacyTrait.VOLATILITY]
 
 
 @inlined
 def _settle_the_noise(raw: float, trait: Floats, memory: Floats) -> None:
     """The steps between levels show the noise whatever the level does. Less noise never settles: it may be sticking."""
     step, memory[_RAW] = abs(raw - memory[_RAW]), raw
-    if not (trait[Trait.JITTER] and step == step):
+    if not (trait[LegacyTrait.JITTER] and step == step):
         return
-    median = settling.follow(memory, _JITTERS, step / trait[Trait.JITTER], memory[_JITTER])
+    median = settling.follow(memory, _JITTERS, step / trait[LegacyTrait.JITTER], memory[_JITTER])
     if median != memory[_JITTER]:
-        share = min(max((median - 1.0) / (trait[Trait.STIRS] - 1.0) - 1.0, 0.0), 1.0)
+        share = min(max((median - 1.0) / (trait[LegacyTrait.STIRS] - 1.0) - 1.0, 0.0), 1.0)
         gain = 1.0 + share * (median - 1.0)
-        for place in range(_LAG, _UNREST + 2):
+        for place in range(_LAG, _VOLATILITY + 2):
             memory[place] *= memory[_GAIN] / gain
         memory[_JITTER], memory[_GAIN] = median, gain

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from csslm.history.entities.whose import grouped
-from csslm.history.series import Pace, Runs
+from csslm.history.entities.keys import grouped
+from csslm.history.series import Runs, TimeSteps
 from csslm.history.table import Table
 from csslm.kernels.arrays import Floats, Ints
 from csslm.kernels.machine import ahead
@@ -11,24 +11,24 @@ from csslm.kernels.machine.ahead import Job
 from csslm.monitor.alerting.budget import Limits
 from csslm.monitor.columns import Rows
 from csslm.monitor.ingest.arrivals import Arrivals
-from csslm.monitor.ingest.clocks import Slot
-from csslm.monitor.legacy import judge, newcomers, tracks, trigger
-from csslm.monitor.legacy.judge import Scale
-from csslm.monitor.legacy.layout import Fact, Trait, View
+from csslm.monitor.ingest.clocks import ClockSlot
+from csslm.monitor.legacy import channel_scoring, feature_extraction, newcomers, trigger
+from csslm.monitor.legacy.channel_scoring import Scale
+from csslm.monitor.legacy.feature_extraction import Derived
+from csslm.monitor.legacy.layout import Feature, LegacyFact, LegacyTrait
 from csslm.monitor.legacy.memory import TABLE
-from csslm.monitor.legacy.reasons import Reasons, bands
-from csslm.monitor.legacy.tracks import Derived
-from csslm.monitor.legacy.watcher import Watcher
+from csslm.monitor.legacy.reasons import LegacyReasons, bands
+from csslm.monitor.legacy.series import LegacySeries
 from csslm.monitor.scoring.protocol import Evidence, Scorer, Tables
 from csslm.monitor.series.rounds import Batch, by_run, rounds, step_rows
 from csslm.monitor.verdicts import Verdicts
 
 
 class LegacyScorer(Scorer):
-    def __init__(self, model: Watcher, limits: Limits, n_jobs: int | None) -> None:
+    def __init__(self, model: LegacySeries, limits: Limits, n_jobs: int | None) -> None:
         ahead.prepare([Job.SCORING], n_jobs)
         self._model, self._limits, self._n_jobs, self._fresh = model, limits, n_jobs, model.panel.fresh
-        self._unused, self.step_rows = model.panel.unused, step_rows(len(model.watched.numbers) * len(View))
+        self._unused, self.step_rows = model.panel.unused, step_rows(len(model.watched.numbers) * len(Feature))
 
     def blank(self, source: Tables) -> Tables:
         return {TABLE: Table.empty(len(self._unused))}
@@ -64,34 +64,34 @@ class LegacyScorer(Scorer):
         is_whole = len(starts) == 2 and len(places) == len(arrivals.kinds)
         rows, firsts = batch.rows if is_whole else batch.rows.take(places), places[starts[:-1]]
         slots = arrivals.slots[firsts]
-        runs = Runs(starts, arrivals.places[slots] % len(model.panel.watchers))
+        runs = Runs(starts, arrivals.places[slots] % len(model.panel.models))
         traits, allowed = model.panel.stack.traits[runs.members], model.roster.allowed[runs.members]
         scale = Scale._make(part[runs.members] for part in model.panel.scale)
         if len(new := np.flatnonzero(arrivals.places[slots] < 0)):
             newcomers.adapt(new, memory.shown[new], traits, scale, allowed, model.cadence.step)
 
         if not memory.cycles.size:
-            traits[..., Trait.KEPT] = 0.0
+            traits[..., LegacyTrait.KEPT] = 0.0
         members = runs.by_row(runs.members)
         steps = model.roster.steps[members]
         waits = batch.waits(places, steps)
         pace, carried = (
-            Pace.after(waits, steps, model.roster.regular[members]),
-            tracks.Memory(memory.columns, memory.cycles),
+            TimeSteps.after(waits, steps, model.roster.regular[members]),
+            feature_extraction.ColumnHistories(memory.columns, memory.cycles),
         )
         derived = model.panel.stack.advance(runs, traits, carried, rows.readings, pace, self._n_jobs)
         evidence, silences = self._evidence(members, derived, rows.codes), arrivals.gaps[places] / runs.by_row(allowed)
-        channels = judge.channels_of(evidence, derived, silences, starts, traits, scale, memory.smoothed)
+        channels = channel_scoring.channels_of(evidence, derived, silences, starts, traits, scale, memory.smoothed)
 
         budgets = batch.budgets(firsts)
         alarms = trigger.pulled(channels, starts, scale.bursty, self._limits, budgets, memory.channels, memory.counts)
-        arrivals.clocks[:, Slot.DEBT.value] = budgets.debts
+        arrivals.clocks[:, ClockSlot.BUDGET_USED.value] = budgets.budgets_used
         out = batch.found.verdicts
         out.moments[places], out.scores[places] = rows.times.moments, channels.scores
         out.p_values[places] = model.calibration.p_values(channels.scores)
         out.flagged[places], out.active[places], out.thresholds[places], culprits = alarms
         for run, some in by_run(np.flatnonzero(alarms.flagged), starts):
-            reasons = Reasons(model.panel.watchers[runs.members[run]], rows, derived, waits, self._n_jobs)
+            reasons = LegacyReasons(model.panel.models[runs.members[run]], rows, derived, waits, self._n_jobs)
             batch.blame(model, places[some], *reasons.of(some, culprits, channels.levels))
 
         if batch.found.bands is not None:
@@ -99,17 +99,17 @@ class LegacyScorer(Scorer):
         for run in new.tolist():
             shown = slice(starts[run], starts[run + 1])
             newcomers.learn(
-                memory.shown[run], traits[run], model.tracks.traits, derived.facts[..., shown], waits[shown]
+                memory.shown[run], traits[run], model.features.traits, derived.facts[..., shown], waits[shown]
             )
         return memory.packed()
 
-    def _evidence(self, members: Ints, derived: Derived, codes: Floats) -> judge.Evidence:
+    def _evidence(self, members: Ints, derived: Derived, codes: Floats) -> channel_scoring.DetectorScores:
         """All share the detectors. A member with a long history has a guard of its own."""
         model, n_jobs = self._model, self._n_jobs
         if not model.has_members:
-            return model.judge.evidence(derived, codes, n_jobs)
-        surprises = np.empty((len(members), len(model.watched.names)))
+            return model.channel_scorer.evidence(derived, codes, n_jobs)
+        surprisals = np.empty((len(members), len(model.watched.names)))
         for member, some in grouped(model.panel.guards[members]).items():
-            facts = derived.facts[: Fact.SURPRISE + 1, :, some]
-            surprises[some] = model.panel.watchers[member].judge.surprises(facts, codes[:, some], n_jobs)
-        return judge.Evidence(model.judge.averages(derived, codes, n_jobs), surprises)
+            facts = derived.facts[: LegacyFact.RESIDUAL + 1, :, some]
+            surprisals[some] = model.panel.models[member].channel_scorer.surprisals(facts, codes[:, some], n_jobs)
+        return channel_scoring.DetectorScores(model.channel_scorer.averages(derived, codes, n_jobs), surprisals)

@@ -70,8 +70,8 @@ class Lined(NamedTuple):
             pieces.append(out[:made])
         found = np.concatenate(pieces).T.copy()
         at, nothing = found[0].astype(np.int64), np.empty((0, found.shape[1]))
-        whose = None if rows.whose is None else rows.whose.take(at)
-        frames = Rows(Times(found[1], found[2]), found[3:], nothing, nothing.astype(object), whose, rows.is_naive)
+        entity_keys = None if rows.entity_keys is None else rows.entity_keys.take(at)
+        frames = Rows(Times(found[1], found[2]), found[3:], nothing, nothing.astype(object), entity_keys, rows.is_naive)
         return cls(frames, at, uses, slots, latest, streams, memories)
 
     def spread(self, of_frames: Verdicts, moments: Floats) -> Verdicts:

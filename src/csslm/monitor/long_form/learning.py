@@ -11,7 +11,7 @@ from csslm.features import hashing
 from csslm.features.coders.categories import Category
 from csslm.history import ordering
 from csslm.history.clock import Clock, Times
-from csslm.history.entities.whose import FEED, Whose
+from csslm.history.entities.keys import FEED, EntityKeys
 from csslm.history.table import Table
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.monitor.columns import Rows, Watched
@@ -109,7 +109,11 @@ def _given(table: Timed, clock: Clock, names: list[str]) -> Watched:
 
 
 def _streams(rows: Rows) -> Ints:
-    return np.full(len(rows.times.moments), FEED.id) if rows.whose is None else hashing.combined(rows.whose.hashes)
+    return (
+        np.full(len(rows.times.moments), FEED.id)
+        if rows.entity_keys is None
+        else hashing.combined(rows.entity_keys.hashes)
+    )
 
 
 def _steps(streams: Ints, codes: Ints, moments: Floats, count: int, metric: str) -> tuple[Ints, Floats]:
@@ -143,8 +147,8 @@ def _lender(like: Timeline, metric: str, step: float, settings: DetectorSettings
         values[0, row] = memories[row] * values[0, row - 1] + noise[row]
     values /= values.std()
     watched = replace(like.watched, numbers={NAMELESS: "number"}, left_out={}, keys=[*like.watched.keys, metric])
-    whose = Whose.of(dict.fromkeys(watched.keys, pl.repeat(NAMELESS, _LENT_ROWS, eager=True)), None)
-    rows = Rows(Times(moments, moments), values, values[:0], values[:0].astype(object), whose)
+    entity_keys = EntityKeys.of(dict.fromkeys(watched.keys, pl.repeat(NAMELESS, _LENT_ROWS, eager=True)), None)
+    rows = Rows(Times(moments, moments), values, values[:0], values[:0].astype(object), entity_keys)
     places, unmarked = np.arange(_LENT_ROWS), np.zeros(_LENT_ROWS, bool)
     timeline = Timeline(
         like.schema, watched, LocalParts([rows]), places, _LENT_ROWS, rows.times, unmarked, unmarked, []

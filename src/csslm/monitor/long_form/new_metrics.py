@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from csslm.history.entities.whose import Whose
+from csslm.history.entities.keys import EntityKeys
 from csslm.history.table import Table
 from csslm.kernels.arrays import Floats, Ints
 from csslm.monitor.alerting import mutes
@@ -29,9 +29,11 @@ def blank(form: LongForm) -> Tables:
 
 def as_series(rows: Rows, form: LongForm) -> Rows:
     """Make the metric one more key."""
-    cells = {} if rows.whose is None else dict(zip(form.given.keys, rows.whose.cells, strict=True))
-    whose = Whose.of(cells | {form.metric: pl.Series(rows.words[0].tolist(), dtype=pl.String, strict=False)}, None)
-    return rows._replace(codes=rows.codes[:0], words=rows.words[:0], whose=whose)
+    cells = {} if rows.entity_keys is None else dict(zip(form.given.keys, rows.entity_keys.cells, strict=True))
+    entity_keys = EntityKeys.of(
+        cells | {form.metric: pl.Series(rows.words[0].tolist(), dtype=pl.String, strict=False)}, None
+    )
+    return rows._replace(codes=rows.codes[:0], words=rows.words[:0], entity_keys=entity_keys)
 
 
 class NewMetrics:
@@ -41,7 +43,7 @@ class NewMetrics:
         """Each reading comes `after` so many frames."""
         assert owner.long_form is not None
         self._model, self._after, self.has_followed = (model := owner.long_form.of_new_metrics), after, False
-        limits = model.limits(policy.limits.rate, "tracked" if policy.limits.tracks else "fixed")
+        limits = model.limits(policy.limits.rate, "tracked" if policy.limits.is_tracked else "fixed")
         scorer = SeriesScorer(model, Policy(limits._replace(adapts=policy.limits.adapts), bar=policy.bar), 1)
         tables = {name.removeprefix(OF_NEW_METRICS): state.tables[name] for name in blank(owner.long_form)}
         series, before = as_series(rows, owner.long_form), state._replace(tables=tables)
@@ -58,7 +60,7 @@ class NewMetrics:
             evidence.verdicts,
         )
         for row, blame in evidence.blames.items():
-            entity = owner.whose(rows.take([row])).entity(0, 0) if owner.has_members else None
+            entity = owner.entity_keys(rows.take([row])).entity(0, 0) if owner.has_members else None
             reason = self.verdicts.reasons[row].removeprefix(f"{blame.entity.name}: ")
             self.verdicts.reasons[row] = (f"{entity.name}: " if entity else "") + reason.replace(
                 NAMELESS, str(rows.words[0, row])

@@ -7,7 +7,7 @@ import numpy as np
 from csslm.kernels.arrays import Bools, Floats
 from csslm.monitor.alerting.budget import Limits
 from csslm.monitor.baseline.layout import Fact
-from csslm.monitor.features.windows import Finding
+from csslm.monitor.features.windows import WindowFact
 from csslm.monitor.scoring.spheres import RARE, Plan
 
 #: A row's channels: the spheres' score, the wait before it, and then each column's checks.
@@ -51,7 +51,7 @@ class Failures(NamedTuple):
 
 
 def failures(facts: Floats, findings: Floats) -> Failures:
-    return Failures(np.fmax.reduce(findings[Finding.FAR :]).T, facts[Fact.STUCK].T)
+    return Failures(np.fmax.reduce(findings[WindowFact.FAR :]).T, facts[Fact.STUCK].T)
 
 
 def with_failures(scores: Floats, channels: Floats) -> Floats:
@@ -62,6 +62,6 @@ def with_failures(scores: Floats, channels: Floats) -> Floats:
 
 def lifted(channels: Floats, limits: Limits) -> Floats:
     """However high the held-out rows put a tracked threshold, a check that fails is above it."""
-    lift = max(limits.threshold + _CLEAR - FAILED, 0.0) if limits.tracks and limits.threshold < np.inf else 0.0
+    lift = max(limits.threshold + _CLEAR - FAILED, 0.0) if limits.is_tracked and limits.threshold < np.inf else 0.0
     is_check = np.arange(channels.shape[1]) > SPHERES
     return channels + lift * (is_check & (channels >= FAILED)) if lift else channels

@@ -6,14 +6,14 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from csslm.history.entities.whose import Entity
+from csslm.history.entities.keys import Entity
 from csslm.history.table import Table
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.monitor.columns import Rows
 from csslm.monitor.explain.signs import Signs
 from csslm.monitor.fitted import Fitted
 from csslm.monitor.ingest.arrivals import Arrivals
-from csslm.monitor.ingest.clocks import Slot
+from csslm.monitor.ingest.clocks import ClockSlot
 from csslm.monitor.long_form import frames
 from csslm.monitor.state import STREAMS, State
 from csslm.monitor.verdicts import Verdicts
@@ -50,7 +50,7 @@ class Scorer(ABC):
 
     @abstractmethod
     def score(self, tables: Tables, rows: Rows, arrivals: Arrivals, wants_bands: bool) -> Evidence:
-        """Judge rows in order, and charge their alarms to the debts in `arrivals`, as `alerting.budget` says."""
+        """Judge rows in order, and charge their alarms to the budgets in `arrivals`, as `alerting.budget` says."""
 
     @abstractmethod
     def blank(self, source: Tables) -> Tables:
@@ -74,7 +74,7 @@ class Scorer(ABC):
 
     def without_idle_newcomers(self, model: Fitted, state: State) -> State:
         streams, earliest = state.tables[STREAMS], state.elapsed - model.forgets_after
-        idle = streams.select(lambda rows: rows[:, Slot.HEARD] < earliest).keys
+        idle = streams.select(lambda rows: rows[:, ClockSlot.HEARD] < earliest).keys
         if not len(idle := idle[model.roster.places(idle) < 0]):
             return state
         others = {name: state.tables[name].without(idle) for name in (STREAMS, frames.TABLE) if name in state.tables}

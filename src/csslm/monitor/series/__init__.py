@@ -1,1 +1,1 @@
-"""One series: its judge, its tracked threshold and its incidents."""
+"""One series: its model, its tracked threshold and its incidents."""

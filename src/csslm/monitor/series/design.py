@@ -15,7 +15,7 @@ from csslm.monitor.baseline.profiles import VISITS
 from csslm.monitor.features.windows import FIRST_SHAPE, RATIO, STATISTICS, VOLATILITY, Frame
 from csslm.monitor.scoring.pool import UNIT
 from csslm.monitor.scoring.spheres import LESSON_ROWS
-from csslm.monitor.series.inputs import Feeder
+from csslm.monitor.series.inputs import InputEncoder
 from csslm.monitor.series.model import Design
 from csslm.monitor.timeline import Timeline
 
@@ -60,7 +60,7 @@ def chosen(
         steps.append(np.median(waits[waits > 0]))
         rows.append((~timeline.anomalous).sum())
         is_labelled.append(bool(timeline.anomalous.any()))
-    feeder, step = Feeder.of(timeline.watched, recipe, extras.holidays, by_day=True), float(np.median(steps))
+    feeder, step = InputEncoder.of(timeline.watched, recipe, extras.holidays, by_day=True), float(np.median(steps))
     if extras.holidays is not None and not feeder.has_dates:
         raise ValueError("Holidays need a column of dates for the time. Name one, or leave the holidays out.")
     columns, day_rows = _columns(timeline, feeder, settings, extras), float(feeder.day(step) / step)
@@ -79,7 +79,7 @@ def chosen(
     return Design(recipe, grid, frame, capacity, day_rows, np.empty(0), extras.holidays), columns, is_labelled
 
 
-def _columns(timeline: Timeline, feeder: Feeder, settings: DetectorSettings, extras: Extras) -> Columns:
+def _columns(timeline: Timeline, feeder: InputEncoder, settings: DetectorSettings, extras: Extras) -> Columns:
     watched = timeline.watched
     context = [timeline.schema.name_of(column, "context") for column in extras.context_names()]
     for name in (name for name in context if name not in watched.names and watched.left_out.get(name) != "constant"):

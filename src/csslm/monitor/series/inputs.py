@@ -15,7 +15,7 @@ from csslm.monitor.recipe import Recipe
 NEW = 8.0
 
 
-class Feeder(NamedTuple):
+class InputEncoder(NamedTuple):
     #: Each category's rarity by code. The last is that of a new one.
     rarities: list[Floats]
     recipe: Recipe
@@ -25,7 +25,7 @@ class Feeder(NamedTuple):
     by_day: bool
 
     @classmethod
-    def of(cls, watched: Watched, recipe: Recipe, holidays: str | None, by_day: bool) -> "Feeder":
+    def of(cls, watched: Watched, recipe: Recipe, holidays: str | None, by_day: bool) -> "InputEncoder":
         known = (coder.rarities for coder in watched.categories.values())
         rarities, has_dates = (
             [np.append(each, each.max(initial=0.0) + NEW) for each in known],

@@ -24,8 +24,8 @@ from csslm.monitor.scoring.fitting import Examples, Spheres
 from csslm.monitor.scoring.protocol import Tables
 from csslm.monitor.series import design as designs
 from csslm.monitor.series.design import Extras
-from csslm.monitor.series.material import Material, soon_after
 from csslm.monitor.series.model import BASELINE, POOLS, PROFILES, WINDOWS, Design, Member, SeriesModel
+from csslm.monitor.series.prepared_history import PreparedHistory, soon_after
 from csslm.monitor.timeline import Timeline, rows_needed
 from csslm.partitions.workers import Workers
 
@@ -60,7 +60,7 @@ class Fit(NamedTuple):
     spheres: Spheres
     #: The moments of the rows that were not learnt as normal.
     left_out: Floats
-    material: Material | None
+    material: PreparedHistory | None
 
 
 class _Drawn(NamedTuple):
@@ -111,7 +111,7 @@ def _some(marked: Bools, most: int) -> Ints:
     return np.random.default_rng(0).permutation(np.flatnonzero(marked))[:most]
 
 
-def _drawn(material: Material, kept: Bools, turn: int) -> _Drawn:
+def _drawn(material: PreparedHistory, kept: Bools, turn: int) -> _Drawn:
     features, has_failed = [], []
     for stretch in material.stretches(turn):
         features.append(stretch.described.present[kept[stretch.places]])
@@ -125,14 +125,14 @@ def _labelled(order: Order) -> tuple[Floats, Floats, Ints]:
     """Return the features of some normal rows, and those of the anomalies with their blocks."""
     anomalous, kept = order.timeline.anomalous, np.zeros(len(order.timeline.anomalous), bool)
     kept[_some(anomalous, _MOST_LABELLED)] = kept[_some(~anomalous, _MOST_LABELLED)] = True
-    examples = _drawn(Material(order.timeline, order.design, order.columns, order.is_clean), kept, 0).examples
+    examples = _drawn(PreparedHistory(order.timeline, order.design, order.columns, order.is_clean), kept, 0).examples
     return examples.features[~anomalous[kept]], *examples.take(anomalous[kept])
 
 
 def _fit(order: Order) -> Fit:
     """Unless the history is clean, rows that fail a check, or are far beyond all other held-out ones, are left out."""
     timeline, design, plan = order.timeline, order.design, order.design.plan
-    material, normal = Material(timeline, design, order.columns, order.is_clean), ~timeline.anomalous
+    material, normal = PreparedHistory(timeline, design, order.columns, order.is_clean), ~timeline.anomalous
     runs, share = normal.cumsum() // _RUN_ROWS + float(order.number), min(order.held_out_rows / normal.sum(), 1.0)
     in_a_run = normal & (np.floor((runs + 1) * share) > np.floor(runs * share))
     kept, is_checked = in_a_run.copy(), soon_after(timeline.checked & normal) & normal

@@ -10,7 +10,7 @@ import numpy as np
 
 from csslm.detector.scoring.calibration import Calibration
 from csslm.history.clock import DAY
-from csslm.history.entities.whose import Whose
+from csslm.history.entities.keys import EntityKeys
 from csslm.kernels.arrays import Floats
 from csslm.monitor.alerting import trigger
 from csslm.monitor.alerting.budget import Limits
@@ -19,12 +19,12 @@ from csslm.monitor.baseline.expecting import Baseline, Baselines
 from csslm.monitor.baseline.layout import Grid, Term, Trait
 from csslm.monitor.columns import Rows
 from csslm.monitor.explain import signs
-from csslm.monitor.features.windows import Describer, Describers, Frame, Habit
+from csslm.monitor.features.windows import Describer, Describers, Frame, WindowTrait
 from csslm.monitor.fitted import Fitted
 from csslm.monitor.recipe import Recipe
 from csslm.monitor.scoring.checks import COLUMNS
 from csslm.monitor.scoring.spheres import Gauges, Plan
-from csslm.monitor.series.inputs import Feeder
+from csslm.monitor.series.inputs import InputEncoder
 from csslm.problem.certificate import Certificate
 
 #: The state's tables. Each stage has a quick memory, and two have a shelf of what they have learnt.
@@ -63,7 +63,7 @@ class Design(NamedTuple):
 class Panel(NamedTuple):
     """All members' arrays, stacked."""
 
-    feeder: Feeder
+    feeder: InputEncoder
     baselines: Baselines
     describers: Describers
     plan: Plan
@@ -89,7 +89,7 @@ class SeriesModel(Fitted):
         by_day = (stacked.terms[:, Term.SOURCE] >= design.grid.columns).any() or stacked.traits[
             ..., Trait.RESET_EVERY
         ].any()
-        feeder = Feeder.of(self.watched, design.recipe, design.holidays, bool(by_day))
+        feeder = InputEncoder.of(self.watched, design.recipe, design.holidays, bool(by_day))
         spheres, means = np.array([each.spheres for each in gauges]), np.array([each.means for each in gauges])
         return Panel(feeder, stacked, Describers.of(describers), design.plan, spheres, means)
 
@@ -122,10 +122,10 @@ class SeriesModel(Fitted):
     def limits(self, rate: float, threshold: str) -> Limits:
         return self.limits_of(self.calibration, rate, threshold == "tracked")
 
-    def limits_of(self, calibration: Calibration, rate: float, tracks: bool) -> Limits:
-        found = Limits.of(calibration, rate, tracks)
+    def limits_of(self, calibration: Calibration, rate: float, is_tracked: bool) -> Limits:
+        found = Limits.of(calibration, rate, is_tracked)
         active = min(calibration.threshold(_ACTIVE), found.threshold)
-        return found._replace(threshold=found.threshold + tracks * self.design.recipe.margin, active=active)
+        return found._replace(threshold=found.threshold + is_tracked * self.design.recipe.margin, active=active)
 
     def incident_threshold(self, rate: float) -> float:
         """Extrapolate the held-out severities' tail as an exponential one."""
@@ -183,14 +183,14 @@ class FleetModel(SeriesModel):
     def forgets_after(self) -> float:
         return self.horizon
 
-    def whose(self, rows: Rows) -> Whose:
-        return super().whose(rows).together()
+    def entity_keys(self, rows: Rows) -> EntityKeys:
+        return super().entity_keys(rows).together()
 
 
 def _patterns(member: Member, names: list[str]) -> list[tuple[str, str]]:
     (baseline, describer, _), found = member, []
     for column, (name, trait) in enumerate(zip(names, baseline.traits.tolist(), strict=True)):
-        season, period = "", describer.habits[column, Habit.PERIOD]
+        season, period = "", describer.window_traits[column, WindowTrait.PERIOD]
         if baseline.seasons.places[column] >= 0:
             is_weekly = np.ptp(baseline.seasons.by_day(column), axis=0).max() > trait[Trait.SPREAD]
             season = "weekly" if is_weekly or baseline.seasons.slot == DAY else "daily"

@@ -8,19 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csslm.history.entities.whose import FEED, grouped
+from csslm.history.entities.keys import FEED, grouped
 from csslm.kernels.arrays import Floats, Ints
-from csslm.monitor.alerting.budget import LATE_DEBT, MOST_DEBT, Budgets
+from csslm.monitor.alerting.budget import LATE_BUDGET, ONSET_BUDGET, Budgets
 from csslm.monitor.columns import Rows
 from csslm.monitor.fitted import Fitted
 from csslm.monitor.ingest.arrivals import Arrivals
-from csslm.monitor.ingest.clocks import Arrival, Slot
+from csslm.monitor.ingest.clocks import Arrival, ClockSlot
 from csslm.monitor.scoring.protocol import Blame, Evidence
 
 #: Rows are judged so many features at a time, and those that are apart with so many numbers of memory.
 STEP_FEATURES, _APART_NUMBERS = 2_000_000, 1_000_000
 #: By `Arrival`.
-_MOST_DEBTS = np.array([MOST_DEBT, MOST_DEBT, LATE_DEBT, LATE_DEBT, 0.0])
+_CAPACITIES = np.array([ONSET_BUDGET, ONSET_BUDGET, LATE_BUDGET, LATE_BUDGET, 0.0])
 _NONE = np.empty(0, np.int64)
 
 
@@ -95,11 +95,11 @@ class Batch(NamedTuple):
     def budgets(self, firsts: Ints) -> Budgets:
         """Return those of the runs that begin with these rows."""
         slots, kinds = self.arrivals.slots[firsts], self.arrivals.kinds[firsts]
-        return Budgets(self.arrivals.clocks[:, Slot.DEBT.value].copy(), slots, _MOST_DEBTS[kinds])
+        return Budgets(self.arrivals.clocks[:, ClockSlot.BUDGET_USED.value].copy(), slots, _CAPACITIES[kinds])
 
     def blame(self, model: Fitted, places: Ints, columns: list[int], reasons: list[str]) -> None:
         """Fill in the alarms of one stream."""
-        entity = model.whose(self.rows).entity(0, places[0]) if model.has_members else FEED
+        entity = model.entity_keys(self.rows).entity(0, places[0]) if model.has_members else FEED
         self.found.verdicts.blamed[places] = columns
         self.found.verdicts.reasons[places] = [f"{entity.name}: " * bool(entity.name) + reason for reason in reasons]
         self.found.blames.update(dict.fromkeys(places.tolist(), Blame(entity, model.forgets_after)))

@@ -6,18 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from csslm.detector.guard import tails
-from csslm.history.entities.whose import Entity
+from csslm.history.entities.keys import Entity
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.monitor.alerting.budget import QUIET_ROWS
-from csslm.monitor.explain.reasons import Reasons, Seen, bands
+from csslm.monitor.explain.reasons import Seen, SeriesReasons, bands
 from csslm.monitor.scanning import MOST_CANDIDATES, Candidate, Scan
 from csslm.monitor.scoring import checks, hindsight
 from csslm.monitor.scoring.checks import FAILED, SILENCE, SPHERES
 from csslm.monitor.scoring.fitting import Examples, held_out
 from csslm.monitor.scoring.spheres import RARE
 from csslm.monitor.series.learning import LEFT_OUT, Fit
-from csslm.monitor.series.material import Stretch
 from csslm.monitor.series.model import SeriesModel
+from csslm.monitor.series.prepared_history import Stretch
 from csslm.monitor.tracing import Trace, Tracer
 from csslm.monitor.verdicts import Verdicts
 
@@ -38,7 +38,7 @@ class _Judged(NamedTuple):
 
 
 class SeriesScan(Scan):
-    watcher: SeriesModel
+    fitted: SeriesModel
 
     def __init__(self, model: SeriesModel, fit: Fit) -> None:
         assert fit.material is not None
@@ -52,9 +52,9 @@ class SeriesScan(Scan):
     def _seen(self, stretch: Stretch) -> tuple[Seen, Bools]:
         """Also mark its rows that have an odd cell."""
         (rows, _, block, waits, facts, described), gauges = stretch, self._fit.member.gauges
-        plan, examples = self.watcher.panel.plan, Examples(described.present, np.full(len(waits), block))
-        readings = held_out(plan, self.watcher.design.recipe, gauges.spheres, self._fit.spheres.without, examples)
-        scores = hindsight.scores(plan, self.watcher.design.recipe, readings, gauges.means)
+        plan, examples = self.fitted.panel.plan, Examples(described.present, np.full(len(waits), block))
+        readings = held_out(plan, self.fitted.design.recipe, gauges.spheres, self._fit.spheres.without, examples)
+        scores = hindsight.scores(plan, self.fitted.design.recipe, readings, gauges.means)
         failures = checks.failures(facts, described.findings)
         channels = failures.channels(plan, scores, readings, self._fit.cadence.silences(rows.times.local, waits))
         return Seen(rows, waits, facts, described, readings, channels), failures.gross.max(axis=1) > _ODD
@@ -62,12 +62,12 @@ class SeriesScan(Scan):
     @cached_property
     def _judged(self) -> _Judged:
         """A stretch is too large to keep, so whatever may be flagged or asked about is put in words as it passes."""
-        model, worded, peaks, pieces = self.watcher, Verdicts.blank(len(self.timeline.positions)), {}, []
+        model, worded, peaks, pieces = self.fitted, Verdicts.blank(len(self.timeline.positions)), {}, []
         for stretch in self._material.stretches():
             seen, is_odd = self._seen(stretch)
             live, checked = seen.channels[:, SPHERES], seen.channels[:, SILENCE:].max(axis=1)
             culprits = np.where(checked >= FAILED, SILENCE + seen.channels[:, SILENCE:].argmax(axis=1), SPHERES)
-            reasons, top = Reasons(model, self._fit.member, seen), stretch.places.start
+            reasons, top = SeriesReasons(model, self._fit.member, seen), stretch.places.start
             suspects = np.flatnonzero((checked >= FAILED) | (is_odd & (live > self.threshold)))
             worded.flagged[top + suspects] = True
             worded.blamed[top + suspects], worded.reasons[top + suspects] = reasons.of(suspects, culprits)

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 import numpy as np
 from numpy.typing import NDArray
 
-from csslm.history.entities.whose import grouped
-from csslm.history.series import Pace, Runs
+from csslm.history.entities.keys import grouped
+from csslm.history.series import Runs, TimeSteps
 from csslm.history.shelf import Shelf
 from csslm.history.table import Table
 from csslm.kernels.arrays import Bools, Floats, Ints
@@ -19,12 +19,12 @@ from csslm.monitor.baseline import expecting, layout
 from csslm.monitor.baseline.layout import LONGEST_WAIT, ROWS, Fact, Trait
 from csslm.monitor.columns import Rows
 from csslm.monitor.explain import signs
-from csslm.monitor.explain.reasons import Reasons, Seen, bands, blames_of
+from csslm.monitor.explain.reasons import Seen, SeriesReasons, bands, blames_of
 from csslm.monitor.explain.signs import Departures, Signs
 from csslm.monitor.features import windows
-from csslm.monitor.features.windows import Described, Finding, Frame
+from csslm.monitor.features.windows import Described, Frame, WindowFact
 from csslm.monitor.ingest.arrivals import Arrivals
-from csslm.monitor.ingest.clocks import Slot
+from csslm.monitor.ingest.clocks import ClockSlot
 from csslm.monitor.scoring import checks, hindsight, spheres
 from csslm.monitor.scoring.protocol import Evidence, Scorer, Tables
 from csslm.monitor.series.model import (
@@ -88,8 +88,8 @@ class SeriesScorer(Scorer):
         self._hindsight = _Hindsight(self._model)
         yield True
         self._hindsight.look_back()
-        calibration, (rate, _, _, _, tracks, adapts) = self._model.hindsight, self._limits
-        self._limits = self._model.limits_of(calibration, rate, tracks)._replace(adapts=adapts)
+        calibration, (rate, _, _, _, is_tracked, adapts) = self._model.hindsight, self._limits
+        self._limits = self._model.limits_of(calibration, rate, is_tracked)._replace(adapts=adapts)
 
     def score(self, tables: Tables, rows: Rows, arrivals: Arrivals, wants_bands: bool) -> Evidence:
         banded = np.empty((1, 3, *rows.numbers.shape)) if wants_bands else None
@@ -129,7 +129,7 @@ class SeriesScorer(Scorer):
         inputs = panel.feeder.inputs(rows, waits, steps, roster.leaps[members], np.ones(len(places), bool))
         learning = memories[BASELINE], loans[PROFILES], limits.adapts, n_jobs
         facts = expecting.expect(panel.baselines, grid, recipe, runs, is_new, inputs, *learning)
-        turns = Pace.after(waits, steps, roster.regular[members]).turns
+        turns = TimeSteps.after(waits, steps, roster.regular[members]).turns
         described = windows.describe(
             panel.describers, frame, recipe, runs, facts[Fact.LEVEL], turns, memories[WINDOWS], n_jobs
         )
@@ -179,17 +179,19 @@ class SeriesScorer(Scorer):
                 model.hindsight,
             )
         # With a tracked threshold, the rows round a fault must not spend its alarms.
-        channels[:, checks.SPHERES] = np.minimum(scores, channels[:, checks.SPHERES]) if self._limits.tracks else scores
+        channels[:, checks.SPHERES] = (
+            np.minimum(scores, channels[:, checks.SPHERES]) if self._limits.is_tracked else scores
+        )
         scores = checks.with_failures(scores, channels)
         budgets = batch.budgets(places[runs.starts[:-1]])
         alarms = trigger.pulled(checks.lifted(channels, self._limits), runs.starts, self._limits, budgets, memories)
-        batch.arrivals.clocks[:, Slot.DEBT.value] = budgets.debts
+        batch.arrivals.clocks[:, ClockSlot.BUDGET_USED.value] = budgets.budgets_used
         out.moments[places], out.scores[places] = seen.rows.times.moments, scores
         out.p_values[places] = calibration.p_values(scores)
         out.flagged[places], out.active[places], out.thresholds[places], culprits = alarms
         if self._hindsight is None or self._hindsight.has_looked_back:
             for run, some in by_run(alarms.flagged.nonzero()[0], runs.starts):
-                reasons = Reasons(model, model.members[runs.members[run]], seen)
+                reasons = SeriesReasons(model, model.members[runs.members[run]], seen)
                 batch.blame(model, places[some], *reasons.of(some, culprits))
 
 
@@ -200,7 +202,7 @@ def _pass_over(facts: Floats, described: Described, frame: Frame, least: Floats 
         expected = facts[Fact.EXPECTED]
         is_void |= np.abs(facts[Fact.AMOUNT] - expected) < least[0, :, None] + least[1, :, None] * np.abs(expected)
     if is_void.any():
-        facts[Fact.LEVEL, is_void], described.findings[Finding.FAR :, is_void] = np.nan, 0.0
+        facts[Fact.LEVEL, is_void], described.findings[WindowFact.FAR :, is_void] = np.nan, 0.0
         by_feature = np.tile(is_void.T, frame.features // frame.columns + 1)[:, : frame.features]
         described.present[by_feature] = described.standard[by_feature] = np.nan
 
@@ -209,7 +211,7 @@ def _departures(seen: Seen, sides: Floats) -> Departures:
     """Besides its level, a cell's size is its innovation, or how far it is from its partner."""
     facts, findings, columns = seen.facts, seen.described.findings, len(sides)
     levels = np.where(sides * facts[Fact.LEVEL] < 0, 0.0, facts[Fact.LEVEL])
-    sizes = np.fmax(np.abs(seen.described.features[:, columns : 2 * columns].T), _APART * findings[Finding.APART])
+    sizes = np.fmax(np.abs(seen.described.features[:, columns : 2 * columns].T), _APART * findings[WindowFact.APART])
     return Departures(levels, np.ascontiguousarray(sizes), facts[Fact.RUN], facts[Fact.STUCK], facts[Fact.IS_SETTLED])
 
 

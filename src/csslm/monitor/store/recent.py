@@ -14,9 +14,9 @@ from csslm.monitor.columns import Rows, Watched
 def encoded(rows: Rows, watched: Watched) -> bytes:
     """Write a line of JSON with the names and the words, and then the numbers by row."""
     words = dict(zip(watched.categories, rows.words.tolist(), strict=True))
-    anomalous = np.zeros(len(rows.times.moments)) if rows.whose is None else rows.whose.anomalous
-    if rows.whose is not None:
-        words |= {name: cells.to_list() for name, cells in zip(watched.keys, rows.whose.cells, strict=True)}
+    anomalous = np.zeros(len(rows.times.moments)) if rows.entity_keys is None else rows.entity_keys.anomalous
+    if rows.entity_keys is not None:
+        words |= {name: cells.to_list() for name, cells in zip(watched.keys, rows.entity_keys.cells, strict=True)}
     head = json.dumps([list(watched.numbers), words], default=str).encode()
     return head + b"\n" + np.vstack([*rows.times, anomalous, rows.numbers]).T.astype("<f8").tobytes()
 

@@ -77,10 +77,10 @@ def _of_entities(watch: Watch) -> Iterator[tuple[str, dict[str, str], Any]]:
     silent = {each.owner for each in incidents if each.is_silence}
     fields = (points[name].tolist() for name in ("entity", "score", "threshold", "bands"))
     for entity, score, threshold, bands in (point for point in zip(*fields, strict=True) if point[0] not in silent):
-        whose = labels.get(entity, monitor)
-        yield from (("score", whose, score), ("threshold", whose, threshold))
+        entity_keys = labels.get(entity, monitor)
+        yield from (("score", entity_keys, score), ("threshold", entity_keys, threshold))
         for column, *ends in zip(columns, *bands, strict=True):
-            of_a_column = whose | {"column": column}
+            of_a_column = entity_keys | {"column": column}
             yield from zip(("value", "expected_low", "expected_high"), [of_a_column] * 3, ends, strict=True)
 
 

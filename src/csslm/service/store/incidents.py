@@ -85,12 +85,12 @@ class Incidents:
         """Store a record, and post a message to each sink for each change that they have not heard of."""
         values = record.id or None, *record[1:-1], json.dumps(record.facts)
         stored = connection.execute("INSERT OR REPLACE INTO incidents VALUES (?, ?, ?, ?, ?, ?, ?)", values)
-        record, news = record._replace(id=stored.lastrowid or 0), list[Record]()
+        record, changed = record._replace(id=stored.lastrowid or 0), list[Record]()
         if record.is_paged and not (old and old.is_paged):
-            news.append(record._replace(is_open=True, facts=record.facts | {"end": None}))
-        if record.is_paged and not record.is_open and (news or (old and old.is_open)):
-            news.append(record)
-        posts = [(sink, record.changed, json.dumps(each)) for each in news for sink in self._sinks]
+            changed.append(record._replace(is_open=True, facts=record.facts | {"end": None}))
+        if record.is_paged and not record.is_open and (changed or (old and old.is_open)):
+            changed.append(record)
+        posts = [(sink, record.changed, json.dumps(each)) for each in changed for sink in self._sinks]
         connection.executemany("INSERT INTO outbox VALUES (NULL, ?, ?, ?)", posts)
         return record
 

@@ -1,6 +1,6 @@
 """The exact solver: its loop, its working set, and the methods that improve a block of it. Private."""
 
 from csslm.solvers.exact.dispatch import solve
-from csslm.solvers.exact.loop import Start
+from csslm.solvers.exact.loop import Multipliers
 
-__all__ = ["Start", "solve"]
+__all__ = ["Multipliers", "solve"]

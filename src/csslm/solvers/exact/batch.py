@@ -26,7 +26,7 @@ from csslm.solvers.exact.small_sweep import Problem
 _ROWS_A_CALL = 20_000
 
 
-class Path(NamedTuple):
+class Problems(NamedTuple):
     """Dense rows, the RBF or Laplacian kernel, and problems in the sphere regime."""
 
     sample: Sample
@@ -34,7 +34,7 @@ class Path(NamedTuple):
     problems: Sequence[Parameters]
 
 
-class Solved(NamedTuple):
+class Certified(NamedTuple):
     """A certified solution. `x` has the signed multiplier of each of the sample's rows."""
 
     x: Floats
@@ -45,7 +45,7 @@ class Solved(NamedTuple):
         return Centre(sample.rows.take(support, axis=0), self.x[support] / parameters.net_mass, self.outcome.constant)
 
 
-def solve(paths: Sequence[Path], tol: float, n_jobs: int | None) -> list[list[Solved]]:
+def solve(paths: Sequence[Problems], tol: float, n_jobs: int | None) -> list[list[Certified]]:
     """Solve each path up to its first problem that cannot be certified in this way. All rows are of one width."""
     sizes, lengths = np.array([(len(path.sample), len(path.problems)) for path in paths]).T
     row_borders, problem_borders, x_borders = (
@@ -65,7 +65,7 @@ def solve(paths: Sequence[Path], tol: float, n_jobs: int | None) -> list[list[So
     found = [Outcome._make([*figures, bool(proved), int(rounds)]) for *figures, proved, rounds in outcomes.tolist()]
     return [
         [
-            Solved(x[first_x + turn * size :][:size], outcome)
+            Certified(x[first_x + turn * size :][:size], outcome)
             for turn, outcome in enumerate(found[first : first + length])
             if outcome.is_certified
         ]

@@ -9,13 +9,14 @@ N is ℓν in the sphere regime. In the other two it is m − ℓμ, which pins 
 
 Measuring every row against every support vector is the dear step, and the aim is to do it for few rows:
 
-1. Solve a thinned copy of the problem roughly. Its centre ranks the rows, and the start follows that ranking. Rows
-   far inside their own side go to sleep.
+1. For a warm start, solve a thinned copy of the problem roughly. Its centre ranks the rows, and the start follows that
+   ranking. Rows far inside their own side are shrunk, as in LIBSVM: they leave the active set, and are no longer
+   measured.
 2. Solve the dual over a working set: the rows near the spheres, and any that are on the wrong side.
-3. Sweep: measure the waking rows, by the change in the centre if that is the smaller, and compute the duality gap.
-   If the first working set was ample, nearly all rows but its support vectors go to sleep before that.
-   Unless it is small enough, go back to 2.
-4. Prove that the sleeping rows change nothing (`screening`). Wake those for which that fails, and go back to 3.
+3. Sweep: measure the active rows, by the change in the centre if that is the smaller, and compute the duality gap.
+   If the first working set was ample, nearly all rows but its support vectors are shrunk before that.
+   Unless the gap is small enough, go back to 2.
+4. Prove that the shrunk rows change nothing (`screening`). Restore those for which that fails, and go back to 3.
 """
 
 from contextlib import closing
@@ -42,27 +43,27 @@ from csslm.solvers.stores.row_store import RowStore
 _ROUGH = 3e-3
 # The share of the violation to which a working set is solved while other rows keep turning up and the gap is wide.
 _HURRY, _HURRIED_GAP = 0.02, 1e-3
-#: Fewer rows need no guide, and all are in the working set.
+#: Fewer rows need no warm start, and all are in the working set.
 SMALLEST_THINNED = 1536
 # A first working set with so many rows for each support vector is likely to be the last, and is solved in full.
 _AMPLE = 2
 # Sweeps that improve neither bound, after which float64 is taken to have reached its limit.
 _PATIENCE = 3
-# The bands that stay awake after a guide, and more for one whose support vectors all lie on the spheres.
-_WAKING_BANDS, _FREE_BANDS = 0.2, 3.0
-# Once a working set has been solved, so many of its rows stay awake beside the support vectors, and then any row up to
+# The bands that stay active after a warm start, and more for one whose support vectors all lie on the spheres.
+_ACTIVE_BANDS, _FREE_BANDS = 0.2, 3.0
+# Once a working set has been solved, so many of its rows stay active beside the support vectors, and then any row up to
 # this multiple of its precision from the spheres.
 _NEAR, _SPARE = 256, 8.0
 
 
-class Start(NamedTuple):
+class Multipliers(NamedTuple):
     """Signed multipliers to start from, by ascending id. They need not be feasible."""
 
     ids: Ints
     x: Floats
 
 
-class Guide(NamedTuple):
+class WarmStart(NamedTuple):
     """A rough centre, and what to expect of the fit."""
 
     centre: Centre | Expansion
@@ -74,7 +75,7 @@ class Guide(NamedTuple):
     #: The sum of the anomalies' α.
     mass: float = np.nan
     #: The centre on the rows of a store in memory, if it can rank them.
-    multipliers: Start | None = None
+    multipliers: Multipliers | None = None
 
 
 class _Record:
@@ -102,33 +103,37 @@ class Run:
         parameters: Parameters,
         settings: Settings,
         blocks: BlockSolver,
-        is_guide: bool,
+        is_warm_up: bool,
         rounds: int,
     ) -> None:
         self.store, self.parameters, self.settings, self.blocks = store, parameters, settings, blocks
-        self.tracker, self.rounds = Tracker(store, parameters, settings.tol, is_guide), rounds
+        self.tracker, self.rounds = Tracker(store, parameters, settings.tol, is_warm_up), rounds
         self._most_rounds = settings.max_iter or 2000 + len(store) // 20
         self._gap, self._record, self._expected = np.inf, _Record(), 0
-        self._may_screen = not is_guide and bounded(store.kernel) is not None
+        self._may_screen = not is_warm_up and bounded(store.kernel) is not None
         self._is_blind, self._is_spread, self._is_near, self._may_be_rough = False, False, False, True
 
-    def start_cold(self, guide: Guide) -> None:
+    def start_from_centre(self, warm_start: WarmStart) -> None:
         """Rank the rows by a rough centre, and give the multipliers to those that are most out of place."""
         tracker = self.tracker
-        self._is_blind, self._expected = guide.is_blind, guide.support_vectors
-        bands = _WAKING_BANDS + _FREE_BANDS * guide.free / len(guide.centre.coef)
-        screens = self._may_screen and not guide.is_blind
-        screens = screens and worth_screening(len(self.store), guide.support_vectors, bands)
-        centre = guide.centre if isinstance(guide.centre, Centre) else Centre.of(self.store.kernel, *guide.centre)
+        self._is_blind, self._expected = warm_start.is_blind, warm_start.support_vectors
+        bands = _ACTIVE_BANDS + _FREE_BANDS * warm_start.free / len(warm_start.centre.coef)
+        screens = self._may_screen and not warm_start.is_blind
+        screens = screens and worth_screening(len(self.store), warm_start.support_vectors, bands)
+        centre = (
+            warm_start.centre
+            if isinstance(warm_start.centre, Centre)
+            else Centre.of(self.store.kernel, *warm_start.centre)
+        )
         tracker.rank(centre, bands if screens else None)
-        if guide.is_blind and guide.multipliers:
+        if warm_start.is_blind and warm_start.multipliers:
             # Its support vectors are spread over the rows, as the last ones will be. The farthest rows are not.
-            tracker.point.x[guide.multipliers.ids] = guide.multipliers.x
-        self._make_feasible(guide.mass)
-        if guide.support_vectors == len(self.store):
+            tracker.point.x[warm_start.multipliers.ids] = warm_start.multipliers.x
+        self._make_feasible(warm_start.mass)
+        if warm_start.support_vectors == len(self.store):
             tracker.point.x[:], self._is_spread = evenly_spread(tracker.point), True
 
-    def start_warm(self, start: Start) -> None:
+    def start_from_multipliers(self, start: Multipliers) -> None:
         """Rank the rows by the centre of `start`, and change its multipliers only as feasibility demands."""
         self.tracker.start_at(*start)
         self._is_near = True
@@ -145,15 +150,15 @@ class Run:
             self._may_be_rough &= not self._record.idle
             precision = self._next_precision(precision)
 
-    def _make_feasible(self, guide_mass: float = np.nan) -> None:
-        self.tracker.point.x[:] = feasible_multipliers(self.tracker.point, self.parameters, guide_mass)
+    def _make_feasible(self, warm_start_mass: float = np.nan) -> None:
+        self.tracker.point.x[:] = feasible_multipliers(self.tracker.point, self.parameters, warm_start_mass)
 
     def _has_ended(self) -> bool:
-        """Tell whether to stop. Rows that wake may move the radii, and so put more in doubt."""
+        """Tell whether to stop. Restored rows may move the radii, and so put more in doubt."""
         stalled = self._record.has_stalled(self.tracker.point.assessment)
         goal = self.parameters, self.settings.tol
         while stalled or self.tracker.point.is_certified(*goal) or self.rounds >= self._most_rounds:
-            if not self.tracker.wake():
+            if not self.tracker.restore():
                 return True
             stalled, self._record = False, _Record()
         return False

@@ -35,7 +35,7 @@ class Path:
     def __init__(self, sample: Sample, kernel: Kernel, settings: Settings) -> None:
         self._sample, self._kernel, self._settings = sample, kernel, settings
         self._listing, self._solver = MemoryStore(sample, kernel).listing, BlockSolver(kernel)
-        self._start: loop.Start | None = None
+        self._start: loop.Multipliers | None = None
         self._point: Point | None = None
         # The short way counts no rounds, so it cannot keep to a limit on them.
         self._is_short = len(sample) <= MOST_ROWS and settings.max_iter is None
@@ -51,9 +51,9 @@ class Path:
             return True
         start = self._start
         if self._point is not None:
-            start = loop.Start(np.flatnonzero(self._point.x), self._point.x[self._point.x != 0])
+            start = loop.Multipliers(np.flatnonzero(self._point.x), self._point.x[self._point.x != 0])
         solution = dispatch.solve(MemoryStore(self._sample, self._kernel), parameters, self._settings, start)
-        self._start, self._point = loop.Start(solution.support, solution.centre.coef * parameters.net_mass), None
+        self._start, self._point = loop.Multipliers(solution.support, solution.centre.coef * parameters.net_mass), None
         if follows:
             x = np.zeros(len(self._sample))
             x[solution.support] = self._start.x

@@ -52,7 +52,7 @@ def epochs_worth(neighbours: float) -> float:
 
 def solve(kernel: CompiledKernel, work: WorkingSet, precision: float) -> bool:
     """Bring `work` to `precision` and tell whether that succeeded. If not, it may be better or as it was."""
-    problem, least = _Problem(kernel, work), work.violation()
+    problem, least = _ProximalDual(kernel, work), work.violation()
     trial, centre = problem.start(), work.x.copy()
     ridge, shares = max(least / work.typical_pull(), _LEAST_RIDGE), np.zeros(len(centre))
     for _ in range(_MOST_FACTORS):
@@ -72,7 +72,7 @@ def solve(kernel: CompiledKernel, work: WorkingSet, precision: float) -> bool:
     return False
 
 
-class _Problem:
+class _ProximalDual:
     def __init__(self, kernel: CompiledKernel, work: WorkingSet) -> None:
         self._kernel, self._work, self._solver = kernel, work, BandSolver(kernel.formula)
         self._band, self._anomalous = Band.of(kernel.formula, work.rows), np.arange(len(work.x)) >= work.normal

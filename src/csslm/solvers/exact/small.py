@@ -44,7 +44,7 @@ _MOST_SWEEP_WORK, _MOST_SHARE = 1.5e8, 0.3
 _MOST_FREE = 600
 #: It takes at most so many rounds.
 MOST_ROUNDS = 60
-#: Without a guide, the mean of so many rows ranks the others.
+#: Without a warm start, the mean of so many rows ranks the others.
 MEAN_ROWS = 16
 
 
@@ -54,7 +54,7 @@ class Limits(NamedTuple):
     tol: float
     rounds: int
     #: Whether nothing has to be proved, so that float32 serves throughout.
-    is_guide: bool
+    is_warm_up: bool
 
 
 class Outcome(NamedTuple):
@@ -117,13 +117,13 @@ def solve(
         else:
             chosen = choose_block(x, lower, upper, distances, normal, _BLOCK_ROWS + free)
             enough = max(_ROUND_FACTOR * violation, precision)
-        aim = _Aim(enough, precision, sweep_work, limits.is_guide)
+        aim = _Aim(enough, precision, sweep_work, limits.is_warm_up)
         if rounds or has_moved:
             ridge, block_work = _improve(problem, chosen, x, lower, upper, ridge, aim)
             work += block_work
         work, rounds = work + sweep_work, rounds + 1
 
-        constant = sweep(problem, x, limits.is_guide, distances, is_listed)
+        constant = sweep(problem, x, limits.is_warm_up, distances, is_listed)
         radii, listed_distances, listed_bounds, inner = radii_among(problem, distances, places_of(is_listed))
         r, t, dual = radii.radius_squared, radii.margin, _dual(x, distances, prices)
         primal, gap, scale = primal_objective(listed_distances, listed_bounds, inner, prices, r, t, dual)
@@ -147,7 +147,7 @@ def _start(problem: Problem, is_warm: bool, x: Out[Floats], distances: Out[Float
     Return that centre's denominator of the gap, and whether the multipliers had to move.
     """
     rows, bounds, normal, formula, prices = problem
-    guide_mass, net = -careful_sum(x[normal:]), careful_sum(x)
+    warm_start_mass, net = -careful_sum(x[normal:]), careful_sum(x)
     support, Z, coef = centre_of(rows, x, net)
     products, constant = products_with(rows, Z, coef, formula, True)[0], 0.0
     for place, row in enumerate(support):
@@ -155,7 +155,7 @@ def _start(problem: Problem, is_warm: bool, x: Out[Floats], distances: Out[Float
     for row in range(len(x)):
         distances[row], x[row] = max(constant - 2.0 * products[row], 0.0), x[row] * is_warm
     radii = best_radii(distances, bounds, normal, prices)
-    make_feasible(x, distances, bounds, normal, prices, radii, guide_mass if guide_mass else np.nan)
+    make_feasible(x, distances, bounds, normal, prices, radii, warm_start_mass if warm_start_mass else np.nan)
     has_moved = not is_warm or abs(net - prices.net_mass) > 1e-12 * net
     for place, row in enumerate(support):
         has_moved |= abs(x[row] / net - coef[place]) > 1e-12 * abs(coef[place])

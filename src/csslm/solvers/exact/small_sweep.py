@@ -101,8 +101,8 @@ def sweep(problem: Problem, x: Floats, is_rough: bool, distances: Out[Floats], i
         constant += x[row] / prices.net_mass * products[place]
     _write(distances, listed, constant, products)
     if has_estimates:
-        doubts = _unproved(problem, Z, coef, constant, distances, is_listed)
-        _write(distances, doubts, constant, products_with(rows_at(rows, doubts), Z, coef, formula, is_rough)[0])
+        unproved = _unproved(problem, Z, coef, constant, distances, is_listed)
+        _write(distances, unproved, constant, products_with(rows_at(rows, unproved), Z, coef, formula, is_rough)[0])
     return constant
 
 
@@ -134,13 +134,13 @@ def _unproved(
                 # Halved, the bound keeps its order, and does not pass for a row near the sphere.
                 in_doubt[row], distances[row] = False, 0.5 * most
 
-    doubts = places_of(in_doubt)
-    products, errors = products_with(rows_at(rows, doubts), Z, coef, formula, True)
-    for place, row in enumerate(doubts):
+    unproved = places_of(in_doubt)
+    products, errors = products_with(rows_at(rows, unproved), Z, coef, formula, True)
+    for place, row in enumerate(unproved):
         distances[row] = max(constant - 2.0 * (products[place] + errors[place]), 0.0)
         is_listed[row] = distances[row] + 4.0 * errors[place] >= floor
     floor = radii_among(problem, distances, places_of(is_listed))[0].inner.low - spare
-    for place, row in enumerate(doubts):
+    for place, row in enumerate(unproved):
         in_doubt[row] = is_listed[row] = distances[row] + 4.0 * errors[place] >= floor
         distances[row] += 2.0 * errors[place]
     return places_of(in_doubt)

@@ -14,8 +14,8 @@ from csslm.solvers.solution import Point
 from csslm.solvers.stores.ledger import Move
 from csslm.solvers.stores.row_store import Listing, RowStore
 
-# The error in d² that a ranking can bear, and the share of `wanted` that the sweeps of a guide can.
-_RANKING_ERROR, _GUIDE_ERROR = 1e-4, 0.05
+# The error in d² that a ranking can bear, and the share of `wanted` that the sweeps of a warm start can.
+_RANKING_ERROR, _WARM_UP_ERROR = 1e-4, 0.05
 #: Where the multipliers cancel by more than this factor, a small error in a gradient misleads by much.
 STIFF = 40
 # Extended precision waits for this gap, and is spent on at most so many multiplications.
@@ -24,22 +24,22 @@ _NEARLY_CLOSED, _MOST_EXTENDED = 1e-4, 3e8
 
 class Tracker:
     point: Point
-    #: The store's centre as coefficients on the listed rows, or None while it is only a guide.
+    #: The store's centre as coefficients on the listed rows, or None while it is only a warm start.
     _applied: Floats | None
     #: ‖a‖² for the store's centre.
     _constant: float
     #: The store's centre, if it was last given whole.
     _whole: Expansion | None
 
-    def __init__(self, store: RowStore, parameters: Parameters, tol: float, is_guide: bool) -> None:
-        """A guide proves nothing, so its sweeps may be rough."""
-        self._store, self._parameters, self._tol, self._is_guide = store, parameters, tol, is_guide
+    def __init__(self, store: RowStore, parameters: Parameters, tol: float, is_warm_up: bool) -> None:
+        """A warm-up solve only gives a warm start and proves nothing, so its sweeps may be rough."""
+        self._store, self._parameters, self._tol, self._is_warm_up = store, parameters, tol, is_warm_up
         self._screen: Screen | None = None
         self._is_refined = False
 
     @property
     def is_measured(self) -> bool:
-        """Whether the distances come from a sweep, and not from a guide."""
+        """Whether the distances come from a sweep, and not from a warm start."""
         return self._applied is not None
 
     def wanted(self) -> float:
@@ -56,15 +56,15 @@ class Tracker:
         whole = self._whole or self._store.expand(self.point.listing.ids[support], self.point.x[support] / net)
         return Centre(*whole, self._constant)
 
-    def rank(self, guide: Centre, waking_bands: float | None) -> None:
-        """Take the distances from a guide, with no multipliers. Rows beyond so many bands, if given, go to sleep."""
-        store, self._applied, self._constant = self._store, None, guide.constant
-        store.move(Move(Expansion(guide.rows, guide.coef), True, _RANKING_ERROR))
-        if waking_bands and (kernel := bounded(store.kernel)):
-            store.put_to_sleep(self._parameters, waking_bands)
+    def rank(self, warm_start: Centre, active_bands: float | None) -> None:
+        """Take the distances from a warm start's centre alone. Shrink the rows beyond so many bands, if given."""
+        store, self._applied, self._constant = self._store, None, warm_start.constant
+        store.move(Move(Expansion(warm_start.rows, warm_start.coef), True, _RANKING_ERROR))
+        if active_bands and (kernel := bounded(store.kernel)):
+            store.shrink(self._parameters, active_bands)
             self._screen = Screen(store, kernel)
         listing = store.listed(self._parameters, np.empty(0, np.int64))
-        self._observe(listing, np.zeros(len(listing.ids)), guide.coef)
+        self._observe(listing, np.zeros(len(listing.ids)), warm_start.coef)
 
     def working_set(self, chosen: Ints, error: float, *, pulled: bool = True) -> WorkingSet:
         """Fetch some of the listed rows, with a gradient that is off by about `error`. Unless `pulled`, it is unset."""
@@ -92,24 +92,24 @@ class Tracker:
     def sweep(self, keep: Ints | None = None) -> None:
         """Move the store's centre to that of the multipliers, and assess it. The ids in `keep` stay listed."""
         ids, x = self.point.listing.ids, self.point.x
-        error = _GUIDE_ERROR * self.wanted() if self._is_guide and not self._is_stiff() else 0.0
+        error = _WARM_UP_ERROR * self.wanted() if self._is_warm_up and not self._is_stiff() else 0.0
         del self.point  # On many rows its arrays are large, and the sweep makes new ones.
         self._sweep(ids, x, self._parameters.net_mass, self._applied, ids[:0] if keep is None else keep, error)
 
     def narrow(self, spare: float, others: Ints) -> None:
-        """Take the first sweep on the support vectors and some `others`. Then wake rows within `spare` of mattering."""
+        """Take the first sweep on the support vectors and some `others`. Restore rows within `spare` of mattering."""
         kernel, kept = bounded(self._store.kernel), self.point.x != 0
         assert kernel
         self._screen, kept[others] = Screen(self._store, kernel), True
-        self._store.keep_awake(self.point.listing.ids[kept])
+        self._store.keep_active(self.point.listing.ids[kept])
         self.sweep()
-        self.wake(spare)
+        self.restore(spare)
 
-    def wake(self, spare: float = 0.0) -> bool:
-        """Wake the sleeping rows that may matter, and assess the point with them. Tell whether there were any."""
+    def restore(self, spare: float = 0.0) -> bool:
+        """Restore the shrunk rows that may matter, and assess the point with them. Tell whether there were any."""
         support = self.point.x != 0
         ids, x = self.point.listing.ids[support], self.point.x[support]
-        if not (self._screen and self._screen.wake(self.centre(), ids, self.point.assessment.radii, spare)):
+        if not (self._screen and self._screen.restore(self.centre(), ids, self.point.assessment.radii, spare)):
             return False
         self._assess(ids, x, self._parameters.net_mass, ids)
         return True

@@ -1,4 +1,4 @@
-"""Cheap stand-ins for a centre a under the RBF or Laplacian kernel, each with a proven bound on its error.
+"""Cheap surrogates for a centre a under the RBF or Laplacian kernel, each with a proven bound on its error.
 
 For any â, |⟨Φ(x), a − â⟩| ≤ ‖a − â‖, since ‖Φ(x)‖ = 1. Here â is a's projection on some of its own rows, or a itself,
 and it is evaluated in single precision where that is possible. The bound is computed from â as it came out, so it

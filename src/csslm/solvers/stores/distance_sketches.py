@@ -15,9 +15,9 @@ _BINS = 256
 
 
 def sketch(sample: Sample, ledger: Ledger) -> list[Floats]:
-    """Summarise each class's waking rows as equal bins: their least value, greatest value, weight and count."""
-    awake, sketches = ledger.awake(), []
-    for members in np.split(awake, [np.searchsorted(awake, sample.normal)]):
+    """Summarise each class's active rows as equal bins: their least value, greatest value, weight and count."""
+    active, sketches = ledger.active(), []
+    for members in np.split(active, [np.searchsorted(active, sample.normal)]):
         values, weights = ledger.gradient[members], sample.weights[members]
         check_finite(values)
         order = np.argsort(values)

@@ -1,4 +1,4 @@
-"""What a store knows of one part's rows: the gradient of those that are awake, and a bound for those asleep.
+"""What a store knows of one part's rows: the gradient of those that are active, and a bound for those shrunk.
 
 Each function takes the part and its ledger. One that returns a ledger leaves the old one as it was.
 """
@@ -15,13 +15,13 @@ from csslm.solvers.stores.centre_estimates import Estimate
 
 
 class Ledger(NamedTuple):
-    """`gradient` is k(x, x) − 2⟨Φ(x), a⟩. Asleep, a normal row holds an upper bound on it, and an anomaly a lower."""
+    """`gradient` is k(x, x) − 2⟨Φ(x), a⟩. A shrunk normal row holds an upper bound on it, and an anomaly a lower."""
 
     gradient: Floats
-    asleep: Bools | None = None
+    shrunk: Bools | None = None
 
-    def awake(self) -> Ints:
-        return np.arange(len(self.gradient)) if self.asleep is None else np.flatnonzero(~self.asleep)
+    def active(self) -> Ints:
+        return np.arange(len(self.gradient)) if self.shrunk is None else np.flatnonzero(~self.shrunk)
 
 
 class Move(NamedTuple):
@@ -45,8 +45,8 @@ class Cuts(NamedTuple):
         return ~np.concatenate([gradient[:normal] < self.inner, gradient[normal:] > self.outer])
 
 
-class Doubts(NamedTuple):
-    """How many sleeping rows may matter, and a sample of them, in which the first `normal` are normal."""
+class Unproved(NamedTuple):
+    """How many shrunk rows may matter, and a sample of them, in which the first `normal` are normal."""
 
     number: int
     rows: Rows
@@ -60,13 +60,13 @@ def worst_case(estimate: Estimate, rows: Rows, normal: int) -> Floats:
 
 
 def moved(sample: Sample, ledger: Ledger | None, kernel: Kernel, move: Move) -> Ledger:
-    """Measure the waking rows after a move. An overflow is left for the caller to find."""
-    if ledger is None or ledger.asleep is None:
+    """Measure the active rows after a move. An overflow is left for the caller to find."""
+    if ledger is None or ledger.shrunk is None:
         return Ledger(_after(kernel, sample.rows, None if move.from_origin or not ledger else ledger.gradient, move))
-    awake, gradient = ledger.awake(), ledger.gradient.copy()
-    before = None if move.from_origin else gradient[awake]
-    gradient[awake] = _after(kernel, take_rows(sample.rows, awake), before, move._replace(places=None))
-    return Ledger(gradient, ledger.asleep)
+    active, gradient = ledger.active(), ledger.gradient.copy()
+    before = None if move.from_origin else gradient[active]
+    gradient[active] = _after(kernel, take_rows(sample.rows, active), before, move._replace(places=None))
+    return Ledger(gradient, ledger.shrunk)
 
 
 def _after(kernel: Kernel, rows: Rows, gradient: Floats | None, move: Move) -> Floats:
@@ -79,16 +79,16 @@ def _after(kernel: Kernel, rows: Rows, gradient: Floats | None, move: Move) -> F
         return before - kernel.product_among(rows, move.vector.rows, twice, move.places)
 
 
-def put_to_sleep(sample: Sample, ledger: Ledger, cuts: Cuts) -> Ledger:
+def shrink(sample: Sample, ledger: Ledger, cuts: Cuts) -> Ledger:
     """Stop measuring the rows that seem not to matter."""
-    return only_awake(sample, ledger, np.flatnonzero(cuts.matter(ledger.gradient, sample.normal)))
+    return only_active(sample, ledger, np.flatnonzero(cuts.matter(ledger.gradient, sample.normal)))
 
 
-def only_awake(sample: Sample, ledger: Ledger, places: Ints) -> Ledger:
-    """Stop measuring all but some of the waking rows. Nothing is proved about the others yet."""
-    gradient, asleep = np.where(np.arange(len(sample)) < sample.normal, np.inf, -np.inf), np.ones(len(sample), bool)
-    gradient[places], asleep[places] = ledger.gradient[places], False
-    return Ledger(gradient, asleep)
+def only_active(sample: Sample, ledger: Ledger, places: Ints) -> Ledger:
+    """Stop measuring all but some of the active rows. Nothing is proved about the others yet."""
+    gradient, shrunk = np.where(np.arange(len(sample)) < sample.normal, np.inf, -np.inf), np.ones(len(sample), bool)
+    gradient[places], shrunk[places] = ledger.gradient[places], False
+    return Ledger(gradient, shrunk)
 
 
 def followed(sample: Sample, ledger: Ledger, cuts: Cuts, drift: float, change: Estimate | None) -> Ledger:
@@ -96,12 +96,12 @@ def followed(sample: Sample, ledger: Ledger, cuts: Cuts, drift: float, change: E
 
     A row which that would put in doubt gets its own share of the `change`, if there is one.
     """
-    assert ledger.asleep is not None
+    assert ledger.shrunk is not None
     sides = np.where(np.arange(len(sample)) < sample.normal, 1.0, -1.0)
-    loosened = Ledger(ledger.gradient + drift * sides * ledger.asleep, ledger.asleep)
+    loosened = Ledger(ledger.gradient + drift * sides * ledger.shrunk, ledger.shrunk)
     if change is None:
         return loosened
-    for places, rows in _chunks_in_doubt(sample, loosened, cuts):
+    for places, rows in _unproved_chunks(sample, loosened, cuts):
         products, errors = change.products(rows)
         loosened.gradient[places] = ledger.gradient[places] + 2.0 * (sides[places] * errors - products)
     return loosened
@@ -110,31 +110,31 @@ def followed(sample: Sample, ledger: Ledger, cuts: Cuts, drift: float, change: E
 def screened(sample: Sample, ledger: Ledger, cuts: Cuts, estimate: Estimate) -> Ledger:
     """Bound the rows in doubt afresh."""
     gradient = ledger.gradient.copy()
-    for places, rows in _chunks_in_doubt(sample, ledger, cuts):
+    for places, rows in _unproved_chunks(sample, ledger, cuts):
         gradient[places] = worst_case(estimate, rows, int(np.searchsorted(places, sample.normal)))
-    return Ledger(gradient, ledger.asleep)
+    return Ledger(gradient, ledger.shrunk)
 
 
-def woken(sample: Sample, ledger: Ledger, cuts: Cuts, kernel: Kernel, centre: Expansion) -> Ledger:
-    """Measure the rows in doubt, which stay awake from then on."""
-    gradient, asleep = ledger.gradient.copy(), np.array(ledger.asleep)
-    for places, rows in _chunks_in_doubt(sample, ledger, cuts):
-        gradient[places], asleep[places] = _after(kernel, rows, None, Move(centre, True)), False
-    return Ledger(gradient, asleep)
+def restored(sample: Sample, ledger: Ledger, cuts: Cuts, kernel: Kernel, centre: Expansion) -> Ledger:
+    """Measure the rows in doubt, which stay active from then on."""
+    gradient, shrunk = ledger.gradient.copy(), np.array(ledger.shrunk)
+    for places, rows in _unproved_chunks(sample, ledger, cuts):
+        gradient[places], shrunk[places] = _after(kernel, rows, None, Move(centre, True)), False
+    return Ledger(gradient, shrunk)
 
 
-def doubts(sample: Sample, ledger: Ledger, cuts: Cuts, most: int) -> Doubts:
+def unproved(sample: Sample, ledger: Ledger, cuts: Cuts, most: int) -> Unproved:
     places = _in_doubt(sample, ledger, cuts)
     probes = places[:: len(places) // most + 1]
-    return Doubts(len(places), take_rows(sample.rows, probes), int(np.searchsorted(probes, sample.normal)))
+    return Unproved(len(places), take_rows(sample.rows, probes), int(np.searchsorted(probes, sample.normal)))
 
 
 def _in_doubt(sample: Sample, ledger: Ledger, cuts: Cuts) -> Ints:
-    assert ledger.asleep is not None
-    return np.flatnonzero(ledger.asleep & cuts.matter(ledger.gradient, sample.normal))
+    assert ledger.shrunk is not None
+    return np.flatnonzero(ledger.shrunk & cuts.matter(ledger.gradient, sample.normal))
 
 
-def _chunks_in_doubt(sample: Sample, ledger: Ledger, cuts: Cuts) -> Iterator[tuple[Ints, Rows]]:
+def _unproved_chunks(sample: Sample, ledger: Ledger, cuts: Cuts) -> Iterator[tuple[Ints, Rows]]:
     """Yield places and their rows in chunks, so that nearly all the rows are never copied at once."""
     places, step = _in_doubt(sample, ledger, cuts), max(4096, (1 << 21) // sample.rows.shape[1])
     for top in range(0, len(places), step):

@@ -12,13 +12,13 @@ from csslm.problem.regimes import Parameters
 from csslm.problem.sample import Sample
 from csslm.solvers.stores import ledger
 from csslm.solvers.stores.distance_sketches import cuts_round
-from csslm.solvers.stores.ledger import Cuts, Doubts, Ledger, Move
+from csslm.solvers.stores.ledger import Cuts, Ledger, Move, Unproved
 from csslm.solvers.stores.row_store import MEAN_ROWS, PROBES, Listing, RowStore
 from csslm.solvers.stores.thinning import FEWEST_THINNED, THINNING, thinned
 
 
 class MemoryStore(RowStore):
-    """A sample in this process. A row's id is its position, and a listing holds every row that is awake."""
+    """A sample in this process. A row's id is its position, and a listing holds every row that is active."""
 
     def __init__(self, sample: Sample, kernel: Kernel) -> None:
         self.sample = sample
@@ -47,24 +47,24 @@ class MemoryStore(RowStore):
         return rows, self.kernel.product_within(rows, take_rows(self.sample.rows, others), coef, error)
 
     def move(self, move: Move, ids: Ints | None = None) -> None:
-        if move.from_origin and self._ledger.asleep is None:
+        if move.from_origin and self._ledger.shrunk is None:
             # It spares computing k(x, x) again.
             self._ledger, move = Ledger(self.listing.diagonal), move._replace(from_origin=False)
         super().move(move._replace(places=ids))
 
     def listed(self, parameters: Parameters, keep: Ints) -> Listing:
         every, gradient = self.listing, self._ledger.gradient
-        if self._ledger.asleep is None:
+        if self._ledger.shrunk is None:
             return every._replace(gradient=gradient)
-        ids = self._ledger.awake()
+        ids = self._ledger.active()
         normal = int(np.searchsorted(ids, every.normal))
         return Listing(ids, every.weights[ids], normal, every.diagonal[ids], gradient[ids])
 
-    def doubts(self, cuts: Cuts) -> Doubts:
-        return ledger.doubts(self.sample, self._ledger, cuts, PROBES)
+    def unproved(self, cuts: Cuts) -> Unproved:
+        return ledger.unproved(self.sample, self._ledger, cuts, PROBES)
 
-    def keep_awake(self, ids: Ints) -> None:
-        self._update(ledger.only_awake, ids)
+    def keep_active(self, ids: Ints) -> None:
+        self._update(ledger.only_active, ids)
 
     def _update(self, function: Callable[..., Ledger], *arguments: Any) -> None:
         self._ledger = function(self.sample, self._ledger, *arguments)

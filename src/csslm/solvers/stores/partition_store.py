@@ -17,7 +17,7 @@ from csslm.problem.regimes import Parameters
 from csslm.problem.sample import Sample, canonical
 from csslm.solvers.stores import ledger
 from csslm.solvers.stores.distance_sketches import enclosing, sketch
-from csslm.solvers.stores.ledger import Cuts, Doubts, Ledger
+from csslm.solvers.stores.ledger import Cuts, Ledger, Unproved
 from csslm.solvers.stores.memory_store import MemoryStore
 from csslm.solvers.stores.row_store import MEAN_ROWS, PROBES, Listing, RowStore
 from csslm.solvers.stores.thinning import FEWEST_THINNED, THINNING, thinned
@@ -82,18 +82,18 @@ class PartitionStore(RowStore):
     def _cuts(self, parameters: Parameters, bands: float) -> Parts:
         return self.samples.map(sketch, self._ledgers).combine(enclosing, parameters, bands)
 
-    def doubts(self, cuts: Cuts) -> Doubts:
-        pieces = self.samples.gather(ledger.doubts, self._ledgers, cuts, -(-PROBES // len(self.samples)))
+    def unproved(self, cuts: Cuts) -> Unproved:
+        pieces = self.samples.gather(ledger.unproved, self._ledgers, cuts, -(-PROBES // len(self.samples)))
         # A probe from a part with few doubts stands for fewer rows, so fewer of them are kept.
         sparsest = max(piece.number / max(piece.rows.shape[0], 1) for piece in pieces)
         steps = [max(round(sparsest * piece.rows.shape[0] / max(piece.number, 1)), 1) for piece in pieces]
         normal = [piece.rows[: piece.normal : step] for piece, step in zip(pieces, steps, strict=True)]
         anomalies = [piece.rows[piece.normal :: step] for piece, step in zip(pieces, steps, strict=True)]
         number = sum(piece.number for piece in pieces)
-        return Doubts(number, stacked(normal + anomalies), sum(rows.shape[0] for rows in normal))
+        return Unproved(number, stacked(normal + anomalies), sum(rows.shape[0] for rows in normal))
 
-    def keep_awake(self, ids: Ints) -> None:
-        self._update(ledger.only_awake, *split_ids(ids, len(self.samples)))
+    def keep_active(self, ids: Ints) -> None:
+        self._update(ledger.only_active, *split_ids(ids, len(self.samples)))
 
     def listed(self, parameters: Parameters, keep: Ints) -> Listing:
         cuts = self._cuts(parameters, _LISTED_BANDS)
@@ -165,8 +165,8 @@ def _compact(values: Floats) -> Floats:
 
 def _list(sample: Sample, known: Ledger, kernel: Kernel, part: int, cuts: Cuts, kept: Ints) -> Listing:
     gradient, listed = known.gradient, cuts.matter(known.gradient, sample.normal)
-    if known.asleep is not None:
-        listed &= ~known.asleep
+    if known.shrunk is not None:
+        listed &= ~known.shrunk
     listed[kept] = True
     places = np.flatnonzero(listed)
     diagonal = kernel.diagonal(take_rows(sample.rows, places)) if len(places) else np.empty(0)

@@ -11,7 +11,7 @@ from csslm.kernels.functions import Kernel
 from csslm.problem.regimes import Parameters
 from csslm.solvers.stores import ledger
 from csslm.solvers.stores.centre_estimates import Estimate
-from csslm.solvers.stores.ledger import Cuts, Doubts, Ledger, Move
+from csslm.solvers.stores.ledger import Cuts, Ledger, Move, Unproved
 
 MEAN_ROWS = 64
 #: The rows in doubt on which an estimate is tried.
@@ -33,7 +33,7 @@ class Listing(NamedTuple):
 
 
 class RowStore(ABC):
-    """Holds the rows and their distances to the current centre a, for one solve. Rows asleep are not measured."""
+    """Holds the rows and their distances to the current centre a, for one solve. Rows shrunk are not measured."""
 
     kernel: Kernel
 
@@ -59,15 +59,15 @@ class RowStore(ABC):
 
     @abstractmethod
     def listed(self, parameters: Parameters, keep: Ints) -> Listing:
-        """List the waking rows that matter: those in `keep`, those beyond the best radii, and a few bands more."""
+        """List the active rows that matter: those in `keep`, those beyond the best radii, and a few bands more."""
 
     @abstractmethod
-    def doubts(self, cuts: Cuts) -> Doubts:
-        """Find the sleeping rows that are not proved to lie beyond the cuts."""
+    def unproved(self, cuts: Cuts) -> Unproved:
+        """Find the shrunk rows that are not proved to lie beyond the cuts."""
 
     @abstractmethod
-    def keep_awake(self, ids: Ints) -> None:
-        """Put every other row to sleep."""
+    def keep_active(self, ids: Ints) -> None:
+        """Shrink every other row."""
 
     @abstractmethod
     def _update(self, function: Callable[..., Ledger], *arguments: Any) -> None:
@@ -78,21 +78,21 @@ class RowStore(ABC):
         """Return cuts that enclose the best radii, as an argument for `_update`."""
 
     def move(self, move: Move, ids: Ints | None = None) -> None:
-        """Measure the waking rows after a move. If its vector was expanded from waking rows, `ids` may name them."""
+        """Measure the active rows after a move. If its vector was expanded from active rows, `ids` may name them."""
         self._update(ledger.moved, self.kernel, move)
 
-    def put_to_sleep(self, parameters: Parameters, bands: float) -> None:
-        """Keep awake only the rows beyond the best radii, and so many bands more."""
-        self._update(ledger.put_to_sleep, self._cuts(parameters, bands))
+    def shrink(self, parameters: Parameters, bands: float) -> None:
+        """Keep active only the rows beyond the best radii, and so many bands more."""
+        self._update(ledger.shrink, self._cuts(parameters, bands))
 
     def follow(self, cuts: Cuts, drift: float, change: Estimate | None) -> None:
-        """Keep the sleeping rows' bounds true after a move."""
+        """Keep the shrunk rows' bounds true after a move."""
         self._update(ledger.followed, cuts, drift, change)
 
     def screen(self, cuts: Cuts, estimate: Estimate) -> None:
         """Bound the rows in doubt by an estimate."""
         self._update(ledger.screened, cuts, estimate)
 
-    def wake(self, cuts: Cuts, centre: Expansion) -> None:
+    def restore(self, cuts: Cuts, centre: Expansion) -> None:
         """Measure the rows in doubt exactly."""
-        self._update(ledger.woken, cuts, self.kernel, centre)
+        self._update(ledger.restored, cuts, self.kernel, centre)

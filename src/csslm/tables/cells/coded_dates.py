@@ -16,7 +16,7 @@ _DAY = 86_400e6
 # Unix seconds of 1973 and 2100. The ranges of the four units then do not overlap.
 _UNIX = (1e8, 4.1e9)
 _YEARS = (1800, 2199)
-# A few zeros or other stand-ins do not stop a column from being Unix times.
+# A few zeros or other sentinels do not stop a column from being Unix times.
 _LEAST_SHARE = 0.95
 
 

@@ -74,9 +74,9 @@ class Guesses:
         if has_value.all() or not (distinct := present.filter(has_value).n_unique()):
             return []
         counts = dict(present.filter(~has_value).str.to_lowercase().alias("word").value_counts().iter_rows())
-        habits = [word for word, count in counts.items() if count >= max(_LEAST_HABIT * len(present), 5)]
-        habits = habits if distinct > 10 and len(set(habits) - set(text.PLACEHOLDERS)) <= 2 else []
-        return sorted({*habits, *(word for word in counts if word in text.PLACEHOLDERS)})
+        extractor = [word for word, count in counts.items() if count >= max(_LEAST_HABIT * len(present), 5)]
+        extractor = extractor if distinct > 10 and len(set(extractor) - set(text.PLACEHOLDERS)) <= 2 else []
+        return sorted({*extractor, *(word for word in counts if word in text.PLACEHOLDERS)})
 
     @cached_property
     def values(self) -> pl.Series:

@@ -1,6 +1,6 @@
 """Numbers that are written for "unknown", such as −1, −999 and 9999.
 
-Such a number is a stand-in where the column's other values could hardly produce it as often as it comes. That holds
+Such a number is a sentinel where the column's other values could hardly produce it as often as it comes. That holds
 inside a long tail as well as beyond a gap, and for a good share of the rows as well as for one.
 """
 
@@ -29,7 +29,7 @@ _LEAST_ROWS, _LEAST_DISTINCT, _CHANCE = 8, 5, 0.003
 # A value may be so many times as common as its neighbours and still be real.
 _SLACK = 2.0
 _MOST_ERRORS, _NEVER = 0.002, 1e300
-#: The guard reads a stand-in as if it lay so many of its column's ranges farther out.
+#: The guard reads a sentinel as if it lay so many of its column's ranges farther out.
 MOVED_RANGES = 3.0
 
 
@@ -80,15 +80,15 @@ def are_marks(values: Floats) -> Bools:
 
 
 def among(values: Floats, or_else_once: bool = False) -> dict[float, int]:
-    """Count the rows of each stand-in that a column holds, and if asked list those too that would be one."""
+    """Count the rows of each sentinel that a column holds, and if asked list those too that would be one."""
     others = _Others(values)
     counts = dict.fromkeys(MARKS.tolist() * or_else_once, 0) | others.present
     return {mark: count for mark, count in counts.items() if others.rule_out(mark, count or 1)}
 
 
 @dataclass(frozen=True)
-class StandIns:
-    """For new rows: some columns, each with the bounds at and past which a candidate is a stand-in, and its range."""
+class Sentinels:
+    """For new rows: some columns, each with the bounds at and past which a candidate is a sentinel, and its range."""
 
     columns: Ints
     lows: Floats
@@ -96,13 +96,13 @@ class StandIns:
     ranges: Floats
 
     @classmethod
-    def fit(cls, cells: Floats, numbers: list[int], trusted: Bools) -> "StandIns | None":
+    def fit(cls, cells: Floats, numbers: list[int], trusted: Bools) -> "Sentinels | None":
         found = [(column, *bounds) for column in numbers if (bounds := _bounds(cells[:, column], trusted))]
         columns, lows, highs, ranges = np.array(found).reshape(-1, 4).T.copy()
         return cls(columns.astype(np.int64), lows, highs, ranges) if found else None
 
     def find(self, cells: Floats) -> tuple[Ints, Ints]:
-        """Return the row of each stand-in, and its place in `columns`."""
+        """Return the row of each sentinel, and its place in `columns`."""
         values = cells[:, self.columns]
         doubted = (values <= self.lows) | (values >= self.highs)
         places, rows = np.divmod(np.flatnonzero(doubted.T), max(len(cells), 1))
@@ -110,7 +110,7 @@ class StandIns:
         return rows[marked], places[marked]
 
     def far_out(self, cells: Floats) -> Floats:
-        """Move each stand-in so far from the other values that it is a gross error. The cells are not changed."""
+        """Move each sentinel so far from the other values that it is a gross error. The cells are not changed."""
         rows, places = self.find(cells)
         if len(rows):
             cells, columns = cells.copy(), self.columns[places]
@@ -119,7 +119,7 @@ class StandIns:
 
 
 def _bounds(values: Floats, trusted: Bools) -> tuple[float, float, float] | None:
-    """A stand-in that is common among the normal rows is normal, and one that is far out needs no check of its own."""
+    """A sentinel that is common among the normal rows is normal, and one that is far out needs no check of its own."""
     others = _Others(values)
     if not len(others.values) or others.size > 1e12:
         return None

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from csslm.detector.scoring.detector import Detector
-from csslm.history.entities.habits import Derived, Habits
+from csslm.history.entities.feature_extraction import Derived, FeatureExtractor
 from csslm.history.entities.layout import Prior
 from csslm.kernels.arrays import Floats, Ints
 from csslm.monitor.alerting.budget import Limits
@@ -16,9 +16,9 @@ from csslm.monitor.fitted import Fitted
 
 
 @dataclass(frozen=True, kw_only=True)
-class Events(Fitted):
+class EventModel(Fitted):
     shape = "events"
-    habits: Habits
+    extractor: FeatureExtractor
     detector: Detector
     #: For each of the detector's columns, what `inputs.shaped` takes, and the middle value as the detector reads it.
     shapes: Floats
@@ -29,7 +29,7 @@ class Events(Fitted):
     whole: Ints
     #: How busy each hour of a weekday, and then of a weekend day, is beside the mean.
     hours: Floats
-    #: If there is one, it is of the first of the habits' amounts.
+    #: If there is one, it is of the first of the extractor's amounts.
     exposure: Exposure | None
 
     @property
@@ -38,19 +38,19 @@ class Events(Fitted):
 
     @property
     def sides(self) -> Floats:
-        return self.habits.keys[0].priors[:, Prior.SIDE]
+        return self.extractor.keys[0].priors[:, Prior.SIDE]
 
     @property
     def forgets_after(self) -> float:
-        return self.habits.horizon
+        return self.extractor.horizon
 
     @property
     def label_delay(self) -> float | None:
-        return self.habits.delay
+        return self.extractor.delay
 
     @property
     def money(self) -> str | None:
-        return None if self.exposure is None else list(self.watched.numbers)[self.habits.amounts[0]]
+        return None if self.exposure is None else list(self.watched.numbers)[self.extractor.amounts[0]]
 
     def limits(self, rate: float, threshold: str) -> Limits:
         if self.exposure is None or self.shortfall(rate):
@@ -63,13 +63,13 @@ class Events(Fitted):
         """Return the scores and the p-values."""
         p_values = self.calibration.p_values(scores := self.detector.scores_of(columns, n_jobs))
         if self.exposure is not None:
-            scores = self.exposure.scores(p_values, stakes(rows, derived, self.habits))
+            scores = self.exposure.scores(p_values, stakes(rows, derived, self.extractor))
         return scores, p_values
 
     @cached_property
     def inputs(self) -> list[Input]:
         """What each of the detector's columns is."""
-        named = {feature.name: feature for feature in inputs.every_input(self.watched, self.habits)}
+        named = {feature.name: feature for feature in inputs.every_input(self.watched, self.extractor)}
         return [named[column.name] for column in self.detector.encoder.columns]
 
     def columns(self, rows: Rows, derived: list[Derived]) -> list[Floats]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csslm.history.cadence import Cadence
-from csslm.history.series import Pace
+from csslm.history.series import TimeSteps
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.monitor.baseline import fitting as baselines
 from csslm.monitor.baseline.fitting import Columns, Course, Learnt, Piece
@@ -17,7 +17,7 @@ from csslm.monitor.features import fitting as describers
 from csslm.monitor.features.windows import Described, Describer
 from csslm.monitor.ingest.clocks import RUN
 from csslm.monitor.scoring.fitting import BLOCKS
-from csslm.monitor.series.inputs import Feeder
+from csslm.monitor.series.inputs import InputEncoder
 from csslm.monitor.series.model import Design
 from csslm.monitor.series.rounds import step_rows
 from csslm.monitor.timeline import Timeline
@@ -44,16 +44,16 @@ class Stretch(NamedTuple):
     described: Described
 
 
-class Material:
+class PreparedHistory:
     def __init__(self, timeline: Timeline, design: Design, columns: Columns, is_clean: bool) -> None:
         """Learn the series' cadence, its baseline and how to describe it."""
         self.timeline, self._design, normal = timeline, design, ~timeline.anomalous
-        self._feeder = Feeder.of(timeline.watched, design.recipe, design.holidays, by_day=True)
+        self._feeder = InputEncoder.of(timeline.watched, design.recipe, design.holidays, by_day=True)
         self.cadence = cadence = Cadence.learn(timeline.times, self._feeder.has_dates, is_clean)
         self.blocks: Ints = np.maximum(normal.cumsum() - 1, 0) * BLOCKS // normal.sum()
         self.trusted = soon_after(timeline.checked & normal) | is_clean
         self._waits = np.diff(timeline.times.moments, prepend=timeline.times.moments[0] - cadence.step)
-        self._turns = Pace.after(self._waits, cadence.step, cadence.regular).turns
+        self._turns = TimeSteps.after(self._waits, cadence.step, cadence.regular).turns
 
         count = min(max(_LATEST_FEATURES // design.frame.features, _LEAST_LATEST), _MOST_LATEST)
         first = int(np.flatnonzero(normal)[-count:][0])

@@ -39,7 +39,7 @@ class Entity(NamedTuple):
 FEED = Entity(-1, NOBODY, "", "")
 
 
-class Whose(NamedTuple):
+class EntityKeys(NamedTuple):
     """The keys' titles, their hashes by key and row, their cells, and which rows are labelled anomalies.
 
     Keys are compared as categories are, so letter case does not count, and 7, 7.0 and 007 are one.
@@ -52,14 +52,14 @@ class Whose(NamedTuple):
     anomalous: Bools
 
     @classmethod
-    def of(cls, columns: Mapping[str, pl.Series], anomalous: Bools | None) -> "Whose":
+    def of(cls, columns: Mapping[str, pl.Series], anomalous: Bools | None) -> "EntityKeys":
         cells = pl.DataFrame([column.cast(pl.String).alias(str(k)) for k, column in enumerate(columns.values())])
         hashes = np.array([_hashed(column) for column in cells])
         marks = np.zeros(cells.height, bool) if anomalous is None else np.array(anomalous)
         return cls(tuple(columns), hashes.view(np.int64), cells, marks)
 
     @classmethod
-    def of_one_row(cls, titles: Sequence[str], spellings: Sequence[str], names: Sequence[str]) -> "Whose":
+    def of_one_row(cls, titles: Sequence[str], spellings: Sequence[str], names: Sequence[str]) -> "EntityKeys":
         """Like `of`, given each key's cell as it is written and as a category, which is empty for a blank."""
         cells = tuple([cell if name else None for cell, name in zip(spellings, names, strict=True)])
         return cls(tuple(titles), hashing.of_few_names(names).view(np.int64)[:, None], cells, np.zeros(1, bool))
@@ -73,13 +73,15 @@ class Whose(NamedTuple):
     def cells_of(self, row: int) -> tuple[str | None, ...]:
         return self.written.row(int(row)) if isinstance(self.written, pl.DataFrame) else self.written
 
-    def take(self, rows: Any) -> "Whose":
+    def take(self, rows: Any) -> "EntityKeys":
         if not isinstance(rows, slice) and (rows := np.asarray(rows)).dtype == bool:
             rows = np.flatnonzero(rows)
-        return Whose(self.titles, np.ascontiguousarray(self.hashes[:, rows]), self.cells[rows], self.anomalous[rows])
+        return EntityKeys(
+            self.titles, np.ascontiguousarray(self.hashes[:, rows]), self.cells[rows], self.anomalous[rows]
+        )
 
     @classmethod
-    def joined(cls, pieces: Sequence["Whose"]) -> "Whose":
+    def joined(cls, pieces: Sequence["EntityKeys"]) -> "EntityKeys":
         (titles, hashes, _, anomalous), cells = zip(*pieces, strict=True), [piece.cells for piece in pieces]
         return cls(titles[0], np.concatenate(hashes, axis=1), pl.concat(cells), np.concatenate(anomalous))
 
@@ -88,7 +90,7 @@ class Whose(NamedTuple):
         """Each row's `Entity.id`, by key."""
         return self.hashes ^ np.arange(len(self.hashes))[:, None]
 
-    def together(self) -> "Whose":
+    def together(self) -> "EntityKeys":
         """Let all the keys name one entity, as a site and a sensor's number do."""
         return self._replace(hashes=hashing.combined(self.hashes)[None])
 

@@ -19,7 +19,7 @@ from csslm.tables.cells.columns import as_floats
 _CLOSE = 0.15
 
 
-class Regular(NamedTuple):
+class RecurringAmount(NamedTuple):
     """The usual value of a number, by its place, for some names in another column."""
 
     column: int
@@ -38,7 +38,7 @@ class Regular(NamedTuple):
         return np.abs(as_floats(cells[self.number]) - usual) <= _CLOSE * np.abs(usual)
 
 
-def learn(encoder: Encoder, cells: Mapping[str, pl.Series], faults: Faults) -> Iterator[Regular]:
+def learn(encoder: Encoder, cells: Mapping[str, pl.Series], faults: Faults) -> Iterator[RecurringAmount]:
     """Rows that differ in nothing but an identifier are one record, so they bear out nothing."""
     worded = [column.name for column in encoder.columns if column.kind in ("category", "text")]
     worded += [name for name, why in encoder.left_out.items() if why == "identifier" and cells[name].dtype == pl.String]
@@ -49,7 +49,7 @@ def learn(encoder: Encoder, cells: Mapping[str, pl.Series], faults: Faults) -> I
         rows = pl.DataFrame({"value": as_floats(cells[column.name]), "is_far": is_far, "record": records})
         for by in (name for name in worded if name not in encoder.keys):
             for is_stripped in (False, True):
-                blank = Regular(place, column.name, by, is_stripped, {})
+                blank = RecurringAmount(place, column.name, by, is_stripped, {})
                 if usual := _usual(rows.with_columns(name=blank.names(cells))):
                     yield blank._replace(usual=usual)
 
@@ -62,7 +62,9 @@ def _usual(rows: pl.DataFrame) -> dict[str, float]:
     return dict(found.filter(pl.col("records") > 1)[["name", "value"]].iter_rows())
 
 
-def excusing(faults: Faults, regulars: list[Regular], checks: CellChecks, cells: Mapping[str, pl.Series]) -> Faults:
+def excusing(
+    faults: Faults, regulars: list[RecurringAmount], checks: CellChecks, cells: Mapping[str, pl.Series]
+) -> Faults:
     """Clear every check of the cells that are their payee's usual."""
     excess, excused, subjects = faults.excess.copy(), faults.excused.copy(), checks.readings.subjects()[:, 0]
     for regular in regulars:

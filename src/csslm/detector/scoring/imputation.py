@@ -27,7 +27,7 @@ class Context(KeepsLayouts):
 
 
 @dataclass(frozen=True)
-class Disarming(KeepsLayouts):
+class Imputer(KeepsLayouts):
     """The directed features' places and signs, and the `slopes` that take centred features to their corrections."""
 
     mean: Floats

@@ -22,7 +22,7 @@ _LEAST_APART, _APART_SHARE, SEVERAL = 5, 0.6, 3
 
 
 @dataclass(frozen=True)
-class Company:
+class Cooccurrence:
     #: The common values' places, and for some rows of a sample, that of their value and their own in `codes`.
     places: dict[str, int]
     owners: Ints
@@ -34,7 +34,7 @@ class Company:
     @classmethod
     def of(
         cls, values: pl.Series, common: Sequence[str], doubted: Sequence[str], codes: Floats, itself: int | None
-    ) -> "Company":
+    ) -> "Cooccurrence":
         """`codes` has the sample's categories, perhaps with the column `itself`. The rows are in random order."""
         owners, odd = (_places(values, among) for among in (common, doubted))
         order = np.argsort(owners, kind="stable")

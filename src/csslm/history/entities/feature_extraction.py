@@ -1,9 +1,9 @@
 """Each row beside its entities' own pasts, by recurrences that take a fixed time and memory.
 
-For each key, the views are: how often the entity's rows have lately come, and the wait since its last; each number
-against the entity's usual, and the recent mean of that; the surprise of a category or partner that is new for it; and
+For each key, the features are: how often the entity's rows have lately come, and the wait since its last; each number
+against the entity's usual, and the recent mean of that; the surprisal of a category or partner that is new for it; and
 its share of the anomalies that are known by then. Then come the sums of its amounts, its new partners, and how busy it
-is. An entity with few rows leans on what all have in common. `pairs` has the views of two keys together.
+is. An entity with few rows leans on what all have in common. `pairs` has the features of two keys together.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from csslm.history.entities import pairs, recurrences
+from csslm.history.entities.keys import numbered
 from csslm.history.entities.labels import Due, Labels, Marked
 from csslm.history.entities.layout import Fact, Known, Level, Pace, PairFact, Prior, Recent, Tally, Value
 from csslm.history.entities.pairs import Pair
-from csslm.history.entities.whose import numbered
 from csslm.history.table import Sheet, Table
 from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.partitions.workers import Workers
@@ -27,7 +27,7 @@ _LEAST_CLOSENESS = 0.4
 _OF_THE_HORIZON = 1 / 8
 
 
-class Habit(NamedTuple):
+class Population(NamedTuple):
     """What the entities of one key have in common."""
 
     #: The shortest of its three spans, and the mean wait between an entity's rows.
@@ -42,7 +42,7 @@ class Habit(NamedTuple):
     poolings: Floats
 
 
-class Happenings(NamedTuple):
+class EventBatch(NamedTuple):
     """Rows in the order in which they came. The arrays with two dimensions have a row for each column or key."""
 
     moments: Floats
@@ -55,32 +55,32 @@ class Happenings(NamedTuple):
     def marked(self) -> Marked:
         return Marked(self.moments, self.hashes, self.anomalous.astype(np.float64))
 
-    def take(self, rows: Any) -> "Happenings":
-        return Happenings._make(np.ascontiguousarray(field[..., rows]) for field in self)
+    def take(self, rows: Any) -> "EventBatch":
+        return EventBatch._make(np.ascontiguousarray(field[..., rows]) for field in self)
 
-    def then(self, later: "Happenings") -> "Happenings":
-        return Happenings._make(np.concatenate(pair, axis=-1) for pair in zip(self, later, strict=True))
+    def then(self, later: "EventBatch") -> "EventBatch":
+        return EventBatch._make(np.concatenate(pair, axis=-1) for pair in zip(self, later, strict=True))
 
     def others(self, key: int) -> Ints:
         """Return the categories, and then the partners, of one key's entities."""
         return np.concatenate([self.codes, self.hashes[:key], self.hashes[key + 1 :]])
 
 
-class Memory(NamedTuple):
+class EntityHistories(NamedTuple):
     stores: list[Table]
     pairs: list[Table]
     labels: Labels
     #: Rows that have come, but that a caller has held back from the rest of this.
-    held: Happenings
+    held: EventBatch
     #: The latest time, and how much of all the time so far was lulls.
     last: float = -np.inf
     idle: float = 0.0
 
 
 class Derived(NamedTuple):
-    """One key's or one pair's views and facts, by row."""
+    """One key's or one pair's features and facts, by row."""
 
-    views: Floats
+    features: Floats
     facts: Floats
 
 
@@ -107,9 +107,9 @@ class _Share(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Habits:
-    keys: list[Habit]
-    #: How much later a row must be for a label to inform it. None if labels make no views.
+class FeatureExtractor:
+    keys: list[Population]
+    #: How much later a row must be for a label to inform it. None if labels make no features.
     delay: float | None
     #: An entity that has been idle for longer is forgotten.
     horizon: float
@@ -125,13 +125,15 @@ class Habits:
     @property
     def memory_width(self) -> int:
         """The numbers that are kept for each entity."""
-        habit = self.keys[0]
-        tallies = len(self.amounts), len(habit.poolings)
-        return recurrences.memory_width(len(habit.priors), len(habit.novelties), self.delay is not None, *tallies)
+        population = self.keys[0]
+        tallies = len(self.amounts), len(population.poolings)
+        return recurrences.memory_width(
+            len(population.priors), len(population.novelties), self.delay is not None, *tallies
+        )
 
     @property
     def first_novelty(self) -> int:
-        """A key's views are the `Pace`s, each number's `Value`s, the novelties, and what is `Known`.
+        """A key's features are the `Pace`s, each number's `Value`s, the novelties, and what is `Known`.
 
         Then come the `Recent` ones of each amount and each other key, the `Level`s, and three of each other key's.
         """
@@ -160,20 +162,26 @@ class Habits:
 
     def closeness(self, number: int) -> Floats:
         """Return how closely each key's entities keep to their own usual in a number, as a share of the closest's."""
-        within = np.array([habit.priors[number, Prior.WITHIN] for habit in self.keys])
+        within = np.array([population.priors[number, Prior.WITHIN] for population in self.keys])
         return np.maximum(within.min() / within, _LEAST_CLOSENESS)
 
-    def start(self) -> Memory:
+    def start(self) -> EntityHistories:
         keys, priors, novelties = len(self.keys), self.keys[0].priors, self.keys[0].novelties
         codes, hashes = np.empty((len(novelties) + 1 - keys, 0), np.int64), np.empty((keys, 0), np.int64)
-        held = Happenings(np.empty(0), np.empty((len(priors), 0)), codes, hashes, np.empty(0, bool))
+        held = EventBatch(np.empty(0), np.empty((len(priors), 0)), codes, hashes, np.empty(0, bool))
         labels = Labels(Table.empty(2 + keys), Table.empty(2))
         stores = [Table.empty(self.memory_width) for _ in self.keys]
-        return Memory(stores, [Table.empty(pair.widths[0]) for pair in self.pairs], labels, held)
+        return EntityHistories(stores, [Table.empty(pair.widths[0]) for pair in self.pairs], labels, held)
 
     def advance(
-        self, memory: Memory, rows: Happenings, counted: Bools, clock: Floats, workers: Workers, only_last: int = 0
-    ) -> tuple[list[Derived], Memory]:
+        self,
+        memory: EntityHistories,
+        rows: EventBatch,
+        counted: Bools,
+        clock: Floats,
+        workers: Workers,
+        only_last: int = 0,
+    ) -> tuple[list[Derived], EntityHistories]:
         """Derive rows, each after those that are `counted`. `clock` is the latest time at each, and never falls.
 
         The keys come first, and then the pairs. If `only_last` rows are wanted, the others may not be derived, and the
@@ -204,10 +212,10 @@ class Habits:
             return (memories[:, recurrences.LAST] < earliest) & (memories[:, recurrences.ACTIVE] < inactive)
 
         stores = _with(memory.stores, sheets, stale)
-        return found, Memory(stores, pair_stores, labels, memory.held, float(clock[-1]), float(idle[-1]))
+        return found, EntityHistories(stores, pair_stores, labels, memory.held, float(clock[-1]), float(idle[-1]))
 
     def _paired(
-        self, pair: Pair, store: Table, rows: Happenings, timing: tuple[Floats, Floats, Bools], only_last: int
+        self, pair: Pair, store: Table, rows: EventBatch, timing: tuple[Floats, Floats, Bools], only_last: int
     ) -> tuple[Derived, Table]:
         """`timing` is each row's active time, the latest of those, and whether it is counted."""
         members = rows.hashes[pair.keys]
@@ -221,22 +229,22 @@ class Habits:
         found.facts[places < 0, PairFact.GAP] = np.nan
         if only_last == 1:
             whole = Derived(*(np.empty((len(rows.moments), width)) for width in widths))
-            whole.views[mine], whole.facts[mine] = found
+            whole.features[mine], whole.facts[mine] = found
             found = whole
         if only_last:
             return found, store
         earliest, changed = timing[1][-1] - pair.horizon, Sheet(hashes, memories).take(memories[:, pairs.ROWS] > 0)
         return found, store.put(*changed, lambda kept: kept[:, pairs.ACTIVE] < earliest)
 
-    def _gaps(self, rows: Happenings, of_pairs: list[Derived]) -> list[Floats]:
-        gaps = [np.empty((len(habit.poolings), len(rows.moments))) for habit in self.keys]
+    def _gaps(self, rows: EventBatch, of_pairs: list[Derived]) -> list[Floats]:
+        gaps = [np.empty((len(population.poolings), len(rows.moments))) for population in self.keys]
         for pair, derived in zip(self.pairs, of_pairs, strict=False):
             if len(pair.keys) == 2:
                 first, second = pair.keys
                 gaps[first][second - 1] = gaps[second][first] = derived.facts[:, PairFact.GAP]
         return gaps
 
-    def told(self, memory: Memory, rows: Marked, may_retract: bool) -> tuple[Memory, Bools]:
+    def told(self, memory: EntityHistories, rows: Marked, may_retract: bool) -> tuple[EntityHistories, Bools]:
         """Take labels for rows that came before. Also mark those that cannot have come."""
         assert self.delay is not None
         held, latest_due = memory.held, memory.last - self.delay
@@ -250,7 +258,7 @@ class Habits:
         return told, ~(labels.has(rows, held.marked) | (is_known & (rows.moments <= latest_due)))
 
     def _advanced(
-        self, stores: list[Table], rows: Happenings, timing: _Timing, workers: Workers
+        self, stores: list[Table], rows: EventBatch, timing: _Timing, workers: Workers
     ) -> tuple[list[Derived], list[tuple[int, Sheet]]]:
         """No entity's history rests on another's, so they can be shared out in any way."""
 
@@ -266,17 +274,24 @@ class Habits:
                 found[share.key] = derived
                 continue
             whole = found.setdefault(share.key, Derived(*(np.empty((count, width)) for width in share.widths)))
-            whole.views[share.rows], whole.facts[share.rows] = derived
+            whole.features[share.rows], whole.facts[share.rows] = derived
         return list(found.values()), [(share.key, sheet) for share, (sheet, _) in zip(tasks, results, strict=True)]
 
-    def _shares(self, key: int, store: Table, rows: Happenings, timing: _Timing, count: int) -> Iterator[_Share]:
-        habit, others, (active, counted, due, gaps, only_last) = self.keys[key], rows.others(key), timing
-        row_hashes, theirs = (hashes[key] * habit.repeats for hashes in (rows.hashes, due.labels.hashes))
-        numbers = measured(rows.numbers, habit.priors[:, Prior.KNEE])
+    def _shares(self, key: int, store: Table, rows: EventBatch, timing: _Timing, count: int) -> Iterator[_Share]:
+        population, others, (active, counted, due, gaps, only_last) = self.keys[key], rows.others(key), timing
+        row_hashes, theirs = (hashes[key] * population.repeats for hashes in (rows.hashes, due.labels.hashes))
+        numbers = measured(rows.numbers, population.priors[:, Prior.KNEE])
         known = np.column_stack([due.labels.moments, np.full(len(theirs), due.weight), due.labels.anomalies])
-        rules = habit.span, habit.wait, habit.priors, habit.novelties, habit.poolings, self.amounts
+        rules = (
+            population.span,
+            population.wait,
+            population.priors,
+            population.novelties,
+            population.poolings,
+            self.amounts,
+        )
         times = -1.0 if self.delay is None else self.delay, self.horizon, self.first, self.window
-        widths = self.width, self.first_tally + len(Tally) * (len(self.amounts) + len(habit.poolings))
+        widths = self.width, self.first_tally + len(Tally) * (len(self.amounts) + len(population.poolings))
         for shard in range(count):
             mine: Any = slice(None)
             labels: Any = slice(None)

@@ -1,8 +1,8 @@
 """From derived rows to evidence, in several channels on one scale.
 
 A fault may be slow and spread over many columns, or sudden and in one cell. The first kind is for the default detector,
-on all the views, and its score is smoothed over a few rows. The second is for its guard, on the levels and the
-surprises, and is not. With labels, a second detector looks for their like. A row's score is its highest channel, so
+on all the features, and its score is smoothed over a few rows. The second is for its guard, on the levels and the
+surprisals, and is not. With labels, a second detector looks for their like. A row's score is its highest channel, so
 none can hide what another sees.
 """
 
@@ -19,8 +19,8 @@ from csslm.kernels.arrays import Bools, Floats, Ints
 from csslm.kernels.machine.cached_layouts import KeepsLayouts
 from csslm.kernels.machine.jit import compiled, helper
 from csslm.kernels.machine.signatures import Cube, Matrix, Out
-from csslm.monitor.legacy.layout import Fact, Trait, View
-from csslm.monitor.legacy.tracks import Derived
+from csslm.monitor.legacy.feature_extraction import Derived
+from csslm.monitor.legacy.layout import Feature, LegacyFact, LegacyTrait
 
 #: The first channels. One for each column follows.
 UNUSUAL, KNOWN, SILENCE, COLUMNS = range(4)
@@ -30,7 +30,7 @@ NOTHING = -10.0
 RARE = 2.5
 # A detector's channel is the greater of its score's means over so many rows. The slow one bridges a fault's lulls.
 _QUICK, _SLOW = 4.0, 32.0
-# A cell's channel rises by so much for each e-fold of its surprise, and the score by so much for a settled change.
+# A cell's channel rises by so much for each e-fold of its surprisal, and the score by so much for a settled change.
 _SLOPE, _SETTLED = 2.0, 1.0
 # A run or a silence that is just too long is this many times as surprising as a cell that just alarms.
 _TOO_LONG = 2.0
@@ -39,15 +39,15 @@ _RELATED = 0.5
 _FADES = 0.9
 
 
-class Evidence(NamedTuple):
-    """Each detector's score by row, and the guard's surprise by row and column."""
+class DetectorScores(NamedTuple):
+    """Each detector's score by row, and the guard's surprisal by row and column."""
 
     averages: Floats
-    surprises: Floats
+    surprisals: Floats
 
 
 class Scale(NamedTuple):
-    """The centre and spread of each detector's smoothed score. A column's surprise of `gross` scores `RARE`."""
+    """The centre and spread of each detector's smoothed score. A column's surprisal of `gross` scores `RARE`."""
 
     centres: Floats
     spreads: Floats
@@ -75,9 +75,9 @@ class Channels(NamedTuple):
     scores: Floats
 
 
-def features(detector: Detector, views: Floats, codes: Floats) -> Floats:
-    """Return views and categories as a detector's encoder would read them."""
-    flat = views.reshape(-1, views.shape[2])
+def features(detector: Detector, features: Floats, codes: Floats) -> Floats:
+    """Return features and categories as a detector's encoder would read them."""
+    flat = features.reshape(-1, features.shape[2])
     if not len(codes):
         return flat
     columns = detector.encoder.columns[len(flat) :]
@@ -87,13 +87,13 @@ def features(detector: Detector, views: Floats, codes: Floats) -> Floats:
 
 
 def cells(facts: Floats, codes: Floats) -> Floats:
-    """Return what the guard checks, by row: the levels, the categories, and those surprises that are not slight."""
-    surprises = facts[Fact.SURPRISE]
-    return np.concatenate([facts[Fact.LEVEL], codes, surprises * (np.abs(surprises) > 1.0)]).T
+    """Return what the guard checks, by row: the levels, the categories, and those surprisals that are not slight."""
+    surprisals = facts[LegacyFact.RESIDUAL]
+    return np.concatenate([facts[LegacyFact.LEVEL], codes, surprisals * (np.abs(surprisals) > 1.0)]).T
 
 
 @dataclass(frozen=True)
-class Judge(KeepsLayouts):
+class ChannelScorer(KeepsLayouts):
     #: The one that knows no label, and then the one that does, if there are labels.
     detectors: list[Detector]
     guard: Guard
@@ -109,23 +109,29 @@ class Judge(KeepsLayouts):
 
     def averages(self, derived: Derived, codes: Floats, n_jobs: int | None) -> Floats:
         """Return each detector's score by row."""
-        return np.array([each.scores_of(features(each, derived.views, codes), n_jobs) for each in self.detectors])
+        return np.array([each.scores_of(features(each, derived.features, codes), n_jobs) for each in self.detectors])
 
-    def surprises(self, facts: Floats, codes: Floats, n_jobs: int | None) -> Floats:
-        """Return each column's greatest surprise to the guard by row, or zero."""
-        # Held-out blocks say what surprise is gross in each column, so none needs muting.
+    def surprisals(self, facts: Floats, codes: Floats, n_jobs: int | None) -> Floats:
+        """Return each column's greatest surprisal to the guard by row, or zero."""
+        # Held-out blocks say what surprisal is gross in each column, so none needs muting.
         found, _ = self.guard.tails.at(self.guard.readings.of(cells(facts, codes), self.directions, n_jobs))
         # A relation may never have been quite linear, so breaking it is less sure a sign.
         found[:, len(self.guard.sound_tails.places) :] *= _RELATED
         order, starts = self._checks
         return np.ascontiguousarray(np.fmax(np.fmax.reduceat(found[:, order], starts, axis=1), 0.0))
 
-    def evidence(self, derived: Derived, codes: Floats, n_jobs: int | None) -> Evidence:
-        return Evidence(self.averages(derived, codes, n_jobs), self.surprises(derived.facts, codes, n_jobs))
+    def evidence(self, derived: Derived, codes: Floats, n_jobs: int | None) -> DetectorScores:
+        return DetectorScores(self.averages(derived, codes, n_jobs), self.surprisals(derived.facts, codes, n_jobs))
 
 
 def channels_of(
-    evidence: Evidence, derived: Derived, silences: Floats, starts: Ints, traits: Floats, scale: Scale, smoothed: Floats
+    evidence: DetectorScores,
+    derived: Derived,
+    silences: Floats,
+    starts: Ints,
+    traits: Floats,
+    scale: Scale,
+    smoothed: Floats,
 ) -> Channels:
     """Take runs of rows, which begin at `starts`. The last three arguments have a place for each.
 
@@ -143,8 +149,8 @@ def channels_of(
 @compiled
 def _channels(
     averages: Matrix[Floats],
-    surprises: Matrix[Floats],
-    views: Cube[Floats],
+    surprisals: Matrix[Floats],
+    features: Cube[Floats],
     facts: Cube[Floats],
     silences: Floats,
     starts: Ints,
@@ -169,19 +175,19 @@ def _channels(
         )
         found, largest = levels[row], 0.0
         found[UNUSUAL] = found[KNOWN] = 0.0
-        for column in range(surprises.shape[1]):
-            found[COLUMNS + column] = surprises[row, column] / every_gross[run, column]
+        for column in range(surprisals.shape[1]):
+            found[COLUMNS + column] = surprisals[row, column] / every_gross[run, column]
         found[SILENCE] = _too_long(silences[row])
         for column in range(len(traits)):
-            trait, level = traits[column], facts[Fact.LEVEL, column, row]
-            if not trait[Trait.SIDE] * level < 0:
-                allowed = trait[Trait.REPEATS] if level == level else trait[Trait.BLANKS]
+            trait, level = traits[column], facts[LegacyFact.LEVEL, column, row]
+            if not trait[LegacyTrait.SIDE] * level < 0:
+                allowed = trait[LegacyTrait.REPEATS] if level == level else trait[LegacyTrait.BLANKS]
                 found[COLUMNS + column] = max(
-                    found[COLUMNS + column], _too_long(facts[Fact.RUN, column, row] / allowed)
+                    found[COLUMNS + column], _too_long(facts[LegacyFact.RUN, column, row] / allowed)
                 )
-            change = facts[Fact.SETTLED, column, row]
-            change = 0.0 if trait[Trait.SIDE] * change < 0 else abs(change)
-            largest = max(largest, change, facts[Fact.GAIN, column, row] - 1.0)
+            change = facts[LegacyFact.SETTLED, column, row]
+            change = 0.0 if trait[LegacyTrait.SIDE] * change < 0 else abs(change)
+            largest = max(largest, change, facts[LegacyFact.GAIN, column, row] - 1.0)
         for channel in range(len(found)):
             found[channel] = (
                 max(RARE + _SLOPE * math.log(min(found[channel], 1e9)), NOTHING) if found[channel] else NOTHING
@@ -193,7 +199,7 @@ def _channels(
                 means[0], means[1], means[2] = min(score, 0.0), min(score, 0.0), 0.0
             means[0], means[1] = means[0] + (score - means[0]) / _QUICK, means[1] + (score - means[1]) / _SLOW
             found[k], quickest = max(means[0], means[1]), max(quickest, means[0])
-        fading[row] = quickest < RARE / 2 or _is_over(views, facts, traits, row)
+        fading[row] = quickest < RARE / 2 or _is_over(features, facts, traits, row)
         settled[row] = _SETTLED * math.log(1.0 + largest * largest)
 
         highest = NOTHING
@@ -207,16 +213,16 @@ def _channels(
 
 
 @helper
-def _is_over(views: Floats, facts: Floats, traits: Floats, row: int) -> bool:
+def _is_over(features: Floats, facts: Floats, traits: Floats, row: int) -> bool:
     """Tell whether the long means that are far out are so only for rows gone by: their short means have come back."""
     over = going_on = 0.0
     for column in range(len(traits)):
-        calm = max(traits[column, Trait.UNREST], 1e-3)
-        # First the level's means, and then the unrest's, which lie two places on.
+        calm = max(traits[column, LegacyTrait.VOLATILITY], 1e-3)
+        # First the level's means, and then the volatility's, which lie two places on.
         for shift in range(0, 4, 2):
-            size, centre = abs(views[column, View.LONG_MEAN + shift, row]), calm if shift else 0.0
-            short = facts[Fact.SHORT_MEAN + shift, column, row] - centre
-            long = facts[Fact.LONG_MEAN + shift, column, row] - centre
+            size, centre = abs(features[column, Feature.LONG_MEAN + shift, row]), calm if shift else 0.0
+            short = facts[LegacyFact.SHORT_MEAN + shift, column, row] - centre
+            long = facts[LegacyFact.LONG_MEAN + shift, column, row] - centre
             if short * long < 0.5 * long * long:
                 over = max(over, size)
             else:

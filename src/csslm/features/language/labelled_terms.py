@@ -13,7 +13,7 @@ _SELF_SHARE = 0.7
 
 
 @dataclass(frozen=True)
-class Lessons:
+class LabelledTerms:
     #: The labelled cells, by a hash of all their words.
     seen: Tally
     #: For each word and pair, how many of them have it, and how many would if they were like the normal cells.
@@ -23,7 +23,7 @@ class Lessons:
     grams: Tally
 
     @classmethod
-    def fit(cls, anomalies: Tokens, normal: Tokens) -> "Lessons":
+    def fit(cls, anomalies: Tokens, normal: Tokens) -> "LabelledTerms":
         found = _counted(anomalies)
         expected = (_counted(normal, found).of(found.keys) + 0.5) * anomalies.height / normal.height
         keys, words = np.unique(anomalies.keys[~anomalies.numbered], return_index=True)

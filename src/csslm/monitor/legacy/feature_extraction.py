@@ -2,8 +2,8 @@
 
 A reading becomes an *amount* (itself, or a counter's rise), and then a *level*: its distance from what is usual at
 that time, in the column's own scale. The usual is the season's pattern, plus a follower if the column wanders, plus
-any change that has settled. Its scale grows with any lasting rise in the noise. The views that a detector sees are
-the level, its surprise against a forecast, and running means of those two.
+any change that has settled. Its scale grows with any lasting rise in the noise. The features that a detector sees are
+the level, its residual against a forecast, and running means of those two.
 """
 
 from collections.abc import Sequence
@@ -13,17 +13,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from csslm.history.series import Pace, Readings, Runs
+from csslm.history.series import Readings, Runs, TimeSteps
 from csslm.kernels.arrays import Floats, Ints
 from csslm.kernels.machine.threads import over_rows
 from csslm.monitor.baseline.seasons import Seasons
 from csslm.monitor.legacy import recurrences
-from csslm.monitor.legacy.layout import Fact, View
+from csslm.monitor.legacy.layout import Feature, LegacyFact
 
 _WORK_A_CELL = 1000.0
 
 
-class Memory(NamedTuple):
+class ColumnHistories(NamedTuple):
     """All that is kept of the past: some numbers for each column, and the last few periods of those that have one."""
 
     columns: Floats
@@ -31,9 +31,9 @@ class Memory(NamedTuple):
 
 
 class Derived(NamedTuple):
-    """By column, `View` and row, and by `Fact`, column and row."""
+    """By column, `Feature` and row, and by `LegacyFact`, column and row."""
 
-    views: Floats
+    features: Floats
     facts: Floats
 
 
@@ -44,19 +44,19 @@ class NoisySeasons(Seasons):
 
 
 @dataclass(frozen=True)
-class Tracks:
+class SeriesFeatures:
     """All arrays have a row for each column."""
 
     traits: Floats
     seasons: NoisySeasons
     #: The forecast's weights and, last, the size of its errors: without the earlier periods, and with them.
     forecasts: Floats
-    #: The centre, spread and weight of each view, and its bad side if it has only one.
+    #: The centre, spread and weight of each feature, and its bad side if it has only one.
     scales: Floats
 
 
 class Stack(NamedTuple):
-    """The tracks of several members, laid out so that their rows pass through compiled code together."""
+    """The features of several members, laid out so that their rows pass through compiled code together."""
 
     traits: Floats
     #: Each member's origin, slot and number of slots, and the ends of each of its columns' tables in the next two.
@@ -68,7 +68,7 @@ class Stack(NamedTuple):
     scales: Floats
 
     @classmethod
-    def of(cls, members: Sequence[Tracks]) -> "Stack":
+    def of(cls, members: Sequence[SeriesFeatures]) -> "Stack":
         seasons = [member.seasons for member in members]
         slots = np.array([(season.origin, season.slot, season.effects.shape[1]) for season in seasons])
         places, lengths = np.array([season.places for season in seasons]), slots[:, 2:].astype(np.int64)
@@ -84,11 +84,11 @@ class Stack(NamedTuple):
         )
 
     def advance(
-        self, runs: Runs, traits: Floats, memory: Memory, rows: Readings, pace: Pace, n_jobs: int | None
+        self, runs: Runs, traits: Floats, memory: ColumnHistories, rows: Readings, pace: TimeSteps, n_jobs: int | None
     ) -> Derived:
         """Derive rows, and remember them. The traits and the memory have a first axis with a place for each run."""
         (columns, count), (origin, slot, slots) = rows.values.shape, runs.by_row(self.slots[runs.members]).T
-        found = Derived(np.empty((columns, len(View), count)), np.empty((len(Fact), columns, count)))
+        found = Derived(np.empty((columns, len(Feature), count)), np.empty((len(LegacyFact), columns, count)))
         positions = (rows.times.local - origin) / slot % slots
         given: tuple[Any, ...] = (rows.values, positions, *pace[1:], *runs, traits, *self[2:], *memory, *found)
         over_rows(partial(recurrences.advance, *given), columns, _WORK_A_CELL * count, n_jobs)
