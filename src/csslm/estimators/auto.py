@@ -242,7 +242,9 @@ class AutoCSSLM(OutlierMixin, BaseEstimator):
         """
         check_is_fitted(self)
         arguments.check_jobs(self.n_jobs)
-        detector, rate, watch = self._detector, checked_rate(self.false_alarm_rate), Watch(self._detector)
+        detector = self._detector
+        rate = checked_rate(self.false_alarm_rate)
+        watch = Watch(self._detector)
         for frame in detector.reader.typed_frames(X):
             p_values = detector.p_values(frame, self.n_jobs)
             watch.see(frame, p_values, int((p_values <= rate).sum()))

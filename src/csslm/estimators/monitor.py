@@ -318,7 +318,9 @@ class Monitor(BaseEstimator):
             check_is_fitted(self)
 
     def _judged(self, X: Any, y: Any, remembers: bool, hindsight: bool = False) -> Any:
-        model, policy, workers = self._model, self._policy(), Workers(self.n_jobs)
+        model = self._model
+        policy = self._policy()
+        workers = Workers(self.n_jobs)
         if model.watched.keys and is_dask(X):
             workers, (X, y) = Workers(self.n_jobs, _client_for(X)), computed(X, y=y)
         engine = Engine(model, self._state, policy, workers)

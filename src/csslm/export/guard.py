@@ -43,7 +43,9 @@ def values_of(readings: Readings, directions: Ints, cells: Value) -> Value:
 
 @mirrors(Sentinels, "columns lows highs ranges")
 def _far_out(sentinels: Sentinels, cells: Value, width: int) -> Value:
-    lows, highs, steps = np.full(width, -np.inf), np.full(width, np.inf), np.zeros(width)
+    lows = np.full(width, -np.inf)
+    highs = np.full(width, np.inf)
+    steps = np.zeros(width)
     lows[sentinels.columns], highs[sentinels.columns] = sentinels.lows, sentinels.highs
     steps[sentinels.columns] = MOVED_RANGES * sentinels.ranges
     marked = cells.op("Equal", cells.count_below(MARKS[:-1]).looks_up(MARKS))
@@ -68,7 +70,9 @@ def _deviations(groups: Groups, cells: Value) -> Value:
 @mirrors(Relations, "columns means scales slopes checked")
 def _residuals(relations: Relations, directions: Ints, cells: Value) -> Value:
     z = ((cells.take(relations.columns) - relations.means) / relations.scales).clip(-1e100, 1e100)
-    blank, signs, slopes = z.is_nan(), directions[relations.columns].astype(float), relations.slopes.T
+    blank = z.is_nan()
+    signs = directions[relations.columns].astype(float)
+    slopes = relations.slopes.T
     known = blank.choose(0.0, z)
     suggested = (known * signs < 0.0).choose(0.0, known) @ slopes
     known = (blank | ((known - suggested) * signs < 0.0)).choose(suggested, known)

@@ -54,7 +54,9 @@ def graph_of(saved: Saved) -> Exported:
 @mirrors(Detector, "schema encoder ensemble calibration", unused="normal_rows anomalies checked notes profiles origin")
 @mirrors(Calibration, "scores")
 def _of_detector(saved: SavedDetector) -> Exported:
-    graph, detector, rate = Graph(), saved.detector, checked_rate(saved.parameters["false_alarm_rate"])
+    graph = Graph()
+    detector = saved.detector
+    rate = checked_rate(saved.parameters["false_alarm_rate"])
     encoded, held_out = columns.encoded(graph, detector.schema, detector.encoder), detector.calibration.scores
     score, parts = _score(detector.ensemble, encoded)
     # A runtime may divide by a constant through its reciprocal, so the p-values and alarms are looked up.

@@ -180,7 +180,9 @@ def _grow(
         for row in here:
             if masses[row, 0] == 0 and masses[row, 1] == 1:
                 break
-            anomalies, total, marked = anomalies + masses[row, 0], total + masses[row, 1], marked + 1
+            anomalies = anomalies + masses[row, 0]
+            total = total + masses[row, 1]
+            marked = marked + 1
         total += len(here) - marked
         for k, prior in enumerate(priors):
             above = values[spans[node, 3], k] if node else anomalies / total

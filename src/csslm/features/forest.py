@@ -109,7 +109,10 @@ def _grow(
 ) -> tuple[int, int]:
     """Split level by level until the leaves are pure or small. Return the number of nodes, and the depth."""
     starts, stops, depths = zeros(len(cuts), np.int64), zeros(len(cuts), np.int64), zeros(len(cuts), np.int64)
-    order, stops[0], node, size = empty(len(by_feature), np.int64), len(rows), 0, 1
+    order = empty(len(by_feature), np.int64)
+    stops[0] = len(rows)
+    node = 0
+    size = 1
     for feature in range(len(order)):
         order[feature] = feature
     while node < size:

@@ -84,7 +84,10 @@ def learn(examples: Examples, rng: np.random.Generator, n_jobs: int | None) -> L
     weights[_KEPT_TREES * weights.sum(axis=1) < _LEAST_TREES * weights.sum()] = 0.0
     weights /= weights.sum()
 
-    trees, sums, unseen, choices = list[Tree](), list[int](), [], list[Choice]()
+    trees = list[Tree]()
+    sums = list[int]()
+    unseen = []
+    choices = list[Choice]()
     for name, forest, blend, precision in zip(_KINDS, grown, weights, precisions, strict=True):
         if share := float(blend.sum()):
             forest.grow_to(count := round(_KEPT_TREES * share), n_jobs)

@@ -91,7 +91,10 @@ def _formula(fold: Fold) -> Formula | None:
 def _walk(fold: Fold, solved: list[batch.Certified], settings: Settings) -> Iterator[tuple[int, bool, float]]:
     """The first problems may be `solved` already."""
     train, test, kernel, problems = fold
-    solver, anomalous, last, score = Path(train, kernel, settings), np.arange(len(test)) >= test.normal, None, np.nan
+    solver = Path(train, kernel, settings)
+    anomalous = np.arange(len(test)) >= test.normal
+    last = None
+    score = np.nan
     for turn, number in enumerate(_snake(problems)):
         parameters = problems[number]
         if turn < len(solved):

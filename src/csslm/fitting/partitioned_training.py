@@ -20,7 +20,9 @@ class PartitionedTraining:
         self._trainings = trainings
         counts, self._moments = zip(*trainings.gather(_summary), strict=True)
         sizes, given, m, n = np.array(counts).T
-        self._size, self.m, self.n = int(sizes.sum()), float(m.sum()), float(n.sum())
+        self._size = int(sizes.sum())
+        self.m = float(m.sum())
+        self.n = float(n.sum())
         self._first_rows = np.cumsum(given).astype(np.int64) - given.astype(np.int64)
         if self.m == 0:
             raise ValueError("X has no normal row with a weight above zero, so there is nothing to fit.")

@@ -91,7 +91,11 @@ class Sphere(KeepsLayouts):
         """Describe the fit, given the kernel and solver by the names under which they were asked for."""
         found, problem = self.parameters, self.certificate.problem
         return {
-            **{"kernel": kernel, "gamma": self.kernel.gamma, "nu": found.nu, "mu": found.mu, "b": found.b},
+            "kernel": kernel,
+            "gamma": self.kernel.gamma,
+            "nu": found.nu,
+            "mu": found.mu,
+            "b": found.b,
             "solver": solver if problem == "exact" else problem,
             "regime": found.regime,
             "support_vectors": len(self.support),

@@ -13,7 +13,9 @@ from csslm.kernels.arrays import Floats
 from csslm.tables.cells import zones
 
 MINUTE = 60e6
-HOUR, DAY, WEEK = 60 * MINUTE, 1440 * MINUTE, 7 * 1440 * MINUTE
+HOUR = 60 * MINUTE
+DAY = 1440 * MINUTE
+WEEK = 7 * 1440 * MINUTE
 #: 1970 began on a Thursday.
 MONDAY = 4 * DAY
 DAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")

@@ -37,7 +37,9 @@ class Cards:
         schema: Schema | None = None,
     ) -> None:
         self._table_rows, self._schema = table_rows, schema
-        self._cells, self._lines, self._typed = text.columns_of(cells), lines, text.columns_of(typed)
+        self._cells = text.columns_of(cells)
+        self._lines = lines
+        self._typed = text.columns_of(typed)
         self._columns = {column.name: column for column in encoder.columns}
         self._identifier = next((name for name, why in encoder.left_out.items() if why == "identifier"), None)
         self._sample = np.random.default_rng(0).permutation(len(lines))[:_SAMPLE_ROWS]
@@ -63,8 +65,10 @@ class Cards:
 
         return (described(row) or {}) | {
             "blamed": [self._blamed(self._columns[name], row) for name in evidence.blamed],
-            **{"columns": names, "more": len(self._cells) - len(names)},
-            **{"normal": described(evidence.normal), "anomaly": described(evidence.anomaly)},
+            "columns": names,
+            "more": len(self._cells) - len(names),
+            "normal": described(evidence.normal),
+            "anomaly": described(evidence.anomaly),
         }
 
     def _cell(self, name: str, row: int) -> str:

@@ -68,13 +68,12 @@ class Evaluation:
         normal, anomalies = passed + false_alarms, caught + missed
         both = normal > 0 and anomalies > 0
         return found | {
-            **{"normal_rows": normal, "anomalies": anomalies},
-            **{
-                "true_positives": caught,
-                "false_negatives": missed,
-                "false_positives": false_alarms,
-                "true_negatives": passed,
-            },
+            "normal_rows": normal,
+            "anomalies": anomalies,
+            "true_positives": caught,
+            "false_negatives": missed,
+            "false_positives": false_alarms,
+            "true_negatives": passed,
             "recall": caught / anomalies if anomalies else None,
             "precision": caught / found["flagged"] if found["flagged"] else None,
             "false_positive_rate": false_alarms / normal if normal else None,

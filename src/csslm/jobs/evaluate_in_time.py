@@ -72,10 +72,14 @@ class Course(NamedTuple):
             series = np.zeros(len(order), np.int64) if ranking is None else ranking.hashes[0, order]
             events = measures.events(verdicts.take(order), labels[order], None if model.shape == "events" else series)
         return cls(
-            *(model, trace, sorted(incidents, key=lambda incident: incident.start)),
+            model,
+            trace,
+            sorted(incidents, key=lambda incident: incident.start),
             (of_shown.moments[of_shown.flagged], of_shown.scores[of_shown.flagged]),
             np.argsort(-blame, kind="stable")[: np.count_nonzero(blame) or None].tolist(),
-            *((of_shown.moments[starts], of_shown.moments[stops - 1]), events, ranking),
+            (of_shown.moments[starts], of_shown.moments[stops - 1]),
+            events,
+            ranking,
         )
 
     @property
@@ -132,8 +136,11 @@ class InTime(Evaluation):
         is_date = self.course.fitted.watched.clock.kind == "date"
         delay = events.delay and events.delay / (1e6 if is_date else 1.0)
         return found | {
-            **{"events": events.total, "events_caught": events.caught, "false_incidents": len(events.false_incidents)},
-            **{"median_delay_rows": events.delay_rows, "median_delay_seconds" if is_date else "median_delay": delay},
+            "events": events.total,
+            "events_caught": events.caught,
+            "false_incidents": len(events.false_incidents),
+            "median_delay_rows": events.delay_rows,
+            "median_delay_seconds" if is_date else "median_delay": delay,
         }
 
     def at_rates(self) -> list[dict[str, Any]]:

@@ -64,7 +64,8 @@ class IncidentQuestions(Questions):
         return self.heading(row) | {
             "reason": styles.restyled(found.reason, self._model.schema),
             **self._plot(whole, first, last, found.columns),
-            **{"columns": self._table.cells.columns[:200], "cells": self._cells(row)},
+            "columns": self._table.cells.columns[:200],
+            "cells": self._cells(row),
             "entity": found.entity and found.entity.name,
             "recent": [
                 {"cells": self._cells(other_row), "is_this_row": other_row == row}
@@ -96,8 +97,10 @@ class IncidentQuestions(Questions):
 
         margin = float(np.ptp(places)) / 100 or 1.0
         axis = {
-            **{"shape": model.shape, "moments": places[::step].tolist()},
-            **{"start": places[0].item() - margin, "end": places[-1].item() + margin},
+            "shape": model.shape,
+            "moments": places[::step].tolist(),
+            "start": places[0].item() - margin,
+            "end": places[-1].item() + margin,
             "shaded": places[[first - start, last - start]].tolist(),
             "offset": 0 if clock.kind == "date" and not are_tied else None,
             "labels": list(map(clock.written, trace.moments.tolist())) if are_tied else None,

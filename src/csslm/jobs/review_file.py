@@ -139,8 +139,12 @@ class Session:
             for each in self._book.mixed
         ]
         return {
-            **{"table": self._table.name, "rows": self._table.table_rows, "file": str(self._book.path), "card": card},
-            **{"subject": self.subject, "can_undo": can_undo},
+            "table": self._table.name,
+            "rows": self._table.table_rows,
+            "file": str(self._book.path),
+            "card": card,
+            "subject": self.subject,
+            "can_undo": can_undo,
             "answers": [self._questions.heading(row) | {"answer": WORDS[answer]} for row, answer in answers.items()],
             "notes": [*pressing, *self._lost, *mixed, *filter(None, [self._learner.fault])],
             "reading": [note for note in self._questions.notes if note not in pressing],

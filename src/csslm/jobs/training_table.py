@@ -215,7 +215,9 @@ def _directions(source: Source, request: Request, features: list[str]) -> dict[s
 def _survey(parts: Parts) -> tuple[Counter[str], list[str], set[int], set[int]]:
     """Count the labels, and collect the notes and the numbers of the answers that found their very row, or any."""
     counts: Counter[str] = Counter()
-    notes, exact, loose = [], set(), set()
+    notes = []
+    exact = set()
+    loose = set()
     for found, part_notes, matches in parts.gather(_summary):
         counts.update(found)
         notes += part_notes

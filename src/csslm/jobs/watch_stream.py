@@ -41,7 +41,9 @@ class Watch:
         """`tell` is given each kind of note once."""
         self._scorer, self._options, self._form, self._outlet, self._tell = scorer, options, form, Outlet(out), tell
         self.rows = self.flagged = 0
-        self._told, self._notes, self._last_header = set[str](), list[str](), b""
+        self._told = set[str]()
+        self._notes = list[str]()
+        self._last_header = b""
         self._header: bytes | None = None
 
     def serve(self, given: Any) -> None:

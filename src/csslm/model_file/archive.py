@@ -78,8 +78,15 @@ def read(path: str | os.PathLike[str]) -> Any:
         except _Refusal as refusal:
             raise ValueError(str(refusal)) from None
         except (
-            *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
-            *(KeyError, TypeError, ValueError, OverflowError),
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            RuntimeError,
+            KeyError,
+            TypeError,
+            ValueError,
+            OverflowError,
         ) as error:
             raise _damaged(path, error) from None
     with suspecting(path):
@@ -152,11 +159,9 @@ def _digest(model: Any, members: dict[str, list[Any]]) -> str:
 def _encode(value: Any, members: dict[str, list[Any]]) -> Any:
     """A member is a list of pieces of bytes."""
     if isinstance(value, np.ndarray | Blocks):
-        name, header, given = (
-            f"arrays/{len(members)}.npy",
-            io.BytesIO(),
-            value.arrays if isinstance(value, Blocks) else [value],
-        )
+        name = f"arrays/{len(members)}.npy"
+        header = io.BytesIO()
+        given = value.arrays if isinstance(value, Blocks) else [value]
         blocks = [np.ascontiguousarray(block, _TYPES[block.dtype.kind]) for block in given]
         shape = sum(map(len, blocks)), *blocks[0].shape[1:]
         np.lib.format.write_array_header_1_0(

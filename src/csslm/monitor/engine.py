@@ -128,7 +128,9 @@ class Engine:
 
     def _of_readings(self, rows: Rows, form: LongForm, call: "_Call") -> Verdicts:
         lined = Lined.up(rows, self.model.streams(rows), self.state.tables[frames.TABLE], form.fresh)
-        new, beside, of_frames = np.flatnonzero(lined.is_new), None, Verdicts.blank(0)
+        new = np.flatnonzero(lined.is_new)
+        beside = None
+        of_frames = Verdicts.blank(0)
         if len(new):
             after = np.searchsorted(lined.completed_by, new)
             beside = NewMetrics(self.model, self.policy, self.state, rows.take(new), after)

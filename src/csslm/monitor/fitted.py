@@ -31,10 +31,27 @@ DEFAULT_RATE = 0.01
 THRESHOLDS = ("tracked", "fixed")
 #: What `csslm.Monitor` takes, and a model file holds.
 PARAMETERS = (
-    *("adapt", "context", "false_incidents", "holidays", "metric", "min_change", "min_duration", "value"),
+    "adapt",
+    "context",
+    "false_incidents",
+    "holidays",
+    "metric",
+    "min_change",
+    "min_duration",
+    "value",
     "exposure",
-    *("by", "clean", "column_types", "directions", "false_alarm_rate", "label_delay", "n_jobs", "normal_label"),
-    *("random_state", "threshold", "time", "verbose"),
+    "by",
+    "clean",
+    "column_types",
+    "directions",
+    "false_alarm_rate",
+    "label_delay",
+    "n_jobs",
+    "normal_label",
+    "random_state",
+    "threshold",
+    "time",
+    "verbose",
 )
 NO_LABELS = (
     "This monitor keeps no history of labels, so nothing has changed. For that, fit it with keys, labelled anomalies "

@@ -30,7 +30,9 @@ class _ReportedCall(NamedTuple):
 
 class Ledger:
     def __init__(self) -> None:
-        self._calls, self._remembered, self._rows = deque[_ReportedCall](), dict[int, Incident](), 0
+        self._calls = deque[_ReportedCall]()
+        self._remembered = dict[int, Incident]()
+        self._rows = 0
 
     def enter(self, outcome: Outcome, is_remembered: bool) -> None:
         if not outcome.incidents:

@@ -62,7 +62,9 @@ def by_overlap(
     goes_on = np.append(False, anomalous[order[:-1]] & (np.diff(owners[0, order]) == 0)) & (step is not None)
     numbers = np.empty(len(order), np.int64)
     numbers[order] = np.cumsum(anomalous[order] & ~goes_on)
-    labelled, false, caught = np.flatnonzero(anomalous), 0, set[int]()
+    labelled = np.flatnonzero(anomalous)
+    false = 0
+    caught = set[int]()
     by_owner = {owner: labelled[some] for ids in owners for owner, some in grouped(ids[labelled]).items()}
     for incident in incidents:
         rows = by_owner.get(incident.owner, labelled[:0])

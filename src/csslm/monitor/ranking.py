@@ -52,7 +52,9 @@ class Ranking(NamedTuple):
         is_date, judged = fitted.watched.clock.kind == "date", ~np.isnan(verdicts.moments)
         rows = pl.DataFrame(
             {
-                **{"score": verdicts.scores, "alarm": verdicts.flagged, "row": np.arange(len(judged))},
+                "score": verdicts.scores,
+                "alarm": verdicts.flagged,
+                "row": np.arange(len(judged)),
                 "anomaly": np.zeros(len(judged), bool) if anomalous is None else anomalous,
                 "day": fitted.watched.clock.local(verdicts.moments) // DAY if is_date else np.zeros(len(judged)),
             }

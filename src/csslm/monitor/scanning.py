@@ -81,7 +81,9 @@ def _in_full(scan: Scan) -> list[Candidate]:
     """Widen each candidate of a series to its whole fault. A lower one within that is no question of its own."""
     if scan.fitted.shape == "events":
         return scan.candidates()
-    found, taken, by_entity = [], scan.timeline.anomalous.copy(), dict[Entity | None, list[Candidate]]()
+    found = []
+    taken = scan.timeline.anomalous.copy()
+    by_entity = dict[Entity | None, list[Candidate]]()
     for candidate in scan.candidates():
         by_entity.setdefault(candidate.entity, []).append(candidate)
     for entity, candidates in by_entity.items():

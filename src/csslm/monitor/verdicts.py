@@ -33,7 +33,9 @@ class Verdicts(NamedTuple):
 
     @classmethod
     def blank(cls, rows: int) -> "Verdicts":
-        numbers, marks, words = np.full((4, rows), np.nan), np.zeros((2, rows), bool), np.full((2, rows), "", object)
+        numbers = np.full((4, rows), np.nan)
+        marks = np.zeros((2, rows), bool)
+        words = np.full((2, rows), "", object)
         return cls._make([*numbers, marks[0], np.zeros(rows, np.int64), marks[1], np.full(rows, -1), *words])
 
     def take(self, rows: Any) -> "Verdicts":
@@ -54,8 +56,11 @@ class Verdicts(NamedTuple):
     def columns(self) -> dict[str, Any]:
         """Return what a user is given."""
         return {
-            **{"score": self.scores, "p_value": self.p_values, "anomaly": self.flagged.astype(np.int64)},
-            **{"incident": ids(self.incidents), "reason": pl.Series(self.reasons.tolist(), dtype=pl.String)},
+            "score": self.scores,
+            "p_value": self.p_values,
+            "anomaly": self.flagged.astype(np.int64),
+            "incident": ids(self.incidents),
+            "reason": pl.Series(self.reasons.tolist(), dtype=pl.String),
         }
 
     def one_as_a_frame(self) -> pl.DataFrame:

@@ -49,7 +49,9 @@ def level(values: Floats, weights: Floats, mass: float) -> tuple[float, float]:
     count, passed, found, reached, state = len(values), 0.0, -np.inf, np.inf, 0
     while count:
         state = (state * 48271 + 11) % 2147483647
-        a, b, c = values[state % count], values[(state + count // 3) % count], values[(state + count // 2) % count]
+        a = values[state % count]
+        b = values[(state + count // 3) % count]
+        c = values[(state + count // 2) % count]
         pivot = max(min(a, b), min(max(a, b), c))
         above = equal = lost_above = lost_equal = 0.0
         for top in range(0, count, _RUN):

@@ -220,9 +220,15 @@ def plot(watch: Watch, query: Mapping[str, str]) -> dict[str, Any]:
         for ends in zip(*trace[3:], strict=True)
     )
     return {
-        **{"start": start, "end": end, "now": now, "step": model.cadence.step, "shape": model.shape},
-        **{"offset": _offset(clock, end), "moments": trace.moments.tolist()},
-        **{"score": _short(trace.scores), "threshold": _short(trace.thresholds)},
+        "start": start,
+        "end": end,
+        "now": now,
+        "step": model.cadence.step,
+        "shape": model.shape,
+        "offset": _offset(clock, end),
+        "moments": trace.moments.tolist(),
+        "score": _short(trace.scores),
+        "threshold": _short(trace.thresholds),
         "columns": [
             {"name": name, "title": title, **ends}
             for name, title, ends in zip(running.columns, model.titles, bands, strict=True)

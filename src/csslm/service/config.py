@@ -124,7 +124,9 @@ def read(path: Path) -> Config:
         except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
             raise ValueError(f"It is not TOML in UTF-8: {error}. Mend that line.") from None
         _check_keys(given, _OF_THE_FILE | dict.fromkeys(("monitor", "notify"), _SECTIONS))
-        monitors, sinks, kinds = list[MonitorConfig](), list[SinkConfig](), Counter[str]()
+        monitors = list[MonitorConfig]()
+        sinks = list[SinkConfig]()
+        kinds = Counter[str]()
         for number, section in enumerate(given.get("monitor", ()), 1):
             with _within(f"monitor {section.get('name', number)!r}"):
                 monitors.append(_monitor(section, path.parent, secrets))

@@ -3,7 +3,9 @@
 #: For one monitor: its entities times its columns. Events, such as payments, have no limit on their entities.
 MOST_SERIES = 100_000
 #: For one request that pushes rows, and for one answer from Prometheus.
-MOST_PUSHED_BYTES, MOST_PUSHED_ROWS, MOST_ANSWER_BYTES = 8 << 20, 100_000, 64 << 20
+MOST_PUSHED_BYTES = 8 << 20
+MOST_PUSHED_ROWS = 100_000
+MOST_ANSWER_BYTES = 64 << 20
 
 
 class LimitError(ValueError):

@@ -183,7 +183,9 @@ class Runner:
                     number = self.journal.add(connection, entry)
                 self.last_entry, self.heard = number, self.clock()
                 return None
-            began, before, points = time.perf_counter(), running.engine.state, len(running.points)
+            began = time.perf_counter()
+            before = running.engine.state
+            points = len(running.points)
             try:
                 if (rows := running.rows_in(entry) if entry.kind in journal.ROWS else None) is not None:
                     running.check_room(rows)

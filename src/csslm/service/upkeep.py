@@ -28,7 +28,9 @@ class Upkeep:
     def __init__(self, runner: Runner) -> None:
         self._runner, self._config, self._tally = runner, runner.config, Tally(runner.config)
         self._fit: Fit | None = None
-        self._began, self._pruned, self._fitted_to = 0.0, float("-inf"), float("-inf")
+        self._began = 0.0
+        self._pruned = float("-inf")
+        self._fitted_to = float("-inf")
         self._failure: tuple[float, Exception] | None = None
         self._model_file: Any = None
         #: What a monitor without a model is waiting for, and what the user should know of the latest model.
@@ -130,7 +132,10 @@ class Upkeep:
 
     def _order(self) -> Order:
         """Muted rows and open faults are left out, and what a person has confirmed is a labelled anomaly."""
-        runner, left_out, confirmed, clock = self._runner, list[Any](), list[Any](), None
+        runner = self._runner
+        left_out = list[Any]()
+        confirmed = list[Any]()
+        clock = None
         with runner.lock:
             until, self._tally = runner.last_entry, Tally(self._config)
             if (running := runner.running) is not None and running.model.watched.keys == self._config.by:

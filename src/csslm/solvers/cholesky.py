@@ -75,7 +75,9 @@ def solve_forward(R: Matrix[Floats], values: Out[Floats]) -> None:
 def solve_back(R: Matrix[Floats], values: Floats, slots: Ints, out: Out[Floats]) -> None:
     """Solve R·out = values, with zeros where a slot is negative."""
     for a in range(len(slots) - 1, -1, -1):
-        known, tail, remainder = out[a + 1 :], R[a, a + 1 : len(slots)], values[a]
+        known = out[a + 1 :]
+        tail = R[a, a + 1 : len(slots)]
+        remainder = values[a]
         for b in range(len(known) if slots[a] >= 0 else 0):
             remainder -= tail[b] * known[b]
         out[a] = remainder / R[a, a] if slots[a] >= 0 else 0.0

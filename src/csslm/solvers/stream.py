@@ -114,8 +114,15 @@ def advance(
         radii, certificate, _ = assess(distances, bounds, len(kept[0].weights), parameters, -math.inf, 0.0)
         radius, margin, primal = radii.radius_squared, radii.margin, certificate.primal
     solution = Solution(
-        *(centre, last.support, radius, margin, last.boundary_width),
-        *(Certificate(primal, -math.inf, math.inf, False, "stream"), None, None, last.iterations + 1),
+        centre,
+        last.support,
+        radius,
+        margin,
+        last.boundary_width,
+        Certificate(primal, -math.inf, math.inf, False, "stream"),
+        None,
+        None,
+        last.iterations + 1,
     )
     return replace(stream, current=current, average=average, kept=kept), solution
 

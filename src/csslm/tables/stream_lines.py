@@ -94,7 +94,9 @@ class Lines:
             text, after_return = text.removeprefix("\n" * after_return), text.endswith("\r")
             first, *others = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
             *lines, rest = rest + first[: most + 1 - len(rest)], *others
-            numbered, count, rest = enumerate(lines, count + 1), count + len(lines), rest[: most + 1]
+            numbered = enumerate(lines, count + 1)
+            count = count + len(lines)
+            rest = rest[: most + 1]
             yield [
                 Line(number, self._mended(line[:_SHOWN] if len(line) > most else line), len(line) > most)
                 for number, line in numbered

@@ -112,11 +112,9 @@ class Stream:
                 ):
                     header, _ = (delimiter, above), self._titles.pop()
             self._delimiter, titles = header or (delimiter, [""] * len(cells))
-            source.names, source.has_header, self.delimiter = (
-                distinct_names(titles),
-                header is not None,
-                self._delimiter,
-            )
+            source.names = distinct_names(titles)
+            source.has_header = header is not None
+            self.delimiter = self._delimiter
             source.usual_decimal = "." if self.delimiter == "," else None
             self._places, self._width = list(range(len(titles))), len(titles)
         if count := len(self._titles):

@@ -61,7 +61,9 @@ def read_through(
     read: Callable[[Interpreter, Iterable[Chunk]], Result],
 ) -> tuple[Result, Interpreter]:
     """Read a table as its first chunk suggests. That is nearly always right, and otherwise it is read again."""
-    fresh, samples, first = deepcopy(interpreter), list[pl.DataFrame](), list[object]()
+    fresh = deepcopy(interpreter)
+    samples = list[pl.DataFrame]()
+    first = list[object]()
 
     def passing() -> Iterator[Chunk]:
         for chunk in chunks():

@@ -52,7 +52,9 @@ def groupings(
             gains[by] = _gain(tamed[rows], np.unique(cells[rows, by], return_inverse=True)[1], numbered)
 
     for by in sorted((by for by in gains if gains[by] >= _LEAST_GAIN), key=lambda by: -gains[by])[:_MOST_GROUPINGS]:
-        rows, deviations, borne_out = usable[by], np.full(len(cells), np.nan), np.zeros(len(cells), bool)
+        rows = usable[by]
+        deviations = np.full(len(cells), np.nan)
+        borne_out = np.zeros(len(cells), bool)
         keys, places, sizes = np.unique(cells[rows, by], return_inverse=True, return_counts=True)
         found = group_fitting.estimate(values[rows], places, len(keys), trusted[rows], float(np.nanstd(sound)))
         deviations[rows], borne_out[rows] = found.deviations, (np.abs(found.deviations) < 4) & (sizes[places] >= 5)

@@ -92,7 +92,9 @@ def _fit(groups: Ints, codes: Ints, shares: Floats, blank: int, allowed: float, 
         return 0.0, implied, most
     evidence = -np.maximum(most - 1, 0)[most > 0] @ np.log(shares[implied[most > 0]])
     # Errors scatter. A second value that many rows share is as real as the first, as is a town's name in two states.
-    others, second, lesser = sizes - most, np.zeros(len(sizes)), values != implied[owners]
+    others = sizes - most
+    second = np.zeros(len(sizes))
+    lesser = values != implied[owners]
     second[owners[lesser]] = counts[order][lesser]
     sure = (most >= np.maximum(least, 2 * others)) & (np.maximum(others - 1, 2 * second - 2) <= 2 * allowed * sizes)
     return float(evidence + exceptions * np.log(max(exceptions, 1) / trials)), np.where(sure, implied, -1), most

@@ -46,7 +46,9 @@ def learn(
     """
     numbers, columns, readings = roles.numbers, normal.cells.shape[1], single_cells(normal.cells, roles)
     cells = readings.scaled(np.where(np.isfinite(normal.cells), normal.cells, np.nan))
-    codes, sound, grouped = group_choice.possible_codes(normal.cells, numbers), cells.copy(), []
+    codes = group_choice.possible_codes(normal.cells, numbers)
+    sound = cells.copy()
+    grouped = []
     for k in numbers:
         sound[:, k], groupings = _sound_and_grouped(cells, k, roles, codes, normal)
         grouped += groupings

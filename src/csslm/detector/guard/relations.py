@@ -83,8 +83,12 @@ def _residuals(
     checked: Ints,
     panels: Floats,
 ) -> None:
-    count, width, is_directed = len(columns), len(panels) // len(columns), False
-    z, known, harmless = empty((4, count), np.float64), zeros((4, count), np.float64), empty(count, np.float64)
+    count = len(columns)
+    width = len(panels) // len(columns)
+    is_directed = False
+    z = empty((4, count), np.float64)
+    known = zeros((4, count), np.float64)
+    harmless = empty(count, np.float64)
     predicted = empty((4, width), np.float64)
     for j in range(count):
         is_directed |= signs[j] != 0

@@ -37,7 +37,9 @@ def fit_detector(
 
     The last `outsiders` of the checked normal rows come from another table, so they teach but do not calibrate.
     """
-    census, rules, seed = sampling.census_of(parts), rules or recipe.DEFAULT, _seed(settings)
+    census = sampling.census_of(parts)
+    rules = rules or recipe.DEFAULT
+    seed = _seed(settings)
     outsiders = min(outsiders, census.picked)
     held_out = _rows_to_hold_out(census.normal - outsiders, settings)
     ahead.prepare(jobs_of_a_fit(census.anomalies > 0), settings.n_jobs)

@@ -145,7 +145,9 @@ def _held_out(keys: Sequence[Sequence[Keys]], wanted: Wanted, more: int, seed: i
 
     Return the places of the held-out ones among the typical and among the picked rows, and of `more` typical rows.
     """
-    picked, count, held_out = np.concatenate(keys[1]), sum(map(len, keys[0])), wanted.held_out
+    picked = np.concatenate(keys[1])
+    count = sum(map(len, keys[0]))
+    held_out = wanted.held_out
     picked = picked[: len(picked) - wanted.outsiders]
     ranks = row_order.first_in_random_order([*keys[0], picked], held_out + len(picked) + more, seed)
     chosen, typical = ranks[:held_out][ranks[:held_out] >= count] - count, ranks[ranks < count]

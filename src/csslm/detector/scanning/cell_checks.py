@@ -113,7 +113,9 @@ def _with_groups(cells: Floats, column: int, sound: Floats, categories: Ints) ->
 def _add_oddities(limits: Floats, columns: Sequence[Column], cells: Floats, sampled: bool) -> Bools:
     """Set limits for what has no tail: impossible dates, and lone cells. Return the columns that are never blank."""
     rows, few = len(cells), max(2, len(cells) // 1000)
-    odd, never_blank, tight = np.zeros(rows, bool), np.zeros(len(columns), bool), {}
+    odd = np.zeros(rows, bool)
+    never_blank = np.zeros(len(columns), bool)
+    tight = {}
     for k, (column, values) in enumerate(zip(columns, cells.T, strict=True)):
         blank = np.isnan(values)
         never_blank[k] = (blank.any() or sampled) and blank.sum() <= few

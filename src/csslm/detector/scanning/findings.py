@@ -13,8 +13,12 @@ _MOST_NAMED, _UNREADABLE = 3, 1.7
 # So many rows are kept to be shown: of each finding at least and at most, and of all.
 _LEAST_EACH, _MOST_EACH, _MOST_LOCATED = 5, 500, 3000
 _SCHEMA: dict[str, Any] = {
-    **{"row": pl.Int64, "column": pl.String, "kind": pl.String},
-    **{"phrase": pl.String, "weight": pl.Float64, "meant": pl.String},
+    "row": pl.Int64,
+    "column": pl.String,
+    "kind": pl.String,
+    "phrase": pl.String,
+    "weight": pl.Float64,
+    "meant": pl.String,
 }
 
 

@@ -69,7 +69,9 @@ class Folds:
 
     def scores(self, frame: pl.DataFrame, n_jobs: int | None) -> tuple[Floats, Floats]:
         """Return each row's score without the guard, and the distance from the others that it stands for."""
-        folds, scores, spreads = self.of(frame), np.zeros(frame.height), np.zeros(frame.height)
+        folds = self.of(frame)
+        scores = np.zeros(frame.height)
+        spreads = np.zeros(frame.height)
         for fold, detector in enumerate(self.detectors):
             if detector is not None and len(rows := np.flatnonzero(folds == fold)):
                 unguarded = replace(detector, ensemble=replace(detector.ensemble, guard=None))

@@ -60,7 +60,9 @@ def limits(values: Floats, standard: GapStandard) -> Limits:
     distinct, starts = np.unique(ascending, return_index=True)
     if len(distinct) < 2:
         return Limits(-np.inf, np.inf, *(distinct[[0, 0]] if len(distinct) else (0.0, 0.0)))
-    starts, gaps, doubtful = np.append(starts, len(ascending)), np.diff(distinct), int(MOST_ERRORS * len(ascending)) + 1
+    starts = np.append(starts, len(ascending))
+    gaps = np.diff(distinct)
+    doubtful = int(MOST_ERRORS * len(ascending)) + 1
     high = int(np.searchsorted(distinct, ascending[-1 - doubtful]))
     low = min(int(np.searchsorted(distinct, ascending[doubtful])), high)
     wide = np.flatnonzero(gaps >= _GAPS[0] * (distinct[high] - distinct[low]))

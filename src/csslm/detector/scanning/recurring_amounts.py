@@ -66,7 +66,9 @@ def excusing(
     faults: Faults, regulars: list[RecurringAmount], checks: CellChecks, cells: Mapping[str, pl.Series]
 ) -> Faults:
     """Clear every check of the cells that are their payee's usual."""
-    excess, excused, subjects = faults.excess.copy(), faults.excused.copy(), checks.readings.subjects()[:, 0]
+    excess = faults.excess.copy()
+    excused = faults.excused.copy()
+    subjects = checks.readings.subjects()[:, 0]
     for regular in regulars:
         excused |= (marks := regular.marks(cells))
         excess[np.ix_(marks, subjects == regular.column)] = 0.0

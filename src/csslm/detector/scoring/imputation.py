@@ -46,7 +46,9 @@ class Imputer(KeepsLayouts):
         places, signs = self.places, self.signs
         if not len(places) or not len(matrix):
             return matrix
-        values, centred, result = matrix[:, places], matrix - self.mean, matrix.copy()
+        values = matrix[:, places]
+        centred = matrix - self.mean
+        result = matrix.copy()
         usual = self.mean[places] if self.context is None else self.context.usual(matrix, n_jobs)
         # Two columns that are both far on their harmless sides must not vouch for each other.
         harmless = np.where(signs * (values - usual) < 0, usual, values)

@@ -74,11 +74,9 @@ class Neighbours(KeepsLayouts):
         if self.measure == "crowd":
             self_places = np.full(len(features), -1) if self_places is None else self_places
             return _from_crowd(*found, self_places, np.ascontiguousarray(self.weights), self.near)
-        rows, stored, out = (
-            np.ascontiguousarray(features * self.scale),
-            np.ascontiguousarray(self.rows),
-            np.empty(len(features)),
-        )
+        rows = np.ascontiguousarray(features * self.scale)
+        stored = np.ascontiguousarray(self.rows)
+        out = np.empty(len(features))
 
         def task(start: int, stop: int) -> None:
             part = slice(start, stop)
@@ -149,7 +147,9 @@ def _from_surface(
     """
     width = rows.shape[1]
     steps, factor = zeros((count, width, LANES), np.float64), empty(count * count * LANES, np.float64)
-    w, ridges, residuals = zeros((count, LANES), np.float64), empty(LANES, np.float64), empty(LANES, np.float64)
+    w = zeros((count, LANES), np.float64)
+    ridges = empty(LANES, np.float64)
+    residuals = empty(LANES, np.float64)
     fill(ridges, 1.0)
     for top in range(0, len(rows), LANES):
         lanes = min(LANES, len(rows) - top)
@@ -202,7 +202,9 @@ def _solve(steps: Floats, ridge: Vector, factor: Floats, w: Floats) -> None:
     for i in range(count):
         row_start = i * count * LANES
         for j in range(i + 1):
-            other, entry, taken = j * count * LANES, ridge if i == j else splat(0.0), splat(0.0)
+            other = j * count * LANES
+            entry = ridge if i == j else splat(0.0)
+            taken = splat(0.0)
             entry = entry + _dot(steps, i * length, j * length, length)
             for k in range(0, j * LANES, LANES):
                 taken = fma(load(factor, row_start + k), load(factor, other + k), taken)

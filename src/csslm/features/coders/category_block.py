@@ -24,7 +24,9 @@ class CategoryBlock(NamedTuple):
 
     @classmethod
     def of(cls, coders: Sequence[Category], columns: Sequence[int], starts: Sequence[int]) -> "CategoryBlock":
-        zeros, rarities, marks = [], list[float](), list[int]()
+        zeros = []
+        rarities = list[float]()
+        marks = list[int]()
         for coder, start in zip(coders, starts, strict=True):
             marked = {name: start + 1 + k for k, name in enumerate(coder.indicators)}
             marks += [*range(start + len(coder.indicators), start, -1), -1]

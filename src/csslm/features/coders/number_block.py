@@ -57,12 +57,16 @@ def _write_numbers(
     fields: Matrix[Floats],
     knots: Cube[Floats],
 ) -> None:
-    z, bent, places = zeros(_ABREAST, np.float64), empty(_ABREAST, np.float64), empty(_ABREAST, np.float64)
+    z = zeros(_ABREAST, np.float64)
+    bent = empty(_ABREAST, np.float64)
+    places = empty(_ABREAST, np.float64)
     for top in range(0, len(matrix), _ABREAST):
         rows = matrix[top : top + _ABREAST]
         for k, column in enumerate(columns):
             centre, scale, knee, height, side, share, count = fields[k]
-            values, start, blanks = table[column, top : top + _ABREAST], np.uintp(starts[k]), 0
+            values = table[column, top : top + _ABREAST]
+            start = np.uintp(starts[k])
+            blanks = 0
             for row in range(len(values)):
                 z[row] = centre if np.isnan(values[row]) else values[row]
                 blanks += np.isnan(values[row])

@@ -79,7 +79,9 @@ class Grammar:
         itself = self.has_seen(text)
         every, kept = _masked(_known(text, self.words, itself[text.cells]), self.slots)
         keys, cells = every[kept], text.cells[kept]
-        before, self_count, unknown = np.roll(keys, 1), itself[cells], keys == UNKNOWN
+        before = np.roll(keys, 1)
+        self_count = itself[cells]
+        unknown = keys == UNKNOWN
         together = self.pairs.of(tokens.joined(before, keys)) - self_count
         escapes = self.escapes.of(before)
         anywhere = np.maximum(self.firsts.of(keys) - self_count, 0.5) / (self.firsts.values.sum() + 1)

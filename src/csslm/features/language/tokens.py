@@ -142,7 +142,9 @@ def _cut(
     while place < len(parts):
         start, key, digits = place, 0, 0
         while parts[place] == _LETTER or parts[place] == _DIGIT:
-            key, digits, place = ((key ^ key >> 29) + letters[place]) * _ODD, digits + parts[place] - 1, place + 1
+            key = ((key ^ key >> 29) + letters[place]) * _ODD
+            digits = digits + parts[place] - 1
+            place = place + 1
         if place == start:
             key, place = END if parts[place] == _BREAK else letters[place] * _ODD, place + 1
         if parts[start] != _GAP:

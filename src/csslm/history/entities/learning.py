@@ -132,7 +132,9 @@ def _are_first(hashes: Ints, values: Ints) -> Bools:
 
 def _novelties(is_new: Bools, ranges: Ints) -> Floats:
     """Return how often a value is new for an entity, by its range of age. One with few rows leans on the one before."""
-    chances, new, rows = [0.25], np.bincount(ranges, is_new, AGES), np.bincount(ranges, None, AGES)
+    chances = [0.25]
+    new = np.bincount(ranges, is_new, AGES)
+    rows = np.bincount(ranges, None, AGES)
     for novel, count in zip(new, rows, strict=True):
         chances.append((novel + 2 * chances[-1]) / (count + 2))
     return np.maximum(chances[1:], 0.5 / (len(ranges) + 1))

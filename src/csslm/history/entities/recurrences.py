@@ -119,7 +119,9 @@ def advance(
             given = size, usuals[_MEAN], usuals[_VARIANCE], priors[number], decays, fact[Fact.COUNT :]
             totals.of_an_amount(*given, sums, shown, fact[first_tally + _TALLIES * k :])
         for k in range(len(gaps)):
-            gap, tally, by_age = gaps[k, row], len(amounts) + k, novelties[len(others) - len(gaps) + k]
+            gap = gaps[k, row]
+            tally = len(amounts) + k
+            by_age = novelties[len(others) - len(gaps) + k]
             totals.of_partners(
                 _decays(gap if gap == gap else 0.0, span),
                 gap == np.inf and memory[ROWS] > 0,

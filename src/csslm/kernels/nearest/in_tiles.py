@@ -66,10 +66,14 @@ def _search(
     places: Out[Matrix[Ints]],
     squares: Out[Matrix[Floats]],
 ) -> None:
-    width, boxes, count = len(panels) // X.shape[1], len(lows) // X.shape[1], places.shape[1]
+    width = len(panels) // X.shape[1]
+    boxes = len(lows) // X.shape[1]
+    count = places.shape[1]
     tiles, around = width // TILE, (2 * count + 2 * TILE - 1) // TILE
     measured, bounds, limits = empty(4 * width, np.float64), empty(4 * boxes, np.float64), empty(4, np.float64)
-    visited, seen, hits = empty(tiles + 1, np.int64), empty(boxes, np.bool_), zeros((tiles + 2, 3), np.int64)
+    visited = empty(tiles + 1, np.int64)
+    seen = empty(boxes, np.bool_)
+    hits = zeros((tiles + 2, 3), np.int64)
     values, owners = empty(width + 2 * LANES, np.float64), empty(width, np.int64)
     scratch = empty(MOST_RANKED, np.float64), empty(MOST_RANKED, np.int64), empty(MOST_RANKED, np.float64)
     fill(seen, True)
@@ -132,7 +136,9 @@ def _limit(values: Floats, start: int, stop: int, count: int, high: float) -> fl
     within, enough = stop - start - int(total(above - NO_COUNT)), count + count // 3 + 8
     if within <= enough:
         return high
-    low, high, below = smallest(least), largest(most) if high == FINITE else high, 1
+    low = smallest(least)
+    high = largest(most) if high == FINITE else high
+    below = 1
     wanted = np.sqrt(np.sqrt(0.5 * (count + enough)))
     for turn in range(40):
         # Many equal values cannot be parted.
@@ -158,7 +164,9 @@ def _within(
         bits = 0
         for lane in range(0, TILE, LANES):
             bits |= bits_at_most(load(measured, turn * TILE + lane), limit) << lane
-        hits[filled, 0], hits[filled, 1], hits[filled, 2] = bits, turn * TILE, tiles[turn] * TILE
+        hits[filled, 0] = bits
+        hits[filled, 1] = turn * TILE
+        hits[filled, 2] = tiles[turn] * TILE
         size, filled = size + bit_count(bits), filled + np.uintp(bits != 0)
     hit, bits = np.uintp(0), hits[0, 0]
     for item in range(size):

@@ -124,7 +124,9 @@ def _floor(rough: Words, best: Words, count: int) -> int:
     least = greatest = best[0]
     for group in range(len(best)):
         least, greatest = min(least, best[group]), max(greatest, best[group])
-    low, high, reached = np.int64(least) - 1, np.int64(greatest), len(best)
+    low = np.int64(least) - 1
+    high = np.int64(greatest)
+    reached = len(best)
     while reached > count + 1 and high - low > 1:
         trial, found = (low + high) >> 1, 0
         for group in range(0, len(best), WIDTH):
@@ -148,7 +150,9 @@ def _above(rough: Words, limit: int, takes_all: bool, rows: int, owners: Ints) -
         slot, size = np.uintp(size), size + bit_count(bits)
         while bits:
             for _ in range(4):
-                owners[slot], bits, slot = left + lowest_bit(bits), bits & bits - 1, slot + np.uintp(1)
+                owners[slot] = left + lowest_bit(bits)
+                bits = bits & bits - 1
+                slot = slot + np.uintp(1)
     return size
 
 
@@ -157,7 +161,10 @@ def _measure(row: Floats, stored: Floats, size: int, owners: Ints, values: Float
     """Write the candidates' squared distances, two at a time."""
     owners[size] = 0
     for item in range(0, size, 2):
-        one, two, s1, s2 = owners[item] * len(row), owners[item + 1] * len(row), splat(0.0), splat(0.0)
+        one = owners[item] * len(row)
+        two = owners[item + 1] * len(row)
+        s1 = splat(0.0)
+        s2 = splat(0.0)
         for column in range(0, len(row), LANES):
             first, second = (
                 load(stored, one + column) - load(row, column),

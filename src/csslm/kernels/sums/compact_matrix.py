@@ -134,7 +134,9 @@ def _prefetch(typing: Any, array: Any, place: Any) -> Any:
 @inlined
 def subtract_row(target: Any, matrix: Strips, row: int, factor: float, coming: int) -> None:
     """Subtract a multiple of a row from float32 values that are padded to whole strips, and fetch the `coming` row."""
-    start, ahead, factor = matrix.starts[np.uintp(row)], matrix.starts[np.uintp(coming)], factor * (-1 / UNIT)
+    start = matrix.starts[np.uintp(row)]
+    ahead = matrix.starts[np.uintp(coming)]
+    factor = factor * (-1 / UNIT)
     for strip in range(start, matrix.stops[np.uintp(row)]):
         _prefetch(matrix.values, (strip - start + ahead) * STRIP)
         _add(target, matrix.columns[np.uintp(strip)], matrix.values, strip * STRIP, factor)

@@ -60,7 +60,9 @@ def transpose(Z: Matrix[Floats], panels: Out[Floats]) -> None:
 def product(X: Matrix[Floats], Z: Matrix[Floats], coef: Floats, formula: Formula) -> Floats:
     """Return Σⱼ coefⱼ k(xᵢ, zⱼ) on one thread, for compiled code. Z must have a row."""
     width = -(-len(Z) // LANES) * LANES
-    panels, weights, out = empty(width * Z.shape[1], np.float64), zeros(width, np.float64), empty(len(X), np.float64)
+    panels = empty(width * Z.shape[1], np.float64)
+    weights = zeros(width, np.float64)
+    out = empty(len(X), np.float64)
     transpose(Z, panels)
     for row in range(len(Z)):
         weights[row] = coef[row]
@@ -73,7 +75,10 @@ def column_sums(
     X: Floats, first: int, last: int, panels: Floats, offset: int, kind: int
 ) -> tuple[Vector, Vector, Vector, Vector]:
     """Sum over columns for four rows against one panel. Rows past `last` repeat it."""
-    i0, i1, i2, i3 = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
+    i0 = first
+    i1 = min(first + 1, last)
+    i2 = min(first + 2, last)
+    i3 = min(first + 3, last)
     s0 = s1 = s2 = s3 = splat(0.0)
     if kind == POLY:
         for column in range(X.shape[1]):

@@ -33,7 +33,9 @@ class Grouped(NamedTuple):
 @compiled
 def grouped(Z: Matrix[Floats], coef: Floats, gamma: float, most: int) -> Grouped:
     """Merge the rows with a positive coefficient, of which there must be one, into at most so many. Keep the others."""
-    order, positive, last = empty(len(Z), np.int64), 0, len(Z)
+    order = empty(len(Z), np.int64)
+    positive = 0
+    last = len(Z)
     for row in range(len(Z)):
         positive, last = positive + (coef[row] > 0), last - (coef[row] <= 0)
         order[positive - 1 if coef[row] > 0 else last] = row
@@ -88,7 +90,9 @@ def _describe(Z: Floats, coef: Floats, members: Ints, mean: Floats) -> tuple[flo
         values, square = Z[row], 0.0
         for column in range(len(mean)):
             square += (values[column] - mean[column]) ** 2
-        spread, farthest, most = spread + coef[row] * square, row if square > most else farthest, max(square, most)
+        spread = spread + coef[row] * square
+        farthest = row if square > most else farthest
+        most = max(square, most)
     return weight, spread, farthest
 
 

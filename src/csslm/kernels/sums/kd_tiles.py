@@ -46,7 +46,9 @@ class Tiles(NamedTuple):
 def kd_order(rows: Floats, leaf: int) -> tuple[Ints, Ints, Floats]:
     """Return an order in which each `leaf` rows lie close together, and the column and value of each split."""
     count = -(-len(rows) // leaf)
-    order, axes, cuts = np.arange(len(rows)), np.zeros(count, np.int64), np.zeros(count)
+    order = np.arange(len(rows))
+    axes = np.zeros(count, np.int64)
+    cuts = np.zeros(count)
     _split(np.ascontiguousarray(rows), leaf, order, axes, cuts)
     return order, axes, cuts
 
@@ -59,7 +61,9 @@ def _split(rows: Matrix[Floats], leaf: int, order: Out[Ints], axes: Out[Ints], c
         waiting -= 1
         first, last = nodes[waiting, 0], nodes[waiting, 1]
         if last - first > 1:
-            start, stop, middle = first * leaf, min(last * leaf, len(rows)), (first + last) // 2
+            start = first * leaf
+            stop = min(last * leaf, len(rows))
+            middle = (first + last) // 2
             axes[middle] = _widest(rows, order, start, stop)
             for place in range(start, stop):
                 keys[place] = rows[order[place], axes[middle]]
@@ -77,7 +81,9 @@ def _widest(rows: Floats, order: Ints, start: int, stop: int) -> int:
         count = total = squares = 0.0
         for place in range(start, stop, step):
             value = rows[order[place], column] - rows[order[start], column]
-            count, total, squares = count + 1, total + value, squares + value * value
+            count = count + 1
+            total = total + value
+            squares = squares + value * value
         if squares - total * total / count > most:
             axis, most = column, squares - total * total / count
     return axis
@@ -87,7 +93,9 @@ def _widest(rows: Floats, order: Ints, start: int, stop: int) -> int:
 def _select(keys: Floats, order: Ints, start: int, stop: int, wanted: int) -> None:
     """Reorder a range so that no key before the place `wanted` is above its key, and none after is below."""
     while stop - start > 1:
-        a, b, c = keys[start], keys[(start + stop) // 2], keys[stop - 1]
+        a = keys[start]
+        b = keys[(start + stop) // 2]
+        c = keys[stop - 1]
         pivot = max(min(a, b), min(max(a, b), c))
         border = _bring_forward(keys, order, start, stop, pivot)
         if border == start:

@@ -55,7 +55,10 @@ def _size(value: float, kind: int) -> float:
 @helper
 def _distance(X: _Compressed, row: int, Z: _Compressed, other: int, kind: int) -> float:
     """Sum one pair's differences by merging their sorted columns."""
-    x, x_end, z, z_end = X[0][row], X[0][row + 1], Z[0][other], Z[0][other + 1]
+    x = X[0][row]
+    x_end = X[0][row + 1]
+    z = Z[0][other]
+    z_end = Z[0][other + 1]
     distance = 0.0
     while x < x_end or z < z_end:
         in_x = x < x_end and (z == z_end or X[1][x] <= Z[1][z])

@@ -48,7 +48,9 @@ class SharpProduct:
     def __init__(self, formula: Formula, Z: Floats, coef: Floats, least: float = UNSEEN) -> None:
         """Kernel values below `least` may be left out."""
         self._reach = reach_of(formula, least)
-        self._formula, self._tiles, self._mass = formula, Tiles.of(Z), float(coef.sum())
+        self._formula = formula
+        self._tiles = Tiles.of(Z)
+        self._mass = float(coef.sum())
         self._coef = np.append(coef[self._tiles.order], np.zeros(-len(Z) % TILE))
         self._work_per_row = len(Z) * (Z.shape[1] + 16.0) * (share_above(formula, Z, least) + 0.1)
 
@@ -88,7 +90,9 @@ def tiles_within(X: Floats, top: int, lows: Floats, highs: Floats, kind: int, re
             bits |= bits_at_most(sums_to_boxes(X, row, lows, highs, box, kind), reach)
         bits &= (1 << min(LANES, len(near) - box)) - 1
         while bits:
-            near[count], count, bits = box + lowest_bit(bits), count + 1, bits & bits - 1
+            near[count] = box + lowest_bit(bits)
+            count = count + 1
+            bits = bits & bits - 1
     return count
 
 

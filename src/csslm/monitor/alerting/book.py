@@ -64,11 +64,9 @@ class Book:
         self.model, self.policy, self._changes, self._latest = model, policy, changes, latest
         # It outlives its step, and must not keep a copy of every entity alive.
         self.start = state._replace(tables={})
-        self._last_id, self._budgets_used, self._ended = (
-            state.last_id,
-            state.tables.get(INCIDENT_BUDGETS),
-            dict[int, Incident](),
-        )
+        self._last_id = state.last_id
+        self._budgets_used = state.tables.get(INCIDENT_BUDGETS)
+        self._ended = dict[int, Incident]()
         #: By entity. It has one silence at most, and faults by id.
         self.faults: dict[int, dict[int, Incident]] = {}
         self.silences: dict[int, Incident] = {}

@@ -184,7 +184,9 @@ class Tracker:
         if not is_shown and incident.quiet == QUIET_ROWS:
             book.end(incident, self._ending(incident, row, size))
             return False
-        quiet, expires, change = 0 if is_shown else incident.quiet + 1, row.elapsed + lasts, None
+        quiet = 0 if is_shown else incident.quiet + 1
+        expires = row.elapsed + lasts
+        change = None
         if is_part:
             others = (each for each in book.faults[incident.owner].values() if 0 != each.id != incident.id)
             taken = {name for each in others for name in each.columns if name not in columns} if columns else set()
@@ -271,7 +273,9 @@ class Tracker:
 
 def _grown(incident: Incident, row: _Row, score: float) -> Incident:
     """Move a fault's end to a row. A column that was off long before it is not to blame."""
-    blame, reach, rows = dict(incident.blame), dict(incident.reach), incident.rows + 1
+    blame = dict(incident.blame)
+    reach = dict(incident.reach)
+    rows = incident.rows + 1
     earliest = row.moment - incident.start + QUIET_ROWS * row.step
     for sign in (sign for sign in row.signs if sign.since <= earliest or sign.column in blame):
         blame[sign.column] = blame.get(sign.column, 0.0) + max(sign.blame, 0.0)

@@ -51,7 +51,9 @@ def applied(model: Fitted, mutes: Sequence[Mute], rows: Rows, arrivals: Arrivals
     """Also mark the muted rows. The row after them starts afresh, and no muted time counts as a silence."""
     moments, is_new = rows.times.moments, arrivals.kinds == Arrival.NEW
     waits = arrivals.waits * is_new
-    is_muted, follows, gaps = np.zeros(len(moments), bool), np.zeros(len(moments), bool), arrivals.gaps.copy()
+    is_muted = np.zeros(len(moments), bool)
+    follows = np.zeros(len(moments), bool)
+    gaps = arrivals.gaps.copy()
     earliest, latest = (moments - waits).min(), moments.max()
     for mute in (mute for mute in mutes if mute.end >= earliest and mute.start <= latest):
         is_meant = np.ones(len(moments), bool)

@@ -69,7 +69,9 @@ def _pull(
         is_onset = onset > threshold
         follows_on = score > limits.threshold + _rise(budget_used, BURST_BUDGET)
         flagged[row] = alarm = most > 0 and (is_onset or follows_on if limits.is_tracked else score > threshold)
-        active[row], thresholds[row], culprits[row] = score > limits.active, threshold, newest if is_onset else highest
+        active[row] = score > limits.active
+        thresholds[row] = threshold
+        culprits[row] = newest if is_onset else highest
         budgets_used[slots[run]] = _spent(budget_used, alarm, limits.rate, limits.is_tracked) if most else budget_used
         is_disturbed = alarm or (memory[_DISTURBED] > 0 and active[row])
         memory[_DISTURBED] = QUIET_ROWS + 1.0 if is_disturbed else max(memory[_DISTURBED] - 1.0, 0.0)

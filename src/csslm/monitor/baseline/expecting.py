@@ -336,7 +336,9 @@ def _rise(value: float, inputs: Inputs, row: int, trait: Floats, slots: Floats) 
     slots[Slot.WAITED] += inputs.steps[row] if trait[Trait.COUNTS] == 2 else 1.0
     if value != value:
         return value
-    rise, waited, period = value - slots[Slot.TOTAL], max(slots[Slot.WAITED], 0.5), 0.0
+    rise = value - slots[Slot.TOTAL]
+    waited = max(slots[Slot.WAITED], 0.5)
+    period = 0.0
     if trait[Trait.RESET_EVERY] == MONTHLY:
         period = inputs.sources[len(inputs.sources) - _DAY_KINDS + _MONTH, row]
     elif trait[Trait.RESET_EVERY]:

@@ -195,7 +195,10 @@ def _first_traits(history: History, columns: Columns) -> Floats:
 def _amounts(history: History, learnt: Learnt) -> Piece:
     """Draw rows from all over the history, with their amounts for values, and their ages for days."""
     count = min(max(_MOST_CELLS // learnt.grid.columns, _LEAST_ROWS), _MOST_ROWS)
-    course, rng, age, pieces = Course(learnt, learnt.start), np.random.default_rng(0), 0.0, []
+    course = Course(learnt, learnt.start)
+    rng = np.random.default_rng(0)
+    age = 0.0
+    pieces = []
     for piece in history.pieces():
         amounts = np.where(piece.inputs.teaches, course.facts(piece)[Fact.AMOUNT], np.nan)
         ages = age + piece.inputs.days.cumsum()

@@ -100,7 +100,9 @@ def take_a_lesson(
     """Go through the latest rows' levels. Their unit is the `spreads`, times the noise and its `hourly` part."""
     columns = grid.columns
     for top in range(0, len(lesson), TIMES + columns):
-        age, local, levels = lesson[top], lesson[top + 1], lesson[top + TIMES : top + TIMES + columns]
+        age = lesson[top]
+        local = lesson[top + 1]
+        levels = lesson[top + TIMES : top + TIMES + columns]
         for profile in range(PROFILES):
             _, count, cycle = cells_of(profile, grid)
             visit = local / cycle * count + 0.5 if cycle else age / _TREND_DAYS if profile == TREND else age * VISITS
@@ -137,7 +139,9 @@ def _end_a_visit(
     line = line_of(first + int(state[VISIT] % count), grid)
     hour = state[VISIT] * cycle / count / DAY % 1.0 * grid.hourly
     for column in range(columns):
-        total, rows, trait = state[TOTAL * columns + column], state[COUNT * columns + column], traits[column]
+        total = state[TOTAL * columns + column]
+        rows = state[COUNT * columns + column]
+        trait = traits[column]
         sizes = state[SIZES * columns + column] / (rows * trait[Trait.SIZE]) - 1.0
         state[TOTAL * columns + column] = state[SIZES * columns + column] = state[COUNT * columns + column] = 0.0
         cell, noise = profiles[line + column :], profiles[line_of(NOISE, grid) + column]

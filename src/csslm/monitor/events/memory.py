@@ -33,7 +33,9 @@ def packed(memory: EntityHistories) -> dict[str, Table]:
 
 
 def unpacked(tables: dict[str, Table], extractor: FeatureExtractor) -> EntityHistories:
-    (row,), keys, numbers = tables[HELD].settled.rows, len(extractor.keys), len(extractor.keys[0].priors)
+    (row,) = tables[HELD].settled.rows
+    keys = len(extractor.keys)
+    numbers = len(extractor.keys[0].priors)
     fields = row[2:].reshape(3 + numbers + len(extractor.keys[0].novelties), -1)
     whole = fields[2 + numbers :].view(np.int64)
     held = EventBatch(fields[0], fields[2 : 2 + numbers], whole[:-keys], whole[-keys:], fields[1] > 0)

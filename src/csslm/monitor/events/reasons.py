@@ -121,9 +121,15 @@ class EventReasons:
 
     def _phrase(self, subject: Subject, row: int) -> _Phrase | None:
         say = {
-            **{About.TIME: self._of_time, About.NUMBER: self._of_number, About.CATEGORY: self._of_category},
-            **{About.PARTNER: self._of_partner, About.PACE: self._of_pace, About.LABELS: self._of_labels},
-            **{About.SUM: self._of_sum, About.VISIT: self._of_visit, About.LEVEL: self._of_level},
+            About.TIME: self._of_time,
+            About.NUMBER: self._of_number,
+            About.CATEGORY: self._of_category,
+            About.PARTNER: self._of_partner,
+            About.PACE: self._of_pace,
+            About.LABELS: self._of_labels,
+            About.SUM: self._of_sum,
+            About.VISIT: self._of_visit,
+            About.LEVEL: self._of_level,
         }
         return say[subject.about](subject.place, row) if subject.about in say else None
 
@@ -133,7 +139,9 @@ class EventReasons:
         return _Phrase(f"at {wall:%H:%M} on a {DAYS[wall.weekday()]}, when few rows come") if is_rare else None
 
     def _of_number(self, place: int, row: int) -> _Phrase | None:
-        events, value, first = self._events, float(self._rows.numbers[place, row]), len(Pace) + len(Value) * place
+        events = self._events
+        value = float(self._rows.numbers[place, row])
+        first = len(Pace) + len(Value) * place
         name, kind = list(events.watched.numbers.items())[place]
         if value != value:
             return _Phrase(f"{name} is missing")
@@ -190,11 +198,9 @@ class EventReasons:
         return _Phrase(f"{self._name(partners[surprisals.argmax()], row)} is new for {self._name(key, row)}", key)
 
     def _of_pace(self, key: int, row: int) -> _Phrase | None:
-        (features, facts), name, length = (
-            (array[row] for array in self._derived[key]),
-            self._name(key, row),
-            self._clock.length,
-        )
+        (features, facts) = (array[row] for array in self._derived[key])
+        name = self._name(key, row)
+        length = self._clock.length
         feature = int(np.abs(features[: len(Pace)]).argmax())
         if abs(features[feature]) < _ODD:
             return None

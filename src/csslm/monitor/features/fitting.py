@@ -148,7 +148,9 @@ def _regressed(inputs: Floats, targets: Floats) -> Floats:
     inputs, targets, count = inputs[known], targets[known], inputs.shape[1]
     if len(targets) >= 4 * count and targets.any():
         # Few rows must not buy large weights on inputs that are nearly alike.
-        products, sums, ridge = inputs.T @ inputs, inputs.T @ targets, _RIDGE * len(targets)
+        products = inputs.T @ inputs
+        sums = inputs.T @ targets
+        ridge = _RIDGE * len(targets)
         ridge += 4 * np.mean((targets - inputs @ np.linalg.solve(products + ridge * np.eye(count), sums)) ** 2)
         weights = np.linalg.solve(products + ridge * np.eye(count), sums)
         result[:count], result[INPUTS] = weights, max(robust.spread(targets - inputs @ weights), _LEAST_ERROR)
@@ -164,7 +166,9 @@ def _learn_the_usual(found: Describer, features: Floats, levels: Floats, frame: 
     for column in range(columns):
         values = by_line[:, :, column]
         values = values[is_known] if (is_known := ~np.isnan(levels[column, first:])).any() else values
-        side, low, high = found.window_traits[column, WindowTrait.SIDE], values.min(axis=0), values.max(axis=0)
+        side = found.window_traits[column, WindowTrait.SIDE]
+        low = values.min(axis=0)
+        high = values.max(axis=0)
         centres[:, column], spreads[:, column] = (
             values.mean(axis=0),
             np.maximum(values.std(axis=0), recipe.least_spread),

@@ -27,11 +27,9 @@ def lent(fits: list[Fit]) -> tuple[Fit, Member, Cadence]:
     spreads = np.log(every[:, :, Trait.SPREAD])
     lender = fits[int(np.abs(spreads - np.median(spreads, axis=0)).sum(axis=1).argmin())]
     baseline, describer, gauges = lender.member
-    traits, window_traits, forecasts = (
-        baseline.traits.copy(),
-        describer.window_traits.copy(),
-        describer.forecasts.copy(),
-    )
+    traits = baseline.traits.copy()
+    window_traits = describer.window_traits.copy()
+    forecasts = describer.forecasts.copy()
     traits[:, [Trait.REPEATS, Trait.BLANKS]] = every[:, :, [Trait.REPEATS, Trait.BLANKS]].max(axis=0)
     traits[:, Trait.FLOOR], traits[:, Trait.TREND] = every[:, :, Trait.FLOOR].min(axis=0), 0.0
     traits[:, Trait.LEAST], traits[:, Trait.MOST] = (

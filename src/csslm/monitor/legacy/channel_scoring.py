@@ -196,7 +196,9 @@ def _channels(
         for k in range(len(averages)):
             means, score = smoothed[k], max((averages[k, row] - centres[k]) / spreads[k], NOTHING)
             if means[0] != means[0]:
-                means[0], means[1], means[2] = min(score, 0.0), min(score, 0.0), 0.0
+                means[0] = min(score, 0.0)
+                means[1] = min(score, 0.0)
+                means[2] = 0.0
             means[0], means[1] = means[0] + (score - means[0]) / _QUICK, means[1] + (score - means[1]) / _SLOW
             found[k], quickest = max(means[0], means[1]), max(quickest, means[0])
         fading[row] = quickest < RARE / 2 or _is_over(features, facts, traits, row)

@@ -67,7 +67,9 @@ def advance(
     """
     lanes, width = zeros(LANES, np.float64), stop - first
     for task in range(len(members) * width):
-        series, column, taken = task // width, first + task % width, 0
+        series = task // width
+        column = first + task % width
+        taken = 0
         trait, memory, place = traits[series, column], memories[series, column], members[series] * len(values) + column
         if trait[LegacyTrait.KEPT]:
             for earlier in range(column):
@@ -225,7 +227,9 @@ def _remember(level: float, volatility: float, cycle: float, memory: Floats) -> 
 
 @inlined
 def _write_features(level: float, residual: float, trait: Floats, memory: Floats, features: Floats, row: int) -> None:
-    quick, short, long = memory[_MEANS], memory[_MEANS + 1], memory[_MEANS + 2]
+    quick = memory[_MEANS]
+    short = memory[_MEANS + 1]
+    long = memory[_MEANS + 2]
     features[Feature.LEVEL, row], features[Feature.RESIDUAL, row] = level, residual if residual == residual else 0.0
     features[Feature.SHORT_MEAN, row], features[Feature.LONG_MEAN, row] = short, long
     features[Feature.SHORT_VOLATILITY, row] = math.log(_CALM + memory[_VOLATILITY])

@@ -60,7 +60,10 @@ class Lined(NamedTuple):
         """Take readings in order. Their one category is the metric, coded by its place among the columns."""
         (streams, slots), count = np.unique(streams, return_inverse=True), len(streams)
         memories, columns = table.get(streams, fresh), (len(fresh) - HEAD) // SLOTS
-        uses, latest, pieces, done = np.empty(count, np.int64), np.empty(count, np.int64), list[Floats](), 0
+        uses = np.empty(count, np.int64)
+        latest = np.empty(count, np.int64)
+        pieces = list[Floats]()
+        done = 0
         newest, codes = np.full(len(streams), -1), rows.codes[0].astype(np.int64)
         while done < count or not pieces:
             out = np.empty((2 * (count - done) // columns + 2, 3 + columns))

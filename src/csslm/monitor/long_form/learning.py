@@ -78,8 +78,15 @@ def pivoted(table: Timed, settings: DetectorSettings) -> Pivoted:
         "column tells them apart, name it as a key too."
     )
     timeline = Timeline(
-        *(Schema(names, True, watched.numbers, [], {}), watched, pieces, np.arange(len(order)), len(order)),
-        *(times, anomalous, checked, [*long.notes, *[repeats] * bool(stale)]),
+        Schema(names, True, watched.numbers, [], {}),
+        watched,
+        pieces,
+        np.arange(len(order)),
+        len(order),
+        times,
+        anomalous,
+        checked,
+        [*long.notes, *[repeats] * bool(stale)],
     )
     form = LongForm(given, usual, _lender(timeline, table.metric, float(usual.min()), settings))
     return Pivoted(timeline, form, {frames.TABLE: Table.of(*memories.select())} | new_metrics.blank(form))

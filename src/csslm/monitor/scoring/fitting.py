@@ -66,7 +66,9 @@ def fit(
         shape, is_labelled = plan.shape(sphere), plan.is_labelled(sphere)
         rows, blocks = plan.points(sphere, candidates[shape.capacity].features), candidates[shape.capacity].blocks
         gauge[Gauge.GAMMA] = 0.5 / max(recipe.width * _usual_distance(rows, blocks), _LEAST_WIDTH) ** 2
-        share, normal_rows, pool = recipe.labelled_nu if is_labelled else recipe.nu, len(rows), plan.pool(sphere, every)
+        share = recipe.labelled_nu if is_labelled else recipe.nu
+        normal_rows = len(rows)
+        pool = plan.pool(sphere, every)
         if is_labelled:
             rows, blocks = (
                 np.concatenate([rows, plan.points(sphere, anomalies.features)]),

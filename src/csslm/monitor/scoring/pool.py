@@ -99,12 +99,16 @@ def measure(
 
     `squares` has room for a number for each member.
     """
-    capacity, least, where = shape.capacity, splat(np.inf), splat(0.0)
+    capacity = shape.capacity
+    least = splat(np.inf)
+    where = splat(0.0)
     _write_squares(pool, shape, point, squares)
     for left in range(0, capacity, LANES):
         sums = load(squares, left)
         where, least = if_greater(least, sums, left, where), minimum(sums, least)
-    nearest, normal, labelled = smallest(least), splat(0.0), splat(0.0)
+    nearest = smallest(least)
+    normal = splat(0.0)
+    labelled = splat(0.0)
     for left in range(0, capacity, LANES):
         kernel = exp2_minus_one((load(squares, left) - nearest) * (-gamma * LOG2_E)) + 1.0
         terms = kernel * load(pool, HEAD + left)

@@ -194,7 +194,9 @@ def _worst(readings: Floats, most: int) -> float:
             if worst <= reading < above:
                 worst, ties = reading, ties + 1 if reading == worst else 1
         ties = min(ties, count - taken)
-        mean, taken, above = mean + ties * worst / count, taken + ties, worst
+        mean = mean + ties * worst / count
+        taken = taken + ties
+        above = worst
     return mean
 
 

@@ -167,7 +167,9 @@ def _fit(order: Order) -> Fit:
         found, _ = fitted()
     rows = {BASELINE: material.course.memory[0], WINDOWS: material.window_memory, PROFILES: material.course.profiles}
     return Fit(
-        *(Member(material.learnt.baseline, material.describer, found.gauges), material.cadence, timeline.training()),
+        Member(material.learnt.baseline, material.describer, found.gauges),
+        material.cadence,
+        timeline.training(),
         rows | {POOLS: found.pools},
         found if order.is_for_a_scan else found._replace(without=np.empty(0)),
         timeline.times.moments[left_out],
@@ -191,12 +193,13 @@ def shared_fields(timeline: Timeline, design: Design, fits: list[Fit], rate: flo
     plan = design.plan
     certificates = (pool.certificate(plan.pool(k, fit.rows[POOLS])) for fit in fits for k in range(len(plan.parts)))
     return {
-        **{"schema": timeline.schema, "watched": timeline.watched, "design": design, "notes": notes},
-        **{
-            "calibration": pooled(f.spheres.scores for f in fits),
-            "severities": pooled(f.spheres.severities for f in fits),
-            "hindsight": pooled(f.spheres.later_scores for f in fits),
-        },
+        "schema": timeline.schema,
+        "watched": timeline.watched,
+        "design": design,
+        "notes": notes,
+        "calibration": pooled(f.spheres.scores for f in fits),
+        "severities": pooled(f.spheres.severities for f in fits),
+        "hindsight": pooled(f.spheres.later_scores for f in fits),
         "worst": max(certificates, key=lambda certificate: certificate.gap),
     }
 

@@ -60,12 +60,10 @@ class PreparedHistory:
         latest = Piece.joined(piece for _, _, piece in self._pieces(first))
         history = baselines.History(
             lambda: (piece for _, _, piece in self._pieces(0)),
-            *(
-                len(normal),
-                latest,
-                cadence.step * self._feeder.has_dates,
-                self._feeder.day(cadence.step) / cadence.step,
-            ),
+            len(normal),
+            latest,
+            cadence.step * self._feeder.has_dates,
+            self._feeder.day(cadence.step) / cadence.step,
         )
         self.learnt: Learnt
         self.learnt, levels = baselines.learn(history, columns, design.grid, design.recipe)

@@ -62,11 +62,9 @@ def _of_entities(watch: Watch) -> Iterator[tuple[str, dict[str, str], Any]]:
     with watch.runner.lock:
         if (running := watch.runner.running) is None:
             return
-        (columns, points), entities, incidents = (
-            running.latest(),
-            dict(running.entities),
-            running.engine.state.open_incidents,
-        )
+        (columns, points) = running.latest()
+        entities = dict(running.entities)
+        incidents = running.engine.state.open_incidents
     monitor, counts = {"monitor": watch.config.name}, Counter(each.owner for each in incidents)
     if not running.model.has_members:
         yield "open_incidents", monitor, len(incidents)

@@ -54,7 +54,9 @@ class Prometheus:
                 self._steps_a_read = len(steps) // 4 or 1
                 continue
             self._steps_a_read = min(self._steps_for(len(window.entities)), 2 * self._steps_a_read)
-            is_blind, outages, since = self._unscraped(window), list[tuple[float, float]](), self._outage_from
+            is_blind = self._unscraped(window)
+            outages = list[tuple[float, float]]()
+            since = self._outage_from
             for blind, moments in groupby(zip(is_blind.tolist(), steps.tolist(), strict=True), lambda pair: pair[0]):
                 before = next(moments)[1] - every
                 outages += [(since + 1.0, before)] if since is not None and not blind else []
@@ -63,7 +65,9 @@ class Prometheus:
                 window.warnings.append(f"Prometheus has scraped nothing since {DATES.written(since)} UTC.")
             frame = window.frame(self._config, ~is_blind)
             yield Batch(frame, float(steps[-1]), steps[-1] < last, since is None, outages, window.warnings)
-            self._position, self._outage_from, self._previous = float(steps[-1]), since, window.readings(-1)
+            self._position = float(steps[-1])
+            self._outage_from = since
+            self._previous = window.readings(-1)
 
     def _steps_for(self, entities: int) -> int:
         return int(np.clip(_MOST_POINTS // (max(entities, 1) * len(self._config.queries)), 1, _MOST_STEPS))

@@ -37,7 +37,9 @@ class Sql:
         self._config, self._bookmark, self._position = config, bookmark, bookmark.position
         self._engine: sa.Engine | None = None
         #: No row before this is looked for. Then the taken rows' times, ascending, and their hashes.
-        self._floor, self._moments, self._hashes = bookmark.earliest, np.empty(0), np.empty(0, np.uint64)
+        self._floor = bookmark.earliest
+        self._moments = np.empty(0)
+        self._hashes = np.empty(0, np.uint64)
         self._rows: Any = None
         self._time, self._sample = config.time, None
 

@@ -36,9 +36,12 @@ class Record(NamedTuple):
         """Return what a webhook gets."""
         facts = self.facts
         return {
-            **{"id": self.id, "status": FIRING if self.is_open else RESOLVED, "monitor": self.monitor},
+            "id": self.id,
+            "status": FIRING if self.is_open else RESOLVED,
+            "monitor": self.monitor,
             **{name: facts[name] for name in ("entity", "start", "end", "reason", "columns")},
-            **{"group": facts["group"] or self.id, "url": f"{url}/?incident={self.id}"},
+            "group": facts["group"] or self.id,
+            "url": f"{url}/?incident={self.id}",
         }
 
 

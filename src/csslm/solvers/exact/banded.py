@@ -103,7 +103,9 @@ def _breadth_first(X: Matrix[Floats], panels: Floats, kind: int, reach: float) -
                 bits = bits_at_most(sums, reach) & waiting[panel]
                 waiting[panel] -= bits
                 while bits:
-                    order[count], count, bits = panel * LANES + lowest_bit(bits), count + 1, bits & bits - 1
+                    order[count] = panel * LANES + lowest_bit(bits)
+                    count = count + 1
+                    bits = bits & bits - 1
         ends[turn] = count
     return order, ends
 
@@ -136,7 +138,11 @@ def _factorise(
                 s0, s1 = fma(above, R[place], s0), fma(above, R[place + np.uintp(1)], s1)
                 s2, s3 = fma(above, R[place + np.uintp(2)], s2), fma(above, R[place + np.uintp(3)], s3)
                 not_unrolled()
-            place, s0, s1, s2, s3 = origin + top * LANES, 0.0 - s0, 0.0 - s1, 0.0 - s2, 0.0 - s3
+            place = origin + top * LANES
+            s0 = 0.0 - s0
+            s1 = 0.0 - s1
+            s2 = 0.0 - s2
+            s3 = 0.0 - s3
             if panel == top // LANES:
                 store_rows(R, place, LANES, (s0, s1, s2, s3))
                 if not _corner(R, diagonal + top * LANES, ridges[top : top + 4], corner):

@@ -80,13 +80,17 @@ class BlockMaker:
         state[2:], gradient[:] = 0.0, work.gradient[index]
         x[places], lower[places], upper[places] = work.x[chosen], work.lower[chosen], work.upper[chosen]
 
-        kernel, rows, slots = self._kernel, take_rows(work.rows, index), np.arange(size + 1)
+        kernel = self._kernel
+        rows = take_rows(work.rows, index)
+        slots = np.arange(size + 1)
         if isinstance(kernel, CompiledKernel) and self.is_lazy(work) and not whole:
             source, free = Source(rows, panels_of(rows), *kernel.formula), np.flatnonzero((lower < x) & (x < upper))
             matrix = self._matrix(len(free) + _FIRST_ROOM, size)
             if len(free):
                 kernel.matrix(rows[free], rows, self._buffer)
-            slots[:size], slots[size], diagonal[:] = -1, len(free), kernel.diagonal(rows)
+            slots[:size] = -1
+            slots[size] = len(free)
+            diagonal[:] = kernel.diagonal(rows)
             slots[free] = np.arange(len(free))
         else:
             source, matrix = Source(), np.ascontiguousarray(kernel.matrix(rows, rows, self._matrix(size, size).ravel()))

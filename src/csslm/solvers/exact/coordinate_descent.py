@@ -53,7 +53,9 @@ def descend(matrix: Strips, rows: Rows, slack: float, precision: float, ridge: f
 
     The `ridge` is added to the matrix's diagonal, which holds x nearer to its start.
     """
-    start, free, unit = rows.x.copy(), (rows.lower < rows.x) & (rows.x < rows.upper), 2.0 ** math.frexp(precision)[1]
+    start = rows.x.copy()
+    free = (rows.lower < rows.x) & (rows.x < rows.upper)
+    unit = 2.0 ** math.frexp(precision)[1]
     inner, outer = (_middle(rows.gradient, members & free, members) for members in (~rows.anomalous, rows.anomalous))
     level, margin = outer if math.isnan(inner) else inner, outer - inner if slack == 0 and outer > inner else 0.0
     sums, mean = np.zeros(11), _mean(matrix)

@@ -94,7 +94,9 @@ def _in_one_call(
         return None
     ahead.prepare([Job.SOLVING_SMALL], getattr(store.kernel, "n_jobs", None))
     rows, bounds = np.ascontiguousarray(sample.rows), store.listing.bounds(parameters.b)
-    x, distances, is_listed = np.zeros(len(rows)), np.empty(len(rows)), np.empty(len(rows), bool)
+    x = np.zeros(len(rows))
+    distances = np.empty(len(rows))
+    is_listed = np.empty(len(rows), bool)
     x[ranking.ids] = ranking.x
     problem = Problem(rows, bounds, sample.normal, formula, parameters.prices)
     # A warm start's free rows are a start, since they show how the support vectors spread.

@@ -77,7 +77,9 @@ class Path:
         moved = (change != 0).nonzero()[0]
         gradient = last.distances - self._kernel.product(self._sample.rows, self._sample.rows[moved], change[moved])
 
-        block, places, mass = self._block._replace(rate=2.0 / parameters.net_mass), self._places, -x[normal:].sum()
+        block = self._block._replace(rate=2.0 / parameters.net_mass)
+        places = self._places
+        mass = -x[normal:].sum()
         block.x[places], block.gradient[places] = x, gradient
         block.lower[places], block.upper[places] = last.lower, last.upper
         slack = float(mass - parameters.margin_mass)

@@ -125,7 +125,9 @@ class _ProximalDual:
         first = dot(step.excess, np.clip(wish, work.lower, work.upper) - trial.w) + step.margin * trial.slack
         with np.errstate(divide="ignore", invalid="ignore"):
             meetings = (work.lower - wish) / speed, (work.upper - wish) / speed
-        enters, leaves, gains = np.minimum(*meetings), np.maximum(*meetings), step.excess * speed
+        enters = np.minimum(*meetings)
+        leaves = np.maximum(*meetings)
+        gains = step.excess * speed
         shares = np.nan_to_num(np.clip(leaves, 0, _SOON) - np.clip(enters, 0, _SOON)) * (enters > 0)
         rise = step.margin * step.slack - dot(step.excess, step.w) + gains[(enters <= 0) & (leaves > 0)].sum()
         knots, gains = np.append(enters, leaves), np.append(gains, -gains)

@@ -168,7 +168,9 @@ def _census(x: Floats, lower: Floats, upper: Floats) -> tuple[int, int, float]:
     free, support, mass = 0, 0, 0.0
     for row in range(len(x)):
         if x[row] != 0:
-            free, support, mass = free + (lower[row] < x[row] < upper[row]), support + 1, mass + abs(x[row])
+            free = free + (lower[row] < x[row] < upper[row])
+            support = support + 1
+            mass = mass + abs(x[row])
     return free, support, mass
 
 
@@ -204,7 +206,9 @@ def _improve(
     split = -(-inner // LANES) * LANES
     size = split - (inner - len(chosen)) // LANES * LANES
     # Padding repeats a row, and cannot move.
-    index, state, slots = empty(size, np.int64), zeros((5, size), np.float64), empty(size + 1, np.int64)
+    index = empty(size, np.int64)
+    state = zeros((5, size), np.float64)
+    slots = empty(size + 1, np.int64)
     diagonal, gradient, moving, floors, ceilings = state[0], state[1], state[2], state[3], state[4]
     fill(index, chosen[0])
     for turn, row in enumerate(chosen):

@@ -80,7 +80,9 @@ def products_with(
 @linked
 def radii_among(problem: Problem, distances: Floats, listed: Ints) -> tuple[Radii, Floats, Floats, int]:
     """Return the best radii for some rows alone, and their distances, their bounds and the number that are normal."""
-    values, bounds, normal = empty(len(listed), np.float64), empty(len(listed), np.float64), 0
+    values = empty(len(listed), np.float64)
+    bounds = empty(len(listed), np.float64)
+    normal = 0
     for place, row in enumerate(listed):
         values[place], bounds[place], normal = distances[row], problem.bounds[row], normal + (row < problem.normal)
     return best_radii(values, bounds, normal, problem.prices), values, bounds, normal

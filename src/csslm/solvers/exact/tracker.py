@@ -79,7 +79,10 @@ class Tracker:
         return WorkingSet(
             rows,
             int(np.searchsorted(chosen, listing.normal)),
-            *(point.x[chosen], point.lower[chosen], point.upper[chosen], gradient),
+            point.x[chosen],
+            point.lower[chosen],
+            point.upper[chosen],
+            gradient,
             slack if slack > 64 * EPSILON * mass else 0.0,
             2.0 / net,
             error,

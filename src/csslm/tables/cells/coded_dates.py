@@ -65,9 +65,14 @@ def _to_digits(layout: str, moments: Floats) -> Floats:
     years, months, days = (times.astype(f"M8[{unit}]") for unit in "YMD")
     month, seconds = months.astype(np.int64) % 12, (times - days).astype(np.int64) // 10**6
     part = {
-        **{"y": years.astype(np.int64) + 1970, "q": month // 3 + 1, "m": month + 1},
-        **{"w": (days - years).astype(np.int64) // 7 + 1, "d": (days - months).astype(np.int64) + 1},
-        **{"h": seconds // 3600, "n": seconds // 60 % 60, "s": seconds % 60},
+        "y": years.astype(np.int64) + 1970,
+        "q": month // 3 + 1,
+        "m": month + 1,
+        "w": (days - years).astype(np.int64) // 7 + 1,
+        "d": (days - months).astype(np.int64) + 1,
+        "h": seconds // 3600,
+        "n": seconds // 60 % 60,
+        "s": seconds % 60,
     }
     places = {letter: 10 ** (len(layout) - 1 - layout.rindex(letter)) for letter in set(layout)}
     digits = sum(part[letter] % 10 ** layout.count(letter) * place for letter, place in places.items())
@@ -139,7 +144,9 @@ def suggested_by(name: str, serial: str) -> list[str]:
     if names.says_code(name) or names.says_measure(name) or names.says_duration(name):
         return []
     # Eight digits or more that are always a valid date need no name.
-    found, part, name_words = list(_FULL_DATES), names.mentioned_part(name), names.words(name)
+    found = list(_FULL_DATES)
+    part = names.mentioned_part(name)
+    name_words = names.words(name)
     if names.says_time(name):
         found += {"week": ["yyyyww"], "quarter": ["yyyyq"], "year": ["year"]}.get(part or "", [])
         found += ["yyyymm", "yyyy.mm"] * (part == "month" or "period" in name_words or "date" in name_words)

@@ -17,8 +17,20 @@ _YEAR, _CLOCK = r"(?:1[89]|2[01])\d\d", r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?"
 #: Every form below has one of these, and most codes have none.
 WORTH_RESPELLING = rf"{_YEAR}|\d:\d| \d\d?\.\d\d|{_MONTH}.*\d|\d.*{_MONTH}|^(fy|q[1-4]|[1-4]q|h[12])"
 _ZONES = {
-    **{"edt": "-04", "est": "-05", "cdt": "-05", "cst": "-06", "mdt": "-06", "mst": "-07", "pdt": "-07", "pst": "-08"},
-    **{"bst": "+01", "cet": "+01", "cest": "+02", "eet": "+02", "eest": "+03", "jst": "+09"},
+    "edt": "-04",
+    "est": "-05",
+    "cdt": "-05",
+    "cst": "-06",
+    "mdt": "-06",
+    "mst": "-07",
+    "pdt": "-07",
+    "pst": "-08",
+    "bst": "+01",
+    "cet": "+01",
+    "cest": "+02",
+    "eet": "+02",
+    "eest": "+03",
+    "jst": "+09",
 }
 # Each pattern must match a whole cell, and $1 and so on are its groups. A cell may pass through several.
 _RULES = (

@@ -223,7 +223,9 @@ class Guesses:
             return Guess("category")
         if not _mostly(sample, is_digits) or self._as_coded_dates("serial"):
             return None
-        digits, code, measure = sample.filter(is_digits), names.says_code(self.name), names.says_measure(self.name)
+        digits = sample.filter(is_digits)
+        code = names.says_code(self.name)
+        measure = names.says_measure(self.name)
         measure &= not code
         widths, padded = digits.str.len_bytes().unique(), digits.filter(digits.str.contains(r"^0\d"))
         long_and_even = len(widths) == 1 and widths[0] >= 5

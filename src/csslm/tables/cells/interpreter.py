@@ -120,7 +120,9 @@ class Interpreter:
 
     def _settled(self, name: str, cells: pl.Series) -> Guesses:
         """Decide on a column when it first has cells."""
-        form, kind, serial = self._form(name), self.kinds.get(name), self.serial or "serial"
+        form = self._form(name)
+        kind = self.kinds.get(name)
+        serial = self.serial or "serial"
         column = Guesses(name, cells, [*self.missing, *form.blanks], form.unit)
         is_open = self.learns_forms and name not in self._seen and kind in (None, "number", "date")
         if is_open and (blanks := column.placeholders()):

@@ -13,15 +13,47 @@ _WHOLE = re.compile(r"^(-?)0*(\d+?)(?:\.0+)?$")
 DASHES = ("-", "--", "–", "—")
 #: These mean "no value", unless the format has a mark of its own for that.
 MISSING = (
-    *("", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "\\n", "?", *DASHES, "."),
-    *("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "nat",
+    "null",
+    "<na>",
+    "\\n",
+    "?",
+    *DASHES,
+    ".",
+    "#n/a",
+    "#div/0!",
+    "#value!",
+    "#ref!",
+    "#num!",
+    "#name?",
+    "#null!",
 )
 #: These do too among numbers, dates and booleans, but among words they are words.
 MISSING_AMONG_VALUES = ("none", "nil", "missing", "unknown", "undefined")
 #: And these do, with a note, where training has them among numbers or dates.
 PLACEHOLDERS = (
-    *("empty", "blank", "unk", "n/d", "n.d.", "nd", "n/k", "no data", "no value", "not available"),
-    *("not applicable", "not known", "not recorded", "not reported", "not measured", "unavailable", "unspecified"),
+    "empty",
+    "blank",
+    "unk",
+    "n/d",
+    "n.d.",
+    "nd",
+    "n/k",
+    "no data",
+    "no value",
+    "not available",
+    "not applicable",
+    "not known",
+    "not recorded",
+    "not reported",
+    "not measured",
+    "unavailable",
+    "unspecified",
 )
 
 TRUE, FALSE = ("true", "yes", "t", "y"), ("false", "no", "f", "n")

@@ -34,7 +34,9 @@ def write(pairs: Iterable[tuple[Chunk, pl.DataFrame]], stream: Any, types: CellT
         plain = {kind: book.add_format({"num_format": form}) for kind, form in _FORMATS.items()}
         coloured = {kind: book.add_format({"num_format": form} | _BLAMED) for kind, form in _FORMATS.items()}
         coloured[object] = book.add_format(_BLAMED)
-        sheet, row, bold = book.add_worksheet("scores"), 0, book.add_format({"bold": True})
+        sheet = book.add_worksheet("scores")
+        row = 0
+        bold = book.add_format({"bold": True})
         try:
             for chunk, added in pairs:
                 table, typed = chunk.cells.hstack(added), types.of(chunk)

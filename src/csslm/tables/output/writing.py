@@ -19,9 +19,17 @@ from csslm.tables.output.cell_types import CellTypes
 from csslm.tables.source import Blamed, Chunk
 
 _FORMATS = {
-    **{".csv": "csv", ".txt": "csv", ".tsv": "tsv", ".tab": "tsv", ".xlsx": "xlsx"},
-    **{".parquet": "parquet", ".parq": "parquet", ".pq": "parquet"},
-    **{".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "json"},
+    ".csv": "csv",
+    ".txt": "csv",
+    ".tsv": "tsv",
+    ".tab": "tsv",
+    ".xlsx": "xlsx",
+    ".parquet": "parquet",
+    ".parq": "parquet",
+    ".pq": "parquet",
+    ".jsonl": "jsonl",
+    ".ndjson": "jsonl",
+    ".json": "json",
 }
 _PACKERS: dict[str, Callable[[Any], Any]] = {
     ".gz": lambda stream: gzip.GzipFile("", "wb", 3, stream),
