@@ -168,7 +168,7 @@ def deriving(folder: Path) -> None:
         extractor.advance(extractor.start(), given, np.ones(rows.height, bool), given.moments, Workers())
 
     our_seconds, theirs = in_turns(ours, lambda: _handbook_features(rows))
-    header = [f"Our {extractor.width * len(KEYS)} views", "Polars' rolling sums for the 15 features", "Ratio"]
+    header = [f"Our {extractor.width * len(KEYS)} features", "Polars' rolling sums for the 15 features", "Ratio"]
     table(header, [[f"{our_seconds:.2f} s", f"{theirs:.2f} s", f"**{our_seconds / theirs:.2f}**"]])
 
 

@@ -201,7 +201,7 @@ def with_every_part():
         (Neighbours, "scores_at", "the member 'far from the crowd'"),
         (Groups, "deviations", "the guard's check within groups"),
         (Relations, "residuals", "the guard's check of relations"),
-        (CalibrationMap, "at", "the guard's tails and ladder"),
+        (CalibrationMap, "at", "the guard's tails and calibration map"),
     ],
 )
 def test_a_change_to_any_step_of_scoring_is_refused_by_name(with_every_part, owner, step, name, monkeypatch):

@@ -31,7 +31,7 @@ _TURNS_OF_THE_VEIN, _ROUND = 2, 5
 
 @dataclass(frozen=True)
 class Rules:
-    """The rules that were chosen by measurement; docs/review.md says how."""
+    """The rules that were chosen by measurement; docs/findings.md says how."""
 
     #: ν and μ as shares of m/ℓ, and the share of the background that one confirmed normal row weighs.
     nu: float = 0.02
