@@ -145,6 +145,16 @@ def test_nu_property_holds_and_its_counts_are_true(problem):
         assert report.anomaly.min_support_vectors == pytest.approx(w.sum() * model.mu_ / model.b_)
 
 
+@pytest.mark.parametrize("kernel", ["poly", "rbf", "linear"])
+def test_where_whole_anomalies_fill_the_margin_no_row_keeps_a_crumb_of_multiplier(kernel):
+    rng, y = np.random.default_rng(0), np.repeat([0, 1], 4)
+    for _ in range(60):
+        model = CSSLM(nu=0.0005, mu=0.025, b=0.1, kernel=kernel, gamma=0.05).fit(X := rng.normal(size=(8, 1)), y)
+        assert np.abs(model.dual_coef_).min() > 1e-9
+        inside = -model.score_samples(X[4:]) < model.radius_squared_ + model.margin_ - 1e-6
+        assert model.nu_property_.anomaly.margin_errors >= inside.sum()
+
+
 @pytest.mark.parametrize("nu", [0.01, 0.1, 0.5])
 @pytest.mark.parametrize("rows", [300, 4000])
 def test_without_labels_it_is_the_one_class_svm(nu, rows):

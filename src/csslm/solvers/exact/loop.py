@@ -25,7 +25,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csslm.kernels.arrays import Expansion, Floats, Ints
+from csslm.kernels.arrays import EPSILON, Expansion, Floats, Ints
 from csslm.kernels.centre import Centre
 from csslm.kernels.functions import bounded
 from csslm.problem.certificate import Assessment
@@ -183,7 +183,7 @@ class Run:
             precision = min(precision, tracker.wanted())
         work = self._work_on(chosen, precision) if len(chosen) else None
         if work:
-            tracker.point.x[chosen] = work.x
+            tracker.point.x[chosen] = _snapped_to_bounds(work)
         self.rounds = max(self.rounds, min(before + 1, self._most_rounds))
         if work and is_ample and self._may_screen and worth_narrowing(tracker.point.x, work.rows.shape[1]):
             tracker.narrow(_SPARE * precision, chosen[work.choose(int(np.count_nonzero(work.free())) + _NEAR, 0)])
@@ -209,3 +209,13 @@ class Run:
                 self.rounds += 1
                 self.settings.report(Progress(self.rounds, len(chosen), self._gap))
         return work
+
+
+def _snapped_to_bounds(work: WorkingSet) -> Floats:
+    """Return the multipliers, with those on their bounds that only the rounding of their sum keeps off.
+
+    Such a row would count as free, and so as violating by its whole distance from its sphere.
+    """
+    crumb = np.minimum(16 * EPSILON * np.abs(work.x).sum(), 1e-9 * (work.upper - work.lower))
+    x = np.where(work.x - work.lower <= crumb, work.lower, work.x)
+    return np.where(work.upper - x <= crumb, work.upper, x)
