@@ -64,10 +64,8 @@ class _InTime:
         return np.array(self._inquiry.next(answers, count), np.int64)
 
     def model(self, answers: dict[int, bool]) -> Monitor:
-        parts, monitor = (
-            LocalParts(recut([answered(self.rows, self._inquiry.of_every_row(answers))])),
-            clone(self._monitor),
-        )
+        parts = LocalParts(recut([answered(self.rows, self._inquiry.of_every_row(answers))]))
+        monitor = clone(self._monitor)
         return monitor.__csslm_fit__(self._table._replace(parts=parts), settings_of(monitor))
 
 

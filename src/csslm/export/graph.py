@@ -136,10 +136,8 @@ class Value:
 
     def interpolated(self, places: Floats, values: Floats) -> "Value":
         """Like ``np.interp``, for places that rise."""
-        inside, slopes = (
-            self.clip(float(places[0]), float(places[-1])),
-            np.append(np.diff(values) / np.diff(places), 0.0),
-        )
+        inside = self.clip(float(places[0]), float(places[-1]))
+        slopes = np.append(np.diff(values) / np.diff(places), 0.0)
         piece = inside.count_below(places[1:])
         return piece.looks_up(values) + piece.looks_up(slopes) * (inside - piece.looks_up(places))
 

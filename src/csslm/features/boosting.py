@@ -26,10 +26,8 @@ def grow(features: Floats, anomalous: Bools, weights: Floats, count: int, rng: n
     bins = np.array(
         [np.searchsorted(column_cuts, values) for column_cuts, values in zip(cuts, features.T, strict=True)], np.uint8
     )
-    cut_counts, classes = (
-        np.array([len(column_cuts) for column_cuts in cuts]),
-        (np.flatnonzero(~anomalous), np.flatnonzero(anomalous)),
-    )
+    cut_counts = np.array([len(column_cuts) for column_cuts in cuts])
+    classes = (np.flatnonzero(~anomalous), np.flatnonzero(anomalous))
     weights, anomalies = balanced(weights, anomalous), len(classes[1])
     sizes = min(max(2 * anomalies, _LEAST_NORMAL), _MOST_ROWS), _MOST_ROWS
     tried = min(max(round(0.3 * len(cuts)), 3), _MOST_FEATURES_TRIED, len(cuts))

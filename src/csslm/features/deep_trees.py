@@ -142,10 +142,8 @@ def _partition(ranks: Ints, rows: Ints, cut: int, spare: Ints) -> tuple[int, int
         rank = ranks[np.uintp(row)]
         rows[np.uintp(below)] = spare[np.uintp(above)] = row
         below, above = below + (rank < cut), above + (rank >= cut)
-        last_below, first_above = (
-            max(last_below, rank * (rank < cut)),
-            min(first_above, rank + len(ranks) * (rank < cut)),
-        )
+        last_below = max(last_below, rank * (rank < cut))
+        first_above = min(first_above, rank + len(ranks) * (rank < cut))
     for place in range(above):
         rows[np.uintp(below + place)] = spare[place]
     return below, last_below, first_above

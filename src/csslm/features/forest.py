@@ -75,14 +75,10 @@ def _best_cut(
         for row in rows:
             side = values[row] <= cut
             below += side
-            normal_below, anomalies_below = (
-                normal_below + side * masses[row, 0],
-                anomalies_below + side * masses[row, 1],
-            )
-            normal_above, anomalies_above = (
-                normal_above + (1 - side) * masses[row, 0],
-                anomalies_above + (1 - side) * masses[row, 1],
-            )
+            normal_below = normal_below + side * masses[row, 0]
+            anomalies_below = anomalies_below + side * masses[row, 1]
+            normal_above = normal_above + (1 - side) * masses[row, 0]
+            anomalies_above = anomalies_above + (1 - side) * masses[row, 1]
         if _LEAST_LEAF <= below <= len(rows) - _LEAST_LEAF:
             purity = (normal_below**2 + anomalies_below**2) / (normal_below + anomalies_below)
             purity += (normal_above**2 + anomalies_above**2) / (normal_above + anomalies_above)

@@ -269,10 +269,8 @@ def _in_time(
         raise ValueError(f"No row has a readable time in {model.watched.time!r}. Check that column.")
     if model.keys and (entity := (ranking := Ranking.of(model, parts, verdicts, found.anomalous, top)).foremost):
         places = np.flatnonzero(ranking.rows_of(entity))
-        places, sizes = (
-            places[ordering.time_order(verdicts.moments[places])],
-            [len(part.times.moments) for part in parts],
-        )
+        places = places[ordering.time_order(verdicts.moments[places])]
+        sizes = [len(part.times.moments) for part in parts]
         # An entity's rows alone make its usual. Each event is a point, with the score that it had among all the rows.
         tracer = Tracer(1 if model.shape == "events" else len(places) // POINTS + 1, entity.key)
         scorer.engine().step(

@@ -45,10 +45,8 @@ class ReviewTable(NamedTuple):
         chunks = list(reading.rows_of(source))
         held = replace(source, chunks=lambda: iter(chunks))
         training = training_table.read(held, options, request, settings, None, show_progress)
-        cells, lines = (
-            pl.concat(cells_as_text(chunk.cells) for chunk in chunks),
-            pl.concat(chunk.lines for chunk in chunks),
-        )
+        cells = pl.concat(cells_as_text(chunk.cells) for chunk in chunks)
+        lines = pl.concat(chunk.lines for chunk in chunks)
         rows = joined(list(training.parts))
         unused = earlier_answers.identifying(rows.frame, training.interpreter, training.schema.pinned)
         unused += [name for name in cells.columns if name not in rows.frame.columns]

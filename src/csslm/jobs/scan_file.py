@@ -102,10 +102,8 @@ class ScanningRows(Scanning):
     """Each row is judged by the others, whatever their order."""
 
     def __init__(self, table: TrainingTable, source: Source, options: Options) -> None:
-        self.scanner, self._n_jobs = (
-            Scanner.fit(table.parts, table.schema, table.settings, table.notes),
-            table.settings.n_jobs,
-        )
+        self.scanner = Scanner.fit(table.parts, table.schema, table.settings, table.notes)
+        self._n_jobs = table.settings.n_jobs
         super().__init__(ScanScorer(self.scanner, table.origin), table, source, options)
         self._passed: list[_Passed] = []
 

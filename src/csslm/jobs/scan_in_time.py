@@ -34,7 +34,7 @@ class ScanningInTime(Scanning):
         self._unusual: list[Alarm] = []
 
     def notes(self) -> list[str]:
-        return [*super().notes(), *self._checks.unknowns.notes]
+        return [*super().notes(), *self._checks.sentinels.notes]
 
     def _scanned(self) -> Iterator[tuple[Read, Scanned]]:
         for read in self._reads():

@@ -46,10 +46,8 @@ class RowReader:
     def _pieces(self, chunk: Chunk, places: Ints, make: Callable[[Chunk], Any]) -> Iterator[tuple[Ints, Any]]:
         if not len(places):
             return
-        rows, interpreter = (
-            chunk if len(places) == len(chunk.lines) else chunk.take(pl.Series(places)),
-            self.scoring.interpreter,
-        )
+        rows = chunk if len(places) == len(chunk.lines) else chunk.take(pl.Series(places))
+        interpreter = self.scoring.interpreter
         before, refusal, made = interpreter.settled(), None, None
         try:
             made = make(rows)

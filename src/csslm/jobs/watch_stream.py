@@ -59,10 +59,8 @@ class Watch:
             self._answer(arrived, reader)
             self._tell_once({note: note for note in (*reader.scoring.notes(), *reader.notes, *self._notes)})
         if reader is None and self._stream.has_begun and self._form != INCIDENTS:
-            scoring, nothing = (
-                monitor_file.scoring_for(self._scorer, self._stream.source, self._options, False),
-                self._stream.nothing(),
-            )
+            scoring = monitor_file.scoring_for(self._scorer, self._stream.source, self._options, False)
+            nothing = self._stream.nothing()
             self._write(*self._rendered(nothing.chunk, _scored(nothing, np.empty(0, np.int64), None), scoring))
 
     def _tell_once(self, notes: dict[str, str]) -> None:
@@ -83,18 +81,14 @@ class Watch:
         if self._form == INCIDENTS:
             return b"", b""
         chunks: Iterable[tuple[Chunk, Scored]] = [(chunk, scored)]
-        pairs, lines = (
-            list(scoring.annotated(score_file.only_alarms(chunks) if self._form == ALARMS else chunks)),
-            io.BytesIO(),
-        )
+        pairs = list(scoring.annotated(score_file.only_alarms(chunks) if self._form == ALARMS else chunks))
+        lines = io.BytesIO()
         if self._stream.is_json:
             json_lines.write(pairs, lines, scoring.cell_types(), as_array=False)
             return b"", lines.getvalue()
-        separator, tame, names = (
-            self._stream.delimiter,
-            self._outlet.is_terminal,
-            [*chunk.cells.columns, *pairs[0][1].columns],
-        )
+        separator = self._stream.delimiter
+        tame = self._outlet.is_terminal
+        names = [*chunk.cells.columns, *pairs[0][1].columns]
         delimited.write(pairs, lines, self._notes, separator, tame, with_header=False)
         if self._header is None:
             self._header = delimited.header(names, self._notes, separator, tame) * scoring.source.has_header

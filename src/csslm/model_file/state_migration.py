@@ -24,10 +24,8 @@ def upgraded(old: Tree, first: float, roster: list[int] | None, ids: dict[str, i
         members = old.get("guests") or [
             {"hash": _FEED, "state": old, "incident": old["incident"], "shown": np.empty(0)}
         ]
-        now, (tables, incidents) = (
-            old["last"] if "guests" in old else old["arrivals"]["marks"][0],
-            _of_series(members, first),
-        )
+        now = old["last"] if "guests" in old else old["arrivals"]["marks"][0]
+        (tables, incidents) = _of_series(members, first)
     deadlines: dict[int, Any] = {}
     if "register" in old and roster is not None:
         columns = zip(roster, old["register"]["deadlines"], old["register"]["lasts"], strict=True)

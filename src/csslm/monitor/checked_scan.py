@@ -28,14 +28,14 @@ class CheckedScan(NamedTuple):
 
     @property
     def notes(self) -> list[str]:
-        return [*self.scan.notes, *self.checks.unknowns.notes]
+        return [*self.scan.notes, *self.checks.sentinels.notes]
 
 
 def scan(table: Timed, settings: DetectorSettings) -> CheckedScan:
     # The time stays, whatever it looks like, since rows that differ in it are no repeats.
     schema = replace(table.schema, pinned=[*table.schema.pinned, *filter(None, [table.time])])
     checks, _ = EntryChecks.fit(table.parts.map(_without_offsets), schema, replace(settings, directions=None), True)
-    checks = replace(checks, unknowns=checks.unknowns.without(table.time))
+    checks = replace(checks, sentinels=checks.sentinels.without(table.time))
     pieces, done = list[pl.DataFrame](), 0
 
     def checked(part: Labelled) -> Labelled:

@@ -28,10 +28,8 @@ def carried_on(model: Fitted, old: State, new: State) -> tuple[State, Ints]:
     after[is_later, ClockSlot.HEARD] = new.elapsed
     after[:, ClockSlot.OFFSET] = np.maximum(after[:, ClockSlot.OFFSET], after[:, ClockSlot.LAST] - new.elapsed)
     after[:, ClockSlot.BLIND_FROM] = np.minimum(before[:, ClockSlot.BLIND_FROM], before[:, ClockSlot.FIRST])
-    after[:, ClockSlot.BLIND_TO], after[:, ClockSlot.BUDGET_USED] = (
-        clocks.trusted(before),
-        before[:, ClockSlot.BUDGET_USED],
-    )
+    after[:, ClockSlot.BLIND_TO] = clocks.trusted(before)
+    after[:, ClockSlot.BUDGET_USED] = before[:, ClockSlot.BUDGET_USED]
 
     ids = model.roster.ids
     silent = ids[np.isin(ids, [incident.owner for incident in old.incidents if incident.is_silence])]

@@ -59,13 +59,10 @@ class Ledger:
 
     def listed(self, found: pl.DataFrame) -> list[Incident]:
         """Return the incidents among some verdicts, earliest first."""
-        calls, reasons = (
-            [_ReportedCall(np.empty(0, np.int64), np.empty(0), {}, {}), *self._calls],
-            {
-                reason[max(reason.find(MEANWHILE), 0) :]
-                for reason in found["reason"].cast(pl.String).drop_nulls().unique()
-            },
-        )
+        calls = [_ReportedCall(np.empty(0, np.int64), np.empty(0), {}, {}), *self._calls]
+        reasons = {
+            reason[max(reason.find(MEANWHILE), 0) :] for reason in found["reason"].cast(pl.String).drop_nulls().unique()
+        }
         ids, scores = np.concatenate([call.ids for call in calls]), np.concatenate([call.scores for call in calls])
         turns = np.arange(len(calls)).repeat([len(call.ids) for call in calls])
         known = pl.DataFrame({"incident": ids.astype(float), "score": scores, "turn": turns})

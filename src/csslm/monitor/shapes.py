@@ -78,10 +78,8 @@ def _fit(
     delay = None if label_delay is None else lengths.on_a_clock(label_delay, timeline.watched.clock)
     if delay is not None and not (table.by and timeline.anomalous.any()):
         lacks = "the history has no labelled anomaly" if table.by else "there are no entities to keep labels by"
-        timeline, delay = (
-            timeline._replace(notes=[*timeline.notes, f"The label delay has no effect, since {lacks}."]),
-            None,
-        )
+        timeline = timeline._replace(notes=[*timeline.notes, f"The label delay has no effect, since {lacks}."])
+        delay = None
     if not table.by:
         timeline = timeline._replace(notes=[*timeline.notes, *hints.of_a_fleet(timeline)])
         design, fits = fit_members(lambda: [timeline], settings, extras, Workers(settings.n_jobs))

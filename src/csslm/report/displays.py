@@ -122,12 +122,10 @@ class DistanceDisplay(_Display):
     """Each class's squared distances from the centre, against r and r + t."""
 
     def __init__(self, *, distances: Floats, anomalous: Bools, radius_squared: float, margin: float) -> None:
-        self.distances, self.anomalous, self.radius_squared, self.margin = (
-            distances,
-            anomalous,
-            radius_squared,
-            margin,
-        )
+        self.distances = distances
+        self.anomalous = anomalous
+        self.radius_squared = radius_squared
+        self.margin = margin
 
     @classmethod
     def from_estimator(

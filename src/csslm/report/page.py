@@ -124,10 +124,8 @@ def _histogram(found: Evaluation) -> str:
     # One gross error can score so high that all other rows would share a bar.
     bulk = max(float(np.quantile(found.scores, 0.99)), found.threshold if math.isfinite(found.threshold) else -math.inf)
     scores = np.minimum(found.scores, 2 * bulk - found.scores.min())
-    ax, edges = (
-        _axes(),
-        np.histogram_bin_edges([*scores[[scores.argmin(), scores.argmax()]], min(found.threshold, bulk)], 40),
-    )
+    ax = _axes()
+    edges = np.histogram_bin_edges([*scores[[scores.argmin(), scores.argmax()]], min(found.threshold, bulk)], 40)
     groups = [(np.ones(len(found.scores), bool), "all rows", NORMAL)]
     if found.anomalous is not None:
         groups = [(~found.anomalous, "labelled normal", NORMAL), (found.anomalous, "labelled anomaly", ANOMALY)]

@@ -170,10 +170,8 @@ def _printed(store: MemoryStore, parameters: Parameters, rng: np.random.Generato
         for top in range(0, len(draws), _BATCH):
             batch = draws[top : top + _BATCH]
             block = rows[batch]
-            matrix, products = (
-                kernel.matrix(block, block) + kernel.offset,
-                pulled[batch] + kernel.offset * counts.sum(),
-            )
+            matrix = kernel.matrix(block, block) + kernel.offset
+            products = pulled[batch] + kernel.offset * counts.sum()
             added = _printed_steps(matrix, products, batch < listing.normal, state, nu, parameters.mu, parameters.b)
             moved = np.flatnonzero(added)
             pulled += kernel.product(rows, block[moved], added[moved])

@@ -124,10 +124,8 @@ class Matches(NamedTuple):
 def matches(answers: Answers, cells: pl.DataFrame, unused: Collection[str]) -> Matches:
     """Find the entries' rows. A row is the same if only `unused` columns have changed, as when it is numbered anew."""
     shared = shared_columns(answers, cells.columns) if answers.entries else {}
-    exact, used = (
-        dict(_matches(answers, cells, shared)),
-        {key: name for key, name in shared.items() if name not in unused},
-    )
+    exact = dict(_matches(answers, cells, shared))
+    used = {key: name for key, name in shared.items() if name not in unused}
     loose = _matches(answers, cells, used) if len(exact) < len(answers.entries) and used != shared else ()
     return Matches(exact, {number: rows for number, rows in loose if number not in exact})
 

@@ -192,10 +192,8 @@ class Stream:
         lengths = records.list.len()
         unparsed = (lengths != width).fill_null(True) | pl.Series(is_cut)
         if unparsed.any():
-            is_short, is_padded = (
-                (lengths == width - 1) & (width > 2),
-                (lengths > width) & ~records.list.slice(width).list.join("").str.contains(r"\S"),
-            )
+            is_short = (lengths == width - 1) & (width > 2)
+            is_padded = (lengths > width) & ~records.list.slice(width).list.join("").str.contains(r"\S")
             unparsed &= ~(is_short | is_padded).fill_null(False) | pl.Series(is_cut)
             if (is_short & ~unparsed).any():
                 note(self.source.notes, "Some rows end before the last column. That cell counts as empty.")
@@ -214,10 +212,8 @@ class Stream:
         block = [line for line in block if line.text.strip() not in ("[", "]")]
         if not block:
             return
-        parsed, names = (
-            [(line.number, *json_lines.one_record(line.text, line.is_cut)) for line in block],
-            self.source.names,
-        )
+        parsed = [(line.number, *json_lines.one_record(line.text, line.is_cut)) for line in block]
+        names = self.source.names
         chunk = json_lines.chunk_of(((number, record or {}, text) for number, record, text in parsed), names)
         unparsed, cells = pl.Series([record is None for _, record, _ in parsed]), chunk.to_interpret
         for name in names[: len(self._expected.needed)]:

@@ -44,10 +44,8 @@ def groupings(
     known = {by: cells[:, by] >= 0 for by in roles.categories.tolist()} | {by: cells[:, by] < 0 for by in roles.dates}
     known |= {by: np.isfinite(cells[:, by]) for by in (*codes, *roles.cycles) if by != column}
     for by, has_group in known.items():
-        usable[by], numbered = (
-            np.flatnonzero(~np.isnan(values) & ~picked & has_group),
-            by in codes and by not in roles.cycles,
-        )
+        usable[by] = np.flatnonzero(~np.isnan(values) & ~picked & has_group)
+        numbered = by in codes and by not in roles.cycles
         if len(rows := usable[by][:_MOST_SCREENED]) >= 20:
             gains[by] = _gain(tamed[rows], np.unique(cells[rows, by], return_inverse=True)[1], numbered)
 

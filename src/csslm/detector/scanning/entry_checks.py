@@ -31,7 +31,7 @@ class Sample(NamedTuple):
 @dataclass(frozen=True)
 class EntryChecks:
     encoder: Encoder
-    unknowns: SentinelCheck
+    sentinels: SentinelCheck
     words: WordChecks
     repeats: Repeats
 
@@ -44,17 +44,17 @@ class EntryChecks:
         drawn, encoder = detector_building.draw_and_encode(parts, schema, settings, census, sampling.Wanted(0), scaling)
         sample, per_value = drawn.sample, census.normal / drawn.typical
         repeats = Repeats.fit(parts, sample.frame, encoder.left_out)
-        unknowns = SentinelCheck.fit(encoder, sample.frame[: drawn.typical], per_value == 1, are_readings)
-        marked = unknowns.in_rows(sample.frame)
+        sentinels = SentinelCheck.fit(encoder, sample.frame[: drawn.typical], per_value == 1, are_readings)
+        marked = sentinels.in_rows(sample.frame)
         sample = sample._replace(frame=blanked(sample.frame, marked))
         encoder = _with_new_scales(encoder, sample.frame, Marks(sample.anomalous, sample.checked), scaling, marked)
         encoded = encoder.encode(normal := sample.frame[: drawn.typical])
         words = WordChecks.fit(encoder, normal, encoded.cells, per_value)
-        return cls(encoder, unknowns, words, repeats), Sample(sample, encoded, per_value)
+        return cls(encoder, sentinels, words, repeats), Sample(sample, encoded, per_value)
 
     def check(self, frame: pl.DataFrame, start: int) -> tuple[pl.DataFrame, Features, list[pl.DataFrame]]:
         """Take the table's rows from this place on. Return them without their sentinels, encoded, and the findings."""
-        marked = self.unknowns.in_rows(frame)
+        marked = self.sentinels.in_rows(frame)
         found = [*as_findings(frame, marked), *self.repeats.find(frame, start)]
         encoded = self.encoder.encode(frame := blanked(frame, marked))
         return frame, encoded, [*found, *self.words.find(columns_of(frame), encoded.cells)]

@@ -81,7 +81,7 @@ class Scanner:
             return _WholeRows(folds, reach, limits, float(scores[is_sound].max(initial=0.0)), passed[is_sound])
 
         found = whole_rows(gaps.limits(radii[checked], standard), settings)
-        notes = [*notes, *encoder.notes(schema.kinds), *entries.unknowns.notes]
+        notes = [*notes, *encoder.notes(schema.kinds), *entries.sentinels.notes]
         far = np.setdiff1d(checked[~faults.excused[checked]], found.sound)
         if population := populations.among(matrix, far, found.sound, per_value):
             # Trimming would leave it out of the detectors.

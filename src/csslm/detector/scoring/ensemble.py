@@ -96,8 +96,6 @@ class Ensemble(KeepsLayouts):
     def average(self, matrix: Floats, n_jobs: int | None) -> Floats:
         """Return the members' score, for features in which the harmless sides are dealt with."""
         total = np.zeros(len(matrix))
-        if not len(matrix):
-            return total
         for member in self._without_search:
             total += member.scores(matrix, n_jobs)
         found = {place: self.neighbours[place].search(matrix, n_jobs) for place in set(self._searchers)}

@@ -44,7 +44,7 @@ class Imputer(KeepsLayouts):
     def apply(self, matrix: Floats, n_jobs: int | None) -> Floats:
         """Put each number that is on the harmless side of its suggestion at that suggestion."""
         places, signs = self.places, self.signs
-        if not len(places) or not len(matrix):
+        if not len(places):
             return matrix
         values = matrix[:, places]
         centred = matrix - self.mean

@@ -55,10 +55,8 @@ class Member:
         Under a bounded kernel, d² hardly tells a far row from a very far one. For a sphere fitted without labels,
         its shortfall from the bound is a density, whose logarithm does.
         """
-        member, distances = (
-            cls(name, feature_map, sphere, settings, share, 0.0, 0.0, 1.0),
-            sphere.distances(normal, settings.n_jobs),
-        )
+        member = cls(name, feature_map, sphere, settings, share, 0.0, 0.0, 1.0)
+        distances = sphere.distances(normal, settings.n_jobs)
         if member.farthest < np.inf and sphere.parameters.n == 0:
             member = replace(member, floor=max(_FLOOR * float(np.mean(member.farthest - distances)), 1e-12))
         levels = member.levels(distances)

@@ -135,10 +135,8 @@ class Reasons:
         if self._profiles is None:
             return remarks.tolist()
         profile, predictions = self._profiles.columns[place], self._context.predictions if self._context else {}
-        usual, where = (
-            np.full((len(rows), 2), profile.usual if len(profile.usual) else np.nan),
-            np.full(len(rows), "", object),
-        )
+        usual = np.full((len(rows), 2), profile.usual if len(profile.usual) else np.nan)
+        where = np.full(len(rows), "", object)
         if place in predictions and len(profile.residuals):
             expected = predictions[place][rows, None] + profile.residuals
             # A prediction outside all that training showed comes from another cell that is wrong.

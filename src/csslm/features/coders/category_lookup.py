@@ -56,7 +56,7 @@ class CategoryLookup:
         return self.by_number.get(value, (-1, -1))
 
     def _of_moment(self, name: str) -> tuple[int, int]:
-        return self._by_moment.get(name, (-1, -1)) if name[-7:-6] == "." and name[10:11] == " " else (-1, -1)
+        return self._by_moment.get(name, (-1, -1)) if name[-7:-6] == "." else (-1, -1)
 
     @cached_property
     def by_number(self) -> dict[float, tuple[int, int]]:

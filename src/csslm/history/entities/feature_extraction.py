@@ -321,10 +321,8 @@ def _with(
 
 
 def _advance(share: _Share) -> tuple[Sheet, Derived]:
-    memories, found = (
-        share.sheet.rows.copy(),
-        Derived(*(np.zeros((len(share.given[0]), width)) for width in share.widths)),
-    )
+    memories = share.sheet.rows.copy()
+    found = Derived(*(np.zeros((len(share.given[0]), width)) for width in share.widths))
     arguments: tuple[Any, ...] = (*share.given, memories, *found)
     recurrences.advance(*arguments)
     return Sheet(share.sheet.keys, memories).take(memories[:, recurrences.ROWS] > 0), found

@@ -101,10 +101,8 @@ def advance(
         begins, of_the_last_visit = not is_known or since >= window, memory[_VISIT_ROWS]
         if begins:
             memory[_START], memory[_VISIT_ROWS] = moments[row], 0.0
-        feature[Visit.ROWS], feature[Visit.WAIT] = (
-            math.log(1.0 + memory[ROWS]),
-            totals.log_wait(fact[PairFact.GAP], 30.0 * window),
-        )
+        feature[Visit.ROWS] = math.log(1.0 + memory[ROWS])
+        feature[Visit.WAIT] = totals.log_wait(fact[PairFact.GAP], 30.0 * window)
         memory[_VISITS] += begins
         age = min(max(math.frexp(since / window)[1], 0), AGES - 1)
         for k in range(len(amounts)):

@@ -243,10 +243,8 @@ def _novelty(value: int, rows: float, priors: Floats, memory: Floats) -> float:
     """
     word, is_new = mix(np.uint64(value)), False
     for _ in range(2):
-        place, bit = (
-            np.intp(word % np.uint64(_WORDS)),
-            np.int64(1) << np.int64((word >> np.uint64(8)) % np.uint64(_BITS)),
-        )
+        place = np.intp(word % np.uint64(_WORDS))
+        bit = np.int64(1) << np.int64((word >> np.uint64(8)) % np.uint64(_BITS))
         is_new |= not np.int64(memory[place]) & bit
         memory[place], word = np.int64(memory[place]) | bit, word >> np.uint64(32)
     if not rows:

@@ -53,10 +53,8 @@ def _rank(values: Floats, owners: Ints, size: int, ranks: Floats, places: Ints, 
         one, two = load(values, first) * (1 / REACH), load(values, first + LANES) * (1 / REACH)
         below_one = below_two = splat(NO_COUNT)
         for item in range(size):
-            below_one, below_two = (
-                count_greater(one, values[item], below_one),
-                count_greater(two, values[item], below_two),
-            )
+            below_one = count_greater(one, values[item], below_one)
+            below_two = count_greater(two, values[item], below_two)
         store(ranks, first, below_one - NO_COUNT)
         store(ranks, first + LANES, below_two - NO_COUNT)
     fill(places[:size], -1)

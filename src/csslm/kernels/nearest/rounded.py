@@ -166,10 +166,8 @@ def _measure(row: Floats, stored: Floats, size: int, owners: Ints, values: Float
         s1 = splat(0.0)
         s2 = splat(0.0)
         for column in range(0, len(row), LANES):
-            first, second = (
-                load(stored, one + column) - load(row, column),
-                load(stored, two + column) - load(row, column),
-            )
+            first = load(stored, one + column) - load(row, column)
+            second = load(stored, two + column) - load(row, column)
             s1, s2 = fma(first, first, s1), fma(second, second, s2)
             not_unrolled()
         values[item], values[item + 1] = total(s1), total(s2)

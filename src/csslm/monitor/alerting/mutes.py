@@ -38,9 +38,7 @@ def _entity_keys(mute: Mute) -> EntityKeys:
 
 
 def covers(mute: Mute, entity: Entity) -> bool:
-    """An entity of several keys is known only by its name."""
-    if not mute.keys:
-        return True
+    """A mute without keys covers all. An entity of several keys is known only by its name."""
     if len(mute.keys) == 1 and entity.hash == _entity_keys(mute).hashes[0, 0]:
         return True
     name = f", {entity.name}, ".casefold()

@@ -180,10 +180,8 @@ def _first_traits(history: History, columns: Columns) -> Floats:
     traits[:, Trait.UNJUDGED], traits[:, Trait.SIDE] = np.where(columns.is_context, np.inf, -np.inf), columns.sides
     months = inputs.sources[len(traits) + Day.MONTH] if history.dated_step else None
     for column in np.flatnonzero(~columns.is_context[: len(traits) - len(columns.rarities)]):
-        trait, values = (
-            traits[column],
-            np.where(inputs.teaches & np.isfinite(inputs.values[column]), inputs.values[column], np.nan),
-        )
+        trait = traits[column]
+        values = np.where(inputs.teaches & np.isfinite(inputs.values[column]), inputs.values[column], np.nan)
         trait[[Trait.COUNTS, Trait.RESTART]] = counters.recognise(values, inputs.steps)
         if trait[Trait.COUNTS] and months is not None:
             trait[[Trait.RESET_EVERY, Trait.RESET_AT]] = counters.regular_reset(values, inputs.local, months)

@@ -243,10 +243,8 @@ class EventReasons:
         _, since, rows = facts[: PairFact.TOTAL].tolist()
         total, usual, is_recent = facts[PairFact.TOTAL + 3 * amount :][:3].tolist()
         name = list(self._events.watched.numbers)[number := extractor.amounts[amount]]
-        entity_keys, is_a_repeat = (
-            " at ".join(self._name(key, row) for key in keys),
-            surprisal and (rows <= 2 or not excess),
-        )
+        entity_keys = " at ".join(self._name(key, row) for key in keys)
+        is_a_repeat = surprisal and (rows <= 2 or not excess)
         when = (
             f", {'after' if is_a_repeat else 'within'} {self._clock.length(since)}" if since else ", at the same time"
         )

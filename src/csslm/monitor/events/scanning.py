@@ -60,10 +60,8 @@ class EventScan(Scan):
         gross, found = self._gross()[:, None], []
         for places, rows, derived in self._stretches():
             columns, known = self.fitted.columns(rows, derived), self.timeline.anomalous[places]
-            flagged, scores = (
-                np.sum(self._sizes(derived) > gross, axis=(0, 2)) > 0,
-                self.fitted.detector.scores_of(columns, self._n_jobs),
-            )
+            flagged = np.sum(self._sizes(derived) > gross, axis=(0, 2)) > 0
+            scores = self.fitted.detector.scores_of(columns, self._n_jobs)
             found.append(piece_verdicts := self._as_verdicts(rows.times.moments, scores, flagged, known))
             wanted = np.flatnonzero(flagged & ~known)
             for row, blame in zip(

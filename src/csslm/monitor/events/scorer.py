@@ -143,10 +143,8 @@ class EventScorer(Scorer):
     ) -> dict[int, Blame]:
         """Fill in the alarms, and return the blames."""
         rate, threshold, _, _, is_tracked, _ = self._limits
-        rows, budget_used = (
-            (arrivals.kinds != Arrival.AGAIN.value).nonzero()[0],
-            float(arrivals.clocks[0, ClockSlot.BUDGET_USED]) * is_tracked,
-        )
+        rows = (arrivals.kinds != Arrival.AGAIN.value).nonzero()[0]
+        budget_used = float(arrivals.clocks[0, ClockSlot.BUDGET_USED]) * is_tracked
         scores, explained, blames = verdicts.scores[rows], dict[int, Explanation](), {}
         high = (scores > threshold).nonzero()[0]
         for turn, score in enumerate(scores.tolist()):
@@ -164,11 +162,9 @@ class EventScorer(Scorer):
                 found = explained[row]
                 alarms = bursts.allow(found, score, float(arrivals.elapsed[row]))
                 blames[row] = Blame(found.entity, found.lasts * (found.entity.hash != NOBODY), found.cause, found.size)
-                verdicts.flagged[row], verdicts.blamed[row], verdicts.reasons[row] = (
-                    alarms,
-                    found.column,
-                    found.reason * alarms,
-                )
+                verdicts.flagged[row] = alarms
+                verdicts.blamed[row] = found.column
+                verdicts.reasons[row] = found.reason * alarms
             if alarms or budget_used:
                 budget_used = spent(budget_used, alarms, rate, is_tracked)
         arrivals.clocks[0, ClockSlot.BUDGET_USED] = budget_used

@@ -64,11 +64,9 @@ class SeriesReasons:
         """Return the first column and the reason of some rows, given the channel to blame in every row."""
         firsts, reasons = [], []
         for row in places.tolist():
-            channels, readings, columns = (
-                self._seen.channels[row],
-                self._seen.readings[row],
-                self.ranked(row, culprits[row]),
-            )
+            channels = self._seen.channels[row]
+            readings = self._seen.readings[row]
+            columns = self.ranked(row, culprits[row])
             # Past the first, a column of which there is nothing to say is left out.
             first, *others = (self._of_column(column, row) for column in columns)
             phrases = [first or self._cell(columns[0], row, readings), *filter(None, others)]
@@ -108,11 +106,9 @@ class SeriesReasons:
         name, rows, watched = self._names[column], self._seen.rows, self._model.watched
         if (place := column - len(rows.numbers)) >= 0:
             return category_in_words(name, watched.categories[name], rows.codes[place, row], rows.words[place, row])
-        trait, fact, value = (
-            self._baseline.traits[column],
-            self._seen.facts[:, column, row],
-            float(rows.numbers[column, row]),
-        )
+        trait = self._baseline.traits[column]
+        fact = self._seen.facts[:, column, row]
+        value = float(rows.numbers[column, row])
         is_flag = watched.numbers[name] == "boolean"
         cell = "missing" if value != value else shown(bool(value) if is_flag else value)
         if fact[Fact.STUCK] > 1.0 or (is_flag and fact[Fact.RUN] >= 4 and abs(fact[Fact.LEVEL]) > 0.5):
@@ -169,10 +165,8 @@ class SeriesReasons:
             unit = self._seen.facts[Fact.SPREAD, column, row]
             unit *= described.findings[WindowFact.ERROR, column, row] if worst % 3 == VOLATILITY else 1.0
             now, usual = (unit * plain_spread(each, self._model.design.recipe.takes_roots) for each in (value, centre))
-            how, measure = (
-                "jumpy" if size > 0 else "unusually steady",
-                "straying" if worst % 3 == SPREAD else "stepping",
-            )
+            how = "jumpy" if size > 0 else "unusually steady"
+            measure = "straying" if worst % 3 == SPREAD else "stepping"
             return f"{subject} has been {how} ({measure} by about {_rough(now, usual)}, usually {_rough(usual, now)})"
         # The mean is rounded as the start of a range as wide as the usual one.
         about = self._range(column, row, value + (_NORMAL_RANGE - _NORMAL_RANGE[0]) * spread).split()[1]

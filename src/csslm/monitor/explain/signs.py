@@ -127,11 +127,9 @@ def _follow(
     for row in range(len(waits)):
         run += row == starts[run + 1]
         for column in range(blames.shape[1]):
-            memory, cell, level = (
-                memories[run, _SLOTS * column :],
-                cells[row, :, column],
-                departures.levels[column, row],
-            )
+            memory = memories[run, _SLOTS * column :]
+            cell = cells[row, :, column]
+            level = departures.levels[column, row]
             size = max(abs(level), departures.sizes[column, row]) if level == level else 0.0
             if memory[_SUM] <= 0.0 or size > _LEAP * memory[_MEAN]:
                 memory[_SUM] = memory[_ROWS] = memory[_SINCE] = 0.0

@@ -80,11 +80,9 @@ def learn(levels: Floats, turns: Ints, trusted: Bools, sides: Ints, frame: Frame
 
 def _blank(sides: Ints, frame: Frame) -> Describer:
     window_traits, forecasts = np.zeros((frame.columns, len(WindowTrait))), np.zeros((frame.columns, 2, INPUTS + 1))
-    (
-        window_traits[:, WindowTrait.SIDE],
-        window_traits[:, WindowTrait.PARTNER],
-        window_traits[:, WindowTrait.GROSS_APART],
-    ) = sides, np.arange(len(sides)), _NEVER
+    window_traits[:, WindowTrait.SIDE] = sides
+    window_traits[:, WindowTrait.PARTNER] = np.arange(len(sides))
+    window_traits[:, WindowTrait.GROSS_APART] = _NEVER
     forecasts[..., INPUTS] = 1.0
     bounds = np.tile([-_NEVER, _NEVER, _NEVER], (frame.columns, frame.scales, 1))
     return Describer(window_traits, forecasts, bounds, np.repeat([[0.0], [1.0], [0.0]], frame.features, axis=1))
@@ -117,20 +115,16 @@ def _lay_out_the_cycles(window_traits: Floats, room: int) -> None:
         order[np.cumsum(periods.kept(window_traits[order, WindowTrait.PERIOD])) > room], WindowTrait.PERIOD
     ] = 0.0
     kept = periods.kept(window_traits[:, WindowTrait.PERIOD])
-    window_traits[:, WindowTrait.CYCLES_FROM], window_traits[:, WindowTrait.CYCLES_TO] = (
-        kept.cumsum() - kept,
-        kept.cumsum(),
-    )
+    window_traits[:, WindowTrait.CYCLES_FROM] = kept.cumsum() - kept
+    window_traits[:, WindowTrait.CYCLES_TO] = kept.cumsum()
 
 
 def _learn_a_forecast(window_trait: Floats, forecasts: Floats, levels: Floats, means: Floats, cycles: Floats) -> None:
     """Regress a level on its past, and keep a period only if it tells something."""
     inputs, targets = np.zeros((len(levels) - 2, INPUTS)), levels[2:]
     inputs[:, 0], inputs[:, 1], inputs[:, 2 : 2 + means.shape[1]] = levels[1:-1], levels[:-2], means[1:-1]
-    inputs[:, PLAIN_INPUTS - 1], inputs[:, PLAIN_INPUTS:] = (
-        1.0,
-        np.column_stack([cycles[2:], cycles[1:-1], cycles[:-2]]),
-    )
+    inputs[:, PLAIN_INPUTS - 1] = 1.0
+    inputs[:, PLAIN_INPUTS:] = np.column_stack([cycles[2:], cycles[1:-1], cycles[:-2]])
     forecasts[:] = _regressed(inputs[:, :PLAIN_INPUTS], targets)
     if window_trait[WindowTrait.PERIOD]:
         both = _regressed(inputs, targets)
@@ -169,10 +163,8 @@ def _learn_the_usual(found: Describer, features: Floats, levels: Floats, frame: 
         side = found.window_traits[column, WindowTrait.SIDE]
         low = values.min(axis=0)
         high = values.max(axis=0)
-        centres[:, column], spreads[:, column] = (
-            values.mean(axis=0),
-            np.maximum(values.std(axis=0), recipe.least_spread),
-        )
+        centres[:, column] = values.mean(axis=0)
+        spreads[:, column] = np.maximum(values.std(axis=0), recipe.least_spread)
         sides[:, column] = side
         for scale in range(frame.scales):
             mean, line = frame.line(scale), frame.line(scale) + VOLATILITY
@@ -183,8 +175,6 @@ def _learn_the_usual(found: Describer, features: Floats, levels: Floats, frame: 
             else:
                 volatility = _bound(np.array([high[1], -low[1]]), 0.0, 1.0, recipe)
             centre, spread = (centres[mean, column], spreads[mean, column]) if scale else (0.0, 1.0)
-            below, above = (
-                _bound(-low[mean : mean + 1], -centre, spread, recipe),
-                _bound(high[mean : mean + 1], centre, spread, recipe),
-            )
+            below = _bound(-low[mean : mean + 1], -centre, spread, recipe)
+            above = _bound(high[mean : mean + 1], centre, spread, recipe)
             found.bounds[column, scale] = -below, above, volatility

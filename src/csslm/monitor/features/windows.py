@@ -198,11 +198,9 @@ def _describe_a_row(
 ) -> None:
     columns, (size, latest), usual_features = frame.columns, _sizes_of(frame), describers.scales[member]
     for column in range(columns):
-        window_trait, bounds, found = (
-            describers.window_traits[member, column],
-            describers.bounds[member, column],
-            findings[:, column],
-        )
+        window_trait = describers.window_traits[member, column]
+        bounds = describers.bounds[member, column]
+        found = findings[:, column]
         state, side, level = memory[_COLUMNS + column * size :], window_trait[WindowTrait.SIDE], levels[column]
         apart = level - window_trait[WindowTrait.SLOPE] * levels[int(window_trait[WindowTrait.PARTNER])]
         found[WindowFact.APART] = abs(apart) / window_trait[WindowTrait.GROSS_APART] if side * apart >= 0 else 0.0

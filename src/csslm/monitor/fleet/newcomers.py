@@ -32,10 +32,8 @@ def lent(fits: list[Fit]) -> tuple[Fit, Member, Cadence]:
     forecasts = describer.forecasts.copy()
     traits[:, [Trait.REPEATS, Trait.BLANKS]] = every[:, :, [Trait.REPEATS, Trait.BLANKS]].max(axis=0)
     traits[:, Trait.FLOOR], traits[:, Trait.TREND] = every[:, :, Trait.FLOOR].min(axis=0), 0.0
-    traits[:, Trait.LEAST], traits[:, Trait.MOST] = (
-        every[..., Trait.LEAST].min(axis=0),
-        every[..., Trait.MOST].max(axis=0),
-    )
+    traits[:, Trait.LEAST] = every[..., Trait.LEAST].min(axis=0)
+    traits[:, Trait.MOST] = every[..., Trait.MOST].max(axis=0)
     widths = np.maximum(traits[:, Trait.MOST] - traits[:, Trait.LEAST], np.abs(traits[:, Trait.MOST]) * _LEAST_WIDTH)
     traits[:, Trait.REACH] = _FAR * (1.0 + (_FEW_PEERS / len(fits)) ** 2) * widths * (len(fits) > 1)
     # A smooth lender's forecast would find a rougher newcomer's every reading gross, and so would its relations.

@@ -61,15 +61,9 @@ def unused(kept_rows: int) -> Floats:
         [ClockSlot.LAST, ClockSlot.OTHER_LAST, ClockSlot.ARRIVED, ClockSlot.HIGHEST, ClockSlot.SET_BACK_FROM]
     ] = -np.inf
     clock[[ClockSlot.RUN_LAST, ClockSlot.FORGOTTEN, ClockSlot.BLIND_TO]] = -np.inf
-    (
-        clock[ClockSlot.RINGS :][:kept_rows],
-        clock[-kept_rows:],
-        clock[[ClockSlot.START, ClockSlot.BLIND_FROM, ClockSlot.FIRST]],
-    ) = (
-        -np.inf,
-        np.inf,
-        np.inf,
-    )
+    clock[ClockSlot.RINGS :][:kept_rows] = -np.inf
+    clock[-kept_rows:] = np.inf
+    clock[[ClockSlot.START, ClockSlot.BLIND_FROM, ClockSlot.FIRST]] = np.inf
     return clock
 
 
@@ -191,21 +185,17 @@ def _move(clock: Floats, moment: float, seen: int, leap: float) -> int:
         return Arrival.AGAIN.value
     if seen == _UNSEEN and wait >= 0.0 and not is_refuted:
         if wait > leap and (clock[ClockSlot.ROWS] >= RUN or other > last):
-            clock[ClockSlot.OTHER_LAST], clock[ClockSlot.OTHER_ROWS], clock[ClockSlot.ROWS] = (
-                last,
-                clock[ClockSlot.ROWS],
-                0.0,
-            )
+            clock[ClockSlot.OTHER_LAST] = last
+            clock[ClockSlot.OTHER_ROWS] = clock[ClockSlot.ROWS]
+            clock[ClockSlot.ROWS] = 0.0
             clock[ClockSlot.START] = moment
         # Rows that are far off the clock may come mixed with those on it, and then the more numerous win.
         clock[ClockSlot.RUN_ROWS] = max(clock[ClockSlot.RUN_ROWS] - 1.0, 0.0)
         if abs(moment - clock[ClockSlot.RUN_LAST]) <= leap:
             clock[ClockSlot.RUN_LAST] = -np.inf
         clock[ClockSlot.LAST], clock[ClockSlot.RESTING] = moment, 0.0
-        clock[ClockSlot.ROWS], clock[ClockSlot.FIRST] = (
-            clock[ClockSlot.ROWS] + 1.0,
-            clock[ClockSlot.FIRST] if clock[ClockSlot.COUNT] else moment,
-        )
+        clock[ClockSlot.ROWS] = clock[ClockSlot.ROWS] + 1.0
+        clock[ClockSlot.FIRST] = clock[ClockSlot.FIRST] if clock[ClockSlot.COUNT] else moment
         return Arrival.NEW.value
 
     if abs(moment - clock[ClockSlot.RUN_LAST]) > leap:
@@ -233,12 +223,10 @@ def _move(clock: Floats, moment: float, seen: int, leap: float) -> int:
         clock[ClockSlot.SET_BACK_FROM] = max(clock[ClockSlot.SET_BACK_FROM], last)
     rows = clock[ClockSlot.RUN_ROWS] + clock[ClockSlot.OTHER_ROWS] * (returns or is_refuted)
     clock[ClockSlot.OTHER_LAST], clock[ClockSlot.OTHER_ROWS], clock[ClockSlot.SKEW] = last, clock[ClockSlot.ROWS], -wait
-    clock[ClockSlot.LAST], clock[ClockSlot.START], clock[ClockSlot.ROWS], clock[ClockSlot.RUN_LAST] = (
-        moment,
-        moment,
-        rows,
-        -np.inf,
-    )
+    clock[ClockSlot.LAST] = moment
+    clock[ClockSlot.START] = moment
+    clock[ClockSlot.ROWS] = rows
+    clock[ClockSlot.RUN_LAST] = -np.inf
     return Arrival.FOLLOWED.value
 
 

@@ -27,10 +27,8 @@ class Roster:
     """Many cadences as arrays, by place. Any entity that is not expected has the place −1, and the `other` cadence."""
 
     def __init__(self, expected: list[Expected], other: Cadence) -> None:
-        self.entities, self._cadences = (
-            [entity for entity, _ in expected],
-            [*(cadence for _, cadence in expected), other],
-        )
+        self.entities = [entity for entity, _ in expected]
+        self._cadences = [*(cadence for _, cadence in expected), other]
         ids = np.array([entity.id for entity in self.entities], np.int64)
         self.by_id = np.argsort(ids)
         self.ids = ids[self.by_id]

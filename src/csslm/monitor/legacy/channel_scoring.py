@@ -167,12 +167,10 @@ def _channels(
     run = 0
     for row in range(len(silences)):
         run += row == starts[run + 1]
-        traits, centres, spreads, smoothed = (
-            every_traits[run],
-            every_centres[run],
-            every_spreads[run],
-            every_smoothed[run],
-        )
+        traits = every_traits[run]
+        centres = every_centres[run]
+        spreads = every_spreads[run]
+        smoothed = every_smoothed[run]
         found, largest = levels[row], 0.0
         found[UNUSUAL] = found[KNOWN] = 0.0
         for column in range(surprisals.shape[1]):

@@ -246,13 +246,11 @@ def _scale_features(
     features: Floats, start: int, stop: int, scales: Floats, side: float, short_means: Floats, lanes: Floats
 ) -> None:
     for feature in range(len(features)):
-        feature_values, centre, spread, weight, sign = (
-            features[feature],
-            scales[feature, 0],
-            scales[feature, 1],
-            scales[feature, 2],
-            scales[feature, 3],
-        )
+        feature_values = features[feature]
+        centre = scales[feature, 0]
+        spread = scales[feature, 1]
+        weight = scales[feature, 2]
+        sign = scales[feature, 3]
         for top in range(start, stop, LANES):
             count = min(LANES, stop - top)
             for lane in range(count):

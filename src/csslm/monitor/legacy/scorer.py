@@ -75,10 +75,8 @@ class LegacyScorer(Scorer):
         members = runs.by_row(runs.members)
         steps = model.roster.steps[members]
         waits = batch.waits(places, steps)
-        pace, carried = (
-            TimeSteps.after(waits, steps, model.roster.regular[members]),
-            feature_extraction.ColumnHistories(memory.columns, memory.cycles),
-        )
+        pace = TimeSteps.after(waits, steps, model.roster.regular[members])
+        carried = feature_extraction.ColumnHistories(memory.columns, memory.cycles)
         derived = model.panel.stack.advance(runs, traits, carried, rows.readings, pace, self._n_jobs)
         evidence, silences = self._evidence(members, derived, rows.codes), arrivals.gaps[places] / runs.by_row(allowed)
         channels = channel_scoring.channels_of(evidence, derived, silences, starts, traits, scale, memory.smoothed)

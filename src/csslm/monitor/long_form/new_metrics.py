@@ -55,10 +55,8 @@ class NewMetrics:
         self.tables = {OF_NEW_METRICS + name: table for name, table in tables.items()}
 
         assert evidence.signs is not None
-        self._evidence, self.verdicts = (
-            evidence._replace(signs=evidence.signs.of_names(rows.words[0])),
-            evidence.verdicts,
-        )
+        self._evidence = evidence._replace(signs=evidence.signs.of_names(rows.words[0]))
+        self.verdicts = evidence.verdicts
         for row, blame in evidence.blames.items():
             entity = owner.entity_keys(rows.take([row])).entity(0, 0) if owner.has_members else None
             reason = self.verdicts.reasons[row].removeprefix(f"{blame.entity.name}: ")

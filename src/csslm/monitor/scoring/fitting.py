@@ -70,10 +70,8 @@ def fit(
         normal_rows = len(rows)
         pool = plan.pool(sphere, every)
         if is_labelled:
-            rows, blocks = (
-                np.concatenate([rows, plan.points(sphere, anomalies.features)]),
-                np.append(blocks, anomalies.blocks),
-            )
+            rows = np.concatenate([rows, plan.points(sphere, anomalies.features)])
+            blocks = np.append(blocks, anomalies.blocks)
         # While the blocks are held out, the day when a member was seen stands for its block.
         tags = np.zeros((len(rows), pools.TAGS))
         tags[:, pools.SEEN], tags[:normal_rows, pools.IS_ACCEPTED] = blocks, ~is_plain[drawn[shape.capacity]]
@@ -110,10 +108,8 @@ def fit(
 
 def held_out(plan: Plan, recipe: Recipe, gauges: Floats, without: Floats, rows: Examples) -> Floats:
     """Return the readings by row and sphere, each by the pools without its block."""
-    found, borders = (
-        np.empty((len(gauges), len(rows.blocks))),
-        np.searchsorted(rows.blocks, np.arange(len(without) + 1)),
-    )
+    found = np.empty((len(gauges), len(rows.blocks)))
+    borders = np.searchsorted(rows.blocks, np.arange(len(without) + 1))
     for sphere, gauge in enumerate(gauges):
         points, shape = plan.points(sphere, rows.features), plan.shape(sphere)
         for every, start, stop in zip(without, borders, borders[1:], strict=False):

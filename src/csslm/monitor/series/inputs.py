@@ -27,10 +27,8 @@ class InputEncoder(NamedTuple):
     @classmethod
     def of(cls, watched: Watched, recipe: Recipe, holidays: str | None, by_day: bool) -> "InputEncoder":
         known = (coder.rarities for coder in watched.categories.values())
-        rarities, has_dates = (
-            [np.append(each, each.max(initial=0.0) + NEW) for each in known],
-            watched.clock.kind == "date",
-        )
+        rarities = [np.append(each, each.max(initial=0.0) + NEW) for each in known]
+        has_dates = watched.clock.kind == "date"
         return cls(rarities, recipe, has_dates, holidays, has_dates and (by_day or holidays is not None))
 
     def day(self, steps: Any) -> Any:

@@ -138,10 +138,8 @@ def _fit(order: Order) -> Fit:
     kept, is_checked = in_a_run.copy(), soon_after(timeline.checked & normal) & normal
     kept[_some(normal, design.recipe.candidates * design.capacity)] = kept[_some(is_checked, _MOST_LABELLED)] = True
     examples, places, has_failed = _drawn(material, kept, order.number)
-    left_out, anomalies = (
-        has_failed & normal & ~is_checked & (not order.is_clean),
-        order.anomalies or examples.take(places[:0]),
-    )
+    left_out = has_failed & normal & ~is_checked & (not order.is_clean)
+    anomalies = order.anomalies or examples.take(places[:0])
 
     def fitted() -> tuple[Spheres, Ints]:
         options = (~soon_after(left_out | ~normal) | is_checked, ~left_out)

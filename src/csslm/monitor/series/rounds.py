@@ -73,10 +73,8 @@ def rounds(model: Fitted, arrivals: Arrivals, most_rows: Callable[[Ints], Ints] 
         if most_rows is not None and (learns := is_newcomer[firsts] & ~is_apart[firsts]).any():
             sizes[learns] = np.minimum(sizes[learns], most_rows(slots[learns]))
         cursors[slots] += sizes
-        places, is_live = (
-            order[np.arange(sizes.sum()) + (cursors[slots] - sizes.cumsum()).repeat(sizes)],
-            ~is_apart[firsts],
-        )
+        places = order[np.arange(sizes.sum()) + (cursors[slots] - sizes.cumsum()).repeat(sizes)]
+        is_live = ~is_apart[firsts]
         starts = np.append(0, sizes[is_live].cumsum())
         yield Round(_NONE, _NONE, places[is_apart[places]], slots[is_live], starts, places[~is_apart[places]])
 

@@ -174,10 +174,8 @@ class SeriesScorer(Scorer):
         scores = ranking[0]
         if self._hindsight is not None:
             streams = batch.arrivals.streams[batch.arrivals.slots[places]]
-            scores, calibration = (
-                self._hindsight.of(streams, runs.by_row(runs.members), *ranking, is_live),
-                model.hindsight,
-            )
+            scores = self._hindsight.of(streams, runs.by_row(runs.members), *ranking, is_live)
+            calibration = model.hindsight
         # With a tracked threshold, the rows round a fault must not spend its alarms.
         channels[:, checks.SPHERES] = (
             np.minimum(scores, channels[:, checks.SPHERES]) if self._limits.is_tracked else scores
@@ -246,8 +244,6 @@ class _Hindsight:
         streams, members, readings, self._scores, has_sides = map(np.concatenate, zip(*self._noted, strict=True))
         chosen = np.flatnonzero(has_sides)
         for rows in (chosen[some] for some in grouped(streams[chosen]).values()) if len(chosen) else ():
-            covering, gauge = (
-                hindsight.covering(model.design.frame, model.design.recipe, readings[rows]),
-                model.panel.means[members[rows[0]]],
-            )
+            covering = hindsight.covering(model.design.frame, model.design.recipe, readings[rows])
+            gauge = model.panel.means[members[rows[0]]]
             self._scores[rows] = hindsight.scores(model.panel.plan, model.design.recipe, covering, gauge[2:4])

@@ -113,10 +113,8 @@ class Screen:
             if left(first := centre_estimates.lower_bound(self._kernel, centre, count)) < 0.8:
                 return first
 
-        whole, budget = (
-            Estimate.of(self._kernel, Expansion(centre.rows, centre.coef)),
-            _MOST_SPENT * unproved.number * exact,
-        )
+        whole = Estimate.of(self._kernel, Expansion(centre.rows, centre.coef))
+        budget = _MOST_SPENT * unproved.number * exact
         best, least = None, float(exact)
         if whole.in_single and (last := _Choice(exact, False)) not in tried:
             share = left(whole) if unproved.number > 8 * PROBES else 0.0

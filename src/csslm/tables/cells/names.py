@@ -330,10 +330,8 @@ def says_date(name: str) -> bool:
 
 def says_cycle(name: str) -> bool:
     """Tell a name for a part of the calendar or the clock, such as "month", "hour" or "day_of_week"."""
-    name_words, clock = (
-        set(words(name)),
-        {"hour", "hr", "minute", "weekday", "dayofweek", "dow", "weekend", "holiday", "is"},
-    )
+    name_words = set(words(name))
+    clock = {"hour", "hr", "minute", "weekday", "dayofweek", "dow", "weekend", "holiday", "is"}
     parts = clock.union(*_PARTS.values())
     return bool(name_words & parts - {"is"}) and name_words <= parts | _AROUND_A_PART
 
