@@ -36,7 +36,8 @@ def made_up(seed, rows=400):
         hashes,
         rng.random(rows) < 0.2,
     )
-    return events, learning.learn(lambda: [events], events.moments, hashes, np.zeros(1, int), DELAY, 1e9)
+    # As the exposure, the number is summed however many of its values are negative.
+    return events, learning.learn(lambda: [events], events.moments, hashes, np.zeros(1, int), DELAY, 1e9, exposure=0)
 
 
 def features(extractor, rows, memory=None, workers=None):

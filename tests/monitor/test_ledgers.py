@@ -120,12 +120,14 @@ def test_a_pair_that_always_repeats_itself_does_not_alarm_for_it():
 
 
 def test_a_large_amount_has_no_echo_and_an_infinite_one_blinds_nothing(plain):
+    alarms_without = plain.score(ROWS).anomaly
     for amount in (1e7, np.inf):
         rows = ROWS.copy()
         rows.loc[(first := rows.index[rows.card == "c1"][0]), "amount"] = amount
         found = plain.score(rows)
         assert found.anomaly[first] and not found.reason[first + 1 :].str.contains(r"about \d{7}").any()
-        assert found.anomaly[(rows.card == "c1") & PLANTED.fault.isna()].sum() <= 2
+        is_added = (found.anomaly > alarms_without) & (rows.card == "c1") & PLANTED.fault.isna()
+        assert list(rows.index[is_added]) == [first]
         assert found.anomaly[PLANTED.fault == "split"].any() and np.isfinite(found.score).all()
 
 

@@ -126,12 +126,12 @@ def _choose_sheet(book: Any, wanted: str | None, notes: list[str]) -> Any:
         by_number = names[int(wanted) - 1] if wanted.isdecimal() and 0 < int(wanted) <= len(names) else None
         if (name := find_column(names, wanted) or by_number) is None:
             raise ValueError(f"It has no sheet {wanted!r}. Pass --sheet with one of {', '.join(map(repr, names))}.")
-        return book.get_sheet_by_name(name)
+        return book.get_sheet_by_name(name, load_merged_cells=False)
     usual = calamine.SheetTypeEnum.WorkSheet, calamine.SheetVisibleEnum.Visible
     shown = [sheet.name for sheet in book.sheets_metadata if (sheet.typ, sheet.visible) == usual] or names[:1]
     if not shown:
         raise ValueError("It has no sheets. Export the table again.")
-    sheets = [book.get_sheet_by_name(name) for name in shown]
+    sheets = [book.get_sheet_by_name(name, load_merged_cells=False) for name in shown]
     sheet = max(sheets, key=lambda sheet: sheet.height * sheet.width)
     if sum(sheet.height > 0 for sheet in sheets) > 1:
         listed = ", ".join(map(repr, shown))
