@@ -24,6 +24,8 @@ from csslm.solvers.stores.thinning import THINNING
 
 # How well a thinned problem is solved. It is cheap, and a poor warm start is dear.
 _WARM_UP_GAP, _WARM_UP_ROUNDS = 1e-3, 1000
+# The gap that thinning itself leaves falls as one over the rows, so past so many the gap that is asked for does too.
+_WARM_UP_ROWS = 10_000
 # With fewer neighbours than this above either kernel value, nearly every row is a support vector.
 _FEW_NEIGHBOURS = {NEGLIGIBLE: 500, SMALL: 330}
 # The centre of so many rows then ranks the others as well as any.
@@ -129,9 +131,8 @@ def _warm_start(store: RowStore, parameters: Parameters, blocks: BlockSolver) ->
             mean = Expansion(rows[:_BLIND_ROWS], coef[:_BLIND_ROWS] / coef[:_BLIND_ROWS].sum())
             return WarmStart(mean, len(store), is_blind=True)
     thinned = store.thinned(parameters.b)
-    point, centre, _ = _solved(
-        thinned, parameters, Settings(_WARM_UP_GAP, _WARM_UP_ROUNDS), blocks, None, is_warm_up=True
-    )
+    settings = Settings(_WARM_UP_GAP * min(_WARM_UP_ROWS / len(thinned), 1.0), _WARM_UP_ROUNDS)
+    point, centre, _ = _solved(thinned, parameters, settings, blocks, None, is_warm_up=True)
     free, support = int(np.count_nonzero((point.lower < point.x) & (point.x < point.upper))), point.x != 0
     is_blind = free > max(_MANY_FREE, int(np.count_nonzero(support)) // 3) and neighbours(centre.rows, NEGLIGIBLE) < 0.5
     mass = -float(point.x[point.listing.normal :].sum())

@@ -11,7 +11,7 @@ Measuring every row against every support vector is the dear step, and the aim i
 
 1. For a warm start, solve a thinned copy of the problem roughly. Its centre ranks the rows, and the start follows that
    ranking. Rows far inside their own side are shrunk, as in LIBSVM: they leave the active set, and are no longer
-   measured.
+   measured. If that warm start is a poor one, a rough solve over the active rows replaces it.
 2. Solve the dual over a working set: the rows near the spheres, and any that are on the wrong side.
 3. Sweep: measure the active rows, by the change in the centre if that is the smaller, and compute the duality gap.
    If the first working set was ample, nearly all rows but its support vectors are shrunk before that.
@@ -39,8 +39,8 @@ from csslm.solvers.solution import Progress, Settings
 from csslm.solvers.stores.near_spheres import working_rows
 from csslm.solvers.stores.row_store import RowStore
 
-# The precision, as a share of a typical d², to which a cold start's first working set is solved.
-_ROUGH = 3e-3
+# The precision, as a share of a typical d², to which a cold start's first working set is solved, and a second start.
+_ROUGH, _NEARLY = 3e-3, 1e-4
 # The share of the violation to which a working set is solved while other rows keep turning up and the gap is wide.
 _HURRY, _HURRIED_GAP = 0.02, 1e-3
 #: Fewer rows need no warm start, and all are in the working set.
@@ -54,6 +54,8 @@ _ACTIVE_BANDS, _FREE_BANDS = 0.2, 3.0
 # Once a working set has been solved, so many of its rows stay active beside the support vectors, and then any row up to
 # this multiple of its precision from the spheres.
 _NEAR, _SPARE = 256, 8.0
+# So many free rows in a warm start make it a poor one. Labels often bring them.
+_VERY_MANY_FREE = 400
 
 
 class Multipliers(NamedTuple):
@@ -132,6 +134,8 @@ class Run:
         self._make_feasible(warm_start.mass)
         if warm_start.support_vectors == len(self.store):
             tracker.point.x[:], self._is_spread = evenly_spread(tracker.point), True
+        elif screens and warm_start.free > _VERY_MANY_FREE and len(tracker.point.x) <= MOST_DIRECT_ROWS:
+            self._start_again()
 
     def start_from_multipliers(self, start: Multipliers) -> None:
         """Rank the rows by the centre of `start`, and change its multipliers only as feasibility demands."""
@@ -149,6 +153,14 @@ class Run:
                 return
             self._may_be_rough &= not self._record.idle
             precision = self._next_precision(precision)
+
+    def _start_again(self) -> None:
+        """Solve roughly over all the active rows, and choose those afresh."""
+        point = self.tracker.point
+        precision = _NEARLY * point.typical_distance(self.parameters)
+        point.x[:] = self._work_on(np.arange(len(point.x)), precision).x
+        self._is_near = True
+        self.tracker.narrow(_SPARE * precision, np.empty(0, np.int64))
 
     def _make_feasible(self, warm_start_mass: float = np.nan) -> None:
         self.tracker.point.x[:] = feasible_multipliers(self.tracker.point, self.parameters, warm_start_mass)
