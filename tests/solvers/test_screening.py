@@ -9,7 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.spatial.distance import cdist
+from sklearn.datasets import make_blobs, make_classification
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.preprocessing import StandardScaler
 
 from csslm import CSSLM
 from csslm.kernels.arrays import Expansion
@@ -19,7 +21,7 @@ from csslm.partitions.parts import LocalParts
 from csslm.problem.regimes import Parameters
 from csslm.problem.sample import canonical
 from csslm.solvers import exact
-from csslm.solvers.exact import loop, screening, small
+from csslm.solvers.exact import dispatch, loop, screening, small
 from csslm.solvers.solution import Settings
 from csslm.solvers.stores import centre_estimates, row_store
 from csslm.solvers.stores.partition_store import PartitionStore
@@ -92,7 +94,7 @@ def test_a_move_changes_no_product_by_more_than_its_norm(case):
 
 
 @contextmanager
-def eager_screening(bands):
+def eager_screening(bands, starts_again=False):
     """Screen however small the problem. Yield the stores in which rows were shrunk."""
     stores, shrink = [], row_store.RowStore.shrink
 
@@ -101,7 +103,7 @@ def eager_screening(bands):
         shrink(self, parameters, bands)
 
     with (
-        mock.patch.object(loop, "worth_screening", lambda *_: True),
+        mock.patch.multiple(loop, worth_screening=lambda *_: True, _VERY_MANY_FREE=-1 if starts_again else np.inf),
         mock.patch.multiple(screening, FIXED_COST=0.0, _MOST_SPENT=1e9),
         mock.patch.object(small, "_MOST_SWEEP_WORK", 0),
         mock.patch.object(row_store.RowStore, "shrink", noted),
@@ -141,11 +143,11 @@ def recomputed(model, X, y, w):
 
 
 @examples(40)
-@given(problems(), st.sampled_from([0.02, 1.0]))
-def test_a_screened_certificate_is_that_of_all_rows(problem, bands):
+@given(problems(), st.sampled_from([0.02, 1.0]), st.booleans())
+def test_a_screened_certificate_is_that_of_all_rows(problem, bands, starts_again):
     model, X, y, w = problem
     whole = CSSLM(**model.get_params()).fit(X, y, w)
-    with eager_screening(bands) as stores:
+    with eager_screening(bands, starts_again) as stores:
         model.fit(X, y, w)
     d2, g, scale, dual = recomputed(model, X, y, w)
     noise = 1e-13 * np.abs(model.dual_coef_).sum() ** 2
@@ -166,8 +168,8 @@ def test_a_screened_certificate_is_that_of_all_rows(problem, bands):
         at_the_end, _ = reference.objective(d2, y, w, model.nu_, model.mu_, model.b_, r, outer - r)
         assert at_the_end == pytest.approx(g, abs=noise)
 
-    (class_weights,) = stores
-    known, sample = class_weights._ledger, class_weights.sample
+    (store,) = stores
+    known, sample = store._ledger, store.sample
     true = 2 - 2 * gram(model.kernel, model.gamma_, sample.rows, X[model.support_]) @ model.dual_coef_
     slack = np.where(np.arange(len(sample)) < sample.normal, 1, -1) * (known.gradient - true)
     assert (slack[known.shrunk] >= 0).all()
@@ -184,23 +186,42 @@ def test_many_rows_are_never_measured(kernel, layout):
     assert model.objective_ == pytest.approx(recomputed(model, X, y, np.ones(len(y)))[1], abs=1e-13)
 
 
+def active_rows_for_each_support_vector(X, y=None):
+    """Fit as a user would. A row that is restored stays active, so this counts the work that a poor start makes."""
+    with mock.patch.object(dispatch, "conclude", wraps=dispatch.conclude) as conclude:
+        model = CSSLM(nu=0.05, gamma=0.05).fit(StandardScaler().fit_transform(X), y)
+    assert model.certificate_.converged
+    return len(conclude.call_args.args[0].x) / len(model.support_)
+
+
+def test_a_second_start_leaves_few_rows_active_where_labels_make_many_free():
+    X, y = make_classification(50_000, 20, n_informative=10, n_clusters_per_class=4, weights=[0.9], random_state=0)
+    assert active_rows_for_each_support_vector(X, y) < 1.5
+
+
+@pytest.mark.parametrize("seed", [3, 12])
+def test_a_large_warm_start_is_close_enough_to_misplace_no_cluster(seed):
+    assert active_rows_for_each_support_vector(make_blobs(400_000, 20, centers=8, random_state=seed)[0]) < 1.5
+
+
+@pytest.mark.parametrize("starts_again", [False, True])
 @pytest.mark.slow
-def test_a_fit_that_is_cut_short_still_reports_all_rows():
+def test_a_fit_that_is_cut_short_still_reports_all_rows(starts_again):
     X, y = two_classes(6000, 2000, 4, apart=0.5)
-    with eager_screening(0.02), pytest.warns(ConvergenceWarning):
+    with eager_screening(0.02, starts_again), pytest.warns(ConvergenceWarning):
         model = CSSLM(mu=0.2, max_iter=1).fit(X, y)
     assert model.objective_ == pytest.approx(recomputed(model, X, y, np.ones(len(y)))[1], abs=1e-12)
 
 
-@pytest.mark.parametrize("bands", [0.02, 1.0])
+@pytest.mark.parametrize(("bands", "starts_again"), [(0.02, False), (1.0, False), (1.0, True)])
 @pytest.mark.parametrize("name", METRICS)
-def test_partitions_are_screened_too(name, bands):
+def test_partitions_are_screened_too(name, bands, starts_again):
     X, y = two_classes(9000, 1500, 3, apart=2.0)
     order, w = np.argsort(X[:, 0]), np.random.default_rng(0).uniform(0.5, 2, len(y))
     parts = [canonical(X[rows], y[rows] == 1, w[rows])[0] for rows in np.split(order, [40, 5000, 9000])]
     rows = PartitionStore(LocalParts(parts), len(X), CompiledKernel(name, 0.2, 1, 0.0, None))
     m, n = w[y == 0].sum(), w[y == 1].sum()
-    with eager_screening(bands) as stores:
+    with eager_screening(bands, starts_again) as stores:
         solution = exact.solve(rows, Parameters(0.05, 0.05, 2.0, m, n, "sphere"), Settings(1e-7))
     centre = solution.centre
     d2 = (

@@ -125,6 +125,7 @@ def test_a_workbook_as_people_make_it(tmp_path):
     book.save(tmp_path / "book.xlsx")
     with pytest.warns(UserWarning) as caught:
         found = read_table(tmp_path / "book.xlsx")
+    assert not [item for item in caught if issubclass(item.category, DeprecationWarning)]
     assert found.rows()[::9] == [("000", 1.234, 0.5, datetime(2024, 1, 1)), ("009", None, 1234.5, None)]
     assert [
         word
